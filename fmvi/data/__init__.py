@@ -1,0 +1,1 @@
+"""Subjects' responses, scalars and curves. Nothing here knows a model."""

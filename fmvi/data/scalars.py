@@ -1,0 +1,66 @@
+"""Read scalar covariates, each as numbers or as categories."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from fmvi.data.arrays import as_array, as_vector, locate, refuse_missing
+from fmvi.errors import InputError
+
+Column: TypeAlias = np.ndarray | pd.Categorical
+
+
+def read_scalars(scalars: Any) -> dict[str, Column]:
+    """Return each named column as finite floats, or as categories with text labels."""
+    if scalars is None:
+        return {}
+    if isinstance(scalars, pd.Series) and scalars.name is not None:
+        scalars = scalars.to_frame()
+    if not isinstance(scalars, pd.DataFrame | Mapping):
+        raise InputError(
+            f"scalars must be a DataFrame or a dict of columns, not {type(scalars).__name__}, "
+            "because columns are matched by name."
+        )
+    columns: dict[str, Column] = {}
+    for name, values in scalars.items():
+        if str(name) in columns:
+            raise InputError(f"Two scalars are named {str(name)!r}. Rename one.")
+        columns[str(name)] = _read_column(values, f"Scalar {str(name)!r}")
+    return columns
+
+
+def label(value: object) -> str:
+    """Return a category's text. 2 and 2.0 are the same category."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def _read_column(values: Any, what: str) -> Column:
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return _labelled(pd.Categorical(values), what)
+    # NumPy would turn a list of text and NaN into text alone.
+    array = np.array(values, dtype=object) if isinstance(values, list | tuple) else as_array(values, what)
+    if array.dtype.kind not in "OUS" or array.ndim != 1:
+        return as_vector(array, what)
+    if array.dtype.kind == "S":
+        array = array.astype(str)
+    if pd.api.types.infer_dtype(array, skipna=True) == "string":
+        return _labelled(pd.Categorical(array), what)
+    is_text = np.array([isinstance(cell, str) for cell in array], dtype=bool)
+    if is_text.any():
+        raise InputError(
+            f"{what} mixes numbers with text: {array[is_text][0]!r} at {locate(is_text)}. "
+            "Correct that value, or make the whole column text to get categories."
+        )
+    return as_vector(array, what)
+
+
+def _labelled(column: pd.Categorical, what: str) -> pd.Categorical:
+    refuse_missing(column.codes < 0, what)
+    labels = [label(category) for category in column.categories]
+    if len(set(labels)) < len(labels):
+        raise InputError(f"{what} has different categories that read the same as text. Rename them.")
+    return pd.Categorical.from_codes(column.codes, labels)

@@ -1,0 +1,1 @@
+"""Bases, terms and scaling: from `Data` to design rows. Nothing here knows inference."""

@@ -1,0 +1,1 @@
+"""Families, links, priors and the Pyro model. Nothing here knows an engine."""

@@ -1,0 +1,257 @@
+"""Exponential-family distributions, as conjugate priors and as the factors of a mean field.
+
+Seen as a function of one factor q, the bound is a constant less KL(q ‖ target), to first order. So a step
+and a gradient both follow from a target of the same kind.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from fmvi.model.products import row_norms
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def double(values: Any) -> Tensor:
+    """Return a float64 tensor, whatever torch's default dtype is."""
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Factor(ABC):
+    """A distribution over one site. Its fields are float64 tensors whose first axis, if any, is the class."""
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def distribution(self) -> Any:
+        """Return the Pyro distribution of the entries, with no event dimension beyond its own."""
+
+    @abstractmethod
+    def toward(self, target: Self, step: float) -> Self:
+        """Move the natural parameters a share `step` of the way to the target's."""
+
+    @abstractmethod
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        """Return the unconstrained location and spread."""
+
+    @classmethod
+    @abstractmethod
+    def from_coordinates(cls, location: Tensor, spread: Tensor) -> Self:
+        """Invert `coordinates`."""
+
+    @abstractmethod
+    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
+        """Return the gradient of −KL(self ‖ target) in the coordinates."""
+
+    def typical_value(self) -> Tensor:
+        """Return a central value of the site."""
+        return self.mean  # type: ignore[attr-defined]
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return the parameters by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def select(self, classes: Tensor) -> Self:
+        """Return the factor with its classes reordered. One that all classes share is unchanged."""
+        return type(self)(*(tensor[classes] if tensor.ndim else tensor for tensor in self.tensors().values()))
+
+    def to(self, device: torch.device | str) -> Self:
+        """Return the factor on a device."""
+        return type(self)(*(tensor.to(device) for tensor in self.tensors().values()))
+
+
+Factors = dict[str, Any]  # a `Factor` for each site
+
+
+@dataclass(frozen=True)
+class NormalFactor(Factor):
+    """Independent normals."""
+
+    kind = "normal"
+    mean: Tensor
+    variance: Tensor
+
+    def distribution(self) -> Any:
+        return _distributions().Normal(self.mean, self.variance.sqrt())
+
+    def kl(self, prior: Self) -> Tensor:
+        """Return KL(self ‖ prior), summed."""
+        ratio = self.variance / prior.variance
+        return 0.5 * (ratio + (self.mean - prior.mean).square() / prior.variance - 1 - ratio.log()).sum()
+
+    def toward(self, target: Self, step: float) -> Self:
+        pull = step / target.variance
+        variance = 1 / ((1 - step) / self.variance + pull)
+        return type(self)(self.mean + pull * variance * (target.mean - self.mean), variance)
+
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        return self.mean, self.variance.log()
+
+    @classmethod
+    def from_coordinates(cls, location: Tensor, spread: Tensor) -> Self:
+        return cls(location, spread.exp())
+
+    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
+        return (target.mean - self.mean) / target.variance, 0.5 * (1 - self.variance / target.variance)
+
+
+@dataclass(frozen=True)
+class GammaFactor(Factor):
+    """Independent gammas."""
+
+    kind = "gamma"
+    shape: Tensor
+    rate: Tensor
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.shape / self.rate
+
+    @cached_property
+    def mean_log(self) -> Tensor:
+        return self.shape.digamma() - self.rate.log()
+
+    def distribution(self) -> Any:
+        return _distributions().Gamma(self.shape, self.rate)
+
+    def expected_log_density(self, shape: Tensor, rate: Tensor, log_rate: Tensor) -> Tensor:
+        """Return Σ E log Gamma(x; shape, rate), given the expectations of a random rate and of its log."""
+        return (shape * log_rate - shape.lgamma() + (shape - 1) * self.mean_log - rate * self.mean).sum()
+
+    def entropy(self) -> Tensor:
+        """Return the entropy, summed."""
+        return -self.expected_log_density(self.shape, self.rate, self.rate.log())
+
+    def kl(self, prior: Self) -> Tensor:
+        """Return KL(self ‖ prior), summed."""
+        return -self.entropy() - self.expected_log_density(prior.shape, prior.rate, prior.rate.log())
+
+    def toward(self, target: Self, step: float) -> Self:
+        return type(self)(self.shape.lerp(target.shape, step), self.rate.lerp(target.rate, step))
+
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        return self.mean.log(), self.shape.log()
+
+    @classmethod
+    def from_coordinates(cls, location: Tensor, spread: Tensor) -> Self:
+        return cls(spread.exp(), (spread - location).exp())
+
+    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
+        by_log_shape = (target.shape - self.shape) * (self.shape * self.shape.polygamma(1) - 1)
+        return target.shape - target.rate * self.mean, by_log_shape
+
+
+@dataclass(frozen=True)
+class InverseGammaFactor(GammaFactor):
+    """A variance whose inverse is gamma. `mean` and `mean_log` are those of that inverse, the precision."""
+
+    kind = "inverse_gamma"
+
+    def distribution(self) -> Any:
+        return _distributions().InverseGamma(self.shape, self.rate)
+
+    def typical_value(self) -> Tensor:
+        return 1 / self.mean
+
+
+@dataclass(frozen=True)
+class GaussianFactor(Factor):
+    """A full-covariance Gaussian for each class.
+
+    Attributes:
+        mean: (classes, P).
+        root: (classes, P, P), the lower Cholesky factor of the precision.
+    """
+
+    kind = "gaussian"
+    mean: Tensor
+    root: Tensor
+
+    @classmethod
+    def from_newton_step(cls, origin: Tensor, precision: Tensor, gradient: Tensor) -> Self:
+        """Return the Gaussian with this precision whose log density has this gradient at `origin`."""
+        root = _cholesky(precision)
+        return cls(origin + torch.cholesky_solve(gradient.unsqueeze(-1), root).squeeze(-1), root)
+
+    @cached_property
+    def precision(self) -> Tensor:
+        return self.root @ self.root.mT
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """S, upper triangular, with covariance SS'."""
+        identity = torch.eye(self.root.shape[-1], dtype=self.root.dtype, device=self.root.device)
+        return torch.linalg.solve_triangular(self.root.mT, identity, upper=True)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The diagonal of the covariance, (classes, P)."""
+        return self.scale.square().sum(-1)
+
+    def project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of x'β for each row of x, both (classes, n), in float64."""
+        mean = self.mean.to(x.dtype) @ x.T
+        return mean.double(), row_norms(x, self.scale.to(x.dtype)).double().square()
+
+    def distribution(self) -> Any:
+        return _distributions().MultivariateNormal(self.mean, precision_matrix=self.precision)
+
+    def entropy(self) -> Tensor:
+        """Return the entropy, summed."""
+        return 0.5 * (1 + LOG_TWO_PI) * self.mean.numel() - self._diagonal.log().sum()
+
+    def toward(self, target: Self, step: float) -> Self:
+        gradient = step * self._pull(target)
+        return self.from_newton_step(self.mean, self.precision.lerp(target.precision, step), gradient)
+
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        # Each row is divided by its diagonal, so that no coordinate grows with n.
+        return self.mean, (self.root / self._diagonal.unsqueeze(-1)).tril(-1) + self._diagonal.log().diag_embed()
+
+    @classmethod
+    def from_coordinates(cls, location: Tensor, spread: Tensor) -> Self:
+        diagonal = spread.diagonal(dim1=-2, dim2=-1).exp()
+        return cls(location, spread.tril(-1) * diagonal.unsqueeze(-1) + diagonal.diag_embed())
+
+    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
+        whitened = self.scale.mT @ target.root
+        by_root = (self.scale @ whitened @ whitened.mT - self.scale).tril()
+        by_spread = (by_root * self._diagonal.unsqueeze(-1)).tril(-1) + (by_root * self.root).sum(-1).diag_embed()
+        return self._pull(target), by_spread
+
+    @property
+    def _diagonal(self) -> Tensor:
+        return self.root.diagonal(dim1=-2, dim2=-1)
+
+    def _pull(self, target: Self) -> Tensor:
+        return ((target.mean - self.mean).unsqueeze(-2) @ target.root @ target.root.mT).squeeze(-2)
+
+
+FACTORS: dict[str, type[Factor]] = {
+    factor.kind: factor for factor in (NormalFactor, GammaFactor, InverseGammaFactor, GaussianFactor)
+}
+
+
+def _cholesky(precision: Tensor) -> Tensor:
+    """Factorise, raising the diagonal a little where rounding on collinear columns has made that necessary."""
+    root, failed = torch.linalg.cholesky_ex(precision)
+    jitter = 1e-12
+    while failed.any() and jitter < 1e3:
+        diagonal = precision.diagonal(dim1=-2, dim2=-1).abs().diag_embed()
+        root, failed = torch.linalg.cholesky_ex(precision + jitter * diagonal)
+        jitter *= 10
+    return root
+
+
+def _distributions() -> Any:
+    # Prediction needs no Pyro, and should not wait for its import.
+    import pyro.distributions
+
+    return pyro.distributions

@@ -1,0 +1,34 @@
+"""What every link can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class ExpectedGate(NamedTuple):
+    """The gate under normal linear predictors with means a and variances v.
+
+    Attributes:
+        log_probabilities: E log p, (L, n).
+        derivatives: given responsibilities r, (L, n), returns g = ∂ℓ/∂a and h = −2 ∂ℓ/∂v, both (L − 1, n),
+            where ℓ = Σ_l r_l E log p_l. They are derivatives of the quadrature sum itself.
+    """
+
+    log_probabilities: Tensor
+    derivatives: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Link(ABC):
+    """A map from L − 1 linear predictors to L class probabilities. Classes lie along the first axis."""
+
+    name: str
+
+    @abstractmethod
+    def log_probabilities(self, eta: Tensor) -> Tensor:
+        """Return log p, (L, …), from η, (L − 1, …)."""
+
+    @abstractmethod
+    def expect(self, mean: Tensor, variance: Tensor, nodes: Tensor, weights: Tensor) -> ExpectedGate:
+        """Integrate over independent normal η, (L − 1, n), by a rule with nodes (L − 1, Q) and weights (Q,)."""

@@ -1,0 +1,37 @@
+"""The softmax link."""
+
+import torch
+from torch import Tensor
+
+from fmvi.model.links.base import ExpectedGate, Link
+
+
+class Logit(Link):
+    """p = softmax(0, η₁, …): each η is the log odds of its class against class 0."""
+
+    name = "logit"
+
+    def log_probabilities(self, eta: Tensor) -> Tensor:
+        return _with_reference(eta).log_softmax(0)
+
+    def expect(self, mean: Tensor, variance: Tensor, nodes: Tensor, weights: Tensor) -> ExpectedGate:
+        sd = variance.sqrt()
+        eta = torch.addcmul(mean.unsqueeze(1), sd.unsqueeze(1), nodes.unsqueeze(2))  # (L − 1, Q, n)
+        if len(eta) == 1:
+            # log(1 + eᵑ), in the operations that torch vectorises best
+            log_normaliser, p = eta[0].clamp(min=0) - eta[0].abs().sigmoid().log(), eta.sigmoid()
+        else:
+            top = eta.amax(0).clamp(min=0) if len(eta) else eta.sum(0)
+            odds = (eta - top).exp()
+            total = odds.sum(0) + (-top).exp()
+            log_normaliser, p = top + total.log(), odds / total
+
+        def derivatives(responsibilities: Tensor) -> tuple[Tensor, Tensor]:
+            mean_p, by_sd = (torch.stack([weights.expand_as(nodes), weights * nodes], dim=1) @ p).unbind(1)
+            return responsibilities[1:] - mean_p, by_sd / sd
+
+        return ExpectedGate(_with_reference(mean) - weights @ log_normaliser, derivatives)
+
+
+def _with_reference(eta: Tensor) -> Tensor:
+    return torch.cat([eta.new_zeros((1, *eta.shape[1:])), eta])

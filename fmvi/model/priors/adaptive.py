@@ -1,0 +1,53 @@
+"""The prior that learns each curve's size and smoothness."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fmvi.design.design import Design
+from fmvi.model.priors.base import Prior
+from fmvi.model.priors.tree import TreeBuilder
+
+SCALAR_SCALE = 2.5
+OCTAVE_DECAY = 2**-0.5  # before any data, each octave's coefficients have this share of the last one's variance
+TIE = 2.0  # half the degrees of freedom of the t that ties a band to its curve, or a scalar to the others
+
+
+@dataclass(frozen=True)
+class AdaptivePrior(Prior):
+    """A grouped horseshoe on the curves, and a t of learned scale on the scalars.
+
+    A weight function is split into octaves, from straight lines to its roughest wiggles. Each octave learns a
+    scale near the curve's size, which is how smoothness is learned. The sizes are half-Cauchy, so an idle curve
+    shrinks as a whole. They share one scale, itself half-Cauchy with median `scale`: when most curves are
+    idle, each needs more evidence to be let in.
+    """
+
+    name = "adaptive"
+    learns_smoothness = True
+    scale: float = 10.0
+
+    def cover_terms(self, design: Design, tree: TreeBuilder) -> None:
+        terms = [(term.octaves, np.arange(span.start, span.stop)) for term, span in design.spans()]
+        scalars = [column for octaves, columns in terms if octaves is None for column in columns]
+        curves = [(octaves, columns) for octaves, columns in terms if octaves is not None]
+        if scalars:
+            # An exponential variance does not pile up at zero: a few weak scalars are not shrunk to nothing.
+            variance = tree.add_node(1.0, rate=SCALAR_SCALE**-2, start=1 / len(scalars))
+            for column in scalars:
+                tree.cover(column, node=tree.add_node(TIE, rate=TIE, parent=variance))
+        if curves:
+            # If v | w ~ Gamma(½, w) and w ~ Gamma(½, s²), then √v is half-Cauchy with scale s.
+            # Fits start with small effects: with many curves, large ones would memorise the first guess.
+            root = tree.add_node(0.5, rate=self.scale**2, start=len(curves) / 2)
+            shared = tree.add_node(0.5, parent=root)
+            for octaves, columns in curves:
+                _cover_curve(tree, columns, octaves, tree.add_node(0.5, parent=tree.add_node(0.5, parent=shared)))
+
+
+def _cover_curve(tree: TreeBuilder, columns: np.ndarray, octaves: np.ndarray, variance: int) -> None:
+    # The shares sum to 1, so the curve's variance is about that of its part of the linear predictor.
+    shares = OCTAVE_DECAY**octaves / np.sum(OCTAVE_DECAY**octaves)
+    for octave in np.unique(octaves):
+        band = octaves == octave
+        tree.cover(columns[band], 1 / shares[band], node=tree.add_node(TIE, rate=TIE, parent=variance))

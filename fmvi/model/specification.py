@@ -1,0 +1,60 @@
+"""A model made concrete for one sample: what Pyro programs and every engine are built from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fmvi.model.factors import Factors, GaussianFactor
+from fmvi.model.families import Family
+from fmvi.model.links import Link
+from fmvi.model.links.base import ExpectedGate
+from fmvi.model.priors.tree import PrecisionTree
+from fmvi.model.quadrature import Rule
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The family, the link, the prior on the gate, and the quadrature rule that defines the bound.
+
+    The global sites are the family's, then `beta`, (L − 1, P), and `shrinkage`, (L − 1, G), the prior's nodes.
+    """
+
+    family: Family
+    link: Link
+    tree: PrecisionTree
+    rule: Rule
+
+    @property
+    def n_gates(self) -> int:
+        """L − 1, the number of linear predictors."""
+        return self.family.n_classes - 1
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors are."""
+        return self.tree.precision.device
+
+    def to(self, device: torch.device | str) -> "Specification":
+        """Return the specification with its tensors on a device."""
+        if torch.device(device) == self.device:
+            return self
+        return Specification(self.family.to(device), self.link, self.tree.to(device), self.rule)
+
+    def prior_factors(self) -> Factors:
+        """Return a mean field that matches the prior, with the learned scales at their starts."""
+        nodes = self.tree.initial(self.n_gates)
+        precision = self.tree.column_precision(nodes.mean)
+        beta = GaussianFactor(torch.zeros_like(precision), precision.sqrt().diag_embed())
+        return self.family.priors | {"beta": beta, "shrinkage": nodes}
+
+    def expected_gate(self, q: Factors, x: Tensor) -> ExpectedGate:
+        """Return E log p under q(β), for the design rows x."""
+        mean, variance = q["beta"].project(x)
+        return self.link.expect(mean, variance, *self._rule_tensors)
+
+    @cached_property
+    def _rule_tensors(self) -> tuple[Tensor, Tensor]:
+        nodes, weights = (torch.tensor(array, device=self.device) for array in self.rule)
+        return nodes, weights

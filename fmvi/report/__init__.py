@@ -1,0 +1,5 @@
+"""Pictures of a fit."""
+
+from fmvi.report.plots import plot_weight_function, weight_function_figure
+
+__all__ = ["plot_weight_function", "weight_function_figure"]

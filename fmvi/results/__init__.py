@@ -1,0 +1,1 @@
+"""`Fit`: prediction, summaries, checks and the saved file. Nothing here asks which engine ran."""

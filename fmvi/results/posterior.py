@@ -1,0 +1,65 @@
+"""What `Fit` asks of a posterior, whichever engine made it."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Self
+
+import numpy as np
+from torch import Tensor
+
+from fmvi.design.term import State
+from fmvi.model.factors import FACTORS, Factors, double
+from fmvi.model.families import Family
+from fmvi.model.links import Link
+from fmvi.results.marginals import Marginals
+
+
+class Posterior(ABC):
+    """A distribution over the component parameters and the gate's coefficients. x is (n, P), and y is (n,)."""
+
+    kind: ClassVar[str]
+    family: Family
+    link: Link
+
+    @abstractmethod
+    def log_gate(self, x: Tensor) -> Tensor:
+        """Return log E p_l(x), (L, n)."""
+
+    @abstractmethod
+    def log_joint(self, x: Tensor, y: Tensor) -> Tensor:
+        """Return log E p_l(x) f_l(y), (L, n)."""
+
+    @abstractmethod
+    def component_marginals(self, site: str) -> Marginals:
+        """Return the marginals of one of the family's sites, as summaries show it."""
+
+    @abstractmethod
+    def gate_marginals(self, contrasts: np.ndarray) -> Marginals:
+        """Return the marginals of k contrasts, (k, P), of each class's coefficients: class by class."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """Return all that `from_state` needs."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+        """Rebuild a saved posterior."""
+
+
+def factors_state(factors: Factors) -> State:
+    """Return factors as names and arrays."""
+    return {
+        site: {
+            "kind": factor.kind,
+            "arrays": {name: value.numpy() for name, value in factor.tensors().items()},
+        }
+        for site, factor in factors.items()
+    }
+
+
+def factors_from_state(state: State) -> Factors:
+    """Invert `factors_state`."""
+    return {
+        site: FACTORS[saved["kind"]](**{name: double(value) for name, value in saved["arrays"].items()})
+        for site, saved in state.items()
+    }

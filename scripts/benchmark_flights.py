@@ -1,0 +1,87 @@
+"""Time the flights' fit in the benchmark form, from arrays in memory to a `Fit`, beside the floor.
+
+The floor is the least that any fit must do: project the curves, then form one X' diag(h) X, in float32.
+It is timed in NumPy and in torch, and the quicker counts. Imports are left out.
+"""
+
+import argparse
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import fmvi
+
+N_BASIS = 8
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """Time one call, straight after an untimed one, so that its threads and its memory are warm."""
+    work()
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def floor(train: fmvi.Data, convert: Callable[[np.ndarray], Any], join: Callable[..., Any]) -> Callable[[], object]:
+    """Return the floor's work in one array library, with its inputs already in float32."""
+    rng = np.random.default_rng(0)
+    curves = [convert(curve.values.astype(np.float32)) for curve in train.curves.values()]
+    projection, scalars, h = (
+        convert(rng.random(shape, dtype=np.float32)) for shape in [(24, N_BASIS), (len(train), 5), (len(train), 1)]
+    )
+
+    def work() -> object:
+        x = join([scalars, *(values @ projection for values in curves)], 1)
+        return x.T @ (h * x)
+
+    return work
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=9)
+    repeats = parser.parse_args().repeats
+
+    train, test = fmvi.examples.flights(fill_gaps=True)
+    table = {name: np.asarray(column) for name, column in train.scalars.items()}
+    model = fmvi.Mixture(prior=fmvi.NormalPrior(2.5), terms=dict.fromkeys(train.curves, fmvi.Linear(N_BASIS)))
+
+    def fit_from_arrays() -> fmvi.Fit:
+        curves = {name: fmvi.Curves(curve.values, curve.grid) for name, curve in train.curves.items()}
+        return model.fit(fmvi.Data(train.y, table, curves), method="svi")
+
+    works = {
+        "floor, NumPy": floor(train, np.asarray, np.concatenate),
+        "floor, torch": floor(train, torch.from_numpy, torch.cat),
+        "fit": fit_from_arrays,
+    }
+    times = [{name: seconds(work) for name, work in works.items()} for _ in range(repeats)]
+    medians = {name: statistics.median(run[name] for run in times) for name in works}
+    print(f"{len(train):,} flights, {torch.get_num_threads()} threads, median and range of {repeats}")
+    for name, median in medians.items():
+        each = [run[name] for run in times]
+        print(f"  {name:13} {median:.3f} s  ({min(each):.3f} to {max(each):.3f})")
+    print(f"  fit / floor   {medians['fit'] / min(medians['floor, NumPy'], medians['floor, torch']):.1f}")
+
+    fit = fit_from_arrays()
+    print(f"held-out mean log density: {fit.log_likelihood(test).mean():.4f}, converged: {fit.converged}")
+    optimum = model.fit(train, method="svi", batch_size=len(train), tolerance=1e-3).elbo
+    print("nats a flight below the full-batch optimum, worst of 5 seeds")
+    warnings.simplefilter("ignore", fmvi.FitWarning)
+    limits: dict[str, dict[str, Any]] = {
+        "1 pass": {"max_epochs": 1},
+        "2 passes": {"max_epochs": 2},
+        "2 passes, minibatches only": {"max_epochs": 2, "minibatch_epochs": 2},
+    }
+    for label, options in limits.items():
+        worst = min(model.fit(train, method="svi", seed=seed, **options).elbo for seed in range(5))
+        print(f"  {label:27} {(optimum - worst) / len(train):.7f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""Train a mixture with TensorBoard logs. Copy this file, and put your own data in `load_data`."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+import torch
+
+import fmvi
+
+
+def load_data(family: str, simulate: int | None, seed: int) -> tuple[fmvi.Data, fmvi.Data]:
+    """Return the training and validation subjects: the flights, or simulated ones, as counts must be."""
+    if family == "normal" and simulate is None:
+        return fmvi.examples.flights()
+    data = fmvi.simulate.study2(simulate or 20_000, family, integrals=True, scalars=True, seed=seed).data
+    held_out = len(data) // 5
+    return data[held_out:], data[:held_out]
+
+
+def parser() -> argparse.ArgumentParser:
+    flags = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    flags.add_argument("--family", default="normal", help="normal or zimp")
+    flags.add_argument("--classes", type=int, help="the number of classes, if not the family's default")
+    flags.add_argument("--prior", default="adaptive", help="adaptive, normal, student_t or cauchy")
+    flags.add_argument("--n-basis", type=int, default=fmvi.Linear().n_basis, help="B-splines for each curve")
+    flags.add_argument("--batch-size", type=int, help="subjects in a minibatch, if not chosen from their number")
+    flags.add_argument("--adam", type=float, metavar="RATE", help="train by autograd and Adam at this rate")
+    flags.add_argument("--device", default="cpu", help="Lightning's accelerator: cpu, cuda or auto")
+    flags.add_argument("--log-dir", type=Path, default=Path("runs/train"), help="for the logs and the saved fit")
+    flags.add_argument("--simulate", type=int, metavar="N", help="use N simulated subjects, not the flights")
+    flags.add_argument("--seed", type=int, default=0, help="of the fit and of any simulation")
+    return flags
+
+
+def train(args: argparse.Namespace) -> None:
+    data, validation = load_data(args.family, args.simulate, args.seed)
+    terms = dict.fromkeys(data.curves, fmvi.Linear(args.n_basis))
+    model = fmvi.Mixture(args.family, args.classes, prior=args.prior, terms=terms)
+    fit = model.fit(
+        data,
+        method="svi",
+        seed=args.seed,
+        batch_size=args.batch_size,
+        optimizer=None if args.adam is None else partial(torch.optim.Adam, lr=args.adam),
+        validation=validation,
+        log_dir=args.log_dir,
+        accelerator=args.device,  # Any other option of Lightning's Trainer can go here too.
+    )
+    fit.save(args.log_dir / "fit.fmvi")
+    print(fit, fit.summary().to_string(), sep="\n")
+    print(f"ELBO {fit.elbo:.1f}, held-out mean log density {fit.log_likelihood(validation).mean():.4f}")
+    print(f"See the run with: tensorboard --logdir {args.log_dir}")
+
+
+if __name__ == "__main__":
+    flags = parser()
+    try:
+        train(flags.parse_args())
+    except fmvi.InputError as error:
+        flags.error(str(error))

@@ -1,0 +1,99 @@
+"""Bad input raises `InputError`, and names the cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fmvi
+from fmvi import Curves, Data, Mixture
+
+Y = [0.0, 1.0, 2.0, 9.0]
+FAULTS = {
+    "y has 4 rows, but scalar 'z' has 3": lambda: Data(Y, {"z": [1, 2, 3]}),
+    "y has 4 rows, but curve 'x' has 2": lambda: Data(Y, curves={"x": Curves(np.ones((2, 5)))}),
+    r"y is missing \(NaN\) at row 1": lambda: Data([0, np.nan]),
+    "y is infinite at row 2": lambda: Data([0, 1, -np.inf]),
+    "y is too large": lambda: Data([0, 1e200]),
+    "y holds 'x' at row 1": lambda: Data([1, "x"]),
+    "y must be a list of single values": lambda: Data(np.ones((3, 2))),
+    "y must be an array of real numbers": lambda: Data([1j, 2j]),
+    "at least one of y": lambda: Data(),
+    r"'z' is missing \(NaN\) at row 0 \(and 1 more\)": lambda: Data(scalars={"z": [None, np.nan, 1]}),
+    r"'g' is missing \(NaN\) at row 1": lambda: Data(scalars={"g": ["a", np.nan]}),
+    r"'h' is missing \(NaN\) at row 1": lambda: Data(scalars=pd.DataFrame({"h": ["a", None]})),
+    "'z' mixes numbers with text: '3,5' at row 1": lambda: Data(scalars={"z": [1.0, "3,5"]}),
+    "'day' must be an array of real numbers": lambda: Data(scalars={"day": pd.date_range("2020", periods=2)}),
+    "Two scalars are named 'a'": lambda: Data(scalars=pd.DataFrame([[1, 2]], columns=["a", "a"])),
+    "scalars must be a DataFrame or a dict": lambda: Data(scalars=np.ones((2, 2))),
+    "'a' names both": lambda: Data(scalars={"a": [1]}, curves={"a": Curves([[1, 2]])}),
+    "Curve 'x' is a ndarray": lambda: Data(curves={"x": np.ones((2, 2))}),
+    "infinite at row 1, point 0": lambda: Curves([[1, np.nan], [np.inf, 2]]),
+    "unequal lengths": lambda: Curves([[1, 2], [1]]),
+    "grid has 3 points, but each curve has 2": lambda: Curves([[1, 2]], [1, 2, 3]),
+    "repeats the point 1": lambda: Curves([[1, 2, 3]], [1, 2, 1]),
+    r"shape \(subjects, points\)": lambda: Curves([1, 2, 3]),
+    "no row 4": lambda: Data(Y)[[4]],
+    "mask has 2 entries": lambda: Data(Y)[[True, False]],
+    r"y is negative \(-1.0\) at row 1": lambda: Mixture("zimp").fit(Data([0, -1, 2])),
+    r"y is fractional \(2.5\) at row 2": lambda: Mixture("zimp").fit(Data([0, 1, 2.5])),
+    "y is constant: every value is 3": lambda: Mixture().fit(Data([3, 3, 3])),
+    "y is constant: every value is 0": lambda: Mixture("zimp").fit(Data([0, 0, 0])),
+    "too few to fit 5 classes": lambda: Mixture(n_classes=5).fit(Data(Y)),
+    "Fitting needs the response": lambda: Mixture().fit(Data(scalars={"z": Y})),
+    "Expected fmvi.Data, not list": lambda: Mixture().fit(Y),
+    "'x' has no observed value": lambda: Mixture().fit(Data(Y, curves={"x": Curves(np.full((4, 3), np.nan))})),
+    "widest term is 'id'": lambda: Mixture().fit(Data(range(6000), {"id": np.arange(6000).astype(str)})),
+    "Unknown curve in terms: 'x'": lambda: Mixture(terms={"x": fmvi.Linear()}).fit(Data(Y)),
+    "Unknown family 'gauss'. Choose one of: normal, zimp": lambda: Mixture("gauss"),
+    "Unknown prior 'flat'": lambda: Mixture(prior="flat"),
+    "Unknown link 'log'": lambda: Mixture(link="log"),
+    "Unknown method 'em'": lambda: Mixture().fit(Data(Y), method="em"),
+    "zimp family must be a whole number of at least 2": lambda: Mixture("zimp", 1),
+    "n_basis must be a whole number of at least 4": lambda: fmvi.Linear(3),
+    "scale must be a finite number above zero": lambda: fmvi.NormalPrior(0),
+    "batch_size must be": lambda: Mixture().fit(Data(Y), batch_size=0),
+    "seed must be": lambda: Mixture().fit(Data(Y), seed=-1),
+    "Unknown option 'epochs'": lambda: Mixture().fit(Data(Y), epochs=3),
+    "Lightning refused": lambda: Mixture().fit(Data(Y), accelerator="abacus"),
+    "optimizer must make a torch optimiser": lambda: Mixture().fit(Data(Y), optimizer="adam"),
+    "validation set: The fit needs the scalar 'z'": lambda: Mixture().fit(Data(Y, {"z": Y}), validation=Data(Y)),
+}
+
+
+@pytest.mark.parametrize("message", FAULTS)
+def test_fault_is_named(message):
+    with pytest.raises(fmvi.InputError, match=message):
+        FAULTS[message]()
+
+
+def test_faults_at_prediction_are_named(data, fit):
+    new = data[:2]
+    faults = {
+        "'site' has the unknown category 'z' at row 1": (new.scalars | {"site": ["a", "z"]}, new.curves),
+        "needs the scalar 'age'": ({"site": ["a", "b"]}, new.curves),
+        "'age' was numeric in training": (new.scalars | {"age": ["1", "2"]}, new.curves),
+        "'age' at row 1 is absurdly far": (new.scalars | {"age": [1, 1e140]}, new.curves),
+        r"needs the curve 'x', but the data has only \['X'\]": (new.scalars, {"X": new.curves["x"]}),
+        "'x' is not on its training grid": (new.scalars, {"x": Curves(new.curves["x"].values)}),
+    }
+    for message, (scalars, curves) in faults.items():
+        with pytest.raises(fmvi.InputError, match=message):
+            fit.predict_proba(Data(None, scalars, curves))
+
+
+def test_faults_in_questions_to_a_fit_are_named(data, fit):
+    faults = {
+        "log_likelihood needs the response": lambda: fit.log_likelihood(Data(None, data.scalars, data.curves)),
+        "Unknown curve 'y'. Choose one of: x": lambda: fit.weight_function("y"),
+        "no weight at t = 2": lambda: fit.weight_function("x", t=[0.5, 2]),
+        "level must lie between 0 and 1": lambda: fit.summary(level=95),
+    }
+    for message, call in faults.items():
+        with pytest.raises(fmvi.InputError, match=message):
+            call()
+
+
+def test_a_fractional_count_is_refused_at_prediction():
+    fit = Mixture("zimp", 2).fit(Data([0, 0, 3, 5, 4]))
+    with pytest.raises(fmvi.InputError, match="fractional"):
+        fit.responsibilities(Data([0.5]))

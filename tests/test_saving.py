@@ -1,0 +1,77 @@
+"""The saved file."""
+
+import json
+import os
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FAMILIES, sample
+
+import fmvi
+
+
+@pytest.fixture
+def path(fit, tmp_path):
+    fit.save(tmp_path / "fit.fmvi")
+    return tmp_path / "fit.fmvi"
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_loaded_fit_answers_as_the_saved_one_did(family, tmp_path):
+    fit, new = fmvi.Mixture(family).fit(sample(family=family)[0], "svi"), sample(20, family, seed=1)[0]
+    new.curves["x"].values[::2, 5:12] = np.nan
+    fit.save(tmp_path / "fit")
+    loaded = fmvi.load(tmp_path / "fit")
+    for method in ("predict_proba", "responsibilities", "log_likelihood"):
+        expected = getattr(fit, method)(new)
+        np.testing.assert_array_equal(getattr(loaded, method)(new), expected)
+        np.testing.assert_allclose(getattr(loaded, method)(new[4]), expected[4:5], rtol=1e-9)
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    pd.testing.assert_frame_equal(loaded.weight_function("x"), fit.weight_function("x"))
+    pd.testing.assert_frame_equal(loaded.history, fit.history)
+    assert (loaded.elbo, loaded.converged, loaded.settings) == (fit.elbo, fit.converged, fit.settings)
+
+
+def test_a_truncated_file_is_refused(path):
+    whole = path.read_bytes()
+    for length in np.linspace(0, len(whole) - 1, 25).astype(int):
+        path.write_bytes(whole[:length])
+        with pytest.raises(fmvi.InputError, match="truncated"):
+            fmvi.load(path)
+
+
+def test_a_flipped_byte_is_refused_or_harmless(path, fit, data):
+    whole, refused = path.read_bytes(), 0
+    for position in np.random.default_rng(0).integers(len(whole), size=200):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 0xFF]) + whole[position + 1 :])
+        try:
+            np.testing.assert_array_equal(fmvi.load(path).predict_proba(data[:3]), fit.predict_proba(data[:3]))
+        except fmvi.InputError:
+            refused += 1
+    assert refused > 100
+
+
+def test_other_files_are_refused(tmp_path):
+    (tmp_path / "pickle").write_bytes(pickle.dumps({}))
+    np.savez(tmp_path / "arrays.npz", a=np.ones(3))
+    with zipfile.ZipFile(tmp_path / "future", "w") as archive:
+        archive.writestr("fit.json", json.dumps({"version": 99, "fit": {}}))
+    causes = {"pickle": "not a saved fit", "arrays.npz": "not a saved fit", "future": "Upgrade", "absent": "No such"}
+    for name, cause in causes.items():
+        with pytest.raises(fmvi.InputError, match=cause):
+            fmvi.load(tmp_path / name)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(path, fit, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    path.write_bytes(b"earlier")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(fmvi.InputError, match="No space left"):
+        fit.save(path)
+    assert path.read_bytes() == b"earlier"
+    assert list(path.parent.iterdir()) == [path]

@@ -1,0 +1,71 @@
+"""Callbacks that report on a mixture while it trains."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from fmvi.data.data import Data
+from fmvi.model.factors import Factors
+from fmvi.model.rows import Rows
+from fmvi.results.fit import Fit
+
+Snapshot = Callable[[Factors], Fit]
+
+
+class MixtureLog(Callback):
+    """Logs the ELBO's parts, the component parameters and the class shares."""
+
+    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Rows, *_: Any) -> None:
+        if len(module.history) % module.steps_a_report:
+            return
+        evaluation = module.evaluation(batch)
+        metrics = {f"elbo_parts/{name}": float(part) for name, part in evaluation.parts.items()}
+        for cls, size in enumerate(evaluation.statistics.class_sizes.tolist()):
+            metrics[f"class_share/{cls}"] = size / batch.n_total
+        family = evaluation.specification.family
+        for site, parameter in family.parameters.items():
+            values = evaluation.q[site].typical_value().flatten() ** parameter.power
+            for name, value in zip(family.labels(site), values.tolist(), strict=True):
+                metrics[f"components/{name}"] = value
+        module.log_dict(metrics, batch_size=len(batch))
+
+
+class HeldOut(Callback):
+    """Scores a validation set after an epoch, into the history and the logs."""
+
+    def __init__(self, snapshot: Snapshot, validation: Data) -> None:
+        self._snapshot = snapshot
+        self._validation = validation
+        self._next_step = 0
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        if len(module.history) > self._next_step:
+            self._next_step = len(module.history) + module.steps_a_report - 1
+            density = float(self._snapshot(module.factors()).log_likelihood(self._validation).mean())
+            module.history[-1]["held_out_log_density"] = density
+            module.log("held_out_log_density", density)
+
+
+class WeightPictures(Callback):
+    """Sends TensorBoard a picture of the weight functions at ever longer intervals, and at the end."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self._next_step = 1
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        if trainer.global_step >= self._next_step:
+            self._next_step = 8 * trainer.global_step
+            self.on_train_end(trainer, module)
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+        fit = self._snapshot(module.factors())
+        if boards and fit.curve_names and fit.n_classes > 1:
+            from fmvi.report.plots import as_image, weight_function_figure
+
+            image = as_image(weight_function_figure(fit))
+            for board in boards:
+                board.experiment.add_image("weight_functions", image, trainer.global_step, dataformats="HWC")
