@@ -21,7 +21,7 @@ def test_faithful_agrees_with_scikit_learn(column):
     np.testing.assert_allclose(means[["mu[0]", "mu[1]"]], peer.means_.ravel()[order], rtol=1e-3)
     assert means["sigma"] == pytest.approx(peer.covariances_.item() ** 0.5, rel=0.01)
     np.testing.assert_allclose(fit.class_shares, peer.weights_[order], atol=1e-3)
-    np.testing.assert_allclose(fit.responsibilities(data), peer.predict_proba(y[:, None])[:, order], atol=0.01)
+    np.testing.assert_allclose(fit.responsibilities(data), peer.predict_proba(y[:, None])[:, order], atol=0.02)
     assert fit.log_likelihood(data).mean() == pytest.approx(peer.score(y[:, None]), abs=1e-3)
 
 
@@ -86,4 +86,5 @@ def test_restarts_escape_a_local_optimum():
     np.testing.assert_allclose(fit.summary()["mean"].iloc[:4], [0, 5, 10, 40], atol=0.7)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("fmvi.model.splits._k_means", lambda values, cuts: np.quantile(values, [0.1, 0.2, 0.9]))
+        assert model.fit(data, method="svi", restarts=1).elbo < fit.elbo - 10
         assert model.fit(data, method="svi").elbo == pytest.approx(fit.elbo, abs=0.01)

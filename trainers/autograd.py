@@ -157,7 +157,6 @@ def isolated_pyro(seed: int) -> Iterator[Any]:
     with (
         torch.random.fork_rng(devices=range(torch.cuda.device_count())),
         torch.enable_grad(),
-        pyro.settings.context(module_local_params=True),
         pyro.get_param_store().scope() as state,
     ):
         torch.manual_seed(seed)

@@ -14,6 +14,7 @@ from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
 CHUNK_NODE_VALUES = 1 << 19  # rows × quadrature nodes × classes: a chunk's work stays in the cache
+FLOAT32_INFLATION = 1e5  # beyond it, float32 sums lose the directions that the data hardly determine
 
 
 class Statistics(NamedTuple):
@@ -46,13 +47,21 @@ def gather(specification: Specification, q: Factors, rows: Rows, classes: Tensor
     """Return unbiased statistics from a batch, with each q(class) at its best or fixed at the given `classes`."""
     node_values = len(specification.rule.weights) * max(specification.n_gates, 1)
     size = max(min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values), 256)
+    collinear = rows.x.dtype != torch.float64 and _largest_inflation(q["beta"]) > FLOAT32_INFLATION
     total = None
     for start in range(0, len(rows), size):
         span = slice(start, start + size)
         chunk = rows[span].to(specification.device)
+        if collinear:
+            chunk = Rows(chunk.x.double(), chunk.y)
         total = _chunk_sums(specification, q, chunk, None if classes is None else classes[span]).plus(total)
     assert total is not None
     return total.times(rows.n_total / len(rows))
+
+
+def _largest_inflation(beta: GaussianFactor) -> float:
+    """Return the largest ratio of a coefficient's variance to its variance given the others."""
+    return float((beta.variance * beta.root.square().sum(-1)).max()) if beta.mean.numel() else 1.0
 
 
 def _chunk_sums(specification: Specification, q: Factors, rows: Rows, classes: Tensor | None) -> Statistics:
