@@ -6,16 +6,13 @@ from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import torch
 
 from fmvi import __version__
 from fmvi.data.data import Data, response_of
 from fmvi.design.design import Design
 from fmvi.design.linear import Linear
-from fmvi.errors import FitWarning, InputError, look_up, positive_number, whole_number
-from fmvi.model.factors import Factors
+from fmvi.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.model.families import FAMILIES
 from fmvi.model.links import LINKS
 from fmvi.model.priors import PRIORS, Prior
@@ -24,8 +21,9 @@ from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
 from fmvi.problem import Problem
 from fmvi.results.fit import Fit
-from fmvi.results.mean_field import MeanFieldPosterior
-from fmvi.results.record import Record
+from fmvi.engines import Run
+from fmvi.options import Options
+from fmvi.reference import COMPONENTS
 
 MAX_CLASSES = 64
 
@@ -80,57 +78,59 @@ class Mixture:
         restarts: int | None = None,
         tolerance: float | None = None,
         batch_size: int | None = None,
-        minibatch_epochs: int = 1,
+        minibatch_epochs: int | None = None,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+        bound: str | None = None,
+        guide: str | None = None,
         validation: Data | None = None,
         log_dir: str | PathLike[str] | None = None,
+        chains: int | None = None,
+        draws: int | None = None,
+        warmup: int | None = None,
         **trainer_options: Any,
     ) -> Fit:
         """Fit the mixture. A doubtful fit warns with `FitWarning`.
 
         Args:
-            method: "svi" or "auto".
+            method: "svi", "cavi" or "gibbs". "auto" takes CAVI for small data, unless an option needs SVI.
             seed: the same seed gives the same fit.
             restarts: the most starts to try. The default grows with the number of classes.
             tolerance: stop when about this many nats of the bound are left to gain.
-            batch_size: the most subjects in a minibatch.
-            minibatch_epochs: passes of minibatch steps, before each step takes the whole sample.
-            optimizer: train by autograd, with the torch optimiser that this makes from a list of parameters.
+            batch_size: (SVI) the most subjects in a minibatch.
+            minibatch_epochs: (SVI) passes of minibatch steps before each step takes the whole sample. The default is 1.
+            optimizer: (SVI) train by autograd, with the torch optimiser that this makes from a list of parameters.
                 The default is natural gradients, which are far quicker.
-            validation: held-out subjects, whose mean log density goes to the history and the logs.
-            log_dir: a folder for TensorBoard's logs.
-            trainer_options: passed to Lightning's `Trainer`, such as `accelerator`, `callbacks`, `logger` and
+            bound: (SVI) "paper", or "collapsed", which sums the class out and trains by autograd.
+            guide: (SVI) "mean_field", or "joint_gaussian", which takes the collapsed bound.
+            validation: (SVI) held-out subjects, whose mean log density goes to the history and the logs.
+            log_dir: (SVI) a folder for TensorBoard's logs.
+            chains, draws, warmup: (Gibbs) by default 4 chains, each of 1,500 draws after 500 sweeps of warm-up.
+            trainer_options: (SVI) passed to Lightning's `Trainer`, such as `accelerator`, `callbacks`, `logger` and
                 `max_epochs`.
         """
-        look_up(dict.fromkeys(("auto", "svi")), method, "method")
-        seed = whole_number(seed, "seed", least=0)
-        restarts = None if restarts is None else whole_number(restarts, "restarts", least=1)
-        tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
-        minibatch_epochs = whole_number(minibatch_epochs, "minibatch_epochs", least=0)
-        design, specification, rows = self._build(data)
-        settings = self._settings("svi", seed)
-
-        def snapshot(q: Factors) -> Fit:
-            record = Record(settings, -np.inf, False, np.ones(self.n_classes), pd.DataFrame(), [])
-            return Fit(design, MeanFieldPosterior(specification.family, specification.link, q), record)
-
-        if validation is not None:
-            _check_validation(snapshot(specification.prior_factors()), validation)
-
-        # Importing Lightning takes seconds, so only training pays for it.
-        from fmvi.trainers.svi import SviOptions, fit_svi
-
-        options = SviOptions(batch_size, minibatch_epochs, optimizer, validation, log_dir, trainer_options)
-        outcome = fit_svi(
-            specification, rows, snapshot, seed=seed, restarts=restarts, tolerance=tolerance, options=options
+        options = Options(
+            seed=seed,
+            restarts=restarts,
+            tolerance=tolerance,
+            batch_size=batch_size,
+            minibatch_epochs=minibatch_epochs,
+            optimizer=optimizer,
+            bound=bound,
+            guide=guide,
+            validation=validation,
+            log_dir=log_dir,
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            trainer=trainer_options,
         )
-        doubts = [f"{name!r} is the same for every subject, so it has no effect." for name in design.constant_terms]
-        if not outcome.converged:
-            doubts.append(f"The fit had not converged after {len(outcome.history):,} steps. Allow it more.")
-        for doubt in doubts:
+        design, specification, rows = self._build(data)
+        has_reference = self.family in COMPONENTS and self.link == "logit"
+        engine = options.choose_engine(method, rows.x.numel() * specification.n_gates, has_reference)
+        fit: Fit = getattr(Run(design, specification, rows, options, self._settings(engine, options)), engine)()
+        for doubt in fit.warnings:
             warnings.warn(doubt, FitWarning, stacklevel=2)
-        record = Record(settings, outcome.elbo, outcome.converged, outcome.class_sizes, outcome.history, doubts)
-        return Fit(design, MeanFieldPosterior(specification.family, specification.link, outcome.q), record)
+        return fit
 
     def _build(self, data: Data) -> tuple[Design, Specification, Rows]:
         y = response_of(data, "Fitting")
@@ -149,23 +149,15 @@ class Mixture:
         )
         return design, specification, Rows(torch.from_numpy(x), torch.tensor(y))
 
-    def _settings(self, method: str, seed: int) -> dict[str, Any]:
+    def _settings(self, method: str, options: Options) -> dict[str, Any]:
         return {
             "family": self.family,
             "n_classes": self.n_classes,
             "link": self.link,
             "prior": {"name": self.prior.name} | asdict(self.prior),
             "method": method,
-            "seed": seed,
+            "bound": "collapsed" if options.collapsed else "paper",
+            "guide": options.guide or "mean_field",
+            "seed": options.seed,
             "version": __version__,
         }
-
-
-def _check_validation(untrained: Fit, validation: Data) -> None:
-    """Find a fault in the validation set before training, not after its first epoch."""
-    if not len(response_of(validation, "Validation")):
-        raise InputError("The validation set has no subjects.")
-    try:
-        untrained.log_likelihood(validation)
-    except InputError as error:
-        raise InputError(f"In the validation set: {error}") from error

@@ -70,11 +70,9 @@ class MeanFieldGuide(PyroModule):
                 pyro.sample(site, whole_event(factor.distribution()))
         if rows.y is None or self.collapsed:
             return
-        specification = self.specification.to(rows.x.device)
         # The bound is stationary in the best q(class), so no gradient need flow through it.
         with torch.no_grad():
-            logits = specification.expected_gate(q, rows.x).log_probabilities
-            logits = logits + specification.family.expected_log_density(q, rows.y)
+            logits = self.specification.to(rows.x.device).class_logits(q, rows)
         with subject_plate(rows):
             pyro.sample("class", dist.Categorical(logits=logits.T), infer={"enumerate": "parallel"})
 

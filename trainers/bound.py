@@ -14,7 +14,6 @@ from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
 CHUNK_NODE_VALUES = 1 << 19  # rows × quadrature nodes × classes: a chunk's work stays in the cache
-FLOAT32_INFLATION = 1e5  # beyond it, float32 sums lose the directions that the data hardly determine
 
 
 class Statistics(NamedTuple):
@@ -47,44 +46,39 @@ def gather(specification: Specification, q: Factors, rows: Rows, classes: Tensor
     """Return unbiased statistics from a batch, with each q(class) at its best or fixed at the given `classes`."""
     node_values = len(specification.rule.weights) * max(specification.n_gates, 1)
     size = max(min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values), 256)
-    collinear = rows.x.dtype != torch.float64 and _largest_inflation(q["beta"]) > FLOAT32_INFLATION
+    dtype = q["beta"].product_dtype(rows.x)
     total = None
     for start in range(0, len(rows), size):
         span = slice(start, start + size)
         chunk = rows[span].to(specification.device)
-        if collinear:
-            chunk = Rows(chunk.x.double(), chunk.y)
+        chunk = Rows(chunk.x.to(dtype), chunk.y)
         total = _chunk_sums(specification, q, chunk, None if classes is None else classes[span]).plus(total)
     assert total is not None
     return total.times(rows.n_total / len(rows))
-
-
-def _largest_inflation(beta: GaussianFactor) -> float:
-    """Return the largest ratio of a coefficient's variance to its variance given the others."""
-    return float((beta.variance * beta.root.square().sum(-1)).max()) if beta.mean.numel() else 1.0
 
 
 def _chunk_sums(specification: Specification, q: Factors, rows: Rows, classes: Tensor | None) -> Statistics:
     x, y = rows.x, rows.y
     assert y is not None
     gate = specification.expected_gate(q, x)
+    log_gate = gate.log_probabilities.double()
     # A finite stand-in for log 0 makes 0 × log 0 vanish.
     log_density = specification.family.expected_log_density(q, y).clamp(min=-1e300)
     if classes is None:
-        log_r = (gate.log_probabilities + log_density).log_softmax(0)
+        log_r = (log_gate + log_density).log_softmax(0)
         r = log_r.exp()
     else:
         log_r = torch.zeros_like(log_density)
         r = log_r.scatter(0, classes[None].to(x.device), 1.0)
-    g, h = gate.derivatives(r)
+    g, h = gate.derivatives(r.to(x.dtype))
     flat = r.flatten()
     return Statistics(
         class_sizes=r.sum(1),
         family=specification.family.statistics(r, y),
-        gradient=(g.to(x.dtype) @ x).double(),
-        curvature=weighted_grams(x, h.to(x.dtype)),
+        gradient=(g @ x).double(),
+        curvature=weighted_grams(x, h),
         parts=torch.stack(
-            [flat @ log_density.flatten(), flat @ gate.log_probabilities.flatten(), -(flat @ log_r.flatten())]
+            [flat @ log_density.flatten(), flat @ log_gate.flatten(), -(flat @ log_r.flatten())]
         ),
     )
 

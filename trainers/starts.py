@@ -9,6 +9,7 @@ from fmvi.model.factors import Factors, GaussianFactor
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
 from fmvi.model.splits import splits
+from fmvi.results.outcome import RIVAL_NATS
 from fmvi.trainers.ascent import Ascent
 from fmvi.trainers.bound import Evaluation, gather
 
@@ -30,26 +31,29 @@ SUBSAMPLE_RACE = Race(tolerance=0.5, patience=20)  # a subsample's own optimum i
 
 
 class Start(NamedTuple):
-    """The winning factors, the number of rows that they have seen, and the bound that each start reached there."""
+    """The winning factors, the number of rows that they have seen, and other optima that came close."""
 
     q: Factors
     n_rows: int
-    elbos: list[float]
+    rivals: list[Factors]
 
 
 @torch.inference_mode()
 def find_start(specification: Specification, rows: Rows, restarts: int | None, rng: np.random.Generator) -> Start:
-    """Race up to `restarts` starts, and return the best."""
-    pilot = _pilot(rows)
+    """Race up to `restarts` starts. If a subsample cannot choose between the leaders, they race on a larger one."""
+    size = max(int(np.clip(len(rows) // 128, *PILOT_ROWS)), PILOT_ROWS_A_COLUMN * rows.x.shape[1])
+    pilot = _pilot(rows, size)
     assert pilot.y is not None
-    race = WHOLE_RACE if len(pilot) == len(rows) else SUBSAMPLE_RACE
-    results: list[Evaluation] = []
-    for classes in splits(specification.family, pilot.y.numpy(), restarts, rng):
-        leader = max(results, key=lambda result: result.elbo, default=None)
-        results.append(_climb(specification, start_from(specification, pilot, classes), pilot, race, leader))
-    winner = max(results, key=lambda result: result.elbo)
-    q = winner.q if len(pilot) == len(rows) else _scale_up(winner, len(rows) / len(pilot))
-    return Start(q, len(pilot), [result.elbo for result in results])
+    cuts = splits(specification.family, pilot.y.numpy(), restarts, rng)
+    runners = [start_from(specification, pilot, classes) for classes in cuts]
+    while len(pilot) < len(rows):
+        leaders = _race(specification, runners, pilot, SUBSAMPLE_RACE)
+        if len(leaders) == 1:
+            return Start(_scale_up(leaders[0], len(rows) / len(pilot)), len(pilot), [])
+        larger = _pilot(rows, 4 * len(pilot))
+        runners, pilot = [_scale_up(leader, len(larger) / len(pilot)) for leader in leaders], larger
+    winner, *rivals = _race(specification, runners, rows, WHOLE_RACE)
+    return Start(winner.q, len(rows), [rival.q for rival in rivals])
 
 
 def start_from(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
@@ -64,15 +68,24 @@ def start_from(specification: Specification, rows: Rows, classes: np.ndarray) ->
     return q | {"beta": Evaluation(specification, q, statistics).targets["beta"]}
 
 
-def _pilot(rows: Rows) -> Rows:
+def _pilot(rows: Rows, size: int) -> Rows:
     """Return a sample of its own, evenly spaced in the order of y, so that it has every class's share."""
-    size = max(int(np.clip(len(rows) // 128, *PILOT_ROWS)), PILOT_ROWS_A_COLUMN * rows.x.shape[1])
     if len(rows) <= 2 * size:
         return rows
     assert rows.y is not None
     ranks = ((np.arange(size) + 0.5) * len(rows) / size).astype(int)
     pilot = rows[torch.from_numpy(np.argsort(rows.y.numpy())[ranks])]
     return Rows(pilot.x, pilot.y)
+
+
+def _race(specification: Specification, runners: list[Factors], rows: Rows, race: Race) -> list[Evaluation]:
+    """Return the best finish, then the other optima that came close to it."""
+    results: list[Evaluation] = []
+    for q in runners:
+        results.append(_climb(specification, q, rows, race, results[0] if results else None))
+        results.sort(key=lambda result: -result.elbo)
+    best = results[0]
+    return [best, *(run for run in results[1:] if run.elbo > best.elbo - RIVAL_NATS and not _has_joined(run, best))]
 
 
 def _climb(specification: Specification, q: Factors, rows: Rows, race: Race, leader: Evaluation | None) -> Evaluation:
@@ -83,9 +96,8 @@ def _climb(specification: Specification, q: Factors, rows: Rows, race: Race, lea
         if ascent.finished:
             break
         if leader is not None and ascent.best is not None and ascent.best.elbo < leader.elbo:
-            if _has_joined(ascent.best, leader):
-                return leader
-            if step >= HEAD_START and ascent.best.elbo + race.patience * ascent.gap < leader.elbo:
+            hopeless = step >= HEAD_START and ascent.best.elbo + race.patience * ascent.gap + RIVAL_NATS < leader.elbo
+            if hopeless or _has_joined(ascent.best, leader):
                 break
     return ascent.best or Evaluation.at(specification, q, rows)
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from fmvi.model.products import row_norms
 
 LOG_TWO_PI = math.log(2 * math.pi)
+FLOAT32_INFLATION = 1e5  # of a variance by collinearity: beyond it, float32 sums lose the weakest directions
 
 
 def double(values: Any) -> Tensor:
@@ -49,6 +50,14 @@ class Factor(ABC):
     @abstractmethod
     def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
         """Return the gradient of −KL(self ‖ target) in the coordinates."""
+
+    @abstractmethod
+    def location_covariance(self) -> Tensor:
+        """Return the covariance of the flattened location that linear response gives to this factor alone."""
+
+    @abstractmethod
+    def with_location_variance(self, variance: Tensor | None) -> "Factor":
+        """Return independent entries with the same means, and with these flat variances or else their own."""
 
     def typical_value(self) -> Tensor:
         """Return a central value of the site."""
@@ -101,6 +110,12 @@ class NormalFactor(Factor):
     def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
         return (target.mean - self.mean) / target.variance, 0.5 * (1 - self.variance / target.variance)
 
+    def location_covariance(self) -> Tensor:
+        return self.variance.flatten().diag()
+
+    def with_location_variance(self, variance: Tensor | None) -> Factor:
+        return self if variance is None else NormalFactor(self.mean, variance.reshape(self.mean.shape))
+
 
 @dataclass(frozen=True)
 class GammaFactor(Factor):
@@ -147,6 +162,13 @@ class GammaFactor(Factor):
         by_log_shape = (target.shape - self.shape) * (self.shape * self.shape.polygamma(1) - 1)
         return target.shape - target.rate * self.mean, by_log_shape
 
+    def location_covariance(self) -> Tensor:
+        return self.shape.flatten().reciprocal().diag()
+
+    def with_location_variance(self, variance: Tensor | None) -> Factor:
+        shape = self.shape if variance is None else 1 / variance.reshape(self.shape.shape)
+        return type(self)(shape, shape / self.mean)
+
 
 @dataclass(frozen=True)
 class InverseGammaFactor(GammaFactor):
@@ -177,7 +199,7 @@ class GaussianFactor(Factor):
     @classmethod
     def from_newton_step(cls, origin: Tensor, precision: Tensor, gradient: Tensor) -> Self:
         """Return the Gaussian with this precision whose log density has this gradient at `origin`."""
-        root = _cholesky(precision)
+        root = cholesky(precision)
         return cls(origin + torch.cholesky_solve(gradient.unsqueeze(-1), root).squeeze(-1), root)
 
     @cached_property
@@ -195,10 +217,16 @@ class GaussianFactor(Factor):
         """The diagonal of the covariance, (classes, P)."""
         return self.scale.square().sum(-1)
 
+    def product_dtype(self, x: Tensor) -> torch.dtype:
+        """Return x's dtype, or float64 if its columns are too collinear for products in that one."""
+        if x.dtype == torch.float64 or not self.mean.numel():
+            return x.dtype
+        inflation = self.variance * self.root.square().sum(-1)
+        return torch.float64 if inflation.max() > FLOAT32_INFLATION else x.dtype
+
     def project(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and variance of x'β for each row of x, both (classes, n), in float64."""
-        mean = self.mean.to(x.dtype) @ x.T
-        return mean.double(), row_norms(x, self.scale.to(x.dtype)).double().square()
+        """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
+        return self.mean.to(x.dtype) @ x.T, row_norms(x, self.scale.to(x.dtype)).square()
 
     def distribution(self) -> Any:
         return _distributions().MultivariateNormal(self.mean, precision_matrix=self.precision)
@@ -226,6 +254,12 @@ class GaussianFactor(Factor):
         by_spread = (by_root * self._diagonal.unsqueeze(-1)).tril(-1) + (by_root * self.root).sum(-1).diag_embed()
         return self._pull(target), by_spread
 
+    def location_covariance(self) -> Tensor:
+        return torch.block_diag(self.root.new_zeros((0, 0)), *(self.scale @ self.scale.mT))
+
+    def with_location_variance(self, variance: Tensor | None) -> Factor:
+        return NormalFactor(self.mean, self.variance).with_location_variance(variance)
+
     @property
     def _diagonal(self) -> Tensor:
         return self.root.diagonal(dim1=-2, dim2=-1)
@@ -239,7 +273,7 @@ FACTORS: dict[str, type[Factor]] = {
 }
 
 
-def _cholesky(precision: Tensor) -> Tensor:
+def cholesky(precision: Tensor) -> Tensor:
     """Factorise, raising the diagonal a little where rounding on collinear columns has made that necessary."""
     root, failed = torch.linalg.cholesky_ex(precision)
     jitter = 1e-12

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 NEGLIGIBLE_WEIGHT = 1e-14
-ROWS_A_COLUMN = 200  # with more, each linear predictor is so well known that a few nodes are enough
+ROWS_A_COLUMN = 200
 
 
 class Rule(NamedTuple):
@@ -18,9 +18,14 @@ class Rule(NamedTuple):
     weights: np.ndarray
 
 
+def is_coarse(n_rows: int, n_columns: int) -> bool:
+    """Say whether a sample is so large that its linear predictors have little variance."""
+    return n_rows > ROWS_A_COLUMN * n_columns
+
+
 def rule_for_bound(n_dimensions: int, n_rows: int, n_columns: int) -> Rule:
     """Return the rule that defines the bound of a sample of this size, for every engine."""
-    coarse = n_rows > ROWS_A_COLUMN * n_columns
+    coarse = is_coarse(n_rows, n_columns)
     if n_dimensions <= 1:
         return gauss_hermite(n_dimensions, 5 if coarse else 40)
     if n_dimensions == 2:

@@ -12,6 +12,7 @@ from fmvi.model.links import Link
 from fmvi.model.links.base import ExpectedGate
 from fmvi.model.priors.tree import PrecisionTree
 from fmvi.model.quadrature import Rule
+from fmvi.model.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,15 @@ class Specification:
         return self.family.priors | {"beta": beta, "shrinkage": nodes}
 
     def expected_gate(self, q: Factors, x: Tensor) -> ExpectedGate:
-        """Return E log p under q(β), for the design rows x."""
+        """Return E log p under q(β), for the design rows x and in their dtype."""
         mean, variance = q["beta"].project(x)
-        return self.link.expect(mean, variance, *self._rule_tensors)
+        nodes, weights = self._rule_tensors
+        return self.link.expect(mean, variance, nodes.to(x.dtype), weights.to(x.dtype))
+
+    def class_logits(self, q: Factors, rows: Rows) -> Tensor:
+        """Return the logits of each subject's best q(class), (L, n)."""
+        assert rows.y is not None
+        return self.expected_gate(q, rows.x).log_probabilities + self.family.expected_log_density(q, rows.y)
 
     @cached_property
     def _rule_tensors(self) -> tuple[Tensor, Tensor]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fmvi.errors import InputError
-from fmvi.model.factors import Factor, GammaFactor, InverseGammaFactor, NormalFactor
+from fmvi.errors import InputError, look_up
+from fmvi.model.factors import LOG_TWO_PI, Factor, GammaFactor, InverseGammaFactor, NormalFactor
 
 
 class Marginals(NamedTuple):
@@ -17,11 +17,14 @@ class Marginals(NamedTuple):
     sd: np.ndarray
     quantiles: Callable[[np.ndarray], np.ndarray]
 
-    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and upper ends of the central interval."""
+    def interval(self, level: float, kind: str = "central") -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper ends of the central interval, or of the shortest ("hpd")."""
         check_level(level)
-        lower, upper = self.quantiles(np.array([1 - level, 1 + level]) / 2)
-        return lower, upper
+        n_candidates = look_up({"central": 1, "hpd": 401}, kind, "interval")
+        below = (1 - level) * (np.arange(n_candidates) + 0.5) / n_candidates
+        lower, upper = np.split(self.quantiles(np.concatenate([below, below + level])), 2)
+        shortest, entries = (upper - lower).argmin(axis=0), np.arange(lower.shape[1])
+        return lower[shortest, entries], upper[shortest, entries]
 
 
 def check_level(level: float) -> None:
@@ -35,9 +38,39 @@ def normal_marginals(mean: np.ndarray, sd: np.ndarray) -> Marginals:
     return Marginals(mean, sd, lambda p: mean + special.ndtri(p)[:, None] * sd)
 
 
+def sample_marginals(draws: np.ndarray) -> Marginals:
+    """Return the marginals of draws, (S, k)."""
+    return Marginals(draws.mean(axis=0), draws.std(axis=0, ddof=1), lambda p: np.quantile(draws, p, axis=0))
+
+
+def entry_marginals(factor: Factor, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values of a factor's k entries at normal scores, (S, k), and each one's log density there."""
+    first, second = _parameters(factor)
+    if isinstance(factor, NormalFactor):
+        values = first + np.sqrt(second) * scores
+    else:
+        values = (special.gammaincinv(first, special.ndtr(scores)) / second).clip(min=1e-300)
+        values = 1 / values if isinstance(factor, InverseGammaFactor) else values
+    return values, log_entry_density(factor, values)
+
+
+def log_entry_density(factor: Factor, values: np.ndarray) -> np.ndarray:
+    """Return the log density of each of a factor's k entries, (S, k)."""
+    if isinstance(factor, NormalFactor):
+        mean, variance = _parameters(factor)
+        return -0.5 * (LOG_TWO_PI + np.log(variance) + (values - mean) ** 2 / variance)
+    shape, rate = _parameters(factor)
+    scaled = rate / values if isinstance(factor, InverseGammaFactor) else rate * values
+    return shape * np.log(scaled) - scaled - special.gammaln(shape) - np.log(values)
+
+
+def _parameters(factor: Factor) -> list[np.ndarray]:
+    return [tensor.numpy().ravel() for tensor in factor.tensors().values()]
+
+
 def factor_marginals(factor: Factor, power: float) -> Marginals:
     """Return the marginals of a factor's entries, raised to `power` if they are positive."""
-    first, second = (tensor.numpy().ravel() for tensor in factor.tensors().values())
+    first, second = _parameters(factor)
     if isinstance(factor, NormalFactor):
         return normal_marginals(first, np.sqrt(second))
     assert isinstance(factor, GammaFactor)

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from fmvi.model.factors import Factors
+
+RIVAL_NATS = 3.0  # an optimum this near the best is at most 20 times less probable
 
 
 class Outcome(NamedTuple):
@@ -13,7 +16,8 @@ class Outcome(NamedTuple):
 
     Attributes:
         class_sizes: Σ r, (L,).
-        start_elbos: the bound that each start reached, on the rows that the starts were raced on.
+        rivals: where other starts ended, if their bound came within `RIVAL_NATS` of the best.
+        covariance: of all the sites' locations, from a guide that learns it.
     """
 
     q: Factors
@@ -21,4 +25,10 @@ class Outcome(NamedTuple):
     converged: bool
     history: pd.DataFrame
     class_sizes: np.ndarray
-    start_elbos: list[float]
+    rivals: list[Factors]
+    covariance: Tensor | None = None
+
+
+def default_tolerance(n: int) -> float:
+    """Return nats: far less than the half that one posterior sd of one parameter costs, and above float32's noise."""
+    return float(np.clip(2e-7 * n, 1e-5, 0.05))

@@ -12,6 +12,8 @@ from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.results.marginals import Marginals
 
+Draws = dict[str, np.ndarray]  # values of each site
+
 
 class Posterior(ABC):
     """A distribution over the component parameters and the gate's coefficients. x is (n, P), and y is (n,)."""
@@ -37,6 +39,18 @@ class Posterior(ABC):
         """Return the marginals of k contrasts, (k, P), of each class's coefficients: class by class."""
 
     @abstractmethod
+    def class_means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of the site that orders the classes."""
+
+    @abstractmethod
+    def draw(self, n_draws: int | None, rng: np.random.Generator) -> Draws:
+        """Return about `n_draws` draws in all, as (chains, draws, …). None leaves their number to the posterior."""
+
+    @abstractmethod
+    def mean_field(self) -> "Posterior":
+        """Return the plain mean field behind this posterior."""
+
+    @abstractmethod
     def state(self) -> State:
         """Return all that `from_state` needs."""
 
@@ -44,6 +58,11 @@ class Posterior(ABC):
     @abstractmethod
     def from_state(cls, family: Family, link: Link, state: State) -> Self:
         """Rebuild a saved posterior."""
+
+
+def merge_chains(draws: Draws) -> Draws:
+    """Return draws with the chains' axis and the draws' axis made one."""
+    return {site: value.reshape(value.shape[0] * value.shape[1], *value.shape[2:]) for site, value in draws.items()}
 
 
 def factors_state(factors: Factors) -> State:

@@ -19,6 +19,7 @@ class Record:
     class_sizes: np.ndarray
     history: pd.DataFrame
     warnings: list[str]
+    diagnostics: dict[str, float]
 
     def state(self) -> State:
         """Return all that `from_state` needs."""

@@ -83,3 +83,19 @@ class Family(ABC):
     @abstractmethod
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
         """Return the best factor for each site, with all the others held at q."""
+
+    @abstractmethod
+    def scores(self, q: Factors, y: Tensor) -> Tensor:
+        """Return the derivatives of E log f_l(y_i) in the sites' k locations, (k, L, n)."""
+
+    @abstractmethod
+    def information(self, q: Factors, statistics: Tensor) -> Tensor:
+        """Return minus the bound's Hessian in the locations, with the responsibilities held, (k, k)."""
+
+    @abstractmethod
+    def log_density(self, draws: Mapping[str, Tensor], y: Tensor) -> Tensor:
+        """Return log f_l(y_i) for S draws of each site, (L, S, n)."""
+
+    @abstractmethod
+    def simulate(self, draws: Mapping[str, np.ndarray], classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return responses, (S, n), for S draws of each site and of the classes, (S, n)."""

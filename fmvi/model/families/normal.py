@@ -72,3 +72,24 @@ class NormalFamily(Family):
             "mu": NormalFactor(mu_prior.mean + mu_variance * precision * first, mu_variance),
             "variance": InverseGammaFactor(variance_prior.shape + count.sum() / 2, variance_prior.rate + squares / 2),
         }
+
+    def scores(self, q: Factors, y: Tensor) -> Tensor:
+        mu, precision = q["mu"], q["variance"].mean
+        residuals = y - mu.mean[:, None]
+        by_mu = torch.eye(self.n_classes, dtype=y.dtype)[..., None] * (precision * residuals)
+        return torch.cat([by_mu, 0.5 - 0.5 * precision * (residuals.square() + mu.variance[:, None])[None]])
+
+    def information(self, q: Factors, statistics: Tensor) -> Tensor:
+        count, first, _ = statistics
+        targets, precision = self.targets(q, statistics), q["variance"].mean
+        information = torch.cat([1 / targets["mu"].variance, (precision * targets["variance"].rate)[None]]).diag()
+        residual_sums = first - count * (q["mu"].mean - self.priors["mu"].mean)
+        information[-1, :-1] = information[:-1, -1] = -precision * residual_sums
+        return information
+
+    def log_density(self, draws: Mapping[str, Tensor], y: Tensor) -> Tensor:
+        variance = draws["variance"][:, None]
+        return -0.5 * (LOG_TWO_PI + variance.log()) - (y - draws["mu"].T[..., None]).square() / (2 * variance)
+
+    def simulate(self, draws: Mapping[str, np.ndarray], classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(np.take_along_axis(draws["mu"], classes, axis=1), np.sqrt(draws["variance"])[:, None])

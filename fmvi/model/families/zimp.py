@@ -65,6 +65,19 @@ class ZimpFamily(Family):
         prior = self.priors["rate"]
         return {"rate": GammaFactor(prior.shape + total, prior.rate + count)}
 
+    def scores(self, q: Factors, y: Tensor) -> Tensor:
+        return torch.eye(self.n_classes, dtype=y.dtype)[1:, :, None] * (y - q["rate"].mean[:, None])[:, None]
+
+    def information(self, q: Factors, statistics: Tensor) -> Tensor:
+        return (q["rate"].mean * self.targets(q, statistics)["rate"].rate).diag()
+
+    def log_density(self, draws: Mapping[str, Tensor], y: Tensor) -> Tensor:
+        rate = draws["rate"].T[..., None]
+        return _with_point_mass(y * rate.log() - rate - (y + 1).lgamma(), y)
+
+    def simulate(self, draws: Mapping[str, np.ndarray], classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.take_along_axis(np.pad(draws["rate"], [(0, 0), (1, 0)]), classes, axis=1))
+
 
 def _with_point_mass(log_densities: Tensor, y: Tensor) -> Tensor:
-    return torch.cat([torch.zeros_like(y).masked_fill(y > 0, -torch.inf)[None], log_densities])
+    return torch.cat([torch.zeros_like(log_densities[:1]).masked_fill(y > 0, -torch.inf), log_densities])

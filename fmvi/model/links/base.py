@@ -14,10 +14,13 @@ class ExpectedGate(NamedTuple):
         log_probabilities: E log p, (L, n).
         derivatives: given responsibilities r, (L, n), returns g = ∂ℓ/∂a and h = −2 ∂ℓ/∂v, both (L − 1, n),
             where ℓ = Σ_l r_l E log p_l. They are derivatives of the quadrature sum itself.
+        curvature: given r, returns the scores ∂ E log p_l / ∂a, (L − 1, L, n), less anything that is the same for
+            all classes, and the information −∂²ℓ/∂a∂a, (L − 1, L − 1, n).
     """
 
     log_probabilities: Tensor
     derivatives: Callable[[Tensor], tuple[Tensor, Tensor]]
+    curvature: Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Link(ABC):

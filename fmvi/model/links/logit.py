@@ -30,7 +30,12 @@ class Logit(Link):
             mean_p, by_sd = (torch.stack([weights.expand_as(nodes), weights * nodes], dim=1) @ p).unbind(1)
             return responsibilities[1:] - mean_p, by_sd / sd
 
-        return ExpectedGate(_with_reference(mean) - weights @ log_normaliser, derivatives)
+        def curvature(responsibilities: Tensor) -> tuple[Tensor, Tensor]:
+            identity = torch.eye(len(p) + 1, dtype=p.dtype, device=p.device)[1:, :, None]
+            products = torch.einsum("q,kqn,jqn->kjn", weights, p, p) if len(p) != 1 else weights @ p[None].square()
+            return identity, identity[:, 1:] * (weights @ p) - products
+
+        return ExpectedGate(_with_reference(mean) - weights @ log_normaliser, derivatives, curvature)
 
 
 def _with_reference(eta: Tensor) -> Tensor:

@@ -137,6 +137,41 @@ class PrecisionTree:
             mean = torch.where(level, shape / (squares + self._rate_from_nodes(mean)), mean)
         return GammaFactor(self.posterior_shape.expand_as(mean), self.posterior_shape / mean)
 
+    def information(self, beta: GaussianFactor, nodes: GammaFactor) -> Tensor:
+        """Return the prior's part of the bound's negative Hessian, in β's means and then the nodes' log means.
+
+        β's covariance follows the nodes. Were it held, each scale would seem known to within its prior.
+        """
+        mean, precision = nodes.mean, self.column_precision(nodes.mean)
+        one_hot = torch.eye(self.n_nodes + 1, dtype=mean.dtype, device=mean.device)[:, :-1]
+        weights = precision[..., None] * one_hot[self.node_of_column]  # (L − 1, P, G)
+        edges = (self.node_rate(mean) * mean)[..., None] * one_hot[self.parent]
+        following = weights.mT @ (beta.scale @ beta.scale.mT).square() @ weights / 2
+        among_nodes = (mean * self.target(beta, nodes).rate).diag_embed() + edges + edges.mT - following
+
+        def by_class(blocks: Tensor) -> Tensor:
+            return torch.block_diag(blocks.new_zeros((0, 0)), *blocks)
+
+        between = by_class(beta.mean[..., None] * weights)
+        top = torch.cat([precision.flatten().diag(), between], dim=1)
+        return torch.cat([top, torch.cat([between.T, by_class(among_nodes)], dim=1)])
+
+    @cached_property
+    def is_leaf(self) -> Tensor:
+        """Which nodes have no node below them, (G,)."""
+        return self._sum_into_nodes(torch.ones_like(self.shape), self.parent) == 0
+
+    def log_marginal(self, beta: Tensor, nodes: Tensor) -> Tensor:
+        """Return the log prior of S draws, (S,), with the leaves integrated out. Their values must be 1."""
+        log_nodes, rate, shape = nodes.log(), self.node_rate(nodes), self.posterior_shape
+        squares = self.precision * beta.square() / 2
+        node_squares = self._sum_over_columns(squares)
+        leaves = shape.lgamma() - shape * (rate + node_squares).log()
+        others = (shape - self._shape_from_nodes + self.shape - 1) * log_nodes - (rate + node_squares) * nodes
+        gammas = self.shape * rate.log() - self.shape.lgamma() + torch.where(self.is_leaf, leaves, others)
+        normals = (self.precision.log() - LOG_TWO_PI) / 2 - squares * (self.node_of_column == self.n_nodes)
+        return gammas.sum((1, 2)) + normals.sum((1, 2))
+
     @cached_property
     def _alternate_levels(self) -> tuple[Tensor, ...]:
         odd = self.depth % 2 == 1

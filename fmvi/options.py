@@ -1,0 +1,68 @@
+"""The arguments of `Mixture.fit`, checked, and which engines take which."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+from fmvi.data.data import Data
+from fmvi.errors import InputError, look_up, positive_number, whole_number
+
+LEAST = {"seed": 0, "restarts": 1, "batch_size": 1, "minibatch_epochs": 0, "chains": 1, "draws": 8, "warmup": 0}
+OWN_OPTIONS = {
+    "svi": ("batch_size", "minibatch_epochs", "optimizer", "bound", "guide", "validation", "log_dir"),
+    "cavi": (),
+    "gibbs": ("chains", "draws", "warmup"),
+}
+CAVI_UP_TO = 500_000  # entries of the design matrix, times the number of linear predictors
+
+
+@dataclass(frozen=True)
+class Options:
+    """None stands for "not given". `Mixture.fit` says what each option means."""
+
+    seed: int = 0
+    restarts: int | None = None
+    tolerance: float | None = None
+    batch_size: int | None = None
+    minibatch_epochs: int | None = None
+    optimizer: Callable[..., Any] | None = None
+    bound: str | None = None
+    guide: str | None = None
+    validation: Data | None = None
+    log_dir: str | PathLike[str] | None = None
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    trainer: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, least in LEAST.items():
+            if name == "seed" or getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        if self.tolerance is not None:
+            positive_number(self.tolerance, "tolerance")
+        for name, choices in {"bound": ("paper", "collapsed"), "guide": ("mean_field", "joint_gaussian")}.items():
+            if getattr(self, name) is not None:
+                look_up(dict.fromkeys(choices), getattr(self, name), name)
+        if self.guide == "joint_gaussian" and self.bound == "paper":
+            raise InputError("The joint Gaussian guide has no factor for the class. Use it with bound='collapsed'.")
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether the class is summed out inside the model."""
+        return self.bound == "collapsed" or self.guide == "joint_gaussian"
+
+    def choose_engine(self, method: str, size: int, has_reference: bool) -> str:
+        """Return the engine to run: for "auto", the one whose options were given, or else the quicker at this size."""
+        look_up({"auto": (), **OWN_OPTIONS}, method, "method")
+        given = {name: engine for engine, names in OWN_OPTIONS.items() for name in names if getattr(self, name) is not None}
+        given |= dict.fromkeys(self.trainer, "svi")
+        if method == "auto":
+            method = "cavi" if has_reference and size <= CAVI_UP_TO and "svi" not in given.values() else "svi"
+        for name, engine in given.items():
+            if engine != method:
+                raise InputError(f"{name} is not an option of method={method!r}. Leave it out, or use method={engine!r}.")
+        if method != "svi" and not has_reference:
+            raise InputError(f"method={method!r} does not cover this family and link. Use method='svi'.")
+        return method

@@ -1,0 +1,75 @@
+"""What the reference engines need of a family."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from fmvi.model.factors import Factors
+
+Draws = dict[str, np.ndarray]  # a value of each site for each chain, with the chain first
+
+
+class Components(ABC):
+    """A family's conjugate updates for CAVI, and its conditionals for Gibbs.
+
+    In CAVI, q is one unconstrained vector with no units, and the responsibilities r are (L, n).
+    """
+
+    def __init__(self, priors: Factors, y: np.ndarray) -> None:
+        self.priors = {site: [tensor.numpy() for tensor in prior.tensors().values()] for site, prior in priors.items()}
+        self.y = y
+
+    @abstractmethod
+    def update(self, r: np.ndarray, q: np.ndarray | None) -> np.ndarray:
+        """Return q after each factor in turn has moved to its best. With no q, start from r alone."""
+
+    @abstractmethod
+    def expected_log_density(self, q: np.ndarray) -> np.ndarray:
+        """Return E log f_l(y_i), (L, n)."""
+
+    @abstractmethod
+    def kl(self, q: np.ndarray) -> float:
+        """Return the KL divergence of q from the prior."""
+
+    @abstractmethod
+    def to_factors(self, q: np.ndarray) -> Factors:
+        """Return q as `Fit` holds it."""
+
+    @abstractmethod
+    def log_density(self, draws: Draws) -> np.ndarray:
+        """Return log f_l(y_i), (chains, L, n)."""
+
+    @abstractmethod
+    def draw(self, members: np.ndarray, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Draw each site in turn, in order of the classes' means, given one-hot `members`, (chains, L, n)."""
+
+
+def gamma_kl(shape: np.ndarray, rate: np.ndarray, prior_shape: np.ndarray, prior_rate: np.ndarray) -> float:
+    """Return KL(Gamma(shape, rate) ‖ Gamma(prior_shape, prior_rate)), summed."""
+    terms = (shape - prior_shape) * special.digamma(shape) - special.gammaln(shape) + special.gammaln(prior_shape)
+    return float(np.sum(terms + prior_shape * np.log(rate / prior_rate) + shape * (prior_rate / rate - 1)))
+
+
+Tail = Callable[[int, np.ndarray], np.ndarray]  # a function of the class, and of a value for each chain
+
+
+def draw_in_order(
+    values: np.ndarray, floor: float, lower: tuple[Tail, Tail], upper: tuple[Tail, Tail], rng: np.random.Generator
+) -> np.ndarray:
+    """Redraw each column of `values`, (chains, K), truncated to lie between its neighbours.
+
+    Args:
+        lower, upper: the distribution function with its inverse, and the survival function with its inverse.
+            The smaller tail is inverted, because it keeps its digits.
+    """
+    padded = np.empty((len(values), values.shape[1] + 2))
+    padded[:, 0], padded[:, 1:-1], padded[:, -1] = floor, values, np.inf
+    for k in range(values.shape[1]):
+        below, above, u = padded[:, k], padded[:, k + 2], rng.random(len(values))
+        left, right = (inverse(k, u * tail(k, above) + (1 - u) * tail(k, below)) for tail, inverse in (lower, upper))
+        drawn = np.where(lower[0](k, below) < 0.5, left, right)
+        # Where the interval's mass underflows, staying put is still a valid move.
+        padded[:, k + 1] = np.where((drawn > below) & (drawn < above), drawn, padded[:, k + 1])
+    return padded[:, 1:-1]

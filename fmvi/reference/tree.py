@@ -1,0 +1,54 @@
+"""The prior on the gate: β_d ~ N(0, 1 / (c_d × node(d))) and node_g ~ Gamma(a_g, b_g × parent(g))."""
+
+import numpy as np
+from scipy import special
+
+from fmvi.model.priors.tree import PrecisionTree
+
+
+class Tree:
+    """The prior with its links as matrices of zeros and ones. Nodes are (…, G), and coefficients are (…, P)."""
+
+    def __init__(self, tree: PrecisionTree) -> None:
+        self.c, self.a, self.b, self.start = (v.numpy() for v in (tree.precision, tree.shape, tree.rate, tree.start))
+        one_hot = np.eye(tree.n_nodes + 1)[:, :-1]
+        self.node_of = one_hot[tree.node_of_column.numpy()]  # (P, G)
+        self.parent_of = one_hot[tree.parent.numpy()]  # (G, G)
+        self.has_no_node, self.is_root = 1 - self.node_of.sum(axis=1), 1 - self.parent_of.sum(axis=1)
+        # A node's conditional is Gamma(shape, rate_from_nodes + rate_from_squares).
+        self.shape_from_nodes = self.a + self.a @ self.parent_of
+        self.shape = self.shape_from_nodes + self.node_of.sum(axis=0) / 2
+        # Nodes at depths of one parity are independent given the rest.
+        odd = tree.depth.numpy() % 2 == 1
+        self.levels = [level for level in (odd, ~odd) if level.any()]
+
+    def precision(self, nodes: np.ndarray) -> np.ndarray:
+        """Return each coefficient's prior precision."""
+        return self.c * (nodes @ self.node_of.T + self.has_no_node)
+
+    def prior_rate(self, nodes: np.ndarray) -> np.ndarray:
+        """Return each node's prior rate."""
+        return self.b * (nodes @ self.parent_of.T + self.is_root)
+
+    def rate_from_nodes(self, nodes: np.ndarray) -> np.ndarray:
+        """Return what its parent and its children add to each node's conditional rate."""
+        return self.prior_rate(nodes) + (self.b * nodes) @ self.parent_of
+
+    def rate_from_squares(self, squares: np.ndarray) -> np.ndarray:
+        """Return what the coefficients' squares add to each node's conditional rate."""
+        return (self.c * squares / 2) @ self.node_of
+
+    def log_density(self, squares: np.ndarray, nodes: np.ndarray, log_nodes: np.ndarray) -> np.ndarray:
+        """Return the log prior of each class. It is linear in each argument, so expectations may be passed."""
+        log_precision = np.log(self.c) + log_nodes @ self.node_of.T
+        normals = 0.5 * (log_precision - np.log(2 * np.pi) - self.precision(nodes) * squares)
+        log_rate = np.log(self.b) + log_nodes @ self.parent_of.T
+        gammas = self.a * log_rate - special.gammaln(self.a) + (self.a - 1) * log_nodes - self.prior_rate(nodes) * nodes
+        return normals.sum(axis=-1) + gammas.sum(axis=-1)
+
+    def draw(self, beta: np.ndarray, nodes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw the nodes from their conditionals."""
+        from_squares, gammas = self.rate_from_squares(beta**2), rng.gamma(self.shape, size=nodes.shape)
+        for level in self.levels:
+            nodes = np.where(level, gammas / (from_squares + self.rate_from_nodes(nodes)), nodes)
+        return nodes

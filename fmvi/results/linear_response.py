@@ -1,0 +1,95 @@
+"""Honest covariances for a mean field (Giordano, Broderick and Jordan, 2018).
+
+A mean field ignores that the classes, the components and the gate move together. The covariance that allows
+for it is the inverse of the bound's negative Hessian in the global locations, with each q(class) at its best:
+the complete-data information less the variance of the complete-data score (Louis, 1982).
+"""
+
+import torch
+from torch import Tensor
+
+from fmvi.model.factors import Factors, double
+from fmvi.model.layout import spans
+from fmvi.model.products import weighted_grams
+from fmvi.model.quadrature import is_coarse
+from fmvi.model.rows import Rows
+from fmvi.model.specification import Specification
+
+CHUNK_ROWS = 32768
+CHUNK_VALUES = 1 << 21
+
+
+@torch.inference_mode()
+def response_covariance(specification: Specification, q: Factors, rows: Rows) -> tuple[Tensor | None, str | None]:
+    """Return the covariance of the locations in `fmvi.model.layout`, and what went wrong if anything did."""
+    information = negative_hessian(specification, q, rows)
+    if (covariance := _inverse(information)) is not None:
+        return covariance, None
+    held = spans(q)["shrinkage"].start
+    if held < len(information) and (covariance := _inverse(information[:held, :held])) is not None:
+        return torch.block_diag(covariance, q["shrinkage"].location_covariance()), (
+            "The intervals leave out the uncertainty in the prior's learned scales, because the bound's Hessian is "
+            "not negative definite in them. Check them with method='gibbs'."
+        )
+    return None, (
+        "The intervals are the plain mean field's, and too narrow: linear response failed, because the bound's "
+        "Hessian is not negative definite. Try fewer classes, or method='gibbs'."
+    )
+
+
+def negative_hessian(specification: Specification, q: Factors, rows: Rows) -> Tensor:
+    """Return minus the Hessian of the bound in the locations. q(β)'s covariance follows the prior's scales."""
+    positions = spans(q)
+    components, gate = slice(0, positions["beta"].start), positions["beta"]
+    n_gates, width = q["beta"].mean.shape
+    information = torch.zeros((positions["shrinkage"].stop,) * 2, dtype=torch.float64)
+    information[gate.start :, gate.start :] = specification.tree.information(q["beta"], q["shrinkage"])
+
+    values_a_row = (n_gates + 1) * max(components.stop, n_gates, len(specification.rule.weights))
+    size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row), 64)
+    dtype = q["beta"].product_dtype(rows.x)
+    chunks = (rows[start : start + size] for start in range(0, len(rows), size))
+    sums = [double(0.0)] * 4
+    for chunk in chunks:
+        sums = [total + part for total, part in zip(sums, _sums(specification, q, chunk, dtype), strict=True)]
+    statistics, missing, between, grams = sums
+
+    information[components, components] = specification.family.information(q, statistics) - missing
+    information[components, gate] = -between.reshape(components.stop, n_gates * width)
+    information[gate, components] = information[components, gate].T
+    blocks = information.new_zeros((n_gates, n_gates, width, width))
+    first, second = torch.triu_indices(n_gates, n_gates)
+    blocks[first, second] = blocks[second, first] = grams
+    information[gate, gate] += blocks.transpose(1, 2).reshape(n_gates * width, n_gates * width)
+    return information
+
+
+def _sums(specification: Specification, q: Factors, rows: Rows, dtype: torch.dtype) -> list[Tensor]:
+    """Return a chunk's family statistics, its scores' variances with the components, and the gate's information."""
+    x, y, family = rows.x.to(dtype), rows.y, specification.family
+    assert y is not None
+    if is_coarse(rows.n_total, x.shape[1]):
+        # With so many rows the predictors' variances hardly change the curvature, and cost half of the pass.
+        eta = (q["beta"].mean.to(dtype) @ x.T).double()
+        gate = specification.link.expect(eta, torch.zeros_like(eta), eta.new_zeros((len(eta), 1)), eta.new_ones(1))
+    else:
+        gate = specification.expected_gate(q, x)
+    r = (gate.log_probabilities + family.expected_log_density(q, y)).softmax(0)
+    gate_scores, gate_information = gate.curvature(r)
+    component_scores, gate_scores = (s - (r * s).sum(1, keepdim=True) for s in (family.scores(q, y), gate_scores))
+
+    weighted = r * component_scores
+    observed = gate_information - ((r * gate_scores)[:, None] * gate_scores).sum(2)
+    first, second = torch.triu_indices(len(observed), len(observed))
+    return [
+        family.statistics(r, y),
+        weighted.flatten(1) @ component_scores.flatten(1).T,
+        ((weighted[:, None] * gate_scores).sum(2).to(dtype) @ x).double(),
+        weighted_grams(x, observed[first, second].to(dtype)),
+    ]
+
+
+def _inverse(information: Tensor) -> Tensor | None:
+    root, failed = torch.linalg.cholesky_ex(information)
+    covariance = None if failed else torch.cholesky_inverse(root)
+    return covariance if covariance is not None and covariance.isfinite().all() else None

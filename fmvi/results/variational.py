@@ -1,0 +1,124 @@
+"""The posterior that a variational fit stands for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmvi.design.term import State
+from fmvi.model.factors import Factors, cholesky, double
+from fmvi.model.families import Family
+from fmvi.model.layout import independent_covariance, spans
+from fmvi.model.links import Link
+from fmvi.results.gate_average import log_mean_probabilities
+from fmvi.results.marginals import Marginals, entry_marginals, factor_marginals, normal_marginals
+from fmvi.results.posterior import Draws, Posterior, factors_from_state, factors_state
+
+
+@dataclass(frozen=True)
+class VariationalPosterior(Posterior):
+    """A mean field q, with its spreads replaced by those of a joint covariance if it has one.
+
+    The sites keep their kinds of distribution and their means, and a Gaussian copula joins them.
+
+    Attributes:
+        covariance: of the locations in `fmvi.model.layout`, or None for the plain mean field.
+    """
+
+    kind = "variational"
+    family: Family
+    link: Link
+    q: Factors
+    covariance: Tensor | None = None
+
+    def log_gate(self, x: Tensor) -> Tensor:
+        mean, covariance = self._predictors(x)
+        return log_mean_probabilities(self.link, mean, cholesky(covariance))
+
+    def log_joint(self, x: Tensor, y: Tensor) -> Tensor:
+        # The gate's correlation with the components changes a prediction by O(1/n), and is left out.
+        return self.log_gate(x) + self.family.log_predictive(self._marginal_factors, y)
+
+    def component_marginals(self, site: str) -> Marginals:
+        return factor_marginals(self._marginal_factors[site], self.family.parameters[site].power)
+
+    def gate_marginals(self, contrasts: np.ndarray) -> Marginals:
+        mean, covariance = self._predictors(double(contrasts))
+        return normal_marginals(mean.numpy().ravel(), covariance.diagonal(0, 1, 2).T.sqrt().numpy().ravel())
+
+    def class_means(self) -> tuple[np.ndarray, np.ndarray]:
+        site = self.family.ordered_site
+        marginals, span = factor_marginals(self._marginal_factors[site], 1.0), spans(self.q)[site]
+        correlation = np.eye(len(marginals.sd)) if self.covariance is None else _correlation(self.covariance[span, span])
+        return marginals.mean, correlation * np.outer(marginals.sd, marginals.sd)
+
+    def draw(self, n_draws: int | None, rng: np.random.Generator) -> Draws:
+        draws, _ = self.draw_with_density(n_draws or 1000, rng)
+        return {site: value[None] for site, value in draws.items()}
+
+    def draw_with_density(
+        self, n_draws: int, rng: np.random.Generator, kept_nodes: np.ndarray | None = None
+    ) -> tuple[Draws, np.ndarray]:
+        """Return independent draws, (n_draws, …), and their log density.
+
+        Args:
+            kept_nodes: a mask of the prior's nodes, (G,). The others are left out of the density, and set to 1.
+        """
+        covariance = independent_covariance(self.q) if self.covariance is None else self.covariance
+        positions, kept = spans(self.q), np.ones(len(covariance), dtype=bool)
+        if kept_nodes is not None:
+            kept[positions["shrinkage"]] = np.tile(kept_nodes, self.family.n_classes - 1)
+        root = cholesky(double(_correlation(covariance[kept][:, kept]))).numpy()
+        noise, scores = rng.normal(size=(n_draws, len(root))), np.zeros((n_draws, len(kept)))
+        scores[:, kept] = noise @ root.T
+        log_density = 0.5 * (scores**2).sum(axis=1) - 0.5 * (noise**2).sum(axis=1) - np.log(root.diagonal()).sum()
+
+        draws = {}
+        for site, span in positions.items():
+            values, densities = entry_marginals(self._marginal_factors[site], scores[:, span])
+            draws[site] = np.where(kept[span], values, 1.0).reshape(n_draws, *self.q[site].mean.shape)
+            log_density += densities[:, kept[span]].sum(axis=1)
+        return draws, log_density
+
+    def mean_field(self) -> "VariationalPosterior":
+        return VariationalPosterior(self.family, self.link, self.q)
+
+    def state(self) -> State:
+        return {"q": factors_state(self.q), "covariance": None if self.covariance is None else self.covariance.numpy()}
+
+    @classmethod
+    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+        covariance = None if state["covariance"] is None else double(state["covariance"])
+        return cls(family, link, factors_from_state(state["q"]), covariance)
+
+    @cached_property
+    def _marginal_factors(self) -> Factors:
+        """Factors whose entries have the right marginals."""
+        variances = None if self.covariance is None else self.covariance.diagonal()
+        return {
+            site: self.q[site].with_location_variance(None if variances is None else variances[span])
+            for site, span in spans(self.q).items()
+        }
+
+    @cached_property
+    def _gate_root(self) -> Tensor:
+        """C, (L − 1, P, D), for which the coefficients are their mean plus C times standard normals."""
+        assert self.covariance is not None
+        span = spans(self.q)["beta"]
+        return cholesky(self.covariance[span, span]).view(*self.q["beta"].mean.shape, span.stop - span.start)
+
+    def _predictors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean, (L − 1, n), and the covariance, (n, L − 1, L − 1), of each row's linear predictors."""
+        if self.covariance is None:
+            mean, variance = self.q["beta"].project(x)
+            return mean, variance.T.diag_embed()
+        loadings = (x @ self._gate_root).transpose(0, 1)
+        return self.q["beta"].mean @ x.T, torch.einsum("nkd,njd->nkj", loadings, loadings)
+
+
+def _correlation(covariance: Tensor) -> np.ndarray:
+    sd = covariance.diagonal().sqrt()
+    return (covariance / sd / sd[:, None]).numpy()

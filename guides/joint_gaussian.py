@@ -1,0 +1,79 @@
+"""One Gaussian over all the global sites."""
+
+import itertools
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.nn import PyroModule
+from torch import Tensor
+
+from fmvi.model.factors import Factors, GammaFactor, GaussianFactor, InverseGammaFactor, cholesky
+from fmvi.model.layout import independent_covariance, spans
+from fmvi.model.program import MixtureModel
+from fmvi.model.rows import Rows
+
+# Pyro's SVI finds parameters by name in a global store, so no two guides may share one.
+_serial_numbers = itertools.count()
+
+
+class JointGaussianGuide(PyroModule):
+    """A full-covariance Gaussian over the components, the gate and the prior's scales, with positive sites in logs.
+
+    It leaves the class out, so `TraceEnum_ELBO` gives the collapsed bound. Its parameters are in units of the
+    start's own spread, so one learning rate suits any sample.
+
+    Args:
+        start: a mean field to begin at, such as `problem.guide().factors()`.
+    """
+
+    _origin: Tensor
+    _unit: Tensor
+
+    def __init__(self, model: MixtureModel, start: Factors) -> None:
+        super().__init__(name=f"joint_gaussian_{next(_serial_numbers)}")
+        self.specification = model.specification
+        self._kinds = {site: (type(factor), factor.mean.shape) for site, factor in start.items()}
+        self._spans = spans(start)
+        with torch.no_grad():
+            self.register_buffer("_origin", torch.cat([factor.coordinates()[0].flatten() for factor in start.values()]))
+            self.register_buffer("_unit", cholesky(independent_covariance(start)))
+        self.shift = torch.nn.Parameter(torch.zeros_like(self._origin))
+        self.spread = torch.nn.Parameter(torch.zeros_like(self._unit))
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the mean and the lower Cholesky factor of the covariance, of the locations in `fmvi.model.layout`."""
+        # A row has many entries below its diagonal, whose noise would add up: they move in smaller units.
+        stretch = self.spread.tril(-1) / len(self.spread) ** 0.5 + self.spread.diagonal().exp().diag()
+        return self._origin + self._unit @ self.shift, self._unit @ stretch
+
+    def factors(self) -> Factors:
+        """Return a mean field with each site's mean and spread."""
+        mean, root = self.moments()
+        factors: Factors = {}
+        for site, (kind, shape) in self._kinds.items():
+            location, rows = mean[self._spans[site]].view(shape), root[self._spans[site]]
+            variance = rows.square().sum(1).view(shape)
+            if kind is GaussianFactor:
+                by_class = rows.view(*shape, len(root))
+                factors[site] = kind(location, cholesky(torch.cholesky_inverse(cholesky(by_class @ by_class.mT))))
+            elif issubclass(kind, GammaFactor):
+                factors[site] = kind.from_coordinates(location + variance / 2, -variance.log())
+            else:
+                factors[site] = kind(location, variance)
+        return factors
+
+    def forward(self, rows: Rows) -> None:
+        mean, root = self.moments()
+        joint = dist.MultivariateNormal(mean, scale_tril=root)
+        locations = pyro.sample("locations", joint, infer={"is_auxiliary": True})
+        for site, (kind, shape) in self._kinds.items():
+            location = locations[..., self._spans[site]]
+            if not location.shape[-1]:
+                continue
+            value, log_jacobian = location, torch.zeros_like(location)
+            if issubclass(kind, GammaFactor):
+                log_jacobian = -location if kind is InverseGammaFactor else location
+                value = log_jacobian.exp()
+            point = dist.Delta(value.reshape(value.shape[:-1] + shape), -log_jacobian.sum(-1), event_dim=len(shape))
+            pyro.sample(site, point)
