@@ -93,7 +93,9 @@ class Run:
         doubts = [] if failure is None else [failure]
         if not outcome.converged:
             doubts.insert(0, f"The fit had not converged after {len(outcome.history):,} steps. Do not rely on it.")
-        record = Record(self.settings, outcome.elbo, outcome.converged, outcome.class_sizes, outcome.history, doubts, {})
+        record = Record(
+            self.settings, outcome.elbo, outcome.converged, outcome.class_sizes, outcome.history, doubts, {}
+        )
         return self._judged(replace(self._posterior(outcome.q), covariance=covariance), record, outcome)
 
     def _judged(self, posterior: Posterior, record: Record, outcome: Outcome) -> Fit:
@@ -108,7 +110,9 @@ class Run:
     def _snapshot(self, q: Factors) -> Fit:
         """Return a plain mean-field fit of factors that are still in training."""
         sizes = np.ones(self.specification.family.n_classes)
-        return Fit(self.design, self._posterior(q), Record(self.settings, -np.inf, False, sizes, pd.DataFrame(), [], {}))
+        return Fit(
+            self.design, self._posterior(q), Record(self.settings, -np.inf, False, sizes, pd.DataFrame(), [], {})
+        )
 
     def _check_validation(self, validation: Data) -> None:
         """Find a fault in the validation set before training, not after its first epoch."""

@@ -9,7 +9,7 @@ from fmvi.data.curves import Curves
 from fmvi.data.data import Data
 from fmvi.errors import InputError
 
-__all__ = ["flights"]
+__all__ = ["cows", "flights", "meats"]
 
 WEATHER = ("temp", "humid", "wind_speed", "precip", "visib", "pressure")
 HOURS = np.arange(-23, 1)
@@ -54,6 +54,21 @@ def flights(*, fill_gaps: bool = False) -> Split:
     data = Data(table["arr_delay"], table[["hour", "distance", "origin"]], curves)
     held_out = table["day"].to_numpy() % 5 == 0
     return Split(data[~held_out], data[held_out])
+
+
+def meats() -> Data:
+    """Return Tecator's 215 meat samples: y is the percentage of fat, and `nir` the absorbance from 850 to 1050 nm.
+
+    The source is Tecator's Infratec analyser (Borggaard and Thodberg, 1992), by way of the R package modeldata.
+    """
+    table = _table("modeldata", "meats")
+    return Data(table["fat"], curves={"nir": Curves(table.filter(regex=r"^x_\d+$"), np.linspace(850, 1050, 100))})
+
+
+def cows() -> Data:
+    """Return the days of sickness of 208 cows, from the table of Garcia and others. Their covariates are not public."""
+    days, counts = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 12, 13, 18], [138, 20, 10, 6, 5, 2, 5, 4, 6, 5, 2, 3, 1, 1]
+    return Data(np.repeat(days, counts))
 
 
 def _table(package: str, name: str) -> pd.DataFrame:

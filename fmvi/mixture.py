@@ -12,6 +12,7 @@ from fmvi import __version__
 from fmvi.data.data import Data, response_of
 from fmvi.design.design import Design
 from fmvi.design.linear import Linear
+from fmvi.engines import Run
 from fmvi.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.model.families import FAMILIES
 from fmvi.model.links import LINKS
@@ -19,11 +20,10 @@ from fmvi.model.priors import PRIORS, Prior
 from fmvi.model.quadrature import rule_for_bound
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
-from fmvi.problem import Problem
-from fmvi.results.fit import Fit
-from fmvi.engines import Run
 from fmvi.options import Options
+from fmvi.problem import Problem
 from fmvi.reference import COMPONENTS
+from fmvi.results.fit import Fit
 
 MAX_CLASSES = 64
 
@@ -126,7 +126,7 @@ class Mixture:
         )
         design, specification, rows = self._build(data)
         has_reference = self.family in COMPONENTS and self.link == "logit"
-        engine = options.choose_engine(method, rows.x.numel() * specification.n_gates, has_reference)
+        engine = options.choose_engine(method, len(rows), design.width, specification.n_gates, has_reference)
         fit: Fit = getattr(Run(design, specification, rows, options, self._settings(engine, options)), engine)()
         for doubt in fit.warnings:
             warnings.warn(doubt, FitWarning, stacklevel=2)

@@ -14,7 +14,7 @@ OWN_OPTIONS = {
     "cavi": (),
     "gibbs": ("chains", "draws", "warmup"),
 }
-CAVI_UP_TO = 500_000  # entries of the design matrix, times the number of linear predictors
+CAVI_UP_TO = 300_000  # (L − 1) × P × (n + 10 P), which grows with the cost of a sweep
 
 
 @dataclass(frozen=True)
@@ -53,16 +53,21 @@ class Options:
         """Whether the class is summed out inside the model."""
         return self.bound == "collapsed" or self.guide == "joint_gaussian"
 
-    def choose_engine(self, method: str, size: int, has_reference: bool) -> str:
+    def choose_engine(self, method: str, n_rows: int, n_columns: int, n_gates: int, has_reference: bool) -> str:
         """Return the engine to run: for "auto", the one whose options were given, or else the quicker at this size."""
         look_up({"auto": (), **OWN_OPTIONS}, method, "method")
-        given = {name: engine for engine, names in OWN_OPTIONS.items() for name in names if getattr(self, name) is not None}
+        given = {
+            name: engine for engine, names in OWN_OPTIONS.items() for name in names if getattr(self, name) is not None
+        }
         given |= dict.fromkeys(self.trainer, "svi")
         if method == "auto":
-            method = "cavi" if has_reference and size <= CAVI_UP_TO and "svi" not in given.values() else "svi"
+            is_small = n_gates * n_columns * (n_rows + 10 * n_columns) <= CAVI_UP_TO
+            method = "cavi" if has_reference and is_small and "svi" not in given.values() else "svi"
         for name, engine in given.items():
             if engine != method:
-                raise InputError(f"{name} is not an option of method={method!r}. Leave it out, or use method={engine!r}.")
+                raise InputError(
+                    f"{name} is not an option of method={method!r}. Leave it out, or use method={engine!r}."
+                )
         if method != "svi" and not has_reference:
             raise InputError(f"method={method!r} does not cover this family and link. Use method='svi'.")
         return method

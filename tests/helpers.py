@@ -9,7 +9,6 @@ from fmvi.trainers.bound import Evaluation
 
 FAMILIES = ["normal", "zimp"]
 PRIORS = ["normal", "student_t", "cauchy", "adaptive"]
-COWS = np.repeat([0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 12, 13, 18], [138, 20, 10, 6, 5, 2, 5, 4, 6, 5, 2, 3, 1, 1])
 
 
 def smooth_curves(scores, t):

@@ -14,7 +14,7 @@ from fmvi.report import weight_function_figure
 @pytest.mark.parametrize("family", FAMILIES)
 def test_predictions_and_summaries_average_over_the_posterior(family):
     data, _ = sample(40, family)
-    fit = fmvi.Mixture(family).fit(data, "svi")
+    fit = fmvi.Mixture(family).fit(data, "svi").mean_field()
     with torch.random.fork_rng():
         torch.manual_seed(0)
         draws = {site: factor.distribution().sample((40_000,)).numpy() for site, factor in fit._posterior.q.items()}

@@ -34,13 +34,21 @@ def hard_samples():
 
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("name", hard_samples())
-def test_fit_is_finite_and_converges(name, prior):
+@pytest.mark.parametrize("method", ["svi", "cavi"])
+def test_fit_is_finite_and_converges(method, name, prior):
     family, data = hard_samples()[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fmvi.FitWarning)
-        fit = fmvi.Mixture(family, prior=prior).fit(data, method="svi")
+        fit = fmvi.Mixture(family, prior=prior).fit(data, method)
     assert fit.converged
     assert_finite(fit, data)
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+@pytest.mark.parametrize("name", hard_samples())
+def test_gibbs_fit_is_finite(name):
+    family, data = hard_samples()[name]
+    assert_finite(fmvi.Mixture(family).fit(data, "gibbs", chains=2, warmup=50, draws=50), data)
 
 
 def test_constant_covariates_warn_and_change_nothing(data, fit):

@@ -49,7 +49,8 @@ def test_one_seed_gives_the_same_bits_whatever_ran_between(data, tmp_path, optio
 
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("unit", [1e-6, -1e7])
-def test_units_change_no_probability(data, prior, unit):
+@pytest.mark.parametrize("method", ["svi", "cavi"])
+def test_units_change_no_probability(data, method, prior, unit):
     curves = data.curves["x"]
     other = fmvi.Data(
         y=abs(unit) * (data.y + 1000),
@@ -57,7 +58,7 @@ def test_units_change_no_probability(data, prior, unit):
         curves={"x": fmvi.Curves(unit * (curves.values + 32), 1e3 + curves.grid * abs(unit))},
     )
     model = fmvi.Mixture(prior=prior)
-    first, second = model.fit(data, "svi"), model.fit(other, "svi")
+    first, second = model.fit(data, method), model.fit(other, method)
     np.testing.assert_allclose(second.predict_proba(other), first.predict_proba(data), atol=1e-4)
     np.testing.assert_allclose(second.responsibilities(other), first.responsibilities(data), atol=1e-4)
     assert second.elbo == pytest.approx(first.elbo - len(data) * np.log(abs(unit)), abs=1e-3)
@@ -123,7 +124,8 @@ def test_default_dtype_and_grad_mode_do_not_matter(data, fit):
         torch.set_default_dtype(torch.float32)
 
 
-def test_prediction_imports_neither_lightning_nor_pyro(fit, tmp_path):
+def test_prediction_and_cavi_import_no_slow_library_but_torch(fit, tmp_path):
     fit.save(tmp_path / "fit")
-    program = "import sys, fmvi; fmvi.load(sys.argv[1]).summary(); print({'lightning', 'pyro'} & set(sys.modules))"
+    work = "fmvi.load(sys.argv[1]).summary(); fmvi.Mixture('zimp').fit(fmvi.examples.cows())"
+    program = f"import sys, fmvi; {work}; print({{'arviz', 'lightning', 'pyro'}} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program, tmp_path / "fit"], text=True).strip() == "set()"

@@ -19,9 +19,11 @@ def path(fit, tmp_path):
     return tmp_path / "fit.fmvi"
 
 
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.parametrize("options", [{"method": "svi"}, {"method": "gibbs", "warmup": 20, "draws": 20}])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_loaded_fit_answers_as_the_saved_one_did(family, tmp_path):
-    fit, new = fmvi.Mixture(family).fit(sample(family=family)[0], "svi"), sample(20, family, seed=1)[0]
+def test_a_loaded_fit_answers_as_the_saved_one_did(family, options, tmp_path):
+    fit, new = fmvi.Mixture(family).fit(sample(family=family)[0], **options), sample(20, family, seed=1)[0]
     new.curves["x"].values[::2, 5:12] = np.nan
     fit.save(tmp_path / "fit")
     loaded = fmvi.load(tmp_path / "fit")
@@ -32,7 +34,8 @@ def test_a_loaded_fit_answers_as_the_saved_one_did(family, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     pd.testing.assert_frame_equal(loaded.weight_function("x"), fit.weight_function("x"))
     pd.testing.assert_frame_equal(loaded.history, fit.history)
-    assert (loaded.elbo, loaded.converged, loaded.settings) == (fit.elbo, fit.converged, fit.settings)
+    for name in ("elbo", "converged", "settings", "warnings", "diagnostics"):
+        assert getattr(loaded, name) == getattr(fit, name)
 
 
 def test_a_truncated_file_is_refused(path):

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fmvi.model.factors import Factors
+from fmvi.model.factors import Factors, GammaFactor
 from fmvi.model.ordering import is_ordered, put_in_order
 from fmvi.trainers.bound import Evaluation
 
 MEMORY = 15
 MEMORY_VALUES = 1 << 25  # fewer secants are kept when the covariance is large
+LONGEST_LOG_STEP = 5.0
 SMALLEST_STEP = 1e-6
 MAX_RELABELLINGS = 3
 
@@ -70,7 +71,15 @@ class Ascent:
             return self.best.q
         if self._direction is None:
             return self.best.natural_step(self.step_size)
-        return _unflatten(self._point.position + self.step_size * self._direction, self.best.q)
+        return self._along_direction(self.best.q, self._point.position, self._direction)
+
+    def _along_direction(self, q: Factors, position: Tensor, direction: Tensor) -> Factors:
+        """Step, but not so far in a gamma's logarithms that rounding could pass for a higher bound."""
+        changes = _split(direction, q)
+        logs = _flatten(changes[site] for site in q if isinstance(q[site], GammaFactor))
+        longest = float(logs.abs().max()) if logs.numel() else 0.0
+        size = min(self.step_size, LONGEST_LOG_STEP / longest) if longest else self.step_size
+        return {site: q[site].from_coordinates(*pair) for site, pair in _split(position + size * direction, q).items()}
 
     def _accept(self, evaluation: Evaluation) -> None:
         q, previous, previous_gap = evaluation.q, self._point, self.gap
@@ -138,8 +147,8 @@ def _flatten(pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
     return torch.cat([tensor.flatten() for pair in pairs for tensor in pair])
 
 
-def _unflatten(position: Tensor, like: Factors) -> Factors:
+def _split(position: Tensor, like: Factors) -> dict[str, tuple[Tensor, Tensor]]:
     shapes = [tensor.shape for factor in like.values() for tensor in factor.tensors().values()]
     pieces = position.split([shape.numel() for shape in shapes])
     tensors = (piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True))
-    return {site: factor.from_coordinates(next(tensors), next(tensors)) for site, factor in like.items()}
+    return {site: (next(tensors), next(tensors)) for site in like}

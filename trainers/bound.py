@@ -77,9 +77,7 @@ def _chunk_sums(specification: Specification, q: Factors, rows: Rows, classes: T
         family=specification.family.statistics(r, y),
         gradient=(g @ x).double(),
         curvature=weighted_grams(x, h),
-        parts=torch.stack(
-            [flat @ log_density.flatten(), flat @ log_gate.flatten(), -(flat @ log_r.flatten())]
-        ),
+        parts=torch.stack([flat @ log_density.flatten(), flat @ log_gate.flatten(), -(flat @ log_r.flatten())]),
     )
 
 

@@ -40,7 +40,7 @@ class NaturalGradient(torch.optim.Optimizer):
         with torch.no_grad():
             self.q: Factors = guide.factors()
 
-    @torch.inference_mode()
+    @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None, *, rows: Rows) -> None:  # type: ignore[override]
         """Take one step on a minibatch, or on the whole sample."""
         if closure is not None:

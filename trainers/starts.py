@@ -20,14 +20,19 @@ HEAD_START = 6  # steps before a start may be abandoned
 
 
 class Race(NamedTuple):
-    """A start stops `tolerance` nats from its top, or when `patience` times its next gain would not lead."""
+    """A start stops `tolerance` nats from its top, or when `patience` times its next gain would not lead.
+
+    It also stops on joining the leader: when their components' KL divergence is below `same_optimum`.
+    """
 
     tolerance: float
     patience: float
+    same_optimum: float
 
 
-WHOLE_RACE = Race(tolerance=0.02, patience=100)
-SUBSAMPLE_RACE = Race(tolerance=0.5, patience=20)  # a subsample's own optimum is not worth finding closely
+WHOLE_RACE = Race(tolerance=0.02, patience=100, same_optimum=0.01)
+# A subsample's own optimum is not worth finding closely.
+SUBSAMPLE_RACE = Race(tolerance=0.5, patience=20, same_optimum=0.5)
 
 
 class Start(NamedTuple):
@@ -38,7 +43,7 @@ class Start(NamedTuple):
     rivals: list[Factors]
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def find_start(specification: Specification, rows: Rows, restarts: int | None, rng: np.random.Generator) -> Start:
     """Race up to `restarts` starts. If a subsample cannot choose between the leaders, they race on a larger one."""
     size = max(int(np.clip(len(rows) // 128, *PILOT_ROWS)), PILOT_ROWS_A_COLUMN * rows.x.shape[1])
@@ -85,7 +90,8 @@ def _race(specification: Specification, runners: list[Factors], rows: Rows, race
         results.append(_climb(specification, q, rows, race, results[0] if results else None))
         results.sort(key=lambda result: -result.elbo)
     best = results[0]
-    return [best, *(run for run in results[1:] if run.elbo > best.elbo - RIVAL_NATS and not _has_joined(run, best))]
+    close = [run for run in results[1:] if run.elbo > best.elbo - RIVAL_NATS]
+    return [best, *(run for run in close if _distance(run, best) > race.same_optimum)]
 
 
 def _climb(specification: Specification, q: Factors, rows: Rows, race: Race, leader: Evaluation | None) -> Evaluation:
@@ -97,14 +103,13 @@ def _climb(specification: Specification, q: Factors, rows: Rows, race: Race, lea
             break
         if leader is not None and ascent.best is not None and ascent.best.elbo < leader.elbo:
             hopeless = step >= HEAD_START and ascent.best.elbo + race.patience * ascent.gap + RIVAL_NATS < leader.elbo
-            if hopeless or _has_joined(ascent.best, leader):
+            if hopeless or _distance(ascent.best, leader) < race.same_optimum:
                 break
     return ascent.best or Evaluation.at(specification, q, rows)
 
 
-def _has_joined(runner: Evaluation, leader: Evaluation) -> bool:
-    """Say whether the components are within about one posterior sd of the leader's."""
-    return sum(float(runner.q[site].kl(leader.q[site])) for site in runner.specification.family.priors) < 0.5
+def _distance(runner: Evaluation, leader: Evaluation) -> float:
+    return sum(float(runner.q[site].kl(leader.q[site])) for site in runner.specification.family.priors)
 
 
 def _scale_up(pilot: Evaluation, ratio: float) -> Factors:

@@ -61,7 +61,9 @@ def _by_natural_gradients(
     monitors: Sequence[Callback],
     rng: np.random.Generator,
 ) -> Outcome:
-    batches = Batches(rows, options.batch_size, rng, 1 if options.minibatch_epochs is None else options.minibatch_epochs)
+    batches = Batches(
+        rows, options.batch_size, rng, 1 if options.minibatch_epochs is None else options.minibatch_epochs
+    )
     tolerance = options.tolerance or default_tolerance(len(rows))
     module = NaturalModule(MeanFieldGuide(model, start.q), batches, tolerance, start.n_rows)
     run(module, options.log_dir, options.trainer, monitors)

@@ -1,5 +1,6 @@
-"""Coordinate ascent, with a line search and SQUAREM (Varadhan and Roland, 2008). The bound never falls."""
+"""Coordinate ascent, with Anderson acceleration and a line search. The bound never falls."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -12,10 +13,14 @@ from fmvi.model.splits import splits
 from fmvi.reference.updates import MeanField, Point, State
 from fmvi.results.outcome import RIVAL_NATS, Outcome, default_tolerance
 
-MAX_CYCLES = 500
-RACE_CYCLES = 25
+MAX_STEPS = 2000
+MEMORY = 8  # sweeps that an extrapolation draws on
+WINDOW = 4  # steps that must together gain less than the tolerance
+RACE_STEPS = 80
 RACE_TOLERANCE = 0.02  # nats
+RACE_PATIENCE = 30  # a start is dropped if this many windows at its present gain would not catch the leader
 SAME_OPTIMUM = 0.003  # the mean absolute difference between two fits' responsibilities
+LONGEST_LEAP = 3.0
 SMALLEST_STEP = 1e-6
 MAX_RELABELLINGS = 3
 
@@ -25,47 +30,57 @@ class Climb:
 
     Attributes:
         point: the present point.
-        trace: the bound after each cycle.
+        trace: the bound after each step.
     """
 
     def __init__(self, field: MeanField, start: State) -> None:
         self.field = field
         self.point = field.evaluate(start)
         self.trace = [self.point.elbo]
-        self._reach = 4.0  # the longest extrapolation to try
+        self._memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)  # where sweeps went, and how far
 
-    def run(self, tolerance: float, max_cycles: int, leader: Point | None = None) -> bool:
-        """Cycle until two cycles together gain less than `tolerance`, and say whether they did.
+    def run(self, tolerance: float, max_steps: int, leader: Point | None = None) -> bool:
+        """Step until the bound stops rising, and say whether it did.
 
         Stop early on joining the `leader`, or when too far behind to catch it.
         """
-        for _ in range(max_cycles):
-            self._cycle()
-            gain = self.trace[-1] - self.trace[-3] if len(self.trace) > 2 else np.inf
+        for _ in range(max_steps):
+            self.point = self._extrapolate() or self._sweep(self.point)
+            self.trace.append(self.point.elbo)
+            gain = self.trace[-1] - self.trace[-1 - WINDOW] if len(self.trace) > WINDOW else np.inf
             if gain < tolerance:
                 return True
             if leader is not None and self.point.elbo < leader.elbo:
                 joined = np.abs(self.point.r - leader.r).mean() < SAME_OPTIMUM
-                if joined or self.point.elbo + 30 * gain + RIVAL_NATS < leader.elbo:
+                if joined or self.point.elbo + RACE_PATIENCE * gain + RIVAL_NATS < leader.elbo:
                     break
         return False
 
-    def _cycle(self) -> None:
-        """Sweep twice, leap along the path that the sweeps took, and keep the leap only if it is higher."""
-        first = self._sweep(self.point)
-        second = self._sweep(first)
-        origin, middle, end = (_pack(point.state) for point in (self.point, first, second))
-        velocity, bend = middle - origin, end - 2 * middle + origin
-        length = min(np.linalg.norm(velocity) / (np.linalg.norm(bend) + 1e-300), self._reach)
-        self.point = second
-        if length > 1:
-            leap = self._attempt(lambda: _unpack(origin + 2 * length * velocity + length**2 * bend, second.state))
-            landed = leap and self._attempt(partial(self.field.bold_sweep, leap))
-            if landed and landed.elbo >= second.elbo:
-                self.point, self._reach = landed, max(self._reach, 4 * length)
-            else:
-                self._reach = max(length / 4, 1.5)
-        self.trace.append(self.point.elbo)
+    def _extrapolate(self) -> Point | None:
+        """Return the blend of recent sweeps that would move least (Anderson, 1965), if it is no lower."""
+        state = self.point.state
+        try:
+            swept = _pack(self.field.bold_sweep(self.point))
+        except np.linalg.LinAlgError:
+            return None
+        movement = swept - _pack(state)
+        self._memory.append((swept, movement))
+        if len(self._memory) == 1:
+            return None
+        ends, movements = np.diff(self._memory, axis=0).transpose(1, 0, 2)
+        gram = movements @ movements.T
+        ridge = np.diag(1e-8 * gram.diagonal() + 1e-300)
+        leap = -np.linalg.solve(gram + ridge, movements @ movement) @ ends
+        if (movement + leap) @ movement < 0:
+            leap = -leap  # The fixed point behind us is a saddle: go the other way.
+        # The components go only so far that rounding cannot pass for a higher bound.
+        leap /= max(np.abs(leap[: len(state.components)]).max() / LONGEST_LEAP, 1.0)
+        for share in (1.0, 0.3):
+            landed = self._attempt(partial(_unpack, swept + share * leap, state))
+            if landed is not None and landed.elbo >= self.point.elbo:
+                return landed
+        self._memory = deque([(swept, movement)], maxlen=MEMORY)
+        return None
 
     def _sweep(self, point: Point) -> Point:
         """Return the point after a sweep whose step is halved until the bound does not fall."""
@@ -100,13 +115,13 @@ def fit_cavi(
     climbs: list[Climb] = []
     for classes in splits(family, y, restarts, np.random.default_rng(seed)):
         climb = Climb(field, field.start(np.eye(family.n_classes)[:, classes]))
-        climb.run(RACE_TOLERANCE, RACE_CYCLES, leader=climbs[0].point if climbs else None)
+        climb.run(RACE_TOLERANCE, RACE_STEPS, leader=climbs[0].point if climbs else None)
         climbs = sorted([*climbs, climb], key=lambda run: -run.point.elbo)
     best, *others = climbs
     rivals = [field.to_factors(run.point.state) for run in others if run.point.elbo > best.point.elbo - RIVAL_NATS]
 
     tolerance = tolerance or default_tolerance(len(y))
-    converged = best.run(tolerance, MAX_CYCLES)
+    converged = best.run(tolerance, MAX_STEPS)
     for attempts_left in range(MAX_RELABELLINGS, -1, -1):
         q = field.to_factors(best.point.state)
         if is_ordered(family, q):
@@ -115,7 +130,7 @@ def fit_cavi(
         before, ordered, r = best.point, put_in_order(family, q), best.point.r[family.class_order(q).numpy()]
         gate = (tensor.numpy() for tensor in (ordered["beta"].mean, ordered["beta"].root, ordered["shrinkage"].mean))
         best = Climb(field, State(field.components.update(r, before.state.components), *gate))
-        converged = best.run(tolerance, MAX_CYCLES) if attempts_left else best.point.elbo > before.elbo - tolerance
+        converged = best.run(tolerance, MAX_STEPS) if attempts_left else best.point.elbo > before.elbo - tolerance
 
     history = pd.DataFrame({"step": np.arange(len(best.trace)), "elbo": best.trace})
     q = field.to_factors(best.point.state)

@@ -9,7 +9,7 @@ from fmvi.model.specification import Specification
 from fmvi.reference import COMPONENTS
 from fmvi.reference.components import Draws
 from fmvi.reference.softmax import normalise, with_reference
-from fmvi.reference.summed_out import Hamiltonian, Rescaling
+from fmvi.reference.summed_out import Hamiltonian, Rescaling, move_nodes
 from fmvi.reference.tree import Tree
 
 
@@ -42,7 +42,7 @@ class Sampler:
         self.tree = Tree(specification.tree)
         self.summed_out_moves = summed_out_moves and specification.n_gates > 0
         self.hamiltonian = Hamiltonian(self.x, specification.n_gates)
-        self.rescaling = Rescaling(self.x, self.tree, specification.n_gates)
+        self.rescaling = Rescaling(self.x, self.tree)
 
     def run(self, state: Draws, warmup: int, n_draws: int, rng: np.random.Generator) -> Chains:
         """Sweep from each chain's start. Only warm-up adapts the moves."""
@@ -72,25 +72,27 @@ class Sampler:
         log_likelihood = (log_joint - normalise(eta, 1)[1]).sum(axis=1)
 
         components = self.components.draw(members, state, rng)
-        beta = self._draw_beta(eta, members, self.tree.precision(nodes), rng)
+        beta, nodes = self._draw_gate(eta, members, nodes, rng)
         return components | {"beta": beta, "shrinkage": self.tree.draw(beta, nodes, rng)}, r, log_likelihood
 
-    def _draw_beta(
-        self, eta: np.ndarray, members: np.ndarray, prior: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _draw_gate(
+        self, eta: np.ndarray, members: np.ndarray, nodes: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Draw each class's coefficients in turn: against the rest, a class is a logistic regression."""
-        beta, eta = np.empty_like(prior), eta.copy()
-        for cls in range(1, eta.shape[1]):
+        beta, eta, nodes = np.empty((*nodes.shape[:2], self.x.shape[1])), eta.copy(), nodes.copy()
+        for gate, cls in enumerate(range(1, eta.shape[1])):
             offset = normalise(np.delete(eta, cls, axis=1), 1)[1]
             omega = polya_gamma(eta[:, cls] - offset, rng)
-            precision = (self.x.T * omega[:, None]) @ self.x + prior[:, cls - 1, None] * np.eye(self.x.shape[1])
+            gram = (self.x.T * omega[:, None]) @ self.x
             linear = (members[:, cls] - 0.5 + omega * offset) @ self.x
-            # With precision = CC', C⁻ᵀ (C⁻¹ linear + z) is N(precision⁻¹ linear, precision⁻¹).
-            root = np.linalg.cholesky(precision)
-            noise = root @ rng.normal(size=(*linear.shape, 1))
-            beta[:, cls - 1] = np.linalg.solve(precision, linear[..., None] + noise)[..., 0]
-            eta[:, cls] = beta[:, cls - 1] @ self.x.T
-        return beta
+            if self.summed_out_moves:
+                nodes[:, gate] = move_nodes(self.tree, nodes[:, gate], gram, linear, rng)
+            precision = gram + self.tree.precision(nodes[:, gate])[:, None] * np.eye(self.x.shape[1])
+            # With precision = CC', precision⁻¹ (linear + Cz) is N(precision⁻¹ linear, precision⁻¹).
+            noise = np.linalg.cholesky(precision) @ rng.normal(size=(*linear.shape, 1))
+            beta[:, gate] = np.linalg.solve(precision, linear[..., None] + noise)[..., 0]
+            eta[:, cls] = beta[:, gate] @ self.x.T
+        return beta, nodes
 
 
 def polya_gamma(z: np.ndarray, rng: np.random.Generator) -> np.ndarray:

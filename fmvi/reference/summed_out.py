@@ -1,7 +1,7 @@
-"""Moves of the gate with the classes summed out.
+"""Moves of the gate with something summed out: the classes, or β.
 
-On nearly separable data the classes pin β and β pins the classes, so Gibbs steps alone crawl. These moves see
-only the likelihood Π_i Σ_l p_il f_l(y_i). Arrays have the chain first: β is (chains, L − 1, P).
+On nearly separable data the classes pin β and β pins the classes, and under a learned prior β and its scales pin
+each other. Gibbs steps alone then crawl. Arrays have the chain first: β is (chains, L − 1, P).
 """
 
 import numpy as np
@@ -11,6 +11,9 @@ from fmvi.reference.tree import Tree
 
 LEAPFROG_STEPS = 8
 TARGET_ACCEPTANCE = 0.7
+RESCALINGS = 8
+NODE_MOVES = 3
+NODE_SD = 2.0  # of the log of a stretch
 
 
 def log_likelihood(x: np.ndarray, beta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +25,10 @@ def log_likelihood(x: np.ndarray, beta: np.ndarray, log_density: np.ndarray) -> 
 
 
 class Hamiltonian:
-    """Hamiltonian Monte Carlo on β. The mass is the prior precision plus an information learned in warm-up."""
+    """Hamiltonian Monte Carlo on β with the classes summed out.
+
+    The mass is the prior precision plus an information that is learned in warm-up.
+    """
 
     def __init__(self, x: np.ndarray, n_gates: int) -> None:
         self.x = x
@@ -69,42 +75,26 @@ class Hamiltonian:
 
 
 class Rescaling:
-    """Metropolis moves that stretch coefficients together with the nodes that set their scale.
+    """Metropolis moves along the ridge of separable data: they stretch β and the scales of its prior together."""
 
-    Stretching all of β travels along the ridge of separable data. Stretching what lies under one node crosses
-    the funnel of a curve that may be idle.
-    """
-
-    def __init__(self, x: np.ndarray, tree: Tree, n_gates: int) -> None:
-        self.x, self.tree, self.n_gates = x, tree, n_gates
-        # Row g: multiplying node g by s leaves the densities below it unchanged if its children are divided by s,
-        # their children multiplied, and so on.
-        self.node_powers = np.linalg.inv(np.eye(len(tree.a)) + tree.parent_of.T)
-        roots = self.node_powers[tree.is_root == 1]
-        self.all_nodes = -2 * np.sign(roots @ tree.node_of.sum(axis=0)) @ roots
+    def __init__(self, x: np.ndarray, tree: Tree) -> None:
+        self.x, self.tree = x, tree
+        roots = tree.stretch_powers[tree.is_root == 1]
+        self.node_powers = -2 * np.sign(roots @ tree.node_of.sum(axis=0)) @ roots
 
     def move(
         self, beta: np.ndarray, nodes: np.ndarray, log_density: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return β and the nodes after stretching every class, then one class, then two random nodes."""
-        one_class = np.eye(self.n_gates)[:, :, None]
-        moves = [(np.ones(1), self.all_nodes)]
-        if self.n_gates > 1:
-            chosen = one_class[rng.integers(self.n_gates)]
-            moves.append((chosen, chosen * self.all_nodes))
-        for _ in range(2 * self.n_gates if len(self.node_powers) else 0):
-            powers = 2 * one_class[rng.integers(self.n_gates)] * rng.choice(self.node_powers)
-            moves.append((-0.5 * powers @ self.tree.node_of.T, powers))
-
+        """Return β and the nodes after some stretches of all classes, and some of one."""
+        n_chains, n_gates, width = beta.shape
         current = self._log_target(beta, nodes, log_density)
-        for beta_powers, node_powers in moves:
-            size = np.exp(rng.uniform(np.log(0.05), np.log(2), (len(beta), 1, 1)))
-            log_stretch = size * rng.normal(size=size.shape)
-            log_beta = np.broadcast_to(log_stretch * beta_powers, beta.shape)
-            log_nodes = np.broadcast_to(log_stretch * node_powers, nodes.shape)
-            new_beta, new_nodes = beta * np.exp(log_beta), nodes * np.exp(log_nodes)
+        for turn in range(RESCALINGS):
+            classes = np.eye(n_gates)[rng.integers(n_gates, size=n_chains)] if turn % 2 else np.ones(n_gates)
+            size = np.exp(rng.uniform(np.log(0.1), np.log(2), (n_chains, 1)))
+            log_stretch = (size * rng.normal(size=size.shape) * classes)[..., None]
+            new_beta, new_nodes = beta * np.exp(log_stretch), nodes * np.exp(log_stretch * self.node_powers)
             proposed = self._log_target(new_beta, new_nodes, log_density)
-            log_jacobian = log_beta.sum(axis=(1, 2)) + log_nodes.sum(axis=(1, 2))
+            log_jacobian = (width + self.node_powers.sum()) * log_stretch.sum(axis=(1, 2))
             accepted = _accept(proposed - current + log_jacobian, rng)
             beta, nodes = np.where(accepted, new_beta, beta), np.where(accepted, new_nodes, nodes)
             current = np.where(accepted.ravel(), proposed, current)
@@ -113,6 +103,30 @@ class Rescaling:
     def _log_target(self, beta: np.ndarray, nodes: np.ndarray, log_density: np.ndarray) -> np.ndarray:
         log_prior = self.tree.log_density(beta**2, nodes, np.log(nodes)).sum(axis=1)
         return log_prior + log_likelihood(self.x, beta, log_density)[0]
+
+
+def move_nodes(
+    tree: Tree, nodes: np.ndarray, gram: np.ndarray, linear: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return one class's nodes, (chains, G), after Metropolis stretches with its β integrated out.
+
+    Given the Pólya-Gamma variables, β's likelihood is exp(linear'β − β' gram β / 2). β must be drawn next.
+    """
+
+    def log_target(values: np.ndarray) -> np.ndarray:
+        precision = gram + tree.precision(values)[:, None] * np.eye(linear.shape[1])
+        mean = np.linalg.solve(precision, linear[..., None])[..., 0]
+        evidence = (np.sum(linear * mean, axis=1) - np.linalg.slogdet(precision)[1]) / 2
+        return evidence + tree.log_density(np.zeros(1), values, np.log(values)) + np.log(values).sum(axis=1)
+
+    current = log_target(nodes)
+    for _ in range(NODE_MOVES if nodes.size else 0):
+        powers = tree.stretch_powers[rng.integers(nodes.shape[1], size=len(nodes))]
+        stretched = nodes * np.exp(NODE_SD * rng.normal(size=(len(nodes), 1)) * powers)
+        proposed = log_target(stretched)
+        accepted = _accept(proposed - current, rng).ravel()
+        nodes, current = np.where(accepted[:, None], stretched, nodes), np.where(accepted, proposed, current)
+    return nodes
 
 
 def _accept(log_ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:

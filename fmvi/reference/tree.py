@@ -21,6 +21,9 @@ class Tree:
         # Nodes at depths of one parity are independent given the rest.
         odd = tree.depth.numpy() % 2 == 1
         self.levels = [level for level in (odd, ~odd) if level.any()]
+        # Row g: multiplying node g by s leaves the densities below it unchanged if its children are divided by s,
+        # their children multiplied, and so on.
+        self.stretch_powers = np.linalg.inv(np.eye(len(self.a)) + self.parent_of.T)
 
     def precision(self, nodes: np.ndarray) -> np.ndarray:
         """Return each coefficient's prior precision."""
@@ -47,8 +50,9 @@ class Tree:
         return normals.sum(axis=-1) + gammas.sum(axis=-1)
 
     def draw(self, beta: np.ndarray, nodes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw the nodes from their conditionals."""
-        from_squares, gammas = self.rate_from_squares(beta**2), rng.gamma(self.shape, size=nodes.shape)
-        for level in self.levels:
+        """Draw the nodes from their conditionals, several times over: it is cheap, and a deep tree mixes slowly."""
+        from_squares = self.rate_from_squares(beta**2)
+        for level in 4 * self.levels:
+            gammas = rng.standard_gamma(self.shape, size=nodes.shape)
             nodes = np.where(level, gammas / (from_squares + self.rate_from_nodes(nodes)), nodes)
         return nodes

@@ -26,7 +26,9 @@ def import_arviz() -> ModuleType:
 def chain_diagnostics(draws: Draws) -> tuple[float, float]:
     """Return the largest rank-normalised R̂ and the smallest bulk effective sample size of any parameter."""
     arviz = import_arviz()
-    arrays = [value.reshape(*value.shape[:2], -1) for site, value in draws.items() if site != "shrinkage" and value.size]
+    arrays = [
+        value.reshape(*value.shape[:2], -1) for site, value in draws.items() if site != "shrinkage" and value.size
+    ]
     r_hats, sizes = [], []
     for chains in np.moveaxis(np.concatenate(arrays, axis=2), 2, 0):
         if not np.ptp(chains, axis=1).all():

@@ -27,7 +27,9 @@ from fmvi.results.sampled import SampledPosterior, log_terms
 from fmvi.results.training import Training
 from fmvi.results.variational import VariationalPosterior
 
-POSTERIORS: dict[str, type[Posterior]] = {posterior.kind: posterior for posterior in (VariationalPosterior, SampledPosterior)}
+POSTERIORS: dict[str, type[Posterior]] = {
+    posterior.kind: posterior for posterior in (VariationalPosterior, SampledPosterior)
+}
 
 DEFAULT_POINTS = 101
 INTERVAL_DRAWS = 4000
@@ -46,7 +48,7 @@ class Fit:
 
     @property
     def elbo(self) -> float:
-        """The bound on the whole training sample's log evidence, in nats. For Gibbs, that of the CAVI fit it began at."""
+        """The bound on the whole training sample's log evidence, in nats. A Gibbs fit gives that of its start."""
         return self._record.elbo
 
     @property

@@ -19,7 +19,7 @@ CHUNK_ROWS = 32768
 CHUNK_VALUES = 1 << 21
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def response_covariance(specification: Specification, q: Factors, rows: Rows) -> tuple[Tensor | None, str | None]:
     """Return the covariance of the locations in `fmvi.model.layout`, and what went wrong if anything did."""
     information = negative_hessian(specification, q, rows)

@@ -1,5 +1,6 @@
 """The posterior that a variational fit stands for."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -16,6 +17,9 @@ from fmvi.model.links import Link
 from fmvi.results.gate_average import log_mean_probabilities
 from fmvi.results.marginals import Marginals, entry_marginals, factor_marginals, normal_marginals
 from fmvi.results.posterior import Draws, Posterior, factors_from_state, factors_state
+
+DEFAULT_DRAWS = 1000
+N_CHAINS = 4  # the draws are independent, but tools made for samplers expect several chains
 
 
 @dataclass(frozen=True)
@@ -52,12 +56,15 @@ class VariationalPosterior(Posterior):
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:
         site = self.family.ordered_site
         marginals, span = factor_marginals(self._marginal_factors[site], 1.0), spans(self.q)[site]
-        correlation = np.eye(len(marginals.sd)) if self.covariance is None else _correlation(self.covariance[span, span])
+        correlation = (
+            np.eye(len(marginals.sd)) if self.covariance is None else _correlation(self.covariance[span, span])
+        )
         return marginals.mean, correlation * np.outer(marginals.sd, marginals.sd)
 
     def draw(self, n_draws: int | None, rng: np.random.Generator) -> Draws:
-        draws, _ = self.draw_with_density(n_draws or 1000, rng)
-        return {site: value[None] for site, value in draws.items()}
+        length = math.ceil((n_draws or DEFAULT_DRAWS) / N_CHAINS)
+        draws, _ = self.draw_with_density(N_CHAINS * length, rng)
+        return {site: value.reshape(N_CHAINS, length, *value.shape[1:]) for site, value in draws.items()}
 
     def draw_with_density(
         self, n_draws: int, rng: np.random.Generator, kept_nodes: np.ndarray | None = None

@@ -1,7 +1,6 @@
 """Reasons to doubt a fit, in words."""
 
 import numpy as np
-from torch import Tensor
 
 from fmvi.model.factors import Factors
 from fmvi.model.rows import Rows
@@ -38,13 +37,14 @@ def class_doubts(posterior: Posterior, class_sizes: np.ndarray) -> list[str]:
 
 def restart_doubts(specification: Specification, q: Factors, rivals: list[Factors], rows: Rows) -> list[str]:
     """Say so if another start fitted about as well, but with other classes."""
+    if not rivals:
+        return []
     sample = rows[:: max(len(rows) // COMPARED_ROWS, 1)]
-
-    def responsibilities(factors: Factors) -> Tensor:
-        return specification.class_logits(factors, sample).softmax(0)[specification.family.class_order(factors)]
-
-    best = responsibilities(q) if rivals else None
-    moved = max((float((responsibilities(rival) - best).abs().sum(0).mean()) / 2 for rival in rivals), default=0.0)
+    best, *others = (
+        specification.class_logits(factors, sample).softmax(0)[specification.family.class_order(factors)]
+        for factors in (q, *rivals)
+    )
+    moved = max(float((other - best).abs().sum(0).mean()) / 2 for other in others)
     if moved < DISAGREEMENT:
         return []
     return [

@@ -9,7 +9,6 @@ from fmvi.model.priors.base import Prior
 from fmvi.model.priors.tree import TreeBuilder
 
 SCALAR_SCALE = 2.5
-OCTAVE_DECAY = 2**-0.5  # before any data, each octave's coefficients have this share of the last one's variance
 TIE = 2.0  # half the degrees of freedom of the t that ties a band to its curve, or a scalar to the others
 
 
@@ -46,8 +45,7 @@ class AdaptivePrior(Prior):
 
 
 def _cover_curve(tree: TreeBuilder, columns: np.ndarray, octaves: np.ndarray, variance: int) -> None:
-    # The shares sum to 1, so the curve's variance is about that of its part of the linear predictor.
-    shares = OCTAVE_DECAY**octaves / np.sum(OCTAVE_DECAY**octaves)
+    # Each of K coefficients gets 1/K of the variance, which is then about that of the curve's part of the log odds.
+    # Rough octaves start no smaller than smooth ones: a built-in decay makes the bands miss sharp features.
     for octave in np.unique(octaves):
-        band = octaves == octave
-        tree.cover(columns[band], 1 / shares[band], node=tree.add_node(TIE, rate=TIE, parent=variance))
+        tree.cover(columns[octaves == octave], len(columns), node=tree.add_node(TIE, rate=TIE, parent=variance))

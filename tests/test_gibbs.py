@@ -1,0 +1,142 @@
+"""The Gibbs sampler is exact, and mixes."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import FAMILIES, PRIORS, sample
+from pyro.infer import MCMC, NUTS, Predictive
+from scipy import special, stats
+
+import fmvi
+from fmvi.model.factors import GammaFactor, InverseGammaFactor, NormalFactor, double
+from fmvi.model.program import MixtureModel
+from fmvi.reference import summed_out
+from fmvi.reference.gibbs import Sampler, polya_gamma
+from fmvi.results.arviz import chain_diagnostics
+from fmvi.trainers.autograd import isolated_pyro
+
+N_CHAINS = 2000
+
+
+def whole_sweep(sampler, state, rng):
+    return sampler.sweep(state, rng, adapt=False)[0]
+
+
+def hamiltonian_move(sampler, state, rng):
+    prior, log_density = sampler.tree.precision(state["shrinkage"]), sampler.components.log_density(state)
+    return state | {"beta": sampler.hamiltonian.move(state["beta"], prior, log_density, rng, adapt=False)}
+
+
+def rescaling_move(sampler, state, rng):
+    moved = sampler.rescaling.move(state["beta"], state["shrinkage"], sampler.components.log_density(state), rng)
+    return state | dict(zip(("beta", "shrinkage"), moved, strict=True))
+
+
+def geweke_p_values(family, prior, kernel):
+    """Start chains at draws of (θ, y) from the Pyro model, alternate the kernel with new y, and test for any drift."""
+    data, _ = sample(8, family)
+    data = fmvi.Data(np.arange(8), {"age": data.scalars["age"]}, data.curves)
+    model = fmvi.Mixture(family, 3, prior=prior, terms={"x": fmvi.Linear(4)})
+    _, specification, rows = model._build(data)
+    if family == "normal":
+        priors = {"mu": NormalFactor(double([1, 1, 1]), double([4, 4, 4]))}
+        specification.family.priors = priors | {"variance": InverseGammaFactor(double(3), double(2))}
+    else:
+        specification.family.priors = {"rate": GammaFactor(double([2, 2]), double([0.5, 0.5]))}
+
+    with isolated_pyro(0):
+        predictive = Predictive(MixtureModel(specification, ordered=True), num_samples=2 * N_CHAINS, parallel=True)
+        joint = {site: value.squeeze(1).numpy() for site, value in predictive(rows.without_y()).items()}
+    joint.setdefault("shrinkage", np.ones((2 * N_CHAINS, 2, 0)))
+    del joint["class"]
+    state, expected = ({site: value[half::2] for site, value in joint.items()} for half in (0, 1))
+
+    rng, x, y = np.random.default_rng(0), rows.x.numpy(), state.pop("y")
+    for _ in range(25):
+        sampler = Sampler(specification, x, y)
+        sampler.hamiltonian.information += 0.3 * np.eye(12) + 0.1
+        state = kernel(sampler, state, rng)
+        observed = state | {"y": y}
+        eta = np.pad(state["beta"] @ x.T, [(0, 0), (1, 0), (0, 0)])
+        y = specification.family.simulate(state, (eta + rng.gumbel(size=eta.shape)).argmax(axis=1), rng)
+
+    def statistics(draws):
+        log_gate = special.log_softmax(np.pad(draws["beta"] @ x.T, [(0, 0), (1, 0), (0, 0)]), axis=1)
+        log_density = Sampler(specification, x, draws["y"]).components.log_density(draws)
+        columns = [draws[site].reshape(N_CHAINS, draws[site][0].size) for site in state]
+        return np.column_stack([*columns, special.logsumexp(log_gate + log_density, axis=1).sum(axis=1)])
+
+    return stats.ks_2samp(statistics(observed), statistics(expected), method="asymp").pvalue
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_geweke_joint_distribution(family, prior):
+    p_values = geweke_p_values(family, prior, whole_sweep)
+    assert p_values.min() > 0.01 / len(p_values)
+
+
+@pytest.mark.parametrize("kernel", [hamiltonian_move, rescaling_move])
+def test_each_summed_out_move_is_exact_alone(kernel):
+    p_values = geweke_p_values("normal", "adaptive", kernel)
+    assert p_values.min() > 0.01 / len(p_values)
+
+
+def test_geweke_test_catches_small_faults(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("fmvi.reference.gibbs.polya_gamma", lambda z, rng: 1.1 * polya_gamma(z, rng))
+        assert geweke_p_values("normal", "normal", whole_sweep).min() < 1e-6
+    accept = summed_out._accept
+    monkeypatch.setattr(summed_out, "_accept", lambda log_ratio, rng: accept(log_ratio + 0.7, rng))
+    assert geweke_p_values("normal", "normal", rescaling_move).min() < 1e-6
+
+
+@pytest.mark.parametrize("z", [0.1, 5, 200, 1e6])
+def test_polya_gamma_draws_have_the_right_mean_far_out_too(z):
+    draws = polya_gamma(np.full(100_000, -z), np.random.default_rng(0))
+    assert draws.mean() == pytest.approx(np.tanh(z / 2) / (2 * z), rel=0.01)
+
+
+@pytest.mark.parametrize(("family", "prior"), [("normal", "student_t"), ("zimp", "normal")])
+def test_gibbs_agrees_with_nuts(family, prior):
+    data, _ = sample(120, family, gap=3)
+    data = fmvi.Data(data.y, {"z": data.curves["x"].values[:, 7]})
+    model = fmvi.Mixture(family, prior=prior)
+    ours, problem = model.fit(data, "gibbs")._posterior.draws, model.prepare(data)
+    with isolated_pyro(0):
+        kernel = NUTS(problem.model(ordered=True), max_plate_nesting=1, full_mass=True, max_tree_depth=5)
+        mcmc = MCMC(kernel, num_samples=600, warmup_steps=250, disable_progbar=True)
+        mcmc.run(problem.rows)
+    for site, theirs in mcmc.get_samples().items():
+        mine = torch.from_numpy(ours[site]).flatten(0, 1)
+        mine, theirs = (mine.log(), theirs.log()) if site == "shrinkage" else (mine, theirs)
+        assert ((mine.mean(0) - theirs.mean(0)).abs() < 0.25 * mine.std(0)).all()
+        torch.testing.assert_close(theirs.std(0), mine.std(0), rtol=0.2, atol=0)
+
+
+def test_summed_out_moves_mix_where_plain_polya_gamma_crawls():
+    data, model = fmvi.simulate.study2().data, fmvi.Mixture()
+    posterior, (_, specification, rows) = model.fit(data, "cavi").mean_field()._posterior, model._build(data)
+    sizes = []
+    for moves in (False, True):
+        rng = np.random.default_rng(0)
+        start, _ = posterior.draw_with_density(4, rng)
+        chains = Sampler(specification, rows.x.numpy(), rows.y.numpy(), moves).run(start, 200, 800, rng)
+        sizes.append(chain_diagnostics(chains.draws)[1])
+    assert sizes[1] > 5 * sizes[0]
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+def test_short_chains_warn_and_are_not_called_converged(data, chains):
+    with pytest.warns(fmvi.FitWarning, match="R-hat is .* effective sample size"):
+        fit = fmvi.Mixture().fit(data, "gibbs", chains=chains, warmup=5, draws=15)
+    assert not fit.converged
+    assert fit.diagnostics["ess"] < 100
+    assert len(fit.history) == chains * 20
+
+
+def test_chains_in_different_places_have_a_large_r_hat():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 3))
+    assert chain_diagnostics({"beta": draws})[0] < 1.01
+    draws[0, :, 2] += 2
+    assert chain_diagnostics({"beta": draws})[0] > 1.2
