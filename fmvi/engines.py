@@ -87,6 +87,8 @@ class Run:
         return VariationalPosterior(self.specification.family, self.specification.link, q)
 
     def _from_outcome(self, outcome: Outcome) -> Fit:
+        if not np.isfinite(outcome.elbo):
+            raise InputError("Training diverged. Use a larger batch_size, and look for wild values in the covariates.")
         covariance, failure = outcome.covariance, None
         if covariance is None:
             covariance, failure = response_covariance(self.specification, outcome.q, self.rows)

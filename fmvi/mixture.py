@@ -26,6 +26,7 @@ from fmvi.reference import COMPONENTS
 from fmvi.results.fit import Fit
 
 MAX_CLASSES = 64
+MAX_COEFFICIENTS = 10_000
 
 
 class Mixture:
@@ -141,6 +142,11 @@ class Mixture:
         if y.min() == y.max():
             raise InputError(f"y is constant: every value is {y[0]:g}. No classes can be found in it.")
         design, x = Design.learn(data, self.terms, self.prior.learns_smoothness)
+        if (self.n_classes - 1) * design.width > MAX_COEFFICIENTS:
+            raise InputError(
+                f"{self.n_classes} classes and {design.width:,} columns make more than {MAX_COEFFICIENTS:,} "
+                "coefficients, whose covariance is too large. Use fewer classes, curves or basis functions."
+            )
         specification = Specification(
             family=kind.for_response(y, self.n_classes),
             link=LINKS[self.link],

@@ -54,7 +54,7 @@ class Options:
         return self.bound == "collapsed" or self.guide == "joint_gaussian"
 
     def choose_engine(self, method: str, n_rows: int, n_columns: int, n_gates: int, has_reference: bool) -> str:
-        """Return the engine to run: for "auto", the one whose options were given, or else the quicker at this size."""
+        """Return the engine to run: for "auto", SVI if one of its options was given, or else the quicker here."""
         look_up({"auto": (), **OWN_OPTIONS}, method, "method")
         given = {
             name: engine for engine, names in OWN_OPTIONS.items() for name in names if getattr(self, name) is not None

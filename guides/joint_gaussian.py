@@ -1,23 +1,18 @@
 """One Gaussian over all the global sites."""
 
-import itertools
-
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.nn import PyroModule
 from torch import Tensor
 
+from fmvi.guides.base import Guide
 from fmvi.model.factors import Factors, GammaFactor, GaussianFactor, InverseGammaFactor, cholesky
 from fmvi.model.layout import independent_covariance, spans
 from fmvi.model.program import MixtureModel
 from fmvi.model.rows import Rows
 
-# Pyro's SVI finds parameters by name in a global store, so no two guides may share one.
-_serial_numbers = itertools.count()
 
-
-class JointGaussianGuide(PyroModule):
+class JointGaussianGuide(Guide):
     """A full-covariance Gaussian over the components, the gate and the prior's scales, with positive sites in logs.
 
     It leaves the class out, so `TraceEnum_ELBO` gives the collapsed bound. Its parameters are in units of the
@@ -31,8 +26,7 @@ class JointGaussianGuide(PyroModule):
     _unit: Tensor
 
     def __init__(self, model: MixtureModel, start: Factors) -> None:
-        super().__init__(name=f"joint_gaussian_{next(_serial_numbers)}")
-        self.specification = model.specification
+        super().__init__(model)
         self._kinds = {site: (type(factor), factor.mean.shape) for site, factor in start.items()}
         self._spans = spans(start)
         with torch.no_grad():
@@ -48,7 +42,6 @@ class JointGaussianGuide(PyroModule):
         return self._origin + self._unit @ self.shift, self._unit @ stretch
 
     def factors(self) -> Factors:
-        """Return a mean field with each site's mean and spread."""
         mean, root = self.moments()
         factors: Factors = {}
         for site, (kind, shape) in self._kinds.items():

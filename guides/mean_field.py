@@ -1,21 +1,16 @@
 """The paper's mean field."""
 
-import itertools
-
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.nn import PyroModule
 
+from fmvi.guides.base import Guide
 from fmvi.model.factors import Factors, NormalFactor
 from fmvi.model.program import MixtureModel, subject_plate, whole_event
 from fmvi.model.rows import Rows
 
-# Pyro's SVI finds parameters by name in a global store, so no two guides may share one.
-_serial_numbers = itertools.count()
 
-
-class MeanFieldGuide(PyroModule):
+class MeanFieldGuide(Guide):
     """q(components) · Π q(β_l) · q(shrinkage) · Π q(class_i), with a full covariance for each β_l.
 
     A subject's q(class) has no parameters: it is the best one for the global factors, and is enumerated.
@@ -29,8 +24,7 @@ class MeanFieldGuide(PyroModule):
     """
 
     def __init__(self, model: MixtureModel, start: Factors | None = None, *, collapsed: bool = False) -> None:
-        super().__init__(name=f"mean_field_{next(_serial_numbers)}")
-        self.specification = model.specification
+        super().__init__(model)
         self.collapsed = collapsed
         priors = self.specification.prior_factors()
         self._kinds = {site: type(prior) for site, prior in priors.items()}

@@ -1,9 +1,10 @@
 """Fit one sample by CAVI, SVI and Gibbs, and compare their means, sds, probabilities and times.
 
-The data is `cows`, `meats`, `study2`, or a CSV file with a header.
+The data is `cows`, `meats`, `study2`, or a CSV file: UTF-8, with commas, decimal points and one header row.
 """
 
 import argparse
+import io
 import time
 
 import numpy as np
@@ -12,6 +13,12 @@ import pandas as pd
 import fmvi
 
 ENGINES = ("cavi", "svi", "gibbs")
+
+
+def read_table(path: str) -> pd.DataFrame:
+    """Read a CSV file, without the spaces around its cells."""
+    cells = pd.read_csv(path, dtype=str, index_col=False).rename(columns=str.strip)
+    return pd.read_csv(io.StringIO(cells.apply(lambda column: column.str.strip()).to_csv(index=False)))
 
 
 def load(args: argparse.Namespace) -> tuple[fmvi.Data, str]:
@@ -23,9 +30,13 @@ def load(args: argparse.Namespace) -> tuple[fmvi.Data, str]:
         return fmvi.examples.meats(), family
     if args.data == "study2":
         return fmvi.simulate.study2(family=family).data, family
-    table = pd.read_csv(args.data)
+    table = read_table(args.data)
     if absent := [name for name in (args.y, *args.scalar) if name not in table]:
         raise fmvi.InputError(f"{args.data} has no column {absent[0]!r}. Its columns are {list(table)}.")
+    for name in args.scalar:
+        is_text = pd.to_numeric(table[name], errors="coerce").isna() & table[name].notna()
+        if is_text.any() and table[name].astype(str).str.fullmatch(r"[^A-Za-z]*\d[^A-Za-z]*").any():
+            raise fmvi.InputError(f"Column {name!r} looks numeric, but holds {table[name][is_text].iloc[0]!r}.")
     curves = {}
     for prefix in args.curve:
         names = [name for name in table if name.startswith(prefix)]

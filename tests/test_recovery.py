@@ -69,6 +69,13 @@ def test_several_classes_are_found_in_order(family, n_classes, n):
     assert np.mean(fit.responsibilities(data).argmax(1) == classes) > 0.92
 
 
+def test_a_class_too_rare_for_the_first_pilot_is_found():
+    data, _ = sample(100_000)
+    y = data.y + 25 * (np.arange(len(data)) < 20)
+    fit = fmvi.Mixture(n_classes=3).fit(fmvi.Data(y, data.scalars))
+    np.testing.assert_allclose(fit.summary()["mean"].iloc[:3], [0, 4, y[:20].mean()], atol=0.05)
+
+
 def test_weight_function_is_recovered_in_the_users_units():
     rng = np.random.default_rng(0)
     t = 100 + 50 * np.linspace(0, 1, 40) ** 1.5

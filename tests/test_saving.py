@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ import pytest
 from helpers import FAMILIES, sample
 
 import fmvi
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture
@@ -78,3 +81,17 @@ def test_a_failed_save_leaves_the_old_file_whole(path, fit, monkeypatch):
         fit.save(path)
     assert path.read_bytes() == b"earlier"
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("name", ["version_1_variational", "version_1_sampled"])
+def test_fits_saved_by_earlier_releases_open_whole(name):
+    """Never rewrite these files: a new format version gets new ones."""
+    fit, then = fmvi.load(FIXTURES / f"{name}.fmvi"), json.loads((FIXTURES / f"{name}.json").read_text())
+    data = fmvi.Data(then["y"], then["scalars"], {"x": fmvi.Curves(then["values"], then["grid"])})
+    np.testing.assert_allclose(fit.predict_proba(data), then["predict_proba"], atol=1e-3)
+    np.testing.assert_allclose(fit.log_likelihood(data), then["log_likelihood"], atol=1e-3)
+    np.testing.assert_allclose(fit.summary().loc[list(then["summary"])], list(then["summary"].values()))
+    np.testing.assert_allclose(fit.weight_function("x", t=[0.2, 0.9]), then["weight_function"])
+    assert len(fit.history) == then["steps"]
+    for attribute, value in then["attributes"].items():
+        assert getattr(fit, attribute) == value

@@ -89,6 +89,16 @@ def test_a_fit_cut_short_is_not_called_converged(data, fit, options):
     assert fit.elbo - 100 < short.elbo < fit.elbo
 
 
+def test_a_users_training_cut_short_warns(data):
+    with pytest.warns(fmvi.FitWarning, match="not levelled off"):
+        assert not train(users_model, users_guide, fmvi.Mixture().prepare(data).rows, max_steps=3).converged
+
+
+def test_tiny_batches_do_not_lose_the_best_start():
+    data = fmvi.simulate.study2(seed=1).data
+    assert fmvi.Mixture().fit(data, batch_size=1).elbo == pytest.approx(fmvi.Mixture().fit(data, "svi").elbo, abs=1e-3)
+
+
 def test_an_epoch_holds_each_row_once():
     rows = fmvi.Rows(torch.arange(103.0)[:, None], torch.arange(103.0))
     batches = Batches(rows, 10, np.random.default_rng(0), minibatch_epochs=1)
@@ -153,11 +163,19 @@ def test_ctrl_c_raises_keyboard_interrupt_and_still_works_afterwards(data):
     assert signal.getsignal(signal.SIGINT) is handler
 
 
-@pytest.mark.parametrize("enabled", [True, False])
-def test_a_terminal_gets_a_progress_bar(data, monkeypatch, enabled):
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ({"method": "svi"}, "Fitting"),
+        ({"method": "gibbs", "warmup": 0, "draws": 9}, "Sampling"),
+        ({"enable_progress_bar": False}, ""),
+    ],
+)
+def test_a_terminal_gets_a_progress_bar(data, monkeypatch, options, shown):
     terminal = io.StringIO()
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
-    monkeypatch.setattr("fmvi.trainers.progress.BAR_DELAY", 0)
-    fmvi.Mixture().fit(data, enable_progress_bar=enabled)
-    assert ("Fitting" in terminal.getvalue()) == enabled
+    monkeypatch.setattr("fmvi.progress.DELAY", 0)
+    fmvi.Mixture().fit(data, **options)
+    assert terminal.getvalue().strip().split(":")[0] == shown

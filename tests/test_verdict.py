@@ -38,6 +38,11 @@ def test_one_group_fitted_as_two_is_doubted(method):
 
 
 @pytest.mark.parametrize("method", ["cavi", "svi"])
+def test_surplus_classes_with_tied_means_still_converge(method):
+    assert "not converged" not in doubts(fmvi.Mixture(n_classes=4), normal_scores(60), method)
+
+
+@pytest.mark.parametrize("method", ["cavi", "svi"])
 def test_two_equally_good_ways_to_merge_three_groups_disagree(method):
     y = np.concatenate([centre + normal_scores(size) for centre, size in [(-30, 20), (0, 100), (30, 20)]])
     assert "Restarts disagree" in doubts(fmvi.Mixture(), y, method)

@@ -58,7 +58,7 @@ class Ascent:
 
     def advance(self, evaluation: Evaluation) -> Factors:
         """Return the factors to evaluate next, or the best ones once finished."""
-        if self.best is None or evaluation.elbo >= self.best.elbo:
+        if self.best is None or (evaluation.is_finite and evaluation.elbo >= self.best.elbo):
             self._accept(evaluation)
         else:
             self._retreat()

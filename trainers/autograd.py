@@ -1,6 +1,7 @@
 """Training by autograd, for any Pyro model and guide."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import torch
 from pyro.infer import TraceEnum_ELBO
 from torch import Tensor
 
-from fmvi.errors import InputError, whole_number
+from fmvi.errors import FitWarning, InputError, whole_number
 from fmvi.model.rows import Rows
 from fmvi.trainers.batches import Batches
 from fmvi.trainers.module import ElboModule
@@ -148,6 +149,10 @@ def train(
     with isolated_pyro(seed) as param_store:
         module = AutogradModule(model, guide, batches, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
         run(module, log_dir, trainer_options)
+        if not module.levelled_off:
+            warnings.warn(
+                f"The bound had not levelled off after {len(module.history):,} steps.", FitWarning, stacklevel=2
+            )
         return Trained(module.estimate_elbo(), module.levelled_off, pd.DataFrame(module.history), param_store)
 
 

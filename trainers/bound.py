@@ -1,5 +1,6 @@
 """The ELBO and its natural gradient, from sums over subjects and with no autograd."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -111,6 +112,11 @@ class Evaluation:
     def elbo(self) -> float:
         """The bound, in nats."""
         return float(torch.stack([*self.parts.values()]).sum())
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the arithmetic held."""
+        return math.isfinite(self.elbo)
 
     @cached_property
     def targets(self) -> Factors:

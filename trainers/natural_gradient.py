@@ -39,6 +39,8 @@ class NaturalGradient(torch.optim.Optimizer):
         self.specification = guide.specification.to(next(guide.parameters()).device)
         with torch.no_grad():
             self.q: Factors = guide.factors()
+        self._start: Factors | None = self.q
+        self._start_saw = rows_seen
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None, *, rows: Rows) -> None:  # type: ignore[override]
@@ -51,8 +53,18 @@ class NaturalGradient(torch.optim.Optimizer):
             size = min(1.0, STEP_GAIN * len(rows) / self.rows_seen)
             self.q = self.last.natural_step(size)
         else:
+            self._return_to_start_if_better(rows)
             self.ascent.sweeps = min(1 + len(rows) // ROWS_A_SWEEP, MAX_SWEEPS)
             self.q = self.ascent.advance(self.last)
             size = self.ascent.step_size
         self.param_groups[0]["lr"] = size
         self.guide.set_factors(self.q)
+
+    def _return_to_start_if_better(self, rows: Rows) -> None:
+        """Small minibatches can diverge, or wander off from a start that had already seen every row."""
+        assert self.last is not None
+        start, self._start = self._start, None
+        if start is not None and start is not self.q and (self._start_saw >= len(rows) or not self.last.is_finite):
+            at_start = Evaluation.at(self.specification, start, rows)
+            if not (self.last.is_finite and self.last.elbo >= at_start.elbo):
+                self.last = at_start

@@ -4,9 +4,8 @@ import time
 from typing import Any
 
 from lightning.pytorch import Callback
-from tqdm import tqdm
 
-BAR_DELAY = 2.0  # seconds: a quick fit shows no bar
+from fmvi.progress import progress_bar
 
 
 class StepLog(Callback):
@@ -26,7 +25,7 @@ class Progress(Callback):
     """One bar on standard error that counts subjects. It has no end, since training stops by itself."""
 
     def on_train_start(self, *_: Any) -> None:
-        self._bar = tqdm(desc="Fitting", unit=" subjects", unit_scale=True, delay=BAR_DELAY, leave=False)
+        self._bar = progress_bar(desc="Fitting", unit=" subjects", unit_scale=True)
 
     def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         step = module.history[-1]

@@ -3,7 +3,6 @@
 import inspect
 import logging
 import signal
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,6 +17,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fmvi.errors import InputError
+from fmvi.progress import in_terminal
 from fmvi.trainers.module import ElboModule
 from fmvi.trainers.progress import Progress, StepLog
 
@@ -46,7 +46,7 @@ def run(
     theirs = _as_list(options.get("callbacks"))
     has_bar = any(isinstance(callback, ProgressBar) for callback in theirs)
     ours = [StepLog(), *monitors] if is_watched(log_dir, options) else list(monitors)
-    if options.get("enable_progress_bar", True) and not has_bar and sys.stderr is not None and sys.stderr.isatty():
+    if options.get("enable_progress_bar", True) and not has_bar and in_terminal():
         ours.append(Progress())
     defaults = module.limits | {
         "accelerator": "cpu",
@@ -68,6 +68,8 @@ def run(
             raise InputError(f"Lightning refused its options: {error}") from error
         if trainer.world_size > 1:
             raise InputError("Training on several devices is not supported. Pass devices=1.")
+        if trainer.precision not in ("32-true", "64-true"):
+            raise InputError(f"precision={trainer.precision!r} is too coarse for the bound. Leave the option out.")
         _fit(trainer, module)
 
 
@@ -76,6 +78,8 @@ def _fit(trainer: Trainer, module: ElboModule) -> None:
     handler = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(module)
+    except MisconfigurationException as error:
+        raise InputError(f"Lightning refused its options: {error}") from error
     except SystemExit as error:
         if not isinstance(error.__context__, KeyboardInterrupt):
             raise

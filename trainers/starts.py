@@ -15,6 +15,7 @@ from fmvi.trainers.bound import Evaluation, gather
 
 PILOT_ROWS = (2048, 16384)  # between these, a pilot is one row in 128
 PILOT_ROWS_A_COLUMN = 20
+FEWEST_MEMBERS = 5  # of each class, in a pilot that can be trusted
 RACE_STEPS = 60
 HEAD_START = 6  # steps before a start may be abandoned
 
@@ -45,18 +46,21 @@ class Start(NamedTuple):
 
 @torch.no_grad()
 def find_start(specification: Specification, rows: Rows, restarts: int | None, rng: np.random.Generator) -> Start:
-    """Race up to `restarts` starts. If a subsample cannot choose between the leaders, they race on a larger one."""
+    """Race up to `restarts` starts.
+
+    If a subsample cannot choose between the leaders, or hardly holds one of the classes, they race on a larger one.
+    A new start joins them there, since a rare class may only now have been drawn.
+    """
     size = max(int(np.clip(len(rows) // 128, *PILOT_ROWS)), PILOT_ROWS_A_COLUMN * rows.x.shape[1])
     pilot = _pilot(rows, size)
-    assert pilot.y is not None
-    cuts = splits(specification.family, pilot.y.numpy(), restarts, rng)
-    runners = [start_from(specification, pilot, classes) for classes in cuts]
+    runners = _new_starts(specification, pilot, restarts, rng)
     while len(pilot) < len(rows):
         leaders = _race(specification, runners, pilot, SUBSAMPLE_RACE)
-        if len(leaders) == 1:
+        if len(leaders) == 1 and leaders[0].statistics.class_sizes.min() >= FEWEST_MEMBERS:
             return Start(_scale_up(leaders[0], len(rows) / len(pilot)), len(pilot), [])
         larger = _pilot(rows, 4 * len(pilot))
-        runners, pilot = [_scale_up(leader, len(larger) / len(pilot)) for leader in leaders], larger
+        runners = [_scale_up(leader, len(larger) / len(pilot)) for leader in leaders]
+        runners, pilot = runners + _new_starts(specification, larger, 1, rng), larger
     winner, *rivals = _race(specification, runners, rows, WHOLE_RACE)
     return Start(winner.q, len(rows), [rival.q for rival in rivals])
 
@@ -71,6 +75,12 @@ def start_from(specification: Specification, rows: Rows, classes: np.ndarray) ->
     for _ in range(3):
         q |= specification.family.targets(q, statistics.family)
     return q | {"beta": Evaluation(specification, q, statistics).targets["beta"]}
+
+
+def _new_starts(specification: Specification, rows: Rows, count: int | None, rng: np.random.Generator) -> list[Factors]:
+    assert rows.y is not None
+    cuts = splits(specification.family, rows.y.numpy(), count, rng)
+    return [start_from(specification, rows, classes) for classes in cuts]
 
 
 def _pilot(rows: Rows, size: int) -> Rows:

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback
 from pyro.infer import TraceEnum_ELBO
 
 from fmvi.guides import JointGaussianGuide, MeanFieldGuide
+from fmvi.guides.base import Guide
 from fmvi.model.factors import Factors
 from fmvi.model.ordering import is_ordered, put_in_order
 from fmvi.model.program import MixtureModel
@@ -32,7 +33,7 @@ PARTICLE_ROWS = 4096  # autograd takes several draws a step while draws × rows 
 class MixtureAutogradModule(AutogradModule):
     """Autograd on one of our own guides, which the monitors can look into."""
 
-    guide: MeanFieldGuide | JointGaussianGuide
+    guide: Guide
 
     @torch.no_grad()
     def factors(self) -> Factors:

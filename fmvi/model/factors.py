@@ -129,6 +129,10 @@ class GammaFactor(Factor):
     def mean(self) -> Tensor:
         return self.shape / self.rate
 
+    @property
+    def variance(self) -> Tensor:
+        return self.mean / self.rate
+
     @cached_property
     def mean_log(self) -> Tensor:
         return self.shape.digamma() - self.rate.log()
@@ -172,7 +176,7 @@ class GammaFactor(Factor):
 
 @dataclass(frozen=True)
 class InverseGammaFactor(GammaFactor):
-    """A variance whose inverse is gamma. `mean` and `mean_log` are those of that inverse, the precision."""
+    """A variance whose inverse is gamma. Its moments here are those of that inverse, the precision."""
 
     kind = "inverse_gamma"
 

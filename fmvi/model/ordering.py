@@ -5,10 +5,14 @@ import torch
 from fmvi.model.factors import Factors, GaussianFactor
 from fmvi.model.families import Family
 
+TIE = 0.01  # posterior sds
+
 
 def is_ordered(family: Family, q: Factors) -> bool:
-    """Say whether the classes' means increase."""
-    return bool((family.class_order(q).diff() > 0).all())
+    """Say whether the classes' means increase. Ties count as ordered: sorting them by rounding would never end."""
+    factor = q[family.ordered_site]
+    sd = factor.variance.sqrt()
+    return bool((factor.mean.diff() > -TIE * torch.minimum(sd[1:], sd[:-1])).all())
 
 
 def put_in_order(family: Family, q: Factors) -> Factors:

@@ -6,6 +6,7 @@ import numpy as np
 from polyagamma import random_polyagamma
 
 from fmvi.model.specification import Specification
+from fmvi.progress import in_terminal, progress_bar
 from fmvi.reference import COMPONENTS
 from fmvi.reference.components import Draws
 from fmvi.reference.softmax import normalise, with_reference
@@ -48,7 +49,8 @@ class Sampler:
         """Sweep from each chain's start. Only warm-up adapts the moves."""
         draws = {site: np.empty((len(value), n_draws, *value.shape[1:])) for site, value in state.items()}
         trace, class_sizes = [], np.zeros(state["beta"].shape[1] + 1)
-        for sweep in range(-warmup, n_draws):
+        sweeps = range(-warmup, n_draws)
+        for sweep in progress_bar(sweeps, desc="Sampling", unit=" sweeps") if in_terminal() else sweeps:
             state, r, log_likelihood = self.sweep(state, rng, adapt=sweep < 0)
             trace.append(log_likelihood)
             if sweep >= 0:

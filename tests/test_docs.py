@@ -1,0 +1,23 @@
+"""The code in the README and the docs runs."""
+
+import re
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.mark.parametrize(
+    ("page", "left_behind"), [("README.md", "meats.fmvi"), ("docs/api.md", "weights.png"), ("docs/engines.md", "runs")]
+)
+def test_examples_run(page, left_behind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with torch.random.fork_rng(), pyro.get_param_store().scope():
+        for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), flags=re.DOTALL):
+            exec(block, names)
+    assert names["fit"].converged
+    assert (tmp_path / left_behind).exists()
