@@ -1,11 +1,13 @@
 """Fit one sample by CAVI, SVI and Gibbs, and compare their means, sds, probabilities and times.
 
-The data is `cows`, `meats`, `study2`, or a CSV file: UTF-8, with commas, decimal points and one header row.
+The data is `cows`, `meats`, `study2`, or a CSV file: with decimal points and one header row.
 """
 
 import argparse
+import codecs
 import io
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,9 +18,16 @@ ENGINES = ("cavi", "svi", "gibbs")
 
 
 def read_table(path: str) -> pd.DataFrame:
-    """Read a CSV file, without the spaces around its cells."""
-    cells = pd.read_csv(path, dtype=str, index_col=False).rename(columns=str.strip)
-    return pd.read_csv(io.StringIO(cells.apply(lambda column: column.str.strip()).to_csv(index=False)))
+    """Read a CSV file, without its blank rows and the spaces around its cells."""
+    raw = Path(path).read_bytes()
+    try:
+        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise fmvi.InputError(f"{path} is in an encoding that it does not name. Save it as UTF-8.") from error
+    separator = max(",;\t", key=text.partition("\n")[0].count)
+    cells = pd.read_csv(io.StringIO(text), sep=separator, dtype=str, index_col=False).dropna(how="all")
+    cells = cells.rename(columns=str.strip).apply(lambda column: column.str.strip())
+    return pd.read_csv(io.StringIO(cells.to_csv(index=False)))
 
 
 def load(args: argparse.Namespace) -> tuple[fmvi.Data, str]:
@@ -40,6 +49,8 @@ def load(args: argparse.Namespace) -> tuple[fmvi.Data, str]:
     curves = {}
     for prefix in args.curve:
         names = [name for name in table if name.startswith(prefix)]
+        if not names:
+            raise fmvi.InputError(f"{args.data} has no column that starts with {prefix!r}.")
         curves[prefix] = fmvi.Curves(table[names], grid=[name.removeprefix(prefix) for name in names])
     return fmvi.Data(table[args.y], table[args.scalar], curves), family
 

@@ -1,12 +1,16 @@
 """The command, the scripts, the README's example and the wheel."""
 
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 import zipfile
+from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
+import pytest
 from click.testing import CliRunner
 
 import fmvi
@@ -59,3 +63,31 @@ def test_wheel_holds_every_module_under_one_name(tmp_path):
         f"fmvi/{folder}/{path.name}" for folder in ("guides", "trainers") for path in (ROOT / folder).glob("*.py")
     }
     assert packed == modules | {"fmvi/py.typed"}
+
+
+def script(name):
+    """Return a script's functions, without running it."""
+    return runpy.run_path(str(ROOT / "scripts" / name))
+
+
+@pytest.mark.parametrize(("encoding", "separator"), [("utf-8", ","), ("utf-8-sig", ";"), ("utf-16", "\t")])
+def test_engine_comparison_reads_a_csv_file(tmp_path, encoding, separator):
+    text = "y, farm,age,m_10,m_2\n1.5, süd,3,1,2\n,,,,\n7,nord ,4,,4\n"
+    (tmp_path / "a.csv").write_text(text.replace(",", separator), encoding)
+    flags = Namespace(data=str(tmp_path / "a.csv"), family=None, y="y", scalar=["farm", "age"], curve=["m_"])
+    load = script("compare_engines.py")["load"]
+    data, _ = load(flags)
+    assert (list(data.y), list(data.scalars["farm"]), list(data.scalars["age"])) == ([1.5, 7], ["süd", "nord"], [3, 4])
+    np.testing.assert_array_equal(data.curves["m_"].values, [[2, 1], [4, np.nan]])
+
+    (tmp_path / "a.csv").write_text(text.replace(",3,", ",3x,").replace(",", separator), encoding)
+    with pytest.raises(fmvi.InputError, match="'age' looks numeric, but holds '3x'"):
+        load(flags)
+
+
+def test_study_scripts_score_a_few_data_sets():
+    errors = script("studies.py")["table"](2, "normal", 150, ["cavi"], 3)
+    assert list(errors.index) == ["paper, Gibbs", "paper, VB", "cavi"]
+    assert 0 < errors.loc["cavi", "MSE"] < 0.06
+    coverage = script("interval_coverage.py")["study"]("normal", "cavi", 8, 0)
+    assert coverage.loc["all bands", "coverage"] > coverage.loc["all bands", "mean field's"] > 0.7

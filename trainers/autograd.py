@@ -146,7 +146,10 @@ def train(
     """
     seed = whole_number(seed, "seed", least=0)
     batches = Batches(rows, batch_size, np.random.default_rng(seed))
-    with isolated_pyro(seed) as param_store:
+    with isolated_pyro(seed) as param_store, warnings.catch_warnings():
+        if elbo is None:
+            # The default suits a model with no discrete site too.
+            warnings.filterwarnings("ignore", message="TraceEnum_ELBO found no sample sites")
         module = AutogradModule(model, guide, batches, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
         run(module, log_dir, trainer_options)
         if not module.levelled_off:
