@@ -11,7 +11,7 @@ from fmvi.model.rows import Rows
 
 BATCH_ROWS = 4096
 BATCH_ROWS_A_COLUMN = 8
-STEPS_AN_EPOCH = 24  # more and smaller steps cost overhead, and end no nearer the optimum
+STEPS_AN_EPOCH = 16  # more and smaller steps cost overhead, and end no nearer the optimum
 LARGEST_BATCH = 65536
 
 

@@ -138,7 +138,7 @@ def _raw_chunks(terms: Sequence[Term], data: Data) -> Iterator[tuple[slice, np.n
     for start in range(0, max(len(data), 1), CHUNK_ROWS):
         rows, x = slice(start, start + CHUNK_ROWS), buffer[: len(data) - start]
         for read, span in readers:
-            x[:, span] = read(rows)
+            read(rows, x[:, span])
         yield rows, x
 
 

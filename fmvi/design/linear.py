@@ -65,7 +65,7 @@ class LinearTerm(Term):
 
     def reader(self, data: Data) -> Reader:
         values = self._curves(data).values
-        return lambda rows: self._project(values[rows])
+        return lambda rows, out: self._project(values[rows], out)
 
     def functions(self, t: np.ndarray) -> np.ndarray:
         """Return the matrix that turns the columns' coefficients into w(t), (points, width)."""
@@ -78,12 +78,11 @@ class LinearTerm(Term):
             )
         return self.basis(u.clip(0, 1)) @ self.rotation
 
-    def _project(self, values: np.ndarray) -> np.ndarray:
-        columns = values @ self._projection
+    def _project(self, values: np.ndarray, columns: np.ndarray) -> None:
+        np.matmul(values, self._projection, out=columns)
         gappy = np.flatnonzero(np.isnan(columns[:, 0]))
         if gappy.size:
             columns[gappy] = self.filler.fill(values[gappy]) @ self._projection
-        return columns
 
     def _curves(self, data: Data) -> Curves:
         if self.name not in data.curves:

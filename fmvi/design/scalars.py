@@ -31,7 +31,7 @@ class NumericTerm(Term):
         column = _column(data, self.name)
         if isinstance(column, pd.Categorical):
             raise InputError(f"Scalar {self.name!r} was numeric in training, but is text here. Convert it.")
-        return lambda rows: column[rows, None]
+        return lambda rows, out: np.copyto(out, column[rows, None])
 
     def state(self) -> State:
         return asdict(self)
@@ -63,7 +63,7 @@ class CategoricalTerm(Term):
                 f"Scalar {self.name!r} has the unknown category {label(column[unknown][0])!r} at "
                 f"{locate(unknown)}. Use one seen in training ({known}), or fit again with it."
             )
-        return lambda rows: codes[rows, None] == np.arange(1, len(self.levels))
+        return lambda rows, out: np.copyto(out, (codes[rows] == np.arange(1, len(self.levels))[:, None]).T)
 
     def state(self) -> State:
         return asdict(self)

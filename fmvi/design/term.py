@@ -9,7 +9,7 @@ import numpy as np
 from fmvi.data.data import Data
 
 State = dict[str, Any]  # JSON values and NumPy arrays, nested
-Reader = Callable[[slice], np.ndarray]  # from a span of B rows to their columns, (B, width)
+Reader = Callable[[slice, np.ndarray], None]  # writes the columns of a span of B rows into an array, (B, width)
 
 
 class Term(ABC):
@@ -35,7 +35,7 @@ class Term(ABC):
 
     @abstractmethod
     def reader(self, data: Data) -> Reader:
-        """Check the covariate in `data`, and return the function that gives its columns."""
+        """Check the covariate in `data`, and return the function that writes its columns."""
 
     @abstractmethod
     def state(self) -> State:

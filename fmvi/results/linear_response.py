@@ -70,22 +70,26 @@ def _sums(specification: Specification, q: Factors, rows: Rows, dtype: torch.dty
     assert y is not None
     if is_coarse(rows.n_total, x.shape[1]):
         # With so many rows the predictors' variances hardly change the curvature, and cost half of the pass.
-        eta = (q["beta"].mean.to(dtype) @ x.T).double()
+        eta = q["beta"].mean.to(dtype) @ x.T
         gate = specification.link.expect(eta, torch.zeros_like(eta), eta.new_zeros((len(eta), 1)), eta.new_ones(1))
     else:
         gate = specification.expected_gate(q, x)
     r = (gate.log_probabilities + family.expected_log_density(q, y)).softmax(0)
+    statistics, r = family.statistics(r, y), r.to(dtype)
     gate_scores, gate_information = gate.curvature(r)
-    component_scores, gate_scores = (s - (r * s).sum(1, keepdim=True) for s in (family.scores(q, y), gate_scores))
+    # Scores in units of each location's sd stay within float32's range, whatever the units of y.
+    sd = torch.cat([q[site].location_covariance().diagonal() for site in family.priors]).sqrt()
+    scores = (family.scores(q, y) * sd[:, None, None]).to(dtype), gate_scores
+    component_scores, gate_scores = (s - (r * s).sum(1, keepdim=True) for s in scores)
 
     weighted = r * component_scores
     observed = gate_information - ((r * gate_scores)[:, None] * gate_scores).sum(2)
     first, second = torch.triu_indices(len(observed), len(observed))
     return [
-        family.statistics(r, y),
-        weighted.flatten(1) @ component_scores.flatten(1).T,
-        ((weighted[:, None] * gate_scores).sum(2).to(dtype) @ x).double(),
-        weighted_grams(x, observed[first, second].to(dtype)),
+        statistics,
+        (weighted.flatten(1) @ component_scores.flatten(1).T) / torch.outer(sd, sd),
+        ((weighted[:, None] * gate_scores).sum(2) @ x) / sd[:, None, None],
+        weighted_grams(x, observed[first, second]),
     ]
 
 
