@@ -1,6 +1,5 @@
 """The demo: does the day's weather put a flight in the badly delayed class?"""
 
-import re
 import shlex
 from pathlib import Path
 from typing import NamedTuple
@@ -15,13 +14,14 @@ from fmvi.mixture import Mixture
 from fmvi.report import weight_function_figure
 from fmvi.results.fit import Fit
 
+SPELLS = ((23, 12), (12, 3), (3, 0))  # hours before departure
+
 
 class Finding(NamedTuple):
-    """Where a curve's band excludes zero, its strongest such stretch, and the log odds that one sd more adds there."""
+    """A sign for each hour in which a curve's band excludes zero, and the log odds that one sd adds in each spell."""
 
     signs: str
-    hours: str
-    effect: float
+    effects: np.ndarray
 
 
 def run_demo(out: Path) -> None:
@@ -61,23 +61,18 @@ def _print_gain(fit: Fit, plain: Fit, test: Data) -> None:
 
 
 def _print_weather(fit: Fit, train: Data) -> None:
-    click.echo("\nWhich weather matters when. A + is an hour in which more of it makes a bad delay likelier,")
-    click.echo("and a - less likely. On the right, the odds if it is one sd higher through its strongest stretch.")
-    click.echo(f"  {'hours before':13} 23   18    12    6     0")
+    click.echo("\nWhich weather matters when, in hours before departure. A + marks an hour in which more of it")
+    click.echo("makes a bad delay likelier, and a - less likely. On the right, the factor on the odds of a bad")
+    click.echo("delay if it is one sd higher through a spell, and all else is the same.")
+    click.echo(f"  {'':11} 23   18    12    6     0" + "".join(f"{f'{first} to {last}':>10}" for first, last in SPELLS))
     findings = {name: _examine(fit, name, curves) for name, curves in train.curves.items()}
-    for name, finding in sorted(findings.items(), key=lambda item: -abs(item[1].effect)):
-        stretch = f"x {np.exp(finding.effect):.2f}, hours {finding.hours}" if finding.hours else "no clear stretch"
-        click.echo(f"  {name:13} {finding.signs}   {stretch}")
+    for name, finding in sorted(findings.items(), key=lambda item: -np.abs(item[1].effects).max()):
+        click.echo(f"  {name:11} {finding.signs}" + "".join(f"{odds:10.2f}" for odds in np.exp(finding.effects)))
 
 
 def _examine(fit: Fit, name: str, curves: Curves) -> Finding:
-    t = curves.grid
-    weights = fit.weight_function(name, t=t)
-    signs = "".join(np.select([weights["lower"] > 0, weights["upper"] < 0], ["+", "-"], "."))
-    effects = weights["mean"].to_numpy() * np.nanstd(curves.values, axis=0)
-    findings = [Finding(signs, "", 0.0)]
-    for stretch in re.finditer(r"\+\++|--+", signs):
-        span = slice(*stretch.span())
-        hours = f"{abs(t[span][0]):.0f} to {abs(t[span][-1]):.0f}"
-        findings.append(Finding(signs, hours, float(np.trapezoid(effects[span], t[span]))))
-    return max(findings, key=lambda finding: abs(finding.effect))
+    hourly = fit.weight_function(name, t=curves.grid)
+    signs = "".join(np.select([hourly["lower"] > 0, hourly["upper"] < 0], ["+", "-"], "."))
+    spells = [fit.weight_function(name, t=np.linspace(-first, -last, 101)) for first, last in SPELLS]
+    areas = np.array([np.trapezoid(spell["mean"], spell["t"]) for spell in spells])
+    return Finding(signs, np.nanstd(curves.values) * areas)
