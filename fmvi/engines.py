@@ -26,7 +26,8 @@ from fmvi.results.variational import VariationalPosterior
 from fmvi.results.verdict import class_doubts, restart_doubts
 
 DEFAULT_CHAINS = 4
-DEFAULT_DRAWS = 1500
+BLOCK_DRAWS = 1500  # by default each chain takes blocks of this many draws, until they have converged
+MAX_BLOCKS = 8
 DEFAULT_WARMUP = 500
 
 
@@ -62,10 +63,15 @@ class Run:
         start, _ = self._posterior(outcome.q).draw_with_density(options.chains or DEFAULT_CHAINS, rng)
         start[family.ordered_site].sort(axis=1)
         warmup = DEFAULT_WARMUP if options.warmup is None else options.warmup
-        chains = Sampler(self.specification, *self._arrays()).run(start, warmup, options.draws or DEFAULT_DRAWS, rng)
+        sampler = Sampler(self.specification, *self._arrays())
+        chains = sampler.run(start, warmup, options.draws or BLOCK_DRAWS, rng)
+        for blocks_left in reversed(range(1 if options.draws else MAX_BLOCKS)):
+            r_hat, effective_draws = chain_diagnostics(chains.draws)
+            doubts = chain_doubts(r_hat, effective_draws)
+            if not doubts or not blocks_left:
+                break
+            chains = sampler.extend(chains, BLOCK_DRAWS, rng)
 
-        r_hat, effective_draws = chain_diagnostics(chains.draws)
-        doubts = chain_doubts(r_hat, effective_draws)
         chain, sweep = np.indices(chains.log_likelihood.shape).reshape(2, -1)
         history = pd.DataFrame(
             {"step": sweep, "chain": chain, "warmup": sweep < warmup, "log_likelihood": chains.log_likelihood.ravel()}

@@ -105,7 +105,8 @@ class Mixture:
             guide: (SVI) "mean_field", or "joint_gaussian", which takes the collapsed bound.
             validation: (SVI) held-out subjects, whose mean log density goes to the history and the logs.
             log_dir: (SVI) a folder for TensorBoard's logs.
-            chains, draws, warmup: (Gibbs) by default 4 chains, each of 1,500 draws after 500 sweeps of warm-up.
+            chains, draws, warmup: (Gibbs) by default 4 chains warm up for 500 sweeps, then take 1,500 draws at a
+                time until they converge, up to 12,000 each.
             trainer_options: (SVI) passed to Lightning's `Trainer`, such as `accelerator`, `callbacks`, `logger` and
                 `max_epochs`.
         """

@@ -34,7 +34,7 @@ def study(family: str, method: str, n_sets: int, n_gibbs: int) -> pd.DataFrame:
         ours, plain = intervals(fit, truth), intervals(fit.mean_field(), truth)
         columns = {"coverage": ours["covered"], "mean field's": plain["covered"], "warned": float(bool(fit.warnings))}
         if seed < n_gibbs:
-            exact = intervals(fmvi.Mixture(family).fit(truth.data, "gibbs"), truth)["width"]
+            exact = intervals(fmvi.Mixture(family).fit(truth.data, "gibbs", draws=1500), truth)["width"]
             columns |= {"width / Gibbs's": ours["width"] / exact, "mean field's width": plain["width"] / exact}
         results.append(pd.DataFrame(columns))
     table = pd.concat(results).groupby(level=0, sort=False).mean()

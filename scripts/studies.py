@@ -2,7 +2,8 @@
 
 MR is the share of subjects put in the wrong class: for the normal, when class 1 needs a responsibility above .5,
 .75 or .9, and for the ZIMP the mean of |true class − likeliest class|. MSE is the mean squared error of the gate's
-probabilities. All are in-sample, with default settings. Study 1's generator is ours, so that comparison is loose.
+probabilities. All are in-sample, with default settings, except that Gibbs stops at 1,500 draws a chain.
+Study 1's generator is ours, so that comparison is loose.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import fmvi
 ENGINES: dict[str, dict[str, Any]] = {
     "cavi": {"method": "cavi"},
     "svi": {"method": "svi"},
-    "gibbs": {"method": "gibbs"},
+    "gibbs": {"method": "gibbs", "draws": 1500},
     "collapsed": {"method": "svi", "bound": "collapsed"},
     "joint_gaussian": {"method": "svi", "guide": "joint_gaussian"},
 }

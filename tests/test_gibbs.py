@@ -136,6 +136,18 @@ def test_short_chains_warn_and_are_not_called_converged(data, chains):
     assert len(fit.history) == chains * 20
 
 
+def test_by_default_chains_go_on_until_they_converge(monkeypatch):
+    monkeypatch.setattr("fmvi.engines.BLOCK_DRAWS", 100)
+    model, data = fmvi.Mixture("zimp"), fmvi.examples.cows()
+    fit = model.fit(data, "gibbs", warmup=50)
+    n_draws = fit.to_arviz().posterior.sizes["draw"]
+    assert fit.converged
+    assert 100 < n_draws < 800
+    unbroken = model.fit(data, "gibbs", warmup=50, draws=n_draws)
+    assert fit.summary().equals(unbroken.summary())
+    np.testing.assert_allclose(fit.class_shares, unbroken.class_shares)
+
+
 def test_chains_in_different_places_have_a_large_r_hat():
     draws = np.random.default_rng(0).normal(size=(4, 500, 3))
     assert chain_diagnostics({"beta": draws})[0] < 1.01

@@ -59,6 +59,16 @@ class Sampler:
                     draws[site][:, sweep] = value
         return Chains(draws, np.stack(trace, axis=1), class_sizes)
 
+    def extend(self, chains: Chains, n_draws: int, rng: np.random.Generator) -> Chains:
+        """Return the chains with more draws."""
+        more = self.run({site: value[:, -1] for site, value in chains.draws.items()}, 0, n_draws, rng)
+        share = n_draws / (n_draws + chains.draws["beta"].shape[1])
+        return Chains(
+            {site: np.concatenate([value, more.draws[site]], axis=1) for site, value in chains.draws.items()},
+            np.concatenate([chains.log_likelihood, more.log_likelihood], axis=1),
+            (1 - share) * chains.class_sizes + share * more.class_sizes,
+        )
+
     def sweep(self, state: Draws, rng: np.random.Generator, adapt: bool) -> tuple[Draws, np.ndarray, np.ndarray]:
         """Return the next state, with the responsibilities and the log-likelihood met on the way."""
         beta, nodes, log_density = state["beta"], state["shrinkage"], self.components.log_density(state)
