@@ -83,12 +83,15 @@ def test_each_summed_out_move_is_exact_alone(kernel):
     assert p_values.min() > SMALLEST_P
 
 
-def test_geweke_test_catches_small_faults(monkeypatch):
+def test_geweke_test_catches_a_wrong_draw_and_a_forgotten_jacobian(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("fmvi.reference.gibbs.polya_gamma", lambda z, rng: 1.25 * polya_gamma(z, rng))
         assert geweke_p_values("normal", "normal", whole_sweep).min() < 1e-6
-    accept = summed_out._accept
-    monkeypatch.setattr(summed_out, "_accept", lambda log_ratio, rng: accept(log_ratio + 0.7, rng))
+
+    def without_jacobian(self, beta, *others, log_target=summed_out.Rescaling._log_target):
+        return log_target(self, beta, *others) - beta.shape[2] * np.log(np.linalg.norm(beta, axis=2)).sum(axis=1)
+
+    monkeypatch.setattr(summed_out.Rescaling, "_log_target", without_jacobian)
     assert geweke_p_values("normal", "normal", rescaling_move).min() < 1e-6
 
 
