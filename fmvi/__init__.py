@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `fmvi --help` does not wait for torch.
 _HOMES = {
     "AdaptivePrior": "fmvi.model.priors",
+    "Choice": "fmvi.selection",
     "Curves": "fmvi.data.curves",
     "Data": "fmvi.data.data",
     "Fit": "fmvi.results.fit",
@@ -16,9 +17,14 @@ _HOMES = {
     "Linear": "fmvi.design.linear",
     "Mixture": "fmvi.mixture",
     "NormalPrior": "fmvi.model.priors",
+    "ProbabilityPrior": "fmvi.model.beliefs",
     "Problem": "fmvi.problem",
     "Rows": "fmvi.model.rows",
+    "Smooth": "fmvi.design.smooth",
     "StudentTPrior": "fmvi.model.priors",
+    "Surface": "fmvi.design.surface",
+    "choose_classes": "fmvi.selection",
+    "compare": "fmvi.comparison",
     "load": "fmvi.results.fit",
     "subject_plate": "fmvi.model.program",
 }
@@ -27,12 +33,16 @@ _SUBMODULES = ("examples", "guides", "report", "simulate", "trainers")
 __all__ = [*_HOMES]
 
 if TYPE_CHECKING:
+    from fmvi.comparison import compare as compare
     from fmvi.data.curves import Curves as Curves
     from fmvi.data.data import Data as Data
     from fmvi.design.linear import Linear as Linear
+    from fmvi.design.smooth import Smooth as Smooth
+    from fmvi.design.surface import Surface as Surface
     from fmvi.errors import FitWarning as FitWarning
     from fmvi.errors import InputError as InputError
     from fmvi.mixture import Mixture as Mixture
+    from fmvi.model.beliefs import ProbabilityPrior as ProbabilityPrior
     from fmvi.model.priors import AdaptivePrior as AdaptivePrior
     from fmvi.model.priors import NormalPrior as NormalPrior
     from fmvi.model.priors import StudentTPrior as StudentTPrior
@@ -41,6 +51,8 @@ if TYPE_CHECKING:
     from fmvi.problem import Problem as Problem
     from fmvi.results.fit import Fit as Fit
     from fmvi.results.fit import load as load
+    from fmvi.selection import Choice as Choice
+    from fmvi.selection import choose_classes as choose_classes
 
 
 def __getattr__(name: str) -> Any:

@@ -1,14 +1,17 @@
 """Run an engine, and judge what it found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from fmvi.data.data import Data, response_of
-from fmvi.design.design import Design
+from fmvi.data.data import Data, weights_of
+from fmvi.data.sampling import is_whole
 from fmvi.errors import InputError
+from fmvi.model.encoder import Encoder
 from fmvi.model.factors import Factors
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
@@ -29,17 +32,19 @@ DEFAULT_CHAINS = 4
 BLOCK_DRAWS = 1500  # by default each chain takes blocks of this many draws, until they have converged
 MAX_BLOCKS = 8
 DEFAULT_WARMUP = 500
+MOST_REPEATS = 1_000_000  # that weights may add to a sampler's rows
 
 
 @dataclass(frozen=True)
 class Run:
     """One fit of one sample. Each public method is an engine, and returns the `Fit`."""
 
-    design: Design
+    encoder: Encoder
     specification: Specification
     rows: Rows
     options: Options
     settings: dict[str, Any]
+    refit: Callable[[Data], Fit]
 
     def svi(self) -> Fit:
         """Train under Lightning."""
@@ -58,12 +63,13 @@ class Run:
         """Sample, with each chain started at its own draw from the CAVI fit."""
         from fmvi.reference.gibbs import Sampler
 
+        sampler = Sampler(self.specification, self._repeated_rows())
         options, family, outcome = self.options, self.specification.family, self._cavi_outcome()
         rng = np.random.default_rng(options.seed)
         start, _ = self._posterior(outcome.q).draw_with_density(options.chains or DEFAULT_CHAINS, rng)
-        start[family.ordered_site].sort(axis=1)
+        if self.specification.ordered:
+            start[family.ordered_site].sort(axis=1)
         warmup = DEFAULT_WARMUP if options.warmup is None else options.warmup
-        sampler = Sampler(self.specification, *self._arrays())
         chains = sampler.run(start, warmup, options.draws or BLOCK_DRAWS, rng)
         for blocks_left in reversed(range(1 if options.draws else MAX_BLOCKS)):
             r_hat, effective_draws = chain_diagnostics(chains.draws)
@@ -81,13 +87,21 @@ class Run:
         # All chains start in one mode, so they cannot see a rival that the restarts did.
         return self._judged(SampledPosterior(family, self.specification.link, chains.draws), record, outcome)
 
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self.rows.y is not None
-        return self.rows.x.numpy(), self.rows.y.numpy()
+    def _repeated_rows(self) -> Rows:
+        """Return the rows with each repeated as its weight says, since every subject gets a class of its own."""
+        weights = self.rows.weights
+        if weights is None:
+            return self.rows
+        if not is_whole(weights.numpy()) or weights.sum() > len(weights) + MOST_REPEATS:
+            raise InputError(
+                f"method='gibbs' needs weights that are whole numbers, and add at most {MOST_REPEATS:,} subjects. "
+                "Use method='cavi' or 'svi'."
+            )
+        return self.rows[torch.repeat_interleave(weights.long())]._replace(n_total=None, weights=None)
 
     def _cavi_outcome(self) -> Outcome:
-        options, (x, y) = self.options, self._arrays()
-        return fit_cavi(self.specification, x, y, options.seed, options.restarts, options.tolerance)
+        options = self.options
+        return fit_cavi(self.specification, self.rows, options.seed, options.restarts, options.tolerance)
 
     def _posterior(self, q: Factors) -> VariationalPosterior:
         return VariationalPosterior(self.specification.family, self.specification.link, q)
@@ -109,27 +123,27 @@ class Run:
     def _judged(self, posterior: Posterior, record: Record, outcome: Outcome) -> Fit:
         doubts = [
             *record.warnings,
-            *class_doubts(posterior, record.class_sizes),
+            *class_doubts(posterior, record.class_sizes, self.rows.labels is not None),
             *restart_doubts(self.specification, outcome.q, outcome.rivals, self.rows),
-            *(f"{name!r} is the same for every subject, so it has no effect." for name in self.design.constant_terms),
+            *(f"{name!r} is the same for every subject, so it has no effect." for name in self.encoder.constant_terms),
         ]
-        return Fit(self.design, posterior, replace(record, warnings=doubts), Training(self.specification, self.rows))
+        training = Training(self.specification, self.rows, self.refit)
+        return Fit(self.encoder, posterior, replace(record, warnings=doubts), training)
 
     def _snapshot(self, q: Factors) -> Fit:
         """Return a plain mean-field fit of factors that are still in training."""
         sizes = np.ones(self.specification.family.n_classes)
         return Fit(
-            self.design, self._posterior(q), Record(self.settings, -np.inf, False, sizes, pd.DataFrame(), [], {})
+            self.encoder, self._posterior(q), Record(self.settings, -np.inf, False, sizes, pd.DataFrame(), [], {})
         )
 
     def _check_validation(self, validation: Data) -> None:
         """Find a fault in the validation set before training, not after its first epoch."""
         try:
-            y = response_of(validation, "It")
-            if not len(y):
+            self.encoder.check_response(validation, self.specification.family, "It")
+            if not weights_of(validation).any():
                 raise InputError("There are no subjects.")
-            self.specification.family.check_response(y)
-            for _ in self.design.chunks(validation):
+            for _ in self.encoder.chunks(validation):
                 pass
         except InputError as error:
             raise InputError(f"In the validation set: {error}") from error

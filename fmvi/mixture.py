@@ -1,44 +1,57 @@
 """The front door: build the design, pick an engine, and return a `Fit`."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import asdict
+from functools import partial
 from os import PathLike
 from typing import Any
 
 import torch
 
 from fmvi import __version__
-from fmvi.data.data import Data, response_of
-from fmvi.design.design import Design
-from fmvi.design.linear import Linear
+from fmvi.assembly import assemble
+from fmvi.data.data import Data
+from fmvi.design.design import MISSING
+from fmvi.design.term import Recipe
 from fmvi.engines import Run
-from fmvi.errors import FitWarning, InputError, look_up, whole_number
-from fmvi.model.families import FAMILIES
+from fmvi.errors import FitWarning, InputError, look_up, positive_number, whole_number
+from fmvi.model.beliefs import ProbabilityPrior, read_beliefs
+from fmvi.model.encoder import Encoder
+from fmvi.model.families import FAMILIES, Family
 from fmvi.model.links import LINKS
 from fmvi.model.priors import PRIORS, Prior
-from fmvi.model.quadrature import rule_for_bound
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
 from fmvi.options import Options
 from fmvi.problem import Problem
-from fmvi.reference import COMPONENTS
+from fmvi.reference import COMPONENTS, GATES
 from fmvi.results.fit import Fit
 
 MAX_CLASSES = 64
-MAX_COEFFICIENTS = 10_000
 
 
 class Mixture:
     """A mixture for a scalar response, whose class probabilities depend on scalars and curves.
 
     Args:
-        family: "normal", or "zimp" for counts: a point mass at zero, then Poissons.
-        n_classes: it counts the point mass. The default is 2 for "normal" and 3 for "zimp".
-        link: "logit".
+        family: "normal" or "student_t". For counts, "poisson", "negbin", or with a point mass at zero first, "zimp"
+            or "zinb". For amounts with zeros, "zero_gamma" or "zero_lognormal".
+        n_classes: it counts the point mass. The default is 3 for "zimp", and otherwise 2.
+        link: "logit", "probit" or "cloglog".
         prior: on the gate's coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
             such as `fmvi.NormalPrior(scale=1)`.
-        terms: how each curve enters, by name. A curve not named gets `Linear()`.
+        terms: by name, a curve's `Linear` or `Surface`, or a scalar's `Smooth`. A curve not named gets `Linear()`.
+        variance: "shared", or "by_class" for a spread in each class.
+        regress: scalars that shift each component's mean.
+        gate: the covariates that drive the class probabilities. The default is all of the data's.
+        missing: a missing scalar gets its training mean. "indicator" adds a dummy for having been missing, "mean"
+            does not, and "refuse" raises an error instead.
+        parameter_priors: (mean, sd) in the user's units, by the rows of `Fit.summary`: `{"mu[0]": (0, 2)}`. A name
+            with no index applies to every class.
+        probability_priors: class probabilities stated at chosen covariate values.
+        family_options: `{"df": 4}` for "student_t".
     """
 
     def __init__(
@@ -47,7 +60,15 @@ class Mixture:
         n_classes: int | None = None,
         link: str = "logit",
         prior: str | Prior = "adaptive",
-        terms: Mapping[str, Linear] | None = None,
+        terms: Mapping[str, Recipe] | None = None,
+        *,
+        variance: str = "shared",
+        regress: Sequence[str] = (),
+        gate: Sequence[str] | None = None,
+        missing: str = "indicator",
+        parameter_priors: Mapping[str, tuple[float, float]] | None = None,
+        probability_priors: Sequence[ProbabilityPrior] = (),
+        family_options: Mapping[str, float] | None = None,
     ) -> None:
         kind = look_up(FAMILIES, family, "family")
         look_up(LINKS, link, "link")
@@ -59,12 +80,30 @@ class Mixture:
         self.link = link
         self.prior = prior if isinstance(prior, Prior) else look_up(PRIORS, prior, "prior")()
         terms = {} if terms is None else terms
-        if not isinstance(terms, Mapping) or not all(isinstance(term, Linear) for term in terms.values()):
-            raise InputError("terms must map curves' names to terms, such as {'name': fmvi.Linear(n_basis=13)}.")
+        if not isinstance(terms, Mapping) or not all(isinstance(term, Recipe) for term in terms.values()):
+            raise InputError("terms must map covariates' names to terms, such as {'name': fmvi.Linear(n_basis=13)}.")
         self.terms = dict(terms)
+        if look_up({"shared": False, "by_class": True}, variance, "variance") and not kind.spread_site:
+            raise InputError(f"The {family} family's variance is its mean. For one of its own, use 'negbin' or 'zinb'.")
+        self.variance = variance
+        self.regress = _list_of(str, regress, "regress must be a list of scalars' names.")
+        self.gate = None if gate is None else _list_of(str, gate, "gate must be a list of covariates' names.")
+        look_up(dict.fromkeys(MISSING), missing, "treatment of missing scalars:")
+        self.missing = missing
+        self.parameter_priors = read_beliefs({} if parameter_priors is None else parameter_priors)
+        self.probability_priors = _list_of(
+            ProbabilityPrior, probability_priors, "probability_priors must be a list of fmvi.ProbabilityPrior."
+        )
+        if not isinstance(family_options, Mapping | None):
+            raise InputError("family_options must be a dict, such as {'df': 7}.")
+        for name in family_options or {}:
+            look_up(kind.default_options, name, f"option of the {family} family:")
+        self.family_options = {name: positive_number(value, name) for name, value in (family_options or {}).items()}
 
     def __repr__(self) -> str:
-        return f"Mixture({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+        plain = vars(Mixture())
+        shown = {name: value for k, (name, value) in enumerate(vars(self).items()) if k < 5 or value != plain[name]}
+        return f"Mixture({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     def prepare(self, data: Data) -> Problem:
         """Return the design rows of `data` with their Pyro model and guide, to train or sample as you like."""
@@ -126,35 +165,31 @@ class Mixture:
             warmup=warmup,
             trainer=trainer_options,
         )
-        design, specification, rows = self._build(data)
-        has_reference = self.family in COMPONENTS and self.link == "logit"
-        engine = options.choose_engine(method, len(rows), design.width, specification.n_gates, has_reference)
-        fit: Fit = getattr(Run(design, specification, rows, options, self._settings(engine, options)), engine)()
+        fit = self._run(method, options, data)
         for doubt in fit.warnings:
             warnings.warn(doubt, FitWarning, stacklevel=2)
         return fit
 
-    def _build(self, data: Data) -> tuple[Design, Specification, Rows]:
-        y = response_of(data, "Fitting")
-        kind = FAMILIES[self.family]
-        kind.check_response(y)
-        if len(y) < max(self.n_classes, 2):
-            raise InputError(f"There are {len(y)} subjects, too few to fit {self.n_classes} classes.")
-        if y.min() == y.max():
-            raise InputError(f"y is constant: every value is {y[0]:g}. No classes can be found in it.")
-        design, x = Design.learn(data, self.terms, self.prior.learns_smoothness)
-        if (self.n_classes - 1) * design.width > MAX_COEFFICIENTS:
-            raise InputError(
-                f"{self.n_classes} classes and {design.width:,} columns make more than {MAX_COEFFICIENTS:,} "
-                "coefficients, whose covariance is too large. Use fewer classes, curves or basis functions."
-            )
-        specification = Specification(
-            family=kind.for_response(y, self.n_classes),
-            link=LINKS[self.link],
-            tree=self.prior.build(design).finish(),
-            rule=rule_for_bound(self.n_classes - 1, *x.shape),
-        )
-        return design, specification, Rows(torch.from_numpy(x), torch.tensor(y))
+    def _run(self, method: str, options: Options, data: Data) -> Fit:
+        encoder, specification, rows = self._build(data)
+        engine = options.choose_engine(method, len(rows), encoder.design.width, specification.n_gates, self._svi_only)
+        refit = partial(copy(self)._run, engine, options.unwatched())
+        return getattr(Run(encoder, specification, rows, options, self._settings(engine, options), refit), engine)()
+
+    def _build(self, data: Data) -> tuple[Encoder, Specification, Rows]:
+        return assemble(self, data)
+
+    @property
+    def _kind(self) -> type[Family]:
+        return FAMILIES[self.family].with_regression() if self.regress else FAMILIES[self.family]
+
+    @property
+    def _svi_only(self) -> str | None:
+        if FAMILIES[self.family] not in COMPONENTS:
+            return f"the {self.family} family"
+        if self.link not in GATES:
+            return f"the {self.link} link"
+        return "regressions in the components" if self.regress else None
 
     def _settings(self, method: str, options: Options) -> dict[str, Any]:
         return {
@@ -162,9 +197,22 @@ class Mixture:
             "n_classes": self.n_classes,
             "link": self.link,
             "prior": {"name": self.prior.name} | asdict(self.prior),
+            "variance": self.variance,
+            "regress": self.regress,
+            "missing": self.missing,
+            "family_options": self.family_options,
+            "parameter_priors": [[name, *belief] for name, belief in self.parameter_priors.items()],
+            "n_probability_priors": len(self.probability_priors),
             "method": method,
             "bound": "collapsed" if options.collapsed else "paper",
             "guide": options.guide or "mean_field",
             "seed": options.seed,
             "version": __version__,
         }
+
+
+def _list_of(kind: type, values: Any, message: str) -> list[Any]:
+    values = [values] if isinstance(values, kind) else list(values) if hasattr(values, "__iter__") else [None]
+    if not all(isinstance(value, kind) for value in values):
+        raise InputError(message)
+    return values

@@ -1,7 +1,7 @@
 """The arguments of `Mixture.fit`, checked, and which engines take which."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
 
@@ -53,8 +53,18 @@ class Options:
         """Whether the class is summed out inside the model."""
         return self.bound == "collapsed" or self.guide == "joint_gaussian"
 
-    def choose_engine(self, method: str, n_rows: int, n_columns: int, n_gates: int, has_reference: bool) -> str:
-        """Return the engine to run: for "auto", SVI if one of its options was given, or else the quicker here."""
+    def unwatched(self) -> "Options":
+        """Return the options for fitting again with no logs, validation or callbacks."""
+        watchers = {"callbacks", "logger", "enable_checkpointing", "default_root_dir", "profiler"}
+        trainer = {name: value for name, value in self.trainer.items() if name not in watchers}
+        return replace(self, validation=None, log_dir=None, trainer=trainer)
+
+    def choose_engine(self, method: str, n_rows: int, n_columns: int, n_gates: int, svi_only: str | None) -> str:
+        """Return the engine to run: for "auto", SVI if one of its options was given, or else the quicker here.
+
+        Args:
+            svi_only: the part of the model that the reference engines lack, if any.
+        """
         look_up({"auto": (), **OWN_OPTIONS}, method, "method")
         given = {
             name: engine for engine, names in OWN_OPTIONS.items() for name in names if getattr(self, name) is not None
@@ -62,12 +72,12 @@ class Options:
         given |= dict.fromkeys(self.trainer, "svi")
         if method == "auto":
             is_small = n_gates * n_columns * (n_rows + 10 * n_columns) <= CAVI_UP_TO
-            method = "cavi" if has_reference and is_small and "svi" not in given.values() else "svi"
+            method = "cavi" if not svi_only and is_small and "svi" not in given.values() else "svi"
         for name, engine in given.items():
             if engine != method:
                 raise InputError(
                     f"{name} is not an option of method={method!r}. Leave it out, or use method={engine!r}."
                 )
-        if method != "svi" and not has_reference:
-            raise InputError(f"method={method!r} does not cover this family and link. Use method='svi'.")
+        if method != "svi" and svi_only:
+            raise InputError(f"method={method!r} does not cover {svi_only}. Use method='svi'.")
         return method

@@ -3,10 +3,9 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from fmvi.data.data import Data
-from fmvi.design.design import Design
+from fmvi.model.encoder import Encoder
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
 
@@ -22,8 +21,8 @@ class Problem:
         rows: what the model and the guide are called with. `rows[index]` is a minibatch.
     """
 
-    def __init__(self, design: Design, specification: Specification, rows: Rows) -> None:
-        self._design = design
+    def __init__(self, encoder: Encoder, specification: Specification, rows: Rows) -> None:
+        self._encoder = encoder
         self._specification = specification
         self.rows = rows
 
@@ -42,15 +41,12 @@ class Problem:
         from fmvi.model.splits import splits
         from fmvi.trainers.starts import start_from
 
-        assert self.rows.y is not None
-        (classes,) = splits(self._specification.family, self.rows.y.numpy(), 1, np.random.default_rng(0))
+        (classes,) = splits(self._specification, self.rows, 1, np.random.default_rng(0))
         start = start_from(self._specification, self.rows, classes)
         return MeanFieldGuide(self.model(), start, collapsed=collapsed)
 
     def rows_of(self, data: Data) -> Rows:
         """Return the rows of other subjects, scaled as the training sample was."""
-        x = torch.from_numpy(self._design.rows(data))
-        if data.y is None:
-            return Rows(x)
-        self._specification.family.check_response(data.y)
-        return Rows(x, torch.tensor(data.y))
+        if getattr(data, "y", None) is not None:
+            self._encoder.check_response(data, self._specification.family, "rows_of")
+        return self._encoder.rows(data)

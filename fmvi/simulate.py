@@ -1,6 +1,7 @@
-"""Simulated samples with known classes, for the paper's two studies."""
+"""Simulated samples with known classes, for the paper's two studies and in the shapes of its two applications."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -10,9 +11,11 @@ from fmvi.data.data import Data
 from fmvi.design.bases import CubicBSplines
 from fmvi.errors import look_up, whole_number
 
-__all__ = ["Simulation", "study1", "study2"]
+__all__ = ["Simulation", "eeg", "herd", "study1", "study2"]
 
 SCALAR_EFFECTS = {"z1": 0.8, "z2": -0.5}
+ELECTRODES = [f"e{number:02}" for number in range(1, 15)]
+NEIGHBOURS = 0.5  # the correlation between neighbouring electrodes
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,70 @@ def study1(n: int = 100, family: str = "normal", *, seed: int = 0) -> Simulation
     return _respond(family, (2.0, 10.0), curves, weights, {}, True, rng)
 
 
+def eeg(n: int = 96, n_active: int = 3, *, seed: int = 0) -> Simulation:
+    """Simulate in the shape of the paper's EEG study: 2 scalars, and 14 spectra of 45 frequencies from 4 to 15 Hz.
+
+    Each spectrum is standardised, and neighbouring electrodes are correlated. `n_active` of them, spaced evenly, each
+    add an sd of 1 to the log odds of responding. The scalars `sex` and `chronic` have no effect.
+    """
+    rng, hertz = np.random.default_rng(seed), np.linspace(4, 15, 45)
+    n, n_active = whole_number(n, "n", least=2), whole_number(n_active, "n_active", least=0)
+    peaks = np.exp(-0.5 * ((hertz - np.linspace(4, 15, 10)[:, None]) / 0.9) ** 2)
+    active = np.linspace(1, len(ELECTRODES) - 2, n_active).round()
+    heights, curves, weights = rng.normal(size=(n, len(peaks))), {}, {}
+    for number, name in enumerate(ELECTRODES):
+        heights = NEIGHBOURS * heights + (1 - NEIGHBOURS**2) ** 0.5 * rng.normal(size=heights.shape)
+        spectra = stats.zscore(2 * peaks[5] - hertz / 5 + heights @ peaks + rng.normal(0, 0.2, (n, 45)), axis=1)
+        shape = np.sin(2 * np.pi * (hertz - 4) / 11 + number) * (number in active)
+        curves[name], weights[name] = Curves(spectra, hertz), shape / (np.trapezoid(spectra * shape, hertz).std() or 1)
+    scalars = {"sex": rng.choice(["female", "male"], n), "chronic": rng.choice(["no", "yes"], n)}
+    return _application("normal", (0.0, 0.0), curves, weights, scalars, rng)
+
+
+def herd(n: int = 258, *, seed: int = 0) -> Simulation:
+    """Simulate in the shape of the paper's dairy study: days of sickness, 4 scalars, and 4 curves of 30 days.
+
+    A cow is healthy, mildly ill (1.6 days) or badly ill (8.5). Only `milk` and `rumination` have an effect.
+    """
+    rng, days = np.random.default_rng(seed), np.arange(1.0, 31)
+    n = whole_number(n, "n", least=2)
+    levels = {"milk": (30, 5), "rumination": (480, 60), "activity": (400, 50), "lying": (650, 70)}
+    smooth = CubicBSplines(7)((days - 1) / 29).T
+    curves = {
+        name: Curves(mean + sd * (rng.normal(size=(n, 7)) @ smooth + rng.normal(0, 0.25, (n, 30))), days)
+        for name, (mean, sd) in levels.items()
+    }
+    weights = dict.fromkeys(levels, 0 * days) | {
+        "milk": -0.06 * np.exp(-0.5 * ((days - 8) / 4) ** 2),
+        "rumination": -0.005 * np.exp(-0.5 * ((days - 20) / 4) ** 2),
+    }
+    scalars = {
+        "parity": rng.integers(1, 6, n),
+        "condition": rng.normal(3.2, 0.3, n).round(2),
+        "season": rng.choice(["summer", "winter"], n),
+        "twins": rng.choice(["no", "yes"], n, p=[0.9, 0.1]),
+    }
+    return _application("zimp", (1.6, 8.5), curves, weights, scalars, rng)
+
+
+def _application(
+    family: str,
+    rates: tuple[float, float],
+    curves: dict[str, Curves],
+    weights: dict[str, np.ndarray],
+    scalars: dict[str, Any],
+    rng: np.random.Generator,
+) -> Simulation:
+    """Respond to the curves alone. A zimp's mild class takes half of each weight function."""
+    multiples, shifts = ([1.0], [0.0]) if family == "normal" else ([0.5, 1.0], [-0.7, -1.8])
+    functions = {name: np.outer(multiples, w) for name, w in weights.items()}
+    eta = np.sum([np.trapezoid(c.values[:, None] * functions[name], c.grid) for name, c in curves.items()], axis=0)
+    intercepts = shifts - eta.mean(axis=0)
+    parameters = {f"intercept[{cls}]": float(value) for cls, value in enumerate(intercepts, start=1)}
+    eta = np.pad(eta + intercepts, [(0, 0), (1, 0)])
+    return _draw(family, rates, eta, scalars, curves, parameters, functions, rng)
+
+
 def _respond(
     family: str,
     rates: tuple[float, float],
@@ -108,7 +175,19 @@ def _respond(
         effects = SCALAR_EFFECTS[name] * multiple
         eta[:, 1:] += np.outer(column, effects)
         parameters |= {f"{name}[{cls}]": float(effect) for cls, effect in enumerate(effects, start=1)}
+    return _draw(family, rates, eta, scalars, curves, parameters, functions, rng)
 
+
+def _draw(
+    family: str,
+    rates: tuple[float, float],
+    eta: np.ndarray,
+    scalars: dict[str, Any],
+    curves: dict[str, Curves],
+    parameters: dict[str, float],
+    functions: dict[str, np.ndarray],
+    rng: np.random.Generator,
+) -> Simulation:
     probabilities = special.softmax(eta, axis=1)
     classes = (eta + rng.gumbel(size=eta.shape)).argmax(axis=1)
     if family == "normal":

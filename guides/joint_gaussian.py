@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fmvi.guides.base import Guide
-from fmvi.model.factors import Factors, GammaFactor, GaussianFactor, InverseGammaFactor, cholesky
+from fmvi.model.factors import Factors, GammaFactor, GaussianFactor, cholesky
 from fmvi.model.layout import independent_covariance, spans
 from fmvi.model.program import MixtureModel
 from fmvi.model.rows import Rows
@@ -65,8 +65,8 @@ class JointGaussianGuide(Guide):
             if not location.shape[-1]:
                 continue
             value, log_jacobian = location, torch.zeros_like(location)
-            if issubclass(kind, GammaFactor):
-                log_jacobian = -location if kind is InverseGammaFactor else location
+            if kind.log_power:
+                log_jacobian = kind.log_power * location
                 value = log_jacobian.exp()
             point = dist.Delta(value.reshape(value.shape[:-1] + shape), -log_jacobian.sum(-1), event_dim=len(shape))
             pyro.sample(site, point)

@@ -5,8 +5,8 @@ import pyro.distributions as dist
 import torch
 
 from fmvi.guides.base import Guide
-from fmvi.model.factors import Factors, NormalFactor
-from fmvi.model.program import MixtureModel, subject_plate, whole_event
+from fmvi.model.factors import Factors, GammaFactor
+from fmvi.model.program import MixtureModel, log_joint, subject_plate, whole_event
 from fmvi.model.rows import Rows
 
 
@@ -29,7 +29,11 @@ class MeanFieldGuide(Guide):
         priors = self.specification.prior_factors()
         self._kinds = {site: type(prior) for site, prior in priors.items()}
         # A normal's location is held in prior units, so that one learning rate suits y in any units.
-        self._units = {site: prior for site, prior in priors.items() if isinstance(prior, NormalFactor)}
+        self._units = {
+            site: prior
+            for site, prior in self.specification.family.priors.items()
+            if not isinstance(prior, GammaFactor)
+        }
         for site, prior in priors.items():
             for name, value in zip(_parameter_names(site), prior.coordinates(), strict=True):
                 setattr(self, name, torch.nn.Parameter(torch.empty_like(value)))
@@ -59,16 +63,24 @@ class MeanFieldGuide(Guide):
 
     def forward(self, rows: Rows) -> None:
         q = self.factors()
-        for site, factor in q.items():
-            if factor.mean.numel():
-                pyro.sample(site, whole_event(factor.distribution()))
+        draws = {site: pyro.sample(site, whole_event(q[site].distribution())) for site in q if q[site].mean.numel()}
         if rows.y is None or self.collapsed:
             return
+        specification = self.specification.to(rows.x.device)
         # The bound is stationary in the best q(class), so no gradient need flow through it.
         with torch.no_grad():
-            logits = self.specification.to(rows.x.device).class_logits(q, rows)
+            logits = specification.class_logits(q, rows)
         with subject_plate(rows):
-            pyro.sample("class", dist.Categorical(logits=logits.T), infer={"enumerate": "parallel"})
+            if rows.weights is None:
+                pyro.sample("class", dist.Categorical(logits=logits.T), infer={"enumerate": "parallel"})
+            else:
+                # The model has summed the class out. The paper's bound is lower by KL(q(class) ‖ p(class | y)).
+                exact, log_r = (
+                    log_joint(specification, draws, rows).log_softmax(0).movedim(0, -2),
+                    logits.log_softmax(0),
+                )
+                gap = (log_r.exp() * (log_r - exact).masked_fill(log_r.isinf(), 0.0)).sum(-2)
+                pyro.factor("class_gap", rows.weights * gap, has_rsample=True)
 
 
 def _parameter_names(site: str) -> tuple[str, str]:

@@ -26,9 +26,8 @@ def seconds(data: fmvi.Data, **options: Any) -> float:
 
 def plain_gibbs_seconds(data: fmvi.Data) -> float:
     problem, rng = fmvi.Mixture().prepare(data), np.random.default_rng(0)
-    assert data.y is not None
     start = {site: factor.typical_value().detach().numpy()[None] for site, factor in problem.guide().factors().items()}
-    sampler = Sampler(problem.model().specification, problem.rows.x.numpy(), data.y, summed_out_moves=False)
+    sampler = Sampler(problem.model().specification, problem.rows, summed_out_moves=False)
     began = time.perf_counter()
     sampler.run(start, PAPERS_GIBBS["warmup"], PAPERS_GIBBS["draws"], rng)
     return time.perf_counter() - began

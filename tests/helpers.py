@@ -2,10 +2,16 @@
 
 import numpy as np
 import torch
+from pyro.infer import TraceEnum_ELBO
 from scipy import special
+from torch.autograd.functional import hessian
 
 import fmvi
-from fmvi.trainers.bound import Evaluation
+from fmvi.model.factors import GaussianFactor
+from fmvi.model.layout import spans
+from fmvi.results import linear_response
+from fmvi.trainers.autograd import isolated_pyro
+from fmvi.trainers.bound import Evaluation, gather
 
 FAMILIES = ["normal", "zimp"]
 PRIORS = ["normal", "student_t", "cauchy", "adaptive"]
@@ -32,7 +38,11 @@ def sample(n=120, family="normal", n_classes=None, seed=0, t=None, gap=4.0):
 def small_problem(family, prior, n_classes=None, n=60):
     """Return a problem, and a guide near the optimum but not at it."""
     data, _ = sample(n, family, n_classes)
-    problem = fmvi.Mixture(family, n_classes, prior=prior, terms={"x": fmvi.Linear(5)}).prepare(data)
+    return near_optimum(fmvi.Mixture(family, n_classes, prior=prior, terms={"x": fmvi.Linear(5)}), data)
+
+
+def near_optimum(model, data):
+    problem = model.prepare(data)
     guide = problem.guide()
     for _ in range(3):
         guide.set_factors(evaluate(guide, problem.rows).natural_step(0.7))
@@ -49,3 +59,36 @@ def assert_finite(fit, data):
     arrays = [fit.elbo, fit.predict_proba(data), fit.responsibilities(data), fit.log_likelihood(data)]
     for values in tables + arrays:
         assert np.isfinite(np.asarray(values, dtype=float)).all()
+
+
+def pyro_elbo(model, guide, rows, repeats=20):
+    """Return Pyro's estimate and its standard error."""
+    elbo = TraceEnum_ELBO(num_particles=1000, vectorize_particles=True, max_plate_nesting=1)
+    with isolated_pyro(0):
+        draws = [-elbo.loss(model, guide, rows) for _ in range(repeats)]
+    return np.mean(draws), np.std(draws, ddof=1) / repeats**0.5
+
+
+def assert_hessian_equals_autograds(specification, q, rows):
+    """Check linear response at an optimum q."""
+    curvature, positions = gather(specification, q, rows).curvature, spans(q)
+    stated = specification.statements
+    curvature = curvature if stated is None else curvature + stated.quadratic
+
+    def bound(locations):
+        moved = {
+            site: factor.from_coordinates(locations[positions[site]].view_as(factor.mean), factor.coordinates()[1])
+            for site, factor in q.items()
+        }
+        evaluation = Evaluation.at(specification, moved, rows)
+        # Let q(β)'s covariance follow the prior's scales, under the data's curvature at the optimum.
+        prior_precision = specification.tree.column_precision(moved["shrinkage"].mean).diag_embed()
+        following = GaussianFactor(moved["beta"].mean, torch.linalg.cholesky(curvature + prior_precision))
+        gate = (0 if stated is None else stated.log_factor(following.mean)) - specification.tree.kl(
+            following, moved["shrinkage"]
+        )
+        gate = gate - (curvature * (following.scale @ following.scale.mT)).sum() / 2
+        return sum((evaluation.parts | {"minus_kl_gate": gate}).values())
+
+    expected = -hessian(bound, torch.cat([factor.coordinates()[0].flatten() for factor in q.values()]))
+    torch.testing.assert_close(linear_response.negative_hessian(specification, q, rows), expected, atol=1e-3, rtol=1e-4)

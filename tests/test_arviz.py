@@ -45,7 +45,7 @@ def test_a_loaded_fit_exports_its_draws_and_scores_the_data_it_is_given(data, fi
 
 
 def test_an_export_too_large_for_memory_is_refused(fit, monkeypatch):
-    monkeypatch.setattr("fmvi.results.fit.MAX_POINTWISE_VALUES", 10_000)
+    monkeypatch.setattr("fmvi.results.arviz.MAX_POINTWISE_VALUES", 10_000)
     with pytest.raises(fmvi.InputError, match="would not fit in memory"):
         fit.to_arviz()
     assert fit.to_arviz(draws=40).log_likelihood["y"].shape == (4, 10, 200)

@@ -8,6 +8,7 @@ import fmvi
 from fmvi import Curves, Data, Mixture
 
 Y = [0.0, 1.0, 2.0, 9.0]
+STRICT = Mixture(missing="refuse")
 FAULTS = {
     "y has 4 rows, but scalar 'z' has 3": lambda: Data(Y, {"z": [1, 2, 3]}),
     "y has 4 rows, but curve 'x' has 2": lambda: Data(Y, curves={"x": Curves(np.ones((2, 5)))}),
@@ -18,9 +19,9 @@ FAULTS = {
     "y must be a list of single values": lambda: Data(np.ones((3, 2))),
     "y must be an array of real numbers": lambda: Data([1j, 2j]),
     "at least one of y": lambda: Data(),
-    r"'z' is missing \(NaN\) at row 0 \(and 1 more\)": lambda: Data(scalars={"z": [None, np.nan, 1]}),
-    r"'g' is missing \(NaN\) at row 1": lambda: Data(scalars={"g": ["a", np.nan]}),
-    r"'h' is missing \(NaN\) at row 1": lambda: Data(scalars=pd.DataFrame({"h": ["a", None]})),
+    r"'z' is missing \(NaN\) at row 0 \(and 1 more\)": lambda: STRICT.fit(Data(Y, {"z": [None, np.nan, 1, 2]})),
+    r"'g' is missing \(NaN\) at row 1": lambda: STRICT.fit(Data(Y, {"g": ["a", np.nan, "b", "a"]})),
+    r"'h' is missing \(NaN\) at row 1": lambda: STRICT.fit(Data(Y, pd.DataFrame({"h": ["a", None, "b", "a"]}))),
     "'z' mixes numbers with text: '3,5' at row 1": lambda: Data(scalars={"z": [1.0, "3,5"]}),
     "'day' must be an array of real numbers": lambda: Data(scalars={"day": pd.date_range("2020", periods=2)}),
     "Two scalars are named 'a'": lambda: Data(scalars=pd.DataFrame([[1, 2]], columns=["a", "a"])),
@@ -82,7 +83,7 @@ def test_faults_at_prediction_are_named(data, fit):
         "'age' was numeric in training": (new.scalars | {"age": ["1", "2"]}, new.curves),
         "'age' at row 1 is absurdly far": (new.scalars | {"age": [1, 1e140]}, new.curves),
         r"needs the curve 'x', but the data has only \['X'\]": (new.scalars, {"X": new.curves["x"]}),
-        "'x' is not on its training grid": (new.scalars, {"x": Curves(new.curves["x"].values)}),
+        "Most times of curve 'x', which run from 0 to 29": (new.scalars, {"x": Curves(new.curves["x"].values)}),
     }
     for message, (scalars, curves) in faults.items():
         with pytest.raises(fmvi.InputError, match=message):

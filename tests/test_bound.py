@@ -5,25 +5,15 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import FAMILIES, PRIORS, evaluate, small_problem
-from pyro.infer import TraceEnum_ELBO
+from helpers import FAMILIES, PRIORS, evaluate, pyro_elbo, small_problem
 from torch.autograd.functional import hessian
 from torch.distributions import Gamma, MultivariateNormal, Normal, kl_divergence
 
 from fmvi.model.factors import GammaFactor, GaussianFactor, NormalFactor
 from fmvi.model.products import row_norms, weighted_grams
-from fmvi.trainers.autograd import isolated_pyro
 from fmvi.trainers.bound import Evaluation
 
 CASES = [*itertools.product(FAMILIES, PRIORS, [None]), ("normal", "adaptive", 1), ("zimp", "normal", 2)]
-
-
-def pyro_elbo(model, guide, rows, repeats=20):
-    """Return Pyro's estimate and its standard error."""
-    elbo = TraceEnum_ELBO(num_particles=1000, vectorize_particles=True, max_plate_nesting=1)
-    with isolated_pyro(0):
-        draws = [-elbo.loss(model, guide, rows) for _ in range(repeats)]
-    return np.mean(draws), np.std(draws, ddof=1) / repeats**0.5
 
 
 @pytest.mark.parametrize(("family", "prior", "n_classes"), CASES)

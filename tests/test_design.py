@@ -11,6 +11,7 @@ from scipy import integrate
 import fmvi
 from fmvi.design import design as design_module
 from fmvi.design.bases import CubicBSplines
+from fmvi.design.covariance import from_filled
 from fmvi.design.design import Design
 from fmvi.design.gaps import GapFiller
 
@@ -56,7 +57,7 @@ def test_gaps_are_predicted_better_than_by_interpolation(n_points):
     gappy = np.where(rng.random(whole.shape) < 0.1, np.nan, whole)
     gappy[::3, -n_points // 4 :] = np.nan
     interpolated = pd.DataFrame(gappy.T).interpolate(limit_direction="both").to_numpy().T
-    filled = GapFiller.learn(gappy, t).fill(gappy)
+    filled = from_filled(gappy, [t]).fill(gappy)
     assert np.std(filled - whole) < 0.5 * np.std(interpolated - whole)
 
 

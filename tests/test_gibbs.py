@@ -11,7 +11,8 @@ import fmvi
 from fmvi.model.factors import GammaFactor, InverseGammaFactor, NormalFactor, double
 from fmvi.model.program import MixtureModel
 from fmvi.reference import summed_out
-from fmvi.reference.gibbs import Sampler, polya_gamma
+from fmvi.reference.gates import polya_gamma
+from fmvi.reference.gibbs import Sampler
 from fmvi.results.arviz import chain_diagnostics
 from fmvi.trainers.autograd import isolated_pyro
 
@@ -54,16 +55,16 @@ def geweke_p_values(family, prior, kernel):
 
     rng, x, y = np.random.default_rng(0), rows.x.numpy(), state.pop("y")
     for _ in range(25):
-        sampler = Sampler(specification, x, y)
+        sampler = Sampler(specification, rows._replace(y=double(y)))
         sampler.hamiltonian.information += 0.3 * np.eye(12) + 0.1
         state = kernel(sampler, state, rng)
         observed = state | {"y": y}
         eta = np.pad(state["beta"] @ x.T, [(0, 0), (1, 0), (0, 0)])
-        y = specification.family.simulate(state, (eta + rng.gumbel(size=eta.shape)).argmax(axis=1), rng)
+        y = specification.family.simulate(state, (eta + rng.gumbel(size=eta.shape)).argmax(axis=1), rows, rng)
 
     def statistics(draws):
         log_gate = special.log_softmax(np.pad(draws["beta"] @ x.T, [(0, 0), (1, 0), (0, 0)]), axis=1)
-        log_density = Sampler(specification, x, draws["y"]).components.log_density(draws)
+        log_density = Sampler(specification, rows._replace(y=double(draws["y"]))).components.log_density(draws)
         columns = [draws[site].reshape(N_CHAINS, draws[site][0].size) for site in state]
         return np.column_stack([*columns, special.logsumexp(log_gate + log_density, axis=1).sum(axis=1)])
 
@@ -85,7 +86,7 @@ def test_each_summed_out_move_is_exact_alone(kernel):
 
 def test_geweke_test_catches_a_wrong_draw_and_a_forgotten_jacobian(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("fmvi.reference.gibbs.polya_gamma", lambda z, rng: 1.25 * polya_gamma(z, rng))
+        patch.setattr("fmvi.reference.gates.polya_gamma", lambda z, rng: 1.25 * polya_gamma(z, rng))
         assert geweke_p_values("normal", "normal", whole_sweep).min() < 1e-6
 
     def without_jacobian(self, beta, *others, log_target=summed_out.Rescaling._log_target):
@@ -125,7 +126,7 @@ def test_summed_out_moves_mix_where_plain_polya_gamma_crawls():
     for moves in (False, True):
         rng = np.random.default_rng(0)
         start, _ = posterior.draw_with_density(4, rng)
-        chains = Sampler(specification, rows.x.numpy(), rows.y.numpy(), moves).run(start, 200, 800, rng)
+        chains = Sampler(specification, rows, moves).run(start, 200, 800, rng)
         sizes.append(chain_diagnostics(chains.draws)[1])
     assert sizes[1] > 5 * sizes[0]
 

@@ -3,19 +3,17 @@
 import numpy as np
 import pytest
 import torch
-from helpers import FAMILIES, sample
+from helpers import FAMILIES, assert_hessian_equals_autograds, sample
 from scipy import optimize, special, stats
 from torch.autograd.functional import hessian
 
 import fmvi
 from fmvi.model.distributions import GammaTree
-from fmvi.model.factors import GaussianFactor, double
-from fmvi.model.layout import spans
+from fmvi.model.factors import double
 from fmvi.results import linear_response
 from fmvi.results.arviz import import_arviz
-from fmvi.results.importance import log_weights, pareto_k
 from fmvi.results.marginals import sample_marginals
-from fmvi.trainers.bound import Evaluation, gather
+from fmvi.results.pareto import log_weights, pareto_k
 
 
 @pytest.mark.parametrize(
@@ -25,25 +23,7 @@ from fmvi.trainers.bound import Evaluation, gather
 def test_hessian_equals_autograds(family, prior, n_classes):
     data, _ = sample(80, family, n_classes, gap=6)
     fit = fmvi.Mixture(family, n_classes, prior=prior, terms={"x": fmvi.Linear(5)}).fit(data, "svi", tolerance=1e-10)
-    specification, rows, q = fit._training.specification, fit._training.rows, fit._posterior.q
-    curvature, positions = gather(specification, q, rows).curvature, spans(q)
-
-    def bound(locations):
-        moved = {
-            site: factor.from_coordinates(locations[positions[site]].view_as(factor.mean), factor.coordinates()[1])
-            for site, factor in q.items()
-        }
-        evaluation = Evaluation.at(specification, moved, rows)
-        # Let q(β)'s covariance follow the prior's scales, under the data's curvature at the optimum.
-        prior_precision = specification.tree.column_precision(moved["shrinkage"].mean).diag_embed()
-        following = GaussianFactor(moved["beta"].mean, torch.linalg.cholesky(curvature + prior_precision))
-        gate = -specification.tree.kl(following, moved["shrinkage"])
-        gate = gate - (curvature * (following.scale @ following.scale.mT)).sum() / 2
-        return sum((evaluation.parts | {"minus_kl_gate": gate}).values())
-
-    expected = -hessian(bound, torch.cat([factor.coordinates()[0].flatten() for factor in q.values()]))
-    found = linear_response.negative_hessian(specification, q, rows)
-    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-4)
+    assert_hessian_equals_autograds(fit._training.specification, fit._posterior.q, fit._training.rows)
 
 
 @pytest.mark.parametrize("n", [3000, 200_000])

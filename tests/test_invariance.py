@@ -79,7 +79,7 @@ def test_relabelling_permutes_the_gate():
     guide, shuffle = problem.guide(), torch.tensor([2, 0, 1])
     q = guide.factors()
     q["mu"] = q["mu"].select(shuffle)
-    ordered = put_in_order(guide.specification.family, q)
+    ordered = put_in_order(guide.specification, q)
     before, after = (
         guide.specification.link.log_probabilities(f["beta"].mean @ problem.rows.x.T) for f in (q, ordered)
     )

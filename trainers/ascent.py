@@ -11,15 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fmvi.model.factors import Factors, GammaFactor
-from fmvi.model.ordering import is_ordered, put_in_order
+from fmvi.model.factors import Factors
+from fmvi.model.ordering import MAX_RELABELLINGS, is_ordered, put_in_order
 from fmvi.trainers.bound import Evaluation
 
 MEMORY = 15
 MEMORY_VALUES = 1 << 25  # fewer secants are kept when the covariance is large
 LONGEST_LOG_STEP = 5.0
 SMALLEST_STEP = 1e-6
-MAX_RELABELLINGS = 3
 
 
 class _Point(NamedTuple):
@@ -64,9 +63,9 @@ class Ascent:
             self._retreat()
         assert self.best is not None
         assert self._point is not None
-        family = self.best.specification.family
-        if self.finished and self._relabellings < MAX_RELABELLINGS and not is_ordered(family, self.best.q):
-            return self._start_again(put_in_order(family, self.best.q))
+        specification = self.best.specification
+        if self.finished and self._relabellings < MAX_RELABELLINGS and not is_ordered(specification, self.best.q):
+            return self._start_again(put_in_order(specification, self.best.q))
         if self.finished:
             return self.best.q
         if self._direction is None:
@@ -74,9 +73,9 @@ class Ascent:
         return self._along_direction(self.best.q, self._point.position, self._direction)
 
     def _along_direction(self, q: Factors, position: Tensor, direction: Tensor) -> Factors:
-        """Step, but not so far in a gamma's logarithms that rounding could pass for a higher bound."""
+        """Step, but not so far in the logarithms of positive sites that rounding could pass for a higher bound."""
         changes = _split(direction, q)
-        logs = _flatten(changes[site] for site in q if isinstance(q[site], GammaFactor))
+        logs = _flatten(changes[site] for site in q if q[site].log_power)
         longest = float(logs.abs().max()) if logs.numel() else 0.0
         size = min(self.step_size, LONGEST_LOG_STEP / longest) if longest else self.step_size
         return {site: q[site].from_coordinates(*pair) for site, pair in _split(position + size * direction, q).items()}

@@ -45,6 +45,7 @@ class AutogradModule(ElboModule):
         self.levelled_off = False
         self._make_optimizer = optimizer
         self._window_start = 0
+        self._n_subjects = batches.rows._n_subjects
         # One call creates the parameters that autoguides and `pyro.param` make lazily.
         self.loss(batches.rows[: math.ceil(len(batches.rows) / batches.per_epoch)])
 
@@ -79,7 +80,7 @@ class AutogradModule(ElboModule):
             raise self._divergence()
         self.record(batch, -loss.item(), self._rate)
         # A loss for each subject lets one learning rate suit any n.
-        return loss / batch.n_total
+        return loss / self._n_subjects
 
     def on_train_epoch_end(self) -> None:
         window = self.history[self._window_start :]
@@ -146,10 +147,7 @@ def train(
     """
     seed = whole_number(seed, "seed", least=0)
     batches = Batches(rows, batch_size, np.random.default_rng(seed))
-    with isolated_pyro(seed) as param_store, warnings.catch_warnings():
-        if elbo is None:
-            # The default suits a model with no discrete site too.
-            warnings.filterwarnings("ignore", message="TraceEnum_ELBO found no sample sites")
+    with isolated_pyro(seed) as param_store:
         module = AutogradModule(model, guide, batches, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
         run(module, log_dir, trainer_options)
         if not module.levelled_off:
@@ -166,6 +164,9 @@ def isolated_pyro(seed: int) -> Iterator[Any]:
         torch.random.fork_rng(devices=range(torch.cuda.device_count())),
         torch.enable_grad(),
         pyro.get_param_store().scope() as state,
+        warnings.catch_warnings(),
     ):
+        # This bound suits a model with no discrete site too.
+        warnings.filterwarnings("ignore", message="TraceEnum_ELBO found no sample sites")
         torch.manual_seed(seed)
         yield state

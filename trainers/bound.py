@@ -43,39 +43,33 @@ class Statistics(NamedTuple):
         return self if other is None else Statistics(*(a + b for a, b in zip(self, other, strict=True)))
 
 
-def gather(specification: Specification, q: Factors, rows: Rows, classes: Tensor | None = None) -> Statistics:
-    """Return unbiased statistics from a batch, with each q(class) at its best or fixed at the given `classes`."""
+def gather(specification: Specification, q: Factors, rows: Rows) -> Statistics:
+    """Return unbiased statistics from a batch, with each q(class) at its best."""
     node_values = len(specification.rule.weights) * max(specification.n_gates, 1)
     size = max(min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values), 256)
     dtype = q["beta"].product_dtype(rows.x)
     total = None
-    for start in range(0, len(rows), size):
-        span = slice(start, start + size)
-        chunk = rows[span].to(specification.device)
-        chunk = Rows(chunk.x.to(dtype), chunk.y)
-        total = _chunk_sums(specification, q, chunk, None if classes is None else classes[span]).plus(total)
+    for chunk in rows._chunks(size):
+        chunk = chunk.to(specification.device)
+        total = _chunk_sums(specification, q, chunk._replace(x=chunk.x.to(dtype))).plus(total)
     assert total is not None
     return total.times(rows.n_total / len(rows))
 
 
-def _chunk_sums(specification: Specification, q: Factors, rows: Rows, classes: Tensor | None) -> Statistics:
-    x, y = rows.x, rows.y
-    assert y is not None
+def _chunk_sums(specification: Specification, q: Factors, rows: Rows) -> Statistics:
+    x = rows.x
     gate = specification.expected_gate(q, x)
     log_gate = gate.log_probabilities.double()
     # A finite stand-in for log 0 makes 0 × log 0 vanish.
-    log_density = specification.family.expected_log_density(q, y).clamp(min=-1e300)
-    if classes is None:
-        log_r = (log_gate + log_density).log_softmax(0)
-        r = log_r.exp()
-    else:
-        log_r = torch.zeros_like(log_density)
-        r = log_r.scatter(0, classes[None].to(x.device), 1.0)
-    g, h = gate.derivatives(r.to(x.dtype))
+    log_density = specification.expected_log_density(q, rows).clamp(min=-1e300)
+    log_r = (log_gate + log_density).log_softmax(0)
+    r = log_r.exp()
+    g, h = map(rows._weighted, gate.derivatives(r.to(x.dtype)))
+    r = rows._weighted(r)
     flat = r.flatten()
     return Statistics(
         class_sizes=r.sum(1),
-        family=specification.family.statistics(r, y),
+        family=specification.family.statistics(q, r, rows),
         gradient=(g @ x).double(),
         curvature=weighted_grams(x, h),
         parts=torch.stack([flat @ log_density.flatten(), flat @ log_gate.flatten(), -(flat @ log_r.flatten())]),
@@ -99,13 +93,14 @@ class Evaluation:
     def parts(self) -> dict[str, Tensor]:
         """The terms that add up to the ELBO, in nats."""
         response, gate, entropy = self.statistics.parts
-        priors = self.specification.family.priors
+        priors, statements = self.specification.family.priors, self.specification.statements
+        stated = 0.0 if statements is None else statements.expected_log_factor(self.q["beta"])
         return {
             "response": response,
             "gate": gate,
             "class_entropy": entropy,
             "minus_kl_components": -torch.stack([self.q[site].kl(priors[site]) for site in priors]).sum(),
-            "minus_kl_gate": -self.specification.tree.kl(self.q["beta"], self.q["shrinkage"]),
+            "minus_kl_gate": stated - self.specification.tree.kl(self.q["beta"], self.q["shrinkage"]),
         }
 
     @cached_property
@@ -140,5 +135,7 @@ class Evaluation:
 
     def _best_beta(self, nodes: GammaFactor) -> GaussianFactor:
         mean, prior = self.q["beta"].mean, self.specification.tree.column_precision(nodes.mean)
-        precision = self.statistics.curvature + prior.diag_embed()
-        return GaussianFactor.from_newton_step(mean, precision, self.statistics.gradient - prior * mean)
+        precision, gradient = self.statistics.curvature + prior.diag_embed(), self.statistics.gradient - prior * mean
+        if (statements := self.specification.statements) is not None:
+            precision, gradient = precision + statements.quadratic, gradient + statements.gradient(mean)
+        return GaussianFactor.from_newton_step(mean, precision, gradient)

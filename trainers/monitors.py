@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -22,8 +23,8 @@ class MixtureLog(Callback):
             return
         evaluation = module.evaluation(batch)
         metrics = {f"elbo_parts/{name}": float(part) for name, part in evaluation.parts.items()}
-        for cls, size in enumerate(evaluation.statistics.class_sizes.tolist()):
-            metrics[f"class_share/{cls}"] = size / batch.n_total
+        sizes = evaluation.statistics.class_sizes
+        metrics |= {f"class_share/{cls}": share for cls, share in enumerate((sizes / sizes.sum()).tolist())}
         family = evaluation.specification.family
         for site, parameter in family.parameters.items():
             values = evaluation.q[site].typical_value().flatten() ** parameter.power
@@ -43,7 +44,8 @@ class HeldOut(Callback):
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
         if len(module.history) > self._next_step:
             self._next_step = len(module.history) + module.steps_a_report - 1
-            density = float(self._snapshot(module.factors()).log_likelihood(self._validation).mean())
+            densities = self._snapshot(module.factors()).log_likelihood(self._validation)
+            density = float(np.average(densities, weights=self._validation.weights))
             module.history[-1]["held_out_log_density"] = density
             module.log("held_out_log_density", density)
 

@@ -8,13 +8,14 @@ import torch
 from fmvi.model.factors import Factors, GaussianFactor
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
-from fmvi.model.splits import splits
+from fmvi.model.splits import memberships, splits
 from fmvi.results.outcome import RIVAL_NATS
 from fmvi.trainers.ascent import Ascent
-from fmvi.trainers.bound import Evaluation, gather
+from fmvi.trainers.bound import Evaluation
 
 PILOT_ROWS = (2048, 16384)  # between these, a pilot is one row in 128
 PILOT_ROWS_A_COLUMN = 20
+PILOT_LABELS = 256
 FEWEST_MEMBERS = 5  # of each class, in a pilot that can be trusted
 RACE_STEPS = 60
 HEAD_START = 6  # steps before a start may be abandoned
@@ -57,9 +58,9 @@ def find_start(specification: Specification, rows: Rows, restarts: int | None, r
     while len(pilot) < len(rows):
         leaders = _race(specification, runners, pilot, SUBSAMPLE_RACE)
         if len(leaders) == 1 and leaders[0].statistics.class_sizes.min() >= FEWEST_MEMBERS:
-            return Start(_scale_up(leaders[0], len(rows) / len(pilot)), len(pilot), [])
+            return Start(_scale_up(leaders[0], rows._n_subjects / pilot._n_subjects), len(pilot), [])
         larger = _pilot(rows, 4 * len(pilot))
-        runners = [_scale_up(leader, len(larger) / len(pilot)) for leader in leaders]
+        runners = [_scale_up(leader, larger._n_subjects / pilot._n_subjects) for leader in leaders]
         runners, pilot = runners + _new_starts(specification, larger, 1, rng), larger
     winner, *rivals = _race(specification, runners, rows, WHOLE_RACE)
     return Start(winner.q, len(rows), [rival.q for rival in rivals])
@@ -67,30 +68,38 @@ def find_start(specification: Specification, rows: Rows, restarts: int | None, r
 
 def start_from(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
     """Return factors fitted roughly to the given classes, (n,)."""
-    q = specification.prior_factors()
-    # One Newton step from a gate that is almost surely flat.
+    q = specification.prior_factors() | specification.family.start(
+        memberships(specification.family, rows, classes), rows
+    )
+    # One Newton step from a gate that is almost surely flat, with every subject's class taken as known.
     flat = q["beta"].mean
     q["beta"] = GaussianFactor(flat, torch.full_like(flat, 1e3).diag_embed())
-    statistics = gather(specification, q, rows, torch.from_numpy(classes))
-    for _ in range(3):
-        q |= specification.family.targets(q, statistics.family)
-    return q | {"beta": Evaluation(specification, q, statistics).targets["beta"]}
+    return q | {
+        "beta": Evaluation.at(specification, q, rows._replace(labels=torch.from_numpy(classes))).targets["beta"]
+    }
 
 
 def _new_starts(specification: Specification, rows: Rows, count: int | None, rng: np.random.Generator) -> list[Factors]:
-    assert rows.y is not None
-    cuts = splits(specification.family, rows.y.numpy(), count, rng)
-    return [start_from(specification, rows, classes) for classes in cuts]
+    return [start_from(specification, rows, classes) for classes in splits(specification, rows, count, rng)]
 
 
 def _pilot(rows: Rows, size: int) -> Rows:
-    """Return a sample of its own, evenly spaced in the order of y, so that it has every class's share."""
+    """Return a sample of its own, evenly spaced in the order of y, so that it has every class's share.
+
+    Subjects with labels are added, since they say which class is which.
+    """
     if len(rows) <= 2 * size:
         return rows
-    assert rows.y is not None
-    ranks = ((np.arange(size) + 0.5) * len(rows) / size).astype(int)
-    pilot = rows[torch.from_numpy(np.argsort(rows.y.numpy())[ranks])]
-    return Rows(pilot.x, pilot.y)
+    order = np.argsort(rows._response.numpy())
+    # Rows are taken in proportion to their weights, and then count alike.
+    totals = rows._frequencies.numpy()[order].cumsum()
+    chosen = order[np.searchsorted(totals, (np.arange(size) + 0.5) * totals[-1] / size)]
+    if rows.labels is not None:
+        labelled = np.flatnonzero(rows.labels.numpy() >= 0)
+        chosen = np.append(chosen, np.setdiff1d(labelled[:: len(labelled) // PILOT_LABELS + 1], chosen))
+    weight = min(totals[-1] / len(rows), 1.0)
+    weights = None if weight == 1 else torch.full((len(chosen),), weight, dtype=torch.float64)
+    return rows[torch.from_numpy(chosen)]._replace(n_total=len(chosen), weights=weights)
 
 
 def _race(specification: Specification, runners: list[Factors], rows: Rows, race: Race) -> list[Evaluation]:

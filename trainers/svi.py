@@ -65,7 +65,7 @@ def _by_natural_gradients(
     batches = Batches(
         rows, options.batch_size, rng, 1 if options.minibatch_epochs is None else options.minibatch_epochs
     )
-    tolerance = options.tolerance or default_tolerance(len(rows))
+    tolerance = options.tolerance or default_tolerance(rows._n_subjects)
     module = NaturalModule(MeanFieldGuide(model, start.q), batches, tolerance, start.n_rows)
     run(module, options.log_dir, options.trainer, monitors)
     optimizer = module.optimizer
@@ -82,8 +82,8 @@ def _by_autograd(
     rng: np.random.Generator,
 ) -> Outcome:
     specification, batches = model.specification, Batches(rows, options.batch_size, rng)
-    if options.collapsed and not is_ordered(specification.family, start.q):
-        start = start._replace(q=put_in_order(specification.family, start.q))
+    if options.collapsed and not is_ordered(specification, start.q):
+        start = start._replace(q=put_in_order(specification, start.q))
     joint = options.guide == "joint_gaussian"
     guide = JointGaussianGuide(model, start.q) if joint else MeanFieldGuide(model, start.q, collapsed=options.collapsed)
     particles = int(np.clip(PARTICLE_ROWS * batches.per_epoch // len(rows), 1, 16))
@@ -94,12 +94,12 @@ def _by_autograd(
         collapsed_elbo = module.estimate_elbo() if options.collapsed else None
 
     # Noisy gradients cannot tell a plateau from an optimum. For the paper's bound, the closed form can.
-    check, q = Ascent(options.tolerance or max(0.5, 1e-4 * len(rows))), module.factors()
+    check, q = Ascent(options.tolerance or max(0.5, 1e-4 * rows._n_subjects)), module.factors()
     evaluation, _ = _conclude(check, specification, q, rows)
     if collapsed_elbo is None:
         return _outcome(evaluation, module.levelled_off and check.gap < check.tolerance, module.history, start)
     # Classes that crossed in training were relabelled with no fitting on, and the guide's covariance is not theirs.
-    kept_order = is_ordered(specification.family, q)
+    kept_order = is_ordered(specification, q)
     root = guide.moments()[1].detach() if isinstance(guide, JointGaussianGuide) and kept_order else None
     outcome = _outcome(evaluation, module.levelled_off and kept_order, module.history, start)
     return outcome._replace(elbo=collapsed_elbo, covariance=None if root is None else root @ root.T)
@@ -114,9 +114,9 @@ def _conclude(ascent: Ascent, specification: Specification, q: Factors, rows: Ro
         ascent.advance(latest)
         best = ascent.best or latest
     assert best is not None
-    if is_ordered(specification.family, best.q):
+    if is_ordered(specification, best.q):
         return best, ascent.converged
-    ordered = Evaluation.at(specification, put_in_order(specification.family, best.q), rows)
+    ordered = Evaluation.at(specification, put_in_order(specification, best.q), rows)
     return ordered, ascent.converged and ordered.elbo > best.elbo - ascent.tolerance
 
 

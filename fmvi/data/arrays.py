@@ -43,14 +43,15 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
     return numbers.to_numpy(dtype=np.float64, na_value=np.nan).reshape(array.shape)
 
 
-def as_vector(values: Any, what: str) -> np.ndarray:
-    """Return a float64 copy of `values`, (n,), all finite."""
+def as_vector(values: Any, what: str, gaps: bool = False) -> np.ndarray:
+    """Return a float64 copy of `values`, (n,), all finite but for NaN if `gaps` are allowed."""
     array = as_numbers(values, what)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
         raise InputError(f"{what} must be a list of single values, but has shape {array.shape}.")
-    refuse_missing(np.isnan(array), what)
+    if not gaps:
+        refuse_missing(np.isnan(array), what)
     refuse_infinite(array, what)
     return array.astype(np.float64)
 

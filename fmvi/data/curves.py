@@ -5,45 +5,76 @@ from typing import Any
 import numpy as np
 
 from fmvi.data.arrays import as_numbers, as_vector, positions, refuse_infinite
+from fmvi.data.points import Points
 from fmvi.errors import InputError
+
+MAX_DIMENSIONS = 3
 
 
 class Curves:
-    """One curve for each subject, all on the same grid.
+    """One curve, image or volume for each subject, all on the same grid.
+
+    For subjects with times of their own, use `from_ragged` or `from_long`.
 
     Args:
-        values: (n, T). NaN means "not observed". A float array is kept, not copied.
-        grid: (T,) distinct points, with any spacing and in any order. The default is 0, 1, …, T − 1.
-
-    Attributes:
-        values: (n, T), with the columns in the order of `grid`.
-        grid: (T,), increasing.
+        values: (n, T), or (n, T₁, T₂) or (n, T₁, T₂, T₃). NaN means "not observed". A float array is not copied.
+        grid: (T,) distinct points, with any spacing and in any order, or one such list for each axis of an image.
+            The default is 0, 1, …, T − 1.
     """
 
     def __init__(self, values: Any, grid: Any = None) -> None:
         values = as_numbers(values, "The curves' array")
-        if values.ndim != 2:
+        if not 2 <= values.ndim <= 1 + MAX_DIMENSIONS or 0 in values.shape[1:]:
             raise InputError(
-                f"Curves need an array of shape (subjects, points), not {values.shape}. For one subject, pass [values]."
+                f"Curves need an array of shape (subjects, points), or with up to {MAX_DIMENSIONS} axes of points, "
+                f"not {values.shape}. For one subject, pass [values]."
             )
-        n_points = values.shape[1]
-        if n_points < 2:
-            raise InputError("A curve needs a grid of at least 2 points. Pass a single value as a scalar.")
         refuse_infinite(values, "A curve")
-        grid = np.arange(n_points, dtype=np.float64) if grid is None else as_vector(grid, "The grid")
-        if len(grid) != n_points:
-            raise InputError(
-                f"The grid has {len(grid):,} points, but each curve has {n_points:,} values. "
-                "Give one row for each subject and one column for each point."
-            )
-        if (np.diff(grid) <= 0).any():
-            order = np.argsort(grid)
-            grid, values = grid[order], values[:, order]
-            repeated = grid[1:][np.diff(grid) == 0]
-            if repeated.size:
-                raise InputError(f"The grid repeats the point {repeated[0]:g}. Average those columns.")
+        axes = []
+        for axis, points in enumerate(_one_for_each_axis(grid, values.shape), start=1):
+            if (np.diff(points) <= 0).any():
+                order = np.argsort(points)
+                points, values = points[order], values.take(order, axis)
+                repeated = points[1:][np.diff(points) == 0]
+                if repeated.size:
+                    raise InputError(
+                        f"The grid repeats the point {repeated[0]:g}. Correct it, or average those columns, "
+                        "as Curves.from_ragged does."
+                    )
+            axes.append(points)
+        self._axes = tuple(axes)
         self.values: np.ndarray = values
-        self.grid: np.ndarray = grid
+        self.grid: Any = axes[0] if len(axes) == 1 else self._axes
+
+    @staticmethod
+    def from_ragged(values: Any, grids: Any) -> "Curves":
+        """Return curves whose subjects each have their own times.
+
+        Args:
+            values, grids: for each subject, a list of values and a list of their times, in any order. Either may be
+                empty. NaN values are gaps, and the values at a repeated time are averaged.
+        """
+        from fmvi.data.ragged import read_lists
+
+        return read_lists(values, grids)
+
+    @staticmethod
+    def from_long(table: Any, id: str = "id", t: str = "t", value: str = "value", ids: Any = None) -> "Curves":
+        """Return curves from a table with one row for each measurement.
+
+        Args:
+            id, t, value: the names of the columns that hold the subject, the time and the measurement.
+            ids: the subjects, in the order of the other data's rows. One that the table lacks gets an empty curve.
+                The default is the order in which they first appear.
+        """
+        from fmvi.data.ragged import read_table
+
+        return read_table(table, id, t, value, ids)
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        """The increasing points of each axis of `values` but the first. A plain curve has one, its `grid`."""
+        return self._axes
 
     def __len__(self) -> int:
         return len(self.values)
@@ -52,5 +83,35 @@ class Curves:
         return Curves(self.values[positions(rows, len(self))], self.grid)
 
     def __repr__(self) -> str:
-        span = f"[{self.grid[0]:g}, {self.grid[-1]:g}]"
-        return f"Curves({len(self):,} subjects, {len(self.grid):,} points on {span})"
+        shape = " × ".join(f"{len(axis):,}" for axis in self.axes)
+        span = " × ".join(f"[{axis[0]:g}, {axis[-1]:g}]" for axis in self.axes)
+        return f"Curves({len(self):,} subjects, {shape} points on {span})"
+
+    def _observed(self) -> np.ndarray:
+        """Say which subjects have any point, (n,)."""
+        return ~np.isnan(self.values).all(axis=tuple(range(1, self.values.ndim)))
+
+    def _points(self) -> Points:
+        """Return the observed points of plain curves."""
+        seen = ~np.isnan(self.values)
+        return Points(np.broadcast_to(self.grid, seen.shape)[seen], self.values[seen].astype(float), seen.sum(axis=1))
+
+
+def _one_for_each_axis(grid: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
+    lengths = shape[1:]
+    if grid is None:
+        return [np.arange(length, dtype=np.float64) for length in lengths]
+    if len(lengths) == 1:
+        if getattr(grid, "shape", None) == shape and shape[1] > 1:
+            raise InputError("The grid has a row for each subject. Use Curves.from_ragged(values, grids).")
+        grid = [grid]
+    elif not hasattr(grid, "__len__") or len(grid) != len(lengths):
+        raise InputError(f"Values of shape {shape} need a grid for each of {len(lengths)} axes: grid=(first, second).")
+    axes = [as_vector(points, "The grid") for points in grid]
+    for points, length in zip(axes, lengths, strict=True):
+        if len(points) != length:
+            raise InputError(
+                f"The grid has {len(points):,} points, but each curve has {length:,} values. "
+                "Give one row for each subject and one column for each point."
+            )
+    return axes

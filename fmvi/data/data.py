@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fmvi.data.arrays import as_vector, positions
+from fmvi.data.arrays import as_vector, locate, positions
 from fmvi.data.curves import Curves
 from fmvi.data.scalars import Column, read_scalars
 from fmvi.errors import InputError
+
+UNKNOWN_LABEL = -1
+LARGEST_AMOUNT = 1e15
 
 
 class Data:
@@ -17,18 +20,32 @@ class Data:
 
     Args:
         y: (n,) responses. Omit it for subjects whose response is unknown.
-        scalars: a DataFrame or a dict of columns. Text and categorical columns become dummies.
+        scalars: a DataFrame or a dict of columns. Text and categorical columns become dummies. Values may be missing.
         curves: `Curves` by name.
+        weights: (n,) frequency weights: a row counts as that many subjects.
+        exposure: (n,) what each count's rate is multiplied by, such as the time at risk.
+        labels: (n,) the number of each subject's class where it is known, and None, NaN or −1 elsewhere.
     """
 
-    def __init__(self, y: Any = None, scalars: Any = None, curves: Mapping[str, Curves] | None = None) -> None:
+    def __init__(
+        self,
+        y: Any = None,
+        scalars: Any = None,
+        curves: Mapping[str, Curves] | None = None,
+        weights: Any = None,
+        exposure: Any = None,
+        labels: Any = None,
+    ) -> None:
         self.y: np.ndarray | None = None if y is None else as_vector(y, "y")
         self.scalars: dict[str, Column] = read_scalars(scalars)
         self.curves: dict[str, Curves] = _read_curves(curves)
+        self.weights: np.ndarray | None = _read_amounts(weights, "weights")
+        self.exposure: np.ndarray | None = _read_amounts(exposure, "exposure")
+        self.labels: np.ndarray | None = _read_labels(labels)
         if shared := self.scalars.keys() & self.curves.keys():
             raise InputError(f"{min(shared)!r} names both a scalar and a curve. Rename one.")
 
-        lengths = {} if self.y is None else {"y": len(self.y)}
+        lengths = {name: len(vector) for name, vector in self._vectors().items()}
         lengths |= {f"scalar {name!r}": len(column) for name, column in self.scalars.items()}
         lengths |= {f"curve {name!r}": len(curve) for name, curve in self.curves.items()}
         if isinstance(scalars, pd.DataFrame):
@@ -42,14 +59,29 @@ class Data:
         """Return the subjects at the given positions, or where a mask is true."""
         index = positions(rows, len(self))
         return Data(
-            y=None if self.y is None else self.y[index],
             scalars=pd.DataFrame(self.scalars, index=pd.RangeIndex(len(self))).iloc[index],
             curves={name: curve[index] for name, curve in self.curves.items()},
+            **{name: vector[index] for name, vector in self._vectors().items()},
         )
 
     def __repr__(self) -> str:
-        response = "no y" if self.y is None else "y"
-        return f"Data({len(self):,} subjects, {response}, scalars={[*self.scalars]}, curves={[*self.curves]})"
+        given = ", ".join([*self._vectors()] if self.y is not None else ["no y", *self._vectors()])
+        return f"Data({len(self):,} subjects, {given}, scalars={[*self.scalars]}, curves={[*self.curves]})"
+
+    def _vectors(self) -> dict[str, np.ndarray]:
+        vectors = {"y": self.y, "weights": self.weights, "exposure": self.exposure, "labels": self.labels}
+        return {name: vector for name, vector in vectors.items() if vector is not None}
+
+
+def altered(data: Data, **parts: Any) -> Data:
+    """Return the same subjects with some of `Data`'s arguments replaced."""
+    arguments: dict[str, Any] = {"scalars": data.scalars, "curves": data.curves, **data._vectors()}
+    return Data(**arguments | parts)
+
+
+def weights_of(data: Data) -> np.ndarray:
+    """Return how many subjects each row counts as, (n,)."""
+    return np.ones(len(data)) if data.weights is None else data.weights
 
 
 def require_data(data: object) -> None:
@@ -77,6 +109,31 @@ def _read_curves(curves: Mapping[str, Curves] | None) -> dict[str, Curves]:
         if not isinstance(curve, Curves):
             raise InputError(f"Curve {name!r} is a {type(curve).__name__}. Wrap it: fmvi.Curves(values, grid).")
     return dict(curves)
+
+
+def _read_amounts(values: Any, what: str) -> np.ndarray | None:
+    if values is None:
+        return None
+    amounts = as_vector(values, what)
+    for fault, flagged in {"negative": amounts < 0, "too large": amounts > LARGEST_AMOUNT}.items():
+        if flagged.any():
+            raise InputError(f"{what} is {fault} ({amounts[flagged][0]:g}) at {locate(flagged)}. Correct that value.")
+    return amounts
+
+
+def _read_labels(values: Any) -> np.ndarray | None:
+    if values is None:
+        return None
+    try:
+        labels = np.nan_to_num(as_vector(values, "labels", gaps=True), nan=UNKNOWN_LABEL)
+    except InputError as error:
+        raise InputError(f"{error} Labels are the classes' numbers, from 0.") from error
+    if (wrong := (labels != np.floor(labels)) | (labels < UNKNOWN_LABEL) | (labels > LARGEST_AMOUNT)).any():
+        raise InputError(
+            f"labels holds {labels[wrong][0]:g} at {locate(wrong)}. Give the class's number, from 0, "
+            "or NaN where it is not known."
+        )
+    return labels.astype(np.int64)
 
 
 def _common_length(lengths: dict[str, int]) -> int:

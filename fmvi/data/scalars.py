@@ -6,14 +6,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fmvi.data.arrays import as_array, as_vector, locate, refuse_missing
+from fmvi.data.arrays import as_array, as_vector, locate
 from fmvi.errors import InputError
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 
 def read_scalars(scalars: Any) -> dict[str, Column]:
-    """Return each named column as finite floats, or as categories with text labels."""
+    """Return each named column as floats, or as categories with text labels. Either may have missing values."""
     if scalars is None:
         return {}
     if isinstance(scalars, pd.Series) and scalars.name is not None:
@@ -38,13 +38,18 @@ def label(value: object) -> str:
     return str(value)
 
 
+def is_missing(column: Column) -> np.ndarray:
+    """Say which of a column's values are missing, (n,)."""
+    return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
+
+
 def _read_column(values: Any, what: str) -> Column:
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return _labelled(pd.Categorical(values), what)
     # NumPy would turn a list of text and NaN into text alone.
     array = np.array(values, dtype=object) if isinstance(values, list | tuple) else as_array(values, what)
     if array.dtype.kind not in "OUS" or array.ndim != 1:
-        return as_vector(array, what)
+        return as_vector(array, what, gaps=True)
     if array.dtype.kind == "S":
         array = array.astype(str)
     if pd.api.types.infer_dtype(array, skipna=True) == "string":
@@ -55,11 +60,10 @@ def _read_column(values: Any, what: str) -> Column:
             f"{what} mixes numbers with text: {array[is_text][0]!r} at {locate(is_text)}. "
             "Correct that value, or make the whole column text to get categories."
         )
-    return as_vector(array, what)
+    return as_vector(array, what, gaps=True)
 
 
 def _labelled(column: pd.Categorical, what: str) -> pd.Categorical:
-    refuse_missing(column.codes < 0, what)
     labels = [label(category) for category in column.categories]
     if len(set(labels)) < len(labels):
         raise InputError(f"{what} has different categories that read the same as text. Rename them.")

@@ -5,13 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmvi.data.data import Data, require_data
+from fmvi.data.arrays import refuse_missing
+from fmvi.data.data import Data, require_data, weights_of
+from fmvi.data.scalars import is_missing
+from fmvi.design.integral import CurveRecipe, CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
-from fmvi.design.scalars import CategoricalTerm, NumericTerm, learn_scalar_term
-from fmvi.design.term import State, Term
+from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm, find_column, learn_scalar_term
+from fmvi.design.smooth import SmoothTerm
+from fmvi.design.surface import SurfaceTerm
+from fmvi.design.term import FunctionTerm, Recipe, State, Term
 from fmvi.errors import InputError, look_up
 
-TERMS: dict[str, type[Term]] = {term.kind: term for term in (NumericTerm, CategoricalTerm, LinearTerm)}
+TERMS: dict[str, type[Term]] = {
+    term.kind: term for term in (NumericTerm, CategoricalTerm, MissingTerm, SmoothTerm, LinearTerm, SurfaceTerm)
+}
+MISSING = ("indicator", "mean", "refuse")  # what may be done about a missing scalar
 
 MAX_COLUMNS = 5000  # the gate's covariance is dense
 CHUNK_ROWS = 4096
@@ -26,22 +34,38 @@ class Design:
     Attributes:
         centre: (P,) training means, and 0 for the intercept.
         gain: (P,) one value for each term: the inverse of its columns' root mean variance, or 0 if none varies.
+        missing: one of `MISSING`.
     """
 
     terms: Sequence[Term]
     centre: np.ndarray
     gain: np.ndarray
+    missing: str = "indicator"
 
     @classmethod
     def learn(
-        cls, data: Data, curve_terms: Mapping[str, Linear], diagonal_penalty: bool
+        cls,
+        data: Data,
+        recipes: Mapping[str, Recipe],
+        diagonal_penalty: bool,
+        missing: str = "indicator",
+        names: Sequence[str] | None = None,
     ) -> tuple["Design", np.ndarray]:
-        """Return the design of the training data and its rows, (n, P), in float32 when they are many."""
-        for name in curve_terms:
-            look_up(data.curves, name, "curve in terms:")
-        terms = [learn_scalar_term(name, column) for name, column in data.scalars.items()]
-        for name, curves in data.curves.items():
-            terms.append(curve_terms.get(name, Linear()).learn(name, curves, diagonal_penalty))
+        """Return the design of the named covariates, or all, and its rows, (n, P), in float32 when they are many."""
+        covariates = dict.fromkeys([*data.scalars, *data.curves] if names is None else names)
+        for name in recipes:
+            look_up(
+                covariates, name, "curve in terms:" if isinstance(recipes[name], CurveRecipe) else "scalar in terms:"
+            )
+        terms: list[Term] = []
+        for name in covariates:
+            recipe = recipes.get(name, Linear() if name in data.curves else None)
+            terms.append(
+                learn_scalar_term(name, data) if recipe is None else recipe.learn(name, data, diagonal_penalty)
+            )
+            if missing == "indicator" and name in data.scalars and is_missing(data.scalars[name]).any():
+                terms.append(MissingTerm(name))
+        _check_missing(terms, data, missing)
         width = 1 + sum(term.width for term in terms)
         if width > MAX_COLUMNS:
             widest = max(terms, key=lambda term: term.width)
@@ -56,7 +80,7 @@ class Design:
             total = variance[span].sum()
             gain[span] = np.sqrt(term.width / total) if total > 1e-26 * (centre[span] @ centre[span]) else 0.0
         rows *= gain.astype(rows.dtype)
-        return cls(terms, centre, gain), rows
+        return cls(terms, centre, gain, missing), rows
 
     @property
     def width(self) -> int:
@@ -64,22 +88,33 @@ class Design:
         return len(self.centre)
 
     @property
-    def curves(self) -> dict[str, LinearTerm]:
+    def curves(self) -> dict[str, CurveTerm]:
         """The curves' terms, by name."""
-        return {term.name: term for term in self.terms if isinstance(term, LinearTerm)}
+        return {term.name: term for term in self.terms if isinstance(term, CurveTerm)}
+
+    @property
+    def functions(self) -> dict[str, FunctionTerm]:
+        """The terms that are functions, by name."""
+        return {term.name: term for term in self.terms if isinstance(term, FunctionTerm)}
 
     @property
     def constant_terms(self) -> list[str]:
         """Names of the covariates that did not vary in training."""
-        return [term.name for term, span in self.spans() if not self.gain[span].any()]
+        varying = {term.name for term, span in self.spans() if self.gain[span].any()}
+        return [term.name for term in self.terms if term.name not in varying]
 
     def spans(self) -> Iterator[tuple[Term, slice]]:
         """Yield each term with its columns' positions."""
         return _spans(self.terms)
 
+    def span_of(self, term: Term) -> slice:
+        """Return the positions of a term's columns."""
+        return next(span for other, span in self.spans() if other is term)
+
     def chunks(self, data: Data) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield spans of any subjects with their design rows, (B, P), in float64."""
         require_data(data)
+        _check_missing(self.terms, data, self.missing)
         for rows, x in _raw_chunks(self.terms, data):
             with np.errstate(over="ignore"):
                 x = (x - self.centre) * self.gain
@@ -93,6 +128,14 @@ class Design:
         """Return the design rows of any subjects, (n, P), in float64."""
         return np.concatenate([x for _, x in self.chunks(data)])
 
+    def row_at(self, data: Data) -> np.ndarray:
+        """Return the row of one subject, (P,), with the covariates that `data` lacks at their training means."""
+        raw = np.append(1.0, self.centre[1:])[None]
+        for term, span in self.spans():
+            if term.name in data.scalars or term.name in data.curves:
+                term.reader(data)(slice(0, 1), raw[:, span])
+        return (raw[0] - self.centre) * self.gain
+
     def scalar_contrasts(self) -> tuple[list[str], np.ndarray]:
         """Return the names of the intercept and the scalars' coefficients, and their map from β, (names, P)."""
         labels, columns = ["intercept"], [0]
@@ -104,24 +147,22 @@ class Design:
         contrasts[0] -= self.centre * self.gain
         return labels, contrasts
 
-    def curve_contrasts(self, name: str, t: np.ndarray) -> np.ndarray:
-        """Return the map from β to a curve's weight function at the points t, (points, P)."""
-        curve = look_up(self.curves, name, "curve")
-        span = next(span for term, span in self.spans() if term is curve)
-        contrasts = np.zeros((len(t), self.width))
-        contrasts[:, span] = curve.functions(t) * self.gain[span]
+    def function_contrasts(self, term: FunctionTerm, points: np.ndarray) -> np.ndarray:
+        """Return the map from β to a term's function at m points, (m, arguments), as (m, P)."""
+        contrasts, span = np.zeros((len(points), self.width)), self.span_of(term)
+        contrasts[:, span] = term.functions(points) * self.gain[span]
         return contrasts
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
         terms = [{"kind": term.kind, "state": term.state()} for term in self.terms]
-        return {"terms": terms, "centre": self.centre, "gain": self.gain}
+        return {"terms": terms, "centre": self.centre, "gain": self.gain, "missing": self.missing}
 
     @classmethod
     def from_state(cls, state: State) -> "Design":
         """Rebuild a saved design."""
         terms = [TERMS[term["kind"]].from_state(term["state"]) for term in state["terms"]]
-        return cls(terms, state["centre"], state["gain"])
+        return cls(terms, state["centre"], state["gain"], state["missing"])
 
 
 def _spans(terms: Sequence[Term]) -> Iterator[tuple[Term, slice]]:
@@ -129,6 +170,13 @@ def _spans(terms: Sequence[Term]) -> Iterator[tuple[Term, slice]]:
     for term in terms:
         yield term, slice(start, start + term.width)
         start += term.width
+
+
+def _check_missing(terms: Sequence[Term], data: Data, treatment: str) -> None:
+    if treatment == "refuse":
+        for term in terms:
+            if not isinstance(term, CurveTerm):
+                refuse_missing(is_missing(find_column(data, term.name)), f"Scalar {term.name!r}")
 
 
 def _raw_chunks(terms: Sequence[Term], data: Data) -> Iterator[tuple[slice, np.ndarray]]:
@@ -147,14 +195,15 @@ def _centred_rows(terms: Sequence[Term], data: Data, dtype: type) -> tuple[np.nd
     width = 1 + sum(term.width for term in terms)
     centred: np.ndarray = np.empty((len(data), width), dtype)
     shift, first, second = np.zeros((3, width))
+    shares = weights_of(data) / weights_of(data).sum()
     with np.errstate(over="ignore"):
         for rows, x in _raw_chunks(terms, data):
             if not rows.start:
                 # A rough centre keeps the digits of a column with a large offset, and makes a constant one 0.
                 shift[1:] = np.median(x[:65, 1:], axis=0)
             x -= shift
-            first += np.ones(len(x)) @ x / len(data)
-            second += np.einsum("ij,ij->j", x, x) / len(data)
+            first += shares[rows] @ x
+            second += np.einsum("ij,ij->j", x, x) / len(data) if data.weights is None else shares[rows] @ x**2
             centred[rows] = x
     if dtype is np.float32 and not (((second > 1e-50) & (second < 1e50)) | (second == 0)).all():
         return _centred_rows(terms, data, float)

@@ -1,14 +1,12 @@
 """Predict the unobserved points of a curve from the training curves' mean and covariance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from fmvi.design.bases import cubic_bsplines
+from fmvi.design.cells import find_cells, interpolate, spread
 
-SAMPLE_SIZE = 2048  # curves that the covariance is estimated from
-MAX_RANK = 48  # on a longer grid, the covariance is that of the curves' projections on splines
-REFILLS = 2
 CHUNK_VALUES = 1 << 21
 
 
@@ -18,40 +16,17 @@ class GapFiller:
 
     Attributes:
         mean: (T,).
-        loadings: U, (T, rank). The precision of a curve is proportional to I − UU'.
+        loadings: U, (T, rank), with orthogonal columns. The precision of a curve is proportional to I − UU'.
     """
 
     mean: np.ndarray
     loadings: np.ndarray
 
     @classmethod
-    def learn(cls, sample: np.ndarray, grid: np.ndarray) -> "GapFiller":
-        """Estimate from an `observed_sample` of the training curves. The grid spans [0, 1]."""
-        filled = _interpolate(sample, grid)
-        filler = cls._from_complete(filled, grid)
-        if filled is not sample:
-            for _ in range(REFILLS):
-                filler = cls._from_complete(filler.fill(sample), grid)
-        return filler
-
-    @classmethod
-    def _from_complete(cls, values: np.ndarray, grid: np.ndarray) -> "GapFiller":
-        n, n_points = values.shape
-        mean = values.mean(axis=0)
-        deviations = values - mean
-        deviations /= np.sqrt(np.mean(deviations**2)) or 1.0
-        if n_points <= MAX_RANK:
-            centres, axes, triangle = grid, np.eye(n_points), np.eye(n_points)
-        else:
-            splines = cubic_bsplines(grid, np.quantile(grid, np.linspace(0, 1, MAX_RANK - 2)))
-            centres = grid @ splines / splines.sum(axis=0)
-            axes, triangle = np.linalg.qr(splines)
-        scores = deviations @ axes
-        # One imaginary curve with an exponential covariance: a small sample falls back on interpolation.
-        fallback = triangle @ np.exp(-np.abs(centres[:, None] - centres)) @ triangle.T
-        variances, vectors = np.linalg.eigh((scores.T @ scores + fallback) / (n + 1))
+    def from_covariance(cls, mean: np.ndarray, axes: np.ndarray, covariance: np.ndarray, noise: float) -> "GapFiller":
+        """Return the filler of curves with the covariance `axes @ covariance @ axes.T + noise I`, axes orthonormal."""
+        variances, vectors = np.linalg.eigh(covariance)
         variances = variances.clip(min=0)
-        noise = max((n_points - np.sum(scores**2) / n) / max(n_points - MAX_RANK, 1), 1e-6)
         return cls(mean, axes @ vectors * np.sqrt(variances / (variances + noise)))
 
     def fill(self, values: np.ndarray) -> np.ndarray:
@@ -70,17 +45,33 @@ class GapFiller:
                 filled[rows[:, None], points] = self.mean[points] + _solve(self.loadings[points], scores)
         return filled
 
+    def from_other_times(self, times: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Return curves on the grid, (B, T), from values, (B, m), at times of their own, (B, m), or shared, (1, m).
 
-def observed_sample(values: np.ndarray) -> np.ndarray:
-    """Return evenly spaced curves from among those observed at one point or more, in float64."""
+        On the grid's own points it agrees with `fill`.
+        """
+        cell, along = find_cells(times, grid)
+        factors, deviations = interpolate(self._factors, cell, along), values - interpolate(self.mean, cell, along)
+        # Between two grid points a curve strays from the straight line, the more so the rougher it is.
+        weighted = factors / (1 + 4 * self._roughness * along * (1 - along))[..., None]
+        covariance = np.linalg.inv(np.eye(factors.shape[-1]) + weighted.mT @ factors)
+        scores = deviations[:, None] @ weighted @ covariance
+        residuals = deviations - (scores @ factors.mT)[:, 0]
+        # What the smooth part leaves is averaged onto the nearest grid points.
+        shape, flat = (len(values), len(grid)), cell + len(grid) * np.arange(len(values))[:, None]
+        sums, counts = (spread(v, flat, along, shape[0] * shape[1]) for v in (residuals, np.ones_like(residuals)))
+        return self.mean + scores[:, 0] @ self._factors.T + (sums / counts.clip(min=1)).reshape(shape)
 
-    def spaced(rows: np.ndarray) -> np.ndarray:
-        return rows[np.linspace(0, len(rows) - 1, min(len(rows), SAMPLE_SIZE)).astype(int)]
+    @cached_property
+    def _factors(self) -> np.ndarray:
+        """W, for which the covariance is proportional to I + WW'."""
+        return self.loadings / np.sqrt((1 - np.square(self.loadings).sum(axis=0)).clip(min=1e-14))
 
-    sample = spaced(values)
-    if np.isnan(sample).all(axis=1).any():
-        sample = values[spaced(np.flatnonzero(~np.isnan(values).all(axis=1)))]
-    return sample.astype(np.float64)
+    @cached_property
+    def _roughness(self) -> float:
+        """The variance of a point about the mean of its neighbours, in units of the noise."""
+        bends = np.diff(self._factors, n=min(2, len(self.mean) - 1), axis=0) / 2
+        return float(np.square(bends).sum(axis=1).mean())
 
 
 def _solve(loadings: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -89,16 +80,3 @@ def _solve(loadings: np.ndarray, scores: np.ndarray) -> np.ndarray:
     if count <= rank:
         return np.linalg.solve(np.eye(count) - loadings @ loadings.mT, loadings @ scores[..., None])[..., 0]
     return (loadings @ np.linalg.solve(np.eye(rank) - loadings.mT @ loadings, scores[..., None]))[..., 0]
-
-
-def _interpolate(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Fill gaps by interpolating each curve's deviation from the mean. Complete curves come back as they are."""
-    seen = ~np.isnan(values)
-    if seen.all():
-        return values
-    counts = seen.sum(axis=0)
-    mean = np.interp(grid, grid[counts > 0], np.nansum(values, axis=0)[counts > 0] / counts[counts > 0])
-    filled = values.copy()
-    for row in np.flatnonzero(~seen.all(axis=1)):
-        filled[row] = mean + np.interp(grid, grid[seen[row]], (values[row] - mean)[seen[row]])
-    return filled

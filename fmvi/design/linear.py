@@ -1,110 +1,85 @@
 """The linear term of a curve, ∫ w(t) X(t) dt."""
 
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from fmvi.data.curves import Curves
 from fmvi.data.data import Data
-from fmvi.design.bases import BASES, Basis, CubicBSplines
-from fmvi.design.gaps import GapFiller, observed_sample
-from fmvi.design.term import Reader, State, Term
-from fmvi.errors import InputError, whole_number
-
-MAX_BASIS = 1000
-GRID_TOLERANCE = 1e-6  # of the span: a grid that went through float32 or text is still the same grid
+from fmvi.design.integral import CurveRecipe, CurveTerm, Default, Integral
+from fmvi.design.term import Reader, State
 
 
 @dataclass(frozen=True)
-class Linear:
-    """Let a curve X enter the gate as ∫ w(t) X(t) dt, with w a sum of `n_basis` cubic B-splines."""
+class Linear(CurveRecipe):
+    """Let a curve X enter the gate as ∫ w(t) X(t) dt, with w a sum of basis functions.
 
-    n_basis: int = 16
+    For an image, `n_basis`, `basis` and `knots` apply to each axis, or may be a list with an entry for each.
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "n_basis", whole_number(self.n_basis, "n_basis", least=4))
-        if self.n_basis > MAX_BASIS:
-            raise InputError(f"n_basis is {self.n_basis:,}, but at most {MAX_BASIS:,} is supported.")
+    Args:
+        n_basis: how many functions. By default an image has 8 on each axis, and a volume 4.
+        basis: "bspline", "natural", "fourier", "wavelet", "haar" or "pca".
+        knots: the splines' inner knots, in the units of t, instead of `n_basis`.
+        standardise: give each subject's curve a mean of 0 and an sd of 1 first.
+        span: "whole" predicts what was not observed. "own" integrates from each subject's first time to its last.
+    """
 
-    def learn(self, name: str, curves: Curves, diagonal_penalty: bool) -> "LinearTerm":
-        """Return the term for these training curves, rotated to diagonalise the penalty if asked."""
-        sample = observed_sample(curves.values)
-        if not len(sample):
-            raise InputError(f"Curve {name!r} has no observed value for any subject. Leave it out.")
-        basis = CubicBSplines(self.n_basis)
-        rotation = np.linalg.eigh(basis.penalty()).eigenvectors if diagonal_penalty else np.eye(basis.size)
-        filler = GapFiller.learn(sample, _unit(curves.grid, curves.grid))
-        return LinearTerm(name, curves.grid, basis, rotation, filler)
+    n_basis: int | Sequence[int] = Default(16)
+
+    def learn(self, name: str, data: Data, diagonal_penalty: bool) -> "LinearTerm":
+        return LinearTerm(self._learn_integral(name, data, diagonal_penalty)[0])
 
 
 @dataclass(frozen=True)
-class LinearTerm(Term):
-    """A `Linear` on its training grid. The basis coefficients are `rotation` times the columns' ones."""
+class LinearTerm(CurveTerm):
+    """A `Linear` on its training grid."""
 
     kind = "linear"
-    name: str
-    grid: np.ndarray
-    basis: Basis
-    rotation: np.ndarray
-    filler: GapFiller
+    shown_by = "weight_function"
+    symbol = "w"
 
     @property
     def width(self) -> int:
-        return self.basis.size
+        return self.integral.size
 
     @property
     def octaves(self) -> np.ndarray:
-        # The straight lines, then 2, 4, 8, … ever rougher functions.
-        return np.log2(np.arange(self.width).clip(min=1)).astype(int)
-
-    @cached_property
-    def _projection(self) -> np.ndarray:
-        return np.ptp(self.grid) * self.basis.projection(_unit(self.grid, self.grid)) @ self.rotation
+        return self.integral.octaves
 
     def reader(self, data: Data) -> Reader:
-        values = self._curves(data).values
-        return lambda rows, out: self._project(values[rows], out)
+        domain = self.integral.domain
+        curves = domain.find(data)
+        if len(domain.axes) == 1 and domain.holds(curves) and not (domain.standardise or domain.own_span):
+            return lambda rows, out: self._project(curves.values[rows], out)
+        return super().reader(data)
 
-    def functions(self, t: np.ndarray) -> np.ndarray:
-        """Return the matrix that turns the columns' coefficients into w(t), (points, width)."""
-        u = _unit(t, self.grid)
-        outside = (u < -GRID_TOLERANCE) | (u > 1 + GRID_TOLERANCE)
-        if outside.any():
-            raise InputError(
-                f"Curve {self.name!r} spans [{self.grid[0]:g}, {self.grid[-1]:g}], "
-                f"so it has no weight at t = {t[outside][0]:g}."
-            )
-        return self.basis(u.clip(0, 1)) @ self.rotation
+    def mesh(self) -> dict[str, np.ndarray]:
+        return self.integral.mesh()
 
-    def _project(self, values: np.ndarray, columns: np.ndarray) -> None:
-        np.matmul(values, self._projection, out=columns)
-        gappy = np.flatnonzero(np.isnan(columns[:, 0]))
-        if gappy.size:
-            columns[gappy] = self.filler.fill(values[gappy]) @ self._projection
+    def functions(self, points: np.ndarray) -> np.ndarray:
+        return self.integral.functions(points)
 
-    def _curves(self, data: Data) -> Curves:
-        if self.name not in data.curves:
-            raise InputError(f"The fit needs the curve {self.name!r}, but the data has only {[*data.curves]}. Add it.")
-        curves = data.curves[self.name]
-        tolerance = GRID_TOLERANCE * np.ptp(self.grid)
-        if len(curves.grid) != len(self.grid) or np.abs(curves.grid - self.grid).max() > tolerance:
-            raise InputError(
-                f"Curve {self.name!r} is not on its training grid of {len(self.grid):,} points from "
-                f"{self.grid[0]:g} to {self.grid[-1]:g}. Put it on that grid, with NaN where it was not observed."
-            )
-        return curves
+    def sensitivity(self, data: Data, points: np.ndarray) -> np.ndarray:
+        return self.functions(points)[None]
 
     def state(self) -> State:
-        basis = {"name": self.basis.name, "size": self.basis.size}
-        return asdict(self) | {"basis": basis}
+        return self.integral.state()
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        basis = BASES[state["basis"]["name"]](state["basis"]["size"])
-        return cls(state["name"], state["grid"], basis, state["rotation"], GapFiller(**state["filler"]))
+        return cls(Integral.from_state(state))
 
+    def _integrands(self, values: np.ndarray) -> np.ndarray:
+        return values[:, None]
 
-def _unit(t: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    return (t - grid[0]) / (grid[-1] - grid[0])
+    def _integrand_slopes(self, values: np.ndarray) -> np.ndarray:
+        return np.ones_like(values[:, None])
+
+    def _project(self, values: np.ndarray, columns: np.ndarray) -> None:
+        """One matrix product serves every curve that has no gap."""
+        (projection,) = self.integral.projections
+        np.matmul(values, projection, out=columns)
+        gappy = np.flatnonzero(np.isnan(columns[:, 0]))
+        if gappy.size:
+            columns[gappy] = self.integral.domain.filler.fill(values[gappy]) @ projection

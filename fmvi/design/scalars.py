@@ -1,14 +1,14 @@
-"""Terms for scalar covariates."""
+"""Terms for scalar covariates. A missing value gets the training mean of its term's columns."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from fmvi.data.arrays import locate
-from fmvi.data.data import Data
-from fmvi.data.scalars import Column, label
-from fmvi.design.term import Reader, State, Term
+from fmvi.data.data import Data, weights_of
+from fmvi.data.scalars import Column, is_missing, label
+from fmvi.design.term import Reader, Term
 from fmvi.errors import InputError
 
 
@@ -18,6 +18,7 @@ class NumericTerm(Term):
 
     kind = "numeric"
     name: str
+    mean: float
 
     @property
     def width(self) -> int:
@@ -28,22 +29,22 @@ class NumericTerm(Term):
         return [self.name]
 
     def reader(self, data: Data) -> Reader:
-        column = _column(data, self.name)
-        if isinstance(column, pd.Categorical):
-            raise InputError(f"Scalar {self.name!r} was numeric in training, but is text here. Convert it.")
+        column = numeric_column(data, self.name)
+        column = np.where(np.isnan(column), self.mean, column)
         return lambda rows, out: np.copyto(out, column[rows, None])
 
-    def state(self) -> State:
-        return asdict(self)
+    def slopes(self, data: Data) -> np.ndarray:
+        return np.ones((len(data), 1))
 
 
 @dataclass(frozen=True)
 class CategoricalTerm(Term):
-    """A dummy for each category but the first, which is the reference."""
+    """A dummy for each category but the first, which is the reference. `shares` are the dummies' means."""
 
     kind = "categorical"
     name: str
     levels: list[str]
+    shares: np.ndarray
 
     @property
     def width(self) -> int:
@@ -54,30 +55,76 @@ class CategoricalTerm(Term):
         return [f"{self.name}={level}" for level in self.levels[1:]]
 
     def reader(self, data: Data) -> Reader:
-        column = pd.Categorical(_column(data, self.name))
-        codes = pd.Index(self.levels).get_indexer([label(value) for value in column.categories])[column.codes]
+        column = pd.Categorical(find_column(data, self.name))
+        known = pd.Index(self.levels).get_indexer([label(value) for value in column.categories])
+        # A missing value has the code −1, which picks the appended entry.
+        codes = np.append(known, len(self.levels))[column.codes]
         unknown = codes < 0
         if unknown.any():
-            known = ", ".join(self.levels[:20]) + (", …" if len(self.levels) > 20 else "")
+            levels = ", ".join(self.levels[:20]) + (", …" if len(self.levels) > 20 else "")
             raise InputError(
                 f"Scalar {self.name!r} has the unknown category {label(column[unknown][0])!r} at "
-                f"{locate(unknown)}. Use one seen in training ({known}), or fit again with it."
+                f"{locate(unknown)}. Use one seen in training ({levels}), or fit again with it."
             )
-        return lambda rows, out: np.copyto(out, (codes[rows] == np.arange(1, len(self.levels))[:, None]).T)
 
-    def state(self) -> State:
-        return asdict(self)
+        def read(rows: slice, out: np.ndarray) -> None:
+            np.copyto(out, (codes[rows] == np.arange(1, len(self.levels))[:, None]).T)
+            out[codes[rows] == len(self.levels)] = self.shares
+
+        return read
 
 
-def learn_scalar_term(name: str, column: Column) -> Term:
+@dataclass(frozen=True)
+class MissingTerm(Term):
+    """A dummy for a scalar's being missing."""
+
+    kind = "missing"
+    name: str
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"missing({self.name})"]
+
+    def reader(self, data: Data) -> Reader:
+        missing = is_missing(find_column(data, self.name))
+        return lambda rows, out: np.copyto(out, missing[rows, None])
+
+
+def learn_scalar_term(name: str, data: Data) -> Term:
     """Return the term that suits a training column."""
+    column, weights = data.scalars[name], observed_weights(data, name)
     if not isinstance(column, pd.Categorical):
-        return NumericTerm(name)
-    seen = np.bincount(column.codes, minlength=len(column.categories)) > 0
-    return CategoricalTerm(name, list(column.categories[seen]))
+        # Averaging about one of the values keeps a constant column exactly constant.
+        first = column[weights.argmax()]
+        return NumericTerm(name, float(first + weights @ np.where(weights > 0, column - first, 0) / weights.sum()))
+    totals = np.bincount(column.codes.clip(min=0), weights, len(column.categories))
+    return CategoricalTerm(name, list(column.categories[totals > 0]), totals[totals > 0][1:] / totals.sum())
 
 
-def _column(data: Data, name: str) -> Column:
+def observed_weights(data: Data, name: str) -> np.ndarray:
+    """Return each training row's weight, or 0 where the scalar is missing."""
+    missing = is_missing(data.scalars[name])
+    if missing.all():
+        raise InputError(f"Scalar {name!r} is missing for every subject. Leave it out.")
+    return weights_of(data) * ~missing
+
+
+def find_column(data: Data, name: str) -> Column:
+    """Return a scalar that a fit needs."""
     if name not in data.scalars:
         raise InputError(f"The fit needs the scalar {name!r}, but the data has only {[*data.scalars]}. Add it.")
     return data.scalars[name]
+
+
+def numeric_column(data: Data, name: str) -> np.ndarray:
+    """Return a scalar that was a number in training."""
+    column = find_column(data, name)
+    if not isinstance(column, pd.Categorical):
+        return column
+    if is_missing(column).all():
+        return np.full(len(column), np.nan)
+    raise InputError(f"Scalar {name!r} was numeric in training, but is text here. Convert it.")

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -25,23 +26,55 @@ class Term(ABC):
 
     @property
     def labels(self) -> list[str]:
-        """Names of the coefficients that a summary lists. A curve lists none."""
+        """Names of the coefficients that a summary lists. A function lists none."""
         return []
-
-    @property
-    def octaves(self) -> np.ndarray | None:
-        """For a curve whose columns go from smooth to rough, each one's band of frequencies, (width,)."""
-        return None
 
     @abstractmethod
     def reader(self, data: Data) -> Reader:
         """Check the covariate in `data`, and return the function that writes its columns."""
 
-    @abstractmethod
+    def slopes(self, data: Data) -> np.ndarray | None:
+        """Return the columns' derivatives, (n, width), as the covariate rises everywhere, or None for a dummy."""
+        return None
+
     def state(self) -> State:
         """Return all that `from_state` needs."""
+        return asdict(self)  # type: ignore[call-overload]
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild a saved term."""
         return cls(**state)
+
+
+class FunctionTerm(Term):
+    """A term whose coefficients make up a function: a weight function, a surface, or a scalar's smooth effect."""
+
+    shown_by: ClassVar[str]  # the method of `Fit` that tabulates the function
+    symbol: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def octaves(self) -> np.ndarray:
+        """Each column's band of frequencies, (width,), if the term was learned for a prior that needs them."""
+
+    @property
+    def parts(self) -> list[slice]:
+        """Groups of columns that may be idle while the others are not."""
+        return [slice(0, self.width)]
+
+    @abstractmethod
+    def mesh(self) -> dict[str, np.ndarray]:
+        """Return the function's arguments by name, each with the values that tables take by default."""
+
+    @abstractmethod
+    def functions(self, points: np.ndarray) -> np.ndarray:
+        """Return the map from the coefficients to the function at m points, (m, arguments), as (m, width)."""
+
+
+class Recipe(ABC):
+    """How a covariate should enter the gate: what users put in `terms`."""
+
+    @abstractmethod
+    def learn(self, name: str, data: Data, diagonal_penalty: bool) -> Term:
+        """Return the term for the training data, with its columns from smooth to rough if asked."""

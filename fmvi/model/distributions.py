@@ -1,4 +1,4 @@
-"""The two Pyro distributions that the model needs and Pyro lacks."""
+"""The Pyro distributions that the model needs and Pyro lacks."""
 
 import math
 from typing import Any
@@ -31,6 +31,29 @@ class Sorted(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         density = self.entries.log_prob(value).sum(-1) + math.lgamma(value.shape[-1] + 1)
         return density.masked_fill((value.diff(dim=-1) < 0).any(-1), -math.inf)
+
+
+class ZeroOr(TorchDistribution):
+    """Zero where `is_component` is false, and elsewhere `component`, which gives zero no mass unless it `is_count`."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.nonnegative
+
+    def __init__(self, is_component: Tensor, component: Any, is_count: bool) -> None:
+        shape = torch.broadcast_shapes(is_component.shape, component.batch_shape)
+        self.is_component, self.component, self.is_count = is_component, component.expand(shape), is_count
+        super().__init__(shape, validate_args=False)
+
+    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "ZeroOr":
+        return ZeroOr(self.is_component.expand(batch_shape), self.component, self.is_count)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        return self.component.sample(sample_shape) * self.is_component
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        is_possible = (value > 0) | self.is_count
+        density = self.component.log_prob(value.where(is_possible, 1.0)).masked_fill(~is_possible, -math.inf)
+        return torch.where(self.is_component, density, (value == 0).to(density.dtype).log())
 
 
 class GammaTree(TorchDistribution):

@@ -16,6 +16,7 @@ from torch import Tensor
 from fmvi.model.products import row_norms
 
 LOG_TWO_PI = math.log(2 * math.pi)
+LONGEST_LOG_MOVE = 2.0
 FLOAT32_INFLATION = 1e5  # of a variance by collinearity: beyond it, float32 sums lose the weakest directions
 
 
@@ -29,6 +30,7 @@ class Factor(ABC):
     """A distribution over one site. Its fields are float64 tensors whose first axis, if any, is the class."""
 
     kind: ClassVar[str]
+    log_power: ClassVar[int] = 0  # for a positive site, the power of it whose log is the location
 
     @abstractmethod
     def distribution(self) -> Any:
@@ -58,6 +60,14 @@ class Factor(ABC):
     @abstractmethod
     def with_location_variance(self, variance: Tensor | None) -> "Factor":
         """Return independent entries with the same means, and with these flat variances or else their own."""
+
+    @abstractmethod
+    def kl(self, prior: Self) -> Tensor:
+        """Return KL(self ‖ prior), summed."""
+
+    @abstractmethod
+    def prior_information(self, prior: Self) -> Tensor:
+        """Return the Hessian of `kl` in the flattened location."""
 
     def typical_value(self) -> Tensor:
         """Return a central value of the site."""
@@ -91,9 +101,15 @@ class NormalFactor(Factor):
         return _distributions().Normal(self.mean, self.variance.sqrt())
 
     def kl(self, prior: Self) -> Tensor:
-        """Return KL(self ‖ prior), summed."""
         ratio = self.variance / prior.variance
         return 0.5 * (ratio + (self.mean - prior.mean).square() / prior.variance - 1 - ratio.log()).sum()
+
+    def prior_information(self, prior: Self) -> Tensor:
+        return prior.variance.flatten().reciprocal().diag()
+
+    def pull_toward_mean(self, value: Tensor) -> Tensor:
+        """Return minus the gradient of the log density."""
+        return (value - self.mean) / self.variance
 
     def toward(self, target: Self, step: float) -> Self:
         pull = step / target.variance
@@ -114,7 +130,26 @@ class NormalFactor(Factor):
         return self.variance.flatten().diag()
 
     def with_location_variance(self, variance: Tensor | None) -> Factor:
-        return self if variance is None else NormalFactor(self.mean, variance.reshape(self.mean.shape))
+        return self if variance is None else type(self)(self.mean, variance.reshape(self.mean.shape))
+
+
+@dataclass(frozen=True)
+class LogNormalFactor(NormalFactor):
+    """Independent log-normals. Their moments here are those of the logs."""
+
+    kind = "log_normal"
+    log_power = 1
+
+    def distribution(self) -> Any:
+        return _distributions().LogNormal(self.mean, self.variance.sqrt())
+
+    def toward(self, target: Self, step: float) -> Self:
+        # A Newton step in a logarithm can overshoot wildly.
+        moved = super().toward(target, step)
+        return type(self)(moved.mean.clamp(self.mean - LONGEST_LOG_MOVE, self.mean + LONGEST_LOG_MOVE), moved.variance)
+
+    def typical_value(self) -> Tensor:
+        return self.mean.exp()
 
 
 @dataclass(frozen=True)
@@ -122,6 +157,7 @@ class GammaFactor(Factor):
     """Independent gammas."""
 
     kind = "gamma"
+    log_power = 1
     shape: Tensor
     rate: Tensor
 
@@ -149,8 +185,10 @@ class GammaFactor(Factor):
         return -self.expected_log_density(self.shape, self.rate, self.rate.log())
 
     def kl(self, prior: Self) -> Tensor:
-        """Return KL(self ‖ prior), summed."""
         return -self.entropy() - self.expected_log_density(prior.shape, prior.rate, prior.rate.log())
+
+    def prior_information(self, prior: Self) -> Tensor:
+        return (prior.rate * self.mean).flatten().diag()
 
     def toward(self, target: Self, step: float) -> Self:
         return type(self)(self.shape.lerp(target.shape, step), self.rate.lerp(target.rate, step))
@@ -179,6 +217,7 @@ class InverseGammaFactor(GammaFactor):
     """A variance whose inverse is gamma. Its moments here are those of that inverse, the precision."""
 
     kind = "inverse_gamma"
+    log_power = -1
 
     def distribution(self) -> Any:
         return _distributions().InverseGamma(self.shape, self.rate)
@@ -239,8 +278,20 @@ class GaussianFactor(Factor):
         """Return the entropy, summed."""
         return 0.5 * (1 + LOG_TWO_PI) * self.mean.numel() - self._diagonal.log().sum()
 
+    def kl(self, prior: Self) -> Tensor:
+        offset = self.mean - prior.mean
+        squares = (prior.root.mT @ self.scale).square().sum() + (offset * prior.pull_toward_mean(self.mean)).sum()
+        return 0.5 * (squares - offset.numel()) + prior.entropy() - self.entropy()
+
+    def prior_information(self, prior: Self) -> Tensor:
+        return torch.block_diag(*prior.precision)
+
+    def pull_toward_mean(self, value: Tensor) -> Tensor:
+        """Return minus the gradient of the log density."""
+        return ((value - self.mean).unsqueeze(-2) @ self.root @ self.root.mT).squeeze(-2)
+
     def toward(self, target: Self, step: float) -> Self:
-        gradient = step * self._pull(target)
+        gradient = -step * target.pull_toward_mean(self.mean)
         return self.from_newton_step(self.mean, self.precision.lerp(target.precision, step), gradient)
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
@@ -256,7 +307,7 @@ class GaussianFactor(Factor):
         whitened = self.scale.mT @ target.root
         by_root = (self.scale @ whitened @ whitened.mT - self.scale).tril()
         by_spread = (by_root * self._diagonal.unsqueeze(-1)).tril(-1) + (by_root * self.root).sum(-1).diag_embed()
-        return self._pull(target), by_spread
+        return -target.pull_toward_mean(self.mean), by_spread
 
     def location_covariance(self) -> Tensor:
         return torch.block_diag(self.root.new_zeros((0, 0)), *(self.scale @ self.scale.mT))
@@ -268,12 +319,9 @@ class GaussianFactor(Factor):
     def _diagonal(self) -> Tensor:
         return self.root.diagonal(dim1=-2, dim2=-1)
 
-    def _pull(self, target: Self) -> Tensor:
-        return ((target.mean - self.mean).unsqueeze(-2) @ target.root @ target.root.mT).squeeze(-2)
-
 
 FACTORS: dict[str, type[Factor]] = {
-    factor.kind: factor for factor in (NormalFactor, GammaFactor, InverseGammaFactor, GaussianFactor)
+    factor.kind: factor for factor in (NormalFactor, LogNormalFactor, GammaFactor, InverseGammaFactor, GaussianFactor)
 }
 
 

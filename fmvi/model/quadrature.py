@@ -18,12 +18,12 @@ class Rule(NamedTuple):
     weights: np.ndarray
 
 
-def is_coarse(n_rows: int, n_columns: int) -> bool:
+def is_coarse(n_rows: float, n_columns: int) -> bool:
     """Say whether a sample is so large that its linear predictors have little variance."""
     return n_rows > ROWS_A_COLUMN * n_columns
 
 
-def rule_for_bound(n_dimensions: int, n_rows: int, n_columns: int) -> Rule:
+def rule_for_bound(n_dimensions: int, n_rows: float, n_columns: int) -> Rule:
     """Return the rule that defines the bound of a sample of this size, for every engine."""
     coarse = is_coarse(n_rows, n_columns)
     if n_dimensions <= 1:

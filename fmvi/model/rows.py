@@ -1,38 +1,95 @@
 """The tensors that models and guides are called with."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
+
+PARTS = ("x", "y", "weights", "exposure", "z", "labels")
 
 
 class Rows:
-    """Design rows and responses: a whole sample, or a minibatch that stands for one.
+    """Design rows and responses: a whole sample, or a minibatch that stands for one. All but x may be None.
 
     Attributes:
         x: (B, P) centred and scaled columns. The first is the intercept.
         y: (B,) responses in the user's units, or None to draw them.
-        n_total: the size of the sample that these rows stand for.
+        n_total: the number of rows that these stand for.
+        weights, exposure: (B,) frequency weights, and the exposures of counts.
+        z: (B, R) centred and scaled columns of the scalars that shift the components.
+        labels: (B,) known classes, and −1 elsewhere.
     """
 
-    def __init__(self, x: Tensor, y: Tensor | None = None, *, n_total: int | None = None) -> None:
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor | None = None,
+        *,
+        n_total: int | None = None,
+        weights: Tensor | None = None,
+        exposure: Tensor | None = None,
+        z: Tensor | None = None,
+        labels: Tensor | None = None,
+    ) -> None:
         self.x = x
         self.y = y
         self.n_total = len(x) if n_total is None else n_total
+        self.weights = weights
+        self.exposure = exposure
+        self.z = z
+        self.labels = labels
 
     def __len__(self) -> int:
         return self.x.shape[0]
 
     def __getitem__(self, index: slice | Tensor) -> "Rows":
         """Return a minibatch that stands for the same sample."""
-        is_positions = isinstance(index, Tensor) and index.ndim == 1 and index.element_size() >= 4
-        x = self.x.index_select(0, index) if isinstance(index, Tensor) and is_positions else self.x[index]
-        return Rows(x, None if self.y is None else self.y[index], n_total=self.n_total)
+        if isinstance(index, Tensor) and index.ndim == 1 and index.element_size() >= 4:
+            return self._map(lambda part: part.index_select(0, index))
+        return self._map(lambda part: part[index])
 
     def to(self, device: Any, **options: Any) -> "Rows":
         """Return the rows on another device."""
-        y = None if self.y is None else self.y.to(device, **options)
-        return Rows(self.x.to(device, **options), y, n_total=self.n_total)
+        return self._map(lambda part: part.to(device, **options))
 
     def without_y(self) -> "Rows":
-        """Return the same subjects with their responses hidden, as `Predictive` needs them."""
-        return Rows(self.x, n_total=self.n_total)
+        """Return the same subjects with their responses and labels hidden, as `Predictive` needs them."""
+        return self._replace(y=None, labels=None)
+
+    @property
+    def _response(self) -> Tensor:
+        assert self.y is not None
+        return self.y
+
+    @property
+    def _frequencies(self) -> Tensor:
+        """The weights, which are 1 if there are none."""
+        return self.x.new_ones(len(self), dtype=torch.float64) if self.weights is None else self.weights
+
+    @property
+    def _n_subjects(self) -> float:
+        """How many subjects the whole sample counts as."""
+        return self.n_total * (1.0 if self.weights is None else float(self.weights.mean()))
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        """Return per-subject values, (…, B), times the weights."""
+        return values if self.weights is None else values * self.weights.to(values.dtype)
+
+    def _restricted(self, log_density: Tensor) -> Tensor:
+        """Return per-class log densities, (L, …, B), with −∞ for the classes that a subject's label rules out."""
+        if self.labels is None:
+            return log_density
+        classes = torch.arange(len(log_density), device=log_density.device).view(-1, *[1] * (log_density.ndim - 1))
+        return torch.where((self.labels >= 0) & (self.labels != classes), -torch.inf, log_density)
+
+    def _chunks(self, size: int) -> Iterator["Rows"]:
+        """Yield consecutive spans of rows. An empty sample has one, which is empty."""
+        return (self[start : start + size] for start in range(0, max(len(self), 1), size))
+
+    def _replace(self, **changes: Any) -> "Rows":
+        return Rows(**vars(self) | changes)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
+        parts = {name: change(part) for name in PARTS if (part := getattr(self, name)) is not None}
+        return Rows(n_total=self.n_total, **parts)

@@ -1,6 +1,6 @@
 """A model made concrete for one sample: what Pyro programs and every engine are built from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -13,6 +13,7 @@ from fmvi.model.links.base import ExpectedGate
 from fmvi.model.priors.tree import PrecisionTree
 from fmvi.model.quadrature import Rule
 from fmvi.model.rows import Rows
+from fmvi.model.statements import Statements
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,17 @@ class Specification:
     """The family, the link, the prior on the gate, and the quadrature rule that defines the bound.
 
     The global sites are the family's, then `beta`, (L − 1, P), and `shrinkage`, (L − 1, G), the prior's nodes.
+
+    Attributes:
+        ordered: whether the classes are told apart by the order of their means, and not by labels or priors.
     """
 
     family: Family
     link: Link
     tree: PrecisionTree
     rule: Rule
+    ordered: bool = True
+    statements: Statements | None = None
 
     @property
     def n_gates(self) -> int:
@@ -41,7 +47,8 @@ class Specification:
         """Return the specification with its tensors on a device."""
         if torch.device(device) == self.device:
             return self
-        return Specification(self.family.to(device), self.link, self.tree.to(device), self.rule)
+        statements = None if self.statements is None else self.statements.to(device)
+        return replace(self, family=self.family.to(device), tree=self.tree.to(device), statements=statements)
 
     def prior_factors(self) -> Factors:
         """Return a mean field that matches the prior, with the learned scales at their starts."""
@@ -58,8 +65,11 @@ class Specification:
 
     def class_logits(self, q: Factors, rows: Rows) -> Tensor:
         """Return the logits of each subject's best q(class), (L, n)."""
-        assert rows.y is not None
-        return self.expected_gate(q, rows.x).log_probabilities + self.family.expected_log_density(q, rows.y)
+        return self.expected_gate(q, rows.x).log_probabilities + self.expected_log_density(q, rows)
+
+    def expected_log_density(self, q: Factors, rows: Rows) -> Tensor:
+        """Return E log f, (L, n), or −∞ for a class that the subject's label rules out."""
+        return rows._restricted(self.family.expected_log_density(q, rows))
 
     @cached_property
     def _rule_tensors(self) -> tuple[Tensor, Tensor]:

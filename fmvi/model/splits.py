@@ -4,25 +4,82 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+import torch
+from scipy import optimize
 
+from fmvi.data.sampling import spaced_rows
 from fmvi.model.families import Family
+from fmvi.model.rows import Rows
+from fmvi.model.specification import Specification
+
+MOST_VALUES = 1 << 17  # of a weighted sample, that thresholds are found on
+CROSSED_REGRESSORS = 3
 
 
-def splits(family: Family, y: np.ndarray, count: int | None, rng: np.random.Generator) -> list[np.ndarray]:
-    """Return up to `count` different ways to cut y into ordered classes, each (n,).
+def splits(specification: Specification, rows: Rows, count: int | None, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return up to `count` different ways to cut the subjects into classes, each (n,).
 
     The default count grows with the number of components, and is 1 where there is nothing to cut.
     """
-    n_components = family.n_classes - family.point_masses
-    count = 3 * n_components - 2 if count is None else count
+    family, y = specification.family, rows._response.numpy()
     free = y != 0 if family.point_masses else np.ones(len(y), dtype=bool)
+
+    def by_thresholds(scores: np.ndarray) -> Iterator[np.ndarray]:
+        values = scores[free] if rows.weights is None else scores[spaced_rows(rows.weights.numpy() * free, MOST_VALUES)]
+        for cuts in _cuts(np.sort(values), family.n_components, rng):
+            yield np.where(free, family.point_masses + np.searchsorted(cuts, scores), 0)
+
+    main, *others = map(by_thresholds, _scores(family, rows, free))
+    count = 3 * family.n_components - 2 + len(others) if count is None else count
     found: dict[bytes, np.ndarray] = {}
-    for cuts in itertools.islice(_cuts(np.sort(y[free]), n_components, rng), 4 * count):
-        classes = np.where(free, family.point_masses + np.searchsorted(cuts, y), 0)
+    for classes in itertools.islice(itertools.chain(map(next, [main, *others]), main), 4 * count):
         found.setdefault(classes.tobytes(), classes)
         if len(found) == count:
             break
-    return list(found.values())
+    return [classes if specification.ordered else _identified(family, rows, classes) for classes in found.values()]
+
+
+def memberships(family: Family, rows: Rows, classes: np.ndarray) -> torch.Tensor:
+    """Return the classes as weighted responsibilities, (L, n)."""
+    return rows._weighted(torch.eye(family.n_classes, dtype=torch.float64)[:, classes])
+
+
+def _scores(family: Family, rows: Rows, free: np.ndarray) -> list[np.ndarray]:
+    """Return values that may sort the subjects into components: first by their means, then in any other way."""
+    scores, exposure = rows._response.numpy(), 1.0 if rows.exposure is None else rows.exposure.numpy()
+    if family.support.is_positive and (family.spread_site or rows.z is not None):
+        scores = np.log(np.where(scores > 0, scores, 0.5 * np.minimum(exposure, 1.0)) / exposure)
+    else:
+        scores = scores / exposure
+    if family.n_components == 1 or (rows.z is None and family.spread_site not in family.class_sites):
+        return [scores]
+    z = np.zeros((len(rows), 0)) if rows.z is None else rows.z.numpy()
+    columns, root = np.column_stack([np.ones(len(z)), z]), np.sqrt(rows._frequencies.numpy() * free)
+    residuals = scores - columns @ np.linalg.lstsq(columns * root[:, None], scores * root)[0]
+    others = [scores] if rows.z is not None else []
+    if family.spread_site in family.class_sites:
+        others.append(np.abs(residuals))
+    # Regressions that cross leave residuals which fan out along a regressor.
+    fans = np.argsort(-np.square(residuals * root) @ np.square(z))[:CROSSED_REGRESSORS]
+    return [residuals, *others, *(np.sign(residuals * z[:, column]) for column in fans)]
+
+
+def _identified(family: Family, rows: Rows, classes: np.ndarray) -> np.ndarray:
+    """Renumber the components to agree best with the known labels and the classes' own priors."""
+    q, first, entries = (
+        family.start(memberships(family, rows, classes), rows),
+        family.point_masses,
+        range(family.n_components),
+    )
+    # Cost, in nats, of calling cut k component j. Where nothing else decides, the order is kept.
+    costs = 1e-6 * np.subtract.outer(entries, entries) ** 2
+    for site, k, j in itertools.product(family.class_sites, entries, entries):
+        costs[k, j] += float(q[site].select(torch.tensor([k])).kl(family.priors[site].select(torch.tensor([j]))))
+    if rows.labels is not None:
+        log_density = rows._weighted(family.expected_log_density(q, rows)[first:].clamp(min=-1e12))
+        costs -= (log_density @ (rows.labels[:, None] == torch.tensor(entries) + first).double()).numpy()
+    classes = np.append(np.arange(first), first + optimize.linear_sum_assignment(costs)[1])[classes]
+    return classes if rows.labels is None else np.where(rows.labels.numpy() < 0, classes, rows.labels.numpy())
 
 
 def _cuts(values: np.ndarray, n_components: int, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from fmvi.model.ordering import is_ordered, put_in_order
+from fmvi.model.ordering import MAX_RELABELLINGS, is_ordered, put_in_order
+from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
 from fmvi.model.splits import splits
 from fmvi.reference.updates import MeanField, Point, State
@@ -22,7 +23,7 @@ RACE_PATIENCE = 30  # a start is dropped if this many windows at its present gai
 SAME_OPTIMUM = 0.003  # the mean absolute difference between two fits' responsibilities
 LONGEST_LEAP = 3.0
 SMALLEST_STEP = 1e-6
-MAX_RELABELLINGS = 3
+ROUNDING = 1e-4  # nats that the bound may be off by, where its terms are large
 
 
 class Climb:
@@ -40,12 +41,15 @@ class Climb:
         self._memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)  # where sweeps went, and how far
 
     def run(self, tolerance: float, max_steps: int, leader: Point | None = None) -> bool:
-        """Step until the bound stops rising, and say whether it did.
+        """Step until the bound stops rising, and say whether it did. A line search that finds no way up is a failure.
 
         Stop early on joining the `leader`, or when too far behind to catch it.
         """
         for _ in range(max_steps):
-            self.point = self._extrapolate() or self._sweep(self.point)
+            moved = self._step()
+            if moved is None:
+                return False
+            self.point = moved
             self.trace.append(self.point.elbo)
             gain = self.trace[-1] - self.trace[-1 - WINDOW] if len(self.trace) > WINDOW else np.inf
             if gain < tolerance:
@@ -56,13 +60,16 @@ class Climb:
                     break
         return False
 
-    def _extrapolate(self) -> Point | None:
+    def _step(self) -> Point | None:
+        try:
+            bold = self.field.bold_sweep(self.point)
+        except np.linalg.LinAlgError:
+            return self._shortened(None)
+        return self._extrapolate(_pack(bold)) or self._shortened(self._attempt(lambda: bold))
+
+    def _extrapolate(self, swept: np.ndarray) -> Point | None:
         """Return the blend of recent sweeps that would move least (Anderson, 1965), if it is no lower."""
         state = self.point.state
-        try:
-            swept = _pack(self.field.bold_sweep(self.point))
-        except np.linalg.LinAlgError:
-            return None
         movement = swept - _pack(state)
         self._memory.append((swept, movement))
         if len(self._memory) == 1:
@@ -82,13 +89,15 @@ class Climb:
         self._memory = deque([(swept, movement)], maxlen=MEMORY)
         return None
 
-    def _sweep(self, point: Point) -> Point:
-        """Return the point after a sweep whose step is halved until the bound does not fall."""
-        moved, step = self._attempt(partial(self.field.bold_sweep, point)), 1.0
+    def _shortened(self, moved: Point | None) -> Point | None:
+        """Return `moved`, or if that is lower, a sweep whose step is halved until the bound does not fall."""
+        point, step = self.point, 1.0
         while moved is None or moved.elbo < point.elbo:
             step /= 2
-            if step < SMALLEST_STEP or (moved is not None and moved.elbo > point.elbo - 1e-13 * abs(point.elbo)):
+            if moved is not None and moved.elbo > point.elbo - 1e-13 * abs(point.elbo):
                 return point
+            if step < SMALLEST_STEP:
+                return point if moved is not None and moved.elbo > point.elbo - ROUNDING else None
             moved = self._attempt(partial(self.field.sweep, point, step))
         return moved
 
@@ -103,33 +112,28 @@ class Climb:
 
 
 def fit_cavi(
-    specification: Specification,
-    x: np.ndarray,
-    y: np.ndarray,
-    seed: int,
-    restarts: int | None,
-    tolerance: float | None,
+    specification: Specification, rows: Rows, seed: int, restarts: int | None, tolerance: float | None
 ) -> Outcome:
     """Race the starts, then run the best to convergence with its classes in order."""
-    family, field = specification.family, MeanField(specification, x, y)
+    family, field = specification.family, MeanField(specification, rows)
     climbs: list[Climb] = []
-    for classes in splits(family, y, restarts, np.random.default_rng(seed)):
+    for classes in splits(specification, rows, restarts, np.random.default_rng(seed)):
         climb = Climb(field, field.start(np.eye(family.n_classes)[:, classes]))
         climb.run(RACE_TOLERANCE, RACE_STEPS, leader=climbs[0].point if climbs else None)
         climbs = sorted([*climbs, climb], key=lambda run: -run.point.elbo)
     best, *others = climbs
     rivals = [field.to_factors(run.point.state) for run in others if run.point.elbo > best.point.elbo - RIVAL_NATS]
 
-    tolerance = tolerance or default_tolerance(len(y))
+    tolerance = tolerance or default_tolerance(rows._n_subjects)
     converged = best.run(tolerance, MAX_STEPS)
     for attempts_left in range(MAX_RELABELLINGS, -1, -1):
         q = field.to_factors(best.point.state)
-        if is_ordered(family, q):
+        if is_ordered(specification, q):
             break
         # Relabelling need not be a symmetry of the prior, so the fit goes on from there.
-        before, ordered, r = best.point, put_in_order(family, q), best.point.r[family.class_order(q).numpy()]
+        before, ordered, r = best.point, put_in_order(specification, q), best.point.r[family.class_order(q).numpy()]
         gate = (tensor.numpy() for tensor in (ordered["beta"].mean, ordered["beta"].root, ordered["shrinkage"].mean))
-        best = Climb(field, State(field.components.update(r, before.state.components), *gate))
+        best = Climb(field, State(field.components.update(r, field.components.update(r, None)), *gate))
         converged = best.run(tolerance, MAX_STEPS) if attempts_left else best.point.elbo > before.elbo - tolerance
 
     history = pd.DataFrame({"step": np.arange(len(best.trace)), "elbo": best.trace})

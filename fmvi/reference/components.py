@@ -7,6 +7,8 @@ import numpy as np
 from scipy import special
 
 from fmvi.model.factors import Factors
+from fmvi.model.rows import Rows
+from fmvi.model.specification import Specification
 
 Draws = dict[str, np.ndarray]  # a value of each site for each chain, with the chain first
 
@@ -14,12 +16,18 @@ Draws = dict[str, np.ndarray]  # a value of each site for each chain, with the c
 class Components(ABC):
     """A family's conjugate updates for CAVI, and its conditionals for Gibbs.
 
-    In CAVI, q is one unconstrained vector with no units, and the responsibilities r are (L, n).
+    In CAVI, q is one unconstrained vector with no units, and the responsibilities r are (L, n), times any weights.
+
+    Attributes:
+        allowed: 0, or −∞ for a class that a subject's label rules out, (L, n).
     """
 
-    def __init__(self, priors: Factors, y: np.ndarray) -> None:
+    def __init__(self, specification: Specification, rows: Rows) -> None:
+        priors, classes = specification.family.priors, np.arange(specification.family.n_classes)[:, None]
         self.priors = {site: [tensor.numpy() for tensor in prior.tensors().values()] for site, prior in priors.items()}
-        self.y = y
+        self.y, self.ordered = rows._response.numpy(), specification.ordered
+        labels = np.full(len(rows), -1) if rows.labels is None else rows.labels.numpy()
+        self.allowed = np.where((labels < 0) | (labels == classes), 0.0, -np.inf)
 
     @abstractmethod
     def update(self, r: np.ndarray, q: np.ndarray | None) -> np.ndarray:

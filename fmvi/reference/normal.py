@@ -1,63 +1,69 @@
-"""Normal components with one variance: μ_l ~ N(centre, τ²) and σ² ~ IG(a, b)."""
+"""Normal components: μ_l ~ N(centre_l, τ_l²), and σ² ~ IG(a, b) for all classes or for each."""
 
 import numpy as np
 from scipy import special
 
 from fmvi.model.factors import Factors, InverseGammaFactor, NormalFactor, double
+from fmvi.model.rows import Rows
+from fmvi.model.specification import Specification
 from fmvi.reference.components import Components, Draws, draw_in_order, gamma_kl
 
 
 class NormalComponents(Components):
-    """q(μ_l) = N(m_l, s_l²) and q(σ²) = IG(a + n/2, B)."""
+    """q(μ_l) = N(m_l, s_l²) and q(σ²) = IG(A, B). Variances lie along a last axis, of length 1 if one is shared."""
 
-    def __init__(self, priors: Factors, y: np.ndarray) -> None:
-        super().__init__(priors, y)
+    def __init__(self, specification: Specification, rows: Rows) -> None:
+        super().__init__(specification, rows)
         self.centre, self.tau2 = self.priors["mu"]
         self.a, self.b = self.priors["variance"]
-        self.shape = self.a + y.shape[-1] / 2
-        self.unit = y.std()
+        self.unit = self.y.std()
 
     def update(self, r: np.ndarray, q: np.ndarray | None) -> np.ndarray:
-        precision = 1e6 / self.unit**2 if q is None else self.shape / self._unpack(q)[2]
-        count, total = r.sum(axis=1), r @ (self.y - self.centre[0])
+        precision = 1e6 / self.unit**2 if q is None else np.divide(*self._unpack(q)[2:])
+        count = r.sum(axis=1)
         s2 = 1 / (1 / self.tau2 + precision * count)
-        m = self.centre + s2 * precision * total
-        rate = self.b + 0.5 * (np.vdot(r, (self.y - m[:, None]) ** 2) + count @ s2)
-        return np.concatenate([(m - self.centre) / self.unit, np.log(s2), [np.log(rate)]])
+        m = self.centre + s2 * precision * np.vecdot(r, self._residuals(self.centre))
+        squares = np.vecdot(r, self._residuals(m) ** 2) + count * s2
+        shape, rate = self.a + self._pool(count) / 2, self.b + self._pool(squares) / 2
+        return np.concatenate([(m - self.centre) / self.unit, np.log(s2), np.log(shape), np.log(rate)])
 
     def expected_log_density(self, q: np.ndarray) -> np.ndarray:
-        m, s2, rate = self._unpack(q)
-        log_variance = np.log(rate) - special.digamma(self.shape)
-        squares = (self.y - m[:, None]) ** 2 + s2[:, None]
-        return -0.5 * (np.log(2 * np.pi) + log_variance + self.shape / rate * squares)
+        m, s2, shape, rate = self._unpack(q)
+        level = np.log(2 * np.pi * rate) - special.digamma(shape) + shape / rate * s2
+        return -0.5 * (level[:, None] + (shape / rate)[:, None] * self._residuals(m) ** 2)
 
     def kl(self, q: np.ndarray) -> float:
-        m, s2, rate = self._unpack(q)
+        m, s2, shape, rate = self._unpack(q)
         means = 0.5 * np.sum((s2 + (m - self.centre) ** 2) / self.tau2 - 1 + np.log(self.tau2 / s2))
-        return float(means) + gamma_kl(self.shape, rate, self.a, self.b)
+        return float(means) + gamma_kl(shape, rate, self.a, self.b)
 
     def to_factors(self, q: np.ndarray) -> Factors:
-        m, s2, rate = map(double, self._unpack(q))
-        return {"mu": NormalFactor(m, s2), "variance": InverseGammaFactor(double(self.shape), rate)}
+        m, s2, *variance = map(double, self._unpack(q))
+        return {"mu": NormalFactor(m, s2), "variance": InverseGammaFactor(*(v.reshape(self.a.shape) for v in variance))}
 
     def log_density(self, draws: Draws) -> np.ndarray:
-        variance = draws["variance"][:, None, None]
+        variance = draws["variance"].reshape(len(draws["mu"]), -1, 1)
         return -0.5 * (np.log(2 * np.pi * variance) + self._residuals(draws["mu"]) ** 2 / variance)
 
     def draw(self, members: np.ndarray, draws: Draws, rng: np.random.Generator) -> Draws:
-        variance = draws["variance"][:, None]
-        s2 = 1 / (1 / self.tau2 + members.sum(axis=2) / variance)
-        m = self.centre + s2 * np.sum(members * self._residuals(self.centre), axis=2) / variance
+        variance, count = draws["variance"].reshape(len(members), -1), members.sum(axis=2)
+        s2 = 1 / (1 / self.tau2 + count / variance)
+        m = self.centre + s2 * np.vecdot(members, self._residuals(self.centre)) / variance
         m, s = m.T, np.sqrt(s2).T
         lower = (lambda k, x: special.ndtr((x - m[k]) / s[k]), lambda k, p: m[k] + s[k] * special.ndtri(p))
         upper = (lambda k, x: special.ndtr((m[k] - x) / s[k]), lambda k, p: m[k] - s[k] * special.ndtri(p))
-        mu = draw_in_order(draws["mu"], -np.inf, lower, upper, rng)
-        rate = self.b + 0.5 * np.sum(members * self._residuals(mu) ** 2, axis=(1, 2))
-        return {"mu": mu, "variance": rate / rng.gamma(self.shape, size=len(rate))}
+        mu = draw_in_order(draws["mu"], -np.inf, lower, upper, rng) if self.ordered else rng.normal(m, s).T
+        rate = self.b + self._pool(np.vecdot(members, self._residuals(mu) ** 2)) / 2
+        variance = rate / rng.gamma(self.a + self._pool(count) / 2)
+        return {"mu": mu, "variance": variance.reshape(draws["variance"].shape)}
 
-    def _unpack(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _pool(self, sums: np.ndarray) -> np.ndarray:
+        return sums if self.a.ndim else sums.sum(axis=-1, keepdims=True)
+
+    def _unpack(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         n_classes = len(self.centre)
-        return self.centre + self.unit * q[:n_classes], np.exp(q[n_classes:-1]), np.exp(q[-1])
+        shape, rate = np.exp(q[2 * n_classes :]).reshape(2, -1)
+        return self.centre + self.unit * q[:n_classes], np.exp(q[n_classes : 2 * n_classes]), shape, rate
 
     def _residuals(self, mu: np.ndarray) -> np.ndarray:
         return self.y[..., None, :] - mu[..., None]

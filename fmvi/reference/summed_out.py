@@ -5,8 +5,9 @@ each other. Gibbs steps alone then crawl. Arrays have the chain first: β is (ch
 """
 
 import numpy as np
+from scipy import linalg
 
-from fmvi.reference.softmax import normalise, with_reference
+from fmvi.reference.gates import Gate
 from fmvi.reference.tree import Tree
 
 LEAPFROG_STEPS = 8
@@ -16,24 +17,17 @@ NODE_MOVES = 3
 NODE_SD = 2.0  # of the log of a stretch
 
 
-def log_likelihood(x: np.ndarray, beta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each chain's log-likelihood, and its derivative in each linear predictor, r − p."""
-    eta = with_reference(beta @ x.T, 1)
-    p, log_normaliser = normalise(eta, 1)
-    r, log_joint = normalise(eta + log_density, 1)
-    return (log_joint - log_normaliser).sum(axis=1), (r - p)[:, 1:]
-
-
 class Hamiltonian:
     """Hamiltonian Monte Carlo on β with the classes summed out.
 
     The mass is the prior precision plus an information that is learned in warm-up.
     """
 
-    def __init__(self, x: np.ndarray, n_gates: int) -> None:
-        self.x = x
+    def __init__(self, x: np.ndarray, gate: Gate, tree: Tree) -> None:
+        self.x, self.gate, self.tree = x, gate, tree
         self.step = 0.3
-        self.information = np.zeros((n_gates * x.shape[1],) * 2)
+        self.information = np.zeros((tree.c.size,) * 2)
+        self._stated = linalg.block_diag(*tree.quadratic) if tree.is_stated else 0.0
         self._n_adaptations = 0
 
     def move(
@@ -43,15 +37,16 @@ class Hamiltonian:
         n_chains, size = len(beta), len(self.information)
 
         def energy(position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            value, scores = log_likelihood(self.x, position, log_density)
-            force = (scores @ self.x - prior * position).reshape(n_chains, size, 1)
-            return np.sum(prior * position**2, axis=(1, 2)) / 2 - value, force, scores
+            _, value, scores = self.gate.posterior(position @ self.x.T, log_density)
+            stated, pull = self.tree.stated(position)
+            force = (scores @ self.x - prior * position + pull).reshape(n_chains, size, 1)
+            return np.sum(prior * position**2, axis=(1, 2)) / 2 - value - stated, force, scores
 
         potential, force, scores = energy(beta)
         if adapt:
             self._learn_information(scores[self._n_adaptations % n_chains])
         mass = self.information * (1 + 1e-9 * np.eye(size)) + prior.reshape(n_chains, size, 1) * np.eye(size)
-        whiten = np.linalg.inv(np.linalg.cholesky(mass))
+        whiten = np.linalg.inv(np.linalg.cholesky(mass + self._stated))
         # A random step suits both the wide and the narrow parts of a heavy-tailed posterior.
         step = self.step * rng.uniform(0.3, 1.5, (n_chains, 1, 1))
         momentum, position = rng.normal(size=force.shape), beta
@@ -77,8 +72,8 @@ class Hamiltonian:
 class Rescaling:
     """Metropolis moves along the ridge of separable data: they stretch β and the scales of its prior together."""
 
-    def __init__(self, x: np.ndarray, tree: Tree) -> None:
-        self.x, self.tree = x, tree
+    def __init__(self, x: np.ndarray, gate: Gate, tree: Tree) -> None:
+        self.x, self.gate, self.tree = x, gate, tree
         roots = tree.stretch_powers[tree.is_root == 1]
         self.node_powers = -2 * np.sign(roots @ tree.node_of.sum(axis=0)) @ roots
 
@@ -102,7 +97,7 @@ class Rescaling:
 
     def _log_target(self, beta: np.ndarray, nodes: np.ndarray, log_density: np.ndarray) -> np.ndarray:
         log_prior = self.tree.log_density(beta**2, nodes, np.log(nodes)).sum(axis=1)
-        return log_prior + log_likelihood(self.x, beta, log_density)[0]
+        return log_prior + self.tree.stated(beta)[0] + self.gate.posterior(beta @ self.x.T, log_density)[1]
 
 
 def move_nodes(
@@ -110,7 +105,7 @@ def move_nodes(
 ) -> np.ndarray:
     """Return one class's nodes, (chains, G), after Metropolis stretches with its β integrated out.
 
-    Given the Pólya-Gamma variables, β's likelihood is exp(linear'β − β' gram β / 2). β must be drawn next.
+    Given the link's auxiliary variables, β's likelihood is exp(linear'β − β' gram β / 2). β must be drawn next.
     """
 
     def log_target(values: np.ndarray) -> np.ndarray:

@@ -1,15 +1,21 @@
-"""The prior on the gate: β_d ~ N(0, 1 / (c_d × node(d))) and node_g ~ Gamma(a_g, b_g × parent(g))."""
+"""The prior on the gate: β_d ~ N(0, 1 / (c_d × node(d))) and node_g ~ Gamma(a_g, b_g × parent(g)).
+
+Stated priors multiply it by exp(constant + linear'β − β' quadratic β / 2).
+"""
+
+import copy
 
 import numpy as np
 from scipy import special
 
-from fmvi.model.priors.tree import PrecisionTree
+from fmvi.model.specification import Specification
 
 
 class Tree:
     """The prior with its links as matrices of zeros and ones. Nodes are (…, G), and coefficients are (…, P)."""
 
-    def __init__(self, tree: PrecisionTree) -> None:
+    def __init__(self, specification: Specification) -> None:
+        tree, statements = specification.tree, specification.statements
         self.c, self.a, self.b, self.start = (v.numpy() for v in (tree.precision, tree.shape, tree.rate, tree.start))
         one_hot = np.eye(tree.n_nodes + 1)[:, :-1]
         self.node_of = one_hot[tree.node_of_column.numpy()]  # (P, G)
@@ -24,6 +30,25 @@ class Tree:
         # Row g: multiplying node g by s leaves the densities below it unchanged if its children are divided by s,
         # their children multiplied, and so on.
         self.stretch_powers = np.linalg.inv(np.eye(len(self.a)) + self.parent_of.T)
+        self.c = np.broadcast_to(self.c, (specification.n_gates, len(self.node_of)))
+        self.is_stated = statements is not None
+        self.constant, self.linear, self.quadratic = 0.0, np.zeros(self.c.shape), np.zeros((len(self.c), 1, 1))
+        if statements is not None:
+            self.constant = float(statements.constant)
+            self.linear, self.quadratic = statements.linear.numpy(), statements.quadratic.numpy()
+
+    def of_gate(self, gate: int) -> "Tree":
+        """Return the prior of one class, whose values have no axis for the class."""
+        tree = copy.copy(self)
+        tree.c, tree.linear, tree.quadratic = self.c[gate], self.linear[gate], self.quadratic[gate]
+        return tree
+
+    def stated(self, beta: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """Return the log of the stated factor, (…,), and its gradient, at β, (…, L − 1, P)."""
+        if not self.is_stated:
+            return 0.0, 0.0
+        gradient = self.linear - (self.quadratic @ beta[..., None])[..., 0]
+        return self.constant + np.sum(beta * (self.linear + gradient), axis=(-2, -1)) / 2, gradient
 
     def precision(self, nodes: np.ndarray) -> np.ndarray:
         """Return each coefficient's prior precision."""

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special
 
 from fmvi.model.factors import Factors, GammaFactor, GaussianFactor, double
+from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
-from fmvi.reference import COMPONENTS
-from fmvi.reference.softmax import normalise, with_reference
+from fmvi.reference import COMPONENTS, GATES
+from fmvi.reference.softmax import normalise
 from fmvi.reference.tree import Tree
 
 
@@ -22,7 +23,7 @@ class State(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A state with its bound, its best responsibilities r, and the gate's derivatives g and h, (L − 1, n)."""
+    """A state with its bound, its best responsibilities r, and the gate's derivatives g and h, all weighted."""
 
     state: State
     elbo: float
@@ -33,31 +34,30 @@ class Point(NamedTuple):
 
 
 class MeanField:
-    """The bound and its updates, for design rows x, (n, P), and responses y, (n,)."""
+    """The bound and its updates."""
 
-    def __init__(self, specification: Specification, x: np.ndarray, y: np.ndarray) -> None:
-        self.x = x.astype(np.float64, copy=False)
-        self.n_gates = specification.n_gates
-        self.components = COMPONENTS[specification.family.name](specification.family.priors, y)
-        self.tree = Tree(specification.tree)
-        self.z, self.weights = specification.rule
-        self.identity = np.eye(x.shape[1])
+    def __init__(self, specification: Specification, rows: Rows) -> None:
+        self.x, self.weights = rows.x.double().numpy(), rows._frequencies.numpy()
+        self.n_gates, self.rule = specification.n_gates, specification.rule
+        self.components = COMPONENTS[type(specification.family)](specification, rows)
+        self.gate, self.tree = GATES[specification.link.name], Tree(specification)
+        self.identity = np.eye(self.x.shape[1])
 
     def evaluate(self, state: State) -> Point:
         """Return the bound at `state`, with each subject's responsibilities at their best."""
-        # Under q, η = x'β is N(a, v), and E log p = a − E log Σ exp(η).
+        # Under q, η = x'β is N(a, sd²).
         inverse_root = np.linalg.inv(state.root)
-        a = state.m @ self.x.T
         sd = np.sqrt(np.square(inverse_root @ self.x.T).sum(axis=1))
-        p, log_normaliser = normalise(with_reference(a[:, None] + self.z[:, :, None] * sd[:, None], 0), 0)
-        log_gate = with_reference(a, 0) - self.weights @ log_normaliser
-        r, per_subject = normalise(log_gate + self.components.expected_log_density(state.components), 0)
-        g = r[1:] - self.weights @ p[1:]
-        h = ((self.weights * self.z)[:, None] @ p[1:])[:, 0] / sd
+        log_gate, derivatives = self.gate.expect(state.m @ self.x.T, sd, self.rule)
+        log_density = self.components.expected_log_density(state.components) + self.components.allowed
+        r, per_subject = normalise(log_gate + log_density, 0)
+        g, h = derivatives(r)
 
         variances = np.square(inverse_root).sum(axis=1)
-        elbo = per_subject.sum() - self.components.kl(state.components) - self._gate_kl(state, variances)
-        return Point(state, float(elbo), r, g, h, variances)
+        elbo = self.weights @ per_subject - self.components.kl(state.components) - self._gate_kl(state, variances)
+        if self.tree.is_stated:
+            elbo += self.tree.stated(state.m)[0] - np.vdot(inverse_root @ self.tree.quadratic, inverse_root) / 2
+        return Point(state, float(elbo), r * self.weights, g * self.weights, h * self.weights, variances)
 
     def sweep(self, point: Point, step: float) -> State:
         """Update the components, then the prior's nodes, then β by a natural-gradient step of size `step`.
@@ -88,11 +88,10 @@ class MeanField:
 
     def start(self, r: np.ndarray) -> State:
         """Return a state fitted roughly to given responsibilities, by one Newton step from a flat gate."""
-        p = 1 / len(r)
-        nodes = np.tile(self.tree.start, (self.n_gates, 1))
-        flat, gram = np.zeros((self.n_gates, len(self.identity))), self._gram(np.full_like(r[1:], p * (1 - p)))
-        m, root = self._newton(flat, 0.0, 1.0, gram, (r[1:] - p) @ self.x, nodes)
-        return State(self.components.update(r, None), m, root, nodes)
+        nodes, flat = np.tile(self.tree.start, (self.n_gates, 1)), np.zeros_like(r[1:])
+        g, h = self.gate.expect(flat, flat + 1e-3, self.rule)[1](r)
+        m, root = self._newton(flat @ self.x, 0.0, 1.0, self._gram(h * self.weights), g * self.weights @ self.x, nodes)
+        return State(self.components.update(r * self.weights, None), m, root, nodes)
 
     def to_factors(self, state: State) -> Factors:
         """Return the state as `Fit` holds it."""
@@ -116,6 +115,8 @@ class MeanField:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Λ ← kept + ρ (Λ⁰ + X'HX), then m ← m + ρ Λ⁻¹ (X'g − Λ⁰m)."""
         prior = self.tree.precision(nodes)
+        if self.tree.is_stated:
+            gram, gradient = gram + self.tree.quadratic, gradient + self.tree.stated(m)[1]
         precision = kept + step * (gram + prior[:, None] * self.identity)
         change = np.linalg.solve(precision, (gradient - prior * m)[..., None])[..., 0]
         return m + step * change, np.linalg.cholesky(precision)

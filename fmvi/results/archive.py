@@ -13,8 +13,9 @@ import numpy as np
 
 from fmvi.design.term import State
 from fmvi.errors import InputError
+from fmvi.results.migrations import MIGRATIONS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DOCUMENT = "fit.json"
 ARRAY_KEY = "$array"
 # What zipfile, json and NumPy raise on damaged bytes, and what a wrong document makes the rebuilding raise.
@@ -52,7 +53,7 @@ def write(path: str | PathLike[str], state: State) -> None:
 
 
 def read(path: str | PathLike[str]) -> State:
-    """Return the state that `write` was given."""
+    """Return the state that `write` was given, in the present format."""
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:
@@ -70,6 +71,8 @@ def read(path: str | PathLike[str]) -> State:
 
             document = json.loads(archive.read(DOCUMENT), object_hook=fetch)
         version, state = int(document["version"]), document["fit"]
+        for earlier in range(version, FORMAT_VERSION):
+            state = MIGRATIONS[earlier](state)
     except DAMAGE as error:
         raise damaged(path, error) from error
     if version > FORMAT_VERSION:

@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 import torch
 
+from fmvi.errors import InputError
+from fmvi.model.encoder import Encoder
+from fmvi.model.families.base import SLOPE, Family
+from fmvi.model.names import gate_coefficients, slope_coefficients
 from fmvi.model.rows import Rows
+from fmvi.results.functions import all_points
 from fmvi.results.posterior import Draws, Posterior, merge_chains
 from fmvi.results.sampled import log_terms
 
 LARGEST_R_HAT = 1.05
 FEWEST_EFFECTIVE_DRAWS = 100
+MAX_POINTWISE_VALUES = 2 * 10**8
 
 
 def import_arviz() -> ModuleType:
@@ -51,33 +57,56 @@ def chain_doubts(r_hat: float, effective_draws: float) -> list[str]:
 
 
 def inference_data(
-    posterior: Posterior,
-    draws: Draws,
-    variables: dict[str, tuple[np.ndarray, dict[str, Any]]],
-    rows: Rows | None,
-    rng: np.random.Generator,
+    encoder: Encoder, posterior: Posterior, rows: Rows | None, n_draws: int | None, rng: np.random.Generator
 ) -> Any:
-    """Return ArviZ's container.
-
-    Args:
-        variables: the posterior group's arrays, (chains, draws, …), each with its further dimensions' labels.
-        rows: the subjects of the groups `log_likelihood`, `posterior_predictive` and `observed_data`.
-    """
+    """Return ArviZ's container. `rows` are the subjects of the groups beside `posterior`."""
+    draws = posterior.draw(n_draws, rng)
+    if rows is not None and len(rows) * np.prod(draws["beta"].shape[:2]) > MAX_POINTWISE_VALUES:
+        raise InputError(
+            f"{len(rows):,} subjects times that many draws would not fit in memory. "
+            "Pass fewer, as in to_arviz(data[:10_000]) or to_arviz(draws=200)."
+        )
+    variables = _variables(encoder, posterior.family, draws)
     groups: dict[str, Any] = {"posterior": {name: values for name, (values, _) in variables.items()}}
     dims = {name: list(labels) for name, (_, labels) in variables.items()}
     coords = {dimension: index for _, labels in variables.values() for dimension, index in labels.items()}
     if rows is not None:
-        assert rows.y is not None
         family, merged, shape = posterior.family, merge_chains(draws), (*draws["beta"].shape[:2], len(rows))
-        pointwise = [terms.logsumexp(0) for terms in log_terms(family, posterior.link, merged, rows.x, rows.y)]
+        pointwise = [terms.logsumexp(0) for terms in log_terms(family, posterior.link, merged, rows)]
         classes = [
             (terms.numpy() + rng.gumbel(size=terms.shape)).argmax(axis=0)
-            for terms in log_terms(family, posterior.link, merged, rows.x)
+            for terms in log_terms(family, posterior.link, merged, rows.without_y())
         ]
         groups["log_likelihood"] = {"y": torch.cat(pointwise, dim=1).numpy().reshape(shape)}
-        groups["posterior_predictive"] = {"y": family.simulate(merged, np.hstack(classes), rng).reshape(shape)}
-        groups["observed_data"] = {"y": rows.y.numpy().astype(groups["posterior_predictive"]["y"].dtype)}
+        groups["posterior_predictive"] = {"y": family.simulate(merged, np.hstack(classes), rows, rng).reshape(shape)}
+        groups["observed_data"] = {"y": rows._response.numpy().astype(groups["posterior_predictive"]["y"].dtype)}
         dims["y"] = ["subject"]
+        if rows.weights is not None:
+            groups["constant_data"], dims["weights"] = {"weights": rows.weights.numpy()}, ["subject"]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="More chains")
         return import_arviz().from_dict(**groups, dims=dims, coords=coords)
+
+
+def _variables(encoder: Encoder, family: Family, draws: Draws) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """Return the posterior group's arrays, (chains, draws, …), each with its further dimensions' labels."""
+    variables: dict[str, tuple[np.ndarray, dict[str, Any]]] = {}
+    components = {"component": np.arange(family.point_masses, family.n_classes)}
+    gates, design = {"cls": np.arange(1, family.n_classes)}, encoder.design
+    for site, parameter in family.parameters.items():
+        variables[parameter.label] = draws[site] ** parameter.power, components if site in family.class_sites else {}
+    for name, contrast in zip(*slope_coefficients(encoder, family), strict=True):
+        location = np.log(draws[family.ordered_site]) if family.support.is_positive else draws[family.ordered_site]
+        variables[name] = contrast[0] * location + draws[SLOPE] @ contrast[1:], components
+    if family.n_classes == 1:
+        return variables
+    for name, contrast in zip(*gate_coefficients(encoder, family), strict=True):
+        variables[name] = draws["beta"] @ contrast, gates
+    for name, term in design.functions.items():
+        mesh = term.mesh()
+        if [*mesh] == ["t"]:
+            mesh["t"] = design.curves[name].integral.domain.axes[0]
+        values = draws["beta"] @ design.function_contrasts(term, all_points(mesh)).T
+        labels = {f"{argument}_{name}": points for argument, points in mesh.items()}
+        variables[f"{term.symbol}_{name}"] = values.reshape(*values.shape[:3], *map(len, mesh.values())), gates | labels
+    return variables

@@ -1,6 +1,5 @@
 """A fitted mixture."""
 
-from collections import Counter
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -10,20 +9,24 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fmvi.data.arrays import as_vector, locate
-from fmvi.data.data import Data, response_of
-from fmvi.design.design import Design
+from fmvi.data.arrays import locate
+from fmvi.data.data import Data
 from fmvi.errors import InputError, look_up, whole_number
+from fmvi.model.encoder import Encoder
 from fmvi.model.families import FAMILIES
 from fmvi.model.links import LINKS
 from fmvi.model.rows import Rows
 from fmvi.results import archive
 from fmvi.results.arviz import inference_data
-from fmvi.results.importance import log_weights, pareto_k
-from fmvi.results.marginals import Marginals, check_level
-from fmvi.results.posterior import Posterior, factors_from_state, factors_state, merge_chains
+from fmvi.results.effects import Effects
+from fmvi.results.functions import Function, find_function
+from fmvi.results.importance import Spreads, column_spreads, importance_table
+from fmvi.results.marginals import check_level
+from fmvi.results.pareto import log_weights, pareto_k
+from fmvi.results.posterior import Posterior, factors_from_state, factors_state
 from fmvi.results.record import Record
 from fmvi.results.sampled import SampledPosterior, log_terms
+from fmvi.results.summary import summary_table
 from fmvi.results.training import Training
 from fmvi.results.variational import VariationalPosterior
 
@@ -31,20 +34,31 @@ POSTERIORS: dict[str, type[Posterior]] = {
     posterior.kind: posterior for posterior in (VariationalPosterior, SampledPosterior)
 }
 
-DEFAULT_POINTS = 101
 INTERVAL_DRAWS = 4000
 DIAGNOSED_ON_SAVING = 50_000  # subjects: with more, saving does not wait for a Pareto k that nobody asked for
-MAX_POINTWISE_VALUES = 2 * 10**8
+CHUNK_ROWS = 16384
 
 
 class Fit:
-    """A fitted mixture, made by `Mixture.fit` or `fmvi.load`. Classes are in the order of their means."""
+    """A fitted mixture, made by `Mixture.fit` or `fmvi.load`.
 
-    def __init__(self, design: Design, posterior: Posterior, record: Record, training: Training | None = None) -> None:
-        self._design = design
+    Classes are in the order of their means, unless labels or priors said which is which. Predictions ignore labels.
+    """
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        posterior: Posterior,
+        record: Record,
+        training: Training | None = None,
+        spreads: Spreads | None = None,
+    ) -> None:
+        self._encoder = encoder
+        self._design = encoder.design
         self._posterior = posterior
         self._record = record
         self._training = training
+        self._spreads = spreads
 
     @property
     def elbo(self) -> float:
@@ -108,9 +122,9 @@ class Fit:
         """Return the lower and the upper ends of credible intervals for `predict_proba`, each (n, L)."""
         check_level(level)
         posterior, ends = self._posterior, []
-        draws = merge_chains(posterior.draw(INTERVAL_DRAWS, np.random.default_rng(0)))
+        draws = {"beta": posterior.gate_draws(INTERVAL_DRAWS)}
         for _, x in self._design.chunks(data):
-            for terms in log_terms(posterior.family, posterior.link, draws, torch.from_numpy(x)):
+            for terms in log_terms(posterior.family, posterior.link, draws, Rows(torch.from_numpy(x))):
                 ends.append(np.quantile(terms.exp().numpy(), [(1 - level) / 2, (1 + level) / 2], axis=1))
         lower, upper = np.concatenate(ends, axis=2).mT
         return lower, upper
@@ -123,85 +137,128 @@ class Fit:
         """Return each subject's log predictive density of y, in nats, (n,)."""
         return self._log_joint(data, "log_likelihood").logsumexp(0).numpy()
 
-    def summary(self, level: float = 0.95, interval: str = "central") -> pd.DataFrame:
+    def summary(self, level: float = 0.95, interval: str = "central", *, reference: int = 0) -> pd.DataFrame:
         """Return the mean, sd and credible interval of the components' parameters and the scalars' coefficients.
 
-        A coefficient such as `age[1]` is the change in the log odds of class 1 against class 0 for one unit of
-        the scalar. The intercept is those log odds where every covariate is zero.
+        A coefficient such as `age[1]` is the change in class 1's linear predictor for one unit of the scalar. Under
+        the logit link that is its log odds against the reference. The intercept is the predictor where every
+        covariate is zero. A row such as `mu:age[1]` or `log_rate:age[1]` is a regression in the component.
 
         Args:
             interval: "central", or "hpd" for the shortest one.
+            reference: (logit) the class that the others are compared with.
         """
-        family = self._posterior.family
-        parts = [(self._posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
-        names, contrasts = self._scalar_contrasts()
-        labels = [f"{name}[{cls}]" for cls in range(1, self.n_classes) for name in names]
-        parts.append((self._posterior.gate_marginals(contrasts), labels))
-        return pd.concat([_table(marginals, labels, level, interval) for marginals, labels in parts])
+        return summary_table(self._encoder, self._posterior, level, interval, reference)
 
-    def weight_function(self, name: str, t: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Return w(t) for each class but 0, with pointwise credible bands: t, cls, mean, lower, upper.
+    def weight_function(
+        self, name: str, t: Any = None, level: float = 0.95, *, simultaneous: bool = False, reference: int = 0
+    ) -> pd.DataFrame:
+        """Return w(t) for each class but the reference, with credible bands: t, cls, mean, lower, upper.
 
-        ∫ w(t) X(t) dt is the curve's part of the log odds of class `cls` against class 0.
+        ∫ w(t) X(t) dt is the curve's part of the linear predictor of class `cls`. An image has t1, t2, … for t.
 
         Args:
-            t: points within the curve's span. The default is 101 evenly spaced ones.
+            t: points within the curve's span, or for an image a list of them for each axis. The default is even ones.
+            simultaneous: give bands that hold a class's whole function with probability `level`, not each point.
         """
-        grid = look_up(self._design.curves, name, "curve").grid
-        t = np.linspace(grid[0], grid[-1], DEFAULT_POINTS) if t is None else as_vector(np.atleast_1d(t), "t")
-        marginals = self._posterior.gate_marginals(self._design.curve_contrasts(name, t))
-        lower, upper = marginals.interval(level)
-        classes = np.arange(1, self.n_classes)
-        columns = {"t": np.tile(t, len(classes)), "cls": classes.repeat(len(t))}
-        return pd.DataFrame(columns | {"mean": marginals.mean, "lower": lower, "upper": upper})
+        return self._function(name, "weight_function", reference).table({"t": t}, level, simultaneous)
+
+    def surface(
+        self,
+        name: str,
+        x: Any = None,
+        t: Any = None,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        reference: int = 0,
+    ) -> pd.DataFrame:
+        """Return a `Surface`'s F at every pair of x and t, as `weight_function` does: x, t, cls, mean, lower, upper."""
+        return self._function(name, "surface", reference).table({"x": x, "t": t}, level, simultaneous)
+
+    def smooth(
+        self, name: str, x: Any = None, level: float = 0.95, *, simultaneous: bool = False, reference: int = 0
+    ) -> pd.DataFrame:
+        """Return a `Smooth` scalar's f at its values x, as `weight_function` does: x, cls, mean, lower, upper."""
+        return self._function(name, "smooth", reference).table({"x": x}, level, simultaneous)
+
+    def regions(self, name: str, level: float = 0.95, *, reference: int = 0) -> pd.DataFrame:
+        """Return where a function's simultaneous band leaves out zero: cls, sign, t_from, t_to.
+
+        A function of several arguments gets the box around each patch.
+        """
+        term = look_up(self._design.functions, name, "curve")
+        return Function(self._design, self._posterior, term, reference).regions(level)
+
+    def importance(self, data: Data | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Rank the curves and scalars: kind, effect, lower, upper, tail, verdict. Active ones come first.
+
+        `effect` is the posterior median of the sd, between subjects, of the covariate's part of the linear
+        predictors. `tail` is the posterior probability of lying further from the estimate than no effect does.
+        The verdict is "active" if that is below 1 − level, "idle" if `upper` is below 0.25, and else "unclear".
+
+        Args:
+            data: the subjects. The default is the training sample.
+        """
+        spreads = self._own_spreads() if data is None else column_spreads(self._design, self._encoder.chunks(data))
+        if spreads is None:
+            raise InputError(
+                "This fit was saved with no record of its covariates' spread. Pass them: importance(data)."
+            )
+        return importance_table(self._design, self._posterior, spreads, level)
+
+    def marginal_effects(self, data: Data, level: float = 0.95) -> pd.DataFrame:
+        """Return changes in each class's probability, averaged over the subjects: mean, sd, lower, upper.
+
+        A row such as `age[1]` is the derivative of class 1's probability in a number, or in a shift of a whole
+        curve. One such as `farm=south[1]` is the difference from the reference category.
+        """
+        return Effects(self._design, self._posterior, data).table(level)
+
+    def marginal_effect_function(self, name: str, data: Data, t: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Return a curve's m(t) for every class, averaged over the subjects: t, cls, mean, lower, upper.
+
+        A small change δ(t) in the curve changes the probability of class `cls` by ∫ m(t) δ(t) dt.
+        """
+        return Effects(self._design, self._posterior, data).function(name, t, level)
 
     def mean_field(self) -> "Fit":
         """Return the same variational fit with the plain mean field's spreads, which are too narrow."""
-        return Fit(self._design, self._posterior.mean_field(), replace(self._record, diagnostics={}), self._training)
+        record = replace(self._record, diagnostics={})
+        return Fit(self._encoder, self._posterior.mean_field(), record, self._training, self._spreads)
 
     def to_arviz(self, data: Data | None = None, *, draws: int | None = None, seed: int = 0) -> Any:
         """Return ArviZ's `InferenceData`, with variables named as in `summary`, and `w_<curve>` for each curve.
+
+        A surface is `F_<curve>`, and a smooth effect is `f_<scalar>`.
 
         Args:
             data: the subjects of the pointwise log-likelihood and the posterior predictive draws. The default is
                 the training sample. A saved fit does not hold that, so after `load` those groups need `data`.
             draws: about how many. The default is 1,000 from a variational fit, and all that Gibbs kept.
         """
-        rng, family = np.random.default_rng(whole_number(seed, "seed", least=0)), self._posterior.family
-        values = self._posterior.draw(None if draws is None else whole_number(draws, "draws", least=1), rng)
+        rng = np.random.default_rng(whole_number(seed, "seed", least=0))
         rows = self._training.rows if self._training is not None else None
         if data is not None:
-            rows = Rows(torch.from_numpy(self._design.rows(data)), self._response(data, "to_arviz"))
-        if rows is not None and len(rows) * np.prod(values["beta"].shape[:2]) > MAX_POINTWISE_VALUES:
-            raise InputError(
-                f"{len(rows):,} subjects times that many draws would not fit in memory. "
-                "Pass fewer, as in to_arviz(data[:10_000]) or to_arviz(draws=200)."
-            )
-
-        variables: dict[str, tuple[np.ndarray, dict[str, Any]]] = {}
-        components, gates = np.arange(family.point_masses, self.n_classes), np.arange(1, self.n_classes)
-        for site, parameter in family.parameters.items():
-            labels = {"component": components} if values[site].ndim > 2 else {}
-            variables[parameter.label] = values[site] ** parameter.power, labels
-        if len(gates):
-            for name, contrast in zip(*self._scalar_contrasts(), strict=True):
-                variables[name] = values["beta"] @ contrast, {"cls": gates}
-            for name, term in self._design.curves.items():
-                weights = values["beta"] @ self._design.curve_contrasts(name, term.grid).T
-                variables[f"w_{name}"] = weights, {"cls": gates, f"t_{name}": term.grid}
-        return inference_data(self._posterior, values, variables, rows, rng)
+            self._encoder.check_response(data, self._posterior.family, "to_arviz")
+            rows = self._encoder.rows(data)
+        rows = None if rows is None else rows._replace(labels=None)
+        n_draws = None if draws is None else whole_number(draws, "draws", least=1)
+        return inference_data(self._encoder, self._posterior, rows, n_draws, rng)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, atomically. `fmvi.load` reads it."""
-        posterior, record = self._posterior, self._record
+        posterior, family, record, spreads = self._posterior, self._posterior.family, self._record, self._own_spreads()
         if self._training is not None and len(self._training.rows) <= DIAGNOSED_ON_SAVING:
             record = replace(record, diagnostics=self.diagnostics)
         state = {
-            "design": self._design.state(),
-            "family": {"name": posterior.family.name, "priors": factors_state(posterior.family.priors)},
+            "encoder": self._encoder.state(),
+            "family": {"name": family.name, "priors": factors_state(family.priors), "options": family.options},
             "link": posterior.link.name,
             "posterior": {"kind": posterior.kind, "state": posterior.state()},
             "record": record.state(),
+            # A list, because a name of the user's must not become a key that the archive reads.
+            "spreads": None if spreads is None else list(spreads.items()),
         }
         archive.write(path, state)
 
@@ -210,20 +267,17 @@ class Fit:
         status = "converged" if self.converged else "not converged"
         return f"Fit({self._posterior.family.name}, {self.n_classes} classes, {subjects:,} subjects, {status})"
 
-    def _scalar_contrasts(self) -> tuple[list[str], np.ndarray]:
-        names, contrasts = self._design.scalar_contrasts()
-        reserved = {parameter.label for parameter in self._posterior.family.parameters.values()}
-        reserved |= {f"{prefix}_{name}" for prefix in "wt" for name in self.curve_names}
-        return _distinct(names, reserved | {"chain", "draw", "component", "cls"}), contrasts
+    def _function(self, name: str, method: str, reference: int) -> Function:
+        return Function(self._design, self._posterior, find_function(self._design, name, method), reference)
 
-    def _response(self, data: Data, purpose: str) -> Tensor:
-        y = response_of(data, purpose)
-        self._posterior.family.check_response(y)
-        return torch.tensor(y)
+    def _own_spreads(self) -> Spreads | None:
+        if self._spreads is None and self._training is not None:
+            self._spreads = column_spreads(self._design, self._training.rows._chunks(CHUNK_ROWS))
+        return self._spreads
 
     def _log_joint(self, data: Data, purpose: str) -> Tensor:
-        y = self._response(data, purpose)
-        chunks = [self._posterior.log_joint(torch.from_numpy(x), y[rows]) for rows, x in self._design.chunks(data)]
+        self._encoder.check_response(data, self._posterior.family, purpose)
+        chunks = [self._posterior.log_joint(rows._replace(labels=None)) for rows in self._encoder.chunks(data)]
         log_joint = torch.cat(chunks, dim=1)
         impossible = ~log_joint.amax(0).isfinite().numpy()
         if impossible.any():
@@ -235,24 +289,11 @@ def load(path: str | PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` wrote."""
     state = archive.read(path)
     try:
-        family = FAMILIES[state["family"]["name"]](factors_from_state(state["family"]["priors"]))
-        saved = state["posterior"]
+        encoder, kind = Encoder.from_state(state["encoder"]), FAMILIES[state["family"]["name"]]
+        kind = kind if encoder.regression is None else kind.with_regression()
+        family = kind(factors_from_state(state["family"]["priors"]), state["family"]["options"])
+        saved, spreads = state["posterior"], None if state["spreads"] is None else dict(state["spreads"])
         posterior = POSTERIORS[saved["kind"]].from_state(family, LINKS[state["link"]], saved["state"])
-        return Fit(Design.from_state(state["design"]), posterior, Record.from_state(state["record"]))
+        return Fit(encoder, posterior, Record.from_state(state["record"]), spreads=spreads)
     except archive.DAMAGE as error:
         raise archive.damaged(path, error) from error
-
-
-def _table(marginals: Marginals, labels: list[str], level: float, interval: str) -> pd.DataFrame:
-    lower, upper = marginals.interval(level, interval)
-    return pd.DataFrame({"mean": marginals.mean, "sd": marginals.sd, "lower": lower, "upper": upper}, index=labels)
-
-
-def _distinct(names: list[str], reserved: set[str]) -> list[str]:
-    """Prefix a scalar whose name is already taken, such as a heart `rate`."""
-    taken = Counter(reserved)
-    distinct = []
-    for name in names:
-        distinct.append("scalar:" * taken[name] + name)
-        taken[name] += 1
-    return distinct

@@ -1,48 +1,88 @@
-"""How near a variational posterior is to the exact one, by the tail of their ratio (Yao and others, 2018)."""
+"""Which covariates matter: how much each one moves the linear predictors between subjects."""
 
-import math
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
-import torch
-from scipy import special
+import pandas as pd
 
+from fmvi.design.design import Design
+from fmvi.errors import InputError
 from fmvi.model.rows import Rows
-from fmvi.model.specification import Specification
-from fmvi.results.marginals import log_entry_density
-from fmvi.results.sampled import log_terms
-from fmvi.results.variational import VariationalPosterior
+from fmvi.results.marginals import check_level
+from fmvi.results.posterior import Posterior
 
-N_DRAWS = 1000
+N_DRAWS = 4000
+NEGLIGIBLE = 0.25  # on the scale of the linear predictors: it moves a logit's probability by at most 0.06
 
-
-def log_weights(
-    specification: Specification, posterior: VariationalPosterior, rows: Rows, n_draws: int = N_DRAWS
-) -> np.ndarray:
-    """Return log p(y, θ) − log q(θ) for draws from q. The classes, and the prior's leaves, are summed out."""
-    family, tree = specification.family, specification.tree
-    draws, log_q = posterior.draw_with_density(n_draws, np.random.default_rng(0), ~tree.is_leaf.numpy())
-    log_p = tree.log_marginal(torch.from_numpy(draws["beta"]), torch.from_numpy(draws["shrinkage"])).numpy()
-    for site, prior in family.priors.items():
-        log_p += log_entry_density(prior, draws[site].reshape(n_draws, -1)).sum(axis=1)
-    for terms in log_terms(family, specification.link, draws, rows.x, rows.y):
-        log_p += terms.logsumexp(0).sum(1).numpy()
-    return log_p - log_q
+Spreads = Mapping[str, np.ndarray]  # for each covariate, the covariance of its columns between subjects
 
 
-def pareto_k(log_ratios: np.ndarray) -> float:
-    """Return the shape of a generalised Pareto fitted to the largest weights, or infinity if one dwarfs the rest.
+def column_spreads(design: Design, chunks: Iterable[Rows]) -> Spreads:
+    """Return the covariance of each covariate's design columns."""
+    columns, total = _columns(design), 0.0
+    sums = np.zeros(design.width)
+    grams = {name: np.zeros((span.stop - span.start,) * 2) for name, span in columns.items()}
+    for rows in chunks:
+        x, weights = rows.x.double().numpy(), rows._frequencies.numpy()
+        total, sums = total + weights.sum(), sums + weights @ x
+        for name, span in columns.items():
+            grams[name] += (x[:, span].T * weights) @ x[:, span]
+    if not total:
+        raise InputError("The data has no subjects to measure the covariates' spread on.")
+    means = sums / total
+    return {name: grams[name] / total - np.outer(means[span], means[span]) for name, span in columns.items()}
 
-    This is Zhang and Stephens's (2009) estimate with the weak prior of Vehtari and others (2024). ArviZ has it
-    too, but takes far longer to import than a small fit takes to run.
+
+def importance_table(design: Design, posterior: Posterior, spreads: Spreads, level: float) -> pd.DataFrame:
+    """Do the work of `Fit.importance`."""
+    check_level(level)
+    if posterior.family.n_classes < 2:
+        raise InputError("With one class there is no gate for a covariate to matter to. Fit two classes or more.")
+    draws = _comparisons(posterior) @ posterior.gate_draws(N_DRAWS)
+    rows: dict[str, list[Any]] = {}
+    for name, span in _columns(design).items():
+        variances, axes = np.linalg.eigh(spreads[name])
+        # In these coordinates, a draw's length is the sd between subjects of the covariate's contribution.
+        whitened = (draws[..., span] @ (axes * np.sqrt(variances.clip(min=0)))).reshape(len(draws), -1)
+        lower, effect, upper = np.quantile(np.linalg.norm(whitened, axis=1), [(1 - level) / 2, 0.5, (1 + level) / 2])
+        tail = _tail_beyond_zero(whitened)
+        verdict = "active" if tail < 1 - level else "idle" if upper < NEGLIGIBLE else "unclear"
+        rows[name] = ["curve" if name in design.curves else "scalar", effect, lower, upper, tail, verdict]
+    ranked = sorted(rows, key=lambda name: (rows[name][-1] != "active", -rows[name][1]))
+    columns = ["kind", "effect", "lower", "upper", "tail", "verdict"]
+    return pd.DataFrame([rows[name] for name in ranked], index=ranked, columns=columns)
+
+
+def _columns(design: Design) -> dict[str, slice]:
+    """Return each covariate's columns, which take in a scalar's dummy for being missing."""
+    columns: dict[str, slice] = {}
+    for term, span in design.spans():
+        columns[term.name] = slice(columns.get(term.name, span).start, span.stop)
+    return columns
+
+
+def _comparisons(posterior: Posterior) -> np.ndarray:
+    """Return the map from the linear predictors to those whose root mean square is the effect.
+
+    Under the softmax they stand for all pairs of classes, so that it does not matter which class is the reference.
     """
-    ordered = np.sort(log_ratios) - log_ratios.max()
-    n = math.ceil(min(0.2 * len(ordered), 3 * math.sqrt(len(ordered))))
-    excess = np.exp(ordered[-n:]) - np.exp(ordered[-n - 1])
-    quartile = excess[int(n / 4 + 0.5) - 1]
-    if not quartile > 1e-300:
-        return math.inf
-    n_grid = 30 + math.isqrt(n)
-    thetas = 1 / excess[-1] + (1 - np.sqrt(n_grid / (np.arange(n_grid) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
-    theta = special.softmax(n * (np.log(-thetas / shapes) - shapes - 1)) @ thetas
-    return float((np.log1p(-theta * excess).sum() + 10 * 0.5) / (n + 10))
+    n_classes = posterior.family.n_classes
+    if not posterior.link.has_reference:
+        return np.eye(n_classes - 1) / np.sqrt(n_classes - 1)
+    pairs = np.array([a - b for a, b in itertools.combinations(np.eye(n_classes)[:, 1:], 2)])
+    return np.linalg.cholesky(pairs.T @ pairs / len(pairs)).T
+
+
+def _tail_beyond_zero(draws: np.ndarray) -> float:
+    """Return the share of draws, (S, k), that lie further from their centre than zero does.
+
+    Only those on zero's side count, since nearly separable data give a long tail the other way.
+    """
+    mean = draws.mean(axis=0)
+    if not mean.any():
+        return 1.0
+    along = draws @ mean / (mean @ mean)
+    centre, facing = mean * np.median(along), along <= np.median(along)
+    return float(np.mean(np.linalg.norm(draws[facing] - centre, axis=1) >= np.linalg.norm(centre)))

@@ -17,6 +17,7 @@ from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
 CHUNK_VALUES = 1 << 21
+LARGEST_SCORE = 1e30  # only a class that a subject cannot be in gives more
 
 
 @torch.no_grad()
@@ -48,48 +49,50 @@ def negative_hessian(specification: Specification, q: Factors, rows: Rows) -> Te
     values_a_row = (n_gates + 1) * max(components.stop, n_gates, len(specification.rule.weights))
     size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row), 64)
     dtype = q["beta"].product_dtype(rows.x)
-    chunks = (rows[start : start + size] for start in range(0, len(rows), size))
-    sums = [double(0.0)] * 4
-    for chunk in chunks:
-        sums = [total + part for total, part in zip(sums, _sums(specification, q, chunk, dtype), strict=True)]
-    statistics, missing, between, grams = sums
+    coarse, sums = is_coarse(rows._n_subjects, width), [double(0.0)] * 3
+    for chunk in rows._chunks(size):
+        parts = _sums(specification, q, chunk._replace(x=chunk.x.to(dtype)), coarse)
+        sums = [total + part for total, part in zip(sums, parts, strict=True)]
+    observed, between, grams = sums
 
-    information[components, components] = specification.family.information(q, statistics) - missing
+    priors = (q[site].prior_information(prior) for site, prior in specification.family.priors.items())
+    information[components, components] = observed + torch.block_diag(*priors)
     information[components, gate] = -between.reshape(components.stop, n_gates * width)
     information[gate, components] = information[components, gate].T
     blocks = information.new_zeros((n_gates, n_gates, width, width))
     first, second = torch.triu_indices(n_gates, n_gates)
     blocks[first, second] = blocks[second, first] = grams
     information[gate, gate] += blocks.transpose(1, 2).reshape(n_gates * width, n_gates * width)
+    if specification.statements is not None:
+        information[gate, gate] += torch.block_diag(*specification.statements.quadratic)
     return information
 
 
-def _sums(specification: Specification, q: Factors, rows: Rows, dtype: torch.dtype) -> list[Tensor]:
-    """Return a chunk's family statistics, its scores' variances with the components, and the gate's information."""
-    x, y, family = rows.x.to(dtype), rows.y, specification.family
-    assert y is not None
-    if is_coarse(rows.n_total, x.shape[1]):
+def _sums(specification: Specification, q: Factors, rows: Rows, coarse: bool) -> list[Tensor]:
+    """Return a chunk's information in the components, its scores' covariance with the gate, and the gate's own."""
+    x, dtype, family = rows.x, rows.x.dtype, specification.family
+    if coarse:
         # With so many rows the predictors' variances hardly change the curvature, and cost half of the pass.
         eta = q["beta"].mean.to(dtype) @ x.T
-        gate = specification.link.expect(eta, torch.zeros_like(eta), eta.new_zeros((len(eta), 1)), eta.new_ones(1))
+        nodes = eta.new_zeros((len(specification.rule.nodes), 1))
+        gate = specification.link.expect(eta, torch.zeros_like(eta), nodes, eta.new_ones(1))
     else:
         gate = specification.expected_gate(q, x)
-    r = (gate.log_probabilities + family.expected_log_density(q, y)).softmax(0)
-    statistics, r = family.statistics(r, y), r.to(dtype)
+    r = (gate.log_probabilities + specification.expected_log_density(q, rows)).softmax(0)
+    (family_scores, complete), r = family.curvature(q, rows._weighted(r), rows), r.to(dtype)
     gate_scores, gate_information = gate.curvature(r)
     # Scores in units of each location's sd stay within float32's range, whatever the units of y.
     sd = torch.cat([q[site].location_covariance().diagonal() for site in family.priors]).sqrt()
-    scores = (family.scores(q, y) * sd[:, None, None]).to(dtype), gate_scores
+    scores = (family_scores * sd[:, None, None]).to(dtype).clamp(-LARGEST_SCORE, LARGEST_SCORE), gate_scores
     component_scores, gate_scores = (s - (r * s).sum(1, keepdim=True) for s in scores)
 
-    weighted = r * component_scores
+    weighted = rows._weighted(r) * component_scores
     observed = gate_information - ((r * gate_scores)[:, None] * gate_scores).sum(2)
     first, second = torch.triu_indices(len(observed), len(observed))
     return [
-        statistics,
-        (weighted.flatten(1) @ component_scores.flatten(1).T) / torch.outer(sd, sd),
+        complete - (weighted.flatten(1) @ component_scores.flatten(1).T) / torch.outer(sd, sd),
         ((weighted[:, None] * gate_scores).sum(2) @ x) / sd[:, None, None],
-        weighted_grams(x, observed[first, second]),
+        weighted_grams(x, rows._weighted(observed[first, second])),
     ]
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import special
 
 from fmvi.errors import InputError, look_up
-from fmvi.model.factors import LOG_TWO_PI, Factor, GammaFactor, InverseGammaFactor, NormalFactor
+from fmvi.model.factors import LOG_TWO_PI, Factor, GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
+
+LARGEST_LOG_VARIANCE = 100.0
 
 
 class Marginals(NamedTuple):
@@ -48,6 +50,7 @@ def entry_marginals(factor: Factor, scores: np.ndarray) -> tuple[np.ndarray, np.
     first, second = _parameters(factor)
     if isinstance(factor, NormalFactor):
         values = first + np.sqrt(second) * scores
+        values = np.exp(values) if isinstance(factor, LogNormalFactor) else values
     else:
         values = (special.gammaincinv(first, special.ndtr(scores)) / second).clip(min=1e-300)
         values = 1 / values if isinstance(factor, InverseGammaFactor) else values
@@ -56,6 +59,8 @@ def entry_marginals(factor: Factor, scores: np.ndarray) -> tuple[np.ndarray, np.
 
 def log_entry_density(factor: Factor, values: np.ndarray) -> np.ndarray:
     """Return the log density of each of a factor's k entries, (S, k)."""
+    if isinstance(factor, LogNormalFactor):
+        return log_entry_density(NormalFactor(factor.mean, factor.variance), np.log(values)) - np.log(values)
     if isinstance(factor, NormalFactor):
         mean, variance = _parameters(factor)
         return -0.5 * (LOG_TWO_PI + np.log(variance) + (values - mean) ** 2 / variance)
@@ -71,6 +76,11 @@ def _parameters(factor: Factor) -> list[np.ndarray]:
 def factor_marginals(factor: Factor, power: float) -> Marginals:
     """Return the marginals of a factor's entries, raised to `power` if they are positive."""
     first, second = _parameters(factor)
+    if isinstance(factor, LogNormalFactor):
+        # A class that the data hardly determine can have moments beyond float64's range.
+        mean, variance = power * first, (power**2 * second).clip(max=LARGEST_LOG_VARIANCE)
+        logs, expected = normal_marginals(mean, np.sqrt(variance)), np.exp(mean + variance / 2)
+        return Marginals(expected, expected * np.sqrt(np.expm1(variance)), lambda p: np.exp(logs.quantiles(p)))
     if isinstance(factor, NormalFactor):
         return normal_marginals(first, np.sqrt(second))
     assert isinstance(factor, GammaFactor)

@@ -29,6 +29,6 @@ class Outcome(NamedTuple):
     covariance: Tensor | None = None
 
 
-def default_tolerance(n: int) -> float:
+def default_tolerance(n: float) -> float:
     """Return nats: far less than the half that one posterior sd of one parameter costs, and above float32's noise."""
     return float(np.clip(2e-7 * n, 1e-5, 0.05))

@@ -10,13 +10,14 @@ from fmvi.design.term import State
 from fmvi.model.factors import FACTORS, Factors, double
 from fmvi.model.families import Family
 from fmvi.model.links import Link
+from fmvi.model.rows import Rows
 from fmvi.results.marginals import Marginals
 
 Draws = dict[str, np.ndarray]  # values of each site
 
 
 class Posterior(ABC):
-    """A distribution over the component parameters and the gate's coefficients. x is (n, P), and y is (n,)."""
+    """A distribution over the component parameters and the gate's coefficients. x is (n, P)."""
 
     kind: ClassVar[str]
     family: Family
@@ -27,7 +28,7 @@ class Posterior(ABC):
         """Return log E p_l(x), (L, n)."""
 
     @abstractmethod
-    def log_joint(self, x: Tensor, y: Tensor) -> Tensor:
+    def log_joint(self, rows: Rows) -> Tensor:
         """Return log E p_l(x) f_l(y), (L, n)."""
 
     @abstractmethod
@@ -35,8 +36,16 @@ class Posterior(ABC):
         """Return the marginals of one of the family's sites, as summaries show it."""
 
     @abstractmethod
-    def gate_marginals(self, contrasts: np.ndarray) -> Marginals:
-        """Return the marginals of k contrasts, (k, P), of each class's coefficients: class by class."""
+    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        """Return the marginals of `mixing` β `contrasts`', row by row, for (m, L − 1) and (k, P)."""
+
+    @abstractmethod
+    def gate_draws(self, n_draws: int) -> np.ndarray:
+        """Return about `n_draws` draws of β, (S, L − 1, P), which are the same at each call."""
+
+    @abstractmethod
+    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of the family's locations, as `fmvi.model.layout` has them."""
 
     @abstractmethod
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:

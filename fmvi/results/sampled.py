@@ -14,6 +14,7 @@ from fmvi.design.term import State
 from fmvi.errors import InputError
 from fmvi.model.families import Family
 from fmvi.model.links import Link
+from fmvi.model.rows import Rows
 from fmvi.results.marginals import Marginals, sample_marginals
 from fmvi.results.posterior import Draws, Posterior, merge_chains
 
@@ -31,18 +32,28 @@ class SampledPosterior(Posterior):
     draws: Draws
 
     def log_gate(self, x: Tensor) -> Tensor:
-        return self._average(log_terms(self.family, self.link, self._thinned, x))
+        return self._average(log_terms(self.family, self.link, self._thinned, Rows(x)))
 
-    def log_joint(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._average(log_terms(self.family, self.link, self._thinned, x, y))
+    def log_joint(self, rows: Rows) -> Tensor:
+        return self._average(log_terms(self.family, self.link, self._thinned, rows))
 
     def component_marginals(self, site: str) -> Marginals:
         values = merge_chains(self.draws)[site]
         return sample_marginals(values.reshape(len(values), -1) ** self.family.parameters[site].power)
 
-    def gate_marginals(self, contrasts: np.ndarray) -> Marginals:
-        values = merge_chains(self.draws)["beta"] @ contrasts.T
+    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        values = mixing @ merge_chains(self.draws)["beta"] @ contrasts.T
         return sample_marginals(values.reshape(len(values), values[0].size))
+
+    def gate_draws(self, n_draws: int) -> np.ndarray:
+        return merge_chains(self.draw(n_draws, np.random.default_rng(0)))["beta"]
+
+    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        draws, columns = merge_chains(self.draws), []
+        for site, prior in self.family.priors.items():
+            values = draws[site].reshape(len(draws[site]), -1)
+            columns.append(prior.log_power * np.log(values) if prior.log_power else values)
+        return np.hstack(columns).mean(axis=0), np.atleast_2d(np.cov(np.hstack(columns).T))
 
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:
         values = merge_chains(self.draws)[self.family.ordered_site]
@@ -72,11 +83,9 @@ class SampledPosterior(Posterior):
         return torch.cat([terms.logsumexp(1) - math.log(terms.shape[1]) for terms in chunks], dim=1)
 
 
-def log_terms(family: Family, link: Link, draws: Draws, x: Tensor, y: Tensor | None = None) -> Iterator[Tensor]:
+def log_terms(family: Family, link: Link, draws: Draws, rows: Rows) -> Iterator[Tensor]:
     """Yield log p_l(x), or with y log p_l(x) f_l(y), as (L, S, rows), for S draws and a chunk of rows at a time."""
     values = {site: torch.from_numpy(value) for site, value in draws.items()}
-    size = max(CHUNK_VALUES // (len(values["beta"]) * family.n_classes), 1)
-    for start in range(0, max(len(x), 1), size):
-        rows = slice(start, start + size)
-        terms = link.log_probabilities(values["beta"].transpose(0, 1) @ x[rows].double().T)
-        yield terms if y is None else terms + family.log_density(values, y[rows])
+    for chunk in rows._chunks(max(CHUNK_VALUES // (len(values["beta"]) * family.n_classes), 1)):
+        terms = link.log_probabilities(values["beta"].transpose(0, 1) @ chunk.x.double().T)
+        yield terms if chunk.y is None else chunk._restricted(terms + family.log_density(values, chunk))

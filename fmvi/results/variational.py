@@ -14,6 +14,7 @@ from fmvi.model.factors import Factors, cholesky, double
 from fmvi.model.families import Family
 from fmvi.model.layout import independent_covariance, spans
 from fmvi.model.links import Link
+from fmvi.model.rows import Rows
 from fmvi.results.gate_average import log_mean_probabilities
 from fmvi.results.marginals import Marginals, entry_marginals, factor_marginals, normal_marginals
 from fmvi.results.posterior import Draws, Posterior, factors_from_state, factors_state
@@ -42,16 +43,27 @@ class VariationalPosterior(Posterior):
         mean, covariance = self._predictors(x)
         return log_mean_probabilities(self.link, mean, cholesky(covariance))
 
-    def log_joint(self, x: Tensor, y: Tensor) -> Tensor:
+    def log_joint(self, rows: Rows) -> Tensor:
         # The gate's correlation with the components changes a prediction by O(1/n), and is left out.
-        return self.log_gate(x) + self.family.log_predictive(self._marginal_factors, y)
+        return self.log_gate(rows.x) + self.family.log_predictive(self.q, self._component_covariance, rows)
 
     def component_marginals(self, site: str) -> Marginals:
         return factor_marginals(self._marginal_factors[site], self.family.parameters[site].power)
 
-    def gate_marginals(self, contrasts: np.ndarray) -> Marginals:
-        mean, covariance = self._predictors(double(contrasts))
-        return normal_marginals(mean.numpy().ravel(), covariance.diagonal(0, 1, 2).T.sqrt().numpy().ravel())
+    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        mean, covariance = (moment.numpy() for moment in self._predictors(double(contrasts)))
+        variance = np.vecdot(mixing @ covariance, mixing).clip(min=0)
+        return normal_marginals((mixing @ mean).ravel(), np.sqrt(variance).T.ravel())
+
+    def gate_draws(self, n_draws: int) -> np.ndarray:
+        mean, root = self.q["beta"].mean.numpy(), self._gate_root.numpy()
+        offsets = np.tensordot(np.random.default_rng(0).normal(size=(n_draws // 2, root.shape[2])), root, (1, 2))
+        # Mirrored pairs have the mean exactly.
+        return mean + np.concatenate([offsets, -offsets])
+
+    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean = torch.cat([self.q[site].coordinates()[0].flatten() for site in self.family.priors])
+        return mean.numpy(), self._component_covariance.numpy()
 
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:
         site = self.family.ordered_site
@@ -111,11 +123,18 @@ class VariationalPosterior(Posterior):
         }
 
     @cached_property
+    def _component_covariance(self) -> Tensor:
+        if self.covariance is None:
+            return independent_covariance({site: self.q[site] for site in self.family.priors})
+        size = spans(self.q)["beta"].start
+        return self.covariance[:size, :size]
+
+    @cached_property
     def _gate_root(self) -> Tensor:
         """C, (L − 1, P, D), for which the coefficients are their mean plus C times standard normals."""
-        assert self.covariance is not None
         span = spans(self.q)["beta"]
-        return cholesky(self.covariance[span, span]).view(*self.q["beta"].mean.shape, span.stop - span.start)
+        covariance = self.q["beta"].location_covariance() if self.covariance is None else self.covariance[span, span]
+        return cholesky(covariance).view(*self.q["beta"].mean.shape, span.stop - span.start)
 
     def _predictors(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean, (L − 1, n), and the covariance, (n, L − 1, L − 1), of each row's linear predictors."""

@@ -9,6 +9,11 @@ import torch
 from torch import Tensor
 
 from fmvi.model.factors import Factors
+from fmvi.model.families.support import REAL, Support
+from fmvi.model.layout import spans
+from fmvi.model.rows import Rows
+
+SLOPE = "slope"  # the site of the regressions in the components, (K, R)
 
 
 class Parameter(NamedTuple):
@@ -19,34 +24,57 @@ class Parameter(NamedTuple):
 
 
 class Family(ABC):
-    """Components with conjugate priors. Per-subject arrays are (L, n), and q holds a factor for each site.
+    """K components, perhaps after a point mass. Per-subject arrays are (L, n), and q holds a factor for each site.
+
+    Methods that take responsibilities r expect them to be multiplied by the rows' weights already.
 
     Attributes:
         priors: the prior of each site, in the user's units.
+        options: a value for each of `default_options`.
     """
 
     name: ClassVar[str]
-    default_classes: ClassVar[int]
+    default_classes: ClassVar[int] = 2
     point_masses: ClassVar[int] = 0  # 1 if class 0 is a point mass at zero
-    ordered_site: ClassVar[str]  # the site whose entries put the other classes in order
+    without_point_mass: ClassVar[str | None] = None  # the family that this one is with no class 0
+    support: ClassVar[Support] = REAL
+    ordered_site: ClassVar[str]  # the components' means
+    spread_site: ClassVar[str | None] = None  # what sets their variances, if anything does
     parameters: ClassVar[dict[str, Parameter]]
+    default_options: ClassVar[dict[str, float]] = {}  # positive constants that the user may set
 
-    def __init__(self, priors: Factors) -> None:
+    def __init__(self, priors: Factors, options: Mapping[str, float] | None = None) -> None:
         self.priors = priors
+        self.options = self.default_options | dict(options or {})
+
+    @classmethod
+    def with_regression(cls) -> type["Family"]:
+        """Return the form of this family whose means scalars can shift."""
+        return cls
+
+    @property
+    def n_components(self) -> int:
+        """K."""
+        return len(self.priors[self.ordered_site].mean)
 
     @property
     def n_classes(self) -> int:
         """L, which counts the point mass."""
-        return self.point_masses + len(self.priors[self.ordered_site].mean)
+        return self.point_masses + self.n_components
+
+    @property
+    def class_sites(self) -> list[str]:
+        """The sites that have an entry for each component."""
+        return [site for site, prior in self.priors.items() if prior.mean.ndim]
 
     def to(self, device: torch.device | str) -> Self:
         """Return the family with its priors on a device."""
-        return type(self)({site: prior.to(device) for site, prior in self.priors.items()})
+        return type(self)({site: prior.to(device) for site, prior in self.priors.items()}, self.options)
 
     def labels(self, site: str) -> list[str]:
         """Return the names of a site's entries, such as `mu[0]`. The index is the class."""
         label = self.parameters[site].label
-        if not self.priors[site].mean.ndim:
+        if site not in self.class_sites:
             return [label]
         return [f"{label}[{cls}]" for cls in range(self.point_masses, self.n_classes)]
 
@@ -55,47 +83,79 @@ class Family(ABC):
         order = q[self.ordered_site].mean.argsort(stable=True) + self.point_masses
         return torch.cat([order.new_zeros(self.point_masses), order])
 
+    def start(self, r: Tensor, rows: Rows) -> Factors:
+        """Return factors fitted roughly to given responsibilities."""
+        q = self.priors
+        statistics = self.statistics(q, r, rows)
+        for _ in range(3):
+            q = self.targets(q, statistics)
+        return q
+
+    def simulate(
+        self, draws: Mapping[str, np.ndarray], classes: np.ndarray, rows: Rows, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return responses, (S, n), for S draws of each site and of the classes, (S, n)."""
+        values = {site: torch.from_numpy(draws[site]).unsqueeze(1) for site in self.priors}
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(rng.integers(1 << 62)))
+            y = self.observation(values, torch.from_numpy(classes), rows).sample().numpy()
+        return y.clip(max=1e18).astype(np.int64) if self.support.is_count else y
+
     @classmethod
     @abstractmethod
-    def for_response(cls, y: np.ndarray, n_classes: int) -> Self:
-        """Return the family with priors that are diffuse on the scale of y."""
-
-    @classmethod  # noqa: B027
-    def check_response(cls, y: np.ndarray) -> None:
-        """Raise `InputError` if a finite y is impossible under the family."""
+    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Factors:
+        """Return priors that are diffuse on the scale of y, with a spread for each component if asked."""
 
     @abstractmethod
-    def observation(self, draws: Mapping[str, Tensor], classes: Tensor) -> Any:
+    def observation(self, draws: Mapping[str, Tensor], classes: Tensor, rows: Rows) -> Any:
         """Return the Pyro distribution of y, given each site's value and the subjects' classes."""
 
     @abstractmethod
-    def expected_log_density(self, q: Factors, y: Tensor) -> Tensor:
+    def expected_log_density(self, q: Factors, rows: Rows) -> Tensor:
         """Return E log f_l(y_i), (L, n)."""
 
     @abstractmethod
-    def log_predictive(self, q: Factors, y: Tensor) -> Tensor:
-        """Return log E f_l(y_i), (L, n)."""
+    def log_predictive(self, q: Factors, covariance: Tensor, rows: Rows) -> Tensor:
+        """Return log E f_l(y_i), (L, n), with q's means and this covariance of the sites' k locations."""
 
     @abstractmethod
-    def statistics(self, responsibilities: Tensor, y: Tensor) -> Tensor:
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> Tensor:
         """Return the sums over subjects that `targets` needs."""
 
     @abstractmethod
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
-        """Return the best factor for each site, with all the others held at q."""
+        """Return where a natural-gradient step of size 1 takes each site, with all the others held at q."""
 
     @abstractmethod
-    def scores(self, q: Factors, y: Tensor) -> Tensor:
-        """Return the derivatives of E log f_l(y_i) in the sites' k locations, (k, L, n)."""
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Return the derivatives of E log f in the k locations, (k, L, n), and minus the Hessian of Σ r E log f."""
 
     @abstractmethod
-    def information(self, q: Factors, statistics: Tensor) -> Tensor:
-        """Return minus the bound's Hessian in the locations, with the responsibilities held, (k, k)."""
-
-    @abstractmethod
-    def log_density(self, draws: Mapping[str, Tensor], y: Tensor) -> Tensor:
+    def log_density(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
         """Return log f_l(y_i) for S draws of each site, (L, S, n)."""
 
-    @abstractmethod
-    def simulate(self, draws: Mapping[str, np.ndarray], classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return responses, (S, n), for S draws of each site and of the classes, (S, n)."""
+    def _marginal_factors(self, q: Factors, covariance: Tensor) -> Factors:
+        variances = covariance.diagonal()
+        return {site: q[site].with_location_variance(variances[span]) for site, span in spans(self.priors).items()}
+
+    def _with_point_mass(self, log_densities: Tensor, y: Tensor) -> Tensor:
+        """Turn the components' log densities, (K, …, n), into the classes'."""
+        if not self.point_masses:
+            return log_densities
+        if not self.support.is_count:
+            log_densities = log_densities.masked_fill(y == 0, -torch.inf)
+        return torch.cat([torch.zeros_like(log_densities[:1]).masked_fill(y > 0, -torch.inf), log_densities])
+
+
+def pick(values: Tensor, components: Tensor) -> Tensor:
+    """Return each subject's entry of per-component values, (…, K), under any of Pyro's batch shapes."""
+    from pyro.ops.indexing import Vindex
+
+    return Vindex(values)[..., components]
+
+
+def moments(rows: Rows) -> tuple[float, float]:
+    """Return the mean and the variance of y."""
+    y, weights = rows._response.numpy(), None if rows.weights is None else rows.weights.numpy()
+    mean = np.average(y, weights=weights)
+    return float(mean), float(np.average((y - mean) ** 2, weights=weights))

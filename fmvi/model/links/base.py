@@ -27,10 +27,16 @@ class Link(ABC):
     """A map from L − 1 linear predictors to L class probabilities. Classes lie along the first axis."""
 
     name: str
+    is_joint = True  # if not, E log p is a sum of integrals in one dimension, and the rule's nodes are (1, Q)
+    has_reference = False  # whether each η is a difference from class 0, so that any class could take its place
 
     @abstractmethod
     def log_probabilities(self, eta: Tensor) -> Tensor:
         """Return log p, (L, …), from η, (L − 1, …)."""
+
+    @abstractmethod
+    def predictors(self, probabilities: Tensor) -> Tensor:
+        """Return the η that gives these probabilities."""
 
     @abstractmethod
     def expect(self, mean: Tensor, variance: Tensor, nodes: Tensor, weights: Tensor) -> ExpectedGate:

@@ -10,9 +10,13 @@ class Logit(Link):
     """p = softmax(0, η₁, …): each η is the log odds of its class against class 0."""
 
     name = "logit"
+    has_reference = True
 
     def log_probabilities(self, eta: Tensor) -> Tensor:
         return _with_reference(eta).log_softmax(0)
+
+    def predictors(self, probabilities: Tensor) -> Tensor:
+        return (probabilities[1:] / probabilities[0]).log()
 
     def expect(self, mean: Tensor, variance: Tensor, nodes: Tensor, weights: Tensor) -> ExpectedGate:
         sd = variance.sqrt()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmvi.design.design import Design
+from fmvi.design.term import FunctionTerm
 from fmvi.model.priors.base import Prior
 from fmvi.model.priors.tree import TreeBuilder
 
@@ -27,9 +28,13 @@ class AdaptivePrior(Prior):
     scale: float = 10.0
 
     def cover_terms(self, design: Design, tree: TreeBuilder) -> None:
-        terms = [(term.octaves, np.arange(span.start, span.stop)) for term, span in design.spans()]
-        scalars = [column for octaves, columns in terms if octaves is None for column in columns]
-        curves = [(octaves, columns) for octaves, columns in terms if octaves is not None]
+        scalars, curves = [], []
+        for term, span in design.spans():
+            columns = np.arange(span.start, span.stop)
+            if isinstance(term, FunctionTerm):
+                curves += [(term.octaves[part], columns[part]) for part in term.parts]
+            else:
+                scalars += list(columns)
         if scalars:
             # An exponential variance does not pile up at zero: a few weak scalars are not shrunk to nothing.
             variance = tree.add_node(1.0, rate=SCALAR_SCALE**-2, start=1 / len(scalars))

@@ -66,7 +66,8 @@ class PrecisionTree:
     """A prior on P coefficients with G nodes. Each class has nodes of its own, so values are (…, G).
 
     Attributes:
-        precision, node_of_column: (P,). The index G stands for no node.
+        precision: (P,), or (L − 1, P) if the classes differ.
+        node_of_column: (P,). The index G stands for no node.
         shape, rate, parent, depth, start: (G,). The index G stands for no parent.
     """
 
@@ -103,7 +104,7 @@ class PrecisionTree:
     @cached_property
     def posterior_shape(self) -> Tensor:
         """The shape of each node's conditional, which does not depend on the data, (G,)."""
-        return self._shape_from_nodes + self._sum_over_columns(torch.full_like(self.precision, 0.5))
+        return self._shape_from_nodes + self._sum_over_columns(self.precision.new_full(self.node_of_column.shape, 0.5))
 
     def kl(self, beta: GaussianFactor, nodes: GammaFactor) -> Tensor:
         """Return the KL divergence of q(β) q(nodes) from the prior."""

@@ -1,23 +1,28 @@
-"""A point mass at zero, then Poissons with λ_l ~ Gamma(a, b)."""
+"""Poissons with λ_l ~ Gamma(a_l, b_l), perhaps after a point mass at zero."""
 
 import numpy as np
 from scipy import special
 
 from fmvi.model.factors import Factors, GammaFactor, double
+from fmvi.model.rows import Rows
+from fmvi.model.specification import Specification
 from fmvi.reference.components import Components, Draws, draw_in_order, gamma_kl
 
 
-class ZimpComponents(Components):
+class PoissonComponents(Components):
     """q(λ_l) = Gamma(A_l, B_l)."""
 
-    def __init__(self, priors: Factors, y: np.ndarray) -> None:
-        super().__init__(priors, y)
+    def __init__(self, specification: Specification, rows: Rows) -> None:
+        super().__init__(specification, rows)
         self.a, self.b = self.priors["rate"]
-        self.log_factorial = special.gammaln(y + 1)[..., None, :]
-        self.point_mass = np.where(y == 0, 0.0, -np.inf)[..., None, :]
+        self.first = specification.family.point_masses
+        self.exposure = np.ones(len(rows)) if rows.exposure is None else rows.exposure.numpy()
+        self.level = (self.y * np.log(self.exposure) - special.gammaln(self.y + 1))[..., None, :]
+        self.point_mass = np.where(self.y == 0, 0.0, -np.inf)[..., None, :]
 
     def update(self, r: np.ndarray, q: np.ndarray | None) -> np.ndarray:
-        return np.log(np.concatenate([self.a + r[1:] @ self.y, self.b + r[1:].sum(axis=1)]))
+        r = r[self.first :]
+        return np.log(np.concatenate([self.a + r @ self.y, self.b + r @ self.exposure]))
 
     def expected_log_density(self, q: np.ndarray) -> np.ndarray:
         shape, rate = np.exp(q).reshape(2, -1)
@@ -34,12 +39,16 @@ class ZimpComponents(Components):
         return self._log_density(np.log(draws["rate"]), draws["rate"])
 
     def draw(self, members: np.ndarray, draws: Draws, rng: np.random.Generator) -> Draws:
-        a = (self.a + np.sum(members[:, 1:] * self.y[..., None, :], axis=2)).T
-        b = (self.b + members[:, 1:].sum(axis=2)).T
+        members = members[:, self.first :]
+        a, b = (self.a + np.sum(members * self.y[..., None, :], axis=2)).T, (self.b + members @ self.exposure).T
+        if not self.ordered:
+            return {"rate": (rng.gamma(a) / b).T.clip(min=1e-300)}
         lower = (lambda k, x: special.gammainc(a[k], b[k] * x), lambda k, p: special.gammaincinv(a[k], p) / b[k])
         upper = (lambda k, x: special.gammaincc(a[k], b[k] * x), lambda k, p: special.gammainccinv(a[k], p) / b[k])
         return {"rate": draw_in_order(draws["rate"], 0.0, lower, upper, rng)}
 
     def _log_density(self, log_rate: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        poisson = self.y[..., None, :] * log_rate[..., None] - rate[..., None] - self.log_factorial
-        return np.concatenate([np.broadcast_to(self.point_mass, poisson[..., :1, :].shape), poisson], axis=-2)
+        poisson = self.y[..., None, :] * log_rate[..., None] - rate[..., None] * self.exposure + self.level
+        return np.concatenate(
+            [np.broadcast_to(self.point_mass, poisson[..., :1, :].shape)] * self.first + [poisson], -2
+        )

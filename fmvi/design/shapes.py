@@ -1,0 +1,69 @@
+"""Smooth functions of a covariate's value: a straight line, then ever rougher bends."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.interpolate import BSpline
+
+from fmvi.design.bases import CubicBSplines
+
+EVEN_SHARE = 0.1  # of the measure under which the shapes are orthogonal: it keeps them tame where data are few
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Cubic splines on the training range, less the constant. Values outside that range are clamped to it.
+
+    They are uncorrelated in the training sample, so a straight effect needs the first alone, and they diagonalise
+    the roughness penalty (Demmler and Reinsch, 1975). The k-th has an sd of 1 / k.
+
+    Attributes:
+        knots: from 0 to 1, which stand for `low` and `high`.
+        coefficients: of the B-splines, (splines, shapes).
+    """
+
+    low: float
+    high: float
+    knots: np.ndarray
+    coefficients: np.ndarray
+
+    @classmethod
+    def learn(cls, sample: np.ndarray, low: float, high: float, n_splines: int) -> "Shapes":
+        """Return the shapes for a sample of values that lie between `low` and `high`."""
+        high = high if high > low else low + max(abs(low), 1.0)
+        u, even = (sample - low) / (high - low), np.linspace(0, 1, n_splines - 2)
+        # Knots follow the data, but never meet.
+        basis = CubicBSplines.on_knots(0.2 * even + 0.8 * np.concatenate([[0], np.quantile(u, even[1:-1]), [1]]))
+        spread = np.interp(np.linspace(0, 1, 8 * n_splines), even, basis.knots)
+        at_data, at_even = basis(u), basis(spread)
+        gram = (1 - EVEN_SHARE) * at_data.T @ at_data / len(u) + EVEN_SHARE * at_even.T @ at_even / len(spread)
+        ones = np.ones(n_splines)
+        line = basis.centres - ones @ gram @ basis.centres
+        bends = linalg.eigh(basis.penalty(), gram)[1][:, 2:]
+        coefficients = np.column_stack([line / np.sqrt(line @ gram @ line), bends]) / np.arange(1, n_splines)
+        return cls(float(low), float(high), basis.knots, coefficients)
+
+    @property
+    def size(self) -> int:
+        """The number of shapes."""
+        return self.coefficients.shape[1]
+
+    @property
+    def octaves(self) -> np.ndarray:
+        """The line, then 2, 4, 8, … ever rougher shapes."""
+        return np.log2(np.arange(1, self.size + 1)).astype(int)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return each shape at each value, (…, size)."""
+        return self._splines((values.clip(self.low, self.high) - self.low) / (self.high - self.low))
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Return each shape's derivative, (…, size), which is zero beyond the training range."""
+        u = (values - self.low) / (self.high - self.low)
+        return self._splines(u.clip(0, 1), nu=1) * ((np.abs(u - 0.5) <= 0.5) / (self.high - self.low))[..., None]
+
+    @cached_property
+    def _splines(self) -> BSpline:
+        return CubicBSplines.on_knots(self.knots).combination(self.coefficients)

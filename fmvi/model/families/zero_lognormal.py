@@ -1,0 +1,31 @@
+"""A point mass at zero, then log-normal components."""
+
+from typing import Any
+
+from torch import Tensor
+
+from fmvi.model.factors import LOG_TWO_PI
+from fmvi.model.families.base import Parameter
+from fmvi.model.families.general import GeneralFamily
+from fmvi.model.families.support import POSITIVE
+
+
+class ZeroLognormalFamily(GeneralFamily):
+    """Class 0 is the zeros. In the others y has the mean mean_l, and log y is normal with the sd sigma."""
+
+    name = "zero_lognormal"
+    point_masses = 1
+    support = POSITIVE
+    ordered_site = "mean"
+    spread_site = "sigma"
+    parameters = {"mean": Parameter("mean"), "sigma": Parameter("sigma")}
+    log_spread_prior = (-0.5, 1.0)
+
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+        variance = (2 * s).exp()
+        return -0.5 * (y.log() - u + variance / 2).square() / variance - (s + y.log() + LOG_TWO_PI / 2)
+
+    def component(self, u: Tensor, s: Tensor) -> Any:
+        from pyro.distributions import LogNormal
+
+        return LogNormal(u - (2 * s).exp() / 2, s.exp())

@@ -1,0 +1,109 @@
+"""Tables of weight functions, surfaces and smooth effects, with their bands."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fmvi.data.arrays import as_vector
+from fmvi.design.design import Design
+from fmvi.design.term import FunctionTerm
+from fmvi.errors import InputError, look_up
+from fmvi.results.marginals import check_level
+from fmvi.results.posterior import Posterior
+from fmvi.results.summary import against
+
+BAND_DRAWS = 4000
+CHUNK_POINTS = 1024
+
+
+def find_function(design: Design, name: str, method: str) -> FunctionTerm:
+    """Return the term that `Fit`'s method of this name should tabulate."""
+    term = design.functions.get(name) if isinstance(name, str) else None
+    if term is not None and term.shown_by != method:
+        raise InputError(f"{name!r} was fitted as a {term.kind} term. See it with fit.{term.shown_by}({name!r}).")
+    offered = {name: term for name, term in design.functions.items() if term.shown_by == method}
+    return look_up(offered, name, "smooth scalar" if method == "smooth" else "curve")
+
+
+def mesh_with(default: dict[str, np.ndarray], given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return the default values of a function's arguments, less those that were given. An image's t is a list."""
+    given = {name: values for name, values in given.items() if values is not None}
+    if "t" in given and "t" not in default:
+        t = given.pop("t")
+        if not hasattr(t, "__len__") or len(t) != len(default):
+            raise InputError(f"t must have a list of points for each of the image's {len(default)} axes.")
+        given = dict(zip(default, t, strict=True))
+    return default | {name: as_vector(np.atleast_1d(values), name) for name, values in given.items()}
+
+
+def all_points(mesh: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return every combination of the arguments' values, (m, arguments). The last varies fastest."""
+    return np.column_stack([values.ravel() for values in np.meshgrid(*mesh.values(), indexing="ij")])
+
+
+def long_table(mesh: Mapping[str, np.ndarray], classes: np.ndarray, values: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Return a row for each class and point."""
+    points = all_points(mesh)
+    arguments = dict(zip(mesh, np.tile(points, (len(classes), 1)).T, strict=True))
+    return pd.DataFrame(arguments | {"cls": classes.repeat(len(points))} | dict(values))
+
+
+@dataclass(frozen=True)
+class Function:
+    """The posterior of one term's function, for each class against a reference."""
+
+    design: Design
+    posterior: Posterior
+    term: FunctionTerm
+    reference: int
+
+    def table(self, given: Mapping[str, Any], level: float, simultaneous: bool) -> pd.DataFrame:
+        """Return the arguments, then cls, mean, lower and upper."""
+        check_level(level)
+        mesh, (classes, _) = mesh_with(self.term.mesh(), given), against(self.posterior, self.reference)
+        mean, lower, median, upper = self._pointwise(all_points(mesh), level)
+        if simultaneous:
+            stretch = self._stretch(level)[:, None]
+            lower, upper = median + stretch * (lower - median), median + stretch * (upper - median)
+        return long_table(mesh, classes, {"mean": mean.ravel(), "lower": lower.ravel(), "upper": upper.ravel()})
+
+    def regions(self, level: float) -> pd.DataFrame:
+        """Return a row for each connected set of points where the simultaneous band leaves out zero."""
+        from scipy import ndimage
+
+        mesh, rows = self.term.mesh(), []
+        for cls, table in self.table({}, level, simultaneous=True).groupby("cls"):
+            for sign, excluded in (("+", table["lower"] > 0), ("-", table["upper"] < 0)):
+                patches, _ = ndimage.label(excluded.to_numpy().reshape([len(values) for values in mesh.values()]))
+                for box in ndimage.find_objects(patches):
+                    ends = [
+                        end for values, span in zip(mesh.values(), box, strict=True) for end in values[span][[0, -1]]
+                    ]
+                    rows.append([cls, sign, *ends])
+        columns = ["cls", "sign", *(f"{name}_{end}" for name in mesh for end in ("from", "to"))]
+        return pd.DataFrame(rows, columns=columns).sort_values(["cls", columns[-2]], ignore_index=True)
+
+    def _pointwise(self, points: np.ndarray, level: float) -> np.ndarray:
+        """Return the mean, the lower end, the median and the upper end, (4, classes, m)."""
+        (_, mixing), parts = against(self.posterior, self.reference), []
+        for chunk in np.split(points, range(CHUNK_POINTS, len(points), CHUNK_POINTS)):
+            marginals = self.posterior.gate_marginals(self.design.function_contrasts(self.term, chunk), mixing)
+            quantiles = marginals.quantiles(np.array([(1 - level) / 2, 0.5, (1 + level) / 2]))
+            parts.append(np.vstack([marginals.mean, quantiles]).reshape(4, len(mixing), len(chunk)))
+        return np.concatenate(parts, axis=2)
+
+    def _stretch(self, level: float) -> np.ndarray:
+        """Return how much each class's pointwise band must widen to hold this share of whole functions."""
+        points, span = all_points(self.term.mesh()), self.design.span_of(self.term)
+        _, lower, median, upper = self._pointwise(points, level)
+        draws = against(self.posterior, self.reference)[1] @ self.posterior.gate_draws(BAND_DRAWS)[..., span]
+        functions, worst = self.term.functions(points) * self.design.gain[span], np.zeros(draws.shape[:2])
+        for start in range(0, len(points), CHUNK_POINTS):
+            part = slice(start, start + CHUNK_POINTS)
+            offsets = draws @ functions[part].T - median[:, part]
+            room = np.where(offsets > 0, (upper - median)[:, part], (median - lower)[:, part])
+            worst = np.maximum(worst, (np.abs(offsets) / np.where(room > 0, room, np.inf)).max(axis=2))
+        return np.quantile(worst, level, axis=0).clip(min=1)

@@ -1,0 +1,50 @@
+"""The table of parameters."""
+
+import numpy as np
+import pandas as pd
+
+from fmvi.errors import InputError, whole_number
+from fmvi.model.encoder import Encoder
+from fmvi.model.families.base import SLOPE
+from fmvi.model.layout import spans
+from fmvi.model.names import gate_coefficients, slope_coefficients
+from fmvi.results.marginals import Marginals, normal_marginals
+from fmvi.results.posterior import Posterior
+
+
+def summary_table(encoder: Encoder, posterior: Posterior, level: float, interval: str, reference: int) -> pd.DataFrame:
+    """Do the work of `Fit.summary`."""
+    family = posterior.family
+    parts = [(posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
+    if encoder.regression is not None:
+        parts.append(_regressions(encoder, posterior))
+    (names, contrasts), (classes, mixing) = gate_coefficients(encoder, family), against(posterior, reference)
+    parts.append((posterior.gate_marginals(contrasts, mixing), [f"{name}[{cls}]" for cls in classes for name in names]))
+
+    def table(marginals: Marginals, labels: list[str]) -> pd.DataFrame:
+        lower, upper = marginals.interval(level, interval)
+        return pd.DataFrame({"mean": marginals.mean, "sd": marginals.sd, "lower": lower, "upper": upper}, index=labels)
+
+    return pd.concat([table(*part) for part in parts])
+
+
+def against(posterior: Posterior, reference: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the other classes, and the map from the linear predictors to theirs against the reference class."""
+    n_classes = posterior.family.n_classes
+    if whole_number(reference, "reference", least=0) >= n_classes:
+        raise InputError(f"reference is {reference}, but the classes are 0 to {n_classes - 1}.")
+    if reference and not posterior.link.has_reference:
+        raise InputError(f"The {posterior.link.name} link has no reference class. Fit with link='logit' to choose one.")
+    classes, predictors = np.delete(np.arange(n_classes), reference), np.eye(n_classes)[:, 1:]
+    return classes, predictors[classes] - predictors[reference]
+
+
+def _regressions(encoder: Encoder, posterior: Posterior) -> tuple[Marginals, list[str]]:
+    family, (mean, covariance) = posterior.family, posterior.location_moments()
+    (names, contrasts), positions = slope_coefficients(encoder, family), spans(family.priors)
+    identity = np.eye(family.n_components)
+    combinations = np.zeros((len(identity) * len(names), len(mean)))
+    combinations[:, positions[family.ordered_site]] = np.kron(identity, contrasts[:, :1])
+    combinations[:, positions[SLOPE]] = np.kron(identity, contrasts[:, 1:])
+    marginals = normal_marginals(combinations @ mean, np.sqrt(np.vecdot(combinations @ covariance, combinations)))
+    return marginals, [f"{name}[{cls}]" for cls in range(family.point_masses, family.n_classes) for name in names]
