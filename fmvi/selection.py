@@ -11,6 +11,7 @@ from fmvi.data.data import Data, require_data
 from fmvi.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
+from fmvi.results.outcome import count_empty
 
 TIE_ERRORS = 2.0  # a gap of fewer standard errors is a tie
 TIE_NATS = 4.0  # and so is a gap this small, whose standard error is not to be trusted
@@ -23,7 +24,7 @@ class Choice:
     Attributes:
         n_classes, fit: the number chosen, and its fit.
         table: `compare`'s table by number of classes, with each fit's `elbo`, and which was `chosen`.
-        fits: every fit, by number of classes.
+        fits: the fits in the table, by number of classes.
     """
 
     n_classes: int
@@ -44,8 +45,9 @@ def choose_classes(
 ) -> Choice:
     """Fit 1 to `max_classes` classes, and choose the fewest that predict about as well as the best.
 
-    That is within two standard errors of it, or 4 nats. One class of "zimp" or "zinb" is their family with no point
-    mass. The other families with a point mass start at two classes, and labels may call for more.
+    That is within two standard errors of it, or 4 nats. A fit that leaves a component empty has fewer classes than it
+    claims, and is left out. One class of "zimp" or "zinb" is their family with no point mass. The other families with
+    a point mass start at two classes, and labels may call for more.
 
     Args:
         criterion: "auto", "loo" or "cv", as `compare`'s method.
@@ -59,13 +61,15 @@ def choose_classes(
         raise InputError("Priors on particular classes fix their number. Leave them out, or use fmvi.compare.")
     kind, known = model._kind, -1 if data.labels is None else int(data.labels.max(initial=-1))
     fewest = max(known + 1, 1 + kind.point_masses * (kind.without_point_mass is None or known >= 0))
-    fits = {}
+    fits: dict[int, Fit] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         for n_classes in range(fewest, whole_number(max_classes, "max_classes", least=fewest) + 1):
             family = model.family if n_classes > kind.point_masses else kind.without_point_mass
             arguments: dict[str, Any] = {"family": family, "n_classes": n_classes}
-            fits[n_classes] = Mixture(**vars(model) | arguments).fit(data, seed=seed, **options)
+            fit = Mixture(**vars(model) | arguments).fit(data, seed=seed, **options)
+            if not fits or not count_empty(fit._record.class_sizes, fit._posterior.family.point_masses):
+                fits[n_classes] = fit
 
     table, doubts = rank(fits, data, criterion, folds, seed)
     table = table.sort_index().rename_axis("n_classes")

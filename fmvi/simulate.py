@@ -91,7 +91,8 @@ def eeg(n: int = 96, n_active: int = 3, *, seed: int = 0) -> Simulation:
     """Simulate in the shape of the paper's EEG study: 2 scalars, and 14 spectra of 45 frequencies from 4 to 15 Hz.
 
     Each spectrum is standardised, and neighbouring electrodes are correlated. `n_active` of them, spaced evenly, each
-    add an sd of 1 to the log odds of responding. The scalars `sex` and `chronic` have no effect.
+    add an sd of 1 to the log odds of responding. The scalars `sex` and `chronic` have no effect. The classes are
+    about those that the paper finds: means of 0.9 and 11.5, and an sd of 4.
     """
     rng, hertz = np.random.default_rng(seed), np.linspace(4, 15, 45)
     n, n_active = whole_number(n, "n", least=2), whole_number(n_active, "n_active", least=0)
@@ -104,7 +105,7 @@ def eeg(n: int = 96, n_active: int = 3, *, seed: int = 0) -> Simulation:
         shape = np.sin(2 * np.pi * (hertz - 4) / 11 + number) * (number in active)
         curves[name], weights[name] = Curves(spectra, hertz), shape / (np.trapezoid(spectra * shape, hertz).std() or 1)
     scalars = {"sex": rng.choice(["female", "male"], n), "chronic": rng.choice(["no", "yes"], n)}
-    return _application("normal", (0.0, 0.0), curves, weights, scalars, rng)
+    return _application("normal", (0.9, 11.5, 4.0), curves, weights, scalars, rng)
 
 
 def herd(n: int = 258, *, seed: int = 0) -> Simulation:
@@ -135,7 +136,7 @@ def herd(n: int = 258, *, seed: int = 0) -> Simulation:
 
 def _application(
     family: str,
-    rates: tuple[float, float],
+    components: tuple[float, ...],
     curves: dict[str, Curves],
     weights: dict[str, np.ndarray],
     scalars: dict[str, Any],
@@ -148,7 +149,7 @@ def _application(
     intercepts = shifts - eta.mean(axis=0)
     parameters = {f"intercept[{cls}]": float(value) for cls, value in enumerate(intercepts, start=1)}
     eta = np.pad(eta + intercepts, [(0, 0), (1, 0)])
-    return _draw(family, rates, eta, scalars, curves, parameters, functions, rng)
+    return _draw(family, components, eta, scalars, curves, parameters, functions, rng)
 
 
 def _respond(
@@ -175,12 +176,14 @@ def _respond(
         effects = SCALAR_EFFECTS[name] * multiple
         eta[:, 1:] += np.outer(column, effects)
         parameters |= {f"{name}[{cls}]": float(effect) for cls, effect in enumerate(effects, start=1)}
-    return _draw(family, rates, eta, scalars, curves, parameters, functions, rng)
+    return _draw(
+        family, (0.0, 9.0, 18**0.5) if family == "normal" else rates, eta, scalars, curves, parameters, functions, rng
+    )
 
 
 def _draw(
     family: str,
-    rates: tuple[float, float],
+    components: tuple[float, ...],
     eta: np.ndarray,
     scalars: dict[str, Any],
     curves: dict[str, Curves],
@@ -188,12 +191,12 @@ def _draw(
     functions: dict[str, np.ndarray],
     rng: np.random.Generator,
 ) -> Simulation:
+    """Draw classes and responses. `components` are two means and an sd, or two rates."""
     probabilities = special.softmax(eta, axis=1)
     classes = (eta + rng.gumbel(size=eta.shape)).argmax(axis=1)
     if family == "normal":
-        y = rng.normal(9.0 * classes, 18**0.5)
-        components = {"mu[0]": 0.0, "mu[1]": 9.0, "sigma": 18**0.5}
+        y, names = rng.normal(np.array(components)[classes], components[2]), ["mu[0]", "mu[1]", "sigma"]
     else:
-        y = rng.poisson(np.array([0.0, *rates])[classes]).astype(float)
-        components = {"rate[1]": rates[0], "rate[2]": rates[1]}
-    return Simulation(Data(y, scalars, curves), classes, probabilities, components | parameters, functions)
+        y, names = rng.poisson(np.array([0.0, *components])[classes]).astype(float), ["rate[1]", "rate[2]"]
+    parameters = dict(zip(names, components, strict=True)) | parameters
+    return Simulation(Data(y, scalars, curves), classes, probabilities, parameters, functions)

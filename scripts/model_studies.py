@@ -55,7 +55,8 @@ def eeg(seed: int) -> Scores:
     scores = {}
     for n in (96, 1000):
         truth = fmvi.simulate.eeg(n, seed=seed)
-        curves = fmvi.Mixture().fit(truth.data).importance().query("kind == 'curve'")
+        fit = fmvi.Mixture().fit(truth.data)
+        curves = fit.importance().query("kind == 'curve'")
         matters = np.array([truth.weight_functions[name].any() for name in curves.index])
         scores[f"n = {n}: idle curves called active"] = (curves["verdict"][~matters] == "active").mean()
         scores[f"n = {n}: active curves called active"] = (curves["verdict"][matters] == "active").mean()
@@ -63,8 +64,14 @@ def eeg(seed: int) -> Scores:
         scores[f"n = {n}: the three rank first"] = matters[:3].all()
 
         data = fmvi.simulate.eeg(n + HELD_OUT, n_active=0, seed=seed).data
-        full, plain = (fmvi.Mixture(gate=gate).fit(data[:n]).log_likelihood(data[n:]).mean() for gate in (None, []))
-        scores[f"n = {n}: none matters, held-out nats lost"] = plain - full
+        full, plain = fmvi.Mixture().fit(data[:n]), fmvi.Mixture(gate=[]).fit(data[:n])
+        lost = plain.log_likelihood(data[n:]) - full.log_likelihood(data[n:])
+        scores[f"n = {n}: none matters, held-out nats lost"] = lost.mean()
+        scores[f"n = {n}: none matters, curves called active"] = (full.importance()["verdict"] == "active")[
+            [*data.curves]
+        ].mean()
+        # With a class lost there is no gate, and the figures above would be easy to meet.
+        scores[f"n = {n}: fits that lost a class"] = np.mean([f.class_shares.min() < 0.05 for f in (fit, full)])
     return scores
 
 

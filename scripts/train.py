@@ -20,7 +20,7 @@ def load_data(family: str, simulate: int | None, seed: int) -> tuple[fmvi.Data, 
 
 def parser() -> argparse.ArgumentParser:
     flags = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
-    flags.add_argument("--family", default="normal", help="normal or zimp")
+    flags.add_argument("--family", default="normal", help="normal, or zimp on simulated counts")
     flags.add_argument("--classes", type=int, help="the number of classes, if not the family's default")
     flags.add_argument("--prior", default="adaptive", help="adaptive, normal, student_t or cauchy")
     flags.add_argument("--n-basis", type=int, default=fmvi.Linear().n_basis, help="B-splines for each curve")

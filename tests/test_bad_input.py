@@ -8,6 +8,7 @@ import fmvi
 from fmvi import Curves, Data, Mixture
 
 Y = [0.0, 1.0, 2.0, 9.0]
+WITH_CURVE = Data(Y, curves={"x": Curves(np.eye(4))})
 STRICT = Mixture(missing="refuse")
 FAULTS = {
     "y has 4 rows, but scalar 'z' has 3": lambda: Data(Y, {"z": [1, 2, 3]}),
@@ -65,6 +66,27 @@ FAULTS = {
     "Unknown option 'epochs'": lambda: Mixture().fit(Data(Y), epochs=3),
     "Lightning refused": lambda: Mixture().fit(Data(Y), accelerator="abacus"),
     "optimizer must make a torch optimiser": lambda: Mixture().fit(Data(Y), optimizer="adam"),
+    r"weights is negative \(-1\) at row 1": lambda: Data(Y, weights=[1, -1, 1, 1]),
+    "do not scale them": lambda: Mixture().fit(Data(Y, weights=[0.25] * 4)),
+    "weights that are whole numbers": lambda: Mixture().fit(Data(Y, weights=[1.5] * 4), "gibbs"),
+    "exposure is for counts": lambda: Mixture().fit(Data(Y, exposure=[1] * 4)),
+    "labels holds 2 at row 3, but the classes are 0 to 1": lambda: Mixture().fit(Data(Y, labels=[0, 1, None, 2])),
+    "Labels are the classes' numbers": lambda: Data(Y, labels=list("abab")),
+    "label 0 at row 1 is impossible": lambda: Mixture("zimp").fit(Data(Y, labels=[0, 0, None, None])),
+    "variance is its mean": lambda: Mixture("zimp", variance="by_class"),
+    "Unknown scalar in regress: 'z'": lambda: Mixture(regress=["z"]).fit(Data(Y)),
+    "Unknown covariate in gate: 'z'": lambda: Mixture(gate=["z"]).fit(Data(Y)),
+    "Unknown name in parameter_priors: 'mu.2.'": lambda: Mixture(parameter_priors={"mu[2]": (0, 1)}).fit(Data(Y)),
+    "prior mean of 'sigma' must be above zero": lambda: Mixture(parameter_priors={"sigma": (0, 1)}).fit(Data(Y)),
+    "add up to 1": lambda: fmvi.ProbabilityPrior({}, [0.5, 0.6]),
+    "Unknown basis 'cosine'": lambda: fmvi.Linear(basis="cosine"),
+    "must be a power of 2": lambda: Mixture(terms={"x": fmvi.Linear(5, basis="haar")}).fit(WITH_CURVE),
+    "knot 9 is outside": lambda: Mixture(terms={"x": fmvi.Linear(knots=[1, 9])}).fit(WITH_CURVE),
+    "Smooth is for numeric scalars": lambda: Mixture(terms={"x": fmvi.Smooth()}).fit(WITH_CURVE),
+    "row 1 has 2 values, but 1 times": lambda: Curves.from_ragged([[1], [1, 2]], [[1], [1]]),
+    "no column 'day'": lambda: Curves.from_long({"id": [1], "value": [1]}, t="day"),
+    "both are text, or both numbers": lambda: Curves.from_long({"id": [1], "t": [0], "value": [1]}, ids=["1"]),
+    "do not compare": lambda: fmvi.compare([Mixture(), Mixture("zimp")], Data(Y)),
     "validation set: The fit needs the scalar 'z'": lambda: Mixture().fit(Data(Y, {"z": Y}), validation=Data(Y)),
 }
 
@@ -95,6 +117,9 @@ def test_faults_in_questions_to_a_fit_are_named(data, fit):
         "log_likelihood needs the response": lambda: fit.log_likelihood(Data(None, data.scalars, data.curves)),
         "Unknown curve 'y'. Choose one of: x": lambda: fit.weight_function("y"),
         "no weight at t = 2": lambda: fit.weight_function("x", t=[0.5, 2]),
+        "See it with fit.weight_function": lambda: fit.surface("x"),
+        "reference is 2, but the classes are 0 to 1": lambda: fit.summary(reference=2),
+        "For new subjects, use method='test'": lambda: fmvi.compare([fit], data[:50], "loo"),
         "level must lie between 0 and 1": lambda: fit.summary(level=95),
     }
     for message, call in faults.items():

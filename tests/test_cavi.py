@@ -98,6 +98,13 @@ def test_running_out_of_steps_is_not_convergence(data, monkeypatch):
         assert not fmvi.Mixture().fit(data, "cavi").converged
 
 
+def test_a_line_search_that_finds_no_way_up_is_not_convergence(data, monkeypatch):
+    monkeypatch.setattr(cavi.Climb, "_attempt", lambda *_: None)
+    with pytest.warns(fmvi.FitWarning) as caught:
+        assert not fmvi.Mixture().fit(data, "cavi").converged
+    assert "not converged" in str(caught[0].message)
+
+
 def test_auto_takes_cavi_for_small_data_and_svi_for_large_or_for_its_options(data):
     assert fmvi.Mixture().fit(data).settings["method"] == "cavi"
     assert fmvi.Mixture().fit(data, max_epochs=500).settings["method"] == "svi"

@@ -85,6 +85,20 @@ def test_engine_comparison_reads_a_csv_file(tmp_path, encoding, separator):
         load(flags)
 
 
+def test_real_examples_meet_their_references():
+    examples = script("real_examples.py")
+    table = examples["biochemists"]()
+    assert table.loc["log-likelihood", "mean"] > -1605.8
+    assert table["gap / se"].abs().max() < 0.75
+    with pytest.warns(fmvi.FitWarning, match="nearly empty"):
+        ranking = examples["cancellations"]()
+    assert ranking.loc["zimp", "elpd"] < ranking.loc["zinb", "elpd"] - 2 * ranking.loc["zimp", "difference_se"]
+
+
+def test_half_of_study_2s_points_can_be_lost():
+    assert script("model_studies.py")["gaps"](0)["half removed"] < 0.005
+
+
 def test_study_scripts_score_a_few_data_sets():
     errors = script("studies.py")["table"](2, "normal", 150, ["cavi"], 3)
     assert list(errors.index) == ["paper, Gibbs", "paper, VB", "cavi"]

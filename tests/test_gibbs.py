@@ -17,7 +17,7 @@ from fmvi.results.arviz import chain_diagnostics
 from fmvi.trainers.autograd import isolated_pyro
 
 N_CHAINS = 2000
-SMALLEST_P = 0.01 / 400  # Bonferroni's, for all the statistics of all the cases here
+SMALLEST_P = 0.01 / 500  # Bonferroni's, for all the statistics of all the cases here
 
 
 def whole_sweep(sampler, state, rng):
@@ -34,15 +34,16 @@ def rescaling_move(sampler, state, rng):
     return state | dict(zip(("beta", "shrinkage"), moved, strict=True))
 
 
-def geweke_p_values(family, prior, kernel):
+def geweke_p_values(family, prior, kernel, exposure=None, **options):
     """Start chains at draws of (θ, y) from the Pyro model, alternate the kernel with new y, and test for any drift."""
     data, _ = sample(8, family)
-    data = fmvi.Data(np.arange(8), {"age": data.scalars["age"]}, data.curves)
-    model = fmvi.Mixture(family, 3, prior=prior, terms={"x": fmvi.Linear(4)})
+    data = fmvi.Data(np.arange(8), {"age": data.scalars["age"]}, data.curves, exposure=exposure)
+    model = fmvi.Mixture(family, 3, prior=prior, terms={"x": fmvi.Linear(4)}, **options)
     _, specification, rows = model._build(data)
     if family == "normal":
         priors = {"mu": NormalFactor(double([1, 1, 1]), double([4, 4, 4]))}
-        specification.family.priors = priors | {"variance": InverseGammaFactor(double(3), double(2))}
+        ones = torch.ones_like(specification.family.priors["variance"].shape)
+        specification.family.priors = priors | {"variance": InverseGammaFactor(3 * ones, 2 * ones)}
     else:
         specification.family.priors = {"rate": GammaFactor(double([2, 2]), double([0.5, 0.5]))}
 
@@ -53,20 +54,22 @@ def geweke_p_values(family, prior, kernel):
     del joint["class"]
     state, expected = ({site: value[half::2] for site, value in joint.items()} for half in (0, 1))
 
+    def log_gate(draws):
+        return specification.link.log_probabilities(double(draws["beta"] @ x.T).movedim(1, 0)).movedim(0, 1).numpy()
+
     rng, x, y = np.random.default_rng(0), rows.x.numpy(), state.pop("y")
     for _ in range(25):
         sampler = Sampler(specification, rows._replace(y=double(y)))
         sampler.hamiltonian.information += 0.3 * np.eye(12) + 0.1
         state = kernel(sampler, state, rng)
         observed = state | {"y": y}
-        eta = np.pad(state["beta"] @ x.T, [(0, 0), (1, 0), (0, 0)])
+        eta = log_gate(state)
         y = specification.family.simulate(state, (eta + rng.gumbel(size=eta.shape)).argmax(axis=1), rows, rng)
 
     def statistics(draws):
-        log_gate = special.log_softmax(np.pad(draws["beta"] @ x.T, [(0, 0), (1, 0), (0, 0)]), axis=1)
         log_density = Sampler(specification, rows._replace(y=double(draws["y"]))).components.log_density(draws)
         columns = [draws[site].reshape(N_CHAINS, draws[site][0].size) for site in state]
-        return np.column_stack([*columns, special.logsumexp(log_gate + log_density, axis=1).sum(axis=1)])
+        return np.column_stack([*columns, special.logsumexp(log_gate(draws) + log_density, axis=1).sum(axis=1)])
 
     return stats.ks_2samp(statistics(observed), statistics(expected), method="asymp").pvalue
 
@@ -76,6 +79,18 @@ def geweke_p_values(family, prior, kernel):
 def test_geweke_joint_distribution(family, prior):
     p_values = geweke_p_values(family, prior, whole_sweep)
     assert p_values.min() > SMALLEST_P
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("normal", {"link": "probit", "variance": "by_class"}),
+        ("zimp", {"link": "probit", "exposure": np.linspace(0.5, 2, 8)}),
+        ("normal", {"parameter_priors": {"age[2]": (0.2, 0.05)}}),
+    ],
+)
+def test_geweke_joint_distribution_with_options(family, options):
+    assert geweke_p_values(family, "adaptive", whole_sweep, **options).min() > SMALLEST_P
 
 
 @pytest.mark.parametrize("kernel", [hamiltonian_move, rescaling_move])

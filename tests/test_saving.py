@@ -95,3 +95,24 @@ def test_fits_saved_by_earlier_releases_open_whole(name):
     assert len(fit.history) == then["steps"]
     for attribute, value in then["attributes"].items():
         assert getattr(fit, attribute) == value
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("version_2_*.fmvi")), ids=lambda path: path.stem)
+def test_fits_saved_in_version_2_open_whole(path):
+    fit, then = fmvi.load(path), json.loads(path.with_suffix(".json").read_text())
+    curves = {name: fmvi.Curves(*curve) for name, curve in then["curves"].items()}
+    data = fmvi.Data(then["y"], then["scalars"], curves, exposure=then["exposure"])
+    np.testing.assert_allclose(fit.predict_proba(data), then["predict_proba"], atol=1e-3)
+    np.testing.assert_allclose(fit.log_likelihood(data), then["log_likelihood"], atol=1e-3)
+    np.testing.assert_allclose(fit.summary().loc[list(then["summary"])], list(then["summary"].values()), rtol=1e-6)
+    np.testing.assert_allclose(fit.importance()["effect"][list(then["effects"])], list(then["effects"].values()), 0.1)
+    for attribute, value in then["attributes"].items():
+        assert getattr(fit, attribute) == value
+
+
+def test_a_version_1_fit_saves_again_and_ranks_its_covariates_on_given_data(data, tmp_path):
+    fmvi.load(FIXTURES / "version_1_variational.fmvi").save(tmp_path / "again")
+    fit = fmvi.load(tmp_path / "again")
+    with pytest.raises(fmvi.InputError, match=r"importance\(data\)"):
+        fit.importance()
+    assert set(fit.importance(data).index) == {"age", "site", "x"}

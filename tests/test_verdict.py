@@ -46,3 +46,14 @@ def test_surplus_classes_with_tied_means_still_converge(method):
 def test_two_equally_good_ways_to_merge_three_groups_disagree(method):
     y = np.concatenate([centre + normal_scores(size) for centre, size in [(-30, 20), (0, 100), (30, 20)]])
     assert "Restarts disagree" in doubts(fmvi.Mixture(), y, method)
+
+
+@pytest.mark.parametrize("method", ["cavi", "svi"])
+def test_overlapping_classes_are_kept_with_a_warning_though_an_empty_one_has_the_higher_bound(method):
+    truth = fmvi.simulate.eeg(2096, 0, seed=101)
+    with pytest.warns(
+        fmvi.FitWarning,
+    ) as caught:
+        fit = fmvi.Mixture().fit(fmvi.Data(truth.data.y[:96]), method)
+    assert "evidence for this many classes is weak" in str(caught[0].message)
+    assert np.mean(fit.responsibilities(truth.data).argmax(axis=1) == truth.classes) > 0.88

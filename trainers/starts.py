@@ -9,7 +9,7 @@ from fmvi.model.factors import Factors, GaussianFactor
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
 from fmvi.model.splits import memberships, splits
-from fmvi.results.outcome import RIVAL_NATS
+from fmvi.results.outcome import RIVAL_NATS, standing
 from fmvi.trainers.ascent import Ascent
 from fmvi.trainers.bound import Evaluation
 
@@ -107,7 +107,7 @@ def _race(specification: Specification, runners: list[Factors], rows: Rows, race
     results: list[Evaluation] = []
     for q in runners:
         results.append(_climb(specification, q, rows, race, results[0] if results else None))
-        results.sort(key=lambda result: -result.elbo)
+        results.sort(key=_standing, reverse=True)
     best = results[0]
     close = [run for run in results[1:] if run.elbo > best.elbo - RIVAL_NATS]
     return [best, *(run for run in close if _distance(run, best) > race.same_optimum)]
@@ -121,10 +121,15 @@ def _climb(specification: Specification, q: Factors, rows: Rows, race: Race, lea
         if ascent.finished:
             break
         if leader is not None and ascent.best is not None and ascent.best.elbo < leader.elbo:
-            hopeless = step >= HEAD_START and ascent.best.elbo + race.patience * ascent.gap + RIVAL_NATS < leader.elbo
+            reach = ascent.best.elbo + race.patience * ascent.gap + RIVAL_NATS
+            hopeless = step >= HEAD_START and reach < _standing(leader)
             if hopeless or _distance(ascent.best, leader) < race.same_optimum:
                 break
     return ascent.best or Evaluation.at(specification, q, rows)
+
+
+def _standing(run: Evaluation) -> float:
+    return standing(run.elbo, run.statistics.class_sizes, run.specification.family.point_masses)
 
 
 def _distance(runner: Evaluation, leader: Evaluation) -> float:

@@ -12,7 +12,7 @@ from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
 from fmvi.model.splits import splits
 from fmvi.reference.updates import MeanField, Point, State
-from fmvi.results.outcome import RIVAL_NATS, Outcome, default_tolerance
+from fmvi.results.outcome import RIVAL_NATS, Outcome, default_tolerance, standing
 
 MAX_STEPS = 2000
 MEMORY = 8  # sweeps that an extrapolation draws on
@@ -56,9 +56,13 @@ class Climb:
                 return True
             if leader is not None and self.point.elbo < leader.elbo:
                 joined = np.abs(self.point.r - leader.r).mean() < SAME_OPTIMUM
-                if joined or self.point.elbo + RACE_PATIENCE * gain + RIVAL_NATS < leader.elbo:
+                if joined or self.point.elbo + RACE_PATIENCE * gain + RIVAL_NATS < self.standing(leader):
                     break
         return False
+
+    def standing(self, point: Point) -> float:
+        """Return what a point is ranked by in a race."""
+        return standing(point.elbo, point.r.sum(axis=1), self.field.point_masses)
 
     def _step(self) -> Point | None:
         try:
@@ -120,7 +124,7 @@ def fit_cavi(
     for classes in splits(specification, rows, restarts, np.random.default_rng(seed)):
         climb = Climb(field, field.start(np.eye(family.n_classes)[:, classes]))
         climb.run(RACE_TOLERANCE, RACE_STEPS, leader=climbs[0].point if climbs else None)
-        climbs = sorted([*climbs, climb], key=lambda run: -run.point.elbo)
+        climbs = sorted([*climbs, climb], key=lambda run: -run.standing(run.point))
     best, *others = climbs
     rivals = [field.to_factors(run.point.state) for run in others if run.point.elbo > best.point.elbo - RIVAL_NATS]
 

@@ -41,6 +41,7 @@ class MeanField:
         self.n_gates, self.rule = specification.n_gates, specification.rule
         self.components = COMPONENTS[type(specification.family)](specification, rows)
         self.gate, self.tree = GATES[specification.link.name], Tree(specification)
+        self.point_masses = specification.family.point_masses
         self.identity = np.eye(self.x.shape[1])
 
     def evaluate(self, state: State) -> Point:

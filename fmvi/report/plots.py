@@ -47,7 +47,8 @@ def plot_map(fit: Fit, name: str, ax: Axes, level: float = 0.95, cls: int = 1) -
         middle = np.sort(table[other].to_numpy())[len(table) // 2]
         table, title = table[table[other] == middle], f"{title}, {other} = {middle:.3g}"
     mean, lower, upper = (table.pivot(index=down, columns=across, values=part) for part in ("mean", "lower", "upper"))
-    limit = np.abs(mean.to_numpy()).max() or 1.0
+    # The scale takes in the band's width, so that a function which may well be zero looks pale.
+    limit = max(np.abs(mean.to_numpy()).max(), (upper - lower).to_numpy().mean()) or 1.0
     colours = ax.pcolormesh(mean.columns, mean.index, mean, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="gouraud")
     margin = np.maximum(lower.to_numpy(), -upper.to_numpy())
     if margin.min() < 0 < margin.max():

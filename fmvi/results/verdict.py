@@ -9,6 +9,7 @@ from fmvi.model.factors import Factors
 from fmvi.model.layout import spans
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
+from fmvi.results.outcome import count_empty
 from fmvi.results.posterior import Posterior
 
 FEWEST_SDS_APART = 2.0
@@ -62,14 +63,20 @@ def restart_doubts(specification: Specification, q: Factors, rivals: list[Factor
         return []
     sample = rows[:: max(len(rows) // COMPARED_ROWS, 1)]
     best, *others = (specification.class_logits(factors, sample).softmax(0).numpy() for factors in (q, *rivals))
-    weights, moved = sample._frequencies.numpy(), 0.0
-    for other in others:
+    weights, moved, doubts = sample._frequencies.numpy(), 0.0, []
+    empty, *theirs = (count_empty(r @ weights, specification.family.point_masses) for r in (best, *others))
+    if max(theirs) > empty:
+        doubts.append(
+            "The evidence for this many classes is weak: a start that leaves one empty fits about as well. "
+            "See fmvi.choose_classes."
+        )
+    for other in itertools.compress(others, [count <= empty for count in theirs]):
         # The rival's classes are matched with the best's, whatever their numbers.
         distances = np.array([np.abs(other - cls) @ weights for cls in best]) / weights.sum()
         moved = max(moved, distances[optimize.linear_sum_assignment(distances)].sum() / 2)
     if moved < DISAGREEMENT:
-        return []
-    return [
+        return doubts
+    return doubts + [
         f"Restarts disagree: another start fits about as well, but puts {moved:.0%} of the subjects in other classes. "
         "The data do not settle the classes."
     ]

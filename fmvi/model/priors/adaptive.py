@@ -10,6 +10,7 @@ from fmvi.model.priors.base import Prior
 from fmvi.model.priors.tree import TreeBuilder
 
 SCALAR_SCALE = 2.5
+LARGEST_CROWD = 8.0  # beyond twice as many curves, the shared scale's prior stays the same
 TIE = 2.0  # half the degrees of freedom of the t that ties a band to its curve, or a scalar to the others
 
 
@@ -19,8 +20,8 @@ class AdaptivePrior(Prior):
 
     A weight function is split into octaves, from straight lines to its roughest wiggles. Each octave learns a
     scale near the curve's size, which is how smoothness is learned. The sizes are half-Cauchy, so an idle curve
-    shrinks as a whole. They share one scale, itself half-Cauchy with median `scale`: when most curves are
-    idle, each needs more evidence to be let in.
+    shrinks as a whole. They share one scale, which for one or two curves is half-Cauchy with median `scale`. With more
+    curves it is smaller and has a lighter tail, so that each needs more evidence to be let in.
     """
 
     name = "adaptive"
@@ -43,7 +44,9 @@ class AdaptivePrior(Prior):
         if curves:
             # If v | w ~ Gamma(½, w) and w ~ Gamma(½, s²), then √v is half-Cauchy with scale s.
             # Fits start with small effects: with many curves, large ones would memorise the first guess.
-            root = tree.add_node(0.5, rate=self.scale**2, start=len(curves) / 2)
+            crowd = float(np.clip(len(design.functions) / 2, 1, LARGEST_CROWD))
+            tail = max(crowd / 4, 0.5)
+            root = tree.add_node(tail, rate=2 * tail * (self.scale / crowd**3) ** 2, start=len(curves) / 2 * crowd**2.5)
             shared = tree.add_node(0.5, parent=root)
             for octaves, columns in curves:
                 _cover_curve(tree, columns, octaves, tree.add_node(0.5, parent=tree.add_node(0.5, parent=shared)))
