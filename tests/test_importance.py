@@ -78,3 +78,7 @@ def test_maps_are_drawn_for_each_class_of_a_surface():
     fit = fmvi.Mixture("zimp", terms={"x": fmvi.Surface(4, 4)}).fit(simulate(150, "zimp")[0])
     titles = [ax.get_title() for ax in fmvi.report.weight_function_figure(fit).axes]
     assert [title for title in titles if title] == ["x, class 1", "x, class 2"]
+
+
+def test_a_sample_too_small_to_show_an_effect_calls_no_curve_idle():
+    assert "idle" not in set(fmvi.Mixture().fit(fmvi.simulate.eeg(96, seed=0).data).importance()["verdict"])

@@ -195,7 +195,8 @@ class Fit:
 
         `effect` is the posterior median of the sd, between subjects, of the covariate's part of the linear
         predictors. `tail` is the posterior probability of lying further from the estimate than no effect does.
-        The verdict is "active" if that is below 1 − level, "idle" if `upper` is below 0.25, and else "unclear".
+        The verdict is "active" if that is below 1 − level, "idle" if `upper` is below 0.25 and the sample is large
+        enough to show such an effect, and else "unclear".
 
         Args:
             data: the subjects. The default is the training sample.
@@ -205,7 +206,7 @@ class Fit:
             raise InputError(
                 "This fit was saved with no record of its covariates' spread. Pass them: importance(data)."
             )
-        return importance_table(self._design, self._posterior, spreads, level)
+        return importance_table(self._design, self._posterior, spreads, self._record.class_sizes, level)
 
     def marginal_effects(self, data: Data, level: float = 0.95) -> pd.DataFrame:
         """Return changes in each class's probability, averaged over the subjects: mean, sd, lower, upper.

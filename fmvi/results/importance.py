@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from fmvi.design.design import Design
 from fmvi.errors import InputError
@@ -35,7 +36,9 @@ def column_spreads(design: Design, chunks: Iterable[Rows]) -> Spreads:
     return {name: grams[name] / total - np.outer(means[span], means[span]) for name, span in columns.items()}
 
 
-def importance_table(design: Design, posterior: Posterior, spreads: Spreads, level: float) -> pd.DataFrame:
+def importance_table(
+    design: Design, posterior: Posterior, spreads: Spreads, class_sizes: np.ndarray, level: float
+) -> pd.DataFrame:
     """Do the work of `Fit.importance`."""
     check_level(level)
     if posterior.family.n_classes < 2:
@@ -48,11 +51,23 @@ def importance_table(design: Design, posterior: Posterior, spreads: Spreads, lev
         whitened = (draws[..., span] @ (axes * np.sqrt(variances.clip(min=0)))).reshape(len(draws), -1)
         lower, effect, upper = np.quantile(np.linalg.norm(whitened, axis=1), [(1 - level) / 2, 0.5, (1 + level) / 2])
         tail = _tail_beyond_zero(whitened)
-        verdict = "active" if tail < 1 - level else "idle" if upper < NEGLIGIBLE else "unclear"
+        is_small = max(upper, _least_visible(variances, class_sizes, level)) < NEGLIGIBLE
+        verdict = "active" if tail < 1 - level else "idle" if is_small else "unclear"
         rows[name] = ["curve" if name in design.curves else "scalar", effect, lower, upper, tail, verdict]
     ranked = sorted(rows, key=lambda name: (rows[name][-1] != "active", -rows[name][1]))
     columns = ["kind", "effect", "lower", "upper", "tail", "verdict"]
     return pd.DataFrame([rows[name] for name in ranked], index=ranked, columns=columns)
+
+
+def _least_visible(variances: np.ndarray, class_sizes: np.ndarray, level: float) -> float:
+    """Return about the least effect that a chi-squared test could find between the two smallest classes.
+
+    Below it, a narrow interval comes from the prior, which a mean field follows too confidently.
+    """
+    if not variances.any():
+        return 0.0
+    dimensions, z = variances.sum() ** 2 / np.square(variances).sum(), special.ndtri((1 + level) / 2)
+    return float(np.sqrt((z**2 + z * np.sqrt(2 * dimensions)) * np.sum(1 / np.sort(class_sizes)[:2].clip(min=1e-9))))
 
 
 def _columns(design: Design) -> dict[str, slice]:
