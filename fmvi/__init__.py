@@ -21,6 +21,7 @@ _HOMES = {
     "Problem": "fmvi.problem",
     "Rows": "fmvi.model.rows",
     "Smooth": "fmvi.design.smooth",
+    "Stream": "fmvi.data.stream",
     "StudentTPrior": "fmvi.model.priors",
     "Surface": "fmvi.design.surface",
     "choose_classes": "fmvi.selection",
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from fmvi.comparison import compare as compare
     from fmvi.data.curves import Curves as Curves
     from fmvi.data.data import Data as Data
+    from fmvi.data.stream import Stream as Stream
     from fmvi.design.linear import Linear as Linear
     from fmvi.design.smooth import Smooth as Smooth
     from fmvi.design.surface import Surface as Surface

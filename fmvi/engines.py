@@ -10,6 +10,7 @@ import torch
 
 from fmvi.data.data import Data, weights_of
 from fmvi.data.sampling import is_whole
+from fmvi.data.stream import Stream, each_batch
 from fmvi.errors import InputError
 from fmvi.model.encoder import Encoder
 from fmvi.model.factors import Factors
@@ -18,7 +19,10 @@ from fmvi.model.specification import Specification
 from fmvi.options import Options
 from fmvi.reference.cavi import fit_cavi
 from fmvi.results.arviz import chain_diagnostics, chain_doubts
+from fmvi.results.block_posterior import BlockPosterior
+from fmvi.results.block_response import block_response
 from fmvi.results.fit import Fit
+from fmvi.results.importance import training_spreads
 from fmvi.results.linear_response import response_covariance
 from fmvi.results.outcome import Outcome
 from fmvi.results.posterior import Posterior
@@ -33,11 +37,12 @@ BLOCK_DRAWS = 1500  # by default each chain takes blocks of this many draws, unt
 MAX_BLOCKS = 8
 DEFAULT_WARMUP = 500
 MOST_REPEATS = 1_000_000  # that weights may add to a sampler's rows
+INTERRUPTED = "Training was interrupted, so the fit has not converged. Do not rely on it."
 
 
 @dataclass(frozen=True)
 class Run:
-    """One fit of one sample. Each public method is an engine, and returns the `Fit`."""
+    """One fit of one sample. It runs the reference engines, and turns what any engine found into a `Fit`."""
 
     encoder: Encoder
     specification: Specification
@@ -46,18 +51,13 @@ class Run:
     settings: dict[str, Any]
     refit: Callable[[Data], Fit]
 
-    def svi(self) -> Fit:
-        """Train under Lightning."""
+    def __post_init__(self) -> None:
         if self.options.validation is not None:
             self._check_validation(self.options.validation)
-        # Importing Lightning takes seconds, so only this engine pays for it.
-        from fmvi.trainers.svi import fit_svi
-
-        return self._from_outcome(fit_svi(self.specification, self.rows, self._snapshot, self.options))
 
     def cavi(self) -> Fit:
         """Run coordinate ascent."""
-        return self._from_outcome(self._cavi_outcome())
+        return self.conclude(self._cavi_outcome())
 
     def gibbs(self) -> Fit:
         """Sample, with each chain started at its own draw from the CAVI fit."""
@@ -87,6 +87,31 @@ class Run:
         # All chains start in one mode, so they cannot see a rival that the restarts did.
         return self._judged(SampledPosterior(family, self.specification.link, chains.draws), record, outcome)
 
+    def conclude(self, outcome: Outcome, interrupted: bool = False) -> Fit:
+        """Add honest intervals and a verdict to a fitted mean field."""
+        if not np.isfinite(outcome.elbo):
+            raise InputError("Training diverged. Use a larger batch_size, and look for wild values in the covariates.")
+        posterior, failure = self._posterior(outcome.q), None
+        if outcome.covariance is not None:
+            posterior = replace(posterior, covariance=outcome.covariance)
+        elif self.specification.blocks is not None:
+            posterior, failure = block_response(self.specification, outcome.q, self.rows)
+        else:
+            covariance, failure = response_covariance(self.specification, outcome.q, self.rows)
+            posterior = replace(posterior, covariance=covariance)
+        converged, doubts = outcome.converged and not interrupted, [] if failure is None else [failure]
+        if not converged:
+            ended = f"The fit had not converged after {len(outcome.history):,} steps. Do not rely on it."
+            doubts.insert(0, INTERRUPTED if interrupted else ended)
+        record = Record(self.settings, outcome.elbo, converged, outcome.class_sizes, outcome.history, doubts, {})
+        return self._judged(posterior, record, outcome)
+
+    def snapshot(self, q: Factors, **known: Any) -> Fit:
+        """Return a plain mean-field fit of factors that are still in training, with what is `known` of its record."""
+        sizes = np.ones(self.specification.family.n_classes)
+        record = Record(self.settings, -np.inf, False, sizes, pd.DataFrame(), [], {})
+        return Fit(self.encoder, self._posterior(q), replace(record, **known))
+
     def _repeated_rows(self) -> Rows:
         """Return the rows with each repeated as its weight says, since every subject gets a class of its own."""
         weights = self.rows.weights
@@ -104,46 +129,34 @@ class Run:
         return fit_cavi(self.specification, self.rows, options.seed, options.restarts, options.tolerance)
 
     def _posterior(self, q: Factors) -> VariationalPosterior:
-        return VariationalPosterior(self.specification.family, self.specification.link, q)
-
-    def _from_outcome(self, outcome: Outcome) -> Fit:
-        if not np.isfinite(outcome.elbo):
-            raise InputError("Training diverged. Use a larger batch_size, and look for wild values in the covariates.")
-        covariance, failure = outcome.covariance, None
-        if covariance is None:
-            covariance, failure = response_covariance(self.specification, outcome.q, self.rows)
-        doubts = [] if failure is None else [failure]
-        if not outcome.converged:
-            doubts.insert(0, f"The fit had not converged after {len(outcome.history):,} steps. Do not rely on it.")
-        record = Record(
-            self.settings, outcome.elbo, outcome.converged, outcome.class_sizes, outcome.history, doubts, {}
-        )
-        return self._judged(replace(self._posterior(outcome.q), covariance=covariance), record, outcome)
+        kind = VariationalPosterior if self.specification.blocks is None else BlockPosterior
+        return kind(self.specification.family, self.specification.link, q)
 
     def _judged(self, posterior: Posterior, record: Record, outcome: Outcome) -> Fit:
+        rows = self.rows
         doubts = [
             *record.warnings,
-            *class_doubts(posterior, record.class_sizes, self.rows.labels is not None),
-            *restart_doubts(self.specification, outcome.q, outcome.rivals, self.rows),
+            *class_doubts(posterior, record.class_sizes, rows.labels is not None),
+            *restart_doubts(self.specification, outcome.q, outcome.rivals, rows),
             *(f"{name!r} is the same for every subject, so it has no effect." for name in self.encoder.constant_terms),
         ]
-        training = Training(self.specification, self.rows, self.refit)
-        return Fit(self.encoder, posterior, replace(record, warnings=doubts), training)
+        record = replace(record, warnings=rows._team.gather(doubts)[0])
+        if rows._team.size > 1:
+            # A process has only its shard, so what needs all the rows is done now.
+            return Fit(self.encoder, posterior, record, spreads=training_spreads(self.encoder.design, rows))
+        return Fit(self.encoder, posterior, record, Training(self.specification, rows, self.refit))
 
-    def _snapshot(self, q: Factors) -> Fit:
-        """Return a plain mean-field fit of factors that are still in training."""
-        sizes = np.ones(self.specification.family.n_classes)
-        return Fit(
-            self.encoder, self._posterior(q), Record(self.settings, -np.inf, False, sizes, pd.DataFrame(), [], {})
-        )
-
-    def _check_validation(self, validation: Data) -> None:
+    def _check_validation(self, validation: Data | Stream) -> None:
         """Find a fault in the validation set before training, not after its first epoch."""
-        try:
-            self.encoder.check_response(validation, self.specification.family, "It")
-            if not weights_of(validation).any():
-                raise InputError("There are no subjects.")
-            for _ in self.encoder.chunks(validation):
+
+        def weight(batch: Data) -> float:
+            self.encoder.check_response(batch, self.specification.family, "It")
+            for _ in self.encoder.chunks(batch):
                 pass
+            return weights_of(batch).sum()
+
+        try:
+            if not sum(each_batch(validation, weight)):
+                raise InputError("There are no subjects.")
         except InputError as error:
             raise InputError(f"In the validation set: {error}") from error

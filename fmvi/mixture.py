@@ -13,21 +13,21 @@ import torch
 from fmvi import __version__
 from fmvi.assembly import assemble
 from fmvi.data.data import Data
+from fmvi.data.stream import Stream
 from fmvi.design.design import MISSING
 from fmvi.design.term import Recipe
 from fmvi.engines import Run
 from fmvi.errors import FitWarning, InputError, look_up, positive_number, whole_number
+from fmvi.memory import Store
 from fmvi.model.beliefs import ProbabilityPrior, read_beliefs
-from fmvi.model.encoder import Encoder
 from fmvi.model.families import FAMILIES, Family
 from fmvi.model.links import LINKS
 from fmvi.model.priors import PRIORS, Prior
-from fmvi.model.rows import Rows
-from fmvi.model.specification import Specification
-from fmvi.options import Options
+from fmvi.options import Options, quicker_engine
 from fmvi.problem import Problem
 from fmvi.reference import COMPONENTS, GATES
 from fmvi.results.fit import Fit
+from fmvi.team import ALONE, Team
 
 MAX_CLASSES = 64
 
@@ -105,13 +105,19 @@ class Mixture:
         shown = {name: value for k, (name, value) in enumerate(vars(self).items()) if k < 5 or value != plain[name]}
         return f"Mixture({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
-    def prepare(self, data: Data) -> Problem:
-        """Return the design rows of `data` with their Pyro model and guide, to train or sample as you like."""
-        return Problem(*self._build(data))
+    def prepare(
+        self, data: Data | Stream, *, guide: str = "mean_field", cache_dir: str | PathLike[str] | None = None
+    ) -> Problem:
+        """Return the design rows of `data` with their Pyro model and guide, to train or sample as you like.
+
+        `guide` is "mean_field" or "blocks". It and `cache_dir` are as for `fit`.
+        """
+        look_up(dict.fromkeys(("mean_field", "blocks")), guide, "guide")
+        return Problem(*assemble(self, data, guide, Store(cache_dir)))
 
     def fit(
         self,
-        data: Data,
+        data: Data | Stream,
         method: str = "auto",
         seed: int = 0,
         *,
@@ -122,11 +128,14 @@ class Mixture:
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         bound: str | None = None,
         guide: str | None = None,
-        validation: Data | None = None,
+        validation: Data | Stream | None = None,
         log_dir: str | PathLike[str] | None = None,
         chains: int | None = None,
         draws: int | None = None,
         warmup: int | None = None,
+        cache_dir: str | PathLike[str] | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        checkpoint_every: float | None = None,
         **trainer_options: Any,
     ) -> Fit:
         """Fit the mixture. A doubtful fit warns with `FitWarning`.
@@ -141,13 +150,18 @@ class Mixture:
             optimizer: (SVI) train by autograd, with the torch optimiser that this makes from a list of parameters.
                 The default is natural gradients, which are far quicker.
             bound: (SVI) "paper", or "collapsed", which sums the class out and trains by autograd.
-            guide: (SVI) "mean_field", or "joint_gaussian", which takes the collapsed bound.
+            guide: (SVI) "mean_field", with a full covariance for each class's coefficients; "blocks", with one for each
+                curve; or "joint_gaussian", which takes the collapsed bound. The default is the first unless it is dear.
             validation: (SVI) held-out subjects, whose mean log density goes to the history and the logs.
             log_dir: (SVI) a folder for TensorBoard's logs.
             chains, draws, warmup: (Gibbs) by default 4 chains warm up for 500 sweeps, then take 1,500 draws at a
                 time until they converge, up to 12,000 each.
-            trainer_options: (SVI) passed to Lightning's `Trainer`, such as `accelerator`, `callbacks`, `logger` and
-                `max_epochs`.
+            cache_dir: a folder in which to keep the projected curves, if memory cannot hold them.
+            checkpoint: (SVI) a file that the fit so far is saved to, and that the same call resumes from. Ctrl-C saves
+                it and raises. With no checkpoint, Ctrl-C returns the fit so far.
+            checkpoint_every: (SVI) seconds between saves. The default is 30.
+            trainer_options: (SVI) passed to Lightning's `Trainer`, such as `accelerator`, `devices`, `strategy`,
+                `callbacks`, `logger` and `max_epochs`.
         """
         options = Options(
             seed=seed,
@@ -163,21 +177,38 @@ class Mixture:
             chains=chains,
             draws=draws,
             warmup=warmup,
+            cache_dir=cache_dir,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
             trainer=trainer_options,
+            returns_on_interrupt=True,
         )
         fit = self._run(method, options, data)
         for doubt in fit.warnings:
             warnings.warn(doubt, FitWarning, stacklevel=2)
         return fit
 
-    def _run(self, method: str, options: Options, data: Data) -> Fit:
-        encoder, specification, rows = self._build(data)
-        engine = options.choose_engine(method, len(rows), encoder.design.width, specification.n_gates, self._svi_only)
-        refit = partial(copy(self)._run, engine, options.unwatched())
-        return getattr(Run(encoder, specification, rows, options, self._settings(engine, options), refit), engine)()
+    def _run(self, method: str, options: Options, data: Data | Stream) -> Fit:
+        engine = options.choose_engine(method, self._svi_only)
+        build = partial(self._build, engine, options, data)
+        if engine != "svi":
+            run = build(ALONE)
+            if run.settings["method"] != "svi":
+                return getattr(run, run.settings["method"])()
+            build = partial(_already_built, run)
+        # Importing Lightning takes seconds, so only this engine pays for it.
+        from fmvi.trainers.svi import fit_svi
 
-    def _build(self, data: Data) -> tuple[Encoder, Specification, Rows]:
-        return assemble(self, data)
+        return fit_svi(build, options)
+
+    def _build(self, engine: str, options: Options, data: Data | Stream, team: Team) -> Run:
+        guide = options.guide if engine in ("auto", "svi") else "mean_field"
+        encoder, specification, rows = assemble(self, data, guide, Store(options.cache_dir), team)
+        if engine == "auto":
+            engine = quicker_engine(len(rows), encoder.design.width, specification.n_gates)
+        settings = self._settings(engine, options) | ({} if specification.blocks is None else {"guide": "blocks"})
+        refit = partial(copy(self)._run, engine, options.unwatched())
+        return Run(encoder, specification, rows, options, settings, refit)
 
     @property
     def _kind(self) -> type[Family]:
@@ -209,6 +240,10 @@ class Mixture:
             "seed": options.seed,
             "version": __version__,
         }
+
+
+def _already_built(run: Run, team: Team) -> Run:
+    return run
 
 
 def _list_of(kind: type, values: Any, message: str) -> list[Any]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from fmvi.comparison import rank
 from fmvi.data.data import Data, require_data
+from fmvi.engines import INTERRUPTED
 from fmvi.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
@@ -59,6 +60,8 @@ def choose_classes(
     look_up(dict.fromkeys(("auto", "loo", "cv")), criterion, "criterion")
     if model.probability_priors or any(name.endswith("]") for name in model.parameter_priors):
         raise InputError("Priors on particular classes fix their number. Leave them out, or use fmvi.compare.")
+    if options.get("checkpoint") is not None:
+        raise InputError("A checkpoint belongs to one fit. Leave it out of choose_classes.")
     kind, known = model._kind, -1 if data.labels is None else int(data.labels.max(initial=-1))
     fewest = max(known + 1, 1 + kind.point_masses * (kind.without_point_mass is None or known >= 0))
     fits: dict[int, Fit] = {}
@@ -68,6 +71,8 @@ def choose_classes(
             family = model.family if n_classes > kind.point_masses else kind.without_point_mass
             arguments: dict[str, Any] = {"family": family, "n_classes": n_classes}
             fit = Mixture(**vars(model) | arguments).fit(data, seed=seed, **options)
+            if INTERRUPTED in fit.warnings:
+                raise KeyboardInterrupt
             if not fits or not count_empty(fit._record.class_sizes, fit._posterior.family.point_masses):
                 fits[n_classes] = fit
 

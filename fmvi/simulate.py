@@ -11,7 +11,7 @@ from fmvi.data.data import Data
 from fmvi.design.bases import CubicBSplines
 from fmvi.errors import look_up, whole_number
 
-__all__ = ["Simulation", "eeg", "herd", "study1", "study2"]
+__all__ = ["Simulation", "eeg", "herd", "many_curves", "study1", "study2"]
 
 SCALAR_EFFECTS = {"z1": 0.8, "z2": -0.5}
 ELECTRODES = [f"e{number:02}" for number in range(1, 15)]
@@ -132,6 +132,27 @@ def herd(n: int = 258, *, seed: int = 0) -> Simulation:
         "twins": rng.choice(["no", "yes"], n, p=[0.9, 0.1]),
     }
     return _application("zimp", (1.6, 8.5), curves, weights, scalars, rng)
+
+
+def many_curves(
+    n: int = 2000, n_curves: int = 50, n_active: int = 5, n_points: int = 50, *, seed: int = 0
+) -> Simulation:
+    """Simulate curves `c001`, `c002`, … in float32, of which `n_active`, spaced evenly, drive two normal classes.
+
+    Neighbouring curves are correlated. The truth is the same for every `seed`, so samples can be batches of one stream.
+    """
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, whole_number(n_points, "n_points", least=2))
+    n, n_curves = whole_number(n, "n", least=1), whole_number(n_curves, "n_curves", least=1)
+    waves = np.cos(np.pi * np.outer(np.arange(8), t))
+    shapes = (waves / np.sqrt(np.arange(1, 9))[:, None]).astype(np.float32)
+    active = np.linspace(0, n_curves - 1, whole_number(n_active, "n_active", least=0)).round()
+    scores, curves, functions, eta = rng.standard_normal((n, 8), np.float32), {}, {}, np.zeros((n, 2))
+    for number in range(n_curves):
+        scores = NEIGHBOURS * scores + (1 - NEIGHBOURS**2) ** 0.5 * rng.standard_normal((n, 8), np.float32)
+        name, w = f"c{number + 1:03}", 2.5 * waves[1 + number % 3] * (number in active)
+        curves[name], functions[name] = Curves(scores @ shapes, t), w[None]
+        eta[:, 1] += scores @ np.trapezoid(shapes * w, t)
+    return _draw("normal", (0.0, 9.0, 3.0), eta, {}, curves, {"intercept[1]": 0.0}, functions, rng)
 
 
 def _application(

@@ -11,7 +11,7 @@ from fmvi.model.rows import Rows
 
 
 class MeanFieldGuide(Guide):
-    """q(components) · Π q(β_l) · q(shrinkage) · Π q(class_i), with a full covariance for each β_l.
+    """q(components) · Π q(β_l) · q(shrinkage) · Π q(class_i), with a full or a block-diagonal covariance for each β_l.
 
     A subject's q(class) has no parameters: it is the best one for the global factors, and is enumerated.
     Rows without y get the global sites alone.
@@ -27,7 +27,7 @@ class MeanFieldGuide(Guide):
         super().__init__(model)
         self.collapsed = collapsed
         priors = self.specification.prior_factors()
-        self._kinds = {site: type(prior) for site, prior in priors.items()}
+        self._builders = {site: prior.from_coordinates for site, prior in priors.items()}
         # A normal's location is held in prior units, so that one learning rate suits y in any units.
         self._units = {
             site: prior
@@ -36,24 +36,24 @@ class MeanFieldGuide(Guide):
         }
         for site, prior in priors.items():
             for name, value in zip(_parameter_names(site), prior.coordinates(), strict=True):
-                setattr(self, name, torch.nn.Parameter(torch.empty_like(value)))
+                setattr(self, name, torch.nn.Parameter(torch.empty_like(value), requires_grad=value.numel() > 0))
         self.set_factors(start or priors)
 
     def factors(self) -> Factors:
         """Return the global factors by site, as differentiable functions of the parameters."""
         factors = {}
-        for site, kind in self._kinds.items():
+        for site, build in self._builders.items():
             location, spread = (getattr(self, name) for name in _parameter_names(site))
             if site in self._units:
                 unit = self._units[site].to(location.device)
                 location = unit.mean + unit.variance.sqrt() * location
-            factors[site] = kind.from_coordinates(location.clone(), spread)
+            factors[site] = build(location.clone(), spread)
         return factors
 
     @torch.no_grad()
     def set_factors(self, factors: Factors) -> None:
         """Overwrite the parameters."""
-        for site in self._kinds:
+        for site in self._builders:
             location, spread = factors[site].coordinates()
             if site in self._units:
                 unit = self._units[site].to(location.device)

@@ -58,10 +58,12 @@ FAULTS = {
     "chains is not an option of method='svi'": lambda: Mixture().fit(Data(Y), "svi", chains=2),
     "Unknown bound 'tight'": lambda: Mixture().fit(Data(Y), bound="tight"),
     "no factor for the class": lambda: Mixture().fit(Data(Y), bound="paper", guide="joint_gaussian"),
-    "is too coarse": lambda: Mixture().fit(Data(Y), precision="bf16-mixed"),
+    "is too coarse": lambda: Mixture().fit(Data(Y), precision="16-true"),
     "clipping is not supported": lambda: Mixture().fit(Data(Y), gradient_clip_val=1.0),
-    "several devices": lambda: Mixture().fit(Data(Y), devices=2),
-    "covariance is too large": lambda: Mixture(n_classes=64).fit(Data(range(200), {"id": [*map(str, range(200))]})),
+    "needs a file": lambda: Mixture().fit(Data(Y), checkpoint_every=1),
+    "covariance is too large": lambda: Mixture(n_classes=64).fit(
+        Data(range(200), {"id": [*map(str, range(200))]}), "cavi"
+    ),
     "seed must be": lambda: Mixture().fit(Data(Y), seed=-1),
     "Unknown option 'epochs'": lambda: Mixture().fit(Data(Y), epochs=3),
     "Lightning refused": lambda: Mixture().fit(Data(Y), accelerator="abacus"),

@@ -8,6 +8,7 @@ from helpers import FAMILIES, PRIORS, sample
 from scipy import integrate, special, stats
 
 import fmvi
+from fmvi.assembly import assemble
 from fmvi.reference import cavi
 from fmvi.reference.updates import MeanField
 from fmvi.trainers.bound import Evaluation
@@ -29,7 +30,7 @@ def test_optimum_equals_full_batch_svis(family, prior, n_classes):
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_bound_never_falls_on_nearly_separable_data(family, prior):
-    _, specification, rows = fmvi.Mixture(family, prior=prior)._build(fmvi.simulate.study2(100, family, seed=2).data)
+    _, specification, rows = assemble(fmvi.Mixture(family, prior=prior), fmvi.simulate.study2(100, family, seed=2).data)
     field, n_classes = MeanField(specification, rows), specification.family.n_classes
     classes = np.random.default_rng(0).integers(n_classes, size=100)
     climb, bounds = cavi.Climb(field, field.start(np.eye(n_classes)[:, classes])), []

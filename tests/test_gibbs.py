@@ -8,6 +8,7 @@ from pyro.infer import MCMC, NUTS, Predictive
 from scipy import special, stats
 
 import fmvi
+from fmvi.assembly import assemble
 from fmvi.model.factors import GammaFactor, InverseGammaFactor, NormalFactor, double
 from fmvi.model.program import MixtureModel
 from fmvi.reference import summed_out
@@ -39,7 +40,7 @@ def geweke_p_values(family, prior, kernel, exposure=None, **options):
     data, _ = sample(8, family)
     data = fmvi.Data(np.arange(8), {"age": data.scalars["age"]}, data.curves, exposure=exposure)
     model = fmvi.Mixture(family, 3, prior=prior, terms={"x": fmvi.Linear(4)}, **options)
-    _, specification, rows = model._build(data)
+    _, specification, rows = assemble(model, data)
     if family == "normal":
         priors = {"mu": NormalFactor(double([1, 1, 1]), double([4, 4, 4]))}
         ones = torch.ones_like(specification.family.priors["variance"].shape)
@@ -136,7 +137,7 @@ def test_gibbs_agrees_with_nuts(family, prior):
 
 def test_summed_out_moves_mix_where_plain_polya_gamma_crawls():
     data, model = fmvi.simulate.study2().data, fmvi.Mixture()
-    posterior, (_, specification, rows) = model.fit(data, "cavi").mean_field()._posterior, model._build(data)
+    posterior, (_, specification, rows) = model.fit(data, "cavi").mean_field()._posterior, assemble(model, data)
     sizes = []
     for moves in (False, True):
         rng = np.random.default_rng(0)

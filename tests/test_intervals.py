@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 from torch.autograd.functional import hessian
 
 import fmvi
+from fmvi.assembly import assemble
 from fmvi.model.distributions import GammaTree
 from fmvi.model.factors import double
 from fmvi.results import linear_response
@@ -126,7 +127,7 @@ def test_importance_weights_average_to_the_evidence():
 
 @pytest.mark.parametrize("prior", ["adaptive", "student_t", "normal"])
 def test_leaves_integrate_out_as_bayes_rule_says(data, prior):
-    tree = fmvi.Mixture(prior=prior)._build(data)[1].tree
+    tree = assemble(fmvi.Mixture(prior=prior), data)[1].tree
     rng = np.random.default_rng(0)
     beta, nodes = double(rng.normal(size=(5, 2, len(tree.precision)))), double(rng.gamma(2, size=(5, 2, tree.n_nodes)))
     joint = torch.distributions.Normal(0, tree.column_precision(nodes).rsqrt()).log_prob(beta).sum((1, 2))

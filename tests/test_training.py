@@ -152,15 +152,24 @@ def test_an_unwritable_log_folder_is_an_input_error(data, tmp_path):
         fmvi.Mixture().fit(data, log_dir=tmp_path / "file" / "logs")
 
 
-def test_ctrl_c_raises_keyboard_interrupt_and_still_works_afterwards(data):
-    class Interrupt(Callback):
-        def on_train_batch_end(self, *_):
-            raise KeyboardInterrupt
+class Interrupt(Callback):
+    def on_train_batch_end(self, *_):
+        raise KeyboardInterrupt
 
+
+@pytest.mark.parametrize("options", [{}, {"optimizer": ADAM}])
+def test_ctrl_c_returns_the_fit_so_far_and_still_works_afterwards(data, fit, options):
     handler = signal.getsignal(signal.SIGINT)
-    with pytest.raises(KeyboardInterrupt):
-        fmvi.Mixture().fit(data, callbacks=[Interrupt()])
+    with pytest.warns(fmvi.FitWarning, match="interrupted"):
+        short = fmvi.Mixture().fit(data, callbacks=[Interrupt()], **options)
+    assert (short.converged, len(short.history)) == (False, 1)
+    assert short.elbo == pytest.approx(fit.elbo, abs=5)
     assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_ctrl_c_ends_a_search_over_fits(data):
+    with pytest.raises(KeyboardInterrupt):
+        fmvi.choose_classes(fmvi.Mixture(), data, callbacks=[Interrupt()])
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")

@@ -9,6 +9,7 @@ from scipy import stats
 from variants import TRUTHS, VARIANTS, WITH_REFERENCE, WITH_ZEROS, gate, simulate, variant
 
 import fmvi
+from fmvi.assembly import assemble
 from fmvi.model.factors import double
 from fmvi.model.links import LINKS
 from fmvi.trainers.bound import Evaluation
@@ -19,7 +20,7 @@ def test_density_matches_scipys(family):
     _, means, _, spread, distribution = TRUTHS[family]
     first, counts = int(family in WITH_ZEROS), TRUTHS[family][0] == "rate"
     data, _, _ = simulate(50, family, extras=["exposure"] * counts)
-    _, specification, rows = fmvi.Mixture(family, 2 + first)._build(data)
+    _, specification, rows = assemble(fmvi.Mixture(family, 2 + first), data)
     ours = specification.family
     draws = {ours.ordered_site: double(means)}
     if ours.spread_site:

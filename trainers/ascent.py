@@ -5,8 +5,8 @@ Plain steps crawl where classes overlap, as EM does. This is L-BFGS with the pla
 """
 
 from collections import deque
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ MEMORY = 15
 MEMORY_VALUES = 1 << 25  # fewer secants are kept when the covariance is large
 LONGEST_LOG_STEP = 5.0
 SMALLEST_STEP = 1e-6
+NUMBERS = ("gap", "step_size", "converged", "finished", "_relabellings")
 
 
 class _Point(NamedTuple):
@@ -71,6 +72,27 @@ class Ascent:
         if self._direction is None:
             return self.best.natural_step(self.step_size)
         return self._along_direction(self.best.q, self._point.position, self._direction)
+
+    def progress(self) -> dict[str, Any]:
+        """Return all that `resume` needs."""
+        return {name: getattr(self, name) for name in NUMBERS} | {
+            "best": self.best and self.best.q,
+            "secants": [*self._secants],
+            "point": self._point,
+            "direction": self._direction,
+        }
+
+    def resume(self, progress: dict[str, Any], evaluate: Callable[[Factors], Evaluation], device: torch.device) -> None:
+        """Go on from where `progress` was called."""
+
+        def point(parts: Iterable[Tensor]) -> _Point:
+            return _Point(*(part.to(device) for part in parts))
+
+        vars(self).update({name: progress[name] for name in NUMBERS})
+        self.best = progress["best"] and evaluate(progress["best"])
+        self._secants = deque((point(secant), curvature) for secant, curvature in progress["secants"])
+        self._point = progress["point"] and point(progress["point"])
+        self._direction = None if progress["direction"] is None else progress["direction"].to(device)
 
     def _along_direction(self, q: Factors, position: Tensor, direction: Tensor) -> Factors:
         """Step, but not so far in the logarithms of positive sites that rounding could pass for a higher bound."""

@@ -37,11 +37,9 @@ class AutogradModule(ElboModule):
     limits = {"max_epochs": -1, "max_steps": 50_000}
     steps_a_report = 10
 
-    def __init__(
-        self, model: Program, guide: Program, batches: Batches, optimizer: OptimizerFactory, elbo: Any
-    ) -> None:
-        super().__init__(batches)
-        self.model, self.guide, self.elbo = model, guide, elbo
+    def begin(self, model: Program, guide: Program, batches: Batches, optimizer: OptimizerFactory, elbo: Any) -> None:
+        """Say what to train."""
+        self.model, self.guide, self.batches, self.elbo = model, guide, batches, elbo
         self.levelled_off = False
         self._make_optimizer = optimizer
         self._window_start = 0
@@ -50,7 +48,8 @@ class AutogradModule(ElboModule):
         self.loss(batches.rows[: math.ceil(len(batches.rows) / batches.per_epoch)])
 
     def loss(self, batch: Rows) -> Tensor:
-        """Return an estimate of minus the whole sample's bound."""
+        """Return an estimate of minus the whole sample's bound. Under DDP, the processes' mean is one."""
+        batch = batch._replace(n_total=batch.n_total * batch._team.size)
         with torch.enable_grad():
             return self.elbo.differentiable_loss(self.model, self.guide, batch)
 
@@ -86,14 +85,17 @@ class AutogradModule(ElboModule):
         window = self.history[self._window_start :]
         if len(window) >= WINDOW_STEPS:
             self._window_start = len(self.history)
-            self._plateau.step(np.mean([step["elbo"] for step in window]))
+            self._plateau.step(self._team_mean([step["elbo"] for step in window]))
             if self._rate < FINAL_RATE * self._first_rate:
                 self.levelled_off = self.trainer.should_stop = True
 
     def estimate_elbo(self) -> float:
         """Return the bound at the present parameters, averaged over whole passes."""
         passes = math.ceil(FINAL_EVALUATIONS / self.batches.per_epoch)
-        return -float(np.mean([self.loss(batch).item() for _ in range(passes) for batch in self.batches]))
+        return -self._team_mean([self.loss(batch).item() for _ in range(passes) for batch in self.batches])
+
+    def _team_mean(self, values: list[float]) -> float:
+        return float(np.mean(self.batches.rows._team.gather(np.mean(values))))
 
     @property
     def _rate(self) -> float:
@@ -148,13 +150,14 @@ def train(
     seed = whole_number(seed, "seed", least=0)
     batches = Batches(rows, batch_size, np.random.default_rng(seed))
     with isolated_pyro(seed) as param_store:
-        module = AutogradModule(model, guide, batches, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
+        module = AutogradModule()
+        module.begin(model, guide, batches, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
         run(module, log_dir, trainer_options)
         if not module.levelled_off:
             warnings.warn(
                 f"The bound had not levelled off after {len(module.history):,} steps.", FitWarning, stacklevel=2
             )
-        return Trained(module.estimate_elbo(), module.levelled_off, pd.DataFrame(module.history), param_store)
+        return Trained(module.estimate_elbo(), module.levelled_off, module.history_table(), param_store)
 
 
 @contextmanager

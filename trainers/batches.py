@@ -13,34 +13,59 @@ BATCH_ROWS = 4096
 BATCH_ROWS_A_COLUMN = 8
 STEPS_AN_EPOCH = 16  # more and smaller steps cost overhead, and end no nearer the optimum
 LARGEST_BATCH = 65536
+SINGLE_ROWS_UP_TO = 1 << 26  # values of a design. A larger one, which may be on disk, is read in runs of rows.
+RUNS_A_BATCH = 512
 
 
 class Batches:
-    """Shuffled minibatches of nearly equal size, each fetched by one indexing call.
+    """Minibatches of nearly equal size, each fetched by one indexing call.
 
+    With S batches to an epoch, every S neighbouring rows are dealt one to each, from a random first batch. So each
+    batch spans the whole sample, and one that is sorted trains as well as one that is shuffled.
     It has no length, so Lightning lets epochs differ.
 
     Args:
-        batch_size: the most rows in a batch. By default a sample of up to two batches is not split.
+        batch_size: the most rows in a batch, over all processes. By default a sample of up to two is not split.
         minibatch_epochs: after this many epochs, each is one batch of the whole sample.
     """
 
     def __init__(
         self, rows: Rows, batch_size: int | None, rng: np.random.Generator, minibatch_epochs: float = math.inf
     ) -> None:
+        shards = rows._team.gather(len(rows))
+        self.rows, self.n_rows = rows, sum(shards)
         if batch_size is None:
-            share = min(math.ceil(len(rows) / STEPS_AN_EPOCH), LARGEST_BATCH)
+            share = min(math.ceil(self.n_rows / STEPS_AN_EPOCH), LARGEST_BATCH * len(shards))
             batch_size = max(BATCH_ROWS, BATCH_ROWS_A_COLUMN * rows.x.shape[1], share)
-            batch_size = batch_size if len(rows) > 2 * batch_size else len(rows)
-        self.rows = rows
-        self.per_epoch = math.ceil(len(rows) / whole_number(batch_size, "batch_size", least=1))
-        self._rng = rng
-        self._minibatch_epochs_left = minibatch_epochs
+            batch_size = batch_size if self.n_rows > 2 * batch_size else self.n_rows
+        self.per_epoch = min(math.ceil(self.n_rows / whole_number(batch_size, "batch_size", least=1)), *shards)
+        self.minibatch_epochs = minibatch_epochs if self.per_epoch > 1 else 0
+        self._seed = [int(rng.integers(1 << 62)), rows._team.rank]
+        self._next_step = 0
+
+    def start_at(self, step: int) -> None:
+        """Go on as if this many batches had been taken."""
+        self._next_step = step
+
+    def epoch_of(self, step: int) -> int:
+        """Return the number of the pass that a step belongs to."""
+        whole_steps = step - self.minibatch_epochs * self.per_epoch
+        return step // self.per_epoch if whole_steps < 0 else int(self.minibatch_epochs + whole_steps)
+
+    def share_of(self, batch: Rows) -> float:
+        """Return a batch's share of the sample, which is the same in all processes."""
+        return 1.0 if len(batch) == len(self.rows) else 1 / self.per_epoch
 
     def __iter__(self) -> Iterator[Rows]:
-        if self.per_epoch == 1 or self._minibatch_epochs_left <= 0:
+        epoch, first = divmod(self._next_step, self.per_epoch)
+        self._next_step = (epoch + 1) * self.per_epoch
+        if epoch >= self.minibatch_epochs:
             yield self.rows
             return
-        self._minibatch_epochs_left -= 1
-        for index in torch.from_numpy(self._rng.permutation(len(self.rows))).tensor_split(self.per_epoch):
-            yield self.rows[index]
+        n, count = len(self.rows), self.per_epoch
+        run = max(n // count // RUNS_A_BATCH, 1) if self.rows.x.numel() > SINGLE_ROWS_UP_TO else 1
+        groups = np.arange(0, math.ceil(n / run), count)
+        turns = np.random.default_rng([*self._seed, epoch]).integers(count, size=len(groups))
+        for number in range(first, count):
+            index = (((groups + (turns + number) % count) * run)[:, None] + np.arange(run)).ravel()
+            yield self.rows[torch.from_numpy(index[index < n])]

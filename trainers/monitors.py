@@ -1,18 +1,14 @@
 """Callbacks that report on a mixture while it trains."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from fmvi.data.data import Data
-from fmvi.model.factors import Factors
+from fmvi.data.data import Data, weights_of
+from fmvi.data.stream import Stream, each_batch
 from fmvi.model.rows import Rows
-from fmvi.results.fit import Fit
-
-Snapshot = Callable[[Factors], Fit]
 
 
 class MixtureLog(Callback):
@@ -36,16 +32,16 @@ class MixtureLog(Callback):
 class HeldOut(Callback):
     """Scores a validation set after an epoch, into the history and the logs."""
 
-    def __init__(self, snapshot: Snapshot, validation: Data) -> None:
-        self._snapshot = snapshot
+    def __init__(self, validation: Data | Stream) -> None:
         self._validation = validation
         self._next_step = 0
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
         if len(module.history) > self._next_step:
             self._next_step = len(module.history) + module.steps_a_report - 1
-            densities = self._snapshot(module.factors()).log_likelihood(self._validation)
-            density = float(np.average(densities, weights=self._validation.weights))
+            fit = module.snapshot()
+            sums = each_batch(self._validation, lambda b: (weights_of(b) @ fit.log_likelihood(b), weights_of(b).sum()))
+            density = float(np.divide(*np.sum([*sums], axis=0)))
             module.history[-1]["held_out_log_density"] = density
             module.log("held_out_log_density", density)
 
@@ -53,8 +49,7 @@ class HeldOut(Callback):
 class WeightPictures(Callback):
     """Sends TensorBoard a picture of the weight functions at ever longer intervals, and at the end."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
+    def __init__(self) -> None:
         self._next_step = 1
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
@@ -64,8 +59,8 @@ class WeightPictures(Callback):
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
         boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-        fit = self._snapshot(module.factors())
-        if boards and fit.curve_names and fit.n_classes > 1:
+        fit = module.snapshot()
+        if boards and trainer.is_global_zero and fit.curve_names and fit.n_classes > 1:
             from fmvi.report.plots import as_image, weight_function_figure
 
             image = as_image(weight_function_figure(fit))

@@ -3,7 +3,6 @@
 import inspect
 import logging
 import signal
-import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,14 +13,17 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fmvi.errors import InputError
 from fmvi.progress import in_terminal
+from fmvi.results.archive import require_writable
 from fmvi.trainers.module import ElboModule
 from fmvi.trainers.progress import Progress, StepLog
 
 TRAINER_OPTIONS = frozenset(inspect.signature(Trainer.__init__).parameters) - {"self"}
+PRECISIONS = ("32-true", "64-true", "bf16-mixed")
 
 
 def check_options(options: Mapping[str, Any]) -> None:
@@ -66,10 +68,12 @@ def run(
             trainer = Trainer(**settings)
         except (MisconfigurationException, ValueError) as error:
             raise InputError(f"Lightning refused its options: {error}") from error
-        if trainer.world_size > 1:
-            raise InputError("Training on several devices is not supported. Pass devices=1.")
-        if trainer.precision not in ("32-true", "64-true"):
-            raise InputError(f"precision={trainer.precision!r} is too coarse for the bound. Leave the option out.")
+        if trainer.world_size > 1 and not module.shares_work:
+            raise InputError("Only Mixture.fit trains on several devices. Pass devices=1.")
+        if not isinstance(trainer.strategy, SingleDeviceStrategy) and type(trainer.strategy) is not DDPStrategy:
+            raise InputError("fmvi shares out subjects, not parameters. Use strategy='ddp', 'ddp_spawn' or 'ddp_fork'.")
+        if trainer.precision not in PRECISIONS:
+            raise InputError(f"precision={trainer.precision!r} is too coarse for the bound. Use one of {PRECISIONS}.")
         _fit(trainer, module)
 
 
@@ -88,11 +92,7 @@ def _fit(trainer: Trainer, module: ElboModule) -> None:
 
 
 def _tensorboard(folder: Path) -> TensorBoardLogger:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"Cannot write logs to {folder}: {error.strerror}. Choose another log_dir.") from error
+    require_writable(folder, "logs")
     return TensorBoardLogger(folder, name="", default_hp_metric=False)
 
 
@@ -106,12 +106,14 @@ def _as_list(value: Any) -> list[Any]:
 def _quiet_lightning() -> Iterator[None]:
     """Hide Lightning's banners, and a deprecation inside it that users cannot act on."""
     loggers = [logging.getLogger(f"lightning.{part}.utilities.rank_zero") for part in ("pytorch", "fabric")]
+    loggers.append(logging.getLogger("lightning.fabric.utilities.distributed"))
     levels = [logger.level for logger in loggers]
     try:
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*LeafSpec")
+            warnings.filterwarnings("ignore", message=".*sync_dist=True")  # every process logs the same value
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

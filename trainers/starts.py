@@ -1,21 +1,27 @@
 """Choose where training starts: several short fits race on a pilot sample, and the best is kept."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from fmvi.model.factors import Factors, GaussianFactor
+from fmvi.model.factors import Factors
+from fmvi.model.priors.base import INTERCEPT_SCALE
+from fmvi.model.priors.tree import TreeBuilder
 from fmvi.model.rows import Rows
 from fmvi.model.specification import Specification
 from fmvi.model.splits import memberships, splits
 from fmvi.results.outcome import RIVAL_NATS, standing
 from fmvi.trainers.ascent import Ascent
 from fmvi.trainers.bound import Evaluation
+from fmvi.trainers.pilots import pilot_of
 
 PILOT_ROWS = (2048, 16384)  # between these, a pilot is one row in 128
 PILOT_ROWS_A_COLUMN = 20
-PILOT_LABELS = 256
+MOST_PILOT_VALUES = 1 << 25  # beyond it, the leaders race on the whole sample where it lies
+PILOT_EXTRA_VALUES = 32  # what cutting y into classes takes for a row
+FLAT_PRECISION = 1e6
 FEWEST_MEMBERS = 5  # of each class, in a pilot that can be trusted
 RACE_STEPS = 60
 HEAD_START = 6  # steps before a start may be abandoned
@@ -47,23 +53,29 @@ class Start(NamedTuple):
 
 @torch.no_grad()
 def find_start(specification: Specification, rows: Rows, restarts: int | None, rng: np.random.Generator) -> Start:
-    """Race up to `restarts` starts.
+    """Race up to `restarts` starts. All processes find the same one.
 
     If a subsample cannot choose between the leaders, or hardly holds one of the classes, they race on a larger one.
     A new start joins them there, since a rare class may only now have been drawn.
     """
-    size = max(int(np.clip(len(rows) // 128, *PILOT_ROWS)), PILOT_ROWS_A_COLUMN * rows.x.shape[1])
-    pilot = _pilot(rows, size)
+    if specification.blocks is not None:
+        return _start_of_blocks(specification, rows, restarts, rng)
+    n_rows, n_subjects, width = rows._n_rows, rows._n_subjects, rows.x.shape[1]
+    size = max(int(np.clip(n_rows // 128, *PILOT_ROWS)), PILOT_ROWS_A_COLUMN * width)
+    pilot = pilot_of(rows, size)
     runners = _new_starts(specification, pilot, restarts, rng)
-    while len(pilot) < len(rows):
+    while len(pilot) < n_rows:
         leaders = _race(specification, runners, pilot, SUBSAMPLE_RACE)
         if len(leaders) == 1 and leaders[0].statistics.class_sizes.min() >= FEWEST_MEMBERS:
-            return Start(_scale_up(leaders[0], rows._n_subjects / pilot._n_subjects), len(pilot), [])
-        larger = _pilot(rows, 4 * len(pilot))
+            return Start(_scale_up(leaders[0], n_subjects / pilot._n_subjects), len(pilot), [])
+        if 4 * len(pilot) * (width + PILOT_EXTRA_VALUES) > MOST_PILOT_VALUES:
+            runners, pilot = [_scale_up(leader, n_subjects / pilot._n_subjects) for leader in leaders], rows
+            break
+        larger = pilot_of(rows, 4 * len(pilot))
         runners = [_scale_up(leader, larger._n_subjects / pilot._n_subjects) for leader in leaders]
         runners, pilot = runners + _new_starts(specification, larger, 1, rng), larger
-    winner, *rivals = _race(specification, runners, rows, WHOLE_RACE)
-    return Start(winner.q, len(rows), [rival.q for rival in rivals])
+    winner, *rivals = _race(specification, runners, pilot, WHOLE_RACE)
+    return Start(winner.q, n_rows, [rival.q for rival in rivals])
 
 
 def start_from(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
@@ -73,33 +85,27 @@ def start_from(specification: Specification, rows: Rows, classes: np.ndarray) ->
     )
     # One Newton step from a gate that is almost surely flat, with every subject's class taken as known.
     flat = q["beta"].mean
-    q["beta"] = GaussianFactor(flat, torch.full_like(flat, 1e3).diag_embed())
-    return q | {
-        "beta": Evaluation.at(specification, q, rows._replace(labels=torch.from_numpy(classes))).targets["beta"]
-    }
+    q["beta"] = q["beta"].independent(flat, torch.full_like(flat, FLAT_PRECISION))
+    known = Evaluation.at(specification, q, rows._replace(labels=torch.from_numpy(classes)))
+    return q | {"beta": known.settled_targets(0)["beta"]}
+
+
+def _start_of_blocks(specification: Specification, rows: Rows, restarts: int | None, rng: np.random.Generator) -> Start:
+    """Race with no covariates, since a pilot for so many columns would be as dear as the fit."""
+    tree = TreeBuilder(1)
+    tree.cover(0, precision=INTERCEPT_SCALE**-2)
+    plain = replace(specification, tree=tree.finish(), statements=None, blocks=None)
+    winner = find_start(plain, rows._replace(x=rows.x[:, :1]), restarts, rng).q
+    q = specification.prior_factors()
+    mean = torch.nn.functional.pad(winner["beta"].mean, (0, rows.x.shape[1] - 1))
+    q |= {site: winner[site] for site in specification.family.priors}
+    q["beta"] = q["beta"].independent(mean, torch.full_like(mean, FLAT_PRECISION))
+    sample = rows[:: len(rows) // PILOT_ROWS[0] + 1]
+    return Start(q | {"beta": replace(Evaluation.at(specification, q, sample).targets["beta"], mean=mean)}, 0, [])
 
 
 def _new_starts(specification: Specification, rows: Rows, count: int | None, rng: np.random.Generator) -> list[Factors]:
     return [start_from(specification, rows, classes) for classes in splits(specification, rows, count, rng)]
-
-
-def _pilot(rows: Rows, size: int) -> Rows:
-    """Return a sample of its own, evenly spaced in the order of y, so that it has every class's share.
-
-    Subjects with labels are added, since they say which class is which.
-    """
-    if len(rows) <= 2 * size:
-        return rows
-    order = np.argsort(rows._response.numpy())
-    # Rows are taken in proportion to their weights, and then count alike.
-    totals = rows._frequencies.numpy()[order].cumsum()
-    chosen = order[np.searchsorted(totals, (np.arange(size) + 0.5) * totals[-1] / size)]
-    if rows.labels is not None:
-        labelled = np.flatnonzero(rows.labels.numpy() >= 0)
-        chosen = np.append(chosen, np.setdiff1d(labelled[:: len(labelled) // PILOT_LABELS + 1], chosen))
-    weight = min(totals[-1] / len(rows), 1.0)
-    weights = None if weight == 1 else torch.full((len(chosen),), weight, dtype=torch.float64)
-    return rows[torch.from_numpy(chosen)]._replace(n_total=len(chosen), weights=weights)
 
 
 def _race(specification: Specification, runners: list[Factors], rows: Rows, race: Race) -> list[Evaluation]:

@@ -24,9 +24,9 @@ def as_array(values: Any, what: str) -> np.ndarray:
 
 
 def as_numbers(values: Any, what: str) -> np.ndarray:
-    """Return `values` as floats, with NaN where missing. A float32 or float64 array is not copied."""
+    """Return `values` as floats, with NaN where missing. A float32, float64 or memory-mapped array is not copied."""
     array = as_array(values, what)
-    if array.dtype in (np.float32, np.float64):
+    if array.dtype in (np.float32, np.float64) or (isinstance(values, np.memmap) and array.dtype.kind in "iuf"):
         return array
     if array.dtype.kind in "biuf":
         return array.astype(np.float64)
@@ -64,10 +64,13 @@ def refuse_missing(missing: np.ndarray, what: str) -> None:
 
 def refuse_infinite(array: np.ndarray, what: str) -> None:
     """Raise if any entry is infinite, or too large to compute with. NaN passes."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        flat = array.ravel(order="K")
-        if float(flat @ flat) < LARGEST_VALUE:  # one quick pass settles the usual case
-            return
+    if array.dtype.kind != "f" or not array.size:
+        return
+    if array.flags.forc:
+        with np.errstate(over="ignore", invalid="ignore"):
+            flat = array.ravel(order="K")
+            if float(flat @ flat) < LARGEST_VALUE:  # one quick pass settles the usual case
+                return
     largest = max(-float(np.fmin.reduce(array, axis=None)), float(np.fmax.reduce(array, axis=None)))
     if largest > LARGEST_VALUE:
         huge = np.abs(array.astype(np.float64)) > LARGEST_VALUE

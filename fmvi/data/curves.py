@@ -1,10 +1,11 @@
 """One functional covariate."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 
-from fmvi.data.arrays import as_numbers, as_vector, positions, refuse_infinite
+from fmvi.data.arrays import as_array, as_numbers, as_vector, locate, positions, refuse_infinite
 from fmvi.data.points import Points
 from fmvi.errors import InputError
 
@@ -17,7 +18,8 @@ class Curves:
     For subjects with times of their own, use `from_ragged` or `from_long`.
 
     Args:
-        values: (n, T), or (n, T₁, T₂) or (n, T₁, T₂, T₃). NaN means "not observed". A float array is not copied.
+        values: (n, T), or (n, T₁, T₂) or (n, T₁, T₂, T₃). NaN means "not observed". A float or
+            memory-mapped array is not copied.
         grid: (T,) distinct points, with any spacing and in any order, or one such list for each axis of an image.
             The default is 0, 1, …, T − 1.
     """
@@ -71,6 +73,23 @@ class Curves:
 
         return read_table(table, id, t, value, ids)
 
+    def shared_by(self, index: Any) -> "Curves":
+        """Return curves for subjects that share these, as flights share the weather. Each is stored and projected once.
+
+        Args:
+            index: (n,) the position of each subject's curve among these.
+        """
+        from fmvi.data.shared import SharedCurves
+
+        index = as_array(index, "index")
+        if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
+            raise InputError("index must be a list of whole-number positions, one for each subject.")
+        if (outside := (index < 0) | (index >= len(self))).any():
+            raise InputError(
+                f"index holds {index[outside][0]} at {locate(outside)}, but there are {len(self):,} curves."
+            )
+        return SharedCurves(self, index.astype(np.intp))
+
     @property
     def axes(self) -> tuple[np.ndarray, ...]:
         """The increasing points of each axis of `values` but the first. A plain curve has one, its `grid`."""
@@ -80,16 +99,22 @@ class Curves:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Curves":
-        return Curves(self.values[positions(rows, len(self))], self.grid)
+        subset = copy(self)
+        subset.values = self.values[positions(rows, len(self))]
+        return subset
 
     def __repr__(self) -> str:
         shape = " × ".join(f"{len(axis):,}" for axis in self.axes)
         span = " × ".join(f"[{axis[0]:g}, {axis[-1]:g}]" for axis in self.axes)
         return f"Curves({len(self):,} subjects, {shape} points on {span})"
 
+    def _unshared(self) -> "Curves":
+        """Return the curves with a row for each subject."""
+        return self
+
     def _observed(self) -> np.ndarray:
         """Say which subjects have any point, (n,)."""
-        return ~np.isnan(self.values).all(axis=tuple(range(1, self.values.ndim)))
+        return ~np.isnan(np.fmax.reduce(self.values, axis=tuple(range(1, self.values.ndim))))
 
     def _points(self) -> Points:
         """Return the observed points of plain curves."""

@@ -1,6 +1,7 @@
 """The container of a sample."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -58,11 +59,12 @@ class Data:
     def __getitem__(self, rows: Any) -> "Data":
         """Return the subjects at the given positions, or where a mask is true."""
         index = positions(rows, len(self))
-        return Data(
-            scalars=pd.DataFrame(self.scalars, index=pd.RangeIndex(len(self))).iloc[index],
-            curves={name: curve[index] for name, curve in self.curves.items()},
-            **{name: vector[index] for name, vector in self._vectors().items()},
-        )
+        subset = copy(self)
+        subset.scalars = {name: column[index].copy() for name, column in self.scalars.items()}
+        subset.curves = {name: curve[index] for name, curve in self.curves.items()}
+        subset._length = len(range(len(self))[index] if isinstance(index, slice) else index)
+        vars(subset).update({name: vector[index].copy() for name, vector in self._vectors().items()})
+        return subset
 
     def __repr__(self) -> str:
         given = ", ".join([*self._vectors()] if self.y is not None else ["no y", *self._vectors()])

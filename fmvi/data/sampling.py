@@ -2,6 +2,8 @@
 
 import numpy as np
 
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period in the data
+
 
 def spaced_rows(weights: np.ndarray, most: int) -> np.ndarray:
     """Return up to `most` evenly spaced positions among the rows, each repeated as often as its weight says."""

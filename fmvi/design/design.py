@@ -8,22 +8,25 @@ import numpy as np
 from fmvi.data.arrays import refuse_missing
 from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.scalars import is_missing
+from fmvi.data.shared import SharedCurves
 from fmvi.design.integral import CurveRecipe, CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
+from fmvi.design.projection import RawColumns, Subjects, scaled_rows, spans_of, width_of
 from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm, find_column, learn_scalar_term
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.surface import SurfaceTerm
 from fmvi.design.term import FunctionTerm, Recipe, State, Term
 from fmvi.errors import InputError, look_up
+from fmvi.memory import IN_MEMORY
+from fmvi.team import ALONE
 
 TERMS: dict[str, type[Term]] = {
     term.kind: term for term in (NumericTerm, CategoricalTerm, MissingTerm, SmoothTerm, LinearTerm, SurfaceTerm)
 }
 MISSING = ("indicator", "mean", "refuse")  # what may be done about a missing scalar
 
-MAX_COLUMNS = 5000  # the gate's covariance is dense
-CHUNK_ROWS = 4096
-FLOAT32_FROM = 1 << 21  # entries of the design matrix
+MAX_COLUMNS = 200_000
+MAX_TERM_COLUMNS = 5000
 LARGEST_COLUMN = 1e100  # in training standard deviations: its square must not overflow
 
 
@@ -52,34 +55,8 @@ class Design:
         names: Sequence[str] | None = None,
     ) -> tuple["Design", np.ndarray]:
         """Return the design of the named covariates, or all, and its rows, (n, P), in float32 when they are many."""
-        covariates = dict.fromkeys([*data.scalars, *data.curves] if names is None else names)
-        for name in recipes:
-            look_up(
-                covariates, name, "curve in terms:" if isinstance(recipes[name], CurveRecipe) else "scalar in terms:"
-            )
-        terms: list[Term] = []
-        for name in covariates:
-            recipe = recipes.get(name, Linear() if name in data.curves else None)
-            terms.append(
-                learn_scalar_term(name, data) if recipe is None else recipe.learn(name, data, diagonal_penalty)
-            )
-            if missing == "indicator" and name in data.scalars and is_missing(data.scalars[name]).any():
-                terms.append(MissingTerm(name))
-        _check_missing(terms, data, missing)
-        width = 1 + sum(term.width for term in terms)
-        if width > MAX_COLUMNS:
-            widest = max(terms, key=lambda term: term.width)
-            raise InputError(
-                f"The design has {width:,} columns, but at most {MAX_COLUMNS:,} are supported. The widest "
-                f"term is {widest.name!r}, with {widest.width:,}. Use fewer categories, curves or basis functions."
-            )
-
-        centre, variance, rows = _centred_rows(terms, data, np.float32 if len(data) * width >= FLOAT32_FROM else float)
-        gain = np.ones(width)
-        for term, span in _spans(terms):
-            total = variance[span].sum()
-            gain[span] = np.sqrt(term.width / total) if total > 1e-26 * (centre[span] @ centre[span]) else 0.0
-        rows *= gain.astype(rows.dtype)
+        terms, subjects = learn_terms(data, recipes, diagonal_penalty, missing, names), Subjects.of(data)
+        centre, gain, rows = scaled_rows(terms, subjects, IN_MEMORY, ALONE)
         return cls(terms, centre, gain, missing), rows
 
     @property
@@ -105,7 +82,7 @@ class Design:
 
     def spans(self) -> Iterator[tuple[Term, slice]]:
         """Yield each term with its columns' positions."""
-        return _spans(self.terms)
+        return spans_of(self.terms)
 
     def span_of(self, term: Term) -> slice:
         """Return the positions of a term's columns."""
@@ -115,9 +92,10 @@ class Design:
         """Yield spans of any subjects with their design rows, (B, P), in float64."""
         require_data(data)
         _check_missing(self.terms, data, self.missing)
-        for rows, x in _raw_chunks(self.terms, data):
+        columns = RawColumns(self.terms, data)
+        for rows in columns.chunks:
             with np.errstate(over="ignore"):
-                x = (x - self.centre) * self.gain
+                x = np.ascontiguousarray((columns(rows) - self.centre) * self.gain)
             if not np.abs(x).max(initial=0.0) < LARGEST_COLUMN:
                 row, column = np.argwhere(~(np.abs(x) < LARGEST_COLUMN))[0]
                 name = next(term.name for term, span in self.spans() if column < span.stop)
@@ -165,11 +143,42 @@ class Design:
         return cls(terms, state["centre"], state["gain"], state["missing"])
 
 
-def _spans(terms: Sequence[Term]) -> Iterator[tuple[Term, slice]]:
-    start = 1
+def learn_terms(
+    data: Data, recipes: Mapping[str, Recipe], diagonal_penalty: bool, missing: str, names: Sequence[str] | None
+) -> list[Term]:
+    """Return the terms of the named covariates, or all."""
+    covariates = dict.fromkeys([*data.scalars, *data.curves] if names is None else names)
+    for name, recipe in recipes.items():
+        look_up(covariates, name, "curve in terms:" if isinstance(recipe, CurveRecipe) else "scalar in terms:")
+    terms: list[Term] = []
+    for name in covariates:
+        if name in recipes or name in data.curves:
+            terms.append(recipes.get(name, Linear()).learn(name, _each_curve_once(data, name), diagonal_penalty))
+        else:
+            terms.append(learn_scalar_term(name, data))
+        if missing == "indicator" and name in data.scalars and is_missing(data.scalars[name]).any():
+            terms.append(MissingTerm(name))
+    _check_missing(terms, data, missing)
     for term in terms:
-        yield term, slice(start, start + term.width)
-        start += term.width
+        if term.width > MAX_TERM_COLUMNS:
+            raise InputError(
+                f"The widest term is {term.name!r}, with {term.width:,} columns, but at most {MAX_TERM_COLUMNS:,} are "
+                "supported. Leave it out, or merge some of its categories."
+            )
+    if width_of(terms) > MAX_COLUMNS:
+        raise InputError(
+            f"The design has {width_of(terms):,} columns, but at most {MAX_COLUMNS:,} are supported. Use fewer curves "
+            "or basis functions."
+        )
+    return terms
+
+
+def _each_curve_once(data: Data, name: str) -> Data:
+    """Return a shared curve's distinct ones, each with the weight of its subjects."""
+    if not isinstance(curves := data.curves.get(name), SharedCurves):
+        return data
+    distinct, index = curves.in_use()
+    return Data(curves={name: distinct}, weights=np.bincount(index, weights_of(data)))
 
 
 def _check_missing(terms: Sequence[Term], data: Data, treatment: str) -> None:
@@ -177,39 +186,3 @@ def _check_missing(terms: Sequence[Term], data: Data, treatment: str) -> None:
         for term in terms:
             if not isinstance(term, CurveTerm):
                 refuse_missing(is_missing(find_column(data, term.name)), f"Scalar {term.name!r}")
-
-
-def _raw_chunks(terms: Sequence[Term], data: Data) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield spans of subjects with their unscaled columns, in one buffer that stays in the cache."""
-    readers = [(term.reader(data), span) for term, span in _spans(terms)]
-    buffer = np.ones((min(len(data), CHUNK_ROWS), 1 + sum(term.width for term in terms)))
-    for start in range(0, max(len(data), 1), CHUNK_ROWS):
-        rows, x = slice(start, start + CHUNK_ROWS), buffer[: len(data) - start]
-        for read, span in readers:
-            read(rows, x[:, span])
-        yield rows, x
-
-
-def _centred_rows(terms: Sequence[Term], data: Data, dtype: type) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the columns' means and variances, (P,), and the centred rows, from one pass. The intercept stays 1."""
-    width = 1 + sum(term.width for term in terms)
-    centred: np.ndarray = np.empty((len(data), width), dtype)
-    shift, first, second = np.zeros((3, width))
-    shares = weights_of(data) / weights_of(data).sum()
-    with np.errstate(over="ignore"):
-        for rows, x in _raw_chunks(terms, data):
-            if not rows.start:
-                # A rough centre keeps the digits of a column with a large offset, and makes a constant one 0.
-                shift[1:] = np.median(x[:65, 1:], axis=0)
-            x -= shift
-            first += shares[rows] @ x
-            second += np.einsum("ij,ij->j", x, x) / len(data) if data.weights is None else shares[rows] @ x**2
-            centred[rows] = x
-    if dtype is np.float32 and not (((second > 1e-50) & (second < 1e50)) | (second == 0)).all():
-        return _centred_rows(terms, data, float)
-    if not np.isfinite(second).all():
-        name = next(term.name for term, span in _spans(terms) if not np.isfinite(second[span]).all())
-        raise InputError(f"{name!r} is too large to compute with. Change its units.")
-    first[0] = 0.0
-    centred -= first.astype(dtype)
-    return shift + first, second - first**2, centred

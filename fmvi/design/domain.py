@@ -74,7 +74,7 @@ class Domain:
         """Return this curve from `data`, if it can be used."""
         if self.name not in data.curves:
             raise InputError(f"The fit needs the curve {self.name!r}, but the data has only {[*data.curves]}. Add it.")
-        curves = data.curves[self.name]
+        curves = data.curves[self.name]._unshared()
         times = (curves._points().times,) if isinstance(curves, RaggedCurves) else curves.axes
         if len(times) != len(self.axes):
             raise InputError(f"Curve {self.name!r} had {len(self.axes)} axes in training, but has {len(times)} here.")

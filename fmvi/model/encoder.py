@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 
 from fmvi.data.data import Data, require_data, response_of
@@ -41,13 +40,13 @@ class Encoder:
         if self.needs_exposure and data.exposure is None:
             raise InputError(f"{purpose} needs each count's exposure, as training had. Pass Data(exposure=...).")
 
-    def rows(self, data: Data, x: np.ndarray | None = None) -> Rows:
-        """Return the rows of any subjects. `x` are their design rows, if those are at hand."""
-        return self._without_x(data)._replace(x=torch.from_numpy(self.design.rows(data) if x is None else x))
+    def rows(self, data: Data) -> Rows:
+        """Return the rows of any subjects."""
+        return self.without_x(data)._replace(x=torch.from_numpy(self.design.rows(data)))
 
     def chunks(self, data: Data) -> Iterator[Rows]:
         """Yield the same rows, a few thousand at a time."""
-        rest = self._without_x(data)
+        rest = self.without_x(data)
         for span, x in self.design.chunks(data):
             yield rest[span]._replace(x=torch.from_numpy(x))
 
@@ -62,7 +61,8 @@ class Encoder:
         regression = None if state["regression"] is None else Design.from_state(state["regression"])
         return cls(Design.from_state(state["design"]), regression, state["needs_exposure"])
 
-    def _without_x(self, data: Data) -> Rows:
+    def without_x(self, data: Data) -> Rows:
+        """Return the rows with no design columns."""
         require_data(data)
         parts = {
             "y": data.y,

@@ -13,10 +13,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from fmvi.model.products import row_norms
+from fmvi.model.products import row_norms, weighted_grams
 
 LOG_TWO_PI = math.log(2 * math.pi)
 LONGEST_LOG_MOVE = 2.0
+DEVICE_JITTER = 1e-5
 FLOAT32_INFLATION = 1e5  # of a variance by collinearity: beyond it, float32 sums lose the weakest directions
 
 
@@ -65,10 +66,6 @@ class Factor(ABC):
     def kl(self, prior: Self) -> Tensor:
         """Return KL(self ‖ prior), summed."""
 
-    @abstractmethod
-    def prior_information(self, prior: Self) -> Tensor:
-        """Return the Hessian of `kl` in the flattened location."""
-
     def typical_value(self) -> Tensor:
         """Return a central value of the site."""
         return self.mean  # type: ignore[attr-defined]
@@ -89,6 +86,11 @@ class Factor(ABC):
 Factors = dict[str, Any]  # a `Factor` for each site
 
 
+def moved_to(q: Factors, device: torch.device | str) -> Factors:
+    """Return the factors on a device."""
+    return {site: factor.to(device) for site, factor in q.items()}
+
+
 @dataclass(frozen=True)
 class NormalFactor(Factor):
     """Independent normals."""
@@ -105,6 +107,7 @@ class NormalFactor(Factor):
         return 0.5 * (ratio + (self.mean - prior.mean).square() / prior.variance - 1 - ratio.log()).sum()
 
     def prior_information(self, prior: Self) -> Tensor:
+        """Return the Hessian of `kl` in the flattened location."""
         return prior.variance.flatten().reciprocal().diag()
 
     def pull_toward_mean(self, value: Tensor) -> Tensor:
@@ -260,6 +263,22 @@ class GaussianFactor(Factor):
         """The diagonal of the covariance, (classes, P)."""
         return self.scale.square().sum(-1)
 
+    def independent(self, mean: Tensor, precision: Tensor) -> Self:
+        """Return a factor of this form with a diagonal precision, (classes, P)."""
+        return type(self)(mean, precision.sqrt().diag_embed())
+
+    def newton_step(self, curvature: Tensor, prior: Tensor, gradient: Tensor) -> Self:
+        """Return the factor after a Newton step, with the precision `curvature` + diag(`prior`)."""
+        return self.from_newton_step(self.mean, curvature + prior.diag_embed(), gradient)
+
+    def grams(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Return X' diag(w) X in float64, shaped as `root`, for each class's weights."""
+        return weighted_grams(x, weights)
+
+    def trace_with(self, matrices: Tensor) -> Tensor:
+        """Return Σ trace(covariance × matrix), for matrices shaped as `root`."""
+        return (self.scale * (matrices @ self.scale)).sum()
+
     def product_dtype(self, x: Tensor) -> torch.dtype:
         """Return x's dtype, or float64 if its columns are too collinear for products in that one."""
         if x.dtype == torch.float64 or not self.mean.numel():
@@ -328,10 +347,16 @@ FACTORS: dict[str, type[Factor]] = {
 def cholesky(precision: Tensor) -> Tensor:
     """Factorise, raising the diagonal a little where rounding on collinear columns has made that necessary."""
     root, failed = torch.linalg.cholesky_ex(precision)
+
+    def raised(jitter: float) -> tuple[Tensor, Tensor]:
+        return torch.linalg.cholesky_ex(precision + jitter * precision.diagonal(dim1=-2, dim2=-1).abs().diag_embed())
+
+    if precision.device.type != "cpu":
+        # Asking whether it failed would make the host wait, so one fallback is always computed.
+        return torch.where(failed[..., None, None] > 0, raised(DEVICE_JITTER)[0], root)
     jitter = 1e-12
     while failed.any() and jitter < 1e3:
-        diagonal = precision.diagonal(dim1=-2, dim2=-1).abs().diag_embed()
-        root, failed = torch.linalg.cholesky_ex(precision + jitter * diagonal)
+        root, failed = raised(jitter)
         jitter *= 10
     return root
 

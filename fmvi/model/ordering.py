@@ -1,9 +1,11 @@
 """Put a mean field's classes in the order of their means."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from fmvi.model.factors import Factors, GaussianFactor
+from fmvi.model.factors import Factors
 from fmvi.model.specification import Specification
 
 TIE = 0.01  # posterior sds
@@ -34,4 +36,4 @@ def put_in_order(specification: Specification, q: Factors) -> Factors:
     mean[:, 0] += relabelled(centre) - jacobian @ centre
     # The old reference class takes over the spread of the class that replaces it.
     gates = torch.where(order[1:] == 0, order[0], order[1:]) - 1
-    return components | {"beta": GaussianFactor(mean, beta.root[gates]), "shrinkage": q["shrinkage"].select(gates)}
+    return components | {"beta": replace(beta.select(gates), mean=mean), "shrinkage": q["shrinkage"].select(gates)}

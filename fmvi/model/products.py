@@ -1,4 +1,4 @@
-"""The two matrix products that a step spends its time on.
+"""The matrix products that a step spends its time on.
 
 BLAS shares one tall, thin product badly between threads. A batch of shorter panels is up to twice as quick.
 """
@@ -9,6 +9,7 @@ from torch import Tensor
 PANELS = 8
 FEWEST_ROWS = 1024
 MOST_COLUMNS = 256
+CACHED_VALUES = 1 << 21
 
 
 def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
@@ -32,6 +33,20 @@ def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     grams = [torch.bmm((panels * w[:split].reshape(PANELS, -1, 1)).mT, panels).double().sum(0) for w in weights]
     head = torch.stack(grams)
     return head if split == len(x) else head + weighted_grams(x[split:], weights[:, split:])
+
+
+def times_grams(x: Tensor, weights: Tensor, vectors: Tensor) -> Tensor:
+    """Return Σ_j X' diag(w_kj) X v_j, (S, k, P), for x (n, P), weights (n, k, k) and S sets of vectors (S, k, P).
+
+    The products are in the dtype and on the device of the weights, and no P × P matrix is formed.
+    """
+    size, flat = max(CACHED_VALUES // x.shape[1], 256), vectors.flatten(0, 1).to(weights.dtype)
+    total = torch.zeros_like(vectors)
+    for rows, w in zip(x.split(size), weights.split(size), strict=True):
+        rows = rows.to(weights)
+        eta = (flat @ rows.T).unflatten(0, vectors.shape[:2])
+        total += ((w.permute(1, 2, 0) * eta[:, None]).sum(2).flatten(0, 1) @ rows).view_as(total)
+    return total
 
 
 def _is_tall(x: Tensor) -> bool:

@@ -1,10 +1,13 @@
 """The tensors that models and guides are called with."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from fmvi.team import ALONE, Team
 
 PARTS = ("x", "y", "weights", "exposure", "z", "labels")
 
@@ -20,6 +23,8 @@ class Rows:
         z: (B, R) centred and scaled columns of the scalars that shift the components.
         labels: (B,) known classes, and −1 elsewhere.
     """
+
+    _team: Team = ALONE  # under DDP the rows are one process's shard, and so is `n_total`
 
     def __init__(
         self,
@@ -46,7 +51,7 @@ class Rows:
     def __getitem__(self, index: slice | Tensor) -> "Rows":
         """Return a minibatch that stands for the same sample."""
         if isinstance(index, Tensor) and index.ndim == 1 and index.element_size() >= 4:
-            return self._map(lambda part: part.index_select(0, index))
+            return self._map(lambda part: part.index_select(0, index.to(part.device, non_blocking=True)))
         return self._map(lambda part: part[index])
 
     def to(self, device: Any, **options: Any) -> "Rows":
@@ -69,8 +74,13 @@ class Rows:
 
     @property
     def _n_subjects(self) -> float:
-        """How many subjects the whole sample counts as."""
-        return self.n_total * (1.0 if self.weights is None else float(self.weights.mean()))
+        """How many subjects the whole sample counts as, in all processes."""
+        return self._team.total(self.n_total * (1.0 if self.weights is None else float(self.weights.mean())))
+
+    @property
+    def _n_rows(self) -> int:
+        """How many rows the whole sample has, in all processes."""
+        return self._team.total(self.n_total)
 
     def _weighted(self, values: Tensor) -> Tensor:
         """Return per-subject values, (…, B), times the weights."""
@@ -88,8 +98,13 @@ class Rows:
         return (self[start : start + size] for start in range(0, max(len(self), 1), size))
 
     def _replace(self, **changes: Any) -> "Rows":
-        return Rows(**vars(self) | changes)
+        rows = copy(self)
+        vars(rows).update(changes)
+        rows.n_total = len(rows) if rows.n_total is None else rows.n_total
+        return rows
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
-        parts = {name: change(part) for name in PARTS if (part := getattr(self, name)) is not None}
-        return Rows(n_total=self.n_total, **parts)
+        return self._replace(**{name: change(part) for name, part in self._parts().items()})
+
+    def _parts(self) -> dict[str, Tensor]:
+        return {name: part for name in PARTS if (part := getattr(self, name)) is not None}

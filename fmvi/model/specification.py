@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fmvi.model.blocks import BlockFactor, Blocks
 from fmvi.model.factors import Factors, GaussianFactor
 from fmvi.model.families import Family
 from fmvi.model.links import Link
@@ -24,6 +25,8 @@ class Specification:
 
     Attributes:
         ordered: whether the classes are told apart by the order of their means, and not by labels or priors.
+        coarse: whether there are so many subjects that the linear predictors have little variance.
+        blocks: of q(β)'s covariance, or None if that is full.
     """
 
     family: Family
@@ -32,6 +35,8 @@ class Specification:
     rule: Rule
     ordered: bool = True
     statements: Statements | None = None
+    coarse: bool = False
+    blocks: Blocks | None = None
 
     @property
     def n_gates(self) -> int:
@@ -54,14 +59,20 @@ class Specification:
         """Return a mean field that matches the prior, with the learned scales at their starts."""
         nodes = self.tree.initial(self.n_gates)
         precision = self.tree.column_precision(nodes.mean)
-        beta = GaussianFactor(torch.zeros_like(precision), precision.sqrt().diag_embed())
-        return self.family.priors | {"beta": beta, "shrinkage": nodes}
+        zeros = torch.zeros_like(precision)
+        form = GaussianFactor(zeros, zeros) if self.blocks is None else BlockFactor(zeros, zeros, self.blocks)
+        return self.family.priors | {"beta": form.independent(zeros, precision), "shrinkage": nodes}
 
     def expected_gate(self, q: Factors, x: Tensor) -> ExpectedGate:
         """Return E log p under q(β), for the design rows x and in their dtype."""
         mean, variance = q["beta"].project(x)
         nodes, weights = self._rule_tensors
         return self.link.expect(mean, variance, nodes.to(x.dtype), weights.to(x.dtype))
+
+    def gate_at_mean(self, q: Factors, x: Tensor) -> ExpectedGate:
+        """Return log p at the mean of q(β), which costs no product with its covariance. Only `curvature` is sound."""
+        eta = (q["beta"].mean.to(x.dtype) @ x.T).to(x.dtype)
+        return self.link.expect(eta, torch.zeros_like(eta), eta.new_zeros((len(self.rule.nodes), 1)), eta.new_ones(1))
 
     def class_logits(self, q: Factors, rows: Rows) -> Tensor:
         """Return the logits of each subject's best q(class), (L, n)."""

@@ -52,12 +52,15 @@ class Statements:
 
     def expected_log_factor(self, beta: GaussianFactor) -> Tensor:
         """Return its expectation."""
-        variances = (self.contrasts @ beta.scale).square().sum(-1)
-        return self.log_factor(beta.mean) - 0.5 * (self.precisions * variances).sum()
+        return self.log_factor(beta.mean) - 0.5 * (self.precisions * beta.project(self.contrasts)[1]).sum()
 
     def gradient(self, beta: Tensor) -> Tensor:
         """Return the gradient of `log_factor`, (L − 1, P)."""
-        return self.linear - (self.quadratic @ beta[..., None])[..., 0]
+        return self.linear - self.times_quadratic(beta)
+
+    def times_quadratic(self, vectors: Tensor) -> Tensor:
+        """Return `quadratic` times a vector for each class, (…, L − 1, P), without forming it."""
+        return (self.precisions * (vectors @ self.contrasts.T)) @ self.contrasts
 
     def to(self, device: torch.device | str) -> "Statements":
         """Return the statements on a device."""

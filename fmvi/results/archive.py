@@ -2,6 +2,7 @@
 
 import json
 import os
+import tempfile
 import uuid
 import zipfile
 import zlib
@@ -50,6 +51,16 @@ def write(path: str | PathLike[str], state: State) -> None:
     finally:
         if partial.exists():
             partial.unlink()
+
+
+def require_writable(folder: Path, what: str) -> None:
+    """Make the folder, and raise if no file can be written there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(b"fmvi")
+    except OSError as error:
+        raise InputError(f"Cannot write {what} to {folder}: {error.strerror}. Choose another folder.") from error
 
 
 def read(path: str | PathLike[str]) -> State:

@@ -1,5 +1,6 @@
 """A fitted mixture."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data
+from fmvi.data.stream import Stream, each_batch
+from fmvi.design.term import State
 from fmvi.errors import InputError, look_up, whole_number
 from fmvi.model.encoder import Encoder
 from fmvi.model.families import FAMILIES
@@ -18,9 +21,10 @@ from fmvi.model.links import LINKS
 from fmvi.model.rows import Rows
 from fmvi.results import archive
 from fmvi.results.arviz import inference_data
+from fmvi.results.block_posterior import BlockPosterior
 from fmvi.results.effects import Effects
 from fmvi.results.functions import Function, find_function
-from fmvi.results.importance import Spreads, column_spreads, importance_table
+from fmvi.results.importance import Spreads, column_spreads, importance_table, training_spreads
 from fmvi.results.marginals import check_level
 from fmvi.results.pareto import log_weights, pareto_k
 from fmvi.results.posterior import Posterior, factors_from_state, factors_state
@@ -31,12 +35,11 @@ from fmvi.results.training import Training
 from fmvi.results.variational import VariationalPosterior
 
 POSTERIORS: dict[str, type[Posterior]] = {
-    posterior.kind: posterior for posterior in (VariationalPosterior, SampledPosterior)
+    posterior.kind: posterior for posterior in (VariationalPosterior, BlockPosterior, SampledPosterior)
 }
 
 INTERVAL_DRAWS = 4000
 DIAGNOSED_ON_SAVING = 50_000  # subjects: with more, saving does not wait for a Pareto k that nobody asked for
-CHUNK_ROWS = 16384
 
 
 class Fit:
@@ -85,10 +88,10 @@ class Fit:
         """`pareto_k` for a variational fit, or the largest `r_hat` and the smallest `ess` for Gibbs.
 
         Below 0.7, `pareto_k` says that the approximation is near the exact joint posterior. It takes a pass over
-        the training sample for each of 1,000 draws, so it is computed on first use.
+        the training sample for each of 1,000 draws, so it is computed on first use. A guide in blocks has none.
         """
         posterior, training = self._posterior, self._training
-        if not self._record.diagnostics and training is not None and isinstance(posterior, VariationalPosterior):
+        if not self._record.diagnostics and training is not None and type(posterior) is VariationalPosterior:
             weights = log_weights(training.specification, posterior, training.rows)
             self._record = replace(self._record, diagnostics={"pareto_k": pareto_k(weights)})
         return dict(self._record.diagnostics)
@@ -113,29 +116,32 @@ class Fit:
         """The curves that the gate uses."""
         return list(self._design.curves)
 
-    def predict_proba(self, data: Data) -> np.ndarray:
+    def predict_proba(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities from the covariates alone, averaged over the posterior, (n, L)."""
-        chunks = [self._posterior.log_gate(torch.from_numpy(x)) for _, x in self._design.chunks(data)]
-        return torch.cat(chunks, dim=1).T.softmax(1).numpy()
+        return self._by_rows(data, lambda x: self._posterior.log_gate(x).T.softmax(1).numpy())
 
-    def probability_interval(self, data: Data, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    def probability_interval(self, data: Data | Stream, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and the upper ends of credible intervals for `predict_proba`, each (n, L)."""
         check_level(level)
-        posterior, ends = self._posterior, []
+        posterior, tails = self._posterior, [(1 - level) / 2, (1 + level) / 2]
         draws = {"beta": posterior.gate_draws(INTERVAL_DRAWS)}
-        for _, x in self._design.chunks(data):
-            for terms in log_terms(posterior.family, posterior.link, draws, Rows(torch.from_numpy(x))):
-                ends.append(np.quantile(terms.exp().numpy(), [(1 - level) / 2, (1 + level) / 2], axis=1))
-        lower, upper = np.concatenate(ends, axis=2).mT
+
+        def ends(x: Tensor) -> np.ndarray:
+            chunks = log_terms(posterior.family, posterior.link, draws, Rows(x))
+            return np.concatenate([np.quantile(terms.exp().numpy(), tails, axis=1).T for terms in chunks])
+
+        lower, upper = np.moveaxis(self._by_rows(data, ends), 2, 0)
         return lower, upper
 
-    def responsibilities(self, data: Data) -> np.ndarray:
+    def responsibilities(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities given y as well, (n, L)."""
-        return self._log_joint(data, "responsibilities").T.softmax(1).numpy()
+        return np.concatenate(
+            [*each_batch(data, lambda b: self._log_joint(b, "responsibilities").T.softmax(1).numpy())]
+        )
 
-    def log_likelihood(self, data: Data) -> np.ndarray:
+    def log_likelihood(self, data: Data | Stream) -> np.ndarray:
         """Return each subject's log predictive density of y, in nats, (n,)."""
-        return self._log_joint(data, "log_likelihood").logsumexp(0).numpy()
+        return np.concatenate([*each_batch(data, lambda b: self._log_joint(b, "log_likelihood").logsumexp(0).numpy())])
 
     def summary(self, level: float = 0.95, interval: str = "central", *, reference: int = 0) -> pd.DataFrame:
         """Return the mean, sd and credible interval of the components' parameters and the scalars' coefficients.
@@ -249,10 +255,13 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, atomically. `fmvi.load` reads it."""
+        archive.write(path, self._state())
+
+    def _state(self) -> State:
         posterior, family, record, spreads = self._posterior, self._posterior.family, self._record, self._own_spreads()
         if self._training is not None and len(self._training.rows) <= DIAGNOSED_ON_SAVING:
             record = replace(record, diagnostics=self.diagnostics)
-        state = {
+        return {
             "encoder": self._encoder.state(),
             "family": {"name": family.name, "priors": factors_state(family.priors), "options": family.options},
             "link": posterior.link.name,
@@ -261,19 +270,23 @@ class Fit:
             # A list, because a name of the user's must not become a key that the archive reads.
             "spreads": None if spreads is None else list(spreads.items()),
         }
-        archive.write(path, state)
 
     def __repr__(self) -> str:
         subjects = round(self._record.class_sizes.sum())
         status = "converged" if self.converged else "not converged"
         return f"Fit({self._posterior.family.name}, {self.n_classes} classes, {subjects:,} subjects, {status})"
 
+    def _by_rows(self, data: Data | Stream, work: Callable[[Tensor], np.ndarray]) -> np.ndarray:
+        """Return the results of `work` on chunks of design rows, end to end."""
+        batches = each_batch(data, lambda batch: [work(torch.from_numpy(x)) for _, x in self._design.chunks(batch)])
+        return np.concatenate([chunk for batch in batches for chunk in batch])
+
     def _function(self, name: str, method: str, reference: int) -> Function:
         return Function(self._design, self._posterior, find_function(self._design, name, method), reference)
 
     def _own_spreads(self) -> Spreads | None:
         if self._spreads is None and self._training is not None:
-            self._spreads = column_spreads(self._design, self._training.rows._chunks(CHUNK_ROWS))
+            self._spreads = training_spreads(self._design, self._training.rows)
         return self._spreads
 
     def _log_joint(self, data: Data, purpose: str) -> Tensor:

@@ -99,7 +99,7 @@ class Function:
         """Return how much each class's pointwise band must widen to hold this share of whole functions."""
         points, span = all_points(self.term.mesh()), self.design.span_of(self.term)
         _, lower, median, upper = self._pointwise(points, level)
-        draws = against(self.posterior, self.reference)[1] @ self.posterior.gate_draws(BAND_DRAWS)[..., span]
+        draws = against(self.posterior, self.reference)[1] @ next(self.posterior.gate_draws_of(BAND_DRAWS, [span]))
         functions, worst = self.term.functions(points) * self.design.gain[span], np.zeros(draws.shape[:2])
         for start in range(0, len(points), CHUNK_POINTS):
             part = slice(start, start + CHUNK_POINTS)

@@ -13,14 +13,21 @@ from fmvi.errors import InputError
 from fmvi.model.rows import Rows
 from fmvi.results.marginals import check_level
 from fmvi.results.posterior import Posterior
+from fmvi.team import ALONE, Team
 
 N_DRAWS = 4000
+CHUNK_VALUES = 1 << 20
 NEGLIGIBLE = 0.25  # on the scale of the linear predictors: it moves a logit's probability by at most 0.06
 
 Spreads = Mapping[str, np.ndarray]  # for each covariate, the covariance of its columns between subjects
 
 
-def column_spreads(design: Design, chunks: Iterable[Rows]) -> Spreads:
+def training_spreads(design: Design, rows: Rows) -> Spreads:
+    """Return `column_spreads` of the training rows, in all processes."""
+    return column_spreads(design, rows._chunks(max(CHUNK_VALUES // design.width, 256)), rows._team)
+
+
+def column_spreads(design: Design, chunks: Iterable[Rows], team: Team = ALONE) -> Spreads:
     """Return the covariance of each covariate's design columns."""
     columns, total = _columns(design), 0.0
     sums = np.zeros(design.width)
@@ -30,6 +37,7 @@ def column_spreads(design: Design, chunks: Iterable[Rows]) -> Spreads:
         total, sums = total + weights.sum(), sums + weights @ x
         for name, span in columns.items():
             grams[name] += (x[:, span].T * weights) @ x[:, span]
+    total, sums, grams = team.total(total), team.total(sums), {name: team.total(gram) for name, gram in grams.items()}
     if not total:
         raise InputError("The data has no subjects to measure the covariates' spread on.")
     means = sums / total
@@ -43,20 +51,21 @@ def importance_table(
     check_level(level)
     if posterior.family.n_classes < 2:
         raise InputError("With one class there is no gate for a covariate to matter to. Fit two classes or more.")
-    draws = _comparisons(posterior) @ posterior.gate_draws(N_DRAWS)
+    columns, comparisons = _columns(design), _comparisons(posterior)
     rows: dict[str, list[Any]] = {}
-    for name, span in _columns(design).items():
+    curves = design.curves
+    for name, draws in zip(columns, posterior.gate_draws_of(N_DRAWS, columns.values()), strict=True):
         variances, axes = np.linalg.eigh(spreads[name])
         # In these coordinates, a draw's length is the sd between subjects of the covariate's contribution.
-        whitened = (draws[..., span] @ (axes * np.sqrt(variances.clip(min=0)))).reshape(len(draws), -1)
+        whitened = (comparisons @ draws @ (axes * np.sqrt(variances.clip(min=0)))).reshape(len(draws), -1)
         lower, effect, upper = np.quantile(np.linalg.norm(whitened, axis=1), [(1 - level) / 2, 0.5, (1 + level) / 2])
         tail = _tail_beyond_zero(whitened)
         is_small = max(upper, _least_visible(variances, class_sizes, level)) < NEGLIGIBLE
         verdict = "active" if tail < 1 - level else "idle" if is_small else "unclear"
-        rows[name] = ["curve" if name in design.curves else "scalar", effect, lower, upper, tail, verdict]
+        rows[name] = ["curve" if name in curves else "scalar", effect, lower, upper, tail, verdict]
     ranked = sorted(rows, key=lambda name: (rows[name][-1] != "active", -rows[name][1]))
-    columns = ["kind", "effect", "lower", "upper", "tail", "verdict"]
-    return pd.DataFrame([rows[name] for name in ranked], index=ranked, columns=columns)
+    headings = ["kind", "effect", "lower", "upper", "tail", "verdict"]
+    return pd.DataFrame([rows[name] for name in ranked], index=ranked, columns=headings)
 
 
 def _least_visible(variances: np.ndarray, class_sizes: np.ndarray, level: float) -> float:

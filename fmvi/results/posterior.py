@@ -1,12 +1,14 @@
 """What `Fit` asks of a posterior, whichever engine made it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from typing import ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
 from fmvi.design.term import State
+from fmvi.model.blocks import BlockFactor, Blocks
 from fmvi.model.factors import FACTORS, Factors, double
 from fmvi.model.families import Family
 from fmvi.model.links import Link
@@ -42,6 +44,11 @@ class Posterior(ABC):
     @abstractmethod
     def gate_draws(self, n_draws: int) -> np.ndarray:
         """Return about `n_draws` draws of β, (S, L − 1, P), which are the same at each call."""
+
+    def gate_draws_of(self, n_draws: int, spans: Iterable[slice]) -> Iterator[np.ndarray]:
+        """Yield draws of some columns of β at a time. They need not be joint draws from one span to the next."""
+        draws = self.gate_draws(n_draws)
+        return (draws[..., span] for span in spans)
 
     @abstractmethod
     def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,13 +88,18 @@ def factors_state(factors: Factors) -> State:
             "kind": factor.kind,
             "arrays": {name: value.numpy() for name, value in factor.tensors().items()},
         }
+        | ({"widths": np.array(factor.blocks.widths)} if isinstance(factor, BlockFactor) else {})
         for site, factor in factors.items()
     }
 
 
 def factors_from_state(state: State) -> Factors:
     """Invert `factors_state`."""
-    return {
-        site: FACTORS[saved["kind"]](**{name: double(value) for name, value in saved["arrays"].items()})
-        for site, saved in state.items()
-    }
+    factors: Factors = {}
+    for site, saved in state.items():
+        arrays = {name: double(value) for name, value in saved["arrays"].items()}
+        if saved["kind"] == BlockFactor.kind:
+            factors[site] = BlockFactor(**arrays, blocks=Blocks.of(saved["widths"]))
+        else:
+            factors[site] = FACTORS[saved["kind"]](**arrays)
+    return factors

@@ -75,7 +75,7 @@ class VariationalPosterior(Posterior):
 
     def draw(self, n_draws: int | None, rng: np.random.Generator) -> Draws:
         length = math.ceil((n_draws or DEFAULT_DRAWS) / N_CHAINS)
-        draws, _ = self.draw_with_density(N_CHAINS * length, rng)
+        draws = self._independent_draws(N_CHAINS * length, rng)
         return {site: value.reshape(N_CHAINS, length, *value.shape[1:]) for site, value in draws.items()}
 
     def draw_with_density(
@@ -112,6 +112,9 @@ class VariationalPosterior(Posterior):
     def from_state(cls, family: Family, link: Link, state: State) -> Self:
         covariance = None if state["covariance"] is None else double(state["covariance"])
         return cls(family, link, factors_from_state(state["q"]), covariance)
+
+    def _independent_draws(self, n_draws: int, rng: np.random.Generator) -> Draws:
+        return self.draw_with_density(n_draws, rng)[0]
 
     @cached_property
     def _marginal_factors(self) -> Factors:

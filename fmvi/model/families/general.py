@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, ClassVar
 
 import torch
@@ -183,8 +184,7 @@ class GeneralFamily(Family):
     def _rule(self, n_nodes: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the nodes for u and for s, and their weights, on two axes before (K, n)."""
         (for_u, u_weights), (for_s, s_weights) = (
-            [like.new_tensor(array).flatten() for array in gauss_hermite(1, count)]
-            for count in (n_nodes, n_nodes if self.spread_site else 1)
+            _nodes_and_weights(count, like.device) for count in (n_nodes, n_nodes if self.spread_site else 1)
         )
         return for_u.view(-1, 1, 1, 1), for_s.view(1, -1, 1, 1), torch.outer(u_weights, s_weights)[..., None, None]
 
@@ -209,6 +209,12 @@ class GeneralFamily(Family):
         if rows.z is not None:
             to_u = to_u + identity[:, positions[SLOPE]].unflatten(1, self.priors[SLOPE].mean.shape) @ rows.z.T
         return to_u, to_s
+
+
+@cache
+def _nodes_and_weights(count: int, device: torch.device) -> list[Tensor]:
+    with torch.inference_mode(False):
+        return [torch.tensor(array, device=device).flatten() for array in gauss_hermite(1, count)]
 
 
 def _exposure(rows: Rows) -> Tensor:

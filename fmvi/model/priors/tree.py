@@ -13,9 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fmvi.model.blocks import BlockFactor
 from fmvi.model.factors import LOG_TWO_PI, GammaFactor, GaussianFactor, double
 
 NO_NODE = -1
+Beta = GaussianFactor | BlockFactor
 
 
 class TreeBuilder:
@@ -106,7 +108,7 @@ class PrecisionTree:
         """The shape of each node's conditional, which does not depend on the data, (G,)."""
         return self._shape_from_nodes + self._sum_over_columns(self.precision.new_full(self.node_of_column.shape, 0.5))
 
-    def kl(self, beta: GaussianFactor, nodes: GammaFactor) -> Tensor:
+    def kl(self, beta: Beta, nodes: GammaFactor) -> Tensor:
         """Return the KL divergence of q(β) q(nodes) from the prior."""
         log_precision = self.precision.log() + _look_up(nodes.mean_log, self.node_of_column, absent=0.0)
         squares = self.column_precision(nodes.mean) * (beta.mean.square() + beta.variance)
@@ -116,14 +118,14 @@ class PrecisionTree:
         log_rate = self.rate.log() + _look_up(nodes.mean_log, self.parent, absent=0.0)
         return kl - nodes.entropy() - nodes.expected_log_density(self.shape, self.node_rate(nodes.mean), log_rate)
 
-    def target(self, beta: GaussianFactor, nodes: GammaFactor) -> GammaFactor:
+    def target(self, beta: Beta, nodes: GammaFactor) -> GammaFactor:
         """Return the best factor for each node, with β and the other nodes held."""
         if not self.n_nodes:
             return nodes
         squares = self._sum_over_columns(self.precision * (beta.mean.square() + beta.variance) / 2)
         return GammaFactor(self.posterior_shape.expand_as(squares), squares + self._rate_from_nodes(nodes.mean))
 
-    def leap(self, beta: GaussianFactor, nodes: GammaFactor) -> GammaFactor:
+    def leap(self, beta: Beta, nodes: GammaFactor) -> GammaFactor:
         """Return an update with the fixed points of `target`, which is far quicker where the prior dominates.
 
         It is MacKay's: a coefficient counts only as far as the data determine it. `beta` must be the best

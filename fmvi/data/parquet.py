@@ -1,0 +1,121 @@
+"""Parquet files as a stream, in which each row group can be read alone."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from fmvi.data.arrays import as_numbers
+from fmvi.data.curves import Curves
+from fmvi.data.data import Data
+from fmvi.data.stream import Stream
+from fmvi.data.wide import grid_of, listed, matching_columns
+from fmvi.errors import InputError, look_up
+
+BATCH_VALUES = 1 << 22
+BUFFER_BYTES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which columns make which part of `Data`. A curve has its columns, and its grid if that is known."""
+
+    vectors: dict[str, str]
+    scalars: list[str]
+    curves: dict[str, tuple[list[str], Any]]
+
+    @property
+    def columns(self) -> list[str]:
+        """All that are read."""
+        of_curves = (column for columns, _ in self.curves.values() for column in columns)
+        return list(dict.fromkeys([*self.vectors.values(), *self.scalars, *of_curves]))
+
+    def read(self, path: Path, group: int) -> Iterator[Data]:
+        """Yield one row group."""
+        with _opened(path) as file:
+            sizes, wanted = file.metadata.row_group(group), set(self.columns)
+            chunks = (sizes.column(position) for position in range(sizes.num_columns))
+            n_values = sum(c.num_values for c in chunks if c.path_in_schema.split(".list.")[0] in wanted)
+            size = max(BATCH_VALUES * sizes.num_rows // max(n_values, 1), 1)
+            for batch in file.iter_batches(size, [group], self.columns):
+                yield Data(
+                    scalars={name: batch[name].to_pandas() for name in self.scalars},
+                    curves={name: _curves(batch, *curve) for name, curve in self.curves.items()},
+                    **{part: batch[name].to_pandas() for part, name in self.vectors.items()},
+                )
+
+
+def read_parquet(
+    paths: Any,
+    vectors: Mapping[str, str | None],
+    scalars: Sequence[str],
+    curves: Mapping[str, str | Sequence[str]],
+    grids: Mapping[str, Any],
+) -> Stream:
+    """Do the work of `Stream.from_parquet`."""
+    given = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
+    files = [file for path in given for file in (sorted(path.rglob("*.parquet")) if path.is_dir() else [path])]
+    if not files:
+        raise InputError(f"There is no .parquet file in {listed([str(path) for path in given])}.")
+    for name in grids:
+        look_up(curves, name, "curve in grids:")
+    groups = []
+    for path in files:
+        with _opened(path) as file:
+            names = file.schema_arrow.names
+            layout = Layout(
+                {part: name for part, name in vectors.items() if name is not None},
+                [scalars] if isinstance(scalars, str) else list(scalars),
+                {name: _find(columns, grids.get(name), names) for name, columns in curves.items()},
+            )
+            if absent := [name for name in layout.columns if name not in names]:
+                raise InputError(f"{path} has no column {absent[0]!r}. Its columns are {listed(names)}.")
+            for group in range(file.num_row_groups):
+                groups.append(Stream(partial(layout.read, path, group), file.metadata.row_group(group).num_rows))
+    return Stream.join(groups)
+
+
+def _find(columns: str | Sequence[str], grid: Any, names: list[str]) -> tuple[list[str], Any]:
+    if isinstance(columns, str) and columns in names:
+        return [columns], grid
+    found = matching_columns(columns, names) if isinstance(columns, str) else list(columns)
+    if not isinstance(columns, str):
+        return found, grid_of(found) if grid is None else grid
+    times = grid_of(found, columns.split("*")[0])
+    return [found[position] for position in times.argsort()], np.sort(times) if grid is None else grid
+
+
+def _curves(batch: Any, columns: list[str], grid: Any) -> Curves:
+    first = batch[columns[0]]
+    if not pa.types.is_nested(first.type):
+        arrays = [as_numbers(batch[name].to_numpy(zero_copy_only=False), f"Column {name!r}") for name in columns]
+        return Curves(np.column_stack(arrays), grid)
+    lengths = first.value_lengths().fill_null(0).to_numpy()
+    values = as_numbers(first.flatten().to_numpy(zero_copy_only=False), f"Column {columns[0]!r}")
+    width = max(int(lengths.max(initial=1)) if grid is None else len(grid), 1)
+    if (lengths == width).all():
+        return Curves(values.reshape(len(first), width), grid)
+    if lengths.max() > width:
+        raise InputError(
+            f"Column {columns[0]!r} has {lengths.max()} values at row {lengths.argmax()}, but {width} times."
+        )
+    # A short list is a record that ended early.
+    padded = np.full((len(first), width), np.nan)
+    padded[np.arange(width) < lengths[:, None]] = values
+    return Curves(padded, grid)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with pq.ParquetFile(path, buffer_size=BUFFER_BYTES, pre_buffer=False) as file:
+            yield file
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(f"Cannot read {path} as Parquet: {error}") from error

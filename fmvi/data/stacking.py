@@ -1,0 +1,54 @@
+"""Put batches of subjects end to end."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from fmvi.data.curves import Curves
+from fmvi.data.data import Data
+from fmvi.data.points import Points
+from fmvi.data.ragged import RaggedCurves
+from fmvi.data.scalars import Column, is_missing
+from fmvi.errors import InputError
+
+
+def stack(batches: Sequence[Data]) -> Data:
+    """Return the subjects of batches that have the same parts."""
+    first = batches[0]
+    for batch in batches:
+        check_alike(first, batch)
+    return Data(
+        scalars={name: _stack_column(name, [batch.scalars[name] for batch in batches]) for name in first.scalars},
+        curves={name: _stack_curves(name, [batch.curves[name] for batch in batches]) for name in first.curves},
+        **{name: np.concatenate([batch._vectors()[name] for batch in batches]) for name in first._vectors()},
+    )
+
+
+def check_alike(first: Data, other: Data) -> None:
+    """Raise unless two batches have the same parts."""
+    ours, theirs = ({*data._vectors(), *data.scalars, *data.curves} for data in (first, other))
+    if ours != theirs:
+        raise InputError(f"Some batches have {min(ours ^ theirs)!r} and others do not. Give all the same parts.")
+
+
+def _stack_column(name: str, columns: list[Column]) -> Column:
+    texts = [column for column in columns if isinstance(column, pd.Categorical) and len(column.categories)]
+    if not texts:
+        return np.concatenate([np.asarray(column, dtype=float) for column in columns])
+    if any(isinstance(column, np.ndarray) and not is_missing(column).all() for column in columns):
+        raise InputError(f"Scalar {name!r} is text in some batches, and numeric in others. Give it one type.")
+    orders = {tuple(column.categories) for column in texts}
+    categories = orders.pop() if len(orders) == 1 else sorted(set().union(*orders))
+    return pd.Categorical(np.concatenate([np.asarray(column, dtype=object) for column in columns]), categories)
+
+
+def _stack_curves(name: str, parts: list[Curves]) -> Curves:
+    parts = [part._unshared() for part in parts]
+    grids = {tuple(axis.tobytes() for axis in part.axes) for part in parts}
+    if len(grids) == 1 and not any(isinstance(part, RaggedCurves) for part in parts):
+        return Curves(np.concatenate([part.values for part in parts]), parts[0].grid)
+    if any(len(part.axes) > 1 for part in parts):
+        raise InputError(f"The image {name!r} has different grids in different batches. Give all the same one.")
+    points = [(p.times, p.values, p.counts) for p in (part._points() for part in parts)]
+    return RaggedCurves(Points(*map(np.concatenate, zip(*points, strict=True))))

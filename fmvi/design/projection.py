@@ -1,0 +1,129 @@
+"""Write the terms' columns for many subjects, a chunk at a time."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fmvi.data.data import Data, weights_of
+from fmvi.data.shared import SharedCurves
+from fmvi.design.term import Reader, Term
+from fmvi.design.workers import in_parallel
+from fmvi.errors import InputError
+from fmvi.memory import Store
+from fmvi.team import Team
+
+CHUNK_ROWS = (1024, 4096)
+CHUNK_VALUES = 1 << 19
+FLOAT32_FROM = 1 << 21  # entries of the design matrix
+FLOAT32_SQUARES = (1e-24, 1e24)
+
+
+class Subjects(NamedTuple):
+    """This process's `n_own` training subjects, of `n_rows` in all. Every process has the same `sample`."""
+
+    batches: Callable[[], Iterable[Data]]
+    sample: Data
+    n_own: int
+    n_rows: int
+
+    @classmethod
+    def of(cls, data: Data) -> "Subjects":
+        """Return subjects that are all at hand."""
+        return cls(lambda: [data], data, len(data), len(data))
+
+
+def spans_of(terms: Sequence[Term]) -> Iterator[tuple[Term, slice]]:
+    """Yield each term with its columns' positions, which follow the intercept's."""
+    start = 1
+    for term in terms:
+        yield term, slice(start, start + term.width)
+        start += term.width
+
+
+def width_of(terms: Sequence[Term]) -> int:
+    """Return P."""
+    return 1 + sum(term.width for term in terms)
+
+
+class RawColumns:
+    """The intercept and the terms' columns of some subjects, in the user's units."""
+
+    def __init__(self, terms: Sequence[Term], data: Data) -> None:
+        self._readers = [(_reader(term, data), span) for term, span in spans_of(terms)]
+        self._width = width_of(terms)
+        self.chunks = _chunks(len(data), self._width)
+
+    def __call__(self, rows: slice) -> np.ndarray:
+        """Return one of the `chunks`, (B, P). Each column is contiguous, which is quicker to write."""
+        x = np.empty((self._width, rows.stop - rows.start)).T
+        x[:, 0] = 1.0
+        for read, span in self._readers:
+            read(rows, x[:, span])
+        return x
+
+
+def scaled_rows(
+    terms: Sequence[Term], subjects: Subjects, store: Store, team: Team, dtype: type | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the columns' centres and gains, (P,), and this process's rows, in float32 when there are many."""
+    width, head = width_of(terms), subjects.sample[:65]
+    with np.errstate(over="ignore", invalid="ignore"):
+        # A rough centre keeps the digits of a column with a large offset, and makes a constant one 0.
+        first_rows = RawColumns(terms, head)(slice(0, len(head)))
+        shift = np.append(0.0, np.median(first_rows[:, 1:], axis=0))
+    dtype = dtype or (np.float32 if subjects.n_rows * width >= FLOAT32_FROM else np.float64)
+    x = team.together(lambda: store.empty((subjects.n_own, width), dtype))
+    sums = team.total(team.together(lambda: _write(terms, subjects, shift, x)))
+    first, second = sums / sums[0, 0]
+    is_constant = (first == 0) & (second == 0) & (first_rows == shift).all(axis=0)
+    if dtype is np.float32 and not (is_constant | (second == second.clip(*FLOAT32_SQUARES))).all():
+        del x
+        return scaled_rows(terms, subjects, store, team, np.float64)
+
+    first[0], gain = 0.0, np.ones(width)
+    for term, span in spans_of(terms):
+        if not np.isfinite(second[span]).all():
+            raise InputError(f"{term.name!r} is too large to compute with. Change its units.")
+        total, centre = np.sum(second[span] - first[span] ** 2), shift[span] + first[span]
+        gain[span] = np.sqrt(term.width / total) if total > 1e-26 * (centre @ centre) else 0.0
+    offset, factor = np.array([first, gain], dtype)
+    in_parallel(lambda rows: np.multiply(x[rows] - offset, factor, out=x[rows]).size, _chunks(len(x), width))
+    return shift + first, gain, x
+
+
+def _write(terms: Sequence[Term], subjects: Subjects, shift: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write the columns less `shift`, and return their weighted sums and sums of squares, (2, P)."""
+    sums, row = np.zeros((2, len(shift))), 0
+    for batch in subjects.batches():
+        sums += _write_batch(RawColumns(terms, batch), weights_of(batch), shift, out[row : row + len(batch)])
+        row += len(batch)
+    return sums
+
+
+def _write_batch(columns: RawColumns, weights: np.ndarray, shift: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def write(rows: slice) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            x = columns(rows)
+            x -= shift
+            out[rows] = x
+            return np.stack([weights[rows] @ x, weights[rows] @ np.square(x, out=x)])
+
+    return np.sum(in_parallel(write, columns.chunks), axis=0)
+
+
+def _chunks(n_rows: int, width: int) -> list[slice]:
+    size = int(np.clip(CHUNK_VALUES // width, *CHUNK_ROWS))
+    return [slice(start, min(start + size, n_rows)) for start in range(0, max(n_rows, 1), size)]
+
+
+def _reader(term: Term, data: Data) -> Reader:
+    """Return the term's reader. A curve that subjects share is projected once."""
+    curves = data.curves.get(term.name)
+    if not isinstance(curves, SharedCurves):
+        return term.reader(data)
+    distinct, index = curves.in_use()
+    read, table = term.reader(Data(curves={term.name: distinct})), np.empty((len(distinct), term.width))
+    for rows in _chunks(len(distinct), term.width):
+        read(rows, table[rows])
+    return lambda rows, out: np.copyto(out, table.take(index[rows], axis=0))

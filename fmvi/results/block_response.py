@@ -1,0 +1,130 @@
+"""Linear response for a guide in blocks, from Hessian-vector products alone.
+
+The prior's scales are eliminated exactly. What is left, in the components and β, is whitened by its diagonal blocks.
+Lanczos's method then gives draws from its inverse, and the components' columns of that. A block's covariance is its
+exact one given the rest, plus the spread of its mean given each draw (Sidén, Lindgren, Bolin and Villani, 2018).
+"""
+
+import torch
+from torch import Tensor
+
+from fmvi.model.blocks import BlockFactor
+from fmvi.model.factors import Factors, cholesky
+from fmvi.model.products import times_grams
+from fmvi.model.rows import Rows
+from fmvi.model.specification import Specification
+from fmvi.results.block_posterior import BlockPosterior
+from fmvi.results.lanczos import times_power
+from fmvi.results.linear_response import NO_RESPONSE, SCALES_HELD, data_information
+from fmvi.results.scale_response import ScaleResponse
+
+N_DRAWS = 128
+
+
+@torch.no_grad()
+def block_response(specification: Specification, q: Factors, rows: Rows) -> tuple[BlockPosterior, str | None]:
+    """Return the posterior with honest spreads, and what went wrong if anything did."""
+    information, tree = Information(specification, q, rows), specification.tree
+    scales = [
+        ScaleResponse(tree, q["beta"], q["shrinkage"], cls) for cls in range(specification.n_gates * bool(tree.n_nodes))
+    ]
+    if all(scale.is_sound for scale in scales) and (posterior := _inverted(information, scales)) is not None:
+        return posterior, None
+    if scales and (posterior := _inverted(information, [])) is not None:
+        return posterior, SCALES_HELD
+    return BlockPosterior(specification.family, specification.link, q), NO_RESPONSE
+
+
+class Information:
+    """Minus the bound's Hessian in the k components and β. Vectors are (S, k + (L − 1) P)."""
+
+    def __init__(self, specification: Specification, q: Factors, rows: Rows) -> None:
+        self.specification, self.q, self._rows = specification, q, rows
+        self.beta: BlockFactor = q["beta"]
+        self._prior = specification.tree.column_precision(q["shrinkage"].mean)
+        weights = []
+
+        def grams(x: Tensor, observed: Tensor) -> Tensor:
+            weights.append(observed.permute(2, 0, 1))
+            return self.beta.grams(x, observed.flatten(0, 1))
+
+        self.components, self._between, self._grams = data_information(specification, q, rows, grams)
+        self._weights = torch.cat(weights)
+
+    def times(self, vectors: Tensor, scales: list[ScaleResponse]) -> Tensor:
+        """Return its product with vectors, after these scales have responded."""
+        first, rest = vectors.split([len(self.components), self.beta.mean.numel()], dim=1)
+        gate = rest.unflatten(1, self.beta.mean.shape)
+        (product,) = self._rows._team.add_up([times_grams(self._rows.x, self._weights, gate.contiguous())])
+        product += self._prior * gate
+        if self.specification.statements is not None:
+            product += self.specification.statements.times_quadratic(gate)
+        for cls, scale in enumerate(scales):
+            product[:, cls] -= scale.times(gate[:, cls])
+        return torch.cat(
+            [first @ self.components + rest @ self._between.T, product.flatten(1) + first @ self._between], 1
+        )
+
+    def diagonal_blocks(self, scales: list[ScaleResponse]) -> list[Tensor]:
+        """Return each run of β's blocks, with all classes together: (count, (L − 1) width, (L − 1) width)."""
+        blocks, n_gates, stated = self.beta.blocks, len(self._prior), self.specification.statements
+        grams = self._grams.unflatten(0, (n_gates, n_gates)).clone()
+        if stated is not None:
+            grams[range(n_gates), range(n_gates)] += self.beta.grams(stated.contrasts, stated.precisions)
+        runs, start = [], 0
+        for run, prior, (count, width) in zip(
+            blocks.matrices(grams), blocks.vectors(self._prior), blocks.runs, strict=True
+        ):
+            for cls in range(n_gates):
+                run[cls, cls] += prior[cls].diag_embed() - (
+                    scales[cls].diagonal_blocks(start, count, width) if scales else 0
+                )
+            runs.append(run.permute(2, 0, 3, 1, 4).reshape(count, n_gates * width, n_gates * width))
+            start += count * width
+        return runs
+
+    def split(self, vectors: Tensor) -> list[Tensor]:
+        """Return the components as (1, k, S), and then each run as (count, (L − 1) width, S)."""
+        k = len(self.components)
+        runs = self.beta.blocks.vectors(vectors[:, k:].unflatten(1, self.beta.mean.shape))
+        return [vectors[:, :k].T[None], *(run.permute(2, 1, 3, 0).flatten(1, 2) for run in runs)]
+
+    def join(self, parts: list[Tensor]) -> Tensor:
+        """Invert `split`."""
+        runs = [part.unflatten(1, (len(self._prior), -1)).permute(3, 1, 0, 2).flatten(2) for part in parts[1:]]
+        return torch.cat([parts[0][0].T, torch.cat(runs, dim=2).flatten(1)], dim=1)
+
+
+def _inverted(information: Information, scales: list[ScaleResponse]) -> BlockPosterior | None:
+    factorised = [
+        torch.linalg.cholesky_ex(b) for b in (information.components[None], *information.diagonal_blocks(scales))
+    ]
+    if any(failed.any() for _, failed in factorised):
+        return None
+    # U, for which UU' is the inverse of a diagonal block
+    units = [
+        torch.linalg.solve_triangular(r.mT, torch.eye(r.shape[-1], dtype=r.dtype), upper=True) for r, _ in factorised
+    ]
+
+    def by_blocks(matrices: list[Tensor], vectors: Tensor) -> Tensor:
+        return information.join([a @ b for a, b in zip(matrices, information.split(vectors), strict=True)])
+
+    def whitened(vectors: Tensor) -> Tensor:
+        return by_blocks([unit.mT for unit in units], information.times(by_blocks(units, vectors), scales))
+
+    k, specification = len(information.components), information.specification
+    size = k + information.beta.mean.numel()
+    noise = torch.randn((N_DRAWS, size), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    powers = torch.tensor([-1.0] * k + [-0.5] * N_DRAWS, dtype=torch.float64)
+    solved = times_power(whitened, torch.cat([torch.eye(k, size, dtype=torch.float64), noise]), powers)
+    if solved is None:
+        return None
+    components, draws = units[0][0] @ solved[:k, :k] @ units[0][0].T, solved[k:]
+    components = (components + components.T) / 2
+    if torch.linalg.cholesky_ex(components)[1]:
+        return None
+    means = information.split(by_blocks(units, draws - whitened(draws)))
+    roots = [cholesky(u @ u.mT + m @ m.mT / N_DRAWS) for u, m in zip(units[1:], means[1:], strict=True)]
+    return BlockPosterior(
+        specification.family, specification.link, information.q, components, roots, by_blocks(units, draws)
+    )

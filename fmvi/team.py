@@ -1,0 +1,43 @@
+"""The processes that share one fit. Each must make the same calls in the same order."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from fmvi.errors import InputError
+
+Value = TypeVar("Value")
+
+
+class Team:
+    """One process alone. `fmvi.trainers.distributed` has the team of several."""
+
+    rank = 0
+    size = 1
+
+    def gather(self, value: Value) -> list[Value]:
+        """Return every process's value, by rank."""
+        return [value]
+
+    def add_up(self, tensors: list[Any]) -> list[Any]:
+        """Return the sums over processes of float64 tensors, in one exchange."""
+        return tensors
+
+    def total(self, value: Any) -> Any:
+        """Return the sum over processes of a number or an array."""
+        first, *others = self.gather(value)
+        return sum(others, first)
+
+    def together(self, work: Callable[[], Value]) -> Value:
+        """Do local work. Bad input in any process is raised in all, so that none is left waiting."""
+        fault = None
+        try:
+            result = work()
+        except InputError as error:
+            fault = error
+        messages = [message for message in self.gather(None if fault is None else str(fault)) if message is not None]
+        if messages:
+            raise fault or InputError(messages[0])
+        return result
+
+
+ALONE = Team()

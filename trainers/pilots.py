@@ -1,0 +1,42 @@
+"""Small samples that stand for a large one while a start is sought."""
+
+import numpy as np
+import torch
+
+from fmvi.data.sampling import GOLDEN
+from fmvi.model.rows import Rows
+
+CANDIDATES = 16  # rows that are sorted, for each that is taken
+PILOT_LABELS = 256
+
+
+def pilot_of(rows: Rows, size: int) -> Rows:
+    """Return a sample of its own, evenly spaced in the order of y, so that it has every class's share.
+
+    Subjects with labels are added, since they say which class is which. Under DDP all processes get the same one.
+    """
+    team, n_rows, n_subjects = rows._team, rows._n_rows, rows._n_subjects
+    if n_rows > 2 * size:
+        rows = _spaced(rows, round(size * float(rows._frequencies.sum()) / n_subjects), min(n_subjects / n_rows, 1.0))
+    if team.size == 1:
+        return rows
+    shards = team.gather({name: part.clone() for name, part in rows._parts().items()})
+    return Rows(n_total=None, **{name: torch.cat([shard[name] for shard in shards]) for name in shards[0]})
+
+
+def _spaced(rows: Rows, size: int, weight: float) -> Rows:
+    y, ranks = rows._response.numpy(), np.arange(size) + 0.5
+    if rows.weights is None:
+        count = CANDIDATES * size
+        pool = np.arange(len(y)) if len(y) <= count else (np.arange(count) * GOLDEN % 1 * len(y)).astype(int)
+        chosen = pool[np.argsort(y[pool])][(ranks * len(pool) / size).astype(int)]
+    else:
+        # Rows are taken in proportion to their weights, and then count alike.
+        order = np.argsort(y)
+        totals = rows.weights.numpy()[order].cumsum()
+        chosen = order[np.searchsorted(totals, ranks * totals[-1] / size)]
+    if rows.labels is not None:
+        labelled = np.flatnonzero(rows.labels.numpy() >= 0)
+        chosen = np.append(chosen, np.setdiff1d(labelled[:: len(labelled) // PILOT_LABELS + 1], chosen))
+    weights = None if weight == 1 else torch.full((len(chosen),), weight, dtype=torch.float64)
+    return rows[torch.from_numpy(chosen)]._replace(n_total=len(chosen), weights=weights)
