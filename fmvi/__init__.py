@@ -15,6 +15,7 @@ _HOMES = {
     "FitWarning": "fmvi.errors",
     "InputError": "fmvi.errors",
     "Linear": "fmvi.design.linear",
+    "LongCurve": "fmvi.tables.layout",
     "Mixture": "fmvi.mixture",
     "NormalPrior": "fmvi.model.priors",
     "ProbabilityPrior": "fmvi.model.beliefs",
@@ -27,6 +28,8 @@ _HOMES = {
     "choose_classes": "fmvi.selection",
     "compare": "fmvi.comparison",
     "load": "fmvi.results.fit",
+    "read_data": "fmvi.tables.readers",
+    "read_table": "fmvi.tables.readers",
     "subject_plate": "fmvi.model.program",
 }
 _SUBMODULES = ("examples", "guides", "report", "simulate", "trainers")
@@ -55,6 +58,9 @@ if TYPE_CHECKING:
     from fmvi.results.fit import load as load
     from fmvi.selection import Choice as Choice
     from fmvi.selection import choose_classes as choose_classes
+    from fmvi.tables.layout import LongCurve as LongCurve
+    from fmvi.tables.readers import read_data as read_data
+    from fmvi.tables.readers import read_table as read_table
 
 
 def __getattr__(name: str) -> Any:

@@ -40,13 +40,15 @@ def compare(
     return table
 
 
-def rank(fits: Any, data: Data, method: str, folds: int, seed: int) -> tuple[pd.DataFrame, list[str]]:
-    """Return `compare`'s table, and the reasons to doubt it."""
+def rank(
+    fits: Any, data: Data, method: str, folds: int, seed: int, own_data: Mapping[Any, Data] | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return `compare`'s table, and the reasons to doubt it. `own_data` has the same subjects with other covariates."""
     look_up(dict.fromkeys(("auto", "loo", "cv", "test")), method, "method")
     folds, seed = whole_number(folds, "folds", least=2), whole_number(seed, "seed", least=0)
     candidates = _named(fits)
     response_of(data, "compare")
-    weights = weights_of(data)
+    weights, samples = weights_of(data), own_data or dict.fromkeys(candidates, data)
     if weights.sum() < 2:
         raise InputError("compare needs at least 2 subjects.")
 
@@ -55,20 +57,20 @@ def rank(fits: Any, data: Data, method: str, folds: int, seed: int) -> tuple[pd.
         for name, fit in candidates.items():
             if not isinstance(fit, Fit):
                 raise InputError(f"method='test' needs fits, but {name!r} is a Mixture. Fit it first.")
-            scores[name] = HeldOut(fit.log_likelihood(data), 0.0, fit.converged)
+            scores[name] = HeldOut(fit.log_likelihood(samples[name]), 0.0, fit.converged)
     elif method != "cv":
         can_refit = method == "auto" and all(_refit(fit, seed) for fit in candidates.values())
         method = "loo"
         for name, fit in candidates.items():
-            fitted = fit if isinstance(fit, Fit) else fit._run("auto", Options(seed), data)
-            scores[name] = by_importance_sampling(fitted, data, seed)
+            fitted = fit if isinstance(fit, Fit) else fit._run("auto", Options(seed), samples[name])
+            scores[name] = by_importance_sampling(fitted, samples[name], seed)
             if can_refit and scores[name].unreliable > UNRELIABLE_SHARE * weights.sum():
                 method = "cv"
                 break
     for name, fit in candidates.items() if method == "cv" else ():
         if (refit := _refit(fit, seed)) is None:
             raise InputError(f"{name!r} was loaded, so it cannot be fitted again. Pass its Mixture, or method='loo'.")
-        scores[name] = by_cross_validation(refit, data, folds, seed)
+        scores[name] = by_cross_validation(refit, samples[name], folds, seed)
 
     doubts = [
         f"The score of {name!r} is unreliable: the Pareto k is above 0.7 for {score.unreliable:g} subjects. "
@@ -94,7 +96,7 @@ def _named(fits: Any) -> dict[Any, Candidate]:
 def _refit(fit: Candidate, seed: int) -> Callable[[Data], Fit] | None:
     if isinstance(fit, Mixture):
         return partial(fit._run, "auto", Options(seed))
-    return None if fit._training is None else fit._training.refit
+    return fit._refit
 
 
 def _table(scores: Mapping[Any, HeldOut], weights: np.ndarray, method: str) -> pd.DataFrame:

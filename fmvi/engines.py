@@ -144,7 +144,7 @@ class Run:
         if rows._team.size > 1:
             # A process has only its shard, so what needs all the rows is done now.
             return Fit(self.encoder, posterior, record, spreads=training_spreads(self.encoder.design, rows))
-        return Fit(self.encoder, posterior, record, Training(self.specification, rows, self.refit))
+        return Fit(self.encoder, posterior, record, Training(self.specification, rows), refit=self.refit)
 
     def _check_validation(self, validation: Data | Stream) -> None:
         """Find a fault in the validation set before training, not after its first epoch."""

@@ -48,8 +48,8 @@ def train(args: argparse.Namespace) -> None:
         accelerator=args.device,  # Any other option of Lightning's Trainer can go here too.
     )
     fit.save(args.log_dir / "fit.fmvi")
-    print(fit, fit.summary().to_string(), sep="\n")
-    print(f"ELBO {fit.elbo:.1f}, held-out mean log density {fit.log_likelihood(validation).mean():.4f}")
+    print(fit)
+    print(f"Held-out mean log density {fit.log_likelihood(validation).mean():.4f}")
     print(f"See the run with: tensorboard --logdir {args.log_dir}")
 
 

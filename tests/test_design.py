@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import fmvi
-from fmvi.design import design as design_module
+from fmvi.design import projection
 from fmvi.design.bases import CubicBSplines
 from fmvi.design.covariance import from_filled
 from fmvi.design.design import Design
@@ -81,7 +81,7 @@ def test_each_term_is_centred_and_has_one_scale():
 
 @pytest.mark.parametrize(("offset", "unit"), [(1e9, 1.0), (0.0, 1e-60), (0.0, 1e60)])
 def test_float32_rows_keep_their_digits_in_any_units(monkeypatch, offset, unit):
-    monkeypatch.setattr(design_module, "FLOAT32_FROM", 0)
+    monkeypatch.setattr(projection, "FLOAT32_FROM", 0)
     z = np.random.default_rng(0).normal(size=500)
     _, rows = Design.learn(fmvi.Data(scalars={"z": offset + unit * z}), {}, diagonal_penalty=False)
     np.testing.assert_allclose(rows[:, 1], (z - z.mean()) / z.std(), atol=1e-5)

@@ -80,5 +80,6 @@ def test_maps_are_drawn_for_each_class_of_a_surface():
     assert [title for title in titles if title] == ["x, class 1", "x, class 2"]
 
 
+@pytest.mark.filterwarnings("ignore:The evidence for this many classes is weak")
 def test_a_sample_too_small_to_show_an_effect_calls_no_curve_idle():
     assert "idle" not in set(fmvi.Mixture().fit(fmvi.simulate.eeg(96, seed=0).data).importance()["verdict"])

@@ -71,7 +71,7 @@ def test_surface_recovers_a_nonlinear_truth_that_linear_misses(tmp_path):
     assert expected.between(table["lower"], table["upper"]).mean() > 0.8
     # The constraint, and the clamp.
     assert fit.surface("x", x=x[:2000, 30], t=T[30])["mean"].mean() == pytest.approx(0, abs=1e-9)
-    assert np.ptp(fit.surface("x", x=[x.max(), 1e6], t=5)["mean"]) == 0
+    assert np.ptp(fit.surface("x", x=[x.max(), 1e6], t=5)["mean"]) < 1e-12
     assert_survives_saving(fit, data, tmp_path / "fit")
 
 

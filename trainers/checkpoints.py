@@ -17,6 +17,7 @@ from fmvi.results import archive
 from fmvi.results.posterior import factors_from_state, factors_state
 from fmvi.trainers.batches import Batches
 from fmvi.trainers.bound import Evaluation
+from fmvi.writing import require_writable
 
 SECONDS = 30.0
 SAMPLED_ROWS = 1024
@@ -79,7 +80,7 @@ class Checkpoints:
 
     def _read(self) -> Saved | None:
         if not self.path.exists():
-            archive.require_writable(self.path.parent, "a checkpoint")
+            require_writable(self.path.parent, "a checkpoint")
             return None
         state = archive.read(self.path)
         resume = state.get("resume", {})

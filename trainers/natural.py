@@ -1,15 +1,19 @@
 """Training by natural gradients."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
+from fmvi.engines import Run
 from fmvi.guides import MeanFieldGuide
 from fmvi.model.factors import Factors
 from fmvi.model.program import MixtureModel
 from fmvi.model.rows import Rows
+from fmvi.options import Options
 from fmvi.results.outcome import Outcome, default_tolerance
+from fmvi.team import Team
 from fmvi.trainers.ascent import Ascent
 from fmvi.trainers.batches import Batches
 from fmvi.trainers.bound import Evaluation
@@ -28,9 +32,12 @@ class NaturalModule(MixtureModule):
     limits = {"max_epochs": 1000}
     steps_a_report = 1
 
+    def __init__(self, build: Callable[[Team], Run], options: Options) -> None:
+        super().__init__(build, options)
+        self.automatic_optimization = False
+
     def prepare(self) -> None:
         options, rows = self.options, self.run.rows
-        self.automatic_optimization = False
         self.tolerance = options.tolerance or default_tolerance(rows._n_subjects)
         epochs = 1 if options.minibatch_epochs is None else options.minibatch_epochs
         self.batches = Batches(self._resident(rows), options.batch_size, np.random.default_rng(options.seed), epochs)

@@ -18,9 +18,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fmvi.errors import InputError
 from fmvi.progress import in_terminal
-from fmvi.results.archive import require_writable
 from fmvi.trainers.module import ElboModule
 from fmvi.trainers.progress import Progress, StepLog
+from fmvi.writing import require_writable
 
 TRAINER_OPTIONS = frozenset(inspect.signature(Trainer.__init__).parameters) - {"self"}
 PRECISIONS = ("32-true", "64-true", "bf16-mixed")

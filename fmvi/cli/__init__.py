@@ -6,7 +6,15 @@ from typing import Any
 import click
 
 from fmvi import __version__
+from fmvi.cli import flags
+from fmvi.cli.messages import give_up_output, in_flags, print_table, say
 from fmvi.errors import InputError
+from fmvi.writing import atomically, require_writable
+
+PATH = click.Path(path_type=Path)
+form_flag = click.option(
+    "--format", "form", type=click.Choice(["csv", "table"]), help="The default is a table in a terminal, and else CSV."
+)
 
 
 class BadInput(click.ClickException):
@@ -24,13 +32,188 @@ class Commands(click.Group):
         except BrokenPipeError:
             raise
         except (InputError, OSError) as error:
-            raise BadInput(str(error)) from error
+            give_up_output()
+            raise BadInput(in_flags(str(error))) from error
+        except MemoryError as error:
+            raise BadInput("Memory ran out. Use --cache-dir, or fewer subjects, curves or classes.") from error
 
 
 @click.group(cls=Commands)
 @click.version_option(__version__, prog_name="fmvi")
 def main() -> None:
     """Find hidden groups in an outcome, and the curves that predict them."""
+
+
+@main.command(cls=flags.Headed)
+@click.argument("data", required=False)
+@click.option("--out", metavar="FOLDER", help="For the report, the fit, its tables and figures. The default is run.")
+@click.option(
+    "--config", type=PATH, metavar="FILE", help="Settings in TOML, such as an earlier run's. Flags overrule it."
+)
+@flags.overwrite_flag
+@flags.verbatim_flag
+@flags.column_flags
+@flags.model_flags
+@flags.report_flags
+@flags.format_flags
+@flags.engine_flags
+def fit(config: Path | None, overwrite: bool, **stated: Any) -> None:
+    """Fit a table, and write a report.
+
+    DATA is CSV, TSV, Excel or Parquet.
+
+    \b
+    fmvi fit cows.csv --y days --family zimp --scalar parity --curve 'milk=milk_*'
+    fmvi fit cows.csv --id cow --y days --long-curve 'milk=milkings.csv:day:kg'
+    """
+    from fmvi.cli.fitting import run_fit
+    from fmvi.cli.settings import given, read_settings
+
+    run_fit(({} if config is None else read_settings(config, fit)) | given(stated), overwrite)
+
+
+@main.command(cls=flags.Headed)
+@click.argument("saved", metavar="FIT", type=PATH)
+@click.argument("data")
+@click.option("--out", type=PATH, metavar="FILE", help="Write there, and not to standard output.")
+@click.option("--intervals", is_flag=True, help="Add 95% credible limits of the probabilities.")
+@flags.overwrite_flag
+@flags.verbatim_flag
+@flags.column_flags
+@flags.format_flags
+def predict(saved: Path, out: Path | None, intervals: bool, overwrite: bool, verbatim: bool, **stated: Any) -> None:
+    """Classify the subjects of a table, as CSV.
+
+    FIT is a run's folder or a .fmvi file. Columns are found by the names that they had in training, unless flags say
+    otherwise. p_0, … and class come from the covariates alone. Where the response is given, r_0, … and class_given_y
+    use it too.
+    """
+    _check_target(out, overwrite, [saved, Path(stated["data"])])
+    from fmvi.cli.predicting import load_fit, predictions
+    from fmvi.cli.settings import given
+    from fmvi.tables.export import write_csv
+
+    table = predictions(load_fit(saved), given(stated), intervals)
+    if out is None:
+        print_table(table, "csv", verbatim)
+    else:
+        with atomically(out, "the predictions") as file:
+            write_csv(table, file, verbatim)
+
+
+@main.command()
+@click.argument("saved", metavar="FIT", type=PATH)
+@click.option(
+    "--table",
+    type=click.Choice(["parameters", "importance", "weights", "regions"]),
+    default="parameters",
+    show_default=True,
+)
+@click.option("--level", default=0.95, show_default=True, help="Of the credible intervals.")
+@click.option("--hpd", is_flag=True, help="Give parameters the shortest intervals.")
+@click.option("--reference", default=0, show_default=True, help="The class that the others are compared with.")
+@form_flag
+@flags.verbatim_flag
+def summary(saved: Path, table: str, level: float, hpd: bool, reference: int, form: str | None, verbatim: bool) -> None:
+    """Print a fit's parameters, which covariates matter, or its weight functions."""
+    from fmvi.cli.predicting import load_fit
+    from fmvi.report.sections import stacked
+
+    fitted = load_fit(saved)
+    say(*(f"Warning: {in_flags(warning)}" for warning in fitted.warnings))
+    if table == "parameters":
+        frame = fitted.summary(level, "hpd" if hpd else "central", reference=reference).rename_axis("parameter")
+    elif table == "importance":
+        frame = fitted.importance(level=level).rename_axis("covariate")
+    else:
+        names = [name for name, term in fitted._design.functions.items() if table == "regions" or term.symbol == "w"]
+        if not names:
+            raise InputError(f"The fit has no curve with {table}.")
+        frame = stacked(
+            fitted, "regions" if table == "regions" else "weight_function", names, level=level, reference=reference
+        )
+    print_table(frame, form, verbatim)
+
+
+@main.command(cls=flags.Headed)
+@click.argument("saved", metavar="FIT", type=PATH)
+@click.argument("data", required=False)
+@click.option("--out", type=PATH, default="report.html", metavar="FILE", show_default=True)
+@flags.overwrite_flag
+@flags.report_flags
+@flags.column_flags
+@click.option("--skip-missing-y", is_flag=True, help="Leave out the subjects that have no response.")
+@flags.format_flags
+def report(saved: Path, out: Path, overwrite: bool, **stated: Any) -> None:
+    """Write the report of a saved fit.
+
+    DATA is the table that it was fitted to. A run's folder knows that already.
+    """
+    _check_target(out, overwrite, [saved, Path(stated["data"] or saved)])
+    from fmvi.cli.reporting import report_of
+    from fmvi.cli.runs import SavedRun
+    from fmvi.cli.settings import given
+
+    html = report_of(*SavedRun.open(saved, given(stated), fit)).html()
+    with atomically(out, "the report") as file:
+        file.write(html.encode())
+    say(f"Report: {out}", err=False)
+
+
+@main.command(cls=flags.Headed)
+@click.argument("runs", nargs=-1, required=True, type=PATH)
+@click.option("--test", metavar="FILE", help="Score them on these new subjects, and not on their own.")
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "loo", "cv"]),
+    default="auto",
+    show_default=True,
+    help="Importance sampling or cross-validation. auto takes the first where it is reliable.",
+)
+@click.option("--folds", default=5, show_default=True)
+@click.option("--seed", default=0, show_default=True)
+@form_flag
+@flags.verbatim_flag
+@flags.column_flags
+@flags.format_flags
+def compare(
+    runs: tuple[Path, ...],
+    test: str | None,
+    method: str,
+    folds: int,
+    seed: int,
+    form: str | None,
+    verbatim: bool,
+    **stated: Any,
+) -> None:
+    """Rank runs by how well they predict responses that they have not seen.
+
+    elpd is the total held-out log density, and difference is the gap to the best. A gap within two of its standard
+    errors is a tie.
+    """
+    from fmvi.cli.runs import SavedRun, compare_runs
+    from fmvi.cli.settings import given
+
+    opened = {str(run): SavedRun.open(run, given(stated | {"data": test}), fit) for run in runs}
+    print_table(compare_runs(opened, method if test is None else "test", folds, seed), form, verbatim)
+
+
+@main.command()
+@click.argument("name", type=click.Choice(["cows", "eeg", "meats"]))
+@click.option("--out", type=PATH, default=".", metavar="FOLDER", show_default=True)
+@flags.overwrite_flag
+def example(name: str, out: Path, overwrite: bool) -> None:
+    """Write the tables of a tutorial. The cows and the EEG are simulated, and the meats are real."""
+    from fmvi.cli.samples import SAMPLES
+    from fmvi.tables.export import write_csv
+
+    tables = SAMPLES[name]()
+    for title in tables:
+        _check_target(out / title, overwrite, [])
+    for title, table in tables.items():
+        with atomically(out / title, "the table") as file:
+            write_csv(table, file)
+        say(str(out / title), err=False)
 
 
 @main.command()
@@ -46,3 +229,13 @@ def demo(out: Path) -> None:
     from fmvi.cli.flights import run_demo
 
     run_demo(out)
+
+
+def _check_target(out: Path | None, overwrite: bool, inputs: list[Path]) -> None:
+    if out is None:
+        return
+    if out.resolve() in [file.resolve() for file in inputs]:
+        raise InputError(f"The result would replace {out}, which is an input. Choose another --out.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists already. Choose another --out, or pass --overwrite.")
+    require_writable(out.parent, out.name)

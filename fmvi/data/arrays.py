@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fmvi.data.foreign import as_pandas
 from fmvi.errors import InputError
 
 # Sums of squares of larger values overflow float64.
@@ -15,6 +16,8 @@ def as_array(values: Any, what: str) -> np.ndarray:
     """Return `values` as an array of any dtype, with masked entries as NaN."""
     if hasattr(values, "detach"):
         values = values.detach().cpu()
+        values = values.float() if str(values.dtype) == "torch.bfloat16" else values  # which NumPy lacks
+    values = as_pandas(values)
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
     try:

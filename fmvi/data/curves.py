@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fmvi.data.arrays import as_array, as_numbers, as_vector, locate, positions, refuse_infinite
+from fmvi.data.foreign import functional_parts, is_functional, is_irregular
 from fmvi.data.points import Points
 from fmvi.errors import InputError
 
@@ -19,12 +20,15 @@ class Curves:
 
     Args:
         values: (n, T), or (n, T₁, T₂) or (n, T₁, T₂, T₃). NaN means "not observed". A float or
-            memory-mapped array is not copied.
+            memory-mapped array is not copied. A sample of scikit-fda's brings its own grid.
         grid: (T,) distinct points, with any spacing and in any order, or one such list for each axis of an image.
             The default is 0, 1, …, T − 1.
     """
 
     def __init__(self, values: Any, grid: Any = None) -> None:
+        if is_functional(values):
+            values, own_grid = functional_parts(values.to_grid() if is_irregular(values) else values)
+            grid = own_grid if grid is None else grid
         values = as_numbers(values, "The curves' array")
         if not 2 <= values.ndim <= 1 + MAX_DIMENSIONS or 0 in values.shape[1:]:
             raise InputError(

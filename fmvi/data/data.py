@@ -9,6 +9,7 @@ import pandas as pd
 
 from fmvi.data.arrays import as_vector, locate, positions
 from fmvi.data.curves import Curves
+from fmvi.data.foreign import as_pandas, functional_parts, is_functional, is_irregular
 from fmvi.data.scalars import Column, read_scalars
 from fmvi.errors import InputError
 
@@ -22,7 +23,7 @@ class Data:
     Args:
         y: (n,) responses. Omit it for subjects whose response is unknown.
         scalars: a DataFrame or a dict of columns. Text and categorical columns become dummies. Values may be missing.
-        curves: `Curves` by name.
+        curves: `Curves`, or scikit-fda's samples, by name.
         weights: (n,) frequency weights: a row counts as that many subjects.
         exposure: (n,) what each count's rate is multiplied by, such as the time at risk.
         labels: (n,) the number of each subject's class where it is known, and None, NaN or −1 elsewhere.
@@ -37,6 +38,7 @@ class Data:
         exposure: Any = None,
         labels: Any = None,
     ) -> None:
+        scalars = as_pandas(scalars)
         self.y: np.ndarray | None = None if y is None else as_vector(y, "y")
         self.scalars: dict[str, Column] = read_scalars(scalars)
         self.curves: dict[str, Curves] = _read_curves(curves)
@@ -108,9 +110,14 @@ def _read_curves(curves: Mapping[str, Curves] | None) -> dict[str, Curves]:
     for name, curve in curves.items():
         if not isinstance(name, str):
             raise InputError(f"A curve's name must be text, not {name!r}.")
-        if not isinstance(curve, Curves):
+        if not isinstance(curve, Curves) and not is_functional(curve):
             raise InputError(f"Curve {name!r} is a {type(curve).__name__}. Wrap it: fmvi.Curves(values, grid).")
-    return dict(curves)
+    return {name: curve if isinstance(curve, Curves) else _converted(curve) for name, curve in curves.items()}
+
+
+def _converted(sample: Any) -> Curves:
+    is_ragged = is_irregular(sample) and sample.dim_domain == 1
+    return Curves.from_ragged(*functional_parts(sample)) if is_ragged else Curves(sample)
 
 
 def _read_amounts(values: Any, what: str) -> np.ndarray | None:

@@ -97,17 +97,20 @@ def _curves(batch: Any, columns: list[str], grid: Any) -> Curves:
     if not pa.types.is_nested(first.type):
         arrays = [as_numbers(batch[name].to_numpy(zero_copy_only=False), f"Column {name!r}") for name in columns]
         return Curves(np.column_stack(arrays), grid)
-    lengths = first.value_lengths().fill_null(0).to_numpy()
-    values = as_numbers(first.flatten().to_numpy(zero_copy_only=False), f"Column {columns[0]!r}")
+    return list_curves(first, columns[0], grid)
+
+
+def list_curves(lists: Any, name: str, grid: Any) -> Curves:
+    """Return a column that holds a list for each subject."""
+    lengths = lists.value_lengths().fill_null(0).to_numpy()
+    values = as_numbers(lists.flatten().to_numpy(zero_copy_only=False), f"Column {name!r}")
     width = max(int(lengths.max(initial=1)) if grid is None else len(grid), 1)
     if (lengths == width).all():
-        return Curves(values.reshape(len(first), width), grid)
+        return Curves(values.reshape(len(lists), width), grid)
     if lengths.max() > width:
-        raise InputError(
-            f"Column {columns[0]!r} has {lengths.max()} values at row {lengths.argmax()}, but {width} times."
-        )
+        raise InputError(f"Column {name!r} has {lengths.max()} values at row {lengths.argmax()}, but {width} times.")
     # A short list is a record that ended early.
-    padded = np.full((len(first), width), np.nan)
+    padded = np.full((len(lists), width), np.nan)
     padded[np.arange(width) < lengths[:, None]] = values
     return Curves(padded, grid)
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fmvi.data.arrays import as_array, as_numbers, locate, positions, refuse_infinite, refuse_missing
 from fmvi.data.curves import Curves
+from fmvi.data.foreign import as_pandas
 from fmvi.data.points import Points
 from fmvi.errors import FitWarning, InputError
 
@@ -68,6 +69,7 @@ def read_lists(values: Any, grids: Any) -> Curves:
 
 def read_table(table: Any, id_column: str, t: str, value: str, ids: Any) -> Curves:
     """Do the work of `Curves.from_long`."""
+    table = as_pandas(table)
     if not isinstance(table, pd.DataFrame | Mapping):
         raise InputError(f"The table must be a DataFrame or a dict of columns, not {type(table).__name__}.")
     for name in (id_column, t, value):
@@ -97,6 +99,7 @@ def read_table(table: Any, id_column: str, t: str, value: str, ids: Any) -> Curv
 
 
 def _lists(lists: Any, what: str) -> list[np.ndarray]:
+    lists = as_pandas(lists)
     if isinstance(lists, Mapping | str) or not hasattr(lists, "__iter__"):
         raise InputError(f"The {what} must be a list with one list for each subject, not a {type(lists).__name__}.")
     rows = lists.to_numpy() if isinstance(lists, pd.DataFrame) else lists

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fmvi.data.arrays import as_array, as_vector, locate
+from fmvi.data.foreign import as_pandas
 from fmvi.errors import InputError
 
 Column: TypeAlias = np.ndarray | pd.Categorical
@@ -16,6 +17,7 @@ def read_scalars(scalars: Any) -> dict[str, Column]:
     """Return each named column as floats, or as categories with text labels. Either may have missing values."""
     if scalars is None:
         return {}
+    scalars = as_pandas(scalars)
     if isinstance(scalars, pd.Series) and scalars.name is not None:
         scalars = scalars.to_frame()
     if not isinstance(scalars, pd.DataFrame | Mapping):
@@ -27,7 +29,7 @@ def read_scalars(scalars: Any) -> dict[str, Column]:
     for name, values in scalars.items():
         if str(name) in columns:
             raise InputError(f"Two scalars are named {str(name)!r}. Rename one.")
-        columns[str(name)] = _read_column(values, f"Scalar {str(name)!r}")
+        columns[str(name)] = _read_column(as_pandas(values), f"Scalar {str(name)!r}")
     return columns
 
 

@@ -1,7 +1,7 @@
 """Find a curve's columns in a wide table, and its grid in their names."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,10 +10,14 @@ from fmvi.errors import InputError
 NUMBER = r"\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
 
 
+def fits_pattern(pattern: str) -> Callable[[str], object]:
+    """Return the test of a name against a pattern, in which * stands for any text and letter case does not matter."""
+    return re.compile(".*".join(map(re.escape, re.split(r"\*+", pattern.strip()))), re.IGNORECASE | re.DOTALL).fullmatch
+
+
 def matching_columns(pattern: str, names: Sequence[str]) -> list[str]:
-    """Return the names that fit a pattern, in which * stands for any text and letter case does not matter."""
-    fits = re.compile(".*".join(map(re.escape, pattern.strip().split("*"))), re.IGNORECASE | re.DOTALL).fullmatch
-    if not (found := [name for name in names if fits(name)]):
+    """Return the names that fit a pattern."""
+    if not (found := list(filter(fits_pattern(pattern), names))):
         raise InputError(f"No column fits {pattern!r}. The columns are {listed(names)}.")
     return found
 

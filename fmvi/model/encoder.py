@@ -37,6 +37,10 @@ class Encoder:
     def check_response(self, data: Data, family: Family | type[Family], purpose: str) -> None:
         """Raise unless `data` has a response that the family allows, which `purpose` needs."""
         family.support.check(family.name, response_of(data, purpose), data.exposure)
+        self.check_exposure(data, purpose)
+
+    def check_exposure(self, data: Data, purpose: str) -> None:
+        """Raise if the training counts had exposures, and these have none."""
         if self.needs_exposure and data.exposure is None:
             raise InputError(f"{purpose} needs each count's exposure, as training had. Pass Data(exposure=...).")
 

@@ -1,5 +1,46 @@
-"""Pictures of a fit."""
+"""Tables and pictures of a fit, and the report that holds them all."""
 
-from fmvi.report.plots import plot_map, plot_weight_function, weight_function_figure
+from fmvi.report.analysis import Analysis
+from fmvi.report.data_plots import (
+    plot_calibration,
+    plot_class_curves,
+    plot_class_size,
+    plot_classes_by_y,
+    plot_held_out_ranks,
+    plot_histogram,
+    plot_predictive_checks,
+    plot_rootogram,
+)
+from fmvi.report.depth import functional_boxplot
+from fmvi.report.fit_plots import plot_importance, plot_parameter, plot_trace, quantiles
+from fmvi.report.page import write_report
+from fmvi.report.plots import (
+    plot_functional_boxplot,
+    plot_map,
+    plot_smooth,
+    plot_weight_function,
+    weight_function_figure,
+)
 
-__all__ = ["plot_map", "plot_weight_function", "weight_function_figure"]
+__all__ = [
+    "Analysis",
+    "functional_boxplot",
+    "plot_calibration",
+    "plot_class_curves",
+    "plot_class_size",
+    "plot_classes_by_y",
+    "plot_functional_boxplot",
+    "plot_held_out_ranks",
+    "plot_histogram",
+    "plot_importance",
+    "plot_map",
+    "plot_parameter",
+    "plot_predictive_checks",
+    "plot_rootogram",
+    "plot_smooth",
+    "plot_trace",
+    "plot_weight_function",
+    "quantiles",
+    "weight_function_figure",
+    "write_report",
+]

@@ -1,20 +1,22 @@
-"""Plots. They never touch pyplot's global state."""
+"""Plots of a fit's functions. No plot touches pyplot's global state."""
 
 import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from fmvi.design.term import FunctionTerm
 from fmvi.errors import InputError, look_up
+from fmvi.report.depth import boxplot_with_outliers
+from fmvi.report.style import colour_of, comparison, finished, line_of, plain
 from fmvi.results.fit import Fit
 
-# Okabe and Ito's colours, which the colour-blind can tell apart.
-CLASS_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MAX_PANELS = 24
+MOST_OUTLIERS = 3
 
 
 def plot_weight_function(fit: Fit, name: str, ax: Axes, level: float = 0.95) -> Axes:
@@ -22,15 +24,35 @@ def plot_weight_function(fit: Fit, name: str, ax: Axes, level: float = 0.95) -> 
     weights = fit.weight_function(name, level=level)
     if "t" not in weights:
         raise InputError(f"{name!r} is an image. Draw it with plot_map.")
+    return _bands(fit, weights, "t", name, ax)
+
+
+def plot_smooth(fit: Fit, name: str, ax: Axes, level: float = 0.95) -> Axes:
+    """Draw a scalar's smooth effect for each class, with its pointwise band, and return the axes."""
+    return finished(_bands(fit, fit.smooth(name, level=level), "x", name, ax), xlabel=plain(name), ylabel="f")
+
+
+def plot_functional_boxplot(fit: Fit, name: str, ax: Axes, cls: int = 1) -> Axes:
+    """Draw the posterior's weight functions: the deepest, the central half, the rest, and some outliers dashed."""
+    table, outliers = boxplot_with_outliers(fit, name, cls)
     ax.axhline(0, color="0.5", linewidth=0.8)
-    for cls, table in weights.groupby("cls"):
-        colour = CLASS_COLOURS[cls % len(CLASS_COLOURS)]
-        ax.fill_between(table["t"], table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
-        ax.plot(table["t"], table["mean"], color=colour, label=_comparison(fit, cls))
+    ax.fill_between(table["t"], table["box_lower"], table["box_upper"], color=colour_of(cls), alpha=0.35, linewidth=0)
+    ax.plot(table["t"], table[["whisker_lower", "whisker_upper"]], color=colour_of(cls), linewidth=0.9)
+    for outlier in outliers[:MOST_OUTLIERS]:
+        ax.plot(table["t"], outlier, color="0.4", linestyle="--", linewidth=0.6)
+    ax.plot(table["t"], table["median"], color="black")
+    ax.margins(x=0)
+    return finished(ax, title=f"{plain(name)}, class {cls}", xlabel="t", ylabel="w")
+
+
+def _bands(fit: Fit, functions: pd.DataFrame, argument: str, name: str, ax: Axes) -> Axes:
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    for cls, table in functions.groupby("cls"):
+        ax.fill_between(table[argument], table["lower"], table["upper"], color=colour_of(cls), alpha=0.2, linewidth=0)
+        ax.plot(table[argument], table["mean"], label=comparison(fit, cls), **line_of(cls))
     ax.set_title(name, parse_math=False)
     ax.margins(x=0)
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    return finished(ax)
 
 
 def plot_map(fit: Fit, name: str, ax: Axes, level: float = 0.95, cls: int = 1) -> Axes:
@@ -38,7 +60,7 @@ def plot_map(fit: Fit, name: str, ax: Axes, level: float = 0.95, cls: int = 1) -
 
     A line goes round the places where the pointwise band leaves out zero.
     """
-    term = look_up(_maps(fit), name, "surface or image")
+    term = look_up(maps_of(fit), name, "surface or image")
     table, (down, across, *others) = getattr(fit, term.shown_by)(name, level=level), term.mesh()
     table, title = table[table["cls"] == cls], f"{name}, class {cls}"
     if table.empty:
@@ -50,6 +72,7 @@ def plot_map(fit: Fit, name: str, ax: Axes, level: float = 0.95, cls: int = 1) -
     # The scale takes in the band's width, so that a function which may well be zero looks pale.
     limit = max(np.abs(mean.to_numpy()).max(), (upper - lower).to_numpy().mean()) or 1.0
     colours = ax.pcolormesh(mean.columns, mean.index, mean, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="gouraud")
+    colours.set_rasterized(True)
     margin = np.maximum(lower.to_numpy(), -upper.to_numpy())
     if margin.min() < 0 < margin.max():
         ax.contour(mean.columns, mean.index, margin, levels=[0], colors="black", linewidths=0.7)
@@ -63,7 +86,7 @@ def weight_function_figure(fit: Fit, level: float = 0.95, t_label: str = "t") ->
     """Return a figure of up to 24 panels: one for each curve, and for each class of a surface or an image."""
     if not fit.curve_names or fit.n_classes < 2:
         raise InputError("The fit has no weight function to draw: that takes a curve and at least two classes.")
-    maps = _maps(fit)
+    maps = maps_of(fit)
     wanted = [(name, cls) for name in fit.curve_names for cls in range(1, fit.n_classes if name in maps else 2)]
     panels = wanted[:MAX_PANELS]
     n_columns = min(len(panels), 3 if len(panels) <= 9 else 4)
@@ -91,14 +114,9 @@ def weight_function_figure(fit: Fit, level: float = 0.95, t_label: str = "t") ->
     return figure
 
 
-def _maps(fit: Fit) -> dict[str, FunctionTerm]:
+def maps_of(fit: Fit) -> dict[str, FunctionTerm]:
+    """Return the terms whose functions have several arguments."""
     return {name: term for name, term in fit._design.functions.items() if len(term.mesh()) > 1}
-
-
-def _comparison(fit: Fit, cls: int) -> str:
-    if fit._posterior.link.has_reference or fit.n_classes == 2:
-        return f"class {cls} against class 0"
-    return f"class {cls}{' or above' * (cls < fit.n_classes - 1)} against class {cls - 1}"
 
 
 def as_image(figure: Figure) -> np.ndarray:

@@ -1,32 +1,30 @@
 """The saved file: a zip of one JSON document and the arrays that it points to. It holds no pickle."""
 
 import json
-import os
-import tempfile
-import uuid
+import math
 import zipfile
 import zlib
+from functools import cache, partial
 from os import PathLike
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fmvi.design.term import State
 from fmvi.errors import InputError
+from fmvi.memory import require_memory
 from fmvi.results.migrations import MIGRATIONS
+from fmvi.writing import atomically
 
 FORMAT_VERSION = 2
 DOCUMENT = "fit.json"
 ARRAY_KEY = "$array"
+MAX_UNPACKED_BYTES = 16 << 30
 # What zipfile, json and NumPy raise on damaged bytes, and what a wrong document makes the rebuilding raise.
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError, RuntimeError)
 
 
 def write(path: str | PathLike[str], state: State) -> None:
     """Write atomically: after any failure, `path` holds what it held before."""
-    target = Path(path).resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     arrays: dict[str, np.ndarray] = {}
 
     def set_aside(array: np.ndarray) -> dict[str, str]:
@@ -35,32 +33,12 @@ def write(path: str | PathLike[str], state: State) -> None:
         return {ARRAY_KEY: name}
 
     document = json.dumps({"format": "fmvi", "version": FORMAT_VERSION, "fit": state}, default=set_aside, indent=1)
-    try:
-        with partial.open("xb") as file:
-            # A ZipInfo has a fixed date, so the same fit gives the same bytes.
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(DOCUMENT), document)
-                for name, array in arrays.items():
-                    with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise InputError(f"Cannot save the fit to {path}: {error.strerror}. Choose another path.") from error
-    finally:
-        if partial.exists():
-            partial.unlink()
-
-
-def require_writable(folder: Path, what: str) -> None:
-    """Make the folder, and raise if no file can be written there."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-            file.write(b"fmvi")
-    except OSError as error:
-        raise InputError(f"Cannot write {what} to {folder}: {error.strerror}. Choose another folder.") from error
+    with atomically(path, "the fit") as file, zipfile.ZipFile(file, "w") as archive:
+        # A ZipInfo has a fixed date, so the same fit gives the same bytes.
+        archive.writestr(zipfile.ZipInfo(DOCUMENT), document)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def read(path: str | PathLike[str]) -> State:
@@ -71,19 +49,19 @@ def read(path: str | PathLike[str]) -> State:
         raise InputError(f"Cannot open the saved fit {path}: {error.strerror}.") from error
     try:
         with file, zipfile.ZipFile(file) as archive:
+            _check_size(archive, path)
             if (corrupt := archive.testzip()) is not None:
                 raise zipfile.BadZipFile(f"{corrupt} fails its checksum")
-
-            def fetch(node: dict[str, Any]) -> Any:
-                if node.keys() != {ARRAY_KEY}:
-                    return node
-                with archive.open(node[ARRAY_KEY]) as member:
-                    return np.lib.format.read_array(member, allow_pickle=False)
-
-            document = json.loads(archive.read(DOCUMENT), object_hook=fetch)
+            fetch = cache(partial(_read_array, archive))
+            document = json.loads(
+                archive.read(DOCUMENT),
+                object_hook=lambda node: fetch(node[ARRAY_KEY]) if node.keys() == {ARRAY_KEY} else node,
+            )
         version, state = int(document["version"]), document["fit"]
         for earlier in range(version, FORMAT_VERSION):
             state = MIGRATIONS[earlier](state)
+    except InputError:
+        raise
     except DAMAGE as error:
         raise damaged(path, error) from error
     if version > FORMAT_VERSION:
@@ -91,6 +69,26 @@ def read(path: str | PathLike[str]) -> State:
             f"{path} has format version {version}, but this fmvi reads up to {FORMAT_VERSION}. Upgrade fmvi."
         )
     return state
+
+
+def _check_size(archive: zipfile.ZipFile, path: str | PathLike[str]) -> None:
+    n_bytes = sum(member.file_size for member in archive.infolist())
+    if n_bytes > MAX_UNPACKED_BYTES:
+        raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES / 2**30:g} GiB, the limit for a saved fit.")
+    require_memory(n_bytes, f"Opening {path}", "Open it on a larger machine.")
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """NumPy sets memory aside for the shape that a header claims, so that is checked first."""
+    with archive.open(name) as member:
+        is_short = np.lib.format.read_magic(member) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0)(
+            member
+        )
+        if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
+            raise ValueError(f"{name} is shorter than its shape")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
 
 
 def damaged(path: str | PathLike[str], cause: Exception) -> InputError:

@@ -14,6 +14,7 @@ from fmvi.model.names import gate_coefficients, slope_coefficients
 from fmvi.model.rows import Rows
 from fmvi.results.functions import all_points
 from fmvi.results.posterior import Draws, Posterior, merge_chains
+from fmvi.results.replicates import replicate
 from fmvi.results.sampled import log_terms
 
 LARGEST_R_HAT = 1.05
@@ -73,12 +74,9 @@ def inference_data(
     if rows is not None:
         family, merged, shape = posterior.family, merge_chains(draws), (*draws["beta"].shape[:2], len(rows))
         pointwise = [terms.logsumexp(0) for terms in log_terms(family, posterior.link, merged, rows)]
-        classes = [
-            (terms.numpy() + rng.gumbel(size=terms.shape)).argmax(axis=0)
-            for terms in log_terms(family, posterior.link, merged, rows.without_y())
-        ]
+        _, replicates = replicate(posterior, merged, [rows], rng)
         groups["log_likelihood"] = {"y": torch.cat(pointwise, dim=1).numpy().reshape(shape)}
-        groups["posterior_predictive"] = {"y": family.simulate(merged, np.hstack(classes), rows, rng).reshape(shape)}
+        groups["posterior_predictive"] = {"y": replicates.reshape(shape)}
         groups["observed_data"] = {"y": rows._response.numpy().astype(groups["posterior_predictive"]["y"].dtype)}
         dims["y"] = ["subject"]
         if rows.weights is not None:

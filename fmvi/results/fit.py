@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from fmvi.data.arrays import locate
-from fmvi.data.data import Data
+from fmvi.data.data import Data, require_data
 from fmvi.data.stream import Stream, each_batch
 from fmvi.design.term import State
 from fmvi.errors import InputError, look_up, whole_number
+from fmvi.memory import require_memory
 from fmvi.model.encoder import Encoder
 from fmvi.model.families import FAMILIES
 from fmvi.model.links import LINKS
@@ -28,7 +29,9 @@ from fmvi.results.importance import Spreads, column_spreads, importance_table, t
 from fmvi.results.marginals import check_level
 from fmvi.results.pareto import log_weights, pareto_k
 from fmvi.results.posterior import Posterior, factors_from_state, factors_state
+from fmvi.results.printing import as_html, as_text
 from fmvi.results.record import Record
+from fmvi.results.replicates import exact_draws, replicate
 from fmvi.results.sampled import SampledPosterior, log_terms
 from fmvi.results.summary import summary_table
 from fmvi.results.training import Training
@@ -55,6 +58,7 @@ class Fit:
         record: Record,
         training: Training | None = None,
         spreads: Spreads | None = None,
+        refit: "Callable[[Data], Fit] | None" = None,
     ) -> None:
         self._encoder = encoder
         self._design = encoder.design
@@ -62,6 +66,7 @@ class Fit:
         self._record = record
         self._training = training
         self._spreads = spreads
+        self._refit = refit  # fits other data in the same way. It is not saved.
 
     @property
     def elbo(self) -> float:
@@ -142,6 +147,14 @@ class Fit:
     def log_likelihood(self, data: Data | Stream) -> np.ndarray:
         """Return each subject's log predictive density of y, in nats, (n,)."""
         return np.concatenate([*each_batch(data, lambda b: self._log_joint(b, "log_likelihood").logsumexp(0).numpy())])
+
+    def simulate(self, data: Data, draws: int = 1, seed: int = 0) -> np.ndarray:
+        """Return new responses for these subjects, (draws, n). Each row has its own draw of the parameters."""
+        require_data(data)
+        self._encoder.check_exposure(data, "simulate")
+        draws, rng = whole_number(draws, "draws", least=1), np.random.default_rng(whole_number(seed, "seed", least=0))
+        require_memory(32.0 * draws * (len(data) + self._design.width), "Those draws", "Ask for fewer.")
+        return replicate(self._posterior, exact_draws(self._posterior, draws, rng), self._encoder.chunks(data), rng)[1]
 
     def summary(self, level: float = 0.95, interval: str = "central", *, reference: int = 0) -> pd.DataFrame:
         """Return the mean, sd and credible interval of the components' parameters and the scalars' coefficients.
@@ -232,7 +245,7 @@ class Fit:
     def mean_field(self) -> "Fit":
         """Return the same variational fit with the plain mean field's spreads, which are too narrow."""
         record = replace(self._record, diagnostics={})
-        return Fit(self._encoder, self._posterior.mean_field(), record, self._training, self._spreads)
+        return Fit(self._encoder, self._posterior.mean_field(), record, self._training, self._spreads, self._refit)
 
     def to_arviz(self, data: Data | None = None, *, draws: int | None = None, seed: int = 0) -> Any:
         """Return ArviZ's `InferenceData`, with variables named as in `summary`, and `w_<curve>` for each curve.
@@ -275,6 +288,12 @@ class Fit:
         subjects = round(self._record.class_sizes.sum())
         status = "converged" if self.converged else "not converged"
         return f"Fit({self._posterior.family.name}, {self.n_classes} classes, {subjects:,} subjects, {status})"
+
+    def __str__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def _by_rows(self, data: Data | Stream, work: Callable[[Tensor], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on chunks of design rows, end to end."""

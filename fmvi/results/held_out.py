@@ -55,16 +55,21 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
 def by_cross_validation(refit: Callable[[Data], Fit], data: Data, n_folds: int, seed: int) -> HeldOut:
     """Fit without each fold in turn."""
     weights, total, converged = weights_of(data), np.zeros(len(data)), True
-    for number, held in enumerate(_folds(data, n_folds, np.random.default_rng(seed))):
+    for number, held in enumerate(make_folds(data, n_folds, np.random.default_rng(seed))):
         try:
-            fit = refit(altered(data, weights=weights - held) if data.weights is not None else data[held == 0])
-            total[held > 0] += held[held > 0] * fit.log_likelihood(
-                _without_new_categories(data, weights > held)[held > 0]
-            )
+            fit, others = fit_without(refit, data, held)
+            total[held > 0] += held[held > 0] * fit.log_likelihood(others)
         except InputError as error:
             raise InputError(f"With fold {number} held out: {error}") from error
         converged &= fit.converged
     return HeldOut(total / np.where(weights > 0, weights, 1.0), 0.0, converged)
+
+
+def fit_without(refit: Callable[[Data], Fit], data: Data, held: np.ndarray) -> tuple[Fit, Data]:
+    """Return the fit to all but the `held` part of each row's weight, (n,), and the rows that have such a part."""
+    weights = weights_of(data)
+    fit = refit(altered(data, weights=weights - held) if data.weights is not None else data[held == 0])
+    return fit, _without_new_categories(data, weights > held)[held > 0]
 
 
 def _has_responses_of(fit: Fit, data: Data) -> bool:
@@ -72,7 +77,7 @@ def _has_responses_of(fit: Fit, data: Data) -> bool:
     return fit._training is None or np.array_equal(fit._training.rows._response.numpy(), y)
 
 
-def _folds(data: Data, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+def make_folds(data: Data, n_folds: int, rng: np.random.Generator) -> np.ndarray:
     """Return each fold's share of each row's weight, (folds, n). Folds are balanced in y, and split repeats."""
     weights = weights_of(data)
     counts = weights.astype(np.int64) if is_whole(weights) else (weights > 0).astype(np.int64)

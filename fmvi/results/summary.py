@@ -14,18 +14,28 @@ from fmvi.results.posterior import Posterior
 
 def summary_table(encoder: Encoder, posterior: Posterior, level: float, interval: str, reference: int) -> pd.DataFrame:
     """Do the work of `Fit.summary`."""
-    family = posterior.family
-    parts = [(posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
-    if encoder.regression is not None:
-        parts.append(_regressions(encoder, posterior))
-    (names, contrasts), (classes, mixing) = gate_coefficients(encoder, family), against(posterior, reference)
-    parts.append((posterior.gate_marginals(contrasts, mixing), [f"{name}[{cls}]" for cls in classes for name in names]))
 
     def table(marginals: Marginals, labels: list[str]) -> pd.DataFrame:
         lower, upper = marginals.interval(level, interval)
         return pd.DataFrame({"mean": marginals.mean, "sd": marginals.sd, "lower": lower, "upper": upper}, index=labels)
 
-    return pd.concat([table(*part) for part in parts])
+    return pd.concat([table(*part) for part in _parameters(encoder, posterior, reference)])
+
+
+def quantile_table(encoder: Encoder, posterior: Posterior, probabilities: np.ndarray) -> pd.DataFrame:
+    """Return the summary's rows, with a column for each probability."""
+    parts = _parameters(encoder, posterior, 0)
+    return pd.concat([pd.DataFrame(part.quantiles(probabilities).T, labels, probabilities) for part, labels in parts])
+
+
+def _parameters(encoder: Encoder, posterior: Posterior, reference: int) -> list[tuple[Marginals, list[str]]]:
+    family = posterior.family
+    parts = [(posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
+    if encoder.regression is not None:
+        parts.append(_regressions(encoder, posterior))
+    (names, contrasts), (classes, mixing) = gate_coefficients(encoder, family), against(posterior, reference)
+    labels = [f"{name}[{cls}]" for cls in classes for name in names]
+    return [*parts, (posterior.gate_marginals(contrasts, mixing), labels)]
 
 
 def against(posterior: Posterior, reference: int) -> tuple[np.ndarray, np.ndarray]:

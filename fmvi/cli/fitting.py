@@ -1,0 +1,131 @@
+"""`fmvi fit`: from a table to a run's folder."""
+
+import itertools
+import shlex
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from fmvi.cli import folder
+from fmvi.cli.inputs import columns_state, format_of, layout_of, tell_of
+from fmvi.cli.messages import say
+from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
+from fmvi.data.data import Data
+from fmvi.errors import FitWarning, InputError
+from fmvi.tables.export import write_csv
+from fmvi.tables.files import split_sheet
+from fmvi.tables.layout import LongCurve
+from fmvi.tables.reading import Reading, read_subjects
+from fmvi.writing import require_writable
+
+if TYPE_CHECKING:
+    from fmvi.report.page import Report
+    from fmvi.results.fit import Fit
+
+SVI_FROM = 20_000  # subjects, beyond which "auto" is SVI, so that it logs as it trains
+SUBJECT_BYTES = 48  # of the table of classes
+
+
+def run_fit(settings: Settings, overwrite: bool) -> None:
+    """Read, fit and report. Bad input and an unusable folder are found before torch is even imported."""
+    for name, example in {
+        "data": "a table: fmvi fit cows.csv --y days",
+        "y": "the response's column: --y days",
+    }.items():
+        if name not in settings:
+            raise InputError(f"fmvi fit needs {example}.")
+    out, layout, form = Path(settings.get("out", "run")), layout_of(settings), format_of(settings)
+    files = [
+        settings["data"],
+        settings.get("test"),
+        *(c.path for c in layout.curves.values() if isinstance(c, LongCurve)),
+    ]
+    inputs = [Path(split_sheet(file)[0]) for file in files if file not in (None, "-")]
+    if absent := [file for file in inputs if not file.exists()]:
+        raise InputError(f"Cannot open {absent[0]}: No such file or directory.")
+    with folder.new_results(out, overwrite, inputs) as new:
+        reading = read_subjects(settings["data"], layout, form)
+        tell_of(reading)
+        data = reading.with_y(settings.get("skip_missing_y", False))
+        require_writable(out, "the results", folder.ROOM_BYTES + SUBJECT_BYTES * len(data))
+        report = _fit_and_write(settings, reading, data, out, new)
+    say(*report.findings, *(f"Warning: {warning}" for warning in report.warnings), err=False)
+    say(f"\nReport: {out / folder.REPORT_FILE}", f"Logs:   tensorboard --logdir {shlex.quote(str(out))}", err=False)
+
+
+def _fit_and_write(settings: Settings, reading: Reading, data: Data, out: Path, new: Path) -> "Report":
+    from fmvi.cli.modelling import refit_of
+    from fmvi.cli.predicting import class_table
+    from fmvi.cli.reporting import report_of
+    from fmvi.report.parts import Listing, Section
+
+    with reading.located(reading.has_y):
+        fit, choice, has_logs = _fit(settings, data, out / folder.LOGS)
+    columns = columns_state(reading.layout, format_of(settings))
+    fit._record = replace(fit._record, settings=fit.settings | {"columns": columns})
+    fit._refit = refit_of(settings, data, fit)
+    say("Checking the fit, and drawing ...")
+    report = report_of(fit, reading, data, settings)
+    if choice is not None:
+        text = "The fewest classes were chosen that predict held-out subjects about as well as the best number does."
+        listing = Listing("number of classes", choice, "elpd is the held-out log density, in nats: higher is better.")
+        report.sections.insert(1, Section("How many classes", text, listings=[listing]))
+
+    fit.save(new / folder.FIT_FILE)
+    (new / folder.REPORT_FILE).write_bytes(report.html().encode())
+    (new / SETTINGS_FILE).write_bytes(as_toml(settings, out).encode())
+    listings = [listing for section in report.sections for listing in section.listings]
+    pictures = [picture for section in report.sections for picture in section.pictures]
+    tables = {folder.CLASSES_FILE: class_table(fit, reading)}
+    for stem, listing in zip(folder.file_names(part.name for part in listings), listings, strict=True):
+        tables[f"{folder.TABLES}/{stem}.csv"] = listing.table
+    for name, table in tables.items():
+        with (new / name).open("wb") as file:
+            write_csv(table, file, settings.get("verbatim", False))
+    for stem, picture in zip(folder.file_names(part.name for part in pictures), pictures, strict=True):
+        (new / folder.FIGURES / f"{stem}.svg").write_bytes(picture.svg)
+    if not has_logs:
+        _log_history(fit.history, out / folder.LOGS)
+    return report
+
+
+def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", pd.DataFrame | None, bool]:
+    """Return the fit, the table that chose its number of classes if one did, and whether it logged its training."""
+    from fmvi.cli.modelling import fit_options, model_of
+    from fmvi.engines import INTERRUPTED
+    from fmvi.selection import choose_classes
+
+    model, options = model_of(settings, data), fit_options(settings)
+    if "max_classes" in settings and settings.get("classes") != "auto":
+        raise InputError("--max-classes goes with --classes auto.")
+    say(f"Fitting {len(data):,} subjects ...")
+    method, table, has_logs = options.get("method", "auto"), None, False
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        if settings.get("classes") == "auto":
+            choice = choose_classes(model, data, settings.get("max_classes", 5), **options)
+            fit, table = choice.fit, choice.table
+        else:
+            has_logs = method == "svi" or (method == "auto" and len(data) > SVI_FROM)
+            fit = model.fit(data, log_dir=logs if has_logs else None, **options)
+    if INTERRUPTED in fit.warnings:
+        say("Interrupted. The fit so far will be saved. Press Ctrl-C again to leave with nothing.")
+    doubts = [str(warning.message) for warning in caught if warning.category is FitWarning]
+    fit._record = replace(fit._record, warnings=doubts)
+    return fit, table, has_logs
+
+
+def _log_history(history: pd.DataFrame, logs: Path) -> None:
+    """Give TensorBoard the trace of an engine that did not log it."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    version = next(path for k in itertools.count() if not (path := logs / f"version_{k}").exists())
+    with SummaryWriter(version) as writer:
+        for row in history.itertuples():
+            name, value = (
+                (f"log_likelihood/{row.chain}", row.log_likelihood) if "chain" in history else ("elbo", row.elbo)
+            )
+            writer.add_scalar(name, value, row.step)

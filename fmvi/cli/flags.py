@@ -1,0 +1,135 @@
+"""The flags of `fmvi fit`. Each is also a key of its settings file. Nothing heavy is imported here."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+class Flag(click.Option):
+    """An option that `--help` lists under a heading."""
+
+    def __init__(self, *names: Any, heading: str, **settings: Any) -> None:
+        super().__init__(*names, **settings)
+        self.heading = heading
+
+
+class Headed(click.Command):
+    """Lists its options under their headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                groups.setdefault(getattr(parameter, "heading", "Options"), []).append(record)
+        for heading, records in groups.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+def _group(heading: str, *flags: tuple[str, Any, str]) -> Decorator:
+    """Each flag is its name and metavar, its type or a list of it if it may be repeated, and its help."""
+
+    def add(command: Any) -> Any:
+        for spelling, kind, text in reversed(flags):
+            name, _, metavar = spelling.partition(" ")
+            settings: dict[str, Any] = {"is_flag": True} if kind is bool else {"metavar": metavar, "type": kind}
+            if isinstance(kind, list):
+                settings |= {"type": kind[0], "multiple": True}
+            command = click.option(name, cls=Flag, heading=heading, help=text, **settings)(command)
+        return command
+
+    return add
+
+
+column_flags = _group(
+    "Columns (repeat a flag for more)",
+    ("--y COLUMN", str, "The response."),
+    ("--id COLUMN", str, "Names each subject."),
+    ("--scalar COLUMN", [str], "A number, or text as categories."),
+    ("--categorical COLUMN", [str], "A scalar whose values are categories, even if they are numbers."),
+    ("--curve NAME=COLUMNS", [str], "A curve with a column for each time: 'milk=milk_*' or 'nir=850..1050'."),
+    ("--long-curve NAME=FILE:T:VALUE", [str], "A curve with a row for each measurement. With no FILE:, it is in DATA."),
+    (
+        "--time-origin WHEN",
+        str,
+        "Where t is zero: 'first' for each subject's first record, a column, or one date or time.",
+    ),
+    ("--weights COLUMN", str, "How many subjects each row counts as."),
+    ("--exposure COLUMN", str, "What each count's rate is multiplied by."),
+    ("--labels COLUMN", str, "The class's number, from 0, where it is known."),
+)
+format_flags = _group(
+    "How the file was saved (found out if not given)",
+    ("--encoding NAME", str, "Such as cp1250."),
+    ("--separator CHARACTER", str, "One character, 'tab' or 'space'."),
+    ("--decimal MARK", str, "'.' or ','."),
+    ("--header-row N", int, "The line that names the columns, from 1."),
+    ("--sheet NAME", str, "Of a workbook. Any file's name may also end in #SHEET."),
+    ("--na TEXT", [str], "Another mark of a missing value, such as -999."),
+    ("--date-order ORDER", str, "dmy or mdy."),
+    ("--short-rows", bool, "Take the cells that a line lacks at its end as missing."),
+    ("--keep-case", bool, "Tell apart categories and ids that differ only in letter case."),
+)
+model_flags = _group(
+    "Model",
+    (
+        "--family NAME",
+        str,
+        "normal (the default) or student_t. For counts: poisson, negbin, or with extra zeros zimp, zinb. For "
+        "amounts with zeros: zero_gamma, zero_lognormal.",
+    ),
+    ("--classes N", str, "The number of classes, or 'auto' to choose it. The default is 2, and 3 for zimp."),
+    ("--max-classes N", int, "The most that 'auto' tries. The default is 5."),
+    ("--link NAME", str, "logit (the default), probit or cloglog."),
+    ("--prior NAME[,KEY=VALUE]", str, "adaptive (the default), normal, student_t or cauchy: 'normal,scale=1'."),
+    (
+        "--term NAME=KIND[,KEY=VALUE]",
+        [str],
+        "linear, surface, or for a scalar smooth: 'milk=surface,n_basis=8'. The keys are n_basis, n_basis_x, basis, "
+        "knots (with spaces between), standardise and span. The name '*' is every curve.",
+    ),
+    ("--variance KIND", str, "shared (the default) or by_class."),
+    ("--regress COLUMN", [str], "A scalar that shifts each class's mean."),
+    ("--gate NAME", [str], "A covariate that drives the class probabilities. The default is all. '' is none."),
+    ("--missing HOW", str, "For a missing scalar: indicator (the default), mean or refuse."),
+    ("--skip-missing-y", bool, "Fit without the subjects that have no response."),
+    ("--parameter-prior ROW=MEAN,SD", [str], "For a row of the summary: 'mu[0]=0,2'."),
+    (
+        "--probability-prior AT:P:WORTH",
+        [str],
+        "Class probabilities at some scalars, worth so many subjects: 'age=60,sex=f:0.7,0.3:10'.",
+    ),
+    ("--family-option KEY=VALUE", [str], "'df=7' for student_t."),
+)
+engine_flags = _group(
+    "Engine",
+    ("--method NAME", str, "auto (the default), svi, cavi or gibbs."),
+    ("--seed N", int, "The same seed gives the same fit. The default is 0."),
+    ("--restarts N", int, "The most starts to try."),
+    ("--tolerance NATS", float, "Stop when this much of the bound is left to gain."),
+    ("--batch-size N", int, "(SVI) The most subjects in a minibatch."),
+    ("--minibatch-epochs N", int, "(SVI) Passes of minibatches before whole-sample steps."),
+    ("--max-epochs N", int, "(SVI) The most passes."),
+    ("--guide NAME", str, "(SVI) mean_field, blocks or joint_gaussian."),
+    ("--bound NAME", str, "(SVI) paper or collapsed."),
+    ("--accelerator NAME", str, "(SVI) Lightning's, such as cuda."),
+    ("--precision NAME", str, "(SVI) 32-true, 64-true or bf16-mixed."),
+    ("--cache-dir FOLDER", str, "Keep the projected curves on disk there."),
+    ("--chains N", int, "(Gibbs) The default is 4."),
+    ("--draws N", int, "(Gibbs) For each chain. The default is to go on until they converge."),
+    ("--warmup N", int, "(Gibbs) The default is 500."),
+)
+report_flags = _group(
+    "Report",
+    ("--title TEXT", str, "Its heading."),
+    ("--test FILE", str, "New subjects, with the same columns, to check the predictions on."),
+    ("--folds N", int, "Of the cross-validation that checks them otherwise. The default is 5, and 0 skips it."),
+    ("--threshold Y", [float], "Check the share of responses above it."),
+)
+overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
+verbatim_flag = click.option(
+    "--verbatim", is_flag=True, help="In CSV, put no apostrophe before text that a spreadsheet would run."
+)

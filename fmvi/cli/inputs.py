@@ -1,0 +1,149 @@
+"""From settings to the subjects that they describe, and an account of them."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fmvi.cli.messages import in_flags, say
+from fmvi.cli.settings import Settings
+from fmvi.cli.specs import split_curve, split_long_curve
+from fmvi.data.curves import Curves
+from fmvi.data.ragged import RaggedCurves
+from fmvi.data.scalars import Column, is_missing
+from fmvi.data.wide import listed
+from fmvi.errors import InputError
+from fmvi.tables.format import Format
+from fmvi.tables.layout import VECTORS, Layout, LongCurve
+from fmvi.tables.reading import Reading
+
+if TYPE_CHECKING:
+    from fmvi.results.fit import Fit
+
+MOST_LINES = 40
+
+
+def format_of(settings: Settings) -> Format:
+    """Return what the flags say of how files were saved."""
+    return Format(**{name: settings[name] for name in Format.__dataclass_fields__ if name in settings})
+
+
+def layout_of(settings: Settings) -> Layout:
+    """Return the columns that the flags name."""
+    curves = _curves_of(settings)
+    return Layout(
+        scalars=[*settings.get("scalar", []), *settings.get("regress", [])],
+        curves=curves,
+        categorical=settings.get("categorical", []),
+        origins=dict.fromkeys(curves, str(settings["time_origin"])) if "time_origin" in settings else {},
+        **{part: settings[part] for part in ("id", *VECTORS) if part in settings},
+    )
+
+
+def columns_state(layout: Layout, form: Format) -> dict[str, object]:
+    """Return what a saved fit keeps, to read new subjects as its own were read."""
+    curves = {
+        name: replace(curve, path=Path(curve.path).resolve()) if isinstance(curve, LongCurve) and curve.path else curve
+        for name, curve in layout.curves.items()
+    }
+    return {"layout": replace(layout, curves=curves).state(), "na": list(form.na), "keep_case": form.keep_case}
+
+
+def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
+    """Return how to read a fit's subjects: as it was trained, or by its covariates' names, unless flags differ."""
+    designs = [design for design in (fit._design, fit._encoder.regression) if design is not None]
+    terms = [term for design in designs for term in design.terms if term.name not in fit.curve_names]
+    levels = {term.name: getattr(term, "levels", None) for term in terms if term.kind != "missing"}
+    saved, stated = fit.settings.get("columns"), _curves_of(settings)
+    layout = (
+        Layout(y="y", id="id", exposure="exposure" if fit._encoder.needs_exposure else None)
+        if saved is None
+        else Layout.from_state(saved["layout"])
+    )
+    if unknown := [name for name in stated if name not in fit.curve_names]:
+        raise InputError(f"The fit has no curve {unknown[0]!r}. It has {listed(fit.curve_names) or 'none'}.")
+    if unknown := [
+        name for name in (*settings.get("scalar", []), *settings.get("categorical", [])) if name not in levels
+    ]:
+        raise InputError(f"The fit has no scalar {unknown[0]!r}. It has {listed([*levels]) or 'none'}.")
+    curves = {name: stated.get(name) or layout.curves.get(name, f"{name}_*") for name in fit.curve_names}
+    origins = dict.fromkeys(curves, str(settings["time_origin"])) if "time_origin" in settings else layout.origins
+    named = {part: settings[part] for part in ("id", *VECTORS) if part in settings}
+    layout = replace(layout, scalars=[*levels], categorical=(), levels=levels, curves=curves, origins=origins, **named)
+    return layout, format_of({name: saved[name] for name in ("na", "keep_case") if saved is not None} | settings)
+
+
+def tell_of(reading: Reading) -> None:
+    """Say what was read, and what was assumed."""
+    say(*account(reading), *(f"Note: {in_flags(doubt)}" for doubt in reading.doubts))
+
+
+def account(reading: Reading) -> list[str]:
+    """Return lines that say what was read."""
+    layout, data, lines = reading.layout, reading.covariates, []
+    for table in reading.tables:
+        blank = f", and {table.n_blank:,} blank" * bool(table.n_blank)
+        lines.append(f"Read {table.name}: {len(table):,} rows{blank} ({table.kind})")
+    rows = (
+        []
+        if layout.id is None or reading.subjects.ids is None
+        else [(layout.id, "id", f"from {reading.subjects.ids[0]!r} to {reading.subjects.ids[-1]!r}")]
+    )
+    for part, name in layout.vectors.items():
+        values = reading.y if part == "y" else getattr(data, part)
+        rows.append(
+            (
+                name,
+                "response" if part == "y" else part,
+                _scalar(np.where(values < 0, np.nan, values) if part == "labels" else values),
+            )
+        )
+    rows += [
+        (name, "categories" if isinstance(column, pd.Categorical) else "number", _scalar(column))
+        for name, column in data.scalars.items()
+    ]
+    rows += [(name, "curve", _curve(curves, layout.origins.get(name))) for name, curves in data.curves.items()]
+    width = min(max((len(name) for name, _, _ in rows), default=0), 24)
+    lines += [
+        f"{len(data):,} subjects",
+        *(f"  {name:{width}}  {kind:10}  {text}" for name, kind, text in rows[:MOST_LINES]),
+    ]
+    return lines + [f"  and {len(rows) - MOST_LINES:,} more"] * (len(rows) > MOST_LINES)
+
+
+def _curves_of(settings: Settings) -> dict[str, str | LongCurve]:
+    pairs: list[tuple[str, str | LongCurve]] = [*map(split_curve, settings.get("curve", []))]
+    for name, file, t, value in map(split_long_curve, settings.get("long_curve", [])):
+        pairs.append((name, LongCurve(t, value, file)))
+    if twice := [name for name, count in Counter(name for name, _ in pairs).items() if count > 1]:
+        raise InputError(f"Two curves are named {twice[0]!r}. Rename one.")
+    return dict(pairs)
+
+
+def _scalar(column: Column) -> str:
+    missing = int(is_missing(column).sum())
+    if missing == len(column):
+        return "all missing"
+    if isinstance(column, pd.Categorical):
+        text = listed(list(column.categories), most=6)
+    else:
+        text = f"{np.nanmin(column):g} to {np.nanmax(column):g}, mean {np.nanmean(column):.4g}"
+    return text + f"; {missing:,} missing" * bool(missing)
+
+
+def _curve(curves: Curves, origin: str | None) -> str:
+    empty, grid = int((~curves._observed()).sum()), curves.grid
+    if empty == len(curves):
+        return "all missing"
+    span = f"t from {grid[0]:g} to {grid[-1]:g}" + f" (since {origin})" * (origin is not None)
+    if isinstance(curves, RaggedCurves):
+        counts, values = curves._points().counts, curves._points().values
+        text = f"{counts.min():,} to {counts.max():,} points a subject, {span}"
+    else:
+        values = curves.values
+        text = f"{len(grid):,} points, {span}, {np.isnan(values).mean():.1%} gaps"
+    text += f", values {np.nanmin(values):g} to {np.nanmax(values):g}"
+    return text + f"; {empty:,} subjects have none" * bool(empty)

@@ -1,0 +1,68 @@
+"""What the command says, with Python's arguments put as flags."""
+
+import os
+import re
+import sys
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ARGUMENTS = "|".join(
+    (
+        "encoding|separator|decimal|header_row|sheet|na|date_order|short_rows|keep_case|categorical|id|time_origin",
+        "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision",
+    )
+)
+ASSIGNMENT = re.compile(rf"(?<![\w'=-])({ARGUMENTS})=(True|\d+|'[^']*'|\"[^\"]*\")")
+PHRASES = {
+    "See fmvi.choose_classes": "Try --classes auto",
+    "n_classes": "--classes",
+    "max_classes": "--max-classes",
+    "time_origin": "--time-origin",
+    "header_row": "--header-row",
+    "batch_size": "--batch-size",
+    "Pass Data(exposure=...)": "Name its column with --exposure",
+    "Use fmvi.Smooth()": "Use the kind smooth",
+    "fit(..., cache_dir='some/folder')": "--cache-dir FOLDER",
+}
+
+
+def in_flags(message: str) -> str:
+    """Return a message of the library's as the command's user would act on it."""
+    for phrase, flag in PHRASES.items():
+        message = re.sub(rf"(?<![\w']){re.escape(phrase)}(?![\w='])", flag, message)
+
+    def flag_of(found: re.Match[str]) -> str:
+        value = found[2][1:-1] if re.fullmatch(r"'\w[\w:-]*'", found[2]) else found[2]
+        return f"--{found[1].replace('_', '-')}" + f" {value}" * (found[2] != "True")
+
+    return ASSIGNMENT.sub(flag_of, message)
+
+
+def say(*lines: str, err: bool = True) -> None:
+    """Print lines, with nothing in them that would steer a terminal."""
+    for line in lines:
+        click.echo(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", line), err=err)
+
+
+def print_table(table: "pd.DataFrame", form: str | None, verbatim: bool) -> None:
+    """Print CSV, or by default in a terminal an aligned table."""
+    from fmvi.results.printing import number
+    from fmvi.tables.export import write_csv
+
+    if form == "table" or (form is None and sys.stdout.isatty()):
+        say(table.to_string(float_format=lambda value: number(value, 4), index=table.index.name is not None), err=False)
+    else:
+        write_csv(table, sys.stdout.buffer, verbatim)
+    sys.stdout.flush()
+
+
+def give_up_output() -> None:
+    """Keep Python from failing again, as it exits, on output that could not be written."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,109 @@
+"""From settings to a `Mixture`, and to the options of its fit."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from fmvi.cli.settings import Settings
+from fmvi.cli.specs import literal, numbers, split_options, split_pair
+from fmvi.data.data import Data
+from fmvi.data.wide import fits_pattern
+from fmvi.design.linear import Linear
+from fmvi.design.smooth import Smooth
+from fmvi.design.surface import Surface
+from fmvi.design.term import Recipe
+from fmvi.errors import InputError
+from fmvi.mixture import Mixture
+from fmvi.model.beliefs import ProbabilityPrior
+from fmvi.model.priors import PRIORS
+from fmvi.options import Options
+from fmvi.results.fit import Fit
+
+RECIPES: dict[str, Any] = {"linear": Linear, "surface": Surface, "smooth": Smooth}
+SHARED_OPTIONS = ("seed", "restarts", "tolerance", "cache_dir")
+SVI_OPTIONS = ("batch_size", "minibatch_epochs", "guide", "bound")
+TRAINER_OPTIONS = ("max_epochs", "accelerator", "precision")
+GIBBS_OPTIONS = ("chains", "draws", "warmup")
+
+
+def model_of(settings: Settings, data: Data) -> Mixture:
+    """Return the model. With `classes` "auto", it has its family's default number."""
+    arguments: Settings = {
+        name: settings[name] for name in ("family", "link", "variance", "regress", "missing") if name in settings
+    }
+    if settings.get("classes", "auto") != "auto":
+        arguments["n_classes"] = literal(settings["classes"])
+    if "prior" in settings:
+        kind, options = split_options(
+            settings["prior"], "--prior", {name: _keys(make()) for name, make in PRIORS.items()}
+        )
+        arguments["prior"] = PRIORS[kind](**options)
+    if "gate" in settings:
+        arguments["gate"] = [name for name in settings["gate"] if name]
+    pairs = (split_pair(spec, "--family-option", "df=7") for spec in settings.get("family_option", []))
+    return Mixture(
+        terms=_terms(settings.get("term", []), data, arguments.get("gate")),
+        parameter_priors=dict(map(_parameter_prior, settings.get("parameter_prior", []))),
+        probability_priors=[_probability_prior(spec, data) for spec in settings.get("probability_prior", [])],
+        family_options={name: literal(value) for name, value in pairs},
+        **arguments,
+    )
+
+
+def fit_options(settings: Settings) -> dict[str, Any]:
+    """Return the arguments of `Mixture.fit`."""
+    names = ("method", *SHARED_OPTIONS, *SVI_OPTIONS, *TRAINER_OPTIONS, *GIBBS_OPTIONS)
+    return {name: settings[name] for name in names if name in settings}
+
+
+def refit_of(settings: Settings, data: Data, fit: Fit) -> Callable[[Data], Fit]:
+    """Return what fits a run's model to other subjects. A sampler's is variational, since that is far quicker."""
+    model = model_of(settings | {"family": fit.settings["family"], "classes": str(fit.n_classes)}, data)
+    options = Options(
+        **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
+        trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},
+    )
+    return partial(model._run, "svi" if fit.settings["method"] == "svi" else "auto", options)
+
+
+def _keys(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
+def _terms(specs: list[str], data: Data, gate: list[str] | None) -> dict[str, Recipe]:
+    terms: dict[str, Recipe] = {}
+    for spec in specs:
+        name, rest = split_pair(spec, "--term", "milk=surface,n_basis=8")
+        kind, options = split_options(rest, "--term", {kind: _keys(recipe) for kind, recipe in RECIPES.items()})
+        covariates = [own for own in (data.scalars if kind == "smooth" else data.curves) if gate is None or own in gate]
+        names = [name] if name in covariates else list(filter(fits_pattern(name), covariates)) or [name]
+        terms |= dict.fromkeys(names, RECIPES[kind](**options))
+    return terms
+
+
+def _parameter_prior(spec: str) -> tuple[str, Any]:
+    name, _, belief = spec.rpartition("=")
+    if not name:
+        raise InputError(f"--parameter-prior {spec!r} should look like 'mu[0]=0,2'.")
+    return name.strip(), tuple(numbers(belief, "--parameter-prior"))
+
+
+def _probability_prior(spec: str, data: Data) -> ProbabilityPrior:
+    flag, example = "--probability-prior", "age=60,sex=f:0.7,0.3:10"
+    where, *rest = spec.split(":")
+    if len(rest) not in (1, 2):
+        raise InputError(f"{flag} {spec!r} should look like {example!r}.")
+    at: dict[str, Any] = {}
+    for name, text in (split_pair(pair, flag, example) for pair in where.split(",") if pair.strip()):
+        values = [*map(literal, text.split())]
+        at[name] = (
+            text
+            if isinstance(data.scalars.get(name), pd.Categorical)
+            else values
+            if name in data.curves
+            else literal(text)
+        )
+    return ProbabilityPrior(at, numbers(rest[0], flag), *map(literal, rest[1:]))

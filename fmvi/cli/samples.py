@@ -1,0 +1,53 @@
+"""The tables of the tutorials."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from fmvi import examples, simulate
+from fmvi.data.data import Data
+
+TRAINING_COWS = 208
+
+
+def cows() -> dict[str, pd.DataFrame]:
+    """Return a simulated herd, with its sensors' readings in a long table that has gaps."""
+    data, rng = simulate.herd().data, np.random.default_rng(0)
+    ids = np.array([f"{number:04}" for number in range(1, len(data) + 1)])
+    herd, days = (
+        pd.DataFrame({"cow": ids, "days": data.y, **data.scalars}).astype({"days": int, "parity": int}),
+        data.curves["milk"].grid,
+    )
+    readings = {name: curves.values.ravel().round(1) for name, curves in data.curves.items()}
+    sensors = pd.DataFrame({"cow": ids.repeat(len(days)), "day": np.tile(days, len(ids)).astype(int), **readings})
+    sensors = sensors[rng.random(len(sensors)) > 0.05]
+    is_new = sensors["cow"].isin(ids[TRAINING_COWS:])
+    tables = {
+        "cows": herd[:TRAINING_COWS],
+        "sensors": sensors[~is_new],
+        "new_cows": herd[TRAINING_COWS:],
+        "new_sensors": sensors[is_new],
+    }
+    return {f"{name}.csv": table for name, table in tables.items()}
+
+
+def eeg() -> dict[str, pd.DataFrame]:
+    """Return simulated patients, three times as many as the paper's, since 96 seldom show which electrodes matter."""
+    return {"eeg.csv": _wide(simulate.eeg(288).data, "patient", "improvement")}
+
+
+def meats() -> dict[str, pd.DataFrame]:
+    """Return Tecator's spectra."""
+    table = _wide(examples.meats(), "sample", "fat")
+    return {"meats.csv": table[:172], "new_meats.csv": table[172:]}
+
+
+def _wide(data: Data, id_name: str, y_name: str) -> pd.DataFrame:
+    columns = {id_name: np.arange(1, len(data) + 1), y_name: data.y, **data.scalars}
+    for name, curves in data.curves.items():
+        columns |= {f"{name}_{t:.6g}": values for t, values in zip(curves.grid, curves.values.T, strict=True)}
+    return pd.DataFrame(columns).round(5)
+
+
+SAMPLES: dict[str, Callable[[], dict[str, pd.DataFrame]]] = {"cows": cows, "eeg": eeg, "meats": meats}

@@ -1,0 +1,81 @@
+"""A run's settings as a TOML file, whose keys are the flags. Its paths are relative to its own folder."""
+
+import os
+import tomllib
+from collections.abc import Callable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import click
+import tomli_w
+
+from fmvi.cli.specs import split_long_curve
+from fmvi.errors import InputError
+from fmvi.tables.decoding import decode
+
+Settings = dict[str, Any]  # the flags that were given, by their names in Python
+SETTINGS_FILE = "settings.toml"
+PATHS = ("data", "test", "cache_dir", "out")
+NOT_SETTINGS = ("config", "overwrite", "help")
+
+
+def given(flags: dict[str, Any]) -> Settings:
+    """Return the flags that have a value."""
+    lists = {name: list(value) if isinstance(value, tuple) else value for name, value in flags.items()}
+    return {name: value for name, value in lists.items() if value is not None and value is not False and value != []}
+
+
+def read_settings(path: Path, command: click.Command) -> Settings:
+    """Return a file's settings, checked as the command's flags are."""
+    try:
+        document = tomllib.loads(decode(path.read_bytes(), path.name, None)[0])
+    except OSError as error:
+        raise InputError(f"Cannot open the settings {path}: {error.strerror}.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not TOML: {error}. Put text in 'single quotes'.") from error
+    flags = {flag.name: flag for flag in command.params if flag.name and flag.name not in NOT_SETTINGS}
+    settings: Settings = {}
+    for key, value in document.items():
+        name = key.strip().lower().replace("-", "_")
+        if name not in flags:
+            close = get_close_matches(name, flags, n=1)
+            hint = f"Did you mean {close[0].replace('_', '-')!r}?" if close else "The keys are the flags of fmvi fit."
+            raise InputError(f"{path} has the unknown setting {key!r}. {hint}")
+        if name in settings:
+            raise InputError(f"{path} sets {key!r} twice. Delete one.")
+        settings[name] = _checked(flags[name], value, f"{key!r} in {path}")
+    return _with_paths(given(settings), lambda file: os.path.normpath(path.resolve().parent / file))
+
+
+def as_toml(settings: Settings, folder: Path) -> str:
+    """Return the file that repeats a run which is kept in `folder`."""
+
+    def relative(file: str) -> str:
+        try:
+            return Path(os.path.relpath(Path(file).resolve(), folder.resolve())).as_posix()
+        except ValueError:  # it is on another drive
+            return str(Path(file).resolve())
+
+    own = {name.replace("_", "-"): value for name, value in _with_paths(settings, relative).items() if name != "out"}
+    return f"# Repeat this run: fmvi fit --config {SETTINGS_FILE} --out FOLDER\n{tomli_w.dumps(own)}"
+
+
+def _checked(flag: click.Parameter, value: Any, what: str) -> Any:
+    values = value if isinstance(value, list) and flag.multiple else [value]
+    if any(isinstance(entry, list | dict) for entry in values):
+        raise InputError(f"{what} must be {'a list of values' if flag.multiple else 'one value'}, as its flag takes.")
+    try:
+        converted = [flag.type.convert(str(entry), None, None) for entry in values]
+    except click.BadParameter as error:
+        raise InputError(f"{what}: {error.message}") from error
+    return converted if flag.multiple else converted[0]
+
+
+def _with_paths(settings: Settings, change: Callable[[str], str]) -> Settings:
+    def long_curve(spec: str) -> str:
+        name, file, t, value = split_long_curve(spec)
+        return spec if file is None else f"{name}={change(file)}:{t}:{value}"
+
+    changed = {name: change(settings[name]) for name in PATHS if settings.get(name, "-") != "-"}
+    return settings | changed | given({"long_curve": [*map(long_curve, settings.get("long_curve", []))]})

@@ -1,0 +1,43 @@
+"""Functional boxplots of a weight function's posterior draws, ordered by modified band depth."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from fmvi.errors import InputError
+from fmvi.results.fit import Fit
+from fmvi.results.functions import all_points, find_function
+
+N_DRAWS = 500
+FENCE = 1.5  # times the central half's width
+
+
+def functional_boxplot(fit: Fit, name: str, cls: int = 1) -> pd.DataFrame:
+    """Return t, the deepest draw of w(t) as `median`, and the envelopes of the deepest half and of all but outliers."""
+    return boxplot_with_outliers(fit, name, cls)[0]
+
+
+def boxplot_with_outliers(fit: Fit, name: str, cls: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return `functional_boxplot`, and the draws that cross its fences."""
+    design = fit._design
+    term = find_function(design, name, "weight_function")
+    if "t" not in term.mesh():
+        raise InputError(f"{name!r} is an image. Draw it with plot_map.")
+    if cls not in range(1, fit.n_classes):
+        raise InputError(f"cls must be one of the classes 1 to {fit.n_classes - 1}, not {cls!r}.")
+    points, span = all_points(term.mesh()), design.span_of(term)
+    draws = next(fit._posterior.gate_draws_of(N_DRAWS, [span]))[:, cls - 1]
+    curves = draws @ (term.functions(points) * design.gain[span]).T
+    curves = curves[np.argsort(-band_depth(curves), kind="stable")]
+    lower, upper = curves[: len(curves) // 2].min(axis=0), curves[: len(curves) // 2].max(axis=0)
+    is_outlier = ((curves < lower - FENCE * (upper - lower)) | (curves > upper + FENCE * (upper - lower))).any(axis=1)
+    table = {"t": points[:, 0], "median": curves[0], "box_lower": lower, "box_upper": upper}
+    table |= {"whisker_lower": curves[~is_outlier].min(axis=0), "whisker_upper": curves[~is_outlier].max(axis=0)}
+    return pd.DataFrame(table), curves[is_outlier]
+
+
+def band_depth(curves: np.ndarray) -> np.ndarray:
+    """Return the share of points, over all pairs of the curves, at which each lies between the pair."""
+    n = len(curves)
+    below, above = stats.rankdata(curves, "min", axis=0) - 1, n - stats.rankdata(curves, "max", axis=0)
+    return 1 - (below * (below - 1) + above * (above - 1)).mean(axis=1) / (n * (n - 1))

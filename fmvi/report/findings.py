@@ -1,0 +1,106 @@
+"""What a fit found, in plain words."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from fmvi.report.analysis import Analysis
+from fmvi.results.fit import Fit
+from fmvi.results.printing import number
+
+MISFIT = 0.005  # a predictive check's p beyond which it is mentioned
+MOST_NAMED = 6
+MOST_REGIONS = 4
+
+
+def findings(analysis: Analysis, importance: pd.DataFrame | None) -> list[str]:
+    """Return sentences on the classes, then on what predicts them."""
+    fit, sizes = analysis.fit, analysis.class_sizes()["mean"]
+    classes = "one class" if fit.n_classes == 1 else f"{fit.n_classes} classes"
+    lines = [f"The response, {analysis.y_name}, of {sizes.sum():,.0f} subjects was fitted with {classes}."]
+    summary = fit.summary()
+    lines += [_class_line(fit, summary, cls, size / sizes.sum()) for cls, size in sizes.items()]
+    if importance is None or importance.empty:
+        return lines
+    active, unclear = (list(importance.index[importance["verdict"] == verdict]) for verdict in ("active", "unclear"))
+    if active:
+        lines.append(f"The class is predicted by {_joined(active)}.")
+    else:
+        lines.append("No covariate is shown to predict the class.")
+    lines += [line for name in active[:MOST_NAMED] if (line := _direction(fit, summary, name))]
+    if unclear:
+        lines.append(f"The data cannot tell whether {_joined(unclear, 'or')} matters.")
+    return lines
+
+
+def misfits(checks: pd.DataFrame, y_name: str) -> list[str]:
+    """Return a warning if the model does not reproduce some share of the responses."""
+    failed = checks[(checks["p"] - 0.5).abs() > 0.5 - MISFIT]
+    if failed.empty:
+        return []
+    name = (failed["observed"] - failed["expected"]).abs().idxmax()
+    observed, expected = failed.loc[name, ["observed", "expected"]]
+    return [
+        f"The model does not reproduce the shape of {y_name}: {observed:.1%} of the values are {name}, where it "
+        "expects "
+        f"{expected:.1%}. Try another family, a variance for each class, or more classes."
+    ]
+
+
+def _class_line(fit: Fit, summary: pd.DataFrame, cls: int, share: float) -> str:
+    family, start = fit._posterior.family, f"Class {cls} holds {share:.{0 if 0.1 < share < 0.9 else 1}%} of them"
+    if cls < family.point_masses:
+        return f"{start}. Their response is always 0."
+    mean, sd, lower, upper = summary.loc[family.labels(family.ordered_site)[cls - family.point_masses]]
+    digits = next((digits for digits in range(3, 12) if abs(mean) < 10 ** (digits - 1) * 4 * sd), 12)
+    where = " for each unit of exposure" * fit._encoder.needs_exposure
+    where += " at average values of its scalars" * (fit._encoder.regression is not None)
+    interval = f"95% interval {number(lower, digits)} to {number(upper, digits)}"
+    return f"{start}. Their mean response is {number(mean, digits)}{where} ({interval})."
+
+
+def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:
+    """Say which way a covariate points, where its intervals leave out zero."""
+    term = fit._design.functions.get(name)
+    if term is None:
+        labels = [label for own in fit._design.terms if own.name == name for label in own.labels]
+        rows = [(label, cls, f"{label}[{cls}]") for label in labels for cls in range(1, fit.n_classes)]
+        # A scalar whose name was taken has a prefix.
+        found = [
+            (label, cls, summary.loc[f"scalar:{row}" if f"scalar:{row}" in summary.index else row])
+            for label, cls, row in rows
+        ]
+        parts = [
+            f"{f'a higher {name}' if label == name else label} {_favours(fit, cls, row['lower'] > 0)}"
+            for label, cls, row in found
+            if row["lower"] > 0 or row["upper"] < 0
+        ]
+    elif [*term.mesh()] == ["t"]:
+        parts = [
+            f"higher values from t = {number(row.t_from)} to {number(row.t_to)} "
+            f"{_favours(fit, row.cls, row.sign == '+', '')}"
+            for row in fit.regions(name).itertuples()
+        ]
+        if not parts:
+            weights = fit.weight_function(name)
+            peak = weights.loc[(weights["mean"].abs() / (weights["upper"] - weights["lower"])).idxmax()]
+            hint = f"higher values {_favours(fit, int(peak['cls']), peak['mean'] > 0, '')}"
+            return f"For {name}, no stretch of t is certain. The evidence is best near {number(peak['t'], 2)}, where {hint}."
+    else:
+        return None
+    more = f"; and {len(parts) - MOST_REGIONS} more in the tables" * (len(parts) > MOST_REGIONS)
+    return f"For {name}, {'; '.join(parts[:MOST_REGIONS])}{more}." if parts else None
+
+
+def _favours(fit: Fit, cls: int, is_for: bool, ending: str = "s") -> str:
+    if fit._posterior.link.has_reference or fit.n_classes == 2:
+        sides = [f"class {cls}", "class 0"]
+    else:
+        sides = [f"class {cls}{' or above' * (cls < fit.n_classes - 1)}", f"class {cls - 1}"]
+    first, second = sides if is_for else sides[::-1]
+    return f"favour{ending} {first}" + f" over {second}" * (fit.n_classes > 2)
+
+
+def _joined(names: Sequence[str], word: str = "and") -> str:
+    shown = [*names[:MOST_NAMED], f"{len(names) - MOST_NAMED} others"] if len(names) > MOST_NAMED + 1 else list(names)
+    return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} {word} {shown[-1]}"

@@ -1,0 +1,68 @@
+"""Plots of a fit's parameters and its training. Each returns its axes."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from fmvi.data.data import Data
+from fmvi.errors import look_up
+from fmvi.report.style import colour_of, finished, legend_below, plain
+from fmvi.results.fit import Fit
+from fmvi.results.summary import quantile_table
+
+MOST_COVARIATES = 20
+MOST_STEPS = 500
+VERDICTS = {"active": ("o", colour_of(1)), "unclear": ("s", "0.55"), "idle": ("x", colour_of(2))}
+
+
+def quantiles(fit: Fit) -> pd.DataFrame:
+    """Return the 2.5%, 25%, 50%, 75% and 97.5% points of the summary's rows."""
+    table = quantile_table(fit._encoder, fit._posterior, np.array([0.025, 0.25, 0.5, 0.75, 0.975]))
+    return table.rename(columns=lambda p: f"{100 * p:g}%")
+
+
+def plot_parameter(fit: Fit, name: str, ax: Axes) -> Axes:
+    """Draw the posterior of one of the summary's rows, without its outer 0.2% on each side."""
+    probabilities = np.linspace(0.002, 0.998, 499)
+    table = quantile_table(fit._encoder, fit._posterior, probabilities)
+    values = table.iloc[look_up({row: k for k, row in enumerate(table.index)}, name, "parameter")].to_numpy()
+    if np.ptp(values):
+        edges = np.linspace(values[0], values[-1], 26)
+        ax.stairs(np.diff(np.interp(edges, values, probabilities)), edges, fill=True, color=colour_of(1), alpha=0.7)
+    else:
+        ax.axvline(values[0], color=colour_of(1))
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    return finished(ax, title=plain(name))
+
+
+def plot_importance(fit: Fit, ax: Axes, data: Data | None = None) -> Axes:
+    """Draw the effects of the leading covariates, with their 95% intervals and verdicts."""
+    table = fit.importance(data).head(MOST_COVARIATES).assign(place=lambda table: range(len(table)))
+    for verdict, part in table.groupby("verdict"):
+        marker, colour = VERDICTS[verdict]
+        ax.hlines(part["place"], part["lower"], part["upper"], color=colour, linewidth=1.2)
+        ax.plot(part["effect"], part["place"], marker, color=colour, markersize=5, label=verdict)
+    ax.set_yticks(table["place"], [plain(name) for name in table.index])
+    ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
+    ax.set_xlim(left=0)
+    if len(table):
+        legend_below(ax)
+    return finished(ax, xlabel="effect")
+
+
+def plot_trace(fit: Fit, ax: Axes) -> Axes:
+    """Draw the ELBO at each step, or each Gibbs chain's log-likelihood."""
+    history = fit.history
+    if "chain" in history:
+        for chain, part in history.groupby("chain"):
+            part = part.iloc[:: len(part) // MOST_STEPS + 1]
+            ax.plot(part["step"], part["log_likelihood"], color=colour_of(chain), linewidth=0.5, alpha=0.7)
+        return finished(ax, xlabel="sweep", ylabel="log-likelihood")
+    history = history.iloc[:: len(history) // MOST_STEPS + 1]
+    ax.plot(history["step"], history["elbo"], ".-", color=colour_of(1), linewidth=1)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return finished(ax, xlabel="step", ylabel="ELBO, nats")

@@ -1,0 +1,73 @@
+"""The report as one HTML file, which holds no script and asks for no other file."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from os import PathLike
+
+import jinja2
+
+from fmvi.report.analysis import Analysis
+from fmvi.report.findings import findings, misfits
+from fmvi.report.parts import Section
+from fmvi.report.sections import sections
+from fmvi.writing import atomically
+
+
+def write_report(
+    analysis: Analysis,
+    path: str | PathLike[str],
+    *,
+    title: str | None = None,
+    thresholds: Sequence[float] | None = None,
+) -> None:
+    """Write the findings, and every table and plot, to one HTML file.
+
+    Args:
+        thresholds: of the predictive checks. The default is round numbers near quantiles of y.
+    """
+    html = Report.of(analysis, title, thresholds).html()
+    with atomically(path, "the report") as file:
+        file.write(html.encode())
+
+
+@dataclass(frozen=True)
+class Report:
+    """A page's contents. `read` is an account of the files that were read."""
+
+    title: str
+    findings: list[str]
+    warnings: list[str]
+    sections: list[Section]
+    read: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        analysis: Analysis,
+        title: str | None = None,
+        thresholds: Sequence[float] | None = None,
+        settings: Mapping[str, object] | None = None,
+    ) -> "Report":
+        """Compute and draw everything."""
+        fit, importance = analysis.fit, None
+        if fit.n_classes > 1:
+            importance = fit.importance(None if fit._own_spreads() is not None else analysis._sample)
+        return cls(
+            title or f"Hidden classes of {analysis.y_name}",
+            findings(analysis, importance),
+            fit.warnings + misfits(analysis.predictive_checks(thresholds), analysis.y_name),
+            [*sections(analysis, importance, thresholds, settings or {})],
+        )
+
+    def html(self) -> str:
+        """Return the page."""
+        environment = jinja2.Environment(
+            autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+        )
+        environment.filters["base64"] = lambda raw: base64.b64encode(raw).decode()
+        template, style = (
+            (files("fmvi.report") / name).read_text(encoding="utf-8") for name in ("page.html", "page.css")
+        )
+        return environment.from_string(template).render(report=self, style=style)

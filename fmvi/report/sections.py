@@ -1,0 +1,311 @@
+"""The report's sections, in order."""
+
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from importlib.metadata import version
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from fmvi import __version__
+from fmvi.errors import InputError
+from fmvi.report import data_plots, fit_plots, plots
+from fmvi.report.analysis import SAMPLE_SUBJECTS, Analysis
+from fmvi.report.parts import Listing, Picture, Section
+from fmvi.report.style import finished, legend_below, plain
+from fmvi.results.fit import Fit
+
+MOST_FUNCTIONS = 16
+MOST_PANELS = 24  # in a section
+LIBRARIES = ("torch", "pyro-ppl", "lightning", "numpy", "scipy", "pandas")
+
+
+def sections(
+    analysis: Analysis,
+    importance: pd.DataFrame | None,
+    thresholds: Sequence[float] | None,
+    settings: Mapping[str, object],
+) -> Iterator[Section]:
+    """Yield those that the fit has anything for."""
+    fit = analysis.fit
+    yield _response(analysis)
+    yield _parameters(fit)
+    if importance is not None and len(importance):
+        yield _importance(analysis, importance)
+        ranked = [name for name in importance.index if name in fit._design.functions]
+        yield from _functions(fit, ranked)
+        yield from _class_curves(analysis, [name for name in ranked if name in fit.curve_names])
+    if fit.n_classes > 1:
+        yield from _classes(analysis)
+    yield _checks(analysis, thresholds)
+    yield _calibration(analysis)
+    yield _training(fit)
+    yield _settings(fit, settings)
+
+
+def stacked(source: Fit | Analysis, method: str, names: list[str], **options: object) -> pd.DataFrame:
+    """Return a method's table for each of the named covariates, one below the other."""
+    tables = {name: getattr(source, method)(name, **options) for name in names}
+    return pd.concat(tables, names=["covariate"]).droplevel(1)
+
+
+def _response(analysis: Analysis) -> Section:
+    return Section(
+        "The response and its classes",
+        "The bars are the data, and the lines are what the fit expects of each class. The two outer bars take in any "
+        "values beyond them.",
+        [Picture.of("histogram", partial(data_plots.plot_histogram, analysis), (4.6, 3.4))],
+        [Listing("frequencies", analysis.frequencies())],
+    )
+
+
+def _parameters(fit: Fit) -> Section:
+    summary = fit.summary().rename_axis("parameter")
+    scale = "log odds against class 0" if fit.settings["link"] == "logit" else "linear predictor"
+    names = [name for name in summary.index if not name.startswith("intercept[")][: MOST_PANELS // 2]
+    return Section(
+        "Parameters",
+        f"The number in brackets is the class. A covariate's coefficient is the change in that class's {scale}, for "
+        "one "
+        "unit more or against the first category. The plots are the posteriors of the first parameters.",
+        [
+            Picture.of(f"posterior of {name}", partial(fit_plots.plot_parameter, fit, name), (1.9, 1.4))
+            for name in names
+        ],
+        [
+            Listing("parameters", summary, "Posterior means and sds, with 95% credible intervals."),
+            Listing("quantiles", fit_plots.quantiles(fit).rename_axis("parameter")),
+        ],
+        small_pictures=True,
+    )
+
+
+def _importance(analysis: Analysis, importance: pd.DataFrame) -> Section:
+    fit = analysis.fit
+    draw = partial(fit_plots.plot_importance, fit, data=None if fit._own_spreads() is not None else analysis._sample)
+    return Section(
+        "Which covariates matter",
+        "The effect is how much a covariate moves the linear predictor between subjects, as an sd. An active one "
+        "clearly has an effect, an idle one has little or none, and for an unclear one the data cannot tell. These are "
+        "predictions, not causes.",
+        [Picture.of("importance", draw, (4.6, 3.4 if len(importance) > 10 else 3.0))],
+        [
+            Listing(
+                "importance",
+                importance.rename_axis("covariate"),
+                "Effects with 95% intervals. A tail below 0.05 makes a covariate active.",
+            )
+        ],
+    )
+
+
+def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
+    maps, terms, classes = plots.maps_of(fit), fit._design.functions, range(1, fit.n_classes)
+    weights = [name for name in ranked if name not in maps and terms[name].shown_by == "weight_function"]
+    smooths = [name for name in ranked if terms[name].shown_by == "smooth"]
+
+    def banded(name: str, ax: Axes) -> None:
+        (plots.plot_smooth if name in smooths else plots.plot_weight_function)(fit, name, ax)
+        ax.set_title(plain(name), parse_math=True)
+        legend_below(ax if name in smooths else finished(ax, xlabel="t", ylabel="w"), columns=2)
+
+    if weights:
+        shown, regions = weights[:MOST_FUNCTIONS], stacked(fit, "regions", weights[:MOST_FUNCTIONS])
+        caption = "Where a band that holds the whole function with 95% probability leaves out zero."
+        yield Section(
+            "Weight functions",
+            "Where a curve's weight is above zero, higher values make that class likelier. The shading is a 95% "
+            "band at "
+            f"each point.{_left_out(len(weights), MOST_FUNCTIONS)}",
+            [Picture.of(f"weight function of {name}", partial(banded, name)) for name in shown],
+            [
+                Listing("regions", regions, caption if len(regions) else None),
+                Listing("weight functions", stacked(fit, "weight_function", weights)),
+            ],
+        )
+        pairs = [(name, cls) for name in shown for cls in classes]
+        yield Section(
+            "Functional boxplots",
+            "Of 500 posterior draws of each weight function, the black one is the most central. The shading holds the "
+            "central half, the thin lines all but outliers, and a few outliers are "
+            f"dashed.{_left_out(len(pairs), MOST_PANELS)}",
+            [
+                Picture.of(
+                    f"boxplot of {name}, class {cls}",
+                    partial(plots.plot_functional_boxplot, fit, name, cls=cls),
+                    (3.7, 2.5),
+                )
+                for name, cls in pairs[:MOST_PANELS]
+            ],
+        )
+    if pairs := [(name, cls) for name in ranked if name in maps for cls in classes]:
+        yield Section(
+            "Surfaces and images",
+            "Red makes the class likelier, and blue less likely. In a surface, x is the curve's value at the time t. "
+            f"Lines go round where the 95% band leaves out zero.{_left_out(len(pairs), MOST_PANELS)}",
+            [
+                Picture.of(f"map of {name}, class {cls}", partial(plots.plot_map, fit, name, cls=cls))
+                for name, cls in pairs[:MOST_PANELS]
+            ],
+            [Listing(f"map of {name}", getattr(fit, terms[name].shown_by)(name)) for name in dict(pairs[:MOST_PANELS])],
+        )
+    if smooths:
+        yield Section(
+            "Smooth effects",
+            "Where the line is higher, that class is likelier. The shading is a 95% "
+            f"band.{_left_out(len(smooths), MOST_FUNCTIONS)}",
+            [Picture.of(f"effect of {name}", partial(banded, name)) for name in smooths[:MOST_FUNCTIONS]],
+            [Listing("smooth effects", stacked(fit, "smooth", smooths))],
+        )
+
+
+def _class_curves(analysis: Analysis, ranked: list[str]) -> Iterator[Section]:
+    names = [name for name in ranked if len(analysis.fit._design.curves[name].integral.domain.axes) == 1]
+    if shown := names[:MOST_FUNCTIONS]:
+        yield Section(
+            "Each class's curves",
+            "Each class's mean curve and middle half, over a few subjects' curves in grey. Gaps are filled as the "
+            "model "
+            f"fills them.{_sampled(analysis)}{_left_out(len(names), MOST_FUNCTIONS)}",
+            [Picture.of(f"curves of {name}", partial(data_plots.plot_class_curves, analysis, name)) for name in shown],
+            [Listing("class curves", stacked(analysis, "class_curves", shown))],
+        )
+
+
+def _classes(analysis: Analysis) -> Iterator[Section]:
+    by_y, draw = analysis.classes_by_y(), partial(data_plots.plot_classes_by_y, analysis)
+    yield Section(
+        "Class probabilities",
+        "p is a subject's probability of a class from the covariates alone, and r is that given the response too. "
+        "Many subjects near 0 and 1 mean that the classes are well told apart.",
+        listings=[Listing("probabilities", analysis.probabilities(), "The number of subjects with each probability.")],
+    )
+    yield Section(
+        "Classes against the response",
+        "The bars show the mean class probabilities of the subjects with each response.",
+        [
+            Picture.of("classes given the response", draw),
+            Picture.of("classes from the covariates", partial(draw, given_y=False)),
+        ],
+        [
+            Listing(
+                "classes by response",
+                by_y.filter(regex="^(y_|subjects|class_)"),
+                "Subjects by their likeliest class, given the response.",
+            ),
+            Listing("probabilities by response", by_y.filter(regex="^(y_|subjects|p_|r_)")),
+        ],
+    )
+    yield Section(
+        "How many are in each class",
+        "No subject's class is seen, so the numbers are uncertain. These are their posteriors.",
+        [
+            Picture.of(f"size of class {cls}", partial(data_plots.plot_class_size, analysis, cls), (3.7, 2.3))
+            for cls in range(min(analysis.fit.n_classes, MOST_PANELS))
+        ],
+        [Listing("class sizes", analysis.class_sizes(), "Subjects in each class, with 95% intervals.")],
+    )
+
+
+def _checks(analysis: Analysis, thresholds: Sequence[float] | None) -> Section:
+    pictures = [
+        Picture.of("predictive checks", partial(data_plots.plot_predictive_checks, analysis, thresholds=thresholds))
+    ]
+    text = (
+        "New responses were simulated 1,000 times for the same subjects. The real ones should look like "
+        f"them.{_sampled(analysis)}"
+    )
+    if analysis._family.support.is_count:
+        pictures.append(Picture.of("rootogram", partial(data_plots.plot_rootogram, analysis)))
+        text += " In the rootogram, a bar that hangs below zero is a count that occurs more often than expected."
+    caption = "Shares of the responses, with the 95% range of the simulated ones. A p near 0 or 1 is a misfit."
+    return Section(
+        "Does the model fit?",
+        text,
+        pictures,
+        [Listing("predictive checks", analysis.predictive_checks(thresholds), caption)],
+    )
+
+
+def _calibration(analysis: Analysis) -> Section:
+    title = "Does it hold for new subjects?"
+    try:
+        unseen = analysis._unseen
+    except InputError as error:
+        if analysis.test is not None:
+            raise InputError(f"In the test set: {error}") from error
+        return Section(title, f"This was not checked. {error}")
+    density = unseen.weights @ unseen.log_density / unseen.weights.sum()
+    text = (
+        f"This was checked {unseen.method}. The held-out mean log density is {density:.4f} nats a subject. If the "
+        "predictions are calibrated, the bars are level"
+    )
+    pictures = [Picture.of("held-out ranks", partial(data_plots.plot_held_out_ranks, analysis))]
+    listings = [Listing("held-out ranks", analysis.held_out_ranks())]
+    if analysis.fit.n_classes > 1:
+        pictures.append(Picture.of("calibration", partial(data_plots.plot_calibration, analysis)))
+        listings.append(Listing("calibration", analysis.calibration()))
+        text += ", and the points lie on the diagonal"
+    return Section(title, f"{text}.", pictures, listings)
+
+
+def _training(fit: Fit) -> Section:
+    history, verdict = fit.history, "converged" if fit.converged else "did not converge"
+    if "chain" in history:
+        checks = fit.diagnostics
+        text = (
+            f"The chains {verdict}. The largest R-hat is {checks['r_hat']:.3f}, and the least effective sample size "
+            f"{checks['ess']:,.0f}."
+        )
+    else:
+        text = (
+            f"The fit {verdict}. After {len(history):,} steps, the bound on the log evidence (ELBO) is "
+            f"{fit.elbo:,.1f} nats."
+        )
+        if "batch_size" in history and history["batch_size"].nunique() > 1:
+            text += " The first steps estimate it from minibatches, and so are noisy."
+    return Section(
+        "Training",
+        text,
+        [Picture.of("trace", partial(fit_plots.plot_trace, fit), (4.6, 2.6))],
+        [Listing("history", history)],
+    )
+
+
+def _settings(fit: Fit, given: Mapping[str, object]) -> Section:
+    own = {
+        name: value
+        for name, value in fit.settings.items()
+        if name not in ("columns", "version", "n_probability_priors")
+    }
+    own["prior"] = ", ".join(
+        f"{value}" if name == "name" else f"{name} {value}" for name, value in own["prior"].items()
+    )
+    shown = {
+        name.replace("-", "_"): value for name, value in (own | dict(given)).items() if value not in (None, [], {})
+    }
+    values = [", ".join(map(str, value)) if isinstance(value, list) else str(value) for value in shown.values()]
+    versions = {
+        "fmvi, for the fit": fit.settings["version"],
+        "fmvi, for this report": __version__,
+        "Python": platform.python_version(),
+    }
+    versions |= {name: version(name) for name in LIBRARIES}
+    return Section(
+        "Settings and versions",
+        "The model is that of Garcia and others, Unsupervised Bayesian classification for models with scalar and "
+        "functional covariates. It takes subjects to be independent.",
+        listings=[
+            Listing("settings", pd.DataFrame({"setting": list(shown), "value": values}), "How the fit was made."),
+            Listing("versions", pd.DataFrame(versions.items(), columns=["software", "version"]), "The software."),
+        ],
+    )
+
+
+def _left_out(count: int, most: int) -> str:
+    return f" Only the first {most} of {count:,} are drawn." * (count > most)
+
+
+def _sampled(analysis: Analysis) -> str:
+    return f" A random {SAMPLE_SUBJECTS:,} of the subjects were used." * bool(analysis._weights.sum() > SAMPLE_SUBJECTS)

@@ -1,0 +1,57 @@
+"""What all plots share."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from fmvi.results.fit import Fit
+
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+CLASS_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+DASHES = ("-", "--", ":", "-.")
+OBSERVED = "#CCCCCC"
+LONGEST_LABEL = 36
+
+
+def colour_of(cls: int) -> str:
+    """Return a class's colour."""
+    return CLASS_COLOURS[cls % len(CLASS_COLOURS)]
+
+
+def line_of(cls: int) -> dict[str, Any]:
+    """Return a class's colour, with dashes once the colours have run out."""
+    return {"color": colour_of(cls), "linestyle": DASHES[cls // len(CLASS_COLOURS) % len(DASHES)]}
+
+
+def plain(text: str) -> str:
+    """Return a user's name as a label that is short, and is not taken for mathematics."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return (text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 1]}…").replace("$", r"\$")
+
+
+def finished(ax: Axes, **labels: str) -> Axes:
+    """Label the axes, and drop their box."""
+    ax.set(**labels)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend_below(ax: Axes, columns: int = 3) -> None:
+    """Put the legend under the axis label, where it hides no data."""
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.24),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        handlelength=1.4,
+        columnspacing=1.0,
+        borderaxespad=0.0,
+    )
+
+
+def comparison(fit: Fit, cls: int) -> str:
+    """Say what a class's linear predictor sets against what."""
+    if fit._posterior.link.has_reference or fit.n_classes == 2:
+        return f"class {cls} against class 0"
+    return f"class {cls}{' or above' * (cls < fit.n_classes - 1)} against class {cls - 1}"

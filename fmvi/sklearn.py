@@ -1,0 +1,161 @@
+"""A scikit-learn estimator. It needs the `sklearn` extra."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from fmvi.data.arrays import as_array
+from fmvi.data.curves import Curves
+from fmvi.data.data import Data
+from fmvi.data.foreign import as_pandas, is_functional
+from fmvi.data.wide import grid_of, listed, matching_columns
+from fmvi.design.linear import Linear
+from fmvi.errors import InputError, look_up
+from fmvi.mixture import Mixture
+
+__all__ = ["MixtureEstimator"]
+
+
+class MixtureEstimator(BaseEstimator):
+    """Learns classes from a response y, and predicts them from X. Its score is the mean log density of y.
+
+    X is a table or an array, whose columns are scalars unless `curves` claims them. A sample of scikit-fda's is the
+    one curve "x".
+
+    Args:
+        curves: for each curve, a pattern of names such as "milk_*", a list of names or positions, or a slice.
+        grids: a curve's points. The default is the numbers in a pattern's names, and otherwise 0, 1, ….
+        n_basis: for the curves that `terms` does not name.
+        exposure: the column that holds each count's exposure.
+        method, random_state, fit_options: `Mixture.fit`'s method, seed and further options.
+        family, n_classes, link, prior, terms, variance, regress, model_options: `Mixture`'s arguments.
+
+    Attributes:
+        fit_: the `Fit`, for summaries and plots.
+    """
+
+    def __init__(
+        self,
+        family: str = "normal",
+        n_classes: int | None = None,
+        *,
+        curves: Mapping[str, Any] | None = None,
+        grids: Mapping[str, Any] | None = None,
+        n_basis: int | None = None,
+        exposure: str | int | None = None,
+        link: str = "logit",
+        prior: Any = "adaptive",
+        terms: Mapping[str, Any] | None = None,
+        variance: str = "shared",
+        regress: Sequence[str] = (),
+        method: str = "auto",
+        random_state: Any = 0,
+        model_options: Mapping[str, Any] | None = None,
+        fit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.family, self.n_classes, self.link, self.prior = family, n_classes, link, prior
+        self.curves, self.grids, self.n_basis, self.exposure = curves, grids, n_basis, exposure
+        self.terms, self.variance, self.regress, self.model_options = terms, variance, regress, model_options
+        self.method, self.random_state, self.fit_options = method, random_state, fit_options
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the mixture. `sample_weight` counts subjects."""
+        if y is None:
+            raise InputError("MixtureEstimator requires y to be passed, but the target y is None.")
+        self._learn_columns(X)
+        data = self._data(X, y, sample_weight)
+        plain = {} if self.n_basis is None else dict.fromkeys(data.curves, Linear(self.n_basis))
+        model = Mixture(
+            *(self.family, self.n_classes, self.link, self.prior, plain | dict(self.terms or {})),
+            variance=self.variance,
+            regress=self.regress,
+            **self.model_options or {},
+        )
+        state = self.random_state
+        seed = state.randint(1 << 31) if isinstance(state, np.random.RandomState) else state or 0
+        self.fit_ = model.fit(data, self.method, seed, **self.fit_options or {})
+        self.classes_ = np.arange(self.fit_.n_classes)
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return class probabilities from X alone, (n, L)."""
+        check_is_fitted(self, "fit_")
+        return self.fit_.predict_proba(self._data(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the likeliest class, (n,)."""
+        return self.predict_proba(X).argmax(axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the mean log predictive density of y, in nats."""
+        check_is_fitted(self, "fit_")
+        data = self._data(X, y, sample_weight)
+        return float(np.average(self.fit_.log_likelihood(data), weights=data.weights))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.input_tags.allow_nan = tags.input_tags.categorical = True
+        return tags
+
+    def _learn_columns(self, X: Any) -> None:
+        if hasattr(self, "feature_names_in_"):
+            delattr(self, "feature_names_in_")
+        if is_functional(X):
+            return
+        table, grids = _table(X), self.grids or {}
+        self._names, self.n_features_in_ = list(table.columns), table.shape[1]
+        if isinstance(as_pandas(X), pd.DataFrame):
+            self.feature_names_in_ = np.array(self._names, dtype=object)
+        for name in grids:
+            look_up(self.curves or {}, name, "curve in grids:")
+        self._curves = {}
+        for name, chosen in (self.curves or {}).items():
+            columns, grid = self._columns(chosen), None
+            if isinstance(chosen, str):
+                times = grid_of(columns, chosen.split("*")[0])
+                columns, grid = [columns[position] for position in times.argsort()], np.sort(times)
+            self._curves[name] = columns, grids.get(name, grid)
+        self._exposure = None if self.exposure is None else self._columns([self.exposure])[0]
+
+    def _columns(self, chosen: Any) -> list[str]:
+        if isinstance(chosen, str | slice):
+            return matching_columns(chosen, self._names) if isinstance(chosen, str) else self._names[chosen]
+        known = dict(enumerate(self._names)) | dict(zip(self._names, self._names, strict=True))
+        if absent := [column for column in chosen if column not in known]:
+            raise InputError(f"X has no column {absent[0]!r}. Its columns are {listed(self._names)}.")
+        return [known[column] for column in chosen]
+
+    def _data(self, X: Any, y: Any = None, weights: Any = None) -> Data:
+        if is_functional(X):
+            return Data(y, curves={"x": X}, weights=weights)
+        table = _table(X)
+        if not (hasattr(self, "feature_names_in_") and isinstance(as_pandas(X), pd.DataFrame)):
+            if table.shape[1] != self.n_features_in_:
+                raise InputError(
+                    f"X has {table.shape[1]} features, but MixtureEstimator is expecting {self.n_features_in_} "
+                    "features as input."
+                )
+            table = table.set_axis(self._names, axis=1)
+        if absent := [name for name in self._names if name not in table]:
+            raise InputError(f"X has no column {absent[0]!r}, which the fit needs.")
+        claimed = {self._exposure, *(column for columns, _ in self._curves.values() for column in columns)}
+        return Data(
+            y,
+            table[[name for name in self._names if name not in claimed]],
+            {name: Curves(table[columns], grid) for name, (columns, grid) in self._curves.items()},
+            weights,
+            None if self._exposure is None else table[self._exposure],
+        )
+
+
+def _table(X: Any) -> pd.DataFrame:
+    if isinstance(X := as_pandas(X), pd.DataFrame):
+        return X.rename(columns=str)
+    array = as_array(X.toarray() if hasattr(X, "toarray") else X, "X")
+    if array.ndim != 2:
+        raise InputError(f"X must have a row for each subject, but has shape {array.shape}. Reshape your data.")
+    return pd.DataFrame(array, columns=[f"x{position}" for position in range(array.shape[1])])

@@ -1,0 +1,112 @@
+"""The public readers."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from fmvi.data.data import Data
+from fmvi.errors import FitWarning
+from fmvi.tables.categories import is_numeric, read_categories
+from fmvi.tables.files import open_table
+from fmvi.tables.format import Format
+from fmvi.tables.layout import Layout, LongCurve
+from fmvi.tables.numbers import is_stored_as_numbers, matches, read_numbers
+from fmvi.tables.reading import read_subjects
+from fmvi.tables.table import Column
+from fmvi.tables.times import as_timestamps, kind_of, read_times
+
+NOT_A_QUANTITY = r"^0\d+$|^\d{16,}$"  # a code with leading zeros, or with more digits than a float holds
+
+
+def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options: Any) -> pd.DataFrame:
+    """Read CSV, TSV, Excel or Parquet, compressed or not, into numbers, dates, clock times and categories.
+
+    A column with any number in it must be all numbers. Codes with leading zeros stay text. What had to be assumed
+    gives a `FitWarning`, and what is ambiguous an `InputError` that names the cell and the option that settles it.
+
+    Args:
+        text: columns to keep as they are written.
+        options: each is found out if it is not given.
+            encoding: such as "cp1250". A byte-order mark overrules it.
+            separator: one character, "tab" or "space".
+            decimal: "." or ",".
+            header_row: the line or row that names the columns, counted from 1.
+            sheet: of a workbook. A path may also end in "#name".
+            na: further marks of a missing value, such as "-999".
+            date_order: "dmy" or "mdy".
+            short_rows: True to take the cells that a line lacks at its end as missing.
+            keep_case: True if categories or ids that differ only in letter case are different.
+    """
+    text = [text] if isinstance(text, str) else list(text)
+    table = open_table(path, Format.of(options), text)
+    verbatim = {table.column(name).position for name in text}
+    # Looking each one up refuses a name that is used twice.
+    columns = [table.column(name) for name in table.names]
+    frame = pd.DataFrame({c.name: _as_written(c) if c.position in verbatim else _typed(c) for c in columns})
+    _warn(table.doubts)
+    return frame
+
+
+def read_data(
+    path: str | PathLike[str],
+    y: str | None = None,
+    scalars: Sequence[str] = (),
+    curves: Mapping[str, str | LongCurve] | None = None,
+    *,
+    id: str | None = None,
+    categorical: Sequence[str] = (),
+    weights: str | None = None,
+    exposure: str | None = None,
+    labels: str | None = None,
+    time_origin: str | None = None,
+    skip_missing_y: bool = False,
+    **options: Any,
+) -> Data:
+    """Read subjects as the `fmvi` command does, in the order in which they first appear. Arguments name the columns.
+
+    Args:
+        curves: for each, a pattern such as "milk_*", a range such as "850..1050", or a `LongCurve`. A wide curve's
+            times are the numbers, dates or clock times in its columns' names.
+        id: names the subjects, in their own table and in those of long curves.
+        categorical: scalars that are categories, though they may look like numbers.
+        time_origin: where t is zero: "first" for each subject's first record, the name of a column, or one date or
+            time. Dates count in days, by default from the earliest. Clock times count in hours, from midnight.
+        skip_missing_y: leave out the subjects that have no y.
+        options: as for `read_table`.
+    """
+    origins = dict.fromkeys(curves, time_origin) if curves and time_origin else {}
+    layout = Layout(y, scalars, curves or {}, id, categorical, weights, exposure, labels, origins)
+    reading = read_subjects(path, layout, Format.of(options))
+    _warn(reading.doubts)
+    return reading.covariates if y is None else reading.with_y(skip_missing_y)
+
+
+def _as_written(column: Column) -> pd.Series:
+    return column.text.to_pandas().replace("", np.nan)
+
+
+def _typed(column: Column) -> Any:
+    if is_stored_as_numbers(column):
+        return read_numbers(column)
+    if pa.types.is_nested(column.cells.type) or pa.types.is_temporal(column.cells.type):
+        return column.cells.to_pandas()
+    cells = column.present()
+    head = cells.drop_null()[:100].to_pylist()
+    if kind_of(head) != "number" and not head[0].isdigit():
+        values, kind = read_times(column)
+        return as_timestamps(values) if kind == "date" else pd.to_timedelta(values, unit="h").round("ms")
+    if matches(cells, NOT_A_QUANTITY).any() and not matches(cells, r"^[-+]?\d*[.,]\d+$").any():
+        return _as_written(column)
+    if is_numeric(column) or not head:
+        return read_numbers(column, f" If the column holds text, pass text=[{column.name!r}].")
+    return read_categories(column)
+
+
+def _warn(doubts: Sequence[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=3)

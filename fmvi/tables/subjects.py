@@ -1,0 +1,77 @@
+"""Which rows of a table belong to which subject."""
+
+import numpy as np
+import pandas as pd
+
+from fmvi.errors import InputError
+from fmvi.tables.categories import match, read_ids
+from fmvi.tables.spelling import key_of
+from fmvi.tables.table import Column, Table
+
+
+class Subjects:
+    """One for each row, or if the table `is_long`, one for each id.
+
+    Attributes:
+        rows: (n,) each subject's first row.
+        ids: (n,) as written, if there is an id column.
+    """
+
+    def __init__(self, table: Table, id_column: str | None, is_long: bool, is_joined: bool) -> None:
+        self.table, self.rows = table, np.arange(len(table))
+        self.ids: np.ndarray | None = None
+        self._owners: np.ndarray | None = None
+        if id_column is None:
+            return
+        column = table.column(id_column)
+        codes, ids = read_ids(column)
+        if (is_long or is_joined) and (codes < 0).any():
+            raise column.fault(codes < 0, "but a long curve needs every row's id. Fill it in.")
+        if is_long:
+            self._owners = self._merged(codes, ids)
+            self.rows = np.unique(self._owners, return_index=True)[1]
+        elif (repeats := pd.Series(codes).duplicated().to_numpy() & (codes >= 0)).any():
+            fault = column.fault(repeats, "as an earlier row does.")
+            if is_joined:
+                raise InputError(f"{fault} Give each subject one row and one id.")
+            table.doubts.append(f"{fault} Each row was read as a subject of its own.")
+        self.ids = np.array([*ids, ""], dtype=object)[codes[self.rows]]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def owners_of(self, column: Column) -> np.ndarray:
+        """Return the subject of each row of a long table, by its id column: −1 for a stranger, and −2 for no id."""
+        if column.table is self.table and self._owners is not None:
+            return self._owners
+        assert self.ids is not None
+        codes, ids = read_ids(column)
+        return np.append(match(ids, list(self.ids), self.table.form.keep_case), -2)[codes]
+
+    def each(self, values: np.ndarray, column: Column) -> np.ndarray:
+        """Return each subject's value, which its rows must agree on where they are not NaN."""
+        if self._owners is None:
+            return values
+        given, own = np.flatnonzero(~np.isnan(values)), np.full(len(self), np.nan)
+        owners, first = np.unique(self._owners[given], return_index=True)
+        own[owners] = values[given[first]]
+        if (differs := ~np.isnan(values) & (values != own[self._owners])).any():
+            raise column.fault(differs, "but an earlier row of that subject holds another value. Make them agree.")
+        return own
+
+    def each_category(self, values: pd.Categorical, column: Column) -> pd.Categorical:
+        """Return `each` for categories."""
+        codes = self.each(np.where(values.codes < 0, np.nan, values.codes), column)
+        return pd.Categorical.from_codes(np.nan_to_num(codes, nan=-1).astype(int), values.categories)
+
+    def _merged(self, codes: np.ndarray, ids: list[str]) -> np.ndarray:
+        """Return the rows' subjects, with ids that differ only in case or leading zeros as one."""
+        if self.table.form.keep_case:
+            return codes
+        owners, _ = pd.factorize(np.array([key_of(text) for text in ids], dtype=object))
+        if (again := pd.Series(owners).duplicated().to_numpy()).any():
+            first, second = ids[int((owners == owners[again][0]).argmax())], ids[int(again.argmax())]
+            self.table.doubts.append(
+                f"The ids {first!r} and {second!r} were read as one subject. If they are two, pass keep_case=True."
+            )
+        return owners[codes]

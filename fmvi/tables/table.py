@@ -1,0 +1,183 @@
+"""A file's cells by column, each of which knows where it came from."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fmvi.data.wide import listed
+from fmvi.errors import InputError
+from fmvi.tables.format import Format
+from fmvi.tables.spelling import folded, tidy
+
+MAX_COLUMNS = 100_000
+MISSING = ("", ".", "na", "n/a", "#n/a", "<na>", "n.a.", "nan", "nat", "null", "\\n")
+MISSING_NUMBER = (*MISSING, "-", "--", "–", "—", "?", "..", "none", "missing")  # each could be a category
+TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+
+
+class Table:
+    """The rows below a header, less those that are blank.
+
+    Args:
+        kind: how the file was saved, in words.
+        lines: (n,) each row's number in the file, counted in `unit`s: lines, rows, or a sheet's cells.
+        exact: for each column, the cells that the file holds as numbers, and NaN elsewhere.
+        usually_points: whether files of this kind write 1.234 for a little more than one.
+
+    Attributes:
+        doubts: what had to be assumed in reading it.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        kind: str,
+        names: Sequence[str],
+        columns: Sequence[Any],
+        lines: np.ndarray,
+        form: Format,
+        *,
+        unit: str = "row",
+        exact: Sequence[np.ndarray] | None = None,
+        usually_points: bool = True,
+    ) -> None:
+        self.name, self.kind, self.form, self.unit, self.usually_points = name, kind, form, unit, usually_points
+        self.doubts: list[str] = []
+        self.decimal_evidence: dict[str, bool] | None = None
+        self.lines, kept = lines, _filled_rows(columns, len(lines))
+        if not kept.any():
+            raise InputError(f"{name} has names but no rows below them.")
+        if not kept.all():
+            self.lines, columns = lines[kept], [column.filter(kept) for column in columns]
+            exact = exact and [values[kept] for values in exact]
+        self.n_blank = len(lines) - len(self.lines)
+        self.columns = [
+            Column(self, position, tidy(title) or f"column {position + 1}", cells, exact[position] if exact else None)
+            for position, (title, cells) in enumerate(zip(names, columns, strict=True))
+            if tidy(title) or not _is_blank(cells).all()
+        ]
+        self._refuse_totals()
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names."""
+        return [column.name for column in self.columns]
+
+    def has(self, name: str) -> bool:
+        """Say whether a column has this name, in any letter case."""
+        return folded(name) in self._by_name
+
+    def column(self, name: str) -> "Column":
+        """Return the column of this name. Letter case matters only between columns that differ in nothing else."""
+        alike = self._by_name.get(folded(name), [])
+        found = [column for column in alike if column.name == tidy(name)] or alike
+        if len(found) > 1:
+            places = " and ".join(str(column.position + 1) for column in found)
+            raise InputError(f"Columns {places} of {self.name} are both named {name!r}. Rename one.")
+        if not found:
+            close = get_close_matches(folded(name), self._by_name, n=1, cutoff=0.75)
+            hint = f"Did you mean {self._by_name[close[0]][0].name!r}?" if close else f"It has {listed(self.names)}."
+            raise InputError(f"{self.name} has no column {name!r}. {hint}")
+        return found[0]
+
+    def place(self, row: int) -> str:
+        """Name a row as the user sees it."""
+        return f"{'line' if self.unit == 'line' else 'row'} {self.lines[row]:,} of {self.name}"
+
+    @cached_property
+    def _by_name(self) -> dict[str, list["Column"]]:
+        groups = defaultdict(list)
+        for column in self.columns:
+            groups[folded(column.name)].append(column)
+        return dict(groups)
+
+    def _refuse_totals(self) -> None:
+        for column in self.columns[:2]:
+            last = column.cells[-1].as_py()
+            is_total = isinstance(last, str) and TOTALS.fullmatch(last.strip()) and len(self) > 2
+            if is_total and pc.sum(pc.equal(column.text, last.strip())).as_py() == 1:
+                raise column.fault(len(self) - 1, "which looks like a row of totals. Delete that row.")
+
+
+@dataclass
+class Column:
+    """One column's cells, as the file has them."""
+
+    table: Table
+    position: int
+    name: str
+    cells: Any
+    exact: np.ndarray | None
+
+    @property
+    def text(self) -> Any:
+        """The cells as text with no spaces around it, and "" for none."""
+        try:
+            return pc.utf8_trim_whitespace(self.cells.cast(pa.large_string())).fill_null("")
+        except pa.ArrowException as error:
+            raise InputError(
+                f"Column {self.name!r} of {self.table.name} holds {self.cells.type}, not single values."
+            ) from error
+
+    def present(self, marks: Sequence[str] = MISSING) -> Any:
+        """Return `text` with nulls for the marks of a missing value, and for the user's own."""
+        text, marks = self.text, [*marks, *(mark.lower() for mark in self.table.form.na)]
+        return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(marks, text.type)), None, text)
+
+    def place(self, row: int) -> str:
+        """Name a cell as the user sees it."""
+        table = self.table
+        if table.unit == "cell":
+            return f"cell {letters(self.position)}{table.lines[row]} of {table.name} (column {self.name!r})"
+        return f"{table.place(row)}, column {self.name!r}"
+
+    def fault(self, rows: int | np.ndarray, message: str) -> InputError:
+        """Return the error for a cell, or for the first of a mask's. `message` follows the cell's text."""
+        row, others = (int(rows.argmax()), int(rows.sum()) - 1) if isinstance(rows, np.ndarray) else (rows, 0)
+        text, place = self.text[row].as_py(), self.place(row)
+        held = f"holds {text[:60]!r}" if text else "is empty"
+        more = f" The same goes for {others:,} more of its cells." if others else ""
+        return InputError(f"{place[0].upper()}{place[1:]}{',' * (self.table.unit != 'cell')} {held}, {message}{more}")
+
+
+def check_width(width: int, name: str) -> None:
+    """Raise if a table has too many columns."""
+    if width > MAX_COLUMNS:
+        raise InputError(f"{name} has {width:,} columns, but at most {MAX_COLUMNS:,} are read. Use the long form.")
+
+
+def letters(position: int) -> str:
+    """Return a spreadsheet's name for a column, counted from 0."""
+    return (letters(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)
+
+
+def as_mask(flags: Any) -> np.ndarray:
+    """Return Arrow's booleans in NumPy, with nulls as False."""
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _is_blank(cells: Any) -> np.ndarray:
+    if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
+        return as_mask(cells.is_null())
+    return ~as_mask(pc.not_equal(pc.utf8_trim_whitespace(cells), ""))
+
+
+def _filled_rows(columns: Sequence[Any], n: int) -> np.ndarray:
+    blank = np.arange(n)
+    for cells in columns:
+        if blank.size:
+            blank = blank[_is_blank(cells if len(blank) == n else cells.take(blank))]
+    filled = np.ones(n, dtype=bool)
+    filled[blank] = False
+    return filled
