@@ -54,8 +54,8 @@ def _read_column(values: Any, what: str) -> Column:
         return as_vector(array, what, gaps=True)
     if array.dtype.kind == "S":
         array = array.astype(str)
-    if pd.api.types.infer_dtype(array, skipna=True) == "string":
-        return _labelled(pd.Categorical(array), what)
+    if (categories := _categories(array)) is not None:
+        return _labelled(categories, what)
     is_text = np.array([isinstance(cell, str) for cell in array], dtype=bool)
     if is_text.any():
         raise InputError(
@@ -63,6 +63,15 @@ def _read_column(values: Any, what: str) -> Column:
             "Correct that value, or make the whole column text to get categories."
         )
     return as_vector(array, what, gaps=True)
+
+
+def _categories(cells: np.ndarray) -> pd.Categorical | None:
+    """Return cells that are all text or missing. Looking only at the distinct ones is quicker."""
+    try:
+        codes, distinct = pd.factorize(cells, sort=True)
+    except TypeError:
+        return None
+    return pd.Categorical.from_codes(codes, distinct) if pd.api.types.infer_dtype(distinct) == "string" else None
 
 
 def _labelled(column: pd.Categorical, what: str) -> pd.Categorical:

@@ -85,7 +85,8 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:
             weights = fit.weight_function(name)
             peak = weights.loc[(weights["mean"].abs() / (weights["upper"] - weights["lower"])).idxmax()]
             hint = f"higher values {_favours(fit, int(peak['cls']), peak['mean'] > 0, '')}"
-            return f"For {name}, no stretch of t is certain. The evidence is best near {number(peak['t'], 2)}, where {hint}."
+            best = f"The evidence is best near {number(peak['t'], 2)}, where {hint}."
+            return f"For {name}, no stretch of t is certain. {best}"
     else:
         return None
     more = f"; and {len(parts) - MOST_REGIONS} more in the tables" * (len(parts) > MOST_REGIONS)
