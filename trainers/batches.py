@@ -11,7 +11,7 @@ from fmvi.model.rows import Rows
 
 BATCH_ROWS = 4096
 BATCH_ROWS_A_COLUMN = 8
-STEPS_AN_EPOCH = 16  # more and smaller steps cost overhead, and end no nearer the optimum
+STEPS_AN_EPOCH = 32  # more and smaller steps cost more in overhead than they gain
 LARGEST_BATCH = 65536
 SINGLE_ROWS_UP_TO = 1 << 26  # values of a design. A larger one, which may be on disk, is read in runs of rows.
 RUNS_A_BATCH = 512

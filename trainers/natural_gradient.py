@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
 from fmvi.guides import MeanFieldGuide
@@ -11,7 +12,9 @@ from fmvi.trainers.ascent import Ascent
 from fmvi.trainers.batches import Batches
 from fmvi.trainers.bound import Evaluation
 
-STEP_GAIN = 2.5  # a step is this many times the batch's share of the rows seen: above 1, the start is forgotten
+# A step is this many times the batch's share of the rows seen. More forgets the start sooner, and adds noise, which
+# a larger sample can afford. So the gain grows with log n, between these sizes.
+STEP_GAINS = {250_000: 2.5, 1_000_000: 5.0}
 ROWS_A_SWEEP = 8192  # the dearer a pass, the more it pays to settle the prior's scales between passes
 MAX_SWEEPS = 12
 
@@ -51,6 +54,7 @@ class NaturalGradient(torch.optim.Optimizer):
         self._minibatch_dtype = dtype or self.q["beta"].product_dtype(batches.rows.x)
         self._start: Factors | None = self.q
         self._start_saw = rows_seen
+        self._gain = float(np.interp(np.log(batches.n_rows), np.log([*STEP_GAINS]), [*STEP_GAINS.values()]))
 
     @property
     def best(self) -> Factors:
@@ -67,7 +71,7 @@ class NaturalGradient(torch.optim.Optimizer):
                 self.specification, self.q, rows, self._minibatch_dtype, self.specification.coarse
             )
             self.rows_seen += share * self.batches.n_rows
-            size = min(1.0, STEP_GAIN * share * self.batches.n_rows / self.rows_seen)
+            size = min(1.0, self._gain * share * self.batches.n_rows / self.rows_seen)
             self.q = self.last.natural_step(size)
         else:
             # Half precision would drown the small gains that the line search compares.
