@@ -15,6 +15,12 @@ import numpy as np
 import torch
 
 import fmvi
+from fmvi.options import Options
+from fmvi.team import ALONE
+from fmvi.trainers.natural import NaturalModule
+from fmvi.trainers.natural_gradient import NaturalGradient
+from fmvi.trainers.run import run
+from fmvi.trainers.starts import Start, find_start
 
 N_BASIS = 8
 
@@ -42,6 +48,27 @@ def floor(train: fmvi.Data, convert: Callable[[np.ndarray], Any], join: Callable
     return work
 
 
+def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], object]]:
+    """Return the same start and steps, on rows that are already projected: under Lightning, and in a bare loop."""
+    prepared = model._build("svi", Options(), train, ALONE)
+    start = find_start(prepared.specification, prepared.rows, None, np.random.default_rng(0))
+
+    class Started(NaturalModule):
+        def _find_start(self) -> Start:
+            return start
+
+    def bare() -> None:
+        module = Started(lambda _: prepared, Options())
+        module.run = prepared
+        module.prepare()
+        optimizer = NaturalGradient(module.guide, module.batches, module.tolerance, start.n_rows)
+        while not optimizer.ascent.finished:
+            for batch in module.batches:
+                optimizer.step(rows=batch)
+
+    return {"Lightning": lambda: run(Started(lambda _: prepared, Options()), None, {}), "bare loop": bare}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=9)
@@ -59,14 +86,16 @@ def main() -> None:
         "floor, NumPy": floor(train, np.asarray, np.concatenate),
         "floor, torch": floor(train, torch.from_numpy, torch.cat),
         "fit": fit_from_arrays,
+        **loops(model, train),
     }
     times = [{name: seconds(work) for name, work in works.items()} for _ in range(repeats)]
-    medians = {name: statistics.median(run[name] for run in times) for name in works}
+    medians = {name: statistics.median(each[name] for each in times) for name in works}
     print(f"{len(train):,} flights, {torch.get_num_threads()} threads, median and range of {repeats}")
     for name, median in medians.items():
-        each = [run[name] for run in times]
-        print(f"  {name:13} {median:.3f} s  ({min(each):.3f} to {max(each):.3f})")
+        own = [each[name] for each in times]
+        print(f"  {name:13} {median:.3f} s  ({min(own):.3f} to {max(own):.3f})")
     print(f"  fit / floor   {medians['fit'] / min(medians['floor, NumPy'], medians['floor, torch']):.1f}")
+    print(f"  Lightning / bare loop  {statistics.median(each['Lightning'] / each['bare loop'] for each in times):.2f}")
 
     fit = fit_from_arrays()
     print(f"held-out mean log density: {fit.log_likelihood(test).mean():.4f}, converged: {fit.converged}")

@@ -1,6 +1,6 @@
 """Fit one sample by CAVI, SVI and Gibbs, and compare their means, sds, probabilities and times.
 
-The data is `cows`, `meats`, `study2`, or a CSV file: with decimal points and one header row.
+The data is `cows`, `meats`, `study2`, or a table that `fmvi.read_data` reads.
 """
 
 import argparse
@@ -17,19 +17,6 @@ import fmvi
 ENGINES = ("cavi", "svi", "gibbs")
 
 
-def read_table(path: str) -> pd.DataFrame:
-    """Read a CSV file, without its blank rows and the spaces around its cells."""
-    raw = Path(path).read_bytes()
-    try:
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        raise fmvi.InputError(f"{path} is in an encoding that it does not name. Save it as UTF-8.") from error
-    separator = max(",;\t", key=text.partition("\n")[0].count)
-    cells = pd.read_csv(io.StringIO(text), sep=separator, dtype=str, index_col=False).dropna(how="all")
-    cells = cells.rename(columns=str.strip).apply(lambda column: column.str.strip())
-    return pd.read_csv(io.StringIO(cells.to_csv(index=False)))
-
-
 def load(args: argparse.Namespace) -> tuple[fmvi.Data, str]:
     """Return the data and its family."""
     if args.data == "cows":
@@ -39,20 +26,8 @@ def load(args: argparse.Namespace) -> tuple[fmvi.Data, str]:
         return fmvi.examples.meats(), family
     if args.data == "study2":
         return fmvi.simulate.study2(family=family).data, family
-    table = read_table(args.data)
-    if absent := [name for name in (args.y, *args.scalar) if name not in table]:
-        raise fmvi.InputError(f"{args.data} has no column {absent[0]!r}. Its columns are {list(table)}.")
-    for name in args.scalar:
-        is_text = pd.to_numeric(table[name], errors="coerce").isna() & table[name].notna()
-        if is_text.any() and table[name].astype(str).str.fullmatch(r"[^A-Za-z]*\d[^A-Za-z]*").any():
-            raise fmvi.InputError(f"Column {name!r} looks numeric, but holds {table[name][is_text].iloc[0]!r}.")
-    curves = {}
-    for prefix in args.curve:
-        names = [name for name in table if name.startswith(prefix)]
-        if not names:
-            raise fmvi.InputError(f"{args.data} has no column that starts with {prefix!r}.")
-        curves[prefix] = fmvi.Curves(table[names], grid=[name.removeprefix(prefix) for name in names])
-    return fmvi.Data(table[args.y], table[args.scalar], curves), family
+    curves = {prefix: f"{prefix}*" for prefix in args.curve}
+    return fmvi.read_data(args.data, args.y, args.scalar, curves), family
 
 
 def compare(model: fmvi.Mixture, data: fmvi.Data, draws: int | None) -> None:

@@ -10,8 +10,10 @@ from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
+from scipy import special, stats
 
 import fmvi
 from fmvi.cli import main
@@ -36,12 +38,13 @@ def test_an_unusable_folder_exits_with_2(tmp_path):
     assert "Not a directory" in result.stderr
 
 
-def test_help_does_not_import_torch():
+@pytest.mark.parametrize("command", [[], ["fit"]])
+def test_help_imports_nothing_slow(command):
     result = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "fmvi", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "fmvi", *command, "--help"], capture_output=True, text=True
     )
-    assert "demo" in result.stdout
-    assert "torch" not in result.stderr
+    assert ("--long-curve" if command else "demo") in result.stdout
+    assert not re.search("torch|numpy|pandas", result.stderr)
 
 
 def test_training_script_follows_its_flags(tmp_path):
@@ -52,17 +55,46 @@ def test_training_script_follows_its_flags(tmp_path):
     assert fit.history["batch_size"].iloc[0] == 100
 
 
-def test_wheel_holds_every_module_under_one_name(tmp_path):
+def test_the_wheel_holds_every_file_under_one_name_and_its_command_works(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info"))
     build = "import sys, setuptools.build_meta as backend; backend.build_wheel(sys.argv[1])"
     subprocess.run([sys.executable, "-c", build, tmp_path], cwd=source, check=True, capture_output=True)
-    packed = {name for name in zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist() if ".dist-info" not in name}
-    modules = {path.relative_to(ROOT).as_posix() for path in (ROOT / "fmvi").rglob("*.py")}
-    modules |= {
-        f"fmvi/{folder}/{path.name}" for folder in ("guides", "trainers") for path in (ROOT / folder).glob("*.py")
-    }
-    assert packed == modules | {"fmvi/py.typed"}
+    wheel = zipfile.ZipFile(next(tmp_path.glob("*.whl")))
+    files = {path.relative_to(ROOT).as_posix() for path in (ROOT / "fmvi").rglob("*.*") if path.suffix != ".pyc"}
+    files |= {f"fmvi/{folder}/{path.name}" for folder in ("guides", "trainers") for path in (ROOT / folder).glob("*.py")}
+    assert {name for name in wheel.namelist() if ".dist-info" not in name} == files
+
+    # `python -m` looks in the working folder first.
+    wheel.extractall(tmp_path / "site")
+    (tmp_path / "site" / "a.csv").write_text("y\n" + "\n".join(f"{k % 7 + 30 * (k % 2)}" for k in range(60)))
+    command = [sys.executable, "-m", "fmvi", "fit", "a.csv", "--y", "y", "--folds", "0"]
+    subprocess.run(command, cwd=tmp_path / "site", check=True, capture_output=True)
+    assert "Class 1 holds 50%" in (tmp_path / "site/run/report.html").read_text(encoding="utf-8")
+
+
+def test_the_scaling_script_writes_its_table_plot_and_logs(tmp_path):
+    scaling = script("scaling.py")
+    case = scaling["BASE"] | {"subjects": 30_000, "source": "disk"}
+    row = scaling["measure"](case, "cpu", 1, tmp_path)
+    assert (row["found"], row["false"], row["converged"]) == (3, 0, True)
+    assert row["rows_GB"] == row["model_rows_GB"]
+    assert row["exchanged_kB"] == pytest.approx(row["model_exchanged_kB"], rel=0.01)
+    scaling["write"](pd.DataFrame([{"sweep": "subjects", "hardware": scaling["hardware"]("cpu")} | case | row]), tmp_path)
+    assert "threads" in pd.read_csv(tmp_path / "scaling.csv")["hardware"][0]
+    assert (tmp_path / "scaling.png").exists()
+    assert list(tmp_path.glob("events.out.tfevents.*"))
+
+
+def test_the_race_scores_as_scipy_does_and_fmvi_arrives(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from race import prepare, runner, with_fmvi
+
+    work, _ = prepare.prepare("study2")
+    (low, high, sd), p = work.start.components, special.expit(work.x @ work.start.beta[0])
+    densities = (1 - p) * stats.norm.pdf(work.y, low, sd) + p * stats.norm.pdf(work.y, high, sd)
+    assert work.gap(work.start) == pytest.approx(work.optimum - np.log(densities).mean(), abs=1e-6)
+    assert work.gap(work.start) > 0.1 > 1e-4 > runner.once(with_fmvi, work, {}, 0, np.inf).trace()[-1][1]
 
 
 def script(name):
@@ -81,7 +113,7 @@ def test_engine_comparison_reads_a_csv_file(tmp_path, encoding, separator):
     np.testing.assert_array_equal(data.curves["m_"].values, [[2, 1], [4, np.nan]])
 
     (tmp_path / "a.csv").write_text(text.replace(",3,", ",3x,").replace(",", separator), encoding)
-    with pytest.raises(fmvi.InputError, match="'age' looks numeric, but holds '3x'"):
+    with pytest.raises(fmvi.InputError, match="column 'age', holds '3x'"):
         load(flags)
 
 

@@ -1,6 +1,7 @@
 """The code in the README and the docs runs."""
 
 import re
+import shlex
 from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
@@ -8,7 +9,9 @@ from unittest.mock import patch
 import pyro
 import pytest
 import torch
+from click.testing import CliRunner
 
+from fmvi.cli import main
 from fmvi.design.bases import BASES
 from fmvi.model.families import FAMILIES
 from fmvi.model.links import LINKS
@@ -20,10 +23,12 @@ ROOT = Path(__file__).parent.parent
 @pytest.mark.parametrize(
     ("page", "left_behind"),
     [
-        ("README.md", "meats.fmvi"),
+        ("README.md", "run/report.html"),
         ("docs/api.md", "weights.png"),
         ("docs/engines.md", "runs"),
         ("docs/contributing.md", "extended.fmvi"),
+        ("docs/scaling.md", "so_far.fmvi"),
+        ("docs/tutorials.md", "risks.csv"),
     ],
 )
 def test_examples_run(page, left_behind, tmp_path, monkeypatch):
@@ -32,7 +37,11 @@ def test_examples_run(page, left_behind, tmp_path, monkeypatch):
     with torch.random.fork_rng(), pyro.get_param_store().scope(), ExitStack() as restore:
         for table in (BASES, FAMILIES, LINKS, PRIORS):
             restore.enter_context(patch.dict(table))
-        for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), flags=re.DOTALL):
-            exec(block, names)
+        for language, block in re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S):
+            if language == "python":
+                exec(block, names)
+            for line in re.findall(r"^fmvi (.*)", block.replace("\\\n", ""), re.M):
+                result = CliRunner().invoke(main, shlex.split(line, comments=True), catch_exceptions=False)
+                assert result.exit_code == 0, result.output
     assert names["fit"].converged
     assert (tmp_path / left_behind).exists()

@@ -1,6 +1,8 @@
 """The saved file."""
 
+import io
 import json
+import shutil
 import os
 import pickle
 import zipfile
@@ -12,6 +14,13 @@ import pytest
 from helpers import FAMILIES, sample
 
 import fmvi
+from click.testing import CliRunner
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from fmvi.cli import fit as fit_command
+from fmvi.cli import main
+from fmvi.cli.runs import SavedRun
+from fmvi.results import archive
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -63,8 +72,8 @@ def test_a_flipped_byte_is_refused_or_harmless(path, fit, data):
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "pickle").write_bytes(pickle.dumps({}))
     np.savez(tmp_path / "arrays.npz", a=np.ones(3))
-    with zipfile.ZipFile(tmp_path / "future", "w") as archive:
-        archive.writestr("fit.json", json.dumps({"version": 99, "fit": {}}))
+    with zipfile.ZipFile(tmp_path / "future", "w") as future:
+        future.writestr("fit.json", json.dumps({"version": 99, "fit": {}}))
     causes = {"pickle": "not a saved fit", "arrays.npz": "not a saved fit", "future": "Upgrade", "absent": "No such"}
     for name, cause in causes.items():
         with pytest.raises(fmvi.InputError, match=cause):
@@ -116,3 +125,45 @@ def test_a_version_1_fit_saves_again_and_ranks_its_covariates_on_given_data(data
     with pytest.raises(fmvi.InputError, match=r"importance\(data\)"):
         fit.importance()
     assert set(fit.importance(data).index) == {"age", "site", "x"}
+
+
+def test_a_file_that_would_unpack_too_far_is_refused(path, monkeypatch):
+    with zipfile.ZipFile(path) as whole, zipfile.ZipFile(path.with_name("claims"), "w") as changed:
+        header = io.BytesIO()
+        np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (1 << 40,)})
+        for name in whole.namelist():
+            changed.writestr(name, header.getvalue() if name == "arrays/0.npy" else whole.read(name))
+    with pytest.raises(fmvi.InputError, match="shorter than its shape"):
+        fmvi.load(path.with_name("claims"))
+    monkeypatch.setattr(archive, "MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(fmvi.InputError, match="unpacks to over"):
+        fmvi.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+@settings(derandomize=True, max_examples=15, deadline=None)
+@given(st.lists(st.text(min_size=1) | st.sampled_from(["$array", "mu", "../x"]), min_size=4, max_size=4, unique=True))
+def test_any_names_survive_saving(tmp_path_factory, names):
+    (scalar, curve, *levels), plain, path = names, sample(40)[0], tmp_path_factory.getbasetemp() / "named"
+    data = fmvi.Data(plain.y, {scalar: levels * 20}, {curve: plain.curves["x"]})
+    fit = fmvi.Mixture(prior="normal", terms={curve: fmvi.Linear(4)}).fit(data)
+    fit.save(path)
+    pd.testing.assert_frame_equal(fmvi.load(path).summary(), fit.summary())
+    np.testing.assert_array_equal(fmvi.load(path).predict_proba(data), fit.predict_proba(data))
+
+
+def test_a_run_saved_in_version_2_still_predicts_and_its_settings_still_open():
+    run = FIXTURES / "version_2_run"
+    result = CliRunner().invoke(main, ["predict", str(run), str(run / "subjects.csv")], catch_exceptions=False)
+    now, then = (pd.read_csv(source, dtype={"id": str}) for source in (io.StringIO(result.stdout), run / "classes.csv"))
+    pd.testing.assert_frame_equal(now, then, atol=1e-3)
+    saved = SavedRun.open(run, {}, fit_command)
+    np.testing.assert_allclose(saved.fit._refit(saved.data).summary(), saved.fit.summary(), rtol=0.05, atol=0.05)
+
+
+def test_a_checkpoint_saved_in_version_2_resumes(tmp_path):
+    shutil.copy(FIXTURES / "version_2.checkpoint", tmp_path / "checkpoint")
+    data = fmvi.read_data(FIXTURES / "version_2_run/subjects.csv", "y", "age")
+    fit, before = fmvi.Mixture().fit(data, batch_size=10, checkpoint=tmp_path / "checkpoint"), fmvi.load(FIXTURES / "version_2.checkpoint")
+    pd.testing.assert_frame_equal(fit.history[: len(before.history)], before.history)
+    assert fit.elbo == pytest.approx(fmvi.Mixture().fit(data).elbo, abs=0.01)

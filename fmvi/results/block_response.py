@@ -2,7 +2,7 @@
 
 The prior's scales are eliminated exactly. What is left, in the components and β, is whitened by its diagonal blocks.
 Lanczos's method then gives draws from its inverse, and the components' columns of that. A block's covariance is its
-exact one given the rest, plus the spread of its mean given each draw (Sidén, Lindgren, Bolin and Villani, 2018).
+exact one given the rest, plus the spread of its mean given each draw.
 """
 
 import torch

@@ -22,7 +22,7 @@ from race.prepare import prepare
 from race.watch import GAPS, first_arrival
 
 WORKS = {"flights": "263,149 flights", "zimp": "A simulated ZIMP of 10⁶", "study2": "Study 2, n = 150"}
-TOOLS = {"fmvi": "fmvi", "bare": "fmvi, bare loop", "pyro": "Pyro", "numpyro": "NumPyro", "stepmix": "StepMix", "flexmix": "flexmix"}
+TOOLS = {"fmvi": "fmvi", "pyro": "Pyro", "numpyro": "NumPyro", "stepmix": "StepMix", "flexmix": "flexmix"}
 Trace = list[tuple[float, float]]
 
 
@@ -34,8 +34,8 @@ def ask(**request: Any) -> Any:
 
 def race(tool: str, file: Path, args: argparse.Namespace) -> tuple[dict[str, Any], Trace] | None:
     """Return a tool's row and its median trace, or None if it cannot run."""
-    request = {"tool": "fmvi" if tool == "bare" else tool, "work": str(file), "budget": args.budget}
-    if not (settings := [{"bare": tool == "bare"}] if tool in ("fmvi", "bare") else ask(**request)):
+    request = {"tool": tool, "work": str(file), "budget": args.budget}
+    if not (settings := ask(**request)):
         return None
     result = ask(**request, settings=settings, repeats=args.repeats)
     row: dict[str, Any] = {}
@@ -57,8 +57,8 @@ def draw(traces: dict[str, dict[str, Trace]], path: Path) -> None:
         for gap in GAPS:
             ax.axhline(gap, color="0.8", linewidth=0.8)
         for tool, trace in tools.items():
-            if trace and tool != "bare":
-                (seconds, gaps), k = np.array(trace).T, [name for name in TOOLS if name != "bare"].index(tool)
+            if trace:
+                (seconds, gaps), k = np.array(trace).T, [*TOOLS].index(tool)
                 style: dict[str, Any] = {"color": CLASS_COLOURS[k], "marker": "os^Dv"[k], "markersize": 3, "linewidth": 1}
                 (lines[TOOLS[tool]],) = ax.loglog(seconds, gaps.clip(1e-6, 1), **style)
         finished(ax, title=WORKS[work], xlabel="seconds, warm")
@@ -71,8 +71,8 @@ def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("--work", nargs="+", choices=list(WORKS), default=list(WORKS))
     parser.add_argument("--tool", nargs="+", choices=list(TOOLS), default=list(TOOLS))
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--budget", type=float, default=240, help="seconds for one run, and half those of a search")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--budget", type=float, default=240, help="seconds for one run")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)

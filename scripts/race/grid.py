@@ -7,11 +7,11 @@ GUIDES = ("AutoDelta", "AutoNormal", "AutoMultivariateNormal")
 RATES = (0.02, 0.1, 0.3)  # Adam's first
 DECAY = 0.01  # the rate falls geometrically, to this share of the first
 BATCHES = (4096, 16384)
-STEPS = (100, 400, 1600, 6400)
+STEPS = {100: 18, 400: 18, 1600: 8, 6400: 3}  # each length of run, and how many of the best settings so far it tries
 INITIAL_SD = 0.001
 
 
 def grid(n_rows: int) -> list[dict[str, Any]]:
-    """Return all combinations, the shortest runs first."""
+    """Return all combinations but for the length of the run."""
     batches = sorted({min(batch, n_rows) for batch in BATCHES})
-    return [dict(zip(("steps", "guide", "batch", "rate"), s, strict=True)) for s in product(STEPS, GUIDES, batches, RATES)]
+    return [{"guide": guide, "batch": batch, "rate": rate} for guide, batch, rate in product(GUIDES, batches, RATES)]

@@ -3,20 +3,28 @@
 import json
 import math
 import sys
-import time
 import warnings
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
+from race.grid import STEPS
 from race.watch import GAPS, Finished, Watch, first_arrival, peak_megabytes
 from race.work import Work
 
 REPEATED_UNDER = 30.0  # seconds. A slower tool runs once.
-FINALISTS = 3
+FINALISTS = 2
+
+
+class Trial(NamedTuple):
+    """When a setting came within each gap, and where it ended."""
+
+    times: list[float]
+    last_gap: float
+    setting: dict[str, Any]
 
 
 def once(tool: Any, work: Work, setting: dict[str, Any], seed: int, budget: float) -> Watch:
@@ -28,22 +36,23 @@ def once(tool: Any, work: Work, setting: dict[str, Any], seed: int, budget: floa
 
 
 def search(tool: Any, work: Work, budget: float) -> list[dict[str, Any]]:
-    """Return the few quickest settings to each gap, or else those that ended nearest. None may outrun the leaders."""
-    settings, results, began = tool.settings(work), list[tuple[Any, ...]](), time.perf_counter()
+    """Return the few quickest settings to each gap, or else those that ended nearest. None may outrun the leader."""
+    settings, results = tool.settings(work), list[Trial]()
     if len(settings) < 2:
         return settings
-    for setting in settings:
-        if time.perf_counter() - began > 2 * budget:
-            print(f"  the search ran out of time at {setting}", file=sys.stderr)
-            break
-        if hasattr(tool, "warm_up"):
-            tool.warm_up(work, **setting)
-        watch = once(tool, work, setting, 0, min([budget, *(1.2 * result[1][-1] for result in results)]))
-        with threadpool_limits(1, "blas"):
-            results.append((setting, [watch.arrival(gap) for gap in GAPS], watch.gap_at(len(watch.times) - 1)))
-    best = [r[0] for k in range(len(GAPS)) for r in sorted(results, key=lambda r: (r[1][k], r[2]))[:FINALISTS]]
+    for steps, count in STEPS.items():
+        trials = []
+        for setting in (setting | {"steps": steps} for setting in settings[:count]):
+            if hasattr(tool, "warm_up"):
+                tool.warm_up(work, **setting)
+            watch = once(tool, work, setting, 0, min([budget, *(1.2 * trial.times[-1] for trial in results + trials)]))
+            with threadpool_limits(1, "blas"):
+                trials.append(Trial([*map(watch.arrival, GAPS)], watch.gap_at(len(watch.times) - 1), setting))
+        results += trials
+        settings = [trial.setting for trial in sorted(trials, key=lambda trial: trial.last_gap)]
     # The leader to the smaller gap goes first, and gives the cold time.
-    return [setting for k, setting in enumerate(best[FINALISTS:] + best) if setting not in (best[FINALISTS:] + best)[:k]]
+    ranked = (sorted(results, key=lambda trial: (trial.times[k], trial.last_gap)) for k in reversed(range(len(GAPS))))
+    return [*{str(trial.setting): trial.setting for trials in ranked for trial in trials[:FINALISTS]}.values()]
 
 
 def measure(tool: Any, work: Work, request: dict[str, Any]) -> dict[str, Any]:

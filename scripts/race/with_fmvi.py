@@ -1,4 +1,4 @@
-"""fmvi's default steps: under Lightning, as `fit` takes them, or in a bare loop. Nothing is tuned."""
+"""fmvi's default steps, under Lightning as `fit` takes them. Nothing is tuned."""
 
 from dataclasses import replace
 from typing import Any
@@ -29,7 +29,7 @@ def settings(work: Work) -> list[dict[str, Any]]:
     return [{}]
 
 
-def run(work: Work, watch: Watch, seed: int, bare: bool = False) -> None:
+def run(work: Work, watch: Watch, seed: int) -> None:
     prepared = _prepared(work)
     first = _start(work, prepared)
 
@@ -41,16 +41,7 @@ def run(work: Work, watch: Watch, seed: int, bare: bool = False) -> None:
             watch(lambda: _estimate(self.optimizer.q))
 
     watch.restart()
-    if not bare:
-        run_lightning(Watched(lambda _: prepared, Options(seed)), None, {})
-        return
-    batches = Batches(prepared.rows, None, np.random.default_rng(seed), 1)
-    guide = MeanFieldGuide(MixtureModel(prepared.specification), first)
-    optimizer = NaturalGradient(guide, batches, default_tolerance(len(work.y)))
-    while not optimizer.ascent.finished:
-        for batch in batches:
-            optimizer.step(rows=batch)
-            watch(lambda: _estimate(optimizer.q))
+    run_lightning(Watched(lambda _: prepared, Options(seed)), None, {})
 
 
 _runs: dict[str, Run] = {}
