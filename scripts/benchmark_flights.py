@@ -15,6 +15,10 @@ import numpy as np
 import torch
 
 import fmvi
+from fmvi.guides import MeanFieldGuide
+from fmvi.model.program import MixtureModel
+from fmvi.results.outcome import default_tolerance
+from fmvi.trainers.batches import Batches
 from fmvi.options import Options
 from fmvi.team import ALONE
 from fmvi.trainers.natural import NaturalModule
@@ -58,12 +62,11 @@ def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], objec
             return start
 
     def bare() -> None:
-        module = Started(lambda _: prepared, Options())
-        module.run = prepared
-        module.prepare()
-        optimizer = NaturalGradient(module.guide, module.batches, module.tolerance, start.n_rows)
+        batches = Batches(prepared.rows, None, np.random.default_rng(0), minibatch_epochs=1)
+        guide = MeanFieldGuide(MixtureModel(prepared.specification), start.q)
+        optimizer = NaturalGradient(guide, batches, default_tolerance(len(train)), start.n_rows)
         while not optimizer.ascent.finished:
-            for batch in module.batches:
+            for batch in batches:
                 optimizer.step(rows=batch)
 
     return {"Lightning": lambda: run(Started(lambda _: prepared, Options()), None, {}), "bare loop": bare}

@@ -4,10 +4,7 @@ The data is `cows`, `meats`, `study2`, or a table that `fmvi.read_data` reads.
 """
 
 import argparse
-import codecs
-import io
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd

@@ -64,7 +64,9 @@ def on_disk(case: dict[str, Any], like: fmvi.Data, folder: Path) -> fmvi.Data:
             with (folder / name).open("ab") as file:
                 curves.values.tofile(file)
     shape = case["subjects"], case["points"]
-    mapped = {k: fmvi.Curves(np.memmap(folder / k, np.float32, "r", shape=shape), c.grid) for k, c in like.curves.items()}
+    mapped = {
+        k: fmvi.Curves(np.memmap(folder / k, np.float32, "r", shape=shape), c.grid) for k, c in like.curves.items()
+    }
     return fmvi.Data(np.concatenate(responses), curves=mapped)
 
 
@@ -152,7 +154,11 @@ def step_costs(fit: fmvi.Fit, accelerator: str) -> dict[str, float]:
 def hardware(accelerator: str) -> str:
     """Name what the fits ran on."""
     info = Path("/proc/cpuinfo")
-    names = [line.partition(":")[2].strip() for line in (info.read_text() if info.exists() else "").splitlines() if "model name" in line]
+    names = [
+        line.partition(":")[2].strip()
+        for line in (info.read_text() if info.exists() else "").splitlines()
+        if "model name" in line
+    ]
     cpu = f"{names[0] if names else platform.processor()}, {torch.get_num_threads()} threads"
     return f"{cpu if accelerator == 'cpu' else f'{torch.cuda.get_device_name()}; {cpu}'}, torch {torch.__version__}"
 
@@ -186,7 +192,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--sweep", nargs="+", choices=SWEEPS, default=SWEEPS, help="which to run")
     parser.add_argument("--accelerator", choices=["cpu", "cuda"], default="cpu", help="Lightning's")
-    sweeps = {"subjects": [10_000, 100_000, 1_000_000], "curves": [50, 500], "batch": [4096, 32768, 262144], "devices": [1, 2]}
+    sweeps = {
+        "subjects": [10_000, 100_000, 1_000_000],
+        "curves": [50, 500],
+        "batch": [4096, 32768, 262144],
+        "devices": [1, 2],
+    }
     for name, values in sweeps.items():
         parser.add_argument(f"--{name}", type=int, nargs="+", default=values, help="the values of its sweep")
     parser.add_argument("--on-disk", type=int, default=1_000_000, help="subjects, of 5.3 kB each on disk")
@@ -207,7 +218,9 @@ def main() -> None:
         command = [sys.executable, *sys.argv, "--case", json.dumps(case)]
         result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
         rows.append({"sweep": sweep} | case | result | {"hardware": hardware(args.accelerator)})
-        print(", ".join(f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in rows[-1].items()), flush=True)
+        print(
+            ", ".join(f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in rows[-1].items()), flush=True
+        )
     write(pd.DataFrame(rows), args.out)
     print(f"The table, the plot and the logs are in {args.out}")
 

@@ -30,7 +30,9 @@ COLUMNS = "--id id --y y --scalar '$x^$' --scalar '=1+1' --curve '<script>=x_*'"
 
 def table_of(data):
     sites = pd.Series(data.scalars["site"]).map({"a": "=1+1", "b": "<script>alert(1)</script>", "c": "$x^$ 牛"})
-    table = pd.DataFrame({"id": [f"{k:04}" for k in range(len(data))], "y": data.y, "$x^$": data.scalars["age"], "=1+1": sites})
+    table = pd.DataFrame(
+        {"id": [f"{k:04}" for k in range(len(data))], "y": data.y, "$x^$": data.scalars["age"], "=1+1": sites}
+    )
     curves = data.curves["x"]
     return table.join(pd.DataFrame(curves.values, columns=[f"x_{t:g}" for t in curves.grid]))
 
@@ -46,7 +48,11 @@ def output_of(line, **options):
 
 
 def contents(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file() and "logs" not in path.parts}
+    return {
+        path.relative_to(folder): path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and "logs" not in path.parts
+    }
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +72,9 @@ def here(first_run, tmp_path, monkeypatch):
 
 def test_fit_says_what_it_read_and_equals_python_s(first_run):
     folder, result = first_run
-    assert re.search(r"160 subjects.*categories +'\$x.*curve +12 points, t from 0 to 1.375, 0.0% gaps", result.stderr, re.S)
+    assert re.search(
+        r"160 subjects.*categories +'\$x.*curve +12 points, t from 0 to 1.375, 0.0% gaps", result.stderr, re.S
+    )
     assert "The class is predicted by" in result.stdout
     saved, expected = fmvi.load(folder / "run/fit.fmvi"), fmvi.Mixture().fit(DATA)
     np.testing.assert_allclose(saved.summary().iloc[:3], expected.summary().iloc[:3], rtol=0.01, atol=0.01)
@@ -101,7 +109,9 @@ def test_a_fit_from_python_predicts_and_reports(here, fit, data):
     fit.save("python.fmvi")
     table = pd.DataFrame({"y": data.y, **data.scalars})
     table.join(pd.DataFrame(data.curves["x"].values, columns=[f"x_{t}" for t in data.curves["x"].grid])).to_csv("b.csv")
-    np.testing.assert_allclose(output_of("predict python.fmvi b.csv")[["p_0", "p_1"]], fit.predict_proba(data), atol=1e-6)
+    np.testing.assert_allclose(
+        output_of("predict python.fmvi b.csv")[["p_0", "p_1"]], fit.predict_proba(data), atol=1e-6
+    )
     assert "Name the table" in run("report python.fmvi", 2).stderr
     run("report python.fmvi b.csv --title Trial")
     assert re.search("<h1>Trial</h1>.*This was not checked", Path("report.html").read_text(encoding="utf-8"), re.S)
@@ -112,7 +122,9 @@ def test_summary_prints_the_fit_s_tables(here):
     table = output_of("summary run --level 0.8 --verbatim", index_col=0)
     pd.testing.assert_frame_equal(table, fit.summary(0.8), check_names=False)
     assert set(output_of("summary run --table importance")["covariate"]) == {"<script>", "$x^$", "'=1+1"}
-    np.testing.assert_allclose(output_of("summary run --table weights")["mean"], fit.weight_function("<script>")["mean"])
+    np.testing.assert_allclose(
+        output_of("summary run --table weights")["mean"], fit.weight_function("<script>")["mean"]
+    )
     assert re.search(r"mu\[1\] +[34]\.\d+ ", run("summary run --format table").stdout)
 
 
@@ -175,7 +187,7 @@ BAD = {
     "fit a.csv --y y --chains 2": "--method gibbs",
     "fit a.csv --y y --encoding klingon": "Unknown encoding",
     "fit a.csv --y y --test absent.csv": "Cannot open absent.csv",
-    "fit a.csv --y y --folds -1": "folds must be",
+    "fit a.csv --y y --folds -1": "Invalid value for '--folds'",
     "fit --config a.csv": "is not TOML",
     "fit run/classes.csv --y p_0": "which is an input",
 }
@@ -228,7 +240,9 @@ def test_hostile_names_stay_text(first_run):
     assert "=1+1=&lt;script&gt;alert(1)&lt;/script&gt;[1]" in html
     pictures = [ElementTree.fromstring(base64.b64decode(svg)) for svg in re.findall(r'base64,([^"]+)"', html)]
     assert {"<script>", "$x^$", "=1+1"} <= {text.text for picture in pictures for text in picture.findall(".//{*}text")}
-    cells = [cell for file in folder.rglob("*.csv") for cell in pd.read_csv(file, header=None, dtype=str).stack().dropna()]
+    cells = [
+        cell for file in folder.rglob("*.csv") for cell in pd.read_csv(file, header=None, dtype=str).stack().dropna()
+    ]
     assert "'=1+1" in cells
     assert not [cell for cell in cells if cell[0] in "=+@"]
 

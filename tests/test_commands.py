@@ -62,7 +62,9 @@ def test_the_wheel_holds_every_file_under_one_name_and_its_command_works(tmp_pat
     subprocess.run([sys.executable, "-c", build, tmp_path], cwd=source, check=True, capture_output=True)
     wheel = zipfile.ZipFile(next(tmp_path.glob("*.whl")))
     files = {path.relative_to(ROOT).as_posix() for path in (ROOT / "fmvi").rglob("*.*") if path.suffix != ".pyc"}
-    files |= {f"fmvi/{folder}/{path.name}" for folder in ("guides", "trainers") for path in (ROOT / folder).glob("*.py")}
+    files |= {
+        f"fmvi/{folder}/{path.name}" for folder in ("guides", "trainers") for path in (ROOT / folder).glob("*.py")
+    }
     assert {name for name in wheel.namelist() if ".dist-info" not in name} == files
 
     # `python -m` looks in the working folder first.
@@ -80,7 +82,9 @@ def test_the_scaling_script_writes_its_table_plot_and_logs(tmp_path):
     assert (row["found"], row["false"], row["converged"]) == (3, 0, True)
     assert row["rows_GB"] == row["model_rows_GB"]
     assert row["exchanged_kB"] == pytest.approx(row["model_exchanged_kB"], rel=0.01)
-    scaling["write"](pd.DataFrame([{"sweep": "subjects", "hardware": scaling["hardware"]("cpu")} | case | row]), tmp_path)
+    scaling["write"](
+        pd.DataFrame([{"sweep": "subjects", "hardware": scaling["hardware"]("cpu")} | case | row]), tmp_path
+    )
     assert "threads" in pd.read_csv(tmp_path / "scaling.csv")["hardware"][0]
     assert (tmp_path / "scaling.png").exists()
     assert list(tmp_path.glob("events.out.tfevents.*"))

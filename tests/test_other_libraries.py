@@ -22,12 +22,16 @@ TABLE = pd.DataFrame(DATA.scalars).join(pd.DataFrame(CURVES.values, columns=[f"x
 
 def test_cross_val_score_is_the_held_out_log_density():
     scores = cross_val_score(MixtureEstimator(curves={"x": "x_*"}), TABLE, DATA.y, cv=2)
-    expected = [fmvi.Mixture().fit(DATA[train]).log_likelihood(DATA[test]).mean() for train, test in KFold(2).split(TABLE)]
+    expected = [
+        fmvi.Mixture().fit(DATA[train]).log_likelihood(DATA[test]).mean() for train, test in KFold(2).split(TABLE)
+    ]
     np.testing.assert_allclose(scores, expected)
 
 
 def test_a_grid_search_over_a_pipeline_finds_two_classes():
-    columns = ColumnTransformer([("age", StandardScaler(), ["age"]), ("site", "drop", ["site"])], remainder="passthrough")
+    columns = ColumnTransformer(
+        [("age", StandardScaler(), ["age"]), ("site", "drop", ["site"])], remainder="passthrough"
+    )
     pipeline = make_pipeline(columns, MixtureEstimator(curves={"x": slice(1, None)}, n_basis=6))
     search = GridSearchCV(pipeline, {"mixtureestimator__n_classes": [1, 2]}, cv=2).fit(TABLE, DATA.y)
     assert search.best_estimator_[-1].fit_.n_classes == 2
@@ -47,11 +51,15 @@ def test_the_estimator_matches_columns_by_name_and_names_faults():
 
 
 def test_polars_frames_and_tensors_are_data():
-    frame = pl.DataFrame({"n": [1, None, 3], "size": pl.Series(["small", "big", None], dtype=pl.Enum(["small", "big"]))})
+    frame = pl.DataFrame(
+        {"n": [1, None, 3], "size": pl.Series(["small", "big", None], dtype=pl.Enum(["small", "big"]))}
+    )
     values = torch.tensor([[1.0, 2], [3, 4], [5, 6]], dtype=torch.bfloat16, requires_grad=True)
     long = pl.DataFrame({"id": ["b", "a", "b"], "t": [1, 0, 0], "value": [7.0, 8, 9]})
     curves = {"tensor": fmvi.Curves(values, torch.arange(2)), "frame": fmvi.Curves(long.select("t", "value"))}
-    data = fmvi.Data(long["value"], frame.lazy(), curves | {"long": fmvi.Curves.from_long(long, ids=pl.Series([*"abc"]))})
+    data = fmvi.Data(
+        long["value"], frame.lazy(), curves | {"long": fmvi.Curves.from_long(long, ids=pl.Series([*"abc"]))}
+    )
     np.testing.assert_array_equal([data.y, data.scalars["n"]], [[7, 8, 9], [1, np.nan, 3]])
     assert (list(data.scalars["size"].categories), list(data.scalars["size"].codes)) == (["small", "big"], [0, 1, -1])
     np.testing.assert_array_equal(data.curves["tensor"].values, [[1, 2], [3, 4], [5, 6]])
@@ -74,7 +82,9 @@ class Functional:
 def test_scikit_fda_s_samples_are_curves():
     for curves in (fmvi.Curves(Functional().to_grid()), fmvi.Data(curves={"basis": Functional()}).curves["basis"]):
         np.testing.assert_array_equal([curves.grid, *curves.values], [CURVES.grid, *CURVES.values])
-    irregular = Functional(start_indices=np.array([0, 1]), points=np.array([[2.0], [1], [2]]), values=np.array([[5.0], [6], [7]]))
+    irregular = Functional(
+        start_indices=np.array([0, 1]), points=np.array([[2.0], [1], [2]]), values=np.array([[5.0], [6], [7]])
+    )
     np.testing.assert_array_equal(fmvi.Data(curves={"x": irregular}).curves["x"].values, [[np.nan, 5], [6, 7]])
     assert MixtureEstimator().fit(Functional(), DATA.y).fit_.curve_names == ["x"]
     with pytest.raises(fmvi.InputError, match="2 values at each point"):

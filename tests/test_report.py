@@ -34,7 +34,13 @@ def counted():
 def test_simulated_responses_follow_the_fit_s_own_density(family):
     (data, classes), rng = sample(400), np.random.default_rng(0)
     is_count, exposure = family in ("zimp", "zinb"), rng.uniform(1, 2, 400)
-    y = rng.poisson(5 * classes * exposure) if is_count else classes * rng.gamma(4, size=400) if "zero" in family else data.y
+    y = (
+        rng.poisson(5 * classes * exposure)
+        if is_count
+        else classes * rng.gamma(4, size=400)
+        if "zero" in family
+        else data.y
+    )
     data = altered(data, y=y, exposure=exposure if is_count else None)
     fit = fmvi.Mixture(family, 2, regress=["age"] * (family != "zimp")).fit(data)
     drawn = fit.simulate(data[[3] * 10], draws=2000).ravel()
@@ -85,7 +91,10 @@ def test_a_sample_gives_the_class_sizes_that_everyone_does(monkeypatch):
 
 def test_weights_equal_repeats(fit, data):
     weights = np.arange(200) % 3
-    weighted, repeated = Analysis(fit, altered(data, weights=weights)), Analysis(fit, data[np.arange(200).repeat(weights)])
+    weighted, repeated = (
+        Analysis(fit, altered(data, weights=weights)),
+        Analysis(fit, data[np.arange(200).repeat(weights)]),
+    )
     for table in ("probabilities", "class_sizes", "predictive_checks"):
         pd.testing.assert_frame_equal(getattr(weighted, table)(), getattr(repeated, table)())
 
@@ -102,7 +111,9 @@ def test_calibration_passes_a_true_model_and_fails_a_false_one():
     def verdicts(test):
         analysis = Analysis(fit, new, test)
         table = analysis.calibration()
-        return table["predicted"].between(table["lower"], table["upper"]).mean(), analysis.held_out_ranks()["share"].std()
+        return table["predicted"].between(table["lower"], table["upper"]).mean(), analysis.held_out_ranks()[
+            "share"
+        ].std()
 
     covered, unevenness = verdicts(new)
     assert covered >= 0.8
@@ -122,7 +133,9 @@ def test_findings_point_the_right_way():
     text = " ".join(Report.of(Analysis(fmvi.Mixture().fit(data), data, folds=0)).findings)
     assert "a higher age favours class 1" in text
     # The signal is the score of sin 2πt.
-    assert re.search(r"t = 0\.[0-2]\d* to 0\.[2-4]\d* favour class 1.*t = 0\.[5-7]\d* to 0\.[7-9]\d* favour class 0", text)
+    assert re.search(
+        r"t = 0\.[0-2]\d* to 0\.[2-4]\d* favour class 1.*t = 0\.[5-7]\d* to 0\.[7-9]\d* favour class 0", text
+    )
 
 
 def test_band_depth_equals_its_definition():
@@ -133,7 +146,14 @@ def test_band_depth_equals_its_definition():
 
 def test_boxplot_and_quantiles_agree_with_the_fit(fit):
     box, band = report.functional_boxplot(fit, "x"), fit.weight_function("x", level=0.5)
-    nested = [box["whisker_lower"], box["box_lower"], band["lower"], band["upper"], box["box_upper"], box["whisker_upper"]]
+    nested = [
+        box["whisker_lower"],
+        box["box_lower"],
+        band["lower"],
+        band["upper"],
+        box["box_upper"],
+        box["whisker_upper"],
+    ]
     assert (np.diff(nested, axis=0) >= 0).all()
     np.testing.assert_allclose(report.quantiles(fit)[["2.5%", "97.5%"]], fit.summary()[["lower", "upper"]])
 
@@ -141,7 +161,9 @@ def test_boxplot_and_quantiles_agree_with_the_fit(fit):
 def test_each_plot_draws_on_the_axes_that_it_is_given(counted):
     fit, counted.y_name = counted.fit, "$x^$"
     own = {"class_curves": (counted, "x"), "class_size": (counted, 1), "parameter": (fit, "rate[1]")}
-    own |= dict.fromkeys(("weight_function", "functional_boxplot"), (fit, "x")) | dict.fromkeys(("importance", "trace"), (fit,))
+    own |= dict.fromkeys(("weight_function", "functional_boxplot"), (fit, "x")) | dict.fromkeys(
+        ("importance", "trace"), (fit,)
+    )
     for name in {name[5:] for name in report.__all__ if name.startswith("plot_")} - {"map", "smooth"}:
         ax = Figure((3, 2)).add_subplot()
         assert getattr(report, f"plot_{name}")(*own.get(name, (counted,)), ax) is ax
@@ -164,9 +186,21 @@ def odd_fits():
     terms = {"x": fmvi.Surface(5, 4), "age": fmvi.Smooth(5), "scan": fmvi.Linear(4)}
     return {
         "Surfaces and images": (fmvi.Mixture(terms=terms), altered(data, curves=data.curves | image), {}),
-        "R-hat": (fmvi.Mixture(gate=["age"]), altered(data, labels=np.where(exposure < 1, classes, -1)), {"method": "gibbs", "draws": 50, "warmup": 20}),
-        "always 0": (fmvi.Mixture("zero_gamma", gate=[]), altered(data, y=classes * rng.gamma(3, size=150), weights=exposure), {}),
-        "unit of exposure at average": (fmvi.Mixture("negbin", link="cloglog", regress=["age"], gate=["site"]), altered(data, y=rng.poisson(exposure * (50 + 900 * classes)), exposure=exposure), {"guide": "blocks"}),
+        "R-hat": (
+            fmvi.Mixture(gate=["age"]),
+            altered(data, labels=np.where(exposure < 1, classes, -1)),
+            {"method": "gibbs", "draws": 50, "warmup": 20},
+        ),
+        "always 0": (
+            fmvi.Mixture("zero_gamma", gate=[]),
+            altered(data, y=classes * rng.gamma(3, size=150), weights=exposure),
+            {},
+        ),
+        "unit of exposure at average": (
+            fmvi.Mixture("negbin", link="cloglog", regress=["age"], gate=["site"]),
+            altered(data, y=rng.poisson(exposure * (50 + 900 * classes)), exposure=exposure),
+            {"guide": "blocks"},
+        ),
         "with one class": (fmvi.Mixture(n_classes=1), altered(data, y=1e9 + 1e-3 * data.y), {}),
         "of 3 subjects": (fmvi.Mixture("zimp", 2), fmvi.Data([0, 1, 1]), {}),
     }

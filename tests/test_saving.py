@@ -2,21 +2,21 @@
 
 import io
 import json
-import shutil
 import os
 import pickle
+import shutil
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, sample
-
-import fmvi
 from click.testing import CliRunner
+from helpers import FAMILIES, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+import fmvi
 from fmvi.cli import fit as fit_command
 from fmvi.cli import main
 from fmvi.cli.runs import SavedRun
@@ -164,6 +164,9 @@ def test_a_run_saved_in_version_2_still_predicts_and_its_settings_still_open():
 def test_a_checkpoint_saved_in_version_2_resumes(tmp_path):
     shutil.copy(FIXTURES / "version_2.checkpoint", tmp_path / "checkpoint")
     data = fmvi.read_data(FIXTURES / "version_2_run/subjects.csv", "y", "age")
-    fit, before = fmvi.Mixture().fit(data, batch_size=10, checkpoint=tmp_path / "checkpoint"), fmvi.load(FIXTURES / "version_2.checkpoint")
+    fit, before = (
+        fmvi.Mixture().fit(data, batch_size=10, checkpoint=tmp_path / "checkpoint"),
+        fmvi.load(FIXTURES / "version_2.checkpoint"),
+    )
     pd.testing.assert_frame_equal(fit.history[: len(before.history)], before.history)
     assert fit.elbo == pytest.approx(fmvi.Mixture().fit(data).elbo, abs=0.01)

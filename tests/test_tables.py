@@ -68,7 +68,9 @@ def excel(*sheets, change=lambda sheet: None):
     for number, text in enumerate(sheets):
         sheet = book.create_sheet(f"s{number}")
         for row in csv.reader(io.StringIO(text)):
-            sheet.append([float(cell) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", cell) else cell or None for cell in row])
+            sheet.append(
+                [float(cell) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", cell) else cell or None for cell in row]
+            )
     change(sheet)
     book.save(raw := io.BytesIO())
     return raw.getvalue()
@@ -116,9 +118,13 @@ def test_wide_and_long_tables_give_the_clean_result(way, save):
 
 
 FAULTS = {
-    "Line 4 of a.csv, column 'age', holds '4.l25', which is not a number.*categorical='age'": WIDE.replace("4.1", "4.l"),
+    "Line 4 of a.csv, column 'age', holds '4.l25', which is not a number.*categorical='age'": WIDE.replace(
+        "4.1", "4.l"
+    ),
     "Line 3 of a.csv, column 'days', is empty.*skip_missing_y": WIDE.replace(",7,", ",,"),
-    "Line 2 .* holds '1,5', but the decimal mark is '.'": WIDE.replace(",", ";").replace("1.5", "1,5").replace(";7;", ";7.5;"),
+    "Line 2 .* holds '1,5', but the decimal mark is '.'": WIDE.replace(",", ";")
+    .replace("1.5", "1,5")
+    .replace(";7;", ";7.5;"),
     "'1.234', which may have decimals or thousands.*decimal=": "cow;days;age;farm;m_1;m_2\n1;1.234;3;a;1;2\n",
     "'1,234', which may have decimals or thousands": WIDE.replace(",7,", ',"1,234",'),
     "Line 3 of a.csv has 7 cells, but the header has 6": WIDE.replace("-4.25", "-4,25"),
@@ -201,7 +207,9 @@ def long_curve(save, times, **options):
     """Read LONG with other spellings of the times 2 and 10, which may depend on the cow."""
     rows = [line.split(",") for line in LONG.splitlines()[1:]]
     text = "cow;day;kg\n" + "".join(f"{cow};{times(cow, int(day))};{kg}\n" for cow, day, kg in rows)
-    return fmvi.read_data(save(HERD), "days", curves={"m": LongCurve("day", "kg", save(text, "b"))}, id="cow", **options)
+    return fmvi.read_data(
+        save(HERD), "days", curves={"m": LongCurve("day", "kg", save(text, "b"))}, id="cow", **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -284,14 +292,25 @@ def test_read_table_types_each_column(save):
 
 @settings(derandomize=True, max_examples=150, deadline=None)
 @given(
-    rows=st.lists(st.tuples(st.floats(-1e9, 1e9), st.none() | st.floats(-1e4, 1e4).map(lambda x: round(x, 3)), st.text('ab é;,"\t|', max_size=6)), min_size=1, max_size=8),
+    rows=st.lists(
+        st.tuples(
+            st.floats(-1e9, 1e9),
+            st.none() | st.floats(-1e4, 1e4).map(lambda x: round(x, 3)),
+            st.text('ab é;,"\t|', max_size=6),
+        ),
+        min_size=1,
+        max_size=8,
+    ),
     separator=st.sampled_from(",;\t"),
     decimal=st.sampled_from(".,"),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
     title=st.sampled_from(["", "My data\n", "A, b; c\n\n"]),
 )
 def test_any_table_is_read_exactly_or_called_ambiguous(rows, separator, decimal, encoding, title, tmp_path_factory):
-    path, table = tmp_path_factory.getbasetemp() / "any", pd.DataFrame(rows, columns=["y", "z", "note"]).astype({"z": float})
+    path, table = (
+        tmp_path_factory.getbasetemp() / "any",
+        pd.DataFrame(rows, columns=["y", "z", "note"]).astype({"z": float}),
+    )
     path.write_bytes((title + table.to_csv(sep=separator, decimal=decimal, index=False)).encode(encoding))
     try:
         data = fmvi.read_data(path, "y", "z")

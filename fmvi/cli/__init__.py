@@ -150,11 +150,13 @@ def report(saved: Path, out: Path, overwrite: bool, **stated: Any) -> None:
     DATA is the table that it was fitted to. A run's folder knows that already.
     """
     _check_target(out, overwrite, [saved, Path(stated["data"] or saved)])
+    from fmvi.cli.inputs import read_test_set
     from fmvi.cli.reporting import report_of
     from fmvi.cli.runs import SavedRun
     from fmvi.cli.settings import given
 
-    html = report_of(*SavedRun.open(saved, given(stated), fit)).html()
+    run = SavedRun.open(saved, given(stated), fit)
+    html = report_of(*run, read_test_set(run.reading, run.settings)).html()
     with atomically(out, "the report") as file:
         file.write(html.encode())
     say(f"Report: {out}", err=False)

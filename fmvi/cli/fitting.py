@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fmvi.cli import folder
-from fmvi.cli.inputs import columns_state, format_of, layout_of, tell_of
+from fmvi.cli.inputs import columns_state, format_of, layout_of, read_test_set, tell_of
 from fmvi.cli.messages import say
 from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
 from fmvi.data.data import Data
@@ -51,15 +51,18 @@ def run_fit(settings: Settings, overwrite: bool) -> None:
         tell_of(reading)
         data = reading.with_y(settings.get("skip_missing_y", False))
         require_writable(out, "the results", folder.ROOM_BYTES + SUBJECT_BYTES * len(data))
-        report = _fit_and_write(settings, reading, data, out, new)
+        report = _fit_and_write(settings, reading, data, read_test_set(reading, settings), out, new)
     say(*report.findings, *(f"Warning: {warning}" for warning in report.warnings), err=False)
     say(f"\nReport: {out / folder.REPORT_FILE}", f"Logs:   tensorboard --logdir {shlex.quote(str(out))}", err=False)
 
 
-def _fit_and_write(settings: Settings, reading: Reading, data: Data, out: Path, new: Path) -> "Report":
+def _fit_and_write(
+    settings: Settings, reading: Reading, data: Data, test: Data | None, out: Path, new: Path
+) -> "Report":
     from fmvi.cli.modelling import refit_of
     from fmvi.cli.predicting import class_table
     from fmvi.cli.reporting import report_of
+    from fmvi.engines import INTERRUPTED
     from fmvi.report.parts import Listing, Section
 
     with reading.located(reading.has_y):
@@ -68,7 +71,7 @@ def _fit_and_write(settings: Settings, reading: Reading, data: Data, out: Path, 
     fit._record = replace(fit._record, settings=fit.settings | {"columns": columns})
     fit._refit = refit_of(settings, data, fit)
     say("Checking the fit, and drawing ...")
-    report = report_of(fit, reading, data, settings)
+    report = report_of(fit, reading, data, settings | ({"folds": 0} if INTERRUPTED in fit.warnings else {}), test)
     if choice is not None:
         text = "The fewest classes were chosen that predict held-out subjects about as well as the best number does."
         listing = Listing("number of classes", choice, "elpd is the held-out log density, in nats: higher is better.")

@@ -126,7 +126,11 @@ report_flags = _group(
     "Report",
     ("--title TEXT", str, "Its heading."),
     ("--test FILE", str, "New subjects, with the same columns, to check the predictions on."),
-    ("--folds N", int, "Of the cross-validation that checks them otherwise. The default is 5, and 0 skips it."),
+    (
+        "--folds N",
+        click.IntRange(0),
+        "Of the cross-validation that checks them otherwise. The default is 5, and 0 skips it.",
+    ),
     ("--threshold Y", [float], "Check the share of responses above it."),
 )
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace earlier results.")

@@ -12,13 +12,14 @@ from fmvi.cli.messages import in_flags, say
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import split_curve, split_long_curve
 from fmvi.data.curves import Curves
+from fmvi.data.data import Data
 from fmvi.data.ragged import RaggedCurves
 from fmvi.data.scalars import Column, is_missing
 from fmvi.data.wide import listed
 from fmvi.errors import InputError
 from fmvi.tables.format import Format
 from fmvi.tables.layout import VECTORS, Layout, LongCurve
-from fmvi.tables.reading import Reading
+from fmvi.tables.reading import Reading, read_subjects
 
 if TYPE_CHECKING:
     from fmvi.results.fit import Fit
@@ -74,6 +75,21 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     named = {part: settings[part] for part in ("id", *VECTORS) if part in settings}
     layout = replace(layout, scalars=[*levels], categorical=(), levels=levels, curves=curves, origins=origins, **named)
     return layout, format_of({name: saved[name] for name in ("na", "keep_case") if saved is not None} | settings)
+
+
+def read_test_set(reading: Reading, settings: Settings) -> Data | None:
+    """Return the subjects of `--test`, read as the others were."""
+    if "test" not in settings:
+        return None
+    scalars = reading.covariates.scalars.items()
+    levels = {name: list(column.categories) if isinstance(column, pd.Categorical) else None for name, column in scalars}
+    layout, form = (
+        replace(reading.layout, levels=levels),
+        replace(reading.subjects.table.form, sheet=None, header_row=None),
+    )
+    test = read_subjects(settings["test"], layout, form, optional=("id", "weights", "labels"))
+    tell_of(test)
+    return test.with_y(settings.get("skip_missing_y", False))
 
 
 def tell_of(reading: Reading) -> None:

@@ -3,34 +3,20 @@
 from dataclasses import replace
 from pathlib import Path
 
-from fmvi.cli.inputs import account, format_of, reading_for, tell_of
+from fmvi.cli.inputs import account
 from fmvi.cli.messages import in_flags
 from fmvi.cli.settings import PATHS, Settings
 from fmvi.data.data import Data
 from fmvi.report.analysis import Analysis
 from fmvi.report.page import Report
 from fmvi.results.fit import Fit
-from fmvi.tables.reading import Reading, read_subjects
+from fmvi.tables.reading import Reading
 
 
-def read_test_set(fit: Fit, settings: Settings) -> Data | None:
-    """Return the subjects of `--test`, checked against the fit."""
-    if "test" not in settings:
-        return None
-    layout, _ = reading_for(fit, {name: settings[name] for name in ("y", "id", "exposure") if name in settings})
-    form = replace(format_of(settings), sheet=None, header_row=None)
-    reading = read_subjects(settings["test"], layout, form, optional=("id", "weights", "labels"))
-    tell_of(reading)
-    test = reading.with_y(settings.get("skip_missing_y", False))
-    with reading.located(reading.has_y):
-        fit.log_likelihood(test)
-    return test
-
-
-def report_of(fit: Fit, reading: Reading, data: Data, settings: Settings) -> Report:
+def report_of(fit: Fit, reading: Reading, data: Data, settings: Settings, test: Data | None) -> Report:
     """Return the report, with the reading's doubts among its warnings."""
     options = {name: settings[name] for name in ("folds", "seed") if name in settings}
-    analysis = Analysis(fit, data, read_test_set(fit, settings), y_name=reading.layout.y or "y", **options)
+    analysis = Analysis(fit, data, test, y_name=reading.layout.y or "y", **options)
     # A report may be published, so it names files without their folders.
     shown = {name: Path(value).name if name in PATHS else value for name, value in settings.items()}
     shown = {name: value for name, value in shown.items() if name not in ("out", "cache_dir", "long_curve")}

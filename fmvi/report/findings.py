@@ -17,7 +17,9 @@ def findings(analysis: Analysis, importance: pd.DataFrame | None) -> list[str]:
     """Return sentences on the classes, then on what predicts them."""
     fit, sizes = analysis.fit, analysis.class_sizes()["mean"]
     classes = "one class" if fit.n_classes == 1 else f"{fit.n_classes} classes"
-    lines = [f"The response, {analysis.y_name}, of {sizes.sum():,.0f} subjects was fitted with {classes}."]
+    trained, shown = round(fit._record.class_sizes.sum()), round(analysis._weights.sum())
+    others = f" It is applied here to {shown:,} subjects." * (abs(shown - trained) > 1 + 1e-5 * trained)
+    lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
     summary = fit.summary()
     lines += [_class_line(fit, summary, cls, size / sizes.sum()) for cls, size in sizes.items()]
     if importance is None or importance.empty:

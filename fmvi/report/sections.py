@@ -247,6 +247,11 @@ def _calibration(analysis: Analysis) -> Section:
         pictures.append(Picture.of("calibration", partial(data_plots.plot_calibration, analysis)))
         listings.append(Listing("calibration", analysis.calibration()))
         text += ", and the points lie on the diagonal"
+        if analysis.test is not None:
+            new = Analysis(analysis.fit, analysis.test, y_name=analysis.y_name)
+            pictures.append(
+                Picture.of("classes of the test set", partial(data_plots.plot_classes_by_y, new, given_y=False))
+            )
     return Section(title, f"{text}.", pictures, listings)
 
 

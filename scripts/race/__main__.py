@@ -42,8 +42,12 @@ def race(tool: str, file: Path, args: argparse.Namespace) -> tuple[dict[str, Any
     for gap, cold in zip(GAPS, result["cold"], strict=True):
         times = np.array([[first_arrival(trace, gap) for trace in runs] for runs in result["traces"]])
         least = [np.median([min((g for _, g in trace), default=np.inf) for trace in runs]) for runs in result["traces"]]
-        best = int(np.lexsort([least, np.median(times, axis=1)])[0])
-        row |= {f"to {gap:g}": np.median(times[best]), f"min {gap:g}": times[best].min(), f"max {gap:g}": times[best].max()}
+        best = int(np.lexsort([np.array(least), np.median(times, axis=1)])[0])
+        row |= {
+            f"to {gap:g}": np.median(times[best]),
+            f"min {gap:g}": times[best].min(),
+            f"max {gap:g}": times[best].max(),
+        }
         row |= {f"cold {gap:g}": cold, f"setting {gap:g}": " ".join(map(str, settings[best].values()))}
     runs = result["traces"][best]
     row |= {"least gap": least[best], "ends at": np.median([trace[-1][0] if trace else np.inf for trace in runs])}
@@ -53,13 +57,20 @@ def race(tool: str, file: Path, args: argparse.Namespace) -> tuple[dict[str, Any
 def draw(traces: dict[str, dict[str, Trace]], path: Path) -> None:
     """Plot each tool's gap against time."""
     figure, lines = Figure((3.7 * len(traces) + 0.5, 3.8), layout="constrained"), {}
-    for ax, (work, tools) in zip(figure.subplots(1, len(traces), sharey=True, squeeze=False)[0], traces.items(), strict=True):
+    for ax, (work, tools) in zip(
+        figure.subplots(1, len(traces), sharey=True, squeeze=False)[0], traces.items(), strict=True
+    ):
         for gap in GAPS:
             ax.axhline(gap, color="0.8", linewidth=0.8)
         for tool, trace in tools.items():
             if trace:
                 (seconds, gaps), k = np.array(trace).T, [*TOOLS].index(tool)
-                style: dict[str, Any] = {"color": CLASS_COLOURS[k], "marker": "os^Dv"[k], "markersize": 3, "linewidth": 1}
+                style: dict[str, Any] = {
+                    "color": CLASS_COLOURS[k],
+                    "marker": "os^Dv"[k],
+                    "markersize": 3,
+                    "linewidth": 1,
+                }
                 (lines[TOOLS[tool]],) = ax.loglog(seconds, gaps.clip(1e-6, 1), **style)
         finished(ax, title=WORKS[work], xlabel="seconds, warm")
     figure.axes[0].set_ylabel("nats a subject below the optimum\n(cut off at 10⁻⁶ and 1)")
@@ -79,7 +90,10 @@ def main() -> None:
     rows, traces = {}, {name: dict[str, Trace]() for name in args.work}
     for name in args.work:
         work, floor = prepare(name)
-        print(f"\n{WORKS[name]}: P = {work.x.shape[1]}, optimum {work.optimum:.5f}, start {work.gap(work.start):.4f} below, floor {floor:.3g} s")
+        print(
+            f"\n{WORKS[name]}: P = {work.x.shape[1]}, optimum {work.optimum:.5f}, start {work.gap(work.start):.4f} "
+            f"below, floor {floor:.3g} s"
+        )
         with tempfile.TemporaryDirectory() as folder:
             work.save(file := Path(folder) / "work.npz")
             for tool in args.tool:
@@ -87,7 +101,10 @@ def main() -> None:
                     print(f"{TOOLS[tool]} lacks this family, or is not installed.", flush=True)
                     continue
                 rows[name, tool], traces[name][tool] = result[0] | {"floor": floor}, result[1]
-                figures = (f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}" for key, value in result[0].items())
+                figures = (
+                    f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
+                    for key, value in result[0].items()
+                )
                 print(f"{TOOLS[tool]}: {', '.join(figures)}".replace(" inf", " never"), flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["work", "tool"])
     if "fmvi" in args.tool:

@@ -41,7 +41,7 @@ def search(tool: Any, work: Work, budget: float) -> list[dict[str, Any]]:
     if len(settings) < 2:
         return settings
     for steps, count in STEPS.items():
-        trials = []
+        trials: list[Trial] = []
         for setting in (setting | {"steps": steps} for setting in settings[:count]):
             if hasattr(tool, "warm_up"):
                 tool.warm_up(work, **setting)

@@ -3,22 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 import fmvi
-from fmvi.engines import Run
-from fmvi.guides import MeanFieldGuide
-from fmvi.model.factors import Factors, GammaFactor, InverseGammaFactor, NormalFactor, double
 from fmvi.design.projection import FLOAT32_FROM
+from fmvi.engines import Run
+from fmvi.model.factors import Factors, GammaFactor, InverseGammaFactor, NormalFactor, double
 from fmvi.model.quadrature import is_coarse, rule_for_bound
-from fmvi.model.program import MixtureModel
 from fmvi.options import Options
-from fmvi.results.outcome import default_tolerance
 from fmvi.team import ALONE
-from fmvi.trainers.batches import Batches
 from fmvi.trainers.natural import NaturalModule
-from fmvi.trainers.natural_gradient import NaturalGradient
 from fmvi.trainers.run import run as run_lightning
 from fmvi.trainers.starts import FLAT_PRECISION, Start
 from race.watch import Watch

@@ -17,7 +17,9 @@ def settings(work: Work) -> list[dict[str, Any]]:
 
 def run(work: Work, watch: Watch, seed: int) -> None:
     x, y, r = work.x[:, 1:].astype(float), work.y[:, None], work.start_responsibilities()
-    model = StepMix(2, measurement="covariate", structural="gaussian_tied", max_iter=1, progress_bar=0, random_state=seed)
+    model = StepMix(
+        2, measurement="covariate", structural="gaussian_tied", max_iter=1, progress_bar=0, random_state=seed
+    )
     model.fit(x[:100], y[:100])  # only to make its parts
     model._mm.parameters["beta"] = np.vstack([0 * work.start.beta, work.start.beta])
 
