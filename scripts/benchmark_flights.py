@@ -17,10 +17,10 @@ import torch
 import fmvi
 from fmvi.guides import MeanFieldGuide
 from fmvi.model.program import MixtureModel
-from fmvi.results.outcome import default_tolerance
-from fmvi.trainers.batches import Batches
 from fmvi.options import Options
+from fmvi.results.outcome import default_tolerance
 from fmvi.team import ALONE
+from fmvi.trainers.batches import Batches
 from fmvi.trainers.natural import NaturalModule
 from fmvi.trainers.natural_gradient import NaturalGradient
 from fmvi.trainers.run import run

@@ -101,7 +101,7 @@ def test_predict_matches_columns_by_name_and_keeps_ids(here):
     run("predict run new.csv --out p.csv")
     pd.testing.assert_frame_equal(pd.read_csv("p.csv"), classes[["p_0", "p_1", "class"]])
     assert "p.csv exists already" in run("predict run new.csv --out p.csv", 2).stderr
-    new.replace("=1+1", "d").assign(**{"=1+1": "d"}).to_csv("new.csv", index=False)
+    new.assign(**{"=1+1": "d"}).to_csv("new.csv", index=False)
     assert "Line 2 of new.csv, column '=1+1', holds 'd', but the fit knows only" in run("predict run new.csv", 2).stderr
 
 

@@ -35,7 +35,8 @@ def test_a_grid_search_over_a_pipeline_finds_two_classes():
     pipeline = make_pipeline(columns, MixtureEstimator(curves={"x": slice(1, None)}, n_basis=6))
     search = GridSearchCV(pipeline, {"mixtureestimator__n_classes": [1, 2]}, cv=2).fit(TABLE, DATA.y)
     assert search.best_estimator_[-1].fit_.n_classes == 2
-    assert np.mean(search.predict(TABLE) == (DATA.y > 2)) > 0.7
+    direct = fmvi.Mixture(terms={"x": fmvi.Linear(6)}, gate=["age", "x"]).fit(DATA)
+    np.testing.assert_array_equal(search.predict(TABLE), direct.predict_proba(DATA).argmax(axis=1))
 
 
 def test_the_estimator_matches_columns_by_name_and_names_faults():

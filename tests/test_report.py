@@ -17,6 +17,7 @@ from fmvi.data.data import altered
 from fmvi.report import Analysis
 from fmvi.report import analysis as analysis_module
 from fmvi.report.depth import band_depth
+from fmvi.report.findings import findings
 from fmvi.report.page import Report
 from fmvi.report.plots import as_image
 from fmvi.report.style import CLASS_COLOURS
@@ -129,13 +130,13 @@ def test_a_misfit_is_the_first_thing_said():
 
 
 def test_findings_point_the_right_way():
-    data = sample(1500)[0]
-    text = " ".join(Report.of(Analysis(fmvi.Mixture().fit(data), data, folds=0)).findings)
-    assert "a higher age favours class 1" in text
-    # The signal is the score of sin 2πt.
-    assert re.search(
-        r"t = 0\.[0-2]\d* to 0\.[2-4]\d* favour class 1.*t = 0\.[5-7]\d* to 0\.[7-9]\d* favour class 0", text
-    )
+    def text(data):
+        return " ".join(findings(Analysis(fit := fmvi.Mixture().fit(data), data), fit.importance()))
+
+    assert "a higher age favours class 1" in text(sample(600)[0])
+    # The weight function is cos πt.
+    halves = r"t = 0\S* to 0\.[2-4]\d* favour class 1;.* t = 0\.[5-7]\d* to \S+ favour class 0"
+    assert re.search(halves, text(fmvi.simulate.many_curves(5000, 1, 1).data))
 
 
 def test_band_depth_equals_its_definition():

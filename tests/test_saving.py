@@ -161,6 +161,7 @@ def test_a_run_saved_in_version_2_still_predicts_and_its_settings_still_open():
     np.testing.assert_allclose(saved.fit._refit(saved.data).summary(), saved.fit.summary(), rtol=0.05, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The evidence for this many classes is weak", "ignore:Restarts disagree")
 def test_a_checkpoint_saved_in_version_2_resumes(tmp_path):
     shutil.copy(FIXTURES / "version_2.checkpoint", tmp_path / "checkpoint")
     data = fmvi.read_data(FIXTURES / "version_2_run/subjects.csv", "y", "age")

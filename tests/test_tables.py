@@ -131,7 +131,7 @@ FAULTS = {
     "Line 4 of a.csv ends after 5 of 6 cells.*short_rows": WIDE[:-7],
     "Line 2 of a.csv opens a quote": WIDE.replace(",2\n", ',"2\n'),
     "holds 'Total', which looks like a row of totals": WIDE + "Total,8.5,,,,\n",
-    "Columns 2 and 3 of a.csv are both named 'days'": WIDE.replace("age", "days"),
+    "Columns 2 and 5 of a.csv are both named 'days'": WIDE.replace("m_10", "days"),
     "no column 'days'. Did you mean 'day'": WIDE.replace("days", "day"),
     "'m_2', 'm_2.0' of a.csv have the same time|'m_2.0', 'm_2'": WIDE.replace("m_10", "m_2.0"),
     "'m_sum' does not hold its time": WIDE.replace("m_10", "m_sum"),

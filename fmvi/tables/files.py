@@ -52,7 +52,9 @@ def open_table(path: Any, form: Format, wanted: Sequence[str] = ()) -> Table:
     try:
         raw = _unpacked(raw, name)
         in_workbook = is_workbook(raw)
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+    except InputError:
+        raise
+    except (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{name} is damaged, cut short or locked ({error}). Copy or save it again.") from error
     if in_workbook:
         return read_workbook(raw, name, sheet or form.sheet, form, wanted)
@@ -100,6 +102,9 @@ def _read_parquet(raw: bytes, name: str, form: Format) -> Table:
         check_width(file.metadata.num_columns, name)
         require_memory(COPIES * 8 * file.metadata.num_rows * file.metadata.num_columns, f"Reading {name}", TOO_LARGE)
         cells = file.read()
-    except (OSError, pa.ArrowException) as error:
+        cells.validate(full=True)
+    except InputError:
+        raise
+    except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(f"{name} is damaged or cut short ({error}). Copy or save it again.") from error
     return Table(name, "Parquet", cells.column_names, cells.columns, np.arange(1, len(cells) + 1), form)

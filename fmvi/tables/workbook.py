@@ -31,7 +31,17 @@ FILLED = re.compile(CELL + rb"[^<>]*(?<!/)>\s*<(?!/)")
 # Calamine reads both of these as empty cells.
 ERROR = re.compile(CELL + rb'(?=[^<>]*\bt="e")[^<>]*>(?:<f[^<>]*/>|<f[^<>]*>[^<]*</f>)?<v>([^<]*)')
 UNCOMPUTED = re.compile(CELL + rb'(?![^<>]*\bt="str")[^<>]*><f[^<>]*>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>')
-DAMAGE = (CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, KeyError, EOFError, RuntimeError)
+DAMAGE = (
+    CalamineError,
+    zipfile.BadZipFile,
+    zlib.error,
+    ElementTree.ParseError,
+    KeyError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    ValueError,
+)
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -46,6 +56,8 @@ def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted
     """Return the cells below the header of the named sheet, or of the only one that can be meant."""
     try:
         sheets = _sheets(raw, name, sheet)
+    except InputError:
+        raise
     except DAMAGE as error:
         raise InputError(f"{name} is damaged or locked with a password ({error}). Save it again.") from error
     heads = {title: [[*map(_text, row)] for row in rows[:HEAD_ROWS]] for title, rows in sheets.items()}

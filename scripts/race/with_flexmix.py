@@ -25,7 +25,14 @@ def run(work: Work, watch: Watch, seed: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "work"
         np.vstack([work.y, work.x[:, 1:].T, work.start_responsibilities().T]).tofile(file)
-        command: list[str | Path] = ["Rscript", Path(__file__).with_suffix(".R"), file, work.family, str(n), str(work.x.shape[1])]
+        command: list[str | Path] = [
+            "Rscript",
+            Path(__file__).with_suffix(".R"),
+            file,
+            work.family,
+            str(n),
+            str(work.x.shape[1]),
+        ]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
 
             def stop() -> None:
