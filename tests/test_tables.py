@@ -243,6 +243,12 @@ def test_subjects_with_calendars_of_their_own_need_an_origin(save):
     np.testing.assert_array_equal(long_curve(save, date, time_origin="first").curves["m"].values, VALUES)
 
 
+def test_a_spreadsheet_s_serial_dates_are_pointed_out(save):
+    with pytest.warns(fmvi.FitWarning, match="such as 45002, were read as plain numbers"):
+        long_curve(save, lambda _, day: 45000 + day)
+    assert_clean(long_curve(save, lambda _, day: 45000 + day, time_origin="45000"))
+
+
 def test_clock_times_count_in_hours(save):
     assert_clean(long_curve(save, lambda _, hour: f"{hour}:00"))
     assert_clean(long_curve(save, lambda _, hour: f"{hour}:30:00 PM", time_origin="12:30"))

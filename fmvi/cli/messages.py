@@ -43,9 +43,11 @@ def in_flags(message: str) -> str:
 
 
 def say(*lines: str, err: bool = True) -> None:
-    """Print lines, with nothing in them that would steer a terminal."""
+    """Print lines, with nothing in them that would steer a terminal, or that it cannot show."""
+    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
     for line in lines:
-        click.echo(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", line), err=err)
+        line = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", line)
+        click.echo(line.encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
 def print_table(table: "pd.DataFrame", form: str | None, verbatim: bool) -> None:

@@ -20,6 +20,7 @@ from fmvi.tables.table import Column, Table
 from fmvi.tables.times import IN_A_NAME, Times, parse_times, read_times
 
 Read = tuple[Curves, str | None]
+SERIAL_DATES = (30_000, 55_000)  # the years 1982 to 2050, as spreadsheets number their days
 
 
 def wide_curve(name: str, pattern: str, subjects: Subjects, taken: Collection[str], origin: str | None) -> Read:
@@ -69,6 +70,11 @@ def long_curve(name: str, curve: LongCurve, id_column: Column, subjects: Subject
     t = times.values[used]
     if used.any():
         t, origin = _elapsed(name, Times(t, times.kind), owners[used], subjects, origin)
+        if origin is None and SERIAL_DATES[0] < t.min() and t.max() < min(SERIAL_DATES[1], t.min() + 5000):
+            table.doubts.append(
+                f"The times of {name!r}, such as {t[0]:g}, were read as plain numbers. If they are a spreadsheet's "
+                "dates, say where t is zero, such as time_origin='first'."
+            )
     points = Points.gather(owners[used], t, values[used], len(subjects))
     if repeats := len(t) - len(points.times):
         table.doubts.append(f"{repeats:,} measurements of {name!r} repeat a subject's time, and were averaged.")
