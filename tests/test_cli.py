@@ -187,6 +187,7 @@ BAD = {
     "fit a.csv --y y --chains 2": "--method gibbs",
     "fit a.csv --y y --encoding klingon": "Unknown encoding",
     "fit a.csv --y y --test absent.csv": "Cannot open absent.csv",
+    "fit a.csv --y y --test a.csv": "needs new subjects",
     "fit a.csv --y y --folds -1": "Invalid value for '--folds'",
     "fit --config a.csv": "is not TOML",
     "fit run/classes.csv --y p_0": "which is an input",

@@ -81,6 +81,8 @@ def read_test_set(reading: Reading, settings: Settings) -> Data | None:
     """Return the subjects of `--test`, read as the others were."""
     if "test" not in settings:
         return None
+    if Path(settings["test"]).resolve() == Path(settings["data"]).resolve():
+        raise InputError("--test names the table that is fitted, but it needs new subjects. Leave it out.")
     scalars = reading.covariates.scalars.items()
     levels = {name: list(column.categories) if isinstance(column, pd.Categorical) else None for name, column in scalars}
     layout, form = (
@@ -103,11 +105,7 @@ def account(reading: Reading) -> list[str]:
     for table in reading.tables:
         blank = f", and {table.n_blank:,} blank" * bool(table.n_blank)
         lines.append(f"Read {table.name}: {len(table):,} rows{blank} ({table.kind})")
-    rows = (
-        []
-        if layout.id is None or reading.subjects.ids is None
-        else [(layout.id, "id", f"from {reading.subjects.ids[0]!r} to {reading.subjects.ids[-1]!r}")]
-    )
+    rows = [] if layout.id is None else [(layout.id, "id", "kept as text")]
     for part, name in layout.vectors.items():
         values = reading.y if part == "y" else getattr(data, part)
         rows.append(

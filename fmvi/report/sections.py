@@ -199,7 +199,7 @@ def _classes(analysis: Analysis) -> Iterator[Section]:
     )
     yield Section(
         "How many are in each class",
-        "No subject's class is seen, so the numbers are uncertain. These are their posteriors.",
+        "The classes are hidden, so their sizes are uncertain. These are their posteriors.",
         [
             Picture.of(f"size of class {cls}", partial(data_plots.plot_class_size, analysis, cls), (3.7, 2.3))
             for cls in range(min(analysis.fit.n_classes, MOST_PANELS))
