@@ -119,6 +119,7 @@ def test_polya_gamma_draws_have_the_right_mean_far_out_too(z):
 
 
 @pytest.mark.parametrize(("family", "prior"), [("normal", "student_t"), ("zimp", "normal")])
+@pytest.mark.study
 def test_gibbs_agrees_with_nuts(family, prior):
     data, _ = sample(120, family, gap=3)
     data = fmvi.Data(data.y, {"z": data.curves["x"].values[:, 7]})

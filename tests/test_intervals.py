@@ -106,6 +106,7 @@ def test_collapsed_fits_lie_between_the_papers_bound_and_the_evidence(options):
     np.testing.assert_allclose(fit.summary()["sd"].iloc[:2], [0.32, 0.63], atol=0.05)
 
 
+@pytest.mark.usefixtures("unvalidated")
 def test_joint_guide_of_a_normal_mixture_agrees_with_linear_response(data):
     model = fmvi.Mixture(terms={"x": fmvi.Linear(4)})
     plain, fit = model.fit(data), model.fit(data, guide="joint_gaussian")

@@ -26,6 +26,7 @@ ADAM = partial(torch.optim.Adam, lr=0.02)
 
 
 @pytest.mark.parametrize(("family", "prior", "batch_size"), [("normal", "adaptive", None), ("zimp", "student_t", 50)])
+@pytest.mark.usefixtures("unvalidated")
 def test_autograd_from_a_cold_start_reaches_the_natural_gradients_optimum(family, prior, batch_size):
     data, _ = sample(150, family)
     model = fmvi.Mixture(family, prior=prior, terms={"x": fmvi.Linear(5)})
@@ -44,6 +45,7 @@ def test_autograd_from_a_cold_start_reaches_the_natural_gradients_optimum(family
     assert trained.elbo == pytest.approx(optimum, abs=0.7)
 
 
+@pytest.mark.usefixtures("unvalidated")
 def test_fit_by_autograd_agrees_with_the_default(data, fit):
     other = fmvi.Mixture().fit(data, optimizer=partial(torch.optim.RMSprop, lr=0.005))
     assert other.elbo == pytest.approx(fit.elbo, abs=0.1)
