@@ -1,5 +1,7 @@
 """Small simulated samples, and access to the pieces that the numerical tests check."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 from pyro.infer import TraceEnum_ELBO
@@ -13,6 +15,7 @@ from fmvi.results import linear_response
 from fmvi.trainers.autograd import isolated_pyro
 from fmvi.trainers.bound import Evaluation, gather
 
+FIXTURES = Path(__file__).parent / "fixtures"
 FAMILIES = ["normal", "zimp"]
 PRIORS = ["normal", "student_t", "cauchy", "adaptive"]
 

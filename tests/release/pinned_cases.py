@@ -1,0 +1,108 @@
+"""Fits whose results are pinned. The samples use no random generator, so no library's upgrade can change them."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import special, stats
+
+import fmvi
+
+T = np.linspace(0, 1, 16)
+PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
+
+
+def subjects(family="normal", n=240, n_classes=2, extras=()):
+    """Return two scalars and two curves, with a response from the family. Uniforms are multiples of roots of primes."""
+    uniforms = iter((np.arange(1, n + 1)[:, None] * np.sqrt(PRIMES) % 1).T)
+    age, dose, *scores = (special.ndtri(next(uniforms)) for _ in range(10))
+    waves = np.cos(np.pi * np.outer(np.arange(4), T))
+    curves = {"x": np.column_stack(scores[:4]) @ waves, "idle": np.column_stack(scores[4:]) @ waves}
+    eta = np.outer(0.8 * age + 1.2 * scores[1], np.linspace(0, 1, n_classes))
+    classes = (special.softmax(eta, axis=1).cumsum(1) < next(uniforms)[:, None]).sum(1)
+    parts = {
+        "weights": 1 + np.floor(3 * next(uniforms)),
+        "exposure": 0.5 + 2 * next(uniforms),
+        "labels": np.where(next(uniforms) < 0.2, classes, -1),
+    }
+    parts = {name: parts[name] for name in extras}
+    has_zeros, u = family.startswith("z"), next(uniforms)
+    mean = 3.0 * 5.0 ** (classes - has_zeros) * np.exp(0.2 * dose) * parts.get("exposure", 1)
+    if family in ("normal", "student_t"):
+        y = stats.norm.ppf(u, 5 * classes + 0.4 * dose, 1 + 0.3 * classes)
+    else:
+        y = (
+            stats.gamma.ppf(u, 8, scale=mean / 8)
+            if family.startswith("zero")
+            else stats.nbinom.ppf(u, 20, 20 / (20 + mean))
+        )
+    scalars = {"age": age, "dose": dose, "farm": np.where(next(uniforms) < 0.4, "north", "south")}
+    curves = {name: fmvi.Curves(values, T) for name, values in curves.items()}
+    return fmvi.Data(y * (classes >= has_zeros), scalars, curves, **parts)
+
+
+SMALL = {"x": fmvi.Linear(6), "idle": fmvi.Linear(5)}
+ELICITED = {
+    "parameter_priors": {"age": (0.5, 0.3), "intercept[1]": (0.0, 0.5), "sigma": (1.2, 0.4)},
+    "probability_priors": [fmvi.ProbabilityPrior({"age": 1.0}, [0.3, 0.7])],
+}
+CAVI, SVI = {"method": "cavi"}, {"method": "svi"}
+GIBBS = {"method": "gibbs", "chains": 2, "warmup": 100, "draws": 300}
+# Each is the arguments of Mixture, those of its fit, and those of the sample.
+CASES = {
+    "default by cavi": ({"terms": {}}, CAVI, {}),
+    "default by svi": ({"terms": {}}, SVI, {}),
+    "one class": ({"n_classes": 1}, CAVI, {"n_classes": 1}),
+    "three classes": ({"n_classes": 3, "variance": "by_class", "prior": "student_t"}, CAVI, {}),
+    "zimp by cavi": ({"family": "zimp", "n_classes": 3}, CAVI, {"extras": ["exposure"]}),
+    "zimp by svi": ({"family": "zimp", "n_classes": 3, "link": "probit"}, SVI | {"batch_size": 60}, {}),
+    "poisson": ({"family": "poisson", "link": "probit", "prior": "cauchy"}, CAVI, {"extras": ["weights"]}),
+    "student_t": ({"family": "student_t", "link": "cloglog"}, SVI, {}),
+    "negbin": ({"family": "negbin", "prior": "normal"}, SVI, {"extras": ["exposure", "labels"]}),
+    "zinb": ({"family": "zinb", "n_classes": 3, "link": "cloglog"}, SVI, {"extras": ["weights"]}),
+    "zero_gamma": ({"family": "zero_gamma", "n_classes": 3, "regress": ["dose"]}, SVI, {}),
+    "zero_lognormal": ({"family": "zero_lognormal", "n_classes": 3, "variance": "by_class"}, SVI, {}),
+    "regression": ({"regress": ["dose", "farm"], "parameter_priors": {"mu:dose": (0.3, 0.1)}}, SVI, {}),
+    "zimp regression": ({"family": "zimp", "n_classes": 3, "regress": ["dose"]}, SVI | {"guide": "blocks"}, {}),
+    "elicited by cavi": (ELICITED, CAVI, {"extras": ["labels"]}),
+    "elicited in blocks": (ELICITED, SVI | {"guide": "blocks", "batch_size": 80}, {}),
+    "surface and smooth": ({"terms": {"x": fmvi.Surface(4, 4), "dose": fmvi.Smooth(5)}}, CAVI, {}),
+    "other bases": ({"terms": {"x": fmvi.Linear(5, basis="fourier"), "idle": fmvi.Linear(3, basis="pca")}}, SVI, {}),
+    "subsample and minibatches": ({}, SVI, {"n": 20_000}),
+    "many rows by cavi": ({}, CAVI, {"n": 5000}),
+    "many counts": ({"family": "negbin"}, SVI, {"n": 21_000}),
+    "adam": ({}, {"optimizer": partial(torch.optim.Adam, lr=0.003), "max_steps": 20}, {}),
+    "joint guide": ({"prior": "normal"}, {"guide": "joint_gaussian", "max_steps": 20}, {}),
+    "gibbs": ({"prior": "normal"}, GIBBS, {}),
+}
+
+
+def model_and_data(name):
+    arguments, _, sample = CASES[name]
+    model = fmvi.Mixture(**{"terms": SMALL} | arguments)
+    return model, subjects(model.family, **{"n_classes": model.n_classes} | sample)
+
+
+def fit_case(name):
+    model, data = model_and_data(name)
+    return model.fit(data, **CASES[name][1]), data
+
+
+def results(fit, data):
+    """Return what is pinned of a fit, as JSON's values."""
+    summary, few = fit.summary(), data[:6]
+    found = {
+        "elbo": fit.elbo,
+        "converged": fit.converged,
+        "settings": {name: value for name, value in fit.settings.items() if name != "version"},
+        "n_warnings": len(fit.warnings),
+        "rows": list(summary.index),
+        "mean": summary["mean"].tolist(),
+        "sd": summary["sd"].tolist(),
+        "predict_proba": fit.predict_proba(few).tolist(),
+        "log_likelihood": fit.log_likelihood(few).tolist(),
+    }
+    if fit.n_classes > 1:
+        found["band"] = fit.weight_function("idle", t=[0.2, 0.7])[["mean", "lower", "upper"]].to_numpy().tolist()
+        found["effect"] = fit.importance()["effect"].sort_index().tolist()
+    return found

@@ -1,0 +1,55 @@
+"""Fits give what the release at 250333a gave. Change a number in the fixture only to correct a wrong result."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FIXTURES
+from pinned_cases import CASES, fit_case, model_and_data, results
+
+import fmvi
+
+RELEASE = FIXTURES / "release"
+PINNED = json.loads((RELEASE / "results.json").read_text())
+# The share of a posterior sd that an estimate may move by. A fit's tolerance leaves sqrt(2 × nats) of one, and a
+# sampler, or any optimiser with noisy gradients, has its Monte Carlo error.
+SHARES = dict.fromkeys(CASES, 0.02) | {"subsample and minibatches": 0.1, "many counts": 0.1, "many rows by cavi": 0.05}
+SHARES |= {"adam": 0.1, "joint guide": 0.2, "gibbs": 0.3}
+
+
+def assert_as_pinned(name, fit, data, share):
+    now, then = results(fit, data), PINNED[name]
+    for key in ("converged", "n_warnings", "rows"):
+        assert now[key] == then[key]
+    assert then["settings"].items() <= json.loads(json.dumps(now["settings"])).items()
+    assert now["elbo"] == pytest.approx(then["elbo"], abs=max(share**2, 1e-8) * (1 if then["converged"] else 10))
+    np.testing.assert_allclose(np.subtract(now["mean"], then["mean"]) / then["sd"], 0, atol=share)
+    np.testing.assert_allclose(now["sd"], then["sd"], rtol=share)
+    for key in then.keys() & {"predict_proba", "log_likelihood", "effect"}:
+        np.testing.assert_allclose(now[key], then[key], atol=share / 5)
+    if "band" in then:
+        np.testing.assert_allclose(now["band"], then["band"], atol=share * np.ptp(then["band"], axis=1).max())
+
+
+@pytest.mark.filterwarnings("ignore:The fit had not converged after 20 steps")
+@pytest.mark.parametrize("name", CASES)
+def test_a_fit_gives_what_the_release_gave(name):
+    assert_as_pinned(name, *fit_case(name), SHARES[name])
+
+
+@pytest.mark.parametrize("name", ["regression", "zimp regression"])
+def test_a_fit_that_the_release_saved_opens_whole_and_saves_again(name, tmp_path):
+    fmvi.load(RELEASE / f"{name.replace(' ', '_')}.fmvi").save(tmp_path / "again")
+    assert_as_pinned(name, fmvi.load(tmp_path / "again"), model_and_data(name)[1], 1e-6)
+
+
+@pytest.mark.parametrize("name", ["regression", "elicited in blocks", "zimp by svi"])
+def test_a_checkpoint_of_the_release_goes_on_to_its_result(name, tmp_path):
+    path = shutil.copy(RELEASE / f"{name.replace(' ', '_')}.checkpoint", tmp_path)
+    (model, data), before = model_and_data(name), fmvi.load(path).history
+    fit = model.fit(data, **CASES[name][1], checkpoint=path)
+    pd.testing.assert_frame_equal(fit.history[: len(before)], before)
+    assert len(fit.history) > len(before)
+    assert_as_pinned(name, fit, data, SHARES[name])
