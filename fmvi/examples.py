@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
-from fmvi.errors import InputError
 
 __all__ = ["biochemists", "cancellations", "cows", "flights", "meats"]
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from fmvi._utils.errors import look_up, whole_number
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
 from fmvi.design.bases import CubicBSplines
-from fmvi.errors import look_up, whole_number
 
 __all__ = ["Simulation", "eeg", "herd", "many_curves", "study1", "study2"]
 

@@ -8,13 +8,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_array
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
 from fmvi.data.foreign import as_pandas, is_functional
 from fmvi.data.wide import grid_of, listed, matching_columns
 from fmvi.design.linear import Linear
-from fmvi.errors import InputError, look_up
 from fmvi.mixture import Mixture
 
 __all__ = ["MixtureEstimator"]

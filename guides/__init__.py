@@ -1,6 +1,6 @@
-"""Variational families, as Pyro modules."""
+"""The variational families: their factors, and the Pyro modules that hold their parameters."""
 
-from fmvi.guides.joint_gaussian import JointGaussianGuide
-from fmvi.guides.mean_field import MeanFieldGuide
+import lazy_loader
 
-__all__ = ["JointGaussianGuide", "MeanFieldGuide"]
+# The names are listed in __init__.pyi. Each loads on first use, since prediction needs the factors but not Pyro.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -3,19 +3,22 @@
 import pyro
 import pyro.distributions as dist
 import torch
+from fmvi.guides.base import Guide
+from fmvi.guides.factorisation import independent_covariance
+from fmvi.guides.factors import Factors, GammaFactor
+from fmvi.guides.gaussian_factor import GaussianFactor
 from torch import Tensor
 
-from fmvi.guides.base import Guide
-from fmvi.model.factors import Factors, GammaFactor, GaussianFactor, cholesky
-from fmvi.model.layout import independent_covariance, spans
+from fmvi.design.rows import Rows
+from fmvi.linalg.dense import cholesky, flatten
 from fmvi.model.program import MixtureModel
-from fmvi.model.rows import Rows
+from fmvi.model.sites import spans
 
 
 class JointGaussianGuide(Guide):
     """A full-covariance Gaussian over the components, the gate and the prior's scales, with positive sites in logs.
 
-    It leaves the class out, so `TraceEnum_ELBO` gives the collapsed bound. Its parameters are in units of the
+    It leaves the class out, so `TraceEnum_ELBO` gives the collapsed ELBO. Its parameters are in units of the
     start's own spread, so one learning rate suits any sample.
 
     Args:
@@ -30,13 +33,13 @@ class JointGaussianGuide(Guide):
         self._kinds = {site: (type(factor), factor.mean.shape) for site, factor in start.items()}
         self._spans = spans(start)
         with torch.no_grad():
-            self.register_buffer("_origin", torch.cat([factor.coordinates()[0].flatten() for factor in start.values()]))
+            self.register_buffer("_origin", flatten(factor.coordinates()[0] for factor in start.values()))
             self.register_buffer("_unit", cholesky(independent_covariance(start)))
         self.shift = torch.nn.Parameter(torch.zeros_like(self._origin))
         self.spread = torch.nn.Parameter(torch.zeros_like(self._unit))
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """Return the mean and the lower Cholesky factor of the covariance, of the locations in `fmvi.model.layout`."""
+        """Return the mean and the lower Cholesky factor of the covariance, of the locations in `fmvi.model.sites`."""
         # A row has many entries below its diagonal, whose noise would add up: they move in smaller units.
         stretch = self.spread.tril(-1) / len(self.spread) ** 0.5 + self.spread.diagonal().exp().diag()
         return self._origin + self._unit @ self.shift, self._unit @ stretch

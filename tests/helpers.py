@@ -1,21 +1,28 @@
 """Small simulated samples, and access to the pieces that the numerical tests check."""
 
+import multiprocessing
+import os
+import signal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
+from fmvi.guides.gaussian_factor import GaussianFactor
+from fmvi.trainers.autograd import isolated_pyro
+from lightning.pytorch import Callback, Trainer
 from pyro.infer import TraceEnum_ELBO
 from scipy import special
 from torch.autograd.functional import hessian
 
 import fmvi
-from fmvi.model.factors import GaussianFactor
-from fmvi.model.layout import spans
-from fmvi.results import linear_response
-from fmvi.trainers.autograd import isolated_pyro
-from fmvi.trainers.bound import Evaluation, gather
+from fmvi.inference import linear_response
+from fmvi.inference.elbo import Elbo
+from fmvi.inference.predictors import predictor_kl
+from fmvi.model.sites import spans
 
-FIXTURES = Path(__file__).parent / "fixtures"
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests/fixtures"
 FAMILIES = ["normal", "zimp"]
 PRIORS = ["normal", "student_t", "cauchy", "adaptive"]
 
@@ -54,7 +61,7 @@ def near_optimum(model, data):
 
 @torch.no_grad()
 def evaluate(guide, rows):
-    return Evaluation.at(guide.specification, guide.factors(), rows)
+    return Elbo.at(guide.specification, guide.factors(), rows)
 
 
 def assert_finite(fit, data):
@@ -74,24 +81,59 @@ def pyro_elbo(model, guide, rows, repeats=20):
 
 def assert_hessian_equals_autograds(specification, q, rows):
     """Check linear response at an optimum q."""
-    curvature, positions = gather(specification, q, rows).curvature, spans(q)
-    stated = specification.statements
-    curvature = curvature if stated is None else curvature + stated.quadratic
+    sums, positions = Elbo.at(specification, q, rows).sums, spans(q)
 
-    def bound(locations):
+    def elbo(locations):
         moved = {
             site: factor.from_coordinates(locations[positions[site]].view_as(factor.mean), factor.coordinates()[1])
             for site, factor in q.items()
         }
-        evaluation = Evaluation.at(specification, moved, rows)
-        # Let q(β)'s covariance follow the prior's scales, under the data's curvature at the optimum.
-        prior_precision = specification.tree.column_precision(moved["shrinkage"].mean).diag_embed()
-        following = GaussianFactor(moved["beta"].mean, torch.linalg.cholesky(curvature + prior_precision))
-        gate = (0 if stated is None else stated.log_factor(following.mean)) - specification.tree.kl(
-            following, moved["shrinkage"]
-        )
-        gate = gate - (curvature * (following.scale @ following.scale.mT)).sum() / 2
-        return sum((evaluation.parts | {"minus_kl_gate": gate}).values())
+        total = Elbo.at(specification, moved, rows).total
+        # Let each predictor's covariance follow its prior's scales, under the data's curvature at the optimum.
+        for predictor in specification.predictors:
+            site, elicited = predictor.site, predictor.elicited
+            curvature = sums[f"{site} curvature"] + (0 if elicited is None else elicited.quadratic)
+            prior = predictor.tree.column_precision(moved[predictor.scale_site].mean).diag_embed()
+            following = GaussianFactor(moved[site].mean, torch.linalg.cholesky(curvature + prior))
+            total = total + predictor_kl(predictor, moved) - predictor_kl(predictor, moved | {site: following})
+            total = total - following.trace_with(sums[f"{site} curvature"]) / 2
+        return total
 
-    expected = -hessian(bound, torch.cat([factor.coordinates()[0].flatten() for factor in q.values()]))
+    expected = -hessian(elbo, torch.cat([factor.coordinates()[0].flatten() for factor in q.values()]))
     torch.testing.assert_close(linear_response.negative_hessian(specification, q, rows), expected, atol=1e-3, rtol=1e-4)
+
+
+class StopAt(Callback):
+    """Raises a signal, or calls a function, after a given step."""
+
+    def __init__(self, step, stop=signal.SIGINT):
+        self.step, self.stop = step, stop
+
+    def on_train_batch_end(self, trainer, module, *_):
+        if len(module.history) == self.step and trainer.global_rank == trainer.world_size - 1:
+            self.stop() if callable(self.stop) else os.kill(os.getpid(), self.stop)
+
+
+def assert_identical(ours, theirs):
+    pd.testing.assert_frame_equal(ours.history, theirs.history, check_exact=True)
+    pd.testing.assert_frame_equal(ours.summary(), theirs.summary(), check_exact=True)
+
+
+def exit_status(work):
+    """Run a function in a forked process, which need not import anything again."""
+
+    def alone():
+        torch.set_num_threads(1)
+        work()
+
+    process = multiprocessing.get_context("fork").Process(target=alone)
+    process.start()
+    process.join(120)
+    process.kill()
+    return process.exitcode
+
+
+def quiet_trainer(**options):
+    """Return a Trainer that is Lightning's own in all but its output."""
+    silent = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+    return Trainer(**silent | {"max_epochs": 100, "enable_checkpointing": "callbacks" in options} | options)

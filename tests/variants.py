@@ -64,7 +64,7 @@ def simulate(n, family="normal", link="logit", variance="shared", regress=(), ex
     return fmvi.Data(y * (classes >= first), {"age": age, "dose": dose}, curves, **parts), classes, truth
 
 
-STATED = {
+ELICITED = {
     "parameter_priors": {"age": (0.5, 0.3), "intercept[1]": (0.0, 0.5)},
     "probability_priors": [fmvi.ProbabilityPrior({"age": 1.0}, [0.3, 0.7])],
 }
@@ -82,7 +82,7 @@ VARIANTS = {family: {"family": family} for family in TRUTHS if family not in ("n
     "regression": {"regress": ["dose"], "variance": "by_class"},
     "zimp regression": {"family": "zimp", "regress": ["dose"], "extras": ["exposure"]},
     "gamma regression": {"family": "zero_gamma", "regress": ["dose"]},
-    "stated": STATED,
+    "elicited": ELICITED,
     "surface and smooth": {"terms": {"x": fmvi.Surface(4, 4), "dose": fmvi.Smooth(5)}},
 }
 WITH_REFERENCE = [

@@ -1,5 +1,6 @@
-"""Lightning training of the ELBO: by natural gradients, or by autograd for any Pyro model and guide."""
+"""Training under Lightning: by natural gradients, or by autograd for any Pyro model and guide."""
 
-from fmvi.trainers.autograd import Trained, train
+import lazy_loader
 
-__all__ = ["Trained", "train"]
+# The names are listed in __init__.pyi. Each loads on first use, since importing Lightning takes seconds.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

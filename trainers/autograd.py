@@ -13,20 +13,20 @@ import numpy as np
 import pandas as pd
 import pyro
 import torch
+from fmvi.trainers.batches import Batches
+from fmvi.trainers.module import ElboModule
+from fmvi.trainers.trainer import fit_quietly, make_trainer
 from pyro.infer import TraceEnum_ELBO
 from torch import Tensor
 
-from fmvi.errors import FitWarning, InputError, whole_number
-from fmvi.model.rows import Rows
-from fmvi.trainers.batches import Batches
-from fmvi.trainers.module import ElboModule
-from fmvi.trainers.run import run
+from fmvi._utils.errors import FitWarning, InputError, whole_number
+from fmvi.design.rows import Rows
 
 Program = Callable[[Rows], Any]
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
 
 DEFAULT_OPTIMIZER: OptimizerFactory = partial(torch.optim.Adam, lr=0.03, betas=(0.9, 0.99))
-WINDOW_STEPS = 40  # the bound is averaged over whole epochs with at least this many steps
+WINDOW_STEPS = 40  # the ELBO is averaged over whole epochs with at least this many steps
 FINAL_RATE = 0.01  # of the first learning rate
 FINAL_EVALUATIONS = 50
 
@@ -36,26 +36,26 @@ class AutogradModule(ElboModule):
 
     limits = {"max_epochs": -1, "max_steps": 50_000}
     steps_a_report = 10
+    model: Any
+    guide: Any
+    n_subjects: float
 
-    def begin(self, model: Program, guide: Program, batches: Batches, optimizer: OptimizerFactory, elbo: Any) -> None:
-        """Say what to train."""
-        self.model, self.guide, self.batches, self.elbo = model, guide, batches, elbo
-        self.levelled_off = False
-        self._make_optimizer = optimizer
-        self._window_start = 0
-        self._n_subjects = batches.rows._n_subjects
+    def begin(self, model: Program, guide: Program, optimizer: OptimizerFactory, elbo: Any) -> None:
+        """Say what to train. `batches` must be set first."""
+        self.model, self.guide, self.elbo, self._make_optimizer = model, guide, elbo, optimizer
+        self.levelled_off, self._window_start, self._resumed = False, 0, dict[str, Any]()
+        self.n_subjects = self.batches.rows.n_subjects
         # One call creates the parameters that autoguides and `pyro.param` make lazily.
-        self.loss(batches.rows[: math.ceil(len(batches.rows) / batches.per_epoch)])
+        self.loss(self.batches.rows[: math.ceil(len(self.batches.rows) / self.batches.per_epoch)])
 
     def loss(self, batch: Rows) -> Tensor:
-        """Return an estimate of minus the whole sample's bound. Under DDP, the processes' mean is one."""
-        batch = batch._replace(n_total=batch.n_total * batch._team.size)
+        """Return an estimate of minus the whole sample's ELBO. Under DDP, the processes' mean is one."""
+        batch = batch.replace(n_total=batch.n_total * batch.group.size)
         with torch.enable_grad():
             return self.elbo.differentiable_loss(self.model, self.guide, batch)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        stored = [parameter for _, parameter in pyro.get_param_store().named_parameters()]
-        parameters = list({id(parameter): parameter for parameter in [*self.parameters(), *stored]}.values())
+        parameters: list[Tensor] = [*self.parameters()]
         if not parameters:
             raise InputError("Neither the model nor the guide has a parameter to train.")
         self.optimizer = self._make_optimizer(parameters) if callable(self._make_optimizer) else None
@@ -75,27 +75,51 @@ class AutogradModule(ElboModule):
             loss = self.loss(batch)
         except (ValueError, torch.linalg.LinAlgError) as error:
             raise self._divergence() from error
-        if not loss.isfinite():
+        if not math.isfinite(elbo := -self._mean_over_processes(loss.item())):
             raise self._divergence()
-        self.record(batch, -loss.item(), self._rate)
+        self.record(batch, elbo, self._rate)
         # A loss for each subject lets one learning rate suit any n.
-        return loss / self._n_subjects
+        return loss / self.n_subjects
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        if self._resumed:
+            self._plateau.load_state_dict(self._resumed["plateau"])
+            self._window_start, self.levelled_off = self._resumed["window_start"], self._resumed["levelled_off"]
+            torch.set_rng_state(self._resumed["generator"].cpu())
+            self.trainer.should_stop, self._resumed = self.levelled_off, {}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["fmvi"]["autograd"] = {
+            "plateau": self._plateau.state_dict(),
+            "window_start": self._window_start,
+            "levelled_off": self.levelled_off,
+            "generator": torch.get_rng_state(),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._resumed = checkpoint.get("fmvi", {}).get("autograd", {})
 
     def on_train_epoch_end(self) -> None:
+        super().on_train_epoch_end()
         window = self.history[self._window_start :]
         if len(window) >= WINDOW_STEPS:
             self._window_start = len(self.history)
-            self._plateau.step(self._team_mean([step["elbo"] for step in window]))
+            self._plateau.step(np.mean([step["elbo"] for step in window]))
             if self._rate < FINAL_RATE * self._first_rate:
                 self.levelled_off = self.trainer.should_stop = True
 
     def estimate_elbo(self) -> float:
-        """Return the bound at the present parameters, averaged over whole passes."""
+        """Return the ELBO at the present parameters, averaged over whole passes."""
         passes = math.ceil(FINAL_EVALUATIONS / self.batches.per_epoch)
-        return -self._team_mean([self.loss(batch).item() for _ in range(passes) for batch in self.batches])
+        first_steps = range(0, passes * self.batches.per_epoch, self.batches.per_epoch)
+        batches = (batch for step in first_steps for batch in self.batches.rest_of_epoch(step))
+        return -self._mean_over_processes(np.mean([self.loss(batch).item() for batch in batches]))
 
-    def _team_mean(self, values: list[float]) -> float:
-        return float(np.mean(self.batches.rows._team.gather(np.mean(values))))
+    def _mean_over_processes(self, value: Any) -> float:
+        return float(np.mean(self.batches.rows.group.gather(value)))
 
     @property
     def _rate(self) -> float:
@@ -104,7 +128,7 @@ class AutogradModule(ElboModule):
 
     def _divergence(self) -> InputError:
         return InputError(
-            f"The bound stopped being finite at step {len(self.history)}, with a learning rate of "
+            f"The ELBO stopped being finite at step {len(self.history)}, with a learning rate of "
             f"{self._rate:g}. Give the optimiser a lower one."
         )
 
@@ -114,8 +138,8 @@ class Trained:
     """The outcome of `train`. Parameters of modules are also changed in place.
 
     Attributes:
-        elbo: a Monte Carlo estimate of the whole sample's bound, in nats.
-        converged: whether the bound levelled off before any limit was reached.
+        elbo: a Monte Carlo estimate of the whole sample's ELBO, in nats.
+        converged: whether the ELBO levelled off before any limit was reached.
         history: a row for each step.
         param_store: the state of the `pyro.param` sites. Use it with `pyro.get_param_store().scope(...)`.
     """
@@ -143,7 +167,7 @@ def train(
     Args:
         model, guide: called with a batch of `Rows`. Put each subject's sites in `fmvi.subject_plate(rows)`.
         optimizer: makes a torch optimiser from a list of parameters.
-        elbo: a Pyro bound. The default is `TraceEnum_ELBO(max_plate_nesting=1)`.
+        elbo: a Pyro ELBO. The default is `TraceEnum_ELBO(max_plate_nesting=1)`.
         log_dir: a folder for TensorBoard's logs.
         trainer_options: passed to Lightning's `Trainer`.
     """
@@ -151,13 +175,31 @@ def train(
     batches = Batches(rows, batch_size, np.random.default_rng(seed))
     with isolated_pyro(seed) as param_store:
         module = AutogradModule()
-        module.begin(model, guide, batches, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
-        run(module, log_dir, trainer_options)
+        module.batches = batches
+        module.begin(model, guide, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
+        _adopt_stored_parameters(module)
+        trainer = make_trainer(module, log_dir, trainer_options)
+        if trainer.world_size > 1:
+            raise InputError("Only a mixture's own module trains on several devices. Pass devices=1.")
+        fit_quietly(trainer, module)
         if not module.levelled_off:
             warnings.warn(
-                f"The bound had not levelled off after {len(module.history):,} steps.", FitWarning, stacklevel=2
+                f"The ELBO had not levelled off after {len(module.history):,} steps.", FitWarning, stacklevel=2
             )
         return Trained(module.estimate_elbo(), module.levelled_off, module.history_table(), param_store)
+
+
+def _adopt_stored_parameters(module: AutogradModule) -> None:
+    """Make the `pyro.param` sites parameters of the module, so that Lightning moves them to its device."""
+    store, own = pyro.get_param_store(), {id(parameter) for parameter in module.parameters()}
+    state = store.get_state()
+    loose = {
+        name: value if isinstance(value, torch.nn.Parameter) else torch.nn.Parameter(value)
+        for name, value in state["params"].items()
+        if id(value) not in own
+    }
+    store.set_state(state | {"params": state["params"] | loose})
+    module.stored = torch.nn.ParameterList(loose.values())
 
 
 @contextmanager
@@ -169,7 +211,7 @@ def isolated_pyro(seed: int) -> Iterator[Any]:
         pyro.get_param_store().scope() as state,
         warnings.catch_warnings(),
     ):
-        # This bound suits a model with no discrete site too.
+        # This ELBO suits a model with no discrete site too.
         warnings.filterwarnings("ignore", message="TraceEnum_ELBO found no sample sites")
         torch.manual_seed(seed)
         yield state

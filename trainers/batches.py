@@ -1,13 +1,13 @@
 """What each epoch is made of."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 
-from fmvi.errors import whole_number
-from fmvi.model.rows import Rows
+from fmvi._utils.errors import whole_number
+from fmvi.design.rows import Rows
 
 BATCH_ROWS = 4096
 BATCH_ROWS_A_COLUMN = 8
@@ -22,7 +22,7 @@ class Batches:
 
     With S batches to an epoch, every S neighbouring rows are dealt one to each, from a random first batch. So each
     batch spans the whole sample, and one that is sorted trains as well as one that is shuffled.
-    It has no length, so Lightning lets epochs differ.
+    An epoch follows from the number of steps taken, so a checkpoint needs no more than that number.
 
     Args:
         batch_size: the most rows in a batch, over all processes. By default a sample of up to two is not split.
@@ -32,33 +32,30 @@ class Batches:
     def __init__(
         self, rows: Rows, batch_size: int | None, rng: np.random.Generator, minibatch_epochs: float = math.inf
     ) -> None:
-        shards = rows._team.gather(len(rows))
-        self.rows, self.n_rows = rows, sum(shards)
+        shards = rows.group.gather(len(rows))
+        # Lightning would convert the values of `TraceableRows`, as it does those of any dict.
+        self.rows, self.n_rows = Rows.replace(rows), sum(shards)
         if batch_size is None:
             share = min(math.ceil(self.n_rows / STEPS_AN_EPOCH), LARGEST_BATCH * len(shards))
             batch_size = max(BATCH_ROWS, BATCH_ROWS_A_COLUMN * rows.x.shape[1], share)
             batch_size = batch_size if self.n_rows > 2 * batch_size else self.n_rows
         self.per_epoch = min(math.ceil(self.n_rows / whole_number(batch_size, "batch_size", least=1)), *shards)
         self.minibatch_epochs = minibatch_epochs if self.per_epoch > 1 else 0
-        self._seed = [int(rng.integers(1 << 62)), rows._team.rank]
-        self._next_step = 0
+        self._seed = [int(rng.integers(1 << 62)), rows.group.rank]
 
-    def start_at(self, step: int) -> None:
-        """Go on as if this many batches had been taken."""
-        self._next_step = step
+    @property
+    def minibatch_steps(self) -> float:
+        """How many steps take a minibatch, before each takes the whole sample."""
+        return self.minibatch_epochs * self.per_epoch
 
     def epoch_of(self, step: int) -> int:
         """Return the number of the pass that a step belongs to."""
-        whole_steps = step - self.minibatch_epochs * self.per_epoch
+        whole_steps = step - self.minibatch_steps
         return step // self.per_epoch if whole_steps < 0 else int(self.minibatch_epochs + whole_steps)
 
-    def share_of(self, batch: Rows) -> float:
-        """Return a batch's share of the sample, which is the same in all processes."""
-        return 1.0 if len(batch) == len(self.rows) else 1 / self.per_epoch
-
-    def __iter__(self) -> Iterator[Rows]:
-        epoch, first = divmod(self._next_step, self.per_epoch)
-        self._next_step = (epoch + 1) * self.per_epoch
+    def rest_of_epoch(self, step: int) -> Iterator[Rows]:
+        """Yield this step's batch, and the later ones of its epoch."""
+        epoch, first = divmod(step, self.per_epoch)
         if epoch >= self.minibatch_epochs:
             yield self.rows
             return
@@ -69,3 +66,13 @@ class Batches:
         for number in range(first, count):
             index = (((groups + (turns + number) % count) * run)[:, None] + np.arange(run)).ravel()
             yield self.rows[torch.from_numpy(index[index < n])]
+
+
+class Loader:
+    """What Lightning iterates over in each epoch. It has no length, so that epochs may differ."""
+
+    def __init__(self, batches: Batches, steps_taken: Callable[[], int]) -> None:
+        self._batches, self._steps_taken = batches, steps_taken
+
+    def __iter__(self) -> Iterator[Rows]:
+        return self._batches.rest_of_epoch(self._steps_taken())

@@ -1,120 +1,152 @@
-"""Checkpoints: the fit so far as an ordinary saved fit, with all that training needs to go on."""
+"""Checkpoints are Lightning's. `fit(checkpoint=...)` keeps one inside a saved fit, so that it opens as one."""
 
+import hashlib
 import json
 import time
-from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
-
-from fmvi.engines import Run
-from fmvi.errors import InputError
-from fmvi.model.factors import Factor, Factors, moved_to
-from fmvi.results import archive
-from fmvi.results.posterior import factors_from_state, factors_state
 from fmvi.trainers.batches import Batches
-from fmvi.trainers.bound import Evaluation
-from fmvi.writing import require_writable
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins import CheckpointIO
+from lightning_utilities import apply_to_collection
+from torch import Tensor
+
+from fmvi._utils.errors import InputError
+from fmvi._utils.writing import require_writable
+from fmvi.inference.optimisation import default_tolerance
+from fmvi.model.assembly import Assembled
+from fmvi.storage import archive
+from fmvi.storage.migrations import State
 
 SECONDS = 30.0
 SAMPLED_ROWS = 1024
+# Lightning's counters and callbacks start afresh, so that each call has its own `max_epochs`.
+KEPT = ("pytorch-lightning_version", "state_dict", "optimizer_states", "fmvi")
 UNFINISHED = "This is a checkpoint: training had not converged, and the intervals are the plain mean field's."
 
 
-class Saved(NamedTuple):
-    """Training after a whole number of steps."""
+def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, tolerance: float | None) -> State:
+    """Return what tells this fit from any other. What was computed is compared to rounding, and the rest exactly."""
+    _, encoder, specification, rows = problem
+    settings = {name: value for name, value in settings.items() if name != "version"}
+    steps = [
+        batches.n_rows,
+        batches.per_epoch,
+        batches.minibatch_epochs,
+        tolerance or default_tolerance(rows.n_subjects),
+    ]
+    # Sums of squares that change with the covariates, and with their order against the responses.
+    sample, y = rows[:: len(rows) // SAMPLED_ROWS + 1], rows.response
+    ties = [(sample.response @ x.double()).square().sum() for x in (sample.x, sample.z) if x is not None]
+    sums = rows.group.total(torch.stack([rows.weighted(y) @ y, rows.frequencies.sum(), *ties]).numpy())
+    cases, elicited = problem.definition.probability_priors, specification.gate.elicited
+    given = {name: part.contiguous().numpy() for name, part in rows.tensors().items() if name not in ("x", "z")}
+    digests = {name: hashlib.sha256(part.data).hexdigest() for name, part in given.items()}
+    return {
+        "settings": json.dumps([settings, steps, [term.name for term in encoder.design.terms]]),
+        "numbers": np.concatenate([sums[:3], encoder.design.gain]),
+        "subjects": json.dumps(rows.group.gather(digests)),
+        "regressors": sums[3:],
+        "probability_priors": json.dumps([[case.probabilities, case.subjects] for case in cases]),
+        "their_covariates": np.zeros(0) if elicited is None else _signature(elicited.contrasts.numpy()),
+    }
 
-    start: Sequence[Any]
-    history: list[dict[str, Any]]
-    optimizer: dict[str, Any]
 
-
-class Checkpoints:
-    """Reads and writes one run's checkpoint. Under DDP only the first process touches the file."""
-
-    def __init__(self, run: Run, batches: Batches, tolerance: float) -> None:
-        assert run.options.checkpoint is not None
-        self.run, self.path = run, Path(run.options.checkpoint)
-        every = run.options.checkpoint_every
-        self._seconds, self._due = SECONDS if every is None else every, 0.0
-        self._latest: tuple[Saved, int, Factors, Evaluation] | None = None
-        rows, design = run.rows, run.encoder.design
-        # Sums of squares that change with the responses, their weights, and their order among the design rows.
-        y, sample = rows._weighted(rows._response), rows[:: len(rows) // SAMPLED_ROWS + 1]
-        ties = (sample._response @ sample.x.double()).square().sum()
-        sums = rows._team.total(torch.stack([y @ rows._response, rows._frequencies.sum(), ties]).numpy())
-        settings = {name: value for name, value in run.settings.items() if name != "version"}
-        steps = [batches.n_rows, batches.per_epoch, batches.minibatch_epochs, tolerance]
-        self._identity = {
-            "settings": json.dumps([settings, steps, [term.name for term in design.terms]]),
-            "numbers": np.concatenate([sums, design.gain]),
-        }
-
-    def read(self) -> Saved | None:
-        """Return what an earlier run of the same fit left, if anything."""
-        team = self.run.rows._team
-        return team.gather(team.together(lambda: None if team.rank else self._read()))[0]
-
-    def offer(self, saved: Saved, best: Factors, evaluation: Evaluation) -> None:
-        """Take note of a finished step, and write it if that is due."""
-        self._latest = saved, len(saved.history), best, evaluation
-        if time.monotonic() >= self._due:
-            self.write()
-
-    def write(self) -> None:
-        """Write the last step that was offered."""
-        if self._latest is None or self.run.rows._team.rank:
-            return
-        saved, n_steps, best, evaluation = self._latest
-        history = pd.DataFrame([step | {"elbo": float(step["elbo"])} for step in saved.history[:n_steps]])
-        sizes = evaluation.statistics.class_sizes.cpu().numpy()
-        fit = self.run.snapshot(
-            moved_to(best, "cpu"), elbo=evaluation.elbo, class_sizes=sizes, history=history, warnings=[UNFINISHED]
-        )
-        resume = self._identity | {"start": _packed(saved.start), "optimizer": _packed(saved.optimizer)}
-        archive.write(self.path, fit._state() | {"resume": resume})
-        self._latest, self._due = None, time.monotonic() + self._seconds
-
-    def _read(self) -> Saved | None:
-        if not self.path.exists():
-            require_writable(self.path.parent, "a checkpoint")
-            return None
-        state = archive.read(self.path)
-        resume = state.get("resume", {})
-        is_ours = resume.get("settings") == self._identity["settings"] and _close(
-            resume["numbers"], self._identity["numbers"]
-        )
-        if not is_ours:
-            raise InputError(
-                f"{self.path} is not a checkpoint of this fit: the data, the model or the options differ. Delete it, "
-                "or choose another path."
+def check_fingerprint(saved: State, ours: State, path: object) -> None:
+    """Raise unless a checkpoint is of this fit. One in an earlier format has fewer parts to compare."""
+    for name, value in saved.items():
+        if isinstance(value, str):
+            is_same = value == ours[name]
+        else:
+            is_same = value.shape == ours[name].shape and np.allclose(
+                value.cpu().numpy(), ours[name], rtol=1e-6, atol=0
             )
-        history = pd.DataFrame(state["record"]["history"]).to_dict("records")
-        return Saved(_unpacked(resume["start"]), history, _unpacked(resume["optimizer"]))
+        if not is_same:
+            raise _of_another_fit(path)
 
 
-def _close(first: Any, second: Any) -> bool:
-    return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=0)
+def as_tensors(state: State) -> State:
+    """Return a state with tensors for its arrays, as `torch.load` accepts without unpickling anything else."""
+    return apply_to_collection(state, np.ndarray, lambda array: torch.from_numpy(array.copy()))
 
 
-def _packed(value: Any) -> Any:
-    if isinstance(value, Factor):
-        return factors_state({"$factor": value.to("cpu")})
-    if isinstance(value, dict):
-        return {name: _packed(part) for name, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [_packed(part) for part in value]
-    return value.cpu().numpy() if isinstance(value, torch.Tensor) else value
+class SavedFitIO(CheckpointIO):
+    """Reads and writes one path as a saved fit. Any other, such as a `ModelCheckpoint`'s, goes to `other_files`."""
+
+    def __init__(self, path: Path, other_files: CheckpointIO) -> None:
+        self.path, self._other_files = path, other_files
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if Path(path) != self.path:
+            self._other_files.save_checkpoint(checkpoint, path, storage_options)
+            return
+        kept = apply_to_collection({name: checkpoint[name] for name in KEPT}, Tensor, lambda part: part.cpu().numpy())
+        archive.write(path, storage_options.state() | {"checkpoint": kept})
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        if Path(path) != self.path:
+            return self._other_files.load_checkpoint(path, *args, **kwargs)
+        if (saved := archive.read(path).get("checkpoint")) is None:
+            raise _of_another_fit(path)
+        checkpoint: dict[str, Any] = {
+            "pytorch-lightning_version": "2.6.0",
+            "optimizer_states": [],
+            "lr_schedulers": [],
+        } | as_tensors(saved)
+        for optimizer in checkpoint["optimizer_states"]:
+            optimizer["state"] = {int(key): value for key, value in optimizer["state"].items()}  # JSON's keys are text
+        return checkpoint
+
+    def remove_checkpoint(self, path: Any) -> None:
+        self._other_files.remove_checkpoint(path)
 
 
-def _unpacked(value: Any) -> Any:
-    if isinstance(value, dict):
-        return (
-            factors_from_state(value)["$factor"] if "$factor" in value else {k: _unpacked(v) for k, v in value.items()}
-        )
-    if isinstance(value, list):
-        return [_unpacked(part) for part in value]
-    return torch.from_numpy(value) if isinstance(value, np.ndarray) else value
+class FitCheckpoint(Callback):
+    """Saves every so often, at the end, and when training is stopped between two steps."""
+
+    def __init__(self, path: str | PathLike[str], seconds: float | None) -> None:
+        self.path, self._seconds = Path(path).absolute(), SECONDS if seconds is None else seconds
+        self._due, self._saved_steps = 0.0, 0
+        require_writable(self.path.parent, "a checkpoint")
+
+    def attach(self, trainer: Trainer) -> str | None:
+        """Take over this file's input and output. Return its path if there is something to resume from."""
+        trainer.strategy.checkpoint_io = SavedFitIO(self.path, trainer.strategy.checkpoint_io)
+        return str(self.path) if self.path.exists() else None
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if module.problem.rows.group.gather(time.monotonic() >= self._due)[0]:
+            self._save(trainer, module)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self._save(trainer, module)
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        # Saving needs all the processes, and only a signal is sure to have stopped them all at the same step.
+        if module.last is not None and (trainer.world_size == 1 or module.signals.agreed):
+            self._save(trainer, module)
+
+    def _save(self, trainer: Trainer, module: Any) -> None:
+        if module.last is not None and len(module.history) > self._saved_steps:
+            lbfgs = module.optimizer.lbfgs
+            best, history = module.last if lbfgs is None else lbfgs.best, module.history_table()
+            sizes = best.sums["class_sizes"].cpu().numpy()
+            snapshot = module.snapshot(elbo=best.value, class_sizes=sizes, history=history, warnings=[UNFINISHED])
+            trainer.save_checkpoint(self.path, weights_only=False, storage_options=snapshot)
+            self._due, self._saved_steps = time.monotonic() + self._seconds, len(module.history)
+
+
+def _signature(rows: np.ndarray) -> np.ndarray:
+    """Return a positive number for each row, which changes with the size or the sign of any entry."""
+    return np.square(rows + 1) @ np.linspace(1, 2, rows.shape[1])
+
+
+def _of_another_fit(path: object) -> InputError:
+    return InputError(
+        f"{path} is not a checkpoint of this fit: the data, the model or the options differ. Delete it, or choose "
+        "another path."
+    )

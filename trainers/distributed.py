@@ -1,14 +1,21 @@
-"""The processes of Lightning's DDP, as a `Team`."""
+"""The processes of Lightning's DDP, as a `ProcessGroup`, and the devices and strategies that training supports."""
 
-import torch
+from collections.abc import Callable
+from functools import partial
+
 import torch.distributed
 from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor
 
-from fmvi.team import ALONE, Team, Value
+from fmvi._utils.errors import InputError
+from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup, Value
+from fmvi.linalg.dense import flatten, unflatten
+
+PRECISIONS = ("32-true", "64-true", "bf16-mixed")
 
 
-class DistributedTeam(Team):
+class DistributedGroup(ProcessGroup):
     """Exchanges values through the process group that Lightning has set up."""
 
     def __init__(self, trainer: Trainer) -> None:
@@ -21,12 +28,38 @@ class DistributedTeam(Team):
         return values
 
     def add_up(self, tensors: list[Tensor]) -> list[Tensor]:
-        flat = torch.cat([tensor.flatten() for tensor in tensors]).to(self._device)
-        torch.distributed.all_reduce(flat)
-        sums = flat.split([tensor.numel() for tensor in tensors])
-        return [total.view(tensor.shape).to(tensor.device) for total, tensor in zip(sums, tensors, strict=True)]
+        return self._exchange(torch.distributed.all_reduce, tensors)
+
+    def agree(self, value: Tensor) -> Tensor:
+        return self._exchange(partial(torch.distributed.broadcast, src=0), [value])[0]
+
+    def synchronise(self, tensors: list[Tensor]) -> list[Tensor]:
+        # Sums of the bits' two halves are exact, and change with the last bit of any entry.
+        checksum = flatten(tensors).detach().view(torch.int32).view(-1, 2).sum(0)
+        (extremes,) = self._exchange(
+            partial(torch.distributed.all_reduce, op=torch.distributed.ReduceOp.MAX),
+            [torch.stack([checksum, -checksum])],
+        )
+        if extremes.sum(0).any():
+            return self._exchange(partial(torch.distributed.broadcast, src=0), tensors)
+        return tensors
+
+    def _exchange(self, collective: Callable[[Tensor], object], tensors: list[Tensor]) -> list[Tensor]:
+        flat = flatten(tensors).to(self._device)
+        collective(flat)
+        return [new.to(old.device) for new, old in zip(unflatten(flat, tensors), tensors, strict=True)]
 
 
-def team_of(trainer: Trainer) -> Team:
+def process_group(trainer: Trainer) -> ProcessGroup:
     """Return the processes of a running trainer."""
-    return ALONE if trainer.world_size == 1 else DistributedTeam(trainer)
+    return SINGLE_PROCESS if trainer.world_size == 1 else DistributedGroup(trainer)
+
+
+def check_trainer(trainer: Trainer) -> None:
+    """Raise if the trainer's device, strategy or precision cannot serve."""
+    if trainer.strategy.root_device.type == "mps":
+        raise InputError("Apple's MPS device has no float64, which the ELBO's sums need. Pass accelerator='cpu'.")
+    if not isinstance(trainer.strategy, SingleDeviceStrategy) and type(trainer.strategy) is not DDPStrategy:
+        raise InputError("fmvi shares out subjects, not parameters. Use strategy='ddp', 'ddp_spawn' or 'ddp_fork'.")
+    if trainer.precision not in PRECISIONS:
+        raise InputError(f"precision={trainer.precision!r} is too coarse for the ELBO. Use one of {PRECISIONS}.")

@@ -1,45 +1,92 @@
-"""What the two ways of training share."""
+"""What all our Lightning modules share: batches, a history, logs, and a clean stop."""
 
-from typing import Any
+import os
+import time
+from typing import Any, ClassVar
 
 import pandas as pd
+from fmvi.trainers.batches import Batches, Loader
+from fmvi.trainers.distributed import check_trainer
+from fmvi.trainers.signals import StopSignals
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from fmvi.model.rows import Rows
-from fmvi.trainers.batches import Batches
+from fmvi.design.rows import Rows
 
 
 class ElboModule(LightningModule):
     """Raises an ELBO over batches, and keeps a record of each step.
 
     Attributes:
-        history: for each step, the estimate of the whole sample's bound before it, and how it was taken.
+        history: for each step, the estimate of the whole sample's ELBO before it, and how it was taken.
+        logs_metrics: whether to log. That makes the host wait for the device, so it is off if nothing would read it.
         limits: Lightning's options that end a run which does not converge.
-        steps_a_report: the fewest steps between two logs, or two checks on held-out data.
-        shares_work: whether it can train in several processes.
+        steps_a_report: the fewest steps between two full logs, or two checks on held-out data.
     """
 
-    limits: dict[str, int]
-    steps_a_report: int
-    shares_work = False
+    limits: ClassVar[dict[str, int]]
+    steps_a_report: ClassVar[int]
     batches: Batches
+    signals: StopSignals
 
     def __init__(self) -> None:
         super().__init__()
         self.history: list[dict[str, Any]] = []
+        self.logs_metrics, self._maker = True, os.getpid()
 
-    def train_dataloader(self) -> Batches:
-        return self.batches
+    @property
+    def is_spawned(self) -> bool:
+        """Whether this is a copy, in a process that Lightning has spawned or forked."""
+        return os.getpid() != self._maker
+
+    def setup(self, stage: str) -> None:
+        check_trainer(self.trainer)
+        self.signals = StopSignals()
+        self.logs_metrics &= not self.trainer.barebones
+
+    def train_dataloader(self) -> Loader:
+        return Loader(self.batches, lambda: len(self.history))
+
+    def on_train_start(self) -> None:
+        self.signals.listen()
+
+    def on_train_batch_start(self, batch: Rows, batch_idx: int) -> None:
+        self._began = time.perf_counter()
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self._stop_if_asked()
+
+    def on_train_end(self) -> None:
+        self._stop_if_asked()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["fmvi"] = {"history": self.history_table().to_dict("list")}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = pd.DataFrame(checkpoint.get("fmvi", {}).get("history")).to_dict("records")
 
     def record(self, batch: Rows, elbo: float | Tensor, step_size: float) -> None:
-        """Add a step to the history. The bound may stay on its device until it is read."""
+        """Add a step to the history and the logs. The ELBO may stay on its device until it is read."""
         batches, step = self.batches, len(self.history)
-        size = len(batch) if batch._team.size == 1 else round(batches.share_of(batch) * batches.n_rows)
+        share = 1 if len(batch) == len(batches.rows) else 1 / batches.per_epoch
+        size = len(batch) if batch.group.size == 1 else round(share * batches.n_rows)
         self.history.append(
             {"step": step, "epoch": batches.epoch_of(step), "batch_size": size, "step_size": step_size, "elbo": elbo}
         )
+        if self.logs_metrics:
+            self.log("elbo", float(elbo), prog_bar=True, batch_size=size)
+            speed = size / (time.perf_counter() - self._began)
+            self.log_dict({"step_size": step_size, "subjects_per_second": speed}, batch_size=size)
 
     def history_table(self) -> pd.DataFrame:
         """Return a row for each step."""
         return pd.DataFrame([step | {"elbo": float(step["elbo"])} for step in self.history])
+
+    def _stop_if_asked(self) -> None:
+        try:
+            self.signals.stop_if_asked(self.batches.rows.group)
+        except (KeyboardInterrupt, SystemExit) as stop:
+            # In a spawned process Lightning does not call this hook, which is where callbacks save.
+            for callback in self.trainer.callbacks if self.is_spawned else ():  # type: ignore[attr-defined]
+                callback.on_exception(self.trainer, self, stop)
+            raise

@@ -1,108 +1,134 @@
 """Natural gradients as a torch optimiser."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeGuard
 
-import numpy as np
 import torch
+from fmvi.guides.factors import Factors
+from fmvi.guides.mean_field import MeanFieldGuide
 
-from fmvi.guides import MeanFieldGuide
-from fmvi.model.factors import Factors, moved_to
-from fmvi.trainers.ascent import Ascent
-from fmvi.trainers.batches import Batches
-from fmvi.trainers.bound import Evaluation
+from fmvi._utils.errors import InputError, positive_number, whole_number
+from fmvi.inference.elbo import Elbo
+from fmvi.inference.lbfgs import LBFGS
 
-# A step is this many times the batch's share of the rows seen. More forgets the start sooner, and adds noise, which
-# a larger sample can afford. So the gain grows with log n, between these sizes.
-STEP_GAINS = {250_000: 2.5, 1_000_000: 5.0}
-ROWS_A_SWEEP = 8192  # the dearer a pass, the more it pays to settle the prior's scales between passes
-MAX_SWEEPS = 12
+
+class _NotExact(Exception):
+    """The closure gave a minibatch's ELBO, which cannot judge a proposal. The step must then be a plain one."""
+
+
+def _is_exact(result: object) -> TypeGuard[Elbo]:
+    return isinstance(result, Elbo) and result.is_exact
 
 
 class NaturalGradient(torch.optim.Optimizer):
-    """Moves a guide's factors by natural gradients of the ELBO, which it computes in closed form.
+    """Moves the natural parameters of a guide's factors a share `lr` of the way to their best values.
 
-    A minibatch gives a stochastic step, whose size falls as rows are seen, and which reads nothing back from the
-    device. The whole sample gives a step of `Ascent`, which can tell when it has converged.
+    There are two ways to step. `step(lambda: elbo.evaluate(model, guide, rows))`, with a `ClosedFormELBO`, needs no
+    backward pass and is the faster. `loss.backward()` and then `step()` works with any Pyro ELBO, since the natural
+    gradient follows from the plain one. A `BlockGuide` on correlated curves needs the first way, or a small `lr`.
 
     Args:
-        tolerance: nats of the bound that may be left to gain.
-        rows_seen: how many rows the guide's present value has learned from.
-        dtype: of all matrix products. The default is the rows' own, unless the columns are too collinear for it.
+        lr: from 0 to 1. With 1, a step on the whole sample is like one of EM. Minibatches need it to fall.
+        tolerance: if given, steps of the first way on the whole sample are accelerated by L-BFGS, and never lower the
+            ELBO. `lr` then multiplies their length. They end when this many nats are left to gain.
+        sweeps: how often such a step lets the coefficients and their prior's scales adjust to each other.
 
     Attributes:
-        q: the present factors. `guide.set_factors` writes them to the guide.
-        last: the evaluation that the last step set out from.
+        lbfgs: the accelerated optimisation, once it has begun.
     """
 
     def __init__(
-        self,
-        guide: MeanFieldGuide,
-        batches: Batches,
-        tolerance: float,
-        rows_seen: int = 0,
-        dtype: torch.dtype | None = None,
+        self, guide: MeanFieldGuide, lr: float = 1.0, *, tolerance: float | None = None, sweeps: int = 1
     ) -> None:
-        super().__init__(guide.parameters(), {"lr": 1.0})
-        self.batches, self.dtype = batches, dtype
-        self.specification = guide.specification.to(next(guide.parameters()).device)
-        self.rows_seen: float = rows_seen
-        self.ascent = Ascent(tolerance, min(1 + batches.n_rows // ROWS_A_SWEEP, MAX_SWEEPS))
-        self.last: Evaluation | None = None
-        with torch.no_grad():
-            self.q: Factors = guide.factors()
-        self._minibatch_dtype = dtype or self.q["beta"].product_dtype(batches.rows.x)
-        self._start: Factors | None = self.q
-        self._start_saw = rows_seen
-        self._gain = float(np.interp(np.log(batches.n_rows), np.log([*STEP_GAINS]), [*STEP_GAINS.values()]))
+        if not isinstance(guide, MeanFieldGuide):
+            raise InputError(
+                "NaturalGradient needs the guide itself, a MeanFieldGuide or BlockGuide, not its parameters."
+            )
+        if positive_number(lr, "lr") > 1:
+            raise InputError(f"lr must be at most 1, not {lr!r}: it is a share of the way to each factor's best value.")
+        super().__init__(guide.parameters(), {"lr": lr})
+        self.guide, self.sweeps = guide, whole_number(sweeps, "sweeps", least=1)
+        self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
+        self.lbfgs: LBFGS | None = None
 
     @property
-    def best(self) -> Factors:
-        """The best factors known. `q` may be a proposal that is yet to be checked."""
-        return self.q if self.ascent.best is None else self.ascent.best.q
+    def finished(self) -> bool:
+        """Whether accelerated steps have ended, and will change nothing more."""
+        return self._saved.get("finished", False)
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None, *, rows: Any) -> None:  # type: ignore[override]
-        """Take one step on a minibatch, or on the whole sample."""
-        if closure is not None:
-            closure()
-        if (share := self.batches.share_of(rows)) < 1:
-            self.last = Evaluation.at(
-                self.specification, self.q, rows, self._minibatch_dtype, self.specification.coarse
-            )
-            self.rows_seen += share * self.batches.n_rows
-            size = min(1.0, self._gain * share * self.batches.n_rows / self.rows_seen)
-            self.q = self.last.natural_step(size)
-        else:
-            # Half precision would drown the small gains that the line search compares.
-            with torch.autocast(self.specification.device.type, enabled=False):
-                self.last = self._better_than_start(self._on_all(self.q))
-                self.q = self.ascent.advance(self.last)
-            size = self.ascent.step_size
-        self.param_groups[0]["lr"] = size
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, and return what the closure last returned."""
+        if self.lbfgs is not None and closure is not None:
+            with suppress(_NotExact):
+                return self._accelerated_step(self.lbfgs, closure)
+        result = None if closure is None else torch.enable_grad()(closure)()
+        if self.tolerance is None or not _is_exact(result):
+            self._plain_step(result)
+            return result
+        is_resumed, self.lbfgs = bool(self._saved), self.begin_lbfgs(result)
+        if is_resumed and closure is not None:
+            return self._accelerated_step(self.lbfgs, closure)
+        self._saved.update(self.lbfgs.state(), finished=self.lbfgs.finished)
+        return result
 
-    def progress(self) -> dict[str, Any]:
-        """Return all that `resume` needs. Later steps do not change it."""
-        own = {"q": self.q, "start": self._start, "start_saw": self._start_saw, "rows_seen": self.rows_seen}
-        return own | {"ascent": self.ascent.progress()}
+    def begin_lbfgs(self, elbo: Elbo) -> LBFGS:
+        """Return the accelerated optimisation at the guide's present ELBO, with all that earlier steps have learned."""
+        assert self.tolerance is not None
+        lbfgs = LBFGS(elbo, partial(Elbo.at, elbo.specification, rows=elbo.rows), self.tolerance, self.sweeps)
+        if self._saved:
+            lbfgs.load_state(self._saved)
+        return lbfgs
 
-    @torch.no_grad()
-    def resume(self, progress: dict[str, Any]) -> None:
-        """Go on from where `progress` was called."""
-        device = self.specification.device
-        self.q, self.rows_seen = moved_to(progress["q"], device), progress["rows_seen"]
-        self._start, self._start_saw = progress["start"] and moved_to(progress["start"], device), progress["start_saw"]
-        self.ascent.resume(progress["ascent"], lambda q: self._on_all(moved_to(q, device)), device)
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self.lbfgs = None
 
-    def _on_all(self, q: Factors) -> Evaluation:
-        return Evaluation.at(self.specification, q, self.batches.rows, self.dtype)
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {
+            "guide": self.guide,
+            "sweeps": self.sweeps,
+            "tolerance": self.tolerance,
+            "lbfgs": None,
+        }
 
-    def _better_than_start(self, latest: Evaluation) -> Evaluation:
-        """Small minibatches can diverge, or wander off from a start that had already seen every row."""
-        start, self._start = self._start, None
-        has_moved = start is not None and self.rows_seen > self._start_saw
-        if start is not None and has_moved and (self._start_saw >= self.batches.n_rows or not latest.is_finite):
-            at_start = self._on_all(start)
-            if not (latest.is_finite and latest.elbo >= at_start.elbo):
-                return at_start
-        return latest
+    @property
+    def _saved(self) -> dict[str, Any]:
+        """What `state_dict` keeps. It concerns all parameters, and is filed under the first, as torch's LBFGS does."""
+        return self.state[self.param_groups[0]["params"][0]]
+
+    def _plain_step(self, result: Any) -> None:
+        lr, guide, self.lbfgs = self.param_groups[0]["lr"], self.guide, None
+        self._saved.clear()
+        if isinstance(result, Elbo):
+            guide.set_factors(result.natural_step(lr))
+            return
+        q = guide.factors()
+        # The parameters hold the gradient of a loss, which is minus the ELBO.
+        targets = {site: q[site].target(-location, -spread) for site, (location, spread) in guide.gradients().items()}
+        guide.set_factors({site: q[site].toward(target, lr) for site, target in targets.items()})
+
+    def _accelerated_step(self, lbfgs: LBFGS, closure: Callable[[], Any]) -> Any:
+        parameters, before = self.param_groups[0]["params"], lbfgs.best
+        kept, result = [parameter.clone() for parameter in parameters], before
+
+        def evaluate(q: Factors) -> Elbo:
+            nonlocal result
+            self.guide.set_factors(q)
+            result = torch.enable_grad()(closure)()
+            if not _is_exact(result):
+                raise _NotExact
+            return result
+
+        try:
+            lbfgs.evaluate, lbfgs.scale = evaluate, self.param_groups[0]["lr"]
+            lbfgs.step()
+        finally:
+            lbfgs.evaluate = partial(Elbo.at, before.specification, rows=before.rows)
+            if lbfgs.best is before:
+                for parameter, value in zip(parameters, kept, strict=True):
+                    parameter.copy_(value)
+        self._saved.update(lbfgs.state(), finished=lbfgs.finished)
+        return result

@@ -1,58 +1,35 @@
 """The SVI engine: train a mixture under Lightning, in one process or in several."""
 
-import tempfile
-from collections.abc import Callable
-from contextlib import ExitStack
-from pathlib import Path
+from contextlib import nullcontext
 
-from lightning.pytorch import Callback
-from torch.multiprocessing.spawn import ProcessException
-
-from fmvi.engines import Run
-from fmvi.errors import InputError
-from fmvi.options import Options
-from fmvi.results.fit import Fit, load
-from fmvi.team import Team
 from fmvi.trainers.autograd import isolated_pyro
-from fmvi.trainers.mixture_autograd import MixtureAutogradModule
-from fmvi.trainers.mixture_module import FAULT_FILE, FIT_FILE, MixtureModule
-from fmvi.trainers.monitors import HeldOut, MixtureLog, WeightPictures
-from fmvi.trainers.natural import NaturalModule
-from fmvi.trainers.run import is_watched, run
+from fmvi.trainers.autograd_module import AutogradMixtureModule
+from fmvi.trainers.checkpoints import FitCheckpoint
+from fmvi.trainers.mixture_module import MixtureModule
+from fmvi.trainers.natural_module import NaturalGradientModule
+from fmvi.trainers.trainer import fit_quietly, make_trainer
+
+from fmvi.inference.estimate import Estimate
+from fmvi.inference.options import Options
+from fmvi.model.assembly import Source
 
 
-def fit_svi(build: Callable[[Team], Run], options: Options) -> Fit:
-    """Train from a start that each team finds, and check the result on the whole sample."""
-    module = (MixtureAutogradModule if options.by_autograd else NaturalModule)(build, options)
-    with ExitStack() as stack:
-        if options.by_autograd:
-            stack.enter_context(isolated_pyro(options.seed))
-        if options.trainer.keys() & {"strategy", "devices", "num_nodes"}:
-            module.outbox = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+def make_module(source: Source, options: Options) -> MixtureModule:
+    """Return the Lightning module that the options ask for."""
+    return (AutogradMixtureModule if options.by_autograd else NaturalGradientModule)(source, options)
+
+
+def train_mixture(source: Source, options: Options) -> Estimate:
+    """Train from the best restart, or from a checkpoint, and check the result on the whole sample."""
+    with isolated_pyro(options.seed) if options.by_autograd else nullcontext():
+        module = make_module(source, options)
+        saver = None if options.checkpoint is None else FitCheckpoint(options.checkpoint, options.checkpoint_every)
+        trainer = make_trainer(module, options.log_dir, options.trainer, [saver] if saver else [])
         try:
-            run(module, options.log_dir, options.trainer, _monitors(options))
+            fit_quietly(trainer, module, saver.attach(trainer) if saver else None)
         except KeyboardInterrupt:
-            if (fit := _after_interrupt(module)) is None:
+            # With a checkpoint nothing is lost. Otherwise the fit so far is returned, if one process can conclude it.
+            if saver or not (options.returns_on_interrupt and module.history and trainer.world_size == 1):
                 raise
-            return fit
-        except ProcessException as error:
-            if module.outbox is None or not (module.outbox / FAULT_FILE).exists():
-                raise
-            raise InputError((module.outbox / FAULT_FILE).read_text(encoding="utf-8")) from error
-        if module.outbox is not None and (module.outbox / FIT_FILE).exists():
-            return load(module.outbox / FIT_FILE)
-        return module.result or module.run.conclude(module.outcome())
-
-
-def _after_interrupt(module: MixtureModule) -> Fit | None:
-    """Save the fit so far if there is a checkpoint, and otherwise return it if one process can."""
-    if checkpoints := getattr(module, "checkpoints", None):
-        checkpoints.write()
-    elif module.options.returns_on_interrupt and hasattr(module, "optimizer") and module.run.rows._team.size == 1:
-        return module.run.conclude(module.outcome(interrupted=True), interrupted=True)
-    return None
-
-
-def _monitors(options: Options) -> list[Callback]:
-    monitors: list[Callback] = [MixtureLog(), WeightPictures()] if is_watched(options.log_dir, options.trainer) else []
-    return monitors if options.validation is None else [*monitors, HeldOut(options.validation)]
+            return module.estimate(interrupted=True)
+        return module.estimate()

@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
-from fmvi import __version__
+from fmvi._utils.errors import InputError
+from fmvi._utils.version import __version__
+from fmvi._utils.writing import atomically, require_writable
 from fmvi.cli import flags
 from fmvi.cli.messages import give_up_output, in_flags, print_table, say
-from fmvi.errors import InputError
-from fmvi.writing import atomically, require_writable
 
 PATH = click.Path(path_type=Path)
 form_flag = click.option(
@@ -57,7 +57,7 @@ def main() -> None:
 @flags.report_flags
 @flags.format_flags
 @flags.engine_flags
-def fit(config: Path | None, overwrite: bool, **stated: Any) -> None:
+def fit(config: Path | None, overwrite: bool, **values: Any) -> None:
     """Fit a table, and write a report.
 
     DATA is CSV, TSV, Excel or Parquet.
@@ -69,7 +69,7 @@ def fit(config: Path | None, overwrite: bool, **stated: Any) -> None:
     from fmvi.cli.fitting import run_fit
     from fmvi.cli.settings import given, read_settings
 
-    run_fit(({} if config is None else read_settings(config, fit)) | given(stated), overwrite)
+    run_fit(({} if config is None else read_settings(config, fit)) | given(values), overwrite)
 
 
 @main.command(cls=flags.Headed)
@@ -81,19 +81,19 @@ def fit(config: Path | None, overwrite: bool, **stated: Any) -> None:
 @flags.verbatim_flag
 @flags.column_flags
 @flags.format_flags
-def predict(saved: Path, out: Path | None, intervals: bool, overwrite: bool, verbatim: bool, **stated: Any) -> None:
+def predict(saved: Path, out: Path | None, intervals: bool, overwrite: bool, verbatim: bool, **values: Any) -> None:
     """Classify the subjects of a table, as CSV.
 
     FIT is a run's folder or a .fmvi file. Columns are found by the names that they had in training, unless flags say
     otherwise. p_0, … and class come from the covariates alone. Where the response is given, r_0, … and class_given_y
     use it too.
     """
-    _check_target(out, overwrite, [saved, Path(stated["data"])])
+    _check_target(out, overwrite, [saved, Path(values["data"])])
     from fmvi.cli.predicting import load_fit, predictions
     from fmvi.cli.settings import given
     from fmvi.tables.export import write_csv
 
-    table = predictions(load_fit(saved), given(stated), intervals)
+    table = predictions(load_fit(saved), given(values), intervals)
     if out is None:
         print_table(table, "csv", verbatim)
     else:
@@ -126,7 +126,9 @@ def summary(saved: Path, table: str, level: float, hpd: bool, reference: int, fo
     elif table == "importance":
         frame = fitted.importance(level=level).rename_axis("covariate")
     else:
-        names = [name for name, term in fitted._design.functions.items() if table == "regions" or term.symbol == "w"]
+        names = [
+            name for name, term in fitted.estimate.design.functions.items() if table == "regions" or term.symbol == "w"
+        ]
         if not names:
             raise InputError(f"The fit has no curve with {table}.")
         frame = stacked(
@@ -144,18 +146,18 @@ def summary(saved: Path, table: str, level: float, hpd: bool, reference: int, fo
 @flags.column_flags
 @click.option("--skip-missing-y", is_flag=True, help="Leave out the subjects that have no response.")
 @flags.format_flags
-def report(saved: Path, out: Path, overwrite: bool, **stated: Any) -> None:
+def report(saved: Path, out: Path, overwrite: bool, **values: Any) -> None:
     """Write the report of a saved fit.
 
     DATA is the table that it was fitted to. A run's folder knows that already.
     """
-    _check_target(out, overwrite, [saved, Path(stated["data"] or saved)])
+    _check_target(out, overwrite, [saved, Path(values["data"] or saved)])
     from fmvi.cli.inputs import read_test_set
     from fmvi.cli.reporting import report_of
     from fmvi.cli.runs import SavedRun
     from fmvi.cli.settings import given
 
-    run = SavedRun.open(saved, given(stated), fit)
+    run = SavedRun.open(saved, given(values), fit)
     html = report_of(*run, read_test_set(run.reading, run.settings)).html()
     with atomically(out, "the report") as file:
         file.write(html.encode())
@@ -186,7 +188,7 @@ def compare(
     seed: int,
     form: str | None,
     verbatim: bool,
-    **stated: Any,
+    **values: Any,
 ) -> None:
     """Rank runs by how well they predict responses that they have not seen.
 
@@ -196,7 +198,7 @@ def compare(
     from fmvi.cli.runs import SavedRun, compare_runs
     from fmvi.cli.settings import given
 
-    opened = {str(run): SavedRun.open(run, given(stated | {"data": test}), fit) for run in runs}
+    opened = {str(run): SavedRun.open(run, given(values | {"data": test}), fit) for run in runs}
     print_table(compare_runs(opened, method if test is None else "test", folds, seed), form, verbatim)
 
 

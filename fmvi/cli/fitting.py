@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from fmvi._utils.errors import FitWarning, InputError
+from fmvi._utils.writing import require_writable
 from fmvi.cli import folder
 from fmvi.cli.inputs import columns_state, format_of, layout_of, read_test_set, tell_of
 from fmvi.cli.messages import say
 from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
 from fmvi.data.data import Data
-from fmvi.errors import FitWarning, InputError
 from fmvi.tables.export import write_csv
 from fmvi.tables.files import split_sheet
 from fmvi.tables.layout import LongCurve
 from fmvi.tables.reading import Reading, read_subjects
-from fmvi.writing import require_writable
 
 if TYPE_CHECKING:
     from fmvi.report.page import Report
@@ -62,14 +62,14 @@ def _fit_and_write(
     from fmvi.cli.modelling import refit_of
     from fmvi.cli.predicting import class_table
     from fmvi.cli.reporting import report_of
-    from fmvi.engines import INTERRUPTED
+    from fmvi.inference.conclusion import INTERRUPTED
     from fmvi.report.parts import Listing, Section
 
     with reading.located(reading.has_y):
         fit, choice, has_logs = _fit(settings, data, out / folder.LOGS)
     columns = columns_state(reading.layout, format_of(settings))
-    fit._record = replace(fit._record, settings=fit.settings | {"columns": columns})
-    fit._refit = refit_of(settings, data, fit)
+    fit.estimate.record = replace(fit.estimate.record, settings=fit.settings | {"columns": columns})
+    fit.refit = refit_of(settings, data, fit)
     say("Checking the fit, and drawing ...")
     report = report_of(fit, reading, data, settings | ({"folds": 0} if INTERRUPTED in fit.warnings else {}), test)
     if choice is not None:
@@ -98,8 +98,8 @@ def _fit_and_write(
 def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", pd.DataFrame | None, bool]:
     """Return the fit, the table that chose its number of classes if one did, and whether it logged its training."""
     from fmvi.cli.modelling import fit_options, model_of
-    from fmvi.engines import INTERRUPTED
-    from fmvi.selection import choose_classes
+    from fmvi.inference.conclusion import INTERRUPTED
+    from fmvi.selection.n_classes import choose_classes
 
     model, options = model_of(settings, data), fit_options(settings)
     if "max_classes" in settings and settings.get("classes") != "auto":
@@ -116,8 +116,8 @@ def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", pd.DataFram
             fit = model.fit(data, log_dir=logs if has_logs else None, **options)
     if INTERRUPTED in fit.warnings:
         say("Interrupted. The fit so far will be saved. Press Ctrl-C again to leave with nothing.")
-    doubts = [str(warning.message) for warning in caught if warning.category is FitWarning]
-    fit._record = replace(fit._record, warnings=doubts)
+    notes = [str(warning.message) for warning in caught if warning.category is FitWarning]
+    fit.estimate.record = replace(fit.estimate.record, warnings=notes)
     return fit, table, has_logs
 
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from fmvi._utils.errors import InputError
+from fmvi._utils.writing import require_writable
 from fmvi.cli.settings import SETTINGS_FILE
-from fmvi.errors import InputError
-from fmvi.writing import require_writable
 
 FIT_FILE, REPORT_FILE, CLASSES_FILE = "fit.fmvi", "report.html", "classes.csv"
 TABLES, FIGURES, LOGS = "tables", "figures", "logs"

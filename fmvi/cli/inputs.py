@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import split_curve, split_long_curve
-from fmvi.data.curves import Curves
+from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data
-from fmvi.data.ragged import RaggedCurves
 from fmvi.data.scalars import Column, is_missing
 from fmvi.data.wide import listed
-from fmvi.errors import InputError
 from fmvi.tables.format import Format
 from fmvi.tables.layout import VECTORS, Layout, LongCurve
 from fmvi.tables.reading import Reading, read_subjects
@@ -55,12 +54,12 @@ def columns_state(layout: Layout, form: Format) -> dict[str, object]:
 
 def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     """Return how to read a fit's subjects: as it was trained, or by its covariates' names, unless flags differ."""
-    designs = [design for design in (fit._design, fit._encoder.regression) if design is not None]
+    designs = [design for design in (fit.estimate.design, fit.estimate.encoder.regression) if design is not None]
     terms = [term for design in designs for term in design.terms if term.name not in fit.curve_names]
     levels = {term.name: getattr(term, "levels", None) for term in terms if term.kind != "missing"}
     saved, stated = fit.settings.get("columns"), _curves_of(settings)
     layout = (
-        Layout(y="y", id="id", exposure="exposure" if fit._encoder.needs_exposure else None)
+        Layout(y="y", id="id", exposure="exposure" if fit.estimate.encoder.needs_exposure else None)
         if saved is None
         else Layout.from_state(saved["layout"])
     )
@@ -96,7 +95,7 @@ def read_test_set(reading: Reading, settings: Settings) -> Data | None:
 
 def tell_of(reading: Reading) -> None:
     """Say what was read, and what was assumed."""
-    say(*account(reading), *(f"Note: {in_flags(doubt)}" for doubt in reading.doubts))
+    say(*account(reading), *(f"Note: {in_flags(note)}" for note in reading.notes))
 
 
 def account(reading: Reading) -> list[str]:
@@ -149,12 +148,12 @@ def _scalar(column: Column) -> str:
 
 
 def _curve(curves: Curves, origin: str | None) -> str:
-    empty, grid = int((~curves._observed()).sum()), curves.grid
+    empty, grid = int((~curves.is_observed()).sum()), curves.grid
     if empty == len(curves):
         return "all missing"
     span = f"t from {grid[0]:g} to {grid[-1]:g}" + f" (since {origin})" * (origin is not None)
     if isinstance(curves, RaggedCurves):
-        counts, values = curves._points().counts, curves._points().values
+        counts, values = curves.points().counts, curves.points().values
         text = f"{counts.min():,} to {counts.max():,} points a subject, {span}"
     else:
         values = curves.values

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import literal, numbers, split_options, split_pair
 from fmvi.data.data import Data
@@ -15,11 +16,10 @@ from fmvi.design.linear import Linear
 from fmvi.design.smooth import Smooth
 from fmvi.design.surface import Surface
 from fmvi.design.term import Recipe
-from fmvi.errors import InputError
-from fmvi.mixture import Mixture
-from fmvi.model.beliefs import ProbabilityPrior
+from fmvi.inference.options import Options
+from fmvi.mixture import Mixture, fit_mixture
+from fmvi.model.elicitation import ProbabilityPrior
 from fmvi.model.priors import PRIORS
-from fmvi.options import Options
 from fmvi.results.fit import Fit
 
 RECIPES: dict[str, Any] = {"linear": Linear, "surface": Surface, "smooth": Smooth}
@@ -60,13 +60,13 @@ def fit_options(settings: Settings) -> dict[str, Any]:
 
 
 def refit_of(settings: Settings, data: Data, fit: Fit) -> Callable[[Data], Fit]:
-    """Return what fits a run's model to other subjects. A sampler's is variational, since that is far quicker."""
+    """Return what fits a run's model to other subjects. A sampler's is variational, since that is far faster."""
     model = model_of(settings | {"family": fit.settings["family"], "classes": str(fit.n_classes)}, data)
     options = Options(
         **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
         trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},
     )
-    return partial(model._run, "svi" if fit.settings["method"] == "svi" else "auto", options)
+    return partial(fit_mixture, model, "svi" if fit.settings["method"] == "svi" else "auto", options)
 
 
 def _keys(kind: Any) -> list[str]:
@@ -85,10 +85,10 @@ def _terms(specs: list[str], data: Data, gate: list[str] | None) -> dict[str, Re
 
 
 def _parameter_prior(spec: str) -> tuple[str, Any]:
-    name, _, belief = spec.rpartition("=")
+    name, _, moments = spec.rpartition("=")
     if not name:
         raise InputError(f"--parameter-prior {spec!r} should look like 'mu[0]=0,2'.")
-    return name.strip(), tuple(numbers(belief, "--parameter-prior"))
+    return name.strip(), tuple(numbers(moments, "--parameter-prior"))
 
 
 def _probability_prior(spec: str, data: Data) -> ProbabilityPrior:

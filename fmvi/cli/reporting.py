@@ -14,7 +14,7 @@ from fmvi.tables.reading import Reading
 
 
 def report_of(fit: Fit, reading: Reading, data: Data, settings: Settings, test: Data | None) -> Report:
-    """Return the report, with the reading's doubts among its warnings."""
+    """Return the report, with the reading's notes among its warnings."""
     options = {name: settings[name] for name in ("folds", "seed") if name in settings}
     analysis = Analysis(fit, data, test, y_name=reading.layout.y or "y", **options)
     # A report may be published, so it names files without their folders.
@@ -24,4 +24,4 @@ def report_of(fit: Fit, reading: Reading, data: Data, settings: Settings, test: 
         report = Report.of(analysis, settings.get("title"), settings.get("threshold"), shown)
     left_out = len(reading.y) - len(data)
     notes = [f"{left_out:,} subjects have no response, and were left out of the fit."] * bool(left_out)
-    return replace(report, warnings=[*map(in_flags, report.warnings + notes + reading.doubts)], read=account(reading))
+    return replace(report, warnings=[*map(in_flags, report.warnings + notes + reading.notes)], read=account(reading))

@@ -7,16 +7,16 @@ import click
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.cli.inputs import reading_for, tell_of
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.modelling import refit_of
 from fmvi.cli.predicting import load_fit
 from fmvi.cli.settings import SETTINGS_FILE, Settings, read_settings
 from fmvi.cli.specs import split_curve
-from fmvi.comparison import rank
 from fmvi.data.data import Data, response_of, weights_of
-from fmvi.errors import InputError
 from fmvi.results.fit import Fit
+from fmvi.selection.comparison import rank
 from fmvi.tables.reading import Reading, read_subjects
 
 
@@ -42,11 +42,11 @@ class SavedRun(NamedTuple):
         tell_of(reading)
         data = reading.with_y(settings.get("skip_missing_y", False))
         if is_own:
-            if not np.isclose(weights_of(data).sum(), fit._record.class_sizes.sum(), rtol=1e-5):
+            if not np.isclose(weights_of(data).sum(), fit.estimate.record.class_sizes.sum(), rtol=1e-5):
                 raise InputError(
                     f"{settings['data']} no longer holds the subjects that {path} was fitted to. Fit again."
                 )
-            fit._refit = refit_of(settings, data, fit)
+            fit.refit = refit_of(settings, data, fit)
         return cls(fit, reading, data, settings)
 
 
@@ -58,8 +58,8 @@ def compare_runs(runs: dict[str, SavedRun], method: str, folds: int, seed: int) 
         if not all(map(np.array_equal, *parts)):
             raise InputError(f"{first} and {name} have different responses, so they do not compare.")
     fits, samples = ({name: getattr(run, part) for name, run in runs.items()} for part in ("fit", "data"))
-    table, doubts = rank(fits, run.data, method, folds, seed, samples)
-    say(*(f"Warning: {in_flags(doubt)}" for doubt in doubts))
+    table, notes = rank(fits, run.data, method, folds, seed, samples)
+    say(*(f"Warning: {in_flags(note)}" for note in notes))
     return table.rename_axis("run")
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import click
 import tomli_w
 
+from fmvi._utils.errors import InputError
 from fmvi.cli.specs import split_long_curve
-from fmvi.errors import InputError
 from fmvi.tables.decoding import decode
 
 Settings = dict[str, Any]  # the flags that were given, by their names in Python

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 
 
 def split_pair(spec: str, flag: str, example: str) -> tuple[str, str]:

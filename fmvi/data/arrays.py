@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.data.foreign import as_pandas
-from fmvi.errors import InputError
 
 # Sums of squares of larger values overflow float64.
 LARGEST_VALUE = 1e150
@@ -72,7 +72,7 @@ def refuse_infinite(array: np.ndarray, what: str) -> None:
     if array.flags.forc:
         with np.errstate(over="ignore", invalid="ignore"):
             flat = array.ravel(order="K")
-            if float(flat @ flat) < LARGEST_VALUE:  # one quick pass settles the usual case
+            if float(flat @ flat) < LARGEST_VALUE:  # one fast pass settles the usual case
                 return
     largest = max(-float(np.fmin.reduce(array, axis=None)), float(np.fmax.reduce(array, axis=None)))
     if largest > LARGEST_VALUE:

@@ -1,14 +1,16 @@
-"""One functional covariate."""
+"""One functional covariate: on a common grid, at times of each subject's own, or shared between subjects."""
 
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_array, as_numbers, as_vector, locate, positions, refuse_infinite
 from fmvi.data.foreign import functional_parts, is_functional, is_irregular
 from fmvi.data.points import Points
-from fmvi.errors import InputError
+from fmvi.data.ragged import read_lists, read_long
 
 MAX_DIMENSIONS = 3
 
@@ -60,9 +62,7 @@ class Curves:
             values, grids: for each subject, a list of values and a list of their times, in any order. Either may be
                 empty. NaN values are gaps, and the values at a repeated time are averaged.
         """
-        from fmvi.data.ragged import read_lists
-
-        return read_lists(values, grids)
+        return RaggedCurves(read_lists(values, grids))
 
     @staticmethod
     def from_long(table: Any, id: str = "id", t: str = "t", value: str = "value", ids: Any = None) -> "Curves":
@@ -73,9 +73,7 @@ class Curves:
             ids: the subjects, in the order of the other data's rows. One that the table lacks gets an empty curve.
                 The default is the order in which they first appear.
         """
-        from fmvi.data.ragged import read_table
-
-        return read_table(table, id, t, value, ids)
+        return RaggedCurves(read_long(table, id, t, value, ids))
 
     def shared_by(self, index: Any) -> "Curves":
         """Return curves for subjects that share these, as flights share the weather. Each is stored and projected once.
@@ -83,8 +81,6 @@ class Curves:
         Args:
             index: (n,) the position of each subject's curve among these.
         """
-        from fmvi.data.shared import SharedCurves
-
         index = as_array(index, "index")
         if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
             raise InputError("index must be a list of whole-number positions, one for each subject.")
@@ -112,18 +108,103 @@ class Curves:
         span = " × ".join(f"[{axis[0]:g}, {axis[-1]:g}]" for axis in self.axes)
         return f"Curves({len(self):,} subjects, {shape} points on {span})"
 
-    def _unshared(self) -> "Curves":
+    def unshared(self) -> "Curves":
         """Return the curves with a row for each subject."""
         return self
 
-    def _observed(self) -> np.ndarray:
+    def is_observed(self) -> np.ndarray:
         """Say which subjects have any point, (n,)."""
         return ~np.isnan(np.fmax.reduce(self.values, axis=tuple(range(1, self.values.ndim))))
 
-    def _points(self) -> Points:
+    def points(self) -> Points:
         """Return the observed points of plain curves."""
         seen = ~np.isnan(self.values)
         return Points(np.broadcast_to(self.grid, seen.shape)[seen], self.values[seen].astype(float), seen.sum(axis=1))
+
+
+class RaggedCurves(Curves):
+    """Keeps only the observed points. `grid` is every time that occurs, and `values` is built from it on demand."""
+
+    def __init__(self, points: Points) -> None:
+        self._kept = points
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        return np.unique(self._kept.times)
+
+    @cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        return self._kept.on_grid(np.searchsorted(self.grid, self._kept.times), len(self.grid))
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        return (self.grid,)
+
+    def __len__(self) -> int:
+        return len(self._kept.counts)
+
+    def __getitem__(self, rows: Any) -> Curves:
+        return RaggedCurves(self._kept.of(positions(rows, len(self))))
+
+    def __repr__(self) -> str:
+        times = self._kept.times
+        span = f" on [{times.min():g}, {times.max():g}]" if times.size else ""
+        return f"Curves({len(self):,} subjects, {len(times):,} points in all{span})"
+
+    def is_observed(self) -> np.ndarray:
+        return self._kept.counts > 0
+
+    def points(self) -> Points:
+        return self._kept
+
+
+class SharedCurves(Curves):
+    """Subject i has the curve `distinct[index[i]]`. `values` is built from those on demand, and is read-only."""
+
+    def __init__(self, distinct: Curves, index: np.ndarray) -> None:
+        self.distinct, self.index = distinct, index
+
+    @property
+    def grid(self) -> Any:  # type: ignore[override]
+        return self.distinct.grid
+
+    @cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        values = self.distinct.values[self.index]
+        values.flags.writeable = False
+        return values
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        return self.distinct.axes
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: Any) -> Curves:
+        return SharedCurves(self.distinct, self.index[positions(rows, len(self))])
+
+    def __repr__(self) -> str:
+        return f"{self.distinct!r}.shared_by({len(self):,} subjects)"
+
+    def shared_by(self, index: Any) -> Curves:
+        return self[index]
+
+    def in_use(self) -> tuple[Curves, np.ndarray]:
+        """Return the curves that some subject has, and each subject's position among them."""
+        is_used = np.bincount(self.index, minlength=len(self.distinct)) > 0
+        return (
+            (self.distinct, self.index) if is_used.all() else (self.distinct[is_used], is_used.cumsum()[self.index] - 1)
+        )
+
+    def unshared(self) -> Curves:
+        return self.distinct[self.index]
+
+    def is_observed(self) -> np.ndarray:
+        return self.distinct.is_observed()[self.index]
+
+    def points(self) -> Points:
+        return self.unshared().points()
 
 
 def _one_for_each_axis(grid: Any, shape: tuple[int, ...]) -> list[np.ndarray]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector, locate, positions
 from fmvi.data.curves import Curves
 from fmvi.data.foreign import as_pandas, functional_parts, is_functional, is_irregular
 from fmvi.data.scalars import Column, read_scalars
-from fmvi.errors import InputError
 
 UNKNOWN_LABEL = -1
 LARGEST_AMOUNT = 1e15

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 
 
 def as_pandas(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """Parquet files as a stream, in which each row group can be read alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -12,12 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_numbers
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
-from fmvi.data.stream import Stream
 from fmvi.data.wide import grid_of, listed, matching_columns
-from fmvi.errors import InputError, look_up
 
 BATCH_VALUES = 1 << 22
 BUFFER_BYTES = 1 << 16
@@ -58,15 +57,15 @@ def read_parquet(
     scalars: Sequence[str],
     curves: Mapping[str, str | Sequence[str]],
     grids: Mapping[str, Any],
-) -> Stream:
-    """Do the work of `Stream.from_parquet`."""
+) -> list[tuple[Callable[[], Iterator[Data]], int]]:
+    """Return each row group's reader and its number of rows. The arguments are those of `Stream.from_parquet`."""
     given = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
     files = [file for path in given for file in (sorted(path.rglob("*.parquet")) if path.is_dir() else [path])]
     if not files:
         raise InputError(f"There is no .parquet file in {listed([str(path) for path in given])}.")
     for name in grids:
         look_up(curves, name, "curve in grids:")
-    groups = []
+    groups: list[tuple[Callable[[], Iterator[Data]], int]] = []
     for path in files:
         with _opened(path) as file:
             names = file.schema_arrow.names
@@ -78,8 +77,8 @@ def read_parquet(
             if absent := [name for name in layout.columns if name not in names]:
                 raise InputError(f"{path} has no column {absent[0]!r}. Its columns are {listed(names)}.")
             for group in range(file.num_row_groups):
-                groups.append(Stream(partial(layout.read, path, group), file.metadata.row_group(group).num_rows))
-    return Stream.join(groups)
+                groups.append((partial(layout.read, path, group), file.metadata.row_group(group).num_rows))
+    return groups
 
 
 def _find(columns: str | Sequence[str], grid: Any, names: list[str]) -> tuple[list[str], Any]:

@@ -1,57 +1,19 @@
-"""Curves whose subjects have times of their own, and the two ways to read them."""
+"""Read curves whose subjects have times of their own, from lists or from a long table."""
 
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fmvi.data.arrays import as_array, as_numbers, locate, positions, refuse_infinite, refuse_missing
-from fmvi.data.curves import Curves
+from fmvi._utils.errors import FitWarning, InputError
+from fmvi.data.arrays import as_array, as_numbers, locate, refuse_infinite, refuse_missing
 from fmvi.data.foreign import as_pandas
 from fmvi.data.points import Points
-from fmvi.errors import FitWarning, InputError
 
 
-class RaggedCurves(Curves):
-    """Keeps only the observed points. `grid` is every time that occurs, and `values` is built from it on demand."""
-
-    def __init__(self, points: Points) -> None:
-        self._kept = points
-
-    @cached_property
-    def grid(self) -> np.ndarray:
-        return np.unique(self._kept.times)
-
-    @cached_property
-    def values(self) -> np.ndarray:  # type: ignore[override]
-        return self._kept.on_grid(np.searchsorted(self.grid, self._kept.times), len(self.grid))
-
-    @property
-    def axes(self) -> tuple[np.ndarray, ...]:
-        return (self.grid,)
-
-    def __len__(self) -> int:
-        return len(self._kept.counts)
-
-    def __getitem__(self, rows: Any) -> Curves:
-        return RaggedCurves(self._kept.of(positions(rows, len(self))))
-
-    def __repr__(self) -> str:
-        times = self._kept.times
-        span = f" on [{times.min():g}, {times.max():g}]" if times.size else ""
-        return f"Curves({len(self):,} subjects, {len(times):,} points in all{span})"
-
-    def _observed(self) -> np.ndarray:
-        return self._kept.counts > 0
-
-    def _points(self) -> Points:
-        return self._kept
-
-
-def read_lists(values: Any, grids: Any) -> Curves:
+def read_lists(values: Any, grids: Any) -> Points:
     """Do the work of `Curves.from_ragged`."""
     all_values, all_times = _lists(values, "values"), _lists(grids, "times")
     if len(all_values) != len(all_times):
@@ -64,10 +26,10 @@ def read_lists(values: Any, grids: Any) -> Curves:
     seen = ~np.isnan(readings)
     if (timeless := seen & np.isnan(times)).any():
         raise InputError(f"The subject at row {subjects[timeless][0]} has a value whose time is missing. Give it one.")
-    return RaggedCurves(Points.gather(subjects[seen], times[seen], readings[seen], len(all_values)))
+    return Points.gather(subjects[seen], times[seen], readings[seen], len(all_values))
 
 
-def read_table(table: Any, id_column: str, t: str, value: str, ids: Any) -> Curves:
+def read_long(table: Any, id_column: str, t: str, value: str, ids: Any) -> Points:
     """Do the work of `Curves.from_long`."""
     table = as_pandas(table)
     if not isinstance(table, pd.DataFrame | Mapping):
@@ -95,7 +57,7 @@ def read_table(table: Any, id_column: str, t: str, value: str, ids: Any) -> Curv
             raise InputError(f"{fault}, and nor is any other. Check that both are text, or both numbers.")
         warnings.warn(f"{fault}, so those rows are not used.", FitWarning, stacklevel=3)
     used = seen & ~strangers
-    return RaggedCurves(Points.gather(subjects[used], times[used], readings[used], len(distinct)).of(order))
+    return Points.gather(subjects[used], times[used], readings[used], len(distinct)).of(order)
 
 
 def _lists(lists: Any, what: str) -> list[np.ndarray]:

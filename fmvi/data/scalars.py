@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_array, as_vector, locate
 from fmvi.data.foreign import as_pandas
-from fmvi.errors import InputError
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 
@@ -66,7 +66,7 @@ def _read_column(values: Any, what: str) -> Column:
 
 
 def _categories(cells: np.ndarray) -> pd.Categorical | None:
-    """Return cells that are all text or missing. Looking only at the distinct ones is quicker."""
+    """Return cells that are all text or missing. Looking only at the distinct ones is faster."""
     try:
         codes, distinct = pd.factorize(cells, sort=True)
     except TypeError:

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fmvi.data.curves import Curves
+from fmvi._utils.errors import InputError
+from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data
 from fmvi.data.points import Points
-from fmvi.data.ragged import RaggedCurves
 from fmvi.data.scalars import Column, is_missing
-from fmvi.errors import InputError
 
 
 def stack(batches: Sequence[Data]) -> Data:
@@ -44,11 +43,11 @@ def _stack_column(name: str, columns: list[Column]) -> Column:
 
 
 def _stack_curves(name: str, parts: list[Curves]) -> Curves:
-    parts = [part._unshared() for part in parts]
+    parts = [part.unshared() for part in parts]
     grids = {tuple(axis.tobytes() for axis in part.axes) for part in parts}
     if len(grids) == 1 and not any(isinstance(part, RaggedCurves) for part in parts):
         return Curves(np.concatenate([part.values for part in parts]), parts[0].grid)
     if any(len(part.axes) > 1 for part in parts):
         raise InputError(f"The image {name!r} has different grids in different batches. Give all the same one.")
-    points = [(p.times, p.values, p.counts) for p in (part._points() for part in parts)]
+    points = [(p.times, p.values, p.counts) for p in (part.points() for part in parts)]
     return RaggedCurves(Points(*map(np.concatenate, zip(*points, strict=True))))

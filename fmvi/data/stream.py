@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fmvi._utils.errors import InputError, whole_number
 from fmvi.data.data import Data, require_data
-from fmvi.errors import InputError, whole_number
 
 SLICE_ROWS = 65536
 
@@ -68,7 +68,8 @@ class Stream:
         from fmvi.data.parquet import read_parquet
 
         vectors = {"y": y, "weights": weights, "exposure": exposure, "labels": labels}
-        return read_parquet(paths, vectors, scalars, curves or {}, grids or {})
+        row_groups = read_parquet(paths, vectors, scalars, curves or {}, grids or {})
+        return Stream.join(Stream(read, length) for read, length in row_groups)
 
     def __len__(self) -> int:
         return sum(len(part.kept) for part in self._parts)
@@ -92,19 +93,6 @@ class Stream:
                 yield row, batch
                 row += len(batch)
 
-    def _shard(self, rank: int, size: int) -> "Stream":
-        """Return one process's subjects: whole parts if there are enough, and otherwise an equal span of rows."""
-        parts = [part for part in self._parts if part.kept]
-        ends = np.cumsum([0, *(len(part.kept) for part in parts)])
-        cuts = np.arange(size + 1) * ends[-1] // size
-        nearest = ends[np.abs(ends - cuts[:, None]).argmin(axis=1)]
-        first, last = (nearest if np.diff(nearest).all() else cuts)[rank : rank + 2]
-        own = [
-            part._replace(kept=part.kept[max(first - start, 0) : max(last - start, 0)])
-            for part, start in zip(parts, ends, strict=False)
-        ]
-        return _of_parts([part for part in own if part.kept], int(first))
-
 
 def as_stream(data: Data | Stream) -> Stream:
     """Return a stream as it is, or `Data` as a stream of its slices."""
@@ -114,6 +102,20 @@ def as_stream(data: Data | Stream) -> Stream:
     size = min(SLICE_ROWS, len(data) // 64 + 1)
     spans = [range(len(data))[start : start + size] for start in range(0, len(data), size)]
     return _of_parts([Part(partial(_slice, data, span), len(span), range(len(span))) for span in spans], 0)
+
+
+def shard_of(data: Data | Stream, rank: int, size: int) -> Stream:
+    """Return one process's subjects: whole parts if there are enough, and otherwise an equal span of rows."""
+    parts = [part for part in as_stream(data)._parts if part.kept]
+    ends = np.cumsum([0, *(len(part.kept) for part in parts)])
+    cuts = np.arange(size + 1) * ends[-1] // size
+    nearest = ends[np.abs(ends - cuts[:, None]).argmin(axis=1)]
+    first, last = (nearest if np.diff(nearest).all() else cuts)[rank : rank + 2]
+    own = [
+        part._replace(kept=part.kept[max(first - start, 0) : max(last - start, 0)])
+        for part, start in zip(parts, ends, strict=False)
+    ]
+    return _of_parts([part for part in own if part.kept], int(first))
 
 
 def each_batch(data: Data | Stream, work: Callable[[Data], Any]) -> Iterator[Any]:

@@ -5,20 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.memory import IN_MEMORY
+from fmvi._utils.process_group import SINGLE_PROCESS
 from fmvi.data.arrays import refuse_missing
+from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.scalars import is_missing
-from fmvi.data.shared import SharedCurves
 from fmvi.design.integral import CurveRecipe, CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
 from fmvi.design.projection import RawColumns, Subjects, scaled_rows, spans_of, width_of
 from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm, find_column, learn_scalar_term
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.surface import SurfaceTerm
-from fmvi.design.term import FunctionTerm, Recipe, State, Term
-from fmvi.errors import InputError, look_up
-from fmvi.memory import IN_MEMORY
-from fmvi.team import ALONE
+from fmvi.design.term import FunctionTerm, Recipe, Term
+from fmvi.storage.migrations import State
 
 TERMS: dict[str, type[Term]] = {
     term.kind: term for term in (NumericTerm, CategoricalTerm, MissingTerm, SmoothTerm, LinearTerm, SurfaceTerm)
@@ -56,7 +57,7 @@ class Design:
     ) -> tuple["Design", np.ndarray]:
         """Return the design of the named covariates, or all, and its rows, (n, P), in float32 when they are many."""
         terms, subjects = learn_terms(data, recipes, diagonal_penalty, missing, names), Subjects.of(data)
-        centre, gain, rows = scaled_rows(terms, subjects, IN_MEMORY, ALONE)
+        centre, gain, rows = scaled_rows(terms, subjects, IN_MEMORY, SINGLE_PROCESS)
         return cls(terms, centre, gain, missing), rows
 
     @property

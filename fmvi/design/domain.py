@@ -7,16 +7,15 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from fmvi.data.curves import Curves
+from fmvi._utils.errors import InputError
+from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data
 from fmvi.data.points import Points
-from fmvi.data.ragged import RaggedCurves
 from fmvi.data.sampling import spaced_rows
 from fmvi.design import covariance
 from fmvi.design.cells import TOLERANCE, find_cells, interpolate, is_inside, to_unit, trapezoid_weights
 from fmvi.design.gaps import GapFiller
-from fmvi.design.term import State
-from fmvi.errors import InputError
+from fmvi.storage.migrations import State
 
 SAMPLE_CURVES = 2048  # that the covariance is estimated from
 SAMPLE_VALUES = 1 << 23
@@ -52,11 +51,11 @@ class Domain:
         if own_span and len(axes) > 1:
             raise InputError(f"{name!r} is an image, which has no span of its own. Leave out span='own'.")
         units = [to_unit(axis, axis) for axis in axes]
-        values = _on_grid(sample._points(), axes[0]) if isinstance(sample, RaggedCurves) else _flat(sample.values)
+        values = _on_grid(sample.points(), axes[0]) if isinstance(sample, RaggedCurves) else _flat(sample.values)
         if values is not None and (len(axes) > 1 or covariance.has_few_gaps(values)):
             filler = covariance.from_filled(values.astype(np.float64), units)
         else:
-            points = sample._points()
+            points = sample.points()
             filler = covariance.from_points(replace(points, times=to_unit(points.times, axes[0])), units[0])
         return cls(name, axes, filler, standardise, own_span), sample
 
@@ -74,8 +73,8 @@ class Domain:
         """Return this curve from `data`, if it can be used."""
         if self.name not in data.curves:
             raise InputError(f"The fit needs the curve {self.name!r}, but the data has only {[*data.curves]}. Add it.")
-        curves = data.curves[self.name]._unshared()
-        times = (curves._points().times,) if isinstance(curves, RaggedCurves) else curves.axes
+        curves = data.curves[self.name].unshared()
+        times = (curves.points().times,) if isinstance(curves, RaggedCurves) else curves.axes
         if len(times) != len(self.axes):
             raise InputError(f"Curve {self.name!r} had {len(self.axes)} axes in training, but has {len(times)} here.")
         for points, axis in zip(times, self.axes, strict=True):
@@ -100,7 +99,7 @@ class Domain:
         elif len(self.axes) > 1:
             values = self.filler.fill(_flat(self._resampled(curves)))
         elif isinstance(curves, RaggedCurves) or np.isnan(curves.values).any():
-            values = self._from_points(curves._points())
+            values = self._from_points(curves.points())
         else:
             inside = is_inside(curves.grid, self.axes[0])
             values = self.filler.from_other_times(curves.grid[None, inside], curves.values[:, inside], self.axes[0])
@@ -110,7 +109,7 @@ class Domain:
         """Return the share of each cell that each subject's integral takes in, (n, T − 1), or None for all."""
         if not self.own_span:
             return None
-        points, (grid,) = curves._points(), self.axes
+        points, (grid,) = curves.points(), self.axes
         times, seen = np.append(points.times, 0.0), points.counts > 0
         first, last = (times[index, None] for index in (points.starts, points.starts + points.counts - 1))
         return seen[:, None] * ((np.minimum(last, grid[1:]) - np.maximum(first, grid[:-1])) / np.diff(grid)).clip(0, 1)
@@ -165,8 +164,8 @@ def _observed_sample(name: str, curves: Curves, weights: np.ndarray) -> Curves:
     n_points = 1 if isinstance(curves, RaggedCurves) else math.prod(curves.values.shape[1:])
     size = int(np.clip(SAMPLE_VALUES // n_points, 64, SAMPLE_CURVES))
     sample = curves[spaced_rows(weights, size)]
-    if not sample._observed().all():
-        sample = curves[spaced_rows(weights * curves._observed(), size)]
+    if not sample.is_observed().all():
+        sample = curves[spaced_rows(weights * curves.is_observed(), size)]
     if not len(sample):
         raise InputError(f"Curve {name!r} has no observed value for any subject. Leave it out.")
     return sample
@@ -174,7 +173,7 @@ def _observed_sample(name: str, curves: Curves, weights: np.ndarray) -> Curves:
 
 def _working_grid(curves: RaggedCurves) -> np.ndarray:
     """Return every time that occurs if subjects mostly share them, and otherwise an even grid."""
-    longest = int(curves._points().counts.max())
+    longest = int(curves.points().counts.max())
     if len(curves.grid) <= max(2 * longest, GRID_POINTS[1]):
         return curves.grid
     return np.linspace(curves.grid[0], curves.grid[-1], int(np.clip(2 * longest, *GRID_POINTS)))

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fmvi._utils.errors import InputError, look_up, whole_number
 from fmvi.data.arrays import as_vector
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data, weights_of
@@ -16,8 +17,8 @@ from fmvi.design.bases import BASES, Basis
 from fmvi.design.bases.base import Splines
 from fmvi.design.cells import is_inside, to_unit
 from fmvi.design.domain import Domain
-from fmvi.design.term import FunctionTerm, Reader, Recipe, State
-from fmvi.errors import InputError, look_up, whole_number
+from fmvi.design.term import FunctionTerm, Reader, Recipe
+from fmvi.storage.migrations import State
 
 MAX_BASIS = 1000
 IMAGE_BASIS = {2: 8, 3: 4}  # functions on each axis, by default

@@ -8,7 +8,8 @@ import numpy as np
 
 from fmvi.data.data import Data
 from fmvi.design.integral import CurveRecipe, CurveTerm, Default, Integral
-from fmvi.design.term import Reader, State
+from fmvi.design.term import Reader
+from fmvi.storage.migrations import State
 
 
 @dataclass(frozen=True)

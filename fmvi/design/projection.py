@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmvi._utils.errors import InputError
+from fmvi._utils.memory import ArrayCache
+from fmvi._utils.process_group import ProcessGroup
+from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, weights_of
-from fmvi.data.shared import SharedCurves
 from fmvi.design.term import Reader, Term
 from fmvi.design.workers import in_parallel
-from fmvi.errors import InputError
-from fmvi.memory import Store
-from fmvi.team import Team
 
 CHUNK_ROWS = (1024, 4096)
 CHUNK_VALUES = 1 << 19
@@ -55,7 +55,7 @@ class RawColumns:
         self.chunks = _chunks(len(data), self._width)
 
     def __call__(self, rows: slice) -> np.ndarray:
-        """Return one of the `chunks`, (B, P). Each column is contiguous, which is quicker to write."""
+        """Return one of the `chunks`, (B, P). Each column is contiguous, which is faster to write."""
         x = np.empty((self._width, rows.stop - rows.start)).T
         x[:, 0] = 1.0
         for read, span in self._readers:
@@ -64,7 +64,7 @@ class RawColumns:
 
 
 def scaled_rows(
-    terms: Sequence[Term], subjects: Subjects, store: Store, team: Team, dtype: type | None = None
+    terms: Sequence[Term], subjects: Subjects, cache: ArrayCache, group: ProcessGroup, dtype: type | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the columns' centres and gains, (P,), and this process's rows, in float32 when there are many."""
     width, head = width_of(terms), subjects.sample[:65]
@@ -73,13 +73,13 @@ def scaled_rows(
         first_rows = RawColumns(terms, head)(slice(0, len(head)))
         shift = np.append(0.0, np.median(first_rows[:, 1:], axis=0))
     dtype = dtype or (np.float32 if subjects.n_rows * width >= FLOAT32_FROM else np.float64)
-    x = team.together(lambda: store.empty((subjects.n_own, width), dtype))
-    sums = team.total(team.together(lambda: _write(terms, subjects, shift, x)))
+    x = group.together(lambda: cache.empty((subjects.n_own, width), dtype))
+    sums = group.total(group.together(lambda: _write(terms, subjects, shift, x)))
     first, second = sums / sums[0, 0]
     is_constant = (first == 0) & (second == 0) & (first_rows == shift).all(axis=0)
     if dtype is np.float32 and not (is_constant | (second == second.clip(*FLOAT32_SQUARES))).all():
         del x
-        return scaled_rows(terms, subjects, store, team, np.float64)
+        return scaled_rows(terms, subjects, cache, group, np.float64)
 
     first[0], gain = 0.0, np.ones(width)
     for term, span in spans_of(terms):

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data, weights_of
 from fmvi.data.scalars import Column, is_missing, label
 from fmvi.design.term import Reader, Term
-from fmvi.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ from typing import Self
 
 import numpy as np
 
+from fmvi._utils.errors import InputError, whole_number
 from fmvi.data.data import Data
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.integral import MAX_BASIS, MESH_POINTS
 from fmvi.design.scalars import numeric_column, observed_weights
 from fmvi.design.shapes import Shapes
-from fmvi.design.term import FunctionTerm, Reader, Recipe, State
-from fmvi.errors import InputError, whole_number
+from fmvi.design.term import FunctionTerm, Reader, Recipe
+from fmvi.storage.migrations import State
 
 SAMPLE_SIZE = 1 << 14
 

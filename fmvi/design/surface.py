@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
+from fmvi._utils.errors import InputError, whole_number
 from fmvi.data.data import Data, weights_of
 from fmvi.design.cells import find_cells, interpolate
 from fmvi.design.integral import MAX_BASIS, CurveRecipe, CurveTerm, Default, Integral, cross_octaves, row_products
 from fmvi.design.shapes import Shapes
-from fmvi.design.term import State
-from fmvi.errors import InputError, whole_number
+from fmvi.storage.migrations import State
 
 MESH_POINTS = 41
 SAMPLE_VALUES = 1 << 17

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from fmvi.data.data import Data
+from fmvi.storage.migrations import State
 
-State = dict[str, Any]  # JSON values and NumPy arrays, nested
 Reader = Callable[[slice, np.ndarray], None]  # writes the columns of a span of B rows into an array, (B, width)
 
 

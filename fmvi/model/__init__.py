@@ -1,1 +1,1 @@
-"""Families, links, priors and the Pyro model. Nothing here knows an engine."""
+"""What is assumed: families, links, priors, linear predictors and the Pyro model."""

@@ -51,21 +51,21 @@ class ZeroOr(TorchDistribution):
         return self.component.sample(sample_shape) * self.is_component
 
     def log_prob(self, value: Tensor) -> Tensor:
-        is_possible = (value > 0) | self.is_count
+        is_possible = torch.ones_like(value, dtype=torch.bool) if self.is_count else value > 0
         density = self.component.log_prob(value.where(is_possible, 1.0)).masked_fill(~is_possible, -math.inf)
         return torch.where(self.is_component, density, (value == 0).to(density.dtype).log())
 
 
 class GammaTree(TorchDistribution):
-    """The joint prior of every class's shrinkage nodes, (gates, G)."""
+    """The joint prior of every class's shrinkage nodes, (classes, G)."""
 
     arg_constraints: dict[str, Any] = {}
     support = constraints.independent(constraints.positive, 2)
     has_rsample = True
 
-    def __init__(self, tree: PrecisionTree, n_gates: int) -> None:
+    def __init__(self, tree: PrecisionTree, n_classes: int) -> None:
         self.tree = tree
-        super().__init__(event_shape=torch.Size((n_gates, tree.n_nodes)), validate_args=False)
+        super().__init__(event_shape=torch.Size((n_classes, tree.n_nodes)), validate_args=False)
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         nodes = self.tree.shape.new_ones((*sample_shape, *self.event_shape))
@@ -78,22 +78,3 @@ class GammaTree(TorchDistribution):
 
     def _given_parents(self, nodes: Tensor) -> Any:
         return Gamma(self.tree.shape, self.tree.node_rate(nodes), validate_args=False)
-
-
-class BlockNormal(TorchDistribution):
-    """Every class's coefficients, (gates, P), under a `BlockFactor`."""
-
-    arg_constraints: dict[str, Any] = {}
-    support = constraints.independent(constraints.real, 2)
-    has_rsample = True
-
-    def __init__(self, factor: Any) -> None:
-        self.blocks, self.parts = factor.blocks, [part.distribution() for part in factor.parts]
-        super().__init__(event_shape=factor.mean.shape, validate_args=False)
-
-    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        return torch.cat([part.rsample(sample_shape).flatten(-2) for part in self.parts], dim=-1)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        pairs = zip(self.parts, self.blocks.vectors(value), strict=True)
-        return torch.stack([part.log_prob(values).sum((-2, -1)) for part, values in pairs]).sum(0)

@@ -1,10 +1,10 @@
-"""The names that summaries give to coefficients, and that stated priors refer to."""
+"""The names that summaries give to coefficients, and that elicited priors refer to."""
 
 from collections import Counter
 
 import numpy as np
 
-from fmvi.model.encoder import Encoder
+from fmvi.design.encoder import Encoder
 from fmvi.model.families import Family
 
 

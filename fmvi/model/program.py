@@ -7,16 +7,17 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from fmvi.design.rows import Rows, as_rows
 from fmvi.model.distributions import GammaTree, Sorted
-from fmvi.model.rows import Rows
+from fmvi.model.predictor import LinearPredictor
 from fmvi.model.specification import Specification
 
 
 def subject_plate(rows: Rows) -> Any:
     """Return the plate of a minibatch, which scales its sites by n / B. Models and guides must both use it."""
-    if len(rows) == rows.n_total:
-        return pyro.plate("subjects", len(rows), dim=-1)
-    return pyro.plate("subjects", rows.n_total, subsample=torch.arange(len(rows), device=rows.x.device), dim=-1)
+    rows = as_rows(rows)
+    batch = None if len(rows) == rows.n_total else torch.arange(len(rows), device=rows.x.device)
+    return pyro.plate("subjects", rows.n_total, subsample=batch, dim=-1, device=rows.x.device)
 
 
 def whole_event(distribution: Any) -> Any:
@@ -27,10 +28,10 @@ def whole_event(distribution: Any) -> Any:
 class MixtureModel:
     """A Pyro model, called with `Rows`. It has one plate, so pass `max_plate_nesting=1`.
 
-    Its sites are the family's (such as `mu` and `variance`), `shrinkage` if the prior learns scales,
-    `beta`, and for each subject `class` and `y`. The class is marked for parallel enumeration: a guide that
-    enumerates it too gives the paper's bound, and one that leaves it out gives the collapsed bound. Rows with
-    weights have no `class` site: it is summed out in `y`.
+    Its sites are the family's (such as `mu` and `variance`), `slope` if there is a regression, `shrinkage` if the
+    prior learns scales, `beta`, and for each subject `class` and `y`. The class is marked for parallel enumeration:
+    a guide that enumerates it too gives the paper's ELBO, and one that leaves it out gives the collapsed ELBO. Rows
+    with weights have no `class` site: it is summed out in `y`.
 
     Args:
         ordered: truncate the prior to classes in the order of their means, for `NUTS` and `Predictive`.
@@ -42,13 +43,14 @@ class MixtureModel:
 
     def __call__(self, rows: Rows) -> Tensor:
         """Run the program, and return y."""
+        rows = as_rows(rows)
         specification = self.specification.to(rows.x.device)
         family = specification.family
         draws = {}
         for site, prior in family.priors.items():
             sort = self.ordered and specification.ordered and site == family.ordered_site
-            draws[site] = pyro.sample(site, (Sorted if sort else whole_event)(prior.distribution()))
-        draws |= _sample_gate(specification)
+            draws[site] = _sample(site, (Sorted if sort else whole_event)(prior.distribution()))
+        draws |= {each.site: _sample_coefficients(each) for each in specification.predictors if each.count}
 
         with subject_plate(rows):
             if rows.y is not None and rows.weights is not None:
@@ -67,20 +69,28 @@ def log_joint(specification: Specification, draws: dict[str, Tensor], rows: Rows
     """Return log p(class, y), (L, …, n), at values of the global sites."""
     family, log_gate = specification.family, _log_gate(specification, draws, rows)
     classes = torch.arange(family.n_classes, device=rows.x.device).view(-1, *[1] * (log_gate.ndim - 1))
-    return rows._restricted(log_gate + family.observation(draws, classes, rows).log_prob(rows.y))
+    return rows.restricted(log_gate + family.observation(draws, classes, rows).log_prob(rows.y))
 
 
-def _sample_gate(specification: Specification) -> dict[str, Tensor]:
-    tree, n_gates, statements = specification.tree, specification.n_gates, specification.statements
-    if not n_gates:
-        return {}
-    nodes = pyro.sample("shrinkage", GammaTree(tree, n_gates)) if tree.n_nodes else tree.shape.new_ones((n_gates, 0))
+def _sample(site: str, prior: Any) -> Tensor:
+    """Sample a global site. Its value is made float64, and any batch of values ends in a 1, in the subjects' place.
+
+    A value that the site was conditioned on may be neither: `Predictive` passes NUTS's draws on as they are.
+    """
+    value = pyro.sample(site, prior).double()
+    batch_shape = value.shape[: value.ndim - prior.event_dim]
+    return value.unsqueeze(len(batch_shape)) if batch_shape and batch_shape[-1] != 1 else value
+
+
+def _sample_coefficients(predictor: LinearPredictor) -> Tensor:
+    tree, count, elicited = predictor.tree, predictor.count, predictor.elicited
+    nodes = _sample(predictor.scale_site, GammaTree(tree, count)) if tree.n_nodes else tree.shape.new_ones((count, 0))
     scale = tree.column_precision(nodes).rsqrt()
-    location = torch.zeros_like(scale) if statements is None else statements.location
-    beta = pyro.sample("beta", dist.Normal(location, scale).to_event(2))
-    if statements is not None and len(statements.contrasts):
-        pyro.factor("stated", statements.log_observed(beta))
-    return {"beta": beta}
+    location = torch.zeros_like(scale) if elicited is None else elicited.location
+    coefficients = _sample(predictor.site, dist.Normal(location, scale).to_event(2))
+    if elicited is not None and len(elicited.contrasts):
+        pyro.factor("elicited", elicited.log_observed(coefficients))
+    return coefficients
 
 
 def _log_gate(specification: Specification, draws: dict[str, Tensor], rows: Rows) -> Tensor:

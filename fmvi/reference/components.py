@@ -6,17 +6,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from fmvi.model.factors import Factors
-from fmvi.model.rows import Rows
+from fmvi.design.rows import Rows
+from fmvi.guides.factors import Factors
 from fmvi.model.specification import Specification
-
-Draws = dict[str, np.ndarray]  # a value of each site for each chain, with the chain first
+from fmvi.posteriors.base import Draws
 
 
 class Components(ABC):
     """A family's conjugate updates for CAVI, and its conditionals for Gibbs.
 
     In CAVI, q is one unconstrained vector with no units, and the responsibilities r are (L, n), times any weights.
+    In Gibbs, `Draws` have a value of each site for each chain, with the chain first.
 
     Attributes:
         allowed: 0, or −∞ for a class that a subject's label rules out, (L, n).
@@ -25,7 +25,7 @@ class Components(ABC):
     def __init__(self, specification: Specification, rows: Rows) -> None:
         priors, classes = specification.family.priors, np.arange(specification.family.n_classes)[:, None]
         self.priors = {site: [tensor.numpy() for tensor in prior.tensors().values()] for site, prior in priors.items()}
-        self.y, self.ordered = rows._response.numpy(), specification.ordered
+        self.y, self.ordered = rows.response.numpy(), specification.ordered
         labels = np.full(len(rows), -1) if rows.labels is None else rows.labels.numpy()
         self.allowed = np.where((labels < 0) | (labels == classes), 0.0, -np.inf)
 
@@ -44,6 +44,10 @@ class Components(ABC):
     @abstractmethod
     def to_factors(self, q: np.ndarray) -> Factors:
         """Return q as `Fit` holds it."""
+
+    @abstractmethod
+    def from_factors(self, q: Factors) -> np.ndarray:
+        """Invert `to_factors`."""
 
     @abstractmethod
     def log_density(self, draws: Draws) -> np.ndarray:

@@ -6,17 +6,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from fmvi.model.quadrature import Rule
+from fmvi.linalg.quadrature import Rule
 from fmvi.reference.softmax import normalise, with_reference
 
-Derivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+GateDerivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Gate(ABC):
     """For Gibbs, linear predictors are (chains, L − 1, n), and responsibilities or members are (chains, L, n)."""
 
     @abstractmethod
-    def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, Derivatives]:
+    def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, GateDerivatives]:
         """Return E log p, (L, n), for η ~ N(a, sd²), (L − 1, n), and the map from r to the derivatives g and h."""
 
     @abstractmethod
@@ -33,7 +33,7 @@ class Gate(ABC):
 class SoftmaxGate(Gate):
     """The logit link, with Pólya-Gamma variables (Polson, Scott and Windle, 2013)."""
 
-    def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, Derivatives]:
+    def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, GateDerivatives]:
         z, weights = rule
         p, log_normaliser = normalise(with_reference(a[:, None] + z[:, :, None] * sd[:, None], 0), 0)
         h = ((weights * z)[:, None] @ p[1:])[:, 0] / sd
@@ -56,7 +56,7 @@ class SoftmaxGate(Gate):
 class ProbitGate(Gate):
     """The probit stick, with truncated normal variables (Albert and Chib, 1993)."""
 
-    def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, Derivatives]:
+    def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, GateDerivatives]:
         z, weights = rule.nodes.ravel() if len(a) else np.zeros(1), rule.weights
         eta = a[:, None] + z[:, None] * sd[:, None]
 

@@ -3,14 +3,32 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+import torch
 
-from fmvi.model.rows import Rows
+from fmvi._utils.errors import InputError
+from fmvi._utils.process_group import SINGLE_PROCESS
+from fmvi._utils.progress import in_terminal, progress_bar
+from fmvi.data.sampling import is_whole
+from fmvi.design.rows import Rows
+from fmvi.inference.conclusion import checked_estimate, mean_field_posterior
+from fmvi.inference.diagnostics import chain_diagnostics, chain_warnings
+from fmvi.inference.estimate import Estimate, Record
+from fmvi.inference.options import Options
+from fmvi.model.assembly import Source
 from fmvi.model.specification import Specification
-from fmvi.progress import in_terminal, progress_bar
-from fmvi.reference import COMPONENTS, GATES
-from fmvi.reference.components import Draws
+from fmvi.posteriors.base import Draws
+from fmvi.posteriors.sampled import SampledPosterior
+from fmvi.reference.cavi import optimise
 from fmvi.reference.summed_out import Hamiltonian, Rescaling, move_nodes
+from fmvi.reference.tables import COMPONENTS, GATES
 from fmvi.reference.tree import Tree
+
+DEFAULT_CHAINS = 4
+DEFAULT_WARMUP = 500
+BLOCK_DRAWS = 1500  # by default each chain takes blocks of this many draws, until they have converged
+MAX_BLOCKS = 8
+MOST_REPEATS = 1_000_000  # that weights may add to the rows
 
 
 class Chains(NamedTuple):
@@ -101,3 +119,42 @@ class Sampler:
             beta[:, gate] = np.linalg.solve(precision, linear[..., None] + noise)[..., 0]
             eta[:, gate] = beta[:, gate] @ self.x.T
         return beta, nodes
+
+
+def fit_gibbs(source: Source, options: Options) -> Estimate:
+    """The Gibbs engine. Each chain starts at its own draw from the CAVI fit."""
+    _, _, specification, rows = problem = source.for_process()
+    sampler, (optimum, _) = Sampler(specification, _repeated(rows)), optimise(problem, options)
+    rng, family = np.random.default_rng(options.seed), specification.family
+    start, _ = mean_field_posterior(specification, optimum.q).draw_with_density(options.chains or DEFAULT_CHAINS, rng)
+    if specification.ordered:
+        start[family.ordered_site].sort(axis=1)
+    warmup = DEFAULT_WARMUP if options.warmup is None else options.warmup
+    chains = sampler.run(start, warmup, options.draws or BLOCK_DRAWS, rng)
+    for blocks_left in reversed(range(1 if options.draws else MAX_BLOCKS)):
+        r_hat, effective_draws = chain_diagnostics(chains.draws)
+        warnings = chain_warnings(r_hat, effective_draws)
+        if not warnings or not blocks_left:
+            break
+        chains = sampler.extend(chains, BLOCK_DRAWS, rng)
+
+    chain, sweep = np.indices(chains.log_likelihood.shape).reshape(2, -1)
+    history = pd.DataFrame(
+        {"step": sweep, "chain": chain, "warmup": sweep < warmup, "log_likelihood": chains.log_likelihood.ravel()}
+    )
+    settings, diagnostics = options.settings(problem, "gibbs"), {"r_hat": r_hat, "ess": effective_draws}
+    record = Record(settings, optimum.elbo, not warnings, chains.class_sizes, history, warnings, diagnostics)
+    # All chains start in one mode, so only the restarts can tell of another.
+    return checked_estimate(problem, SampledPosterior(family, specification.link, chains.draws), record, optimum)
+
+
+def _repeated(rows: Rows) -> Rows:
+    """Return the rows with each repeated as its weight says, since every subject gets a class of its own."""
+    if rows.weights is None:
+        return rows
+    if not is_whole(rows.weights.numpy()) or rows.weights.sum() > len(rows) + MOST_REPEATS:
+        raise InputError(
+            f"method='gibbs' needs weights that are whole numbers, and add at most {MOST_REPEATS:,} subjects. "
+            "Use method='cavi' or 'svi'."
+        )
+    return rows[torch.repeat_interleave(rows.weights.long())].replace(weights=None).as_shard(SINGLE_PROCESS)

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import special
 
-from fmvi.model.factors import Factors, InverseGammaFactor, NormalFactor, double
-from fmvi.model.rows import Rows
+from fmvi.design.rows import Rows
+from fmvi.guides.factors import Factors, InverseGammaFactor, NormalFactor
+from fmvi.linalg.dense import double
 from fmvi.model.specification import Specification
-from fmvi.reference.components import Components, Draws, draw_in_order, gamma_kl
+from fmvi.posteriors.base import Draws
+from fmvi.reference.components import Components, draw_in_order, gamma_kl
 
 
 class NormalComponents(Components):
@@ -25,7 +27,7 @@ class NormalComponents(Components):
         m = self.centre + s2 * precision * np.vecdot(r, self._residuals(self.centre))
         squares = np.vecdot(r, self._residuals(m) ** 2) + count * s2
         shape, rate = self.a + self._pool(count) / 2, self.b + self._pool(squares) / 2
-        return np.concatenate([(m - self.centre) / self.unit, np.log(s2), np.log(shape), np.log(rate)])
+        return self._pack(m, s2, shape, rate)
 
     def expected_log_density(self, q: np.ndarray) -> np.ndarray:
         m, s2, shape, rate = self._unpack(q)
@@ -40,6 +42,9 @@ class NormalComponents(Components):
     def to_factors(self, q: np.ndarray) -> Factors:
         m, s2, *variance = map(double, self._unpack(q))
         return {"mu": NormalFactor(m, s2), "variance": InverseGammaFactor(*(v.reshape(self.a.shape) for v in variance))}
+
+    def from_factors(self, q: Factors) -> np.ndarray:
+        return self._pack(*(value.numpy().ravel() for site in self.priors for value in q[site].tensors().values()))
 
     def log_density(self, draws: Draws) -> np.ndarray:
         variance = draws["variance"].reshape(len(draws["mu"]), -1, 1)
@@ -59,6 +64,9 @@ class NormalComponents(Components):
 
     def _pool(self, sums: np.ndarray) -> np.ndarray:
         return sums if self.a.ndim else sums.sum(axis=-1, keepdims=True)
+
+    def _pack(self, m: np.ndarray, *positive: np.ndarray) -> np.ndarray:
+        return np.concatenate([(m - self.centre) / self.unit, *map(np.log, positive)])
 
     def _unpack(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         n_classes = len(self.centre)

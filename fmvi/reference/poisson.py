@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import special
 
-from fmvi.model.factors import Factors, GammaFactor, double
-from fmvi.model.rows import Rows
+from fmvi.design.rows import Rows
+from fmvi.guides.factors import Factors, GammaFactor
+from fmvi.linalg.dense import double
 from fmvi.model.specification import Specification
-from fmvi.reference.components import Components, Draws, draw_in_order, gamma_kl
+from fmvi.posteriors.base import Draws
+from fmvi.reference.components import Components, draw_in_order, gamma_kl
 
 
 class PoissonComponents(Components):
@@ -34,6 +36,9 @@ class PoissonComponents(Components):
 
     def to_factors(self, q: np.ndarray) -> Factors:
         return {"rate": GammaFactor(*map(double, np.exp(q).reshape(2, -1)))}
+
+    def from_factors(self, q: Factors) -> np.ndarray:
+        return np.log(np.concatenate([q["rate"].shape.numpy(), q["rate"].rate.numpy()]))
 
     def log_density(self, draws: Draws) -> np.ndarray:
         return self._log_density(np.log(draws["rate"]), draws["rate"])

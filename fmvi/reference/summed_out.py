@@ -27,7 +27,7 @@ class Hamiltonian:
         self.x, self.gate, self.tree = x, gate, tree
         self.step = 0.3
         self.information = np.zeros((tree.c.size,) * 2)
-        self._stated = linalg.block_diag(*tree.quadratic) if tree.is_stated else 0.0
+        self._elicited = linalg.block_diag(*tree.quadratic) if tree.is_elicited else 0.0
         self._n_adaptations = 0
 
     def move(
@@ -38,15 +38,15 @@ class Hamiltonian:
 
         def energy(position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             _, value, scores = self.gate.posterior(position @ self.x.T, log_density)
-            stated, pull = self.tree.stated(position)
+            elicited, pull = self.tree.elicited(position)
             force = (scores @ self.x - prior * position + pull).reshape(n_chains, size, 1)
-            return np.sum(prior * position**2, axis=(1, 2)) / 2 - value - stated, force, scores
+            return np.sum(prior * position**2, axis=(1, 2)) / 2 - value - elicited, force, scores
 
         potential, force, scores = energy(beta)
         if adapt:
             self._learn_information(scores[self._n_adaptations % n_chains])
         mass = self.information * (1 + 1e-9 * np.eye(size)) + prior.reshape(n_chains, size, 1) * np.eye(size)
-        whiten = np.linalg.inv(np.linalg.cholesky(mass + self._stated))
+        whiten = np.linalg.inv(np.linalg.cholesky(mass + self._elicited))
         # A random step suits both the wide and the narrow parts of a heavy-tailed posterior.
         step = self.step * rng.uniform(0.3, 1.5, (n_chains, 1, 1))
         momentum, position = rng.normal(size=force.shape), beta
@@ -97,7 +97,7 @@ class Rescaling:
 
     def _log_target(self, beta: np.ndarray, nodes: np.ndarray, log_density: np.ndarray) -> np.ndarray:
         log_prior = self.tree.log_density(beta**2, nodes, np.log(nodes)).sum(axis=1)
-        return log_prior + self.tree.stated(beta)[0] + self.gate.posterior(beta @ self.x.T, log_density)[1]
+        return log_prior + self.tree.elicited(beta)[0] + self.gate.posterior(beta @ self.x.T, log_density)[1]
 
 
 def move_nodes(

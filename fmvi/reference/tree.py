@@ -1,9 +1,10 @@
 """The prior on the gate: β_d ~ N(0, 1 / (c_d × node(d))) and node_g ~ Gamma(a_g, b_g × parent(g)).
 
-Stated priors multiply it by exp(constant + linear'β − β' quadratic β / 2).
+Elicited priors multiply it by exp(constant + linear'β − β' quadratic β / 2).
 """
 
 import copy
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -15,7 +16,7 @@ class Tree:
     """The prior with its links as matrices of zeros and ones. Nodes are (…, G), and coefficients are (…, P)."""
 
     def __init__(self, specification: Specification) -> None:
-        tree, statements = specification.tree, specification.statements
+        tree, elicited = specification.gate.tree, specification.gate.elicited
         self.c, self.a, self.b, self.start = (v.numpy() for v in (tree.precision, tree.shape, tree.rate, tree.start))
         one_hot = np.eye(tree.n_nodes + 1)[:, :-1]
         self.node_of = one_hot[tree.node_of_column.numpy()]  # (P, G)
@@ -27,15 +28,18 @@ class Tree:
         # Nodes at depths of one parity are independent given the rest.
         odd = tree.depth.numpy() % 2 == 1
         self.levels = [level for level in (odd, ~odd) if level.any()]
-        # Row g: multiplying node g by s leaves the densities below it unchanged if its children are divided by s,
-        # their children multiplied, and so on.
-        self.stretch_powers = np.linalg.inv(np.eye(len(self.a)) + self.parent_of.T)
         self.c = np.broadcast_to(self.c, (specification.n_gates, len(self.node_of)))
-        self.is_stated = statements is not None
+        self.is_elicited = elicited is not None
         self.constant, self.linear, self.quadratic = 0.0, np.zeros(self.c.shape), np.zeros((len(self.c), 1, 1))
-        if statements is not None:
-            self.constant = float(statements.constant)
-            self.linear, self.quadratic = statements.linear.numpy(), statements.quadratic.numpy()
+        if elicited is not None:
+            self.constant = float(elicited.constant)
+            self.linear, self.quadratic = elicited.linear.numpy(), elicited.quadratic.numpy()
+
+    @cached_property
+    def stretch_powers(self) -> np.ndarray:
+        """Row g: multiplying node g by s leaves the densities below it unchanged if its children are divided by s,
+        their children multiplied, and so on."""
+        return np.linalg.inv(np.eye(len(self.a)) + self.parent_of.T)
 
     def of_gate(self, gate: int) -> "Tree":
         """Return the prior of one class, whose values have no axis for the class."""
@@ -43,9 +47,9 @@ class Tree:
         tree.c, tree.linear, tree.quadratic = self.c[gate], self.linear[gate], self.quadratic[gate]
         return tree
 
-    def stated(self, beta: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """Return the log of the stated factor, (…,), and its gradient, at β, (…, L − 1, P)."""
-        if not self.is_stated:
+    def elicited(self, beta: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """Return the log of the elicited factor, (…,), and its gradient, at β, (…, L − 1, P)."""
+        if not self.is_elicited:
             return 0.0, 0.0
         gradient = self.linear - (self.quadratic @ beta[..., None])[..., 0]
         return self.constant + np.sum(beta * (self.linear + gradient), axis=(-2, -1)) / 2, gradient

@@ -8,16 +8,16 @@ import pandas as pd
 import torch
 from scipy import special
 
+from fmvi._utils.errors import InputError, look_up, whole_number
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data, altered, response_of, weights_of
 from fmvi.data.sampling import is_whole
-from fmvi.errors import InputError, look_up, whole_number
+from fmvi.posteriors.base import Draws
+from fmvi.posteriors.sampled import log_terms
 from fmvi.report.bins import Bins
 from fmvi.report.held_out import Unseen, by_fitting_again, on_test_set
 from fmvi.results.fit import Fit
-from fmvi.results.posterior import Draws
-from fmvi.results.replicates import draw_classes, exact_draws, replicate
-from fmvi.results.sampled import log_terms
+from fmvi.results.replicates import draw_classes, replicate
 
 SAMPLE_SUBJECTS = 4000  # what needs a draw for each subject uses a random sample of so many
 N_DRAWS = 1000
@@ -40,8 +40,8 @@ class Analysis:
             raise InputError(f"Analysis needs a fit, not a {type(fit).__name__}.")
         self.fit, self.data, self.test, self.y_name = fit, data, test, y_name
         self.folds, self.seed = whole_number(folds, "folds", least=0), whole_number(seed, "seed", least=0)
-        self._family = fit._posterior.family
-        fit._encoder.check_response(data, self._family, "Analysis")
+        self._family = fit.estimate.posterior.family
+        self._family.check_response(fit.estimate.encoder, data, "Analysis")
         self._y, self._weights = response_of(data, "Analysis"), weights_of(data)
         if not self._weights.sum():
             raise InputError("The data has no subjects to analyse.")
@@ -155,7 +155,7 @@ class Analysis:
 
     def _curves(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the training grid, and the sample's curves on it as the model sees them."""
-        domain = look_up(self.fit._design.curves, name, "curve").integral.domain
+        domain = look_up(self.fit.estimate.design.curves, name, "curve").integral.domain
         if len(domain.axes) > 1:
             raise InputError(f"{name!r} is an image, not a plain curve.")
         values = np.concatenate([whole for _, whole, _ in domain.chunks(domain.find(self._sample))])
@@ -163,14 +163,14 @@ class Analysis:
 
     def _densities(self, y: np.ndarray) -> np.ndarray:
         """Return each class's part of the fitted density at the values y, (L, m)."""
-        (n_draws, n_subjects, _), encoder = DENSITY_SIZES, self.fit._encoder
+        (n_draws, n_subjects, _), encoder = DENSITY_SIZES, self.fit.estimate.encoder
         draws = {site: torch.from_numpy(value[:n_draws]) for site, value in self._draws.items()}
         if encoder.regression is None:
             rows, shares = encoder.without_x(self._sample[:1]), (self._weights @ self._p)[None]
         else:
             some = self._sample[self._rng(1).permutation(len(self._sample))[:n_subjects]]
             rows, shares = encoder.without_x(some), self.fit.predict_proba(some)
-        pairs = rows[torch.arange(len(rows)).repeat_interleave(len(y))]._replace(
+        pairs = rows[torch.arange(len(rows), device="cpu").repeat_interleave(len(y))].replace(
             y=torch.from_numpy(np.tile(y, len(rows)))
         )
         densities = self._family.log_density(draws, pairs).exp().mean(1).unflatten(1, (len(rows), len(y))).numpy()
@@ -210,17 +210,19 @@ class Analysis:
 
     @cached_property
     def _draws(self) -> Draws:
-        return exact_draws(self.fit._posterior, N_DRAWS, self._rng(3))
+        return self.fit.estimate.posterior.exact_draws(N_DRAWS, self._rng(3))
 
     @cached_property
     def _replicates(self) -> tuple[np.ndarray, np.ndarray]:
-        return replicate(self.fit._posterior, self._draws, self.fit._encoder.chunks(self._sample), self._rng(4))
+        return replicate(
+            self.fit.estimate.posterior, self._draws, self.fit.estimate.encoder.chunks(self._sample), self._rng(4)
+        )
 
     @cached_property
     def _size_draws(self) -> np.ndarray:
         """(S, L). Where the sample is not everyone, it shows how the sizes move with the parameters."""
-        posterior, rng, total = self.fit._posterior, self._rng(5), self._weights.sum()
-        chunks = self.fit._encoder.chunks(self._sample)
+        posterior, rng, total = self.fit.estimate.posterior, self._rng(5), self._weights.sum()
+        chunks = self.fit.estimate.encoder.chunks(self._sample)
         if total == len(self._sample) and is_whole(self._weights):
             classes = np.hstack([draw_classes(posterior, self._draws, rows, rng) for rows in chunks])
             return np.stack([(classes == cls).sum(axis=1) for cls in range(self.fit.n_classes)], axis=1)

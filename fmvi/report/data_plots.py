@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 from fmvi.report.analysis import DENSITY_SIZES, Analysis
 from fmvi.report.style import OBSERVED, colour_of, finished, legend_below, line_of, plain
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 from fmvi.results.fit import Fit
 from fmvi.results.functions import all_points, find_function
 
@@ -19,14 +19,14 @@ def functional_boxplot(fit: Fit, name: str, cls: int = 1) -> pd.DataFrame:
 
 def boxplot_with_outliers(fit: Fit, name: str, cls: int) -> tuple[pd.DataFrame, np.ndarray]:
     """Return `functional_boxplot`, and the draws that cross its fences."""
-    design = fit._design
+    design = fit.estimate.design
     term = find_function(design, name, "weight_function")
     if "t" not in term.mesh():
         raise InputError(f"{name!r} is an image. Draw it with plot_map.")
     if cls not in range(1, fit.n_classes):
         raise InputError(f"cls must be one of the classes 1 to {fit.n_classes - 1}, not {cls!r}.")
     points, span = all_points(term.mesh()), design.span_of(term)
-    draws = next(fit._posterior.gate_draws_of(N_DRAWS, [span]))[:, cls - 1]
+    draws = next(fit.estimate.posterior.gate_draws_of(N_DRAWS, [span]))[:, cls - 1]
     curves = draws @ (term.functions(points) * design.gain[span]).T
     curves = curves[np.argsort(-band_depth(curves), kind="stable")]
     lower, upper = curves[: len(curves) // 2].min(axis=0), curves[: len(curves) // 2].max(axis=0)

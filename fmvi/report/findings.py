@@ -17,7 +17,7 @@ def findings(analysis: Analysis, importance: pd.DataFrame | None) -> list[str]:
     """Return sentences on the classes, then on what predicts them."""
     fit, sizes = analysis.fit, analysis.class_sizes()["mean"]
     classes = "one class" if fit.n_classes == 1 else f"{fit.n_classes} classes"
-    trained, shown = round(fit._record.class_sizes.sum()), round(analysis._weights.sum())
+    trained, shown = round(fit.estimate.record.class_sizes.sum()), round(analysis._weights.sum())
     others = f" It is applied here to {shown:,} subjects." * (abs(shown - trained) > 1 + 1e-5 * trained)
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
     summary = fit.summary()
@@ -50,22 +50,25 @@ def misfits(checks: pd.DataFrame, y_name: str) -> list[str]:
 
 
 def _class_line(fit: Fit, summary: pd.DataFrame, cls: int, share: float) -> str:
-    family, start = fit._posterior.family, f"Class {cls} holds {share:.{0 if 0.1 < share < 0.9 else 1}%} of them"
+    family, start = (
+        fit.estimate.posterior.family,
+        f"Class {cls} holds {share:.{0 if 0.1 < share < 0.9 else 1}%} of them",
+    )
     if cls < family.point_masses:
         return f"{start}. Their response is always 0."
     mean, sd, lower, upper = summary.loc[family.labels(family.ordered_site)[cls - family.point_masses]]
     digits = next((digits for digits in range(3, 12) if abs(mean) < 10 ** (digits - 1) * 4 * sd), 12)
-    where = " for each unit of exposure" * fit._encoder.needs_exposure
-    where += " at average values of its scalars" * (fit._encoder.regression is not None)
+    where = " for each unit of exposure" * fit.estimate.encoder.needs_exposure
+    where += " at average values of its scalars" * (fit.estimate.encoder.regression is not None)
     interval = f"95% interval {number(lower, digits)} to {number(upper, digits)}"
     return f"{start}. Their mean response is {number(mean, digits)}{where} ({interval})."
 
 
 def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:
     """Say which way a covariate points, where its intervals leave out zero."""
-    term = fit._design.functions.get(name)
+    term = fit.estimate.design.functions.get(name)
     if term is None:
-        labels = [label for own in fit._design.terms if own.name == name for label in own.labels]
+        labels = [label for own in fit.estimate.design.terms if own.name == name for label in own.labels]
         rows = [(label, cls, f"{label}[{cls}]") for label in labels for cls in range(1, fit.n_classes)]
         # A scalar whose name was taken has a prefix.
         found = [
@@ -96,7 +99,7 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:
 
 
 def _favours(fit: Fit, cls: int, is_for: bool, ending: str = "s") -> str:
-    if fit._posterior.link.has_reference or fit.n_classes == 2:
+    if fit.estimate.posterior.link.has_reference or fit.n_classes == 2:
         sides = [f"class {cls}", "class 0"]
     else:
         sides = [f"class {cls}{' or above' * (cls < fit.n_classes - 1)}", f"class {cls - 1}"]

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from fmvi._utils.errors import look_up
 from fmvi.data.data import Data
-from fmvi.errors import look_up
 from fmvi.report.style import colour_of, finished, legend_below, plain
 from fmvi.results.fit import Fit
 from fmvi.results.summary import quantile_table
@@ -18,14 +18,14 @@ VERDICTS = {"active": ("o", colour_of(1)), "unclear": ("s", "0.55"), "idle": ("x
 
 def quantiles(fit: Fit) -> pd.DataFrame:
     """Return the 2.5%, 25%, 50%, 75% and 97.5% points of the summary's rows."""
-    table = quantile_table(fit._encoder, fit._posterior, np.array([0.025, 0.25, 0.5, 0.75, 0.975]))
+    table = quantile_table(fit.estimate.encoder, fit.estimate.posterior, np.array([0.025, 0.25, 0.5, 0.75, 0.975]))
     return table.rename(columns=lambda p: f"{100 * p:g}%")
 
 
 def plot_parameter(fit: Fit, name: str, ax: Axes) -> Axes:
     """Draw the posterior of one of the summary's rows, without its outer 0.2% on each side."""
     probabilities = np.linspace(0.002, 0.998, 499)
-    table = quantile_table(fit._encoder, fit._posterior, probabilities)
+    table = quantile_table(fit.estimate.encoder, fit.estimate.posterior, probabilities)
     values = table.iloc[look_up({row: k for k, row in enumerate(table.index)}, name, "parameter")].to_numpy()
     if np.ptp(values):
         edges = np.linspace(values[0], values[-1], 26)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, response_of, weights_of
-from fmvi.errors import InputError
 from fmvi.results.fit import Fit
-from fmvi.results.held_out import fit_without, make_folds
+from fmvi.selection.held_out import fit_without, make_folds
 
 MOST_FOR_FOLDS = 20_000  # rows. A larger sample is fitted once more, without
 MOST_HELD_OUT = 10_000
@@ -43,11 +43,11 @@ def on_test_set(fit: Fit, test: Data, rng: np.random.Generator) -> Unseen:
 
 def by_fitting_again(fit: Fit, data: Data, folds: int, rng: np.random.Generator) -> Unseen:
     """Score each fold under a fit to the others."""
-    if fit._refit is None:
+    if fit.refit is None:
         raise InputError("A loaded fit cannot be fitted again without some of its subjects. Give it a test set.")
     parts, method = [], f"by {folds}-fold cross-validation"
     for held in _held_weights(data, folds, rng):
-        other, subjects = fit_without(fit._refit, data, held)
+        other, subjects = fit_without(fit.refit, data, held)
         parts.append((held[held > 0], *_scores(other, subjects, rng), np.array([other.converged])))
     weights, p, r, log_density, ranks, converged = map(np.concatenate, zip(*parts, strict=True))
     method = method if len(parts) > 1 else f"on {len(weights):,} rows that a second fit left out"

@@ -8,11 +8,11 @@ from os import PathLike
 
 import jinja2
 
+from fmvi._utils.writing import atomically
 from fmvi.report.analysis import Analysis
 from fmvi.report.findings import findings, misfits
 from fmvi.report.parts import Section
 from fmvi.report.sections import sections
-from fmvi.writing import atomically
 
 
 def write_report(
@@ -53,7 +53,7 @@ class Report:
         """Compute and draw everything."""
         fit, importance = analysis.fit, None
         if fit.n_classes > 1:
-            importance = fit.importance(None if fit._own_spreads() is not None else analysis._sample)
+            importance = fit.importance(None if fit.estimate.spreads is not None else analysis._sample)
         return cls(
             title or f"Hidden classes of {analysis.y_name}",
             findings(analysis, importance),

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from fmvi._utils.errors import InputError, look_up
 from fmvi.design.term import FunctionTerm
-from fmvi.errors import InputError, look_up
 from fmvi.report.depth import boxplot_with_outliers
 from fmvi.report.style import colour_of, comparison, finished, line_of, plain
 from fmvi.results.fit import Fit
@@ -116,11 +115,4 @@ def weight_function_figure(fit: Fit, level: float = 0.95, t_label: str = "t") ->
 
 def maps_of(fit: Fit) -> dict[str, FunctionTerm]:
     """Return the terms whose functions have several arguments."""
-    return {name: term for name, term in fit._design.functions.items() if len(term.mesh()) > 1}
-
-
-def as_image(figure: Figure) -> np.ndarray:
-    """Return the figure's pixels, (height, width, 3)."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+    return {name: term for name, term in fit.estimate.design.functions.items() if len(term.mesh()) > 1}

@@ -8,8 +8,8 @@ from importlib.metadata import version
 import pandas as pd
 from matplotlib.axes import Axes
 
-from fmvi import __version__
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
+from fmvi._utils.version import __version__
 from fmvi.report import data_plots, fit_plots, plots
 from fmvi.report.analysis import SAMPLE_SUBJECTS, Analysis
 from fmvi.report.parts import Listing, Picture, Section
@@ -33,7 +33,7 @@ def sections(
     yield _parameters(fit)
     if importance is not None and len(importance):
         yield _importance(analysis, importance)
-        ranked = [name for name in importance.index if name in fit._design.functions]
+        ranked = [name for name in importance.index if name in fit.estimate.design.functions]
         yield from _functions(fit, ranked)
         yield from _class_curves(analysis, [name for name in ranked if name in fit.curve_names])
     if fit.n_classes > 1:
@@ -83,7 +83,7 @@ def _parameters(fit: Fit) -> Section:
 
 def _importance(analysis: Analysis, importance: pd.DataFrame) -> Section:
     fit = analysis.fit
-    draw = partial(fit_plots.plot_importance, fit, data=None if fit._own_spreads() is not None else analysis._sample)
+    draw = partial(fit_plots.plot_importance, fit, data=None if fit.estimate.spreads is not None else analysis._sample)
     return Section(
         "Which covariates matter",
         "The effect is how much a covariate moves the linear predictor between subjects, as an sd. An active one "
@@ -101,7 +101,7 @@ def _importance(analysis: Analysis, importance: pd.DataFrame) -> Section:
 
 
 def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
-    maps, terms, classes = plots.maps_of(fit), fit._design.functions, range(1, fit.n_classes)
+    maps, terms, classes = plots.maps_of(fit), fit.estimate.design.functions, range(1, fit.n_classes)
     weights = [name for name in ranked if name not in maps and terms[name].shown_by == "weight_function"]
     smooths = [name for name in ranked if terms[name].shown_by == "smooth"]
 
@@ -161,7 +161,7 @@ def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
 
 
 def _class_curves(analysis: Analysis, ranked: list[str]) -> Iterator[Section]:
-    names = [name for name in ranked if len(analysis.fit._design.curves[name].integral.domain.axes) == 1]
+    names = [name for name in ranked if len(analysis.fit.estimate.design.curves[name].integral.domain.axes) == 1]
     if shown := names[:MOST_FUNCTIONS]:
         yield Section(
             "Each class's curves",

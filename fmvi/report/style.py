@@ -52,6 +52,6 @@ def legend_below(ax: Axes, columns: int = 3) -> None:
 
 def comparison(fit: Fit, cls: int) -> str:
     """Say what a class's linear predictor sets against what."""
-    if fit._posterior.link.has_reference or fit.n_classes == 2:
+    if fit.estimate.posterior.link.has_reference or fit.n_classes == 2:
         return f"class {cls} against class 0"
     return f"class {cls}{' or above' * (cls < fit.n_classes - 1)} against class {cls - 1}"

@@ -1,60 +1,24 @@
-"""The bridge to ArviZ: diagnostics of chains, and a fit as `InferenceData`."""
+"""A fit as ArviZ's `InferenceData`."""
 
 import warnings
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 
-from fmvi.errors import InputError
-from fmvi.model.encoder import Encoder
-from fmvi.model.families.base import SLOPE, Family
+from fmvi._utils.errors import InputError
+from fmvi._utils.imports import import_arviz
+from fmvi.design.encoder import Encoder
+from fmvi.design.rows import Rows
+from fmvi.model.families.base import Family
 from fmvi.model.names import gate_coefficients, slope_coefficients
-from fmvi.model.rows import Rows
+from fmvi.model.sites import SLOPE
+from fmvi.posteriors.base import Draws, Posterior, merge_chains
+from fmvi.posteriors.sampled import log_terms
 from fmvi.results.functions import all_points
-from fmvi.results.posterior import Draws, Posterior, merge_chains
 from fmvi.results.replicates import replicate
-from fmvi.results.sampled import log_terms
 
-LARGEST_R_HAT = 1.05
-FEWEST_EFFECTIVE_DRAWS = 100
 MAX_POINTWISE_VALUES = 2 * 10**8
-
-
-def import_arviz() -> ModuleType:
-    """Import ArviZ, without its notice of a coming release."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing")
-        import arviz
-    return arviz
-
-
-def chain_diagnostics(draws: Draws) -> tuple[float, float]:
-    """Return the largest rank-normalised R̂ and the smallest bulk effective sample size of any parameter."""
-    arviz = import_arviz()
-    arrays = [
-        value.reshape(*value.shape[:2], -1) for site, value in draws.items() if site != "shrinkage" and value.size
-    ]
-    r_hats, sizes = [], []
-    for chains in np.moveaxis(np.concatenate(arrays, axis=2), 2, 0):
-        if not np.ptp(chains, axis=1).all():
-            return np.inf, 0.0
-        # One chain is compared with itself, half against half.
-        halves = chains if len(chains) > 1 else chains[:, : chains.size // 2 * 2].reshape(2, -1)
-        r_hats.append(arviz.rhat(halves))
-        sizes.append(arviz.ess(chains))
-    return float(max(r_hats)), float(min(sizes))
-
-
-def chain_doubts(r_hat: float, effective_draws: float) -> list[str]:
-    """Say so if the chains have not mixed."""
-    if r_hat <= LARGEST_R_HAT and effective_draws >= FEWEST_EFFECTIVE_DRAWS:
-        return []
-    return [
-        f"The chains have not converged: the largest R-hat is {r_hat:.3f} (at most {LARGEST_R_HAT} is wanted), and the "
-        f"smallest effective sample size is {effective_draws:.0f} (at least {FEWEST_EFFECTIVE_DRAWS}). Take more draws."
-    ]
 
 
 def inference_data(
@@ -77,7 +41,7 @@ def inference_data(
         _, replicates = replicate(posterior, merged, [rows], rng)
         groups["log_likelihood"] = {"y": torch.cat(pointwise, dim=1).numpy().reshape(shape)}
         groups["posterior_predictive"] = {"y": replicates.reshape(shape)}
-        groups["observed_data"] = {"y": rows._response.numpy().astype(groups["posterior_predictive"]["y"].dtype)}
+        groups["observed_data"] = {"y": rows.response.numpy().astype(groups["posterior_predictive"]["y"].dtype)}
         dims["y"] = ["subject"]
         if rows.weights is not None:
             groups["constant_data"], dims["weights"] = {"weights": rows.weights.numpy()}, ["subject"]

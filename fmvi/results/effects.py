@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 import torch
 
+from fmvi._utils.errors import InputError, look_up
 from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.design import Design
 from fmvi.design.scalars import CategoricalTerm
 from fmvi.design.term import Term
-from fmvi.errors import InputError, look_up
+from fmvi.linalg.dense import double
+from fmvi.posteriors.base import Posterior
+from fmvi.posteriors.marginals import sample_marginals
 from fmvi.results.functions import all_points, long_table, mesh_with
-from fmvi.results.marginals import sample_marginals
-from fmvi.results.posterior import Posterior
 
 N_DRAWS = 1000
 MOST_SUBJECTS = 2000
@@ -85,7 +86,7 @@ class Effects:
 
     def _jacobians(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield spans of B subjects with their shares of ∂p/∂η, (S, L − 1, L, B)."""
-        units = torch.eye(len(self.classes), dtype=torch.float64)[..., None, None]
+        units = double(np.eye(len(self.classes)))[..., None, None]
         for rows, eta in self._predictors(self.x):
             p, pull_back = torch.func.vjp(self._probabilities, eta)[:2]
             jacobian = torch.stack([pull_back(unit.expand_as(p))[0] for unit in units], dim=2).transpose(0, 1)

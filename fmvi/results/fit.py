@@ -1,5 +1,6 @@
 """A fitted mixture."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
@@ -10,36 +11,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fmvi.data.arrays import locate
+from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
+from fmvi._utils.memory import require_memory
 from fmvi.data.data import Data, require_data
 from fmvi.data.stream import Stream, each_batch
-from fmvi.design.term import State
-from fmvi.errors import InputError, look_up, whole_number
-from fmvi.memory import require_memory
-from fmvi.model.encoder import Encoder
-from fmvi.model.families import FAMILIES
-from fmvi.model.links import LINKS
-from fmvi.model.rows import Rows
-from fmvi.results import archive
+from fmvi.design.rows import Rows
+from fmvi.design.spreads import column_spreads
+from fmvi.inference.estimate import Estimate
+from fmvi.posteriors.marginals import check_level
+from fmvi.posteriors.sampled import log_terms
 from fmvi.results.arviz import inference_data
-from fmvi.results.block_posterior import BlockPosterior
 from fmvi.results.effects import Effects
 from fmvi.results.functions import Function, find_function
-from fmvi.results.importance import Spreads, column_spreads, importance_table, training_spreads
-from fmvi.results.marginals import check_level
-from fmvi.results.pareto import log_weights, pareto_k
-from fmvi.results.posterior import Posterior, factors_from_state, factors_state
+from fmvi.results.importance import importance_table
 from fmvi.results.printing import as_html, as_text
-from fmvi.results.record import Record
-from fmvi.results.replicates import exact_draws, replicate
-from fmvi.results.sampled import SampledPosterior, log_terms
+from fmvi.results.replicates import replicate
 from fmvi.results.summary import summary_table
-from fmvi.results.training import Training
-from fmvi.results.variational import VariationalPosterior
-
-POSTERIORS: dict[str, type[Posterior]] = {
-    posterior.kind: posterior for posterior in (VariationalPosterior, BlockPosterior, SampledPosterior)
-}
+from fmvi.storage import archive
 
 INTERVAL_DRAWS = 4000
 DIAGNOSED_ON_SAVING = 50_000  # subjects: with more, saving does not wait for a Pareto k that nobody asked for
@@ -51,42 +39,30 @@ class Fit:
     Classes are in the order of their means, unless labels or priors said which is which. Predictions ignore labels.
     """
 
-    def __init__(
-        self,
-        encoder: Encoder,
-        posterior: Posterior,
-        record: Record,
-        training: Training | None = None,
-        spreads: Spreads | None = None,
-        refit: "Callable[[Data], Fit] | None" = None,
-    ) -> None:
-        self._encoder = encoder
-        self._design = encoder.design
-        self._posterior = posterior
-        self._record = record
-        self._training = training
-        self._spreads = spreads
-        self._refit = refit  # fits other data in the same way. It is not saved.
+    def __init__(self, estimate: Estimate, refit: "Callable[[Data], Fit] | None" = None) -> None:
+        # These two serve fmvi's own folders, and are no part of the public interface.
+        self.estimate = estimate
+        self.refit = refit  # fits other data in the same way. It is not saved.
 
     @property
     def elbo(self) -> float:
-        """The bound on the whole training sample's log evidence, in nats. A Gibbs fit gives that of its start."""
-        return self._record.elbo
+        """The ELBO, a lower bound on the whole training sample's log evidence, in nats. Gibbs gives its start's."""
+        return self.estimate.record.elbo
 
     @property
     def converged(self) -> bool:
         """Whether the engine met its criterion."""
-        return self._record.converged
+        return self.estimate.record.converged
 
     @property
     def history(self) -> pd.DataFrame:
         """A row for each step of training, or each sweep of sampling."""
-        return self._record.history
+        return self.estimate.record.history
 
     @property
     def warnings(self) -> list[str]:
         """The text of each `FitWarning` that fitting gave."""
-        return list(self._record.warnings)
+        return list(self.estimate.record.warnings)
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -95,40 +71,36 @@ class Fit:
         Below 0.7, `pareto_k` says that the approximation is near the exact joint posterior. It takes a pass over
         the training sample for each of 1,000 draws, so it is computed on first use. A guide in blocks has none.
         """
-        posterior, training = self._posterior, self._training
-        if not self._record.diagnostics and training is not None and type(posterior) is VariationalPosterior:
-            weights = log_weights(training.specification, posterior, training.rows)
-            self._record = replace(self._record, diagnostics={"pareto_k": pareto_k(weights)})
-        return dict(self._record.diagnostics)
+        return dict(self.estimate.diagnosed().diagnostics)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The family, link, prior, method, seed and version that made the fit."""
-        return dict(self._record.settings)
+        return dict(self.estimate.record.settings)
 
     @property
     def n_classes(self) -> int:
         """L, which counts a point mass."""
-        return self._posterior.family.n_classes
+        return self.estimate.posterior.family.n_classes
 
     @property
     def class_shares(self) -> np.ndarray:
         """Each class's expected share of the training subjects, (L,)."""
-        return self._record.class_sizes / self._record.class_sizes.sum()
+        return self.estimate.record.class_sizes / self.estimate.record.class_sizes.sum()
 
     @property
     def curve_names(self) -> list[str]:
         """The curves that the gate uses."""
-        return list(self._design.curves)
+        return list(self.estimate.design.curves)
 
     def predict_proba(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities from the covariates alone, averaged over the posterior, (n, L)."""
-        return self._by_rows(data, lambda x: self._posterior.log_gate(x).T.softmax(1).numpy())
+        return self._by_rows(data, lambda x: self.estimate.posterior.log_gate(x).T.softmax(1).numpy())
 
     def probability_interval(self, data: Data | Stream, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and the upper ends of credible intervals for `predict_proba`, each (n, L)."""
         check_level(level)
-        posterior, tails = self._posterior, [(1 - level) / 2, (1 + level) / 2]
+        posterior, tails = self.estimate.posterior, [(1 - level) / 2, (1 + level) / 2]
         draws = {"beta": posterior.gate_draws(INTERVAL_DRAWS)}
 
         def ends(x: Tensor) -> np.ndarray:
@@ -141,20 +113,27 @@ class Fit:
     def responsibilities(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities given y as well, (n, L)."""
         return np.concatenate(
-            [*each_batch(data, lambda b: self._log_joint(b, "responsibilities").T.softmax(1).numpy())]
+            [*each_batch(data, lambda b: self.estimate.log_joint(b, "responsibilities").T.softmax(1).numpy())]
         )
 
     def log_likelihood(self, data: Data | Stream) -> np.ndarray:
         """Return each subject's log predictive density of y, in nats, (n,)."""
-        return np.concatenate([*each_batch(data, lambda b: self._log_joint(b, "log_likelihood").logsumexp(0).numpy())])
+        return np.concatenate(
+            [*each_batch(data, lambda b: self.estimate.log_joint(b, "log_likelihood").logsumexp(0).numpy())]
+        )
 
     def simulate(self, data: Data, draws: int = 1, seed: int = 0) -> np.ndarray:
         """Return new responses for these subjects, (draws, n). Each row has its own draw of the parameters."""
         require_data(data)
-        self._encoder.check_exposure(data, "simulate")
+        self.estimate.encoder.check_exposure(data, "simulate")
         draws, rng = whole_number(draws, "draws", least=1), np.random.default_rng(whole_number(seed, "seed", least=0))
-        require_memory(32.0 * draws * (len(data) + self._design.width), "Those draws", "Ask for fewer.")
-        return replicate(self._posterior, exact_draws(self._posterior, draws, rng), self._encoder.chunks(data), rng)[1]
+        require_memory(32.0 * draws * (len(data) + self.estimate.design.width), "Those draws", "Ask for fewer.")
+        return replicate(
+            self.estimate.posterior,
+            self.estimate.posterior.exact_draws(draws, rng),
+            self.estimate.encoder.chunks(data),
+            rng,
+        )[1]
 
     def summary(self, level: float = 0.95, interval: str = "central", *, reference: int = 0) -> pd.DataFrame:
         """Return the mean, sd and credible interval of the components' parameters and the scalars' coefficients.
@@ -167,7 +146,7 @@ class Fit:
             interval: "central", or "hpd" for the shortest one.
             reference: (logit) the class that the others are compared with.
         """
-        return summary_table(self._encoder, self._posterior, level, interval, reference)
+        return summary_table(self.estimate.encoder, self.estimate.posterior, level, interval, reference)
 
     def weight_function(
         self, name: str, t: Any = None, level: float = 0.95, *, simultaneous: bool = False, reference: int = 0
@@ -206,8 +185,8 @@ class Fit:
 
         A function of several arguments gets the box around each patch.
         """
-        term = look_up(self._design.functions, name, "curve")
-        return Function(self._design, self._posterior, term, reference).regions(level)
+        term = look_up(self.estimate.design.functions, name, "curve")
+        return Function(self.estimate.design, self.estimate.posterior, term, reference).regions(level)
 
     def importance(self, data: Data | None = None, level: float = 0.95) -> pd.DataFrame:
         """Rank the curves and scalars: kind, effect, lower, upper, tail, verdict. Active ones come first.
@@ -220,12 +199,18 @@ class Fit:
         Args:
             data: the subjects. The default is the training sample.
         """
-        spreads = self._own_spreads() if data is None else column_spreads(self._design, self._encoder.chunks(data))
+        spreads = (
+            self.estimate.spreads
+            if data is None
+            else column_spreads(self.estimate.design, self.estimate.encoder.chunks(data))
+        )
         if spreads is None:
             raise InputError(
                 "This fit was saved with no record of its covariates' spread. Pass them: importance(data)."
             )
-        return importance_table(self._design, self._posterior, spreads, self._record.class_sizes, level)
+        return importance_table(
+            self.estimate.design, self.estimate.posterior, spreads, self.estimate.record.class_sizes, level
+        )
 
     def marginal_effects(self, data: Data, level: float = 0.95) -> pd.DataFrame:
         """Return changes in each class's probability, averaged over the subjects: mean, sd, lower, upper.
@@ -233,19 +218,19 @@ class Fit:
         A row such as `age[1]` is the derivative of class 1's probability in a number, or in a shift of a whole
         curve. One such as `farm=south[1]` is the difference from the reference category.
         """
-        return Effects(self._design, self._posterior, data).table(level)
+        return Effects(self.estimate.design, self.estimate.posterior, data).table(level)
 
     def marginal_effect_function(self, name: str, data: Data, t: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Return a curve's m(t) for every class, averaged over the subjects: t, cls, mean, lower, upper.
 
         A small change δ(t) in the curve changes the probability of class `cls` by ∫ m(t) δ(t) dt.
         """
-        return Effects(self._design, self._posterior, data).function(name, t, level)
+        return Effects(self.estimate.design, self.estimate.posterior, data).function(name, t, level)
 
     def mean_field(self) -> "Fit":
         """Return the same variational fit with the plain mean field's spreads, which are too narrow."""
-        record = replace(self._record, diagnostics={})
-        return Fit(self._encoder, self._posterior.mean_field(), record, self._training, self._spreads, self._refit)
+        record = replace(self.estimate.record, diagnostics={})
+        return Fit(replace(self.estimate, posterior=self.estimate.posterior.mean_field(), record=record), self.refit)
 
     def to_arviz(self, data: Data | None = None, *, draws: int | None = None, seed: int = 0) -> Any:
         """Return ArviZ's `InferenceData`, with variables named as in `summary`, and `w_<curve>` for each curve.
@@ -258,75 +243,55 @@ class Fit:
             draws: about how many. The default is 1,000 from a variational fit, and all that Gibbs kept.
         """
         rng = np.random.default_rng(whole_number(seed, "seed", least=0))
-        rows = self._training.rows if self._training is not None else None
+        rows = self.estimate.training.rows if self.estimate.training is not None else None
         if data is not None:
-            self._encoder.check_response(data, self._posterior.family, "to_arviz")
-            rows = self._encoder.rows(data)
-        rows = None if rows is None else rows._replace(labels=None)
+            self.estimate.posterior.family.check_response(self.estimate.encoder, data, "to_arviz")
+            rows = self.estimate.encoder.rows(data)
+        rows = None if rows is None else rows.replace(labels=None)
         n_draws = None if draws is None else whole_number(draws, "draws", least=1)
-        return inference_data(self._encoder, self._posterior, rows, n_draws, rng)
+        return inference_data(self.estimate.encoder, self.estimate.posterior, rows, n_draws, rng)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, atomically. `fmvi.load` reads it."""
-        archive.write(path, self._state())
-
-    def _state(self) -> State:
-        posterior, family, record, spreads = self._posterior, self._posterior.family, self._record, self._own_spreads()
-        if self._training is not None and len(self._training.rows) <= DIAGNOSED_ON_SAVING:
-            record = replace(record, diagnostics=self.diagnostics)
-        return {
-            "encoder": self._encoder.state(),
-            "family": {"name": family.name, "priors": factors_state(family.priors), "options": family.options},
-            "link": posterior.link.name,
-            "posterior": {"kind": posterior.kind, "state": posterior.state()},
-            "record": record.state(),
-            # A list, because a name of the user's must not become a key that the archive reads.
-            "spreads": None if spreads is None else list(spreads.items()),
-        }
+        if self.estimate.training is not None and len(self.estimate.training.rows) <= DIAGNOSED_ON_SAVING:
+            self.estimate.diagnosed()
+        archive.write(path, self.estimate.state())
 
     def __repr__(self) -> str:
-        subjects = round(self._record.class_sizes.sum())
+        subjects = round(self.estimate.record.class_sizes.sum())
         status = "converged" if self.converged else "not converged"
-        return f"Fit({self._posterior.family.name}, {self.n_classes} classes, {subjects:,} subjects, {status})"
+        return f"Fit({self.estimate.posterior.family.name}, {self.n_classes} classes, {subjects:,} subjects, {status})"
 
     def __str__(self) -> str:
-        return as_text(self)
+        return as_text(repr(self), self.estimate)
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return as_html(repr(self), self.estimate)
 
     def _by_rows(self, data: Data | Stream, work: Callable[[Tensor], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on chunks of design rows, end to end."""
-        batches = each_batch(data, lambda batch: [work(torch.from_numpy(x)) for _, x in self._design.chunks(batch)])
+        batches = each_batch(
+            data, lambda batch: [work(torch.from_numpy(x)) for _, x in self.estimate.design.chunks(batch)]
+        )
         return np.concatenate([chunk for batch in batches for chunk in batch])
 
     def _function(self, name: str, method: str, reference: int) -> Function:
-        return Function(self._design, self._posterior, find_function(self._design, name, method), reference)
-
-    def _own_spreads(self) -> Spreads | None:
-        if self._spreads is None and self._training is not None:
-            self._spreads = training_spreads(self._design, self._training.rows)
-        return self._spreads
-
-    def _log_joint(self, data: Data, purpose: str) -> Tensor:
-        self._encoder.check_response(data, self._posterior.family, purpose)
-        chunks = [self._posterior.log_joint(rows._replace(labels=None)) for rows in self._encoder.chunks(data)]
-        log_joint = torch.cat(chunks, dim=1)
-        impossible = ~log_joint.amax(0).isfinite().numpy()
-        if impossible.any():
-            raise InputError(f"y at {locate(impossible)} is so far from every class that its density is zero.")
-        return log_joint
+        return Function(
+            self.estimate.design, self.estimate.posterior, find_function(self.estimate.design, name, method), reference
+        )
 
 
 def load(path: str | PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote."""
+    """Read a fit that `Fit.save` wrote, or a checkpoint of `Mixture.fit`."""
     state = archive.read(path)
     try:
-        encoder, kind = Encoder.from_state(state["encoder"]), FAMILIES[state["family"]["name"]]
-        kind = kind if encoder.regression is None else kind.with_regression()
-        family = kind(factors_from_state(state["family"]["priors"]), state["family"]["options"])
-        saved, spreads = state["posterior"], None if state["spreads"] is None else dict(state["spreads"])
-        posterior = POSTERIORS[saved["kind"]].from_state(family, LINKS[state["link"]], saved["state"])
-        return Fit(encoder, posterior, Record.from_state(state["record"]), spreads=spreads)
+        return Fit(Estimate.from_state(state))
     except archive.DAMAGE as error:
         raise archive.damaged(path, error) from error
+
+
+def with_warnings(fit: Fit) -> Fit:
+    """Issue a new fit's warnings, as from the caller of the function that made it."""
+    for message in fit.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return fit

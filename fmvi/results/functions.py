@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_vector
 from fmvi.design.design import Design
 from fmvi.design.term import FunctionTerm
-from fmvi.errors import InputError, look_up
-from fmvi.results.marginals import check_level
-from fmvi.results.posterior import Posterior
+from fmvi.posteriors.base import Posterior
+from fmvi.posteriors.marginals import check_level
 from fmvi.results.summary import against
 
 BAND_DRAWS = 4000

@@ -1,47 +1,20 @@
 """Which covariates matter: how much each one moves the linear predictors between subjects."""
 
 import itertools
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from fmvi._utils.errors import InputError
 from fmvi.design.design import Design
-from fmvi.errors import InputError
-from fmvi.model.rows import Rows
-from fmvi.results.marginals import check_level
-from fmvi.results.posterior import Posterior
-from fmvi.team import ALONE, Team
+from fmvi.design.spreads import Spreads, covariate_columns
+from fmvi.posteriors.base import Posterior
+from fmvi.posteriors.marginals import check_level
 
 N_DRAWS = 4000
-CHUNK_VALUES = 1 << 20
 NEGLIGIBLE = 0.25  # on the scale of the linear predictors: it moves a logit's probability by at most 0.06
-
-Spreads = Mapping[str, np.ndarray]  # for each covariate, the covariance of its columns between subjects
-
-
-def training_spreads(design: Design, rows: Rows) -> Spreads:
-    """Return `column_spreads` of the training rows, in all processes."""
-    return column_spreads(design, rows._chunks(max(CHUNK_VALUES // design.width, 256)), rows._team)
-
-
-def column_spreads(design: Design, chunks: Iterable[Rows], team: Team = ALONE) -> Spreads:
-    """Return the covariance of each covariate's design columns."""
-    columns, total = _columns(design), 0.0
-    sums = np.zeros(design.width)
-    grams = {name: np.zeros((span.stop - span.start,) * 2) for name, span in columns.items()}
-    for rows in chunks:
-        x, weights = rows.x.double().numpy(), rows._frequencies.numpy()
-        total, sums = total + weights.sum(), sums + weights @ x
-        for name, span in columns.items():
-            grams[name] += (x[:, span].T * weights) @ x[:, span]
-    total, sums, grams = team.total(total), team.total(sums), {name: team.total(gram) for name, gram in grams.items()}
-    if not total:
-        raise InputError("The data has no subjects to measure the covariates' spread on.")
-    means = sums / total
-    return {name: grams[name] / total - np.outer(means[span], means[span]) for name, span in columns.items()}
 
 
 def importance_table(
@@ -51,7 +24,7 @@ def importance_table(
     check_level(level)
     if posterior.family.n_classes < 2:
         raise InputError("With one class there is no gate for a covariate to matter to. Fit two classes or more.")
-    columns, comparisons = _columns(design), _comparisons(posterior)
+    columns, comparisons = covariate_columns(design), _comparisons(posterior)
     rows: dict[str, list[Any]] = {}
     curves = design.curves
     for name, draws in zip(columns, posterior.gate_draws_of(N_DRAWS, columns.values()), strict=True):
@@ -77,14 +50,6 @@ def _least_visible(variances: np.ndarray, class_sizes: np.ndarray, level: float)
         return 0.0
     dimensions, z = variances.sum() ** 2 / np.square(variances).sum(), special.ndtri((1 + level) / 2)
     return float(np.sqrt((z**2 + z * np.sqrt(2 * dimensions)) * np.sum(1 / np.sort(class_sizes)[:2].clip(min=1e-9))))
-
-
-def _columns(design: Design) -> dict[str, slice]:
-    """Return each covariate's columns, which take in a scalar's dummy for being missing."""
-    columns: dict[str, slice] = {}
-    for term, span in design.spans():
-        columns[term.name] = slice(columns.get(term.name, span).start, span.stop)
-    return columns
 
 
 def _comparisons(posterior: Posterior) -> np.ndarray:

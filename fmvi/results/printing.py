@@ -1,13 +1,15 @@
 """A fit in a terminal and in a notebook."""
 
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Any
 
-if TYPE_CHECKING:
-    from fmvi.results.fit import Fit
+import pandas as pd
 
-MOST_ROWS = 60
-ENGINES = {"cavi": "CAVI", "svi": "SVI", "gibbs": "Gibbs sampling"}
+from fmvi.inference.estimate import Estimate
+from fmvi.results.summary import summary_table
+
+TABLE_FORMAT: dict[str, Any] = {"float_format": lambda value: number(value, 4), "max_rows": 60}
+ENGINE_NAMES = {"cavi": "CAVI", "svi": "SVI", "gibbs": "Gibbs sampling"}
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -16,22 +18,25 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else text
 
 
-def as_text(fit: "Fit") -> str:
+def as_text(title: str, estimate: Estimate) -> str:
     """Return the headlines, and the summary."""
-    table = fit.summary().to_string(float_format=lambda value: number(value, 4), max_rows=MOST_ROWS)
-    return "\n".join([*_headlines(fit), "", table])
+    return "\n".join([title, *_headlines(estimate), "", _summary(estimate).to_string(**TABLE_FORMAT)])
 
 
-def as_html(fit: "Fit") -> str:
+def as_html(title: str, estimate: Estimate) -> str:
     """Return the same for a notebook, whose MathJax must leave names alone."""
-    table = fit.summary().to_html(float_format=lambda value: number(value, 4), max_rows=MOST_ROWS)
-    lines = "<br>".join(map(escape, _headlines(fit)))
+    lines, table = "<br>".join(map(escape, [title, *_headlines(estimate)])), _summary(estimate).to_html(**TABLE_FORMAT)
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{lines}</p>{table}</div>'
 
 
-def _headlines(fit: "Fit") -> list[str]:
-    settings, shares = fit.settings, ", ".join(f"{share:.1%}" for share in fit.class_shares)
-    lines = [repr(fit), f"{ENGINES[settings['method']]}, {settings['link']} link, ELBO {fit.elbo:,.1f}"]
-    lines += [f"Class shares: {shares}"] + ([f"Curves: {', '.join(fit.curve_names[:20])}"] if fit.curve_names else [])
-    lines[-1] += f" and {len(fit.curve_names) - 20} more" * (len(fit.curve_names) > 20)
-    return lines + [f"Warning: {warning}" for warning in fit.warnings]
+def _summary(estimate: Estimate) -> pd.DataFrame:
+    return summary_table(estimate.encoder, estimate.posterior, 0.95, "central", 0)
+
+
+def _headlines(estimate: Estimate) -> list[str]:
+    record, curves = estimate.record, [*estimate.design.curves]
+    shares = ", ".join(f"{share:.1%}" for share in record.class_sizes / record.class_sizes.sum())
+    lines = [f"{ENGINE_NAMES[record.settings['method']]}, {record.settings['link']} link, ELBO {record.elbo:,.1f}"]
+    lines += [f"Class shares: {shares}"] + ([f"Curves: {', '.join(curves[:20])}"] if curves else [])
+    lines[-1] += f" and {len(curves) - 20} more" * (len(curves) > 20)
+    return lines + [f"Warning: {warning}" for warning in record.warnings]

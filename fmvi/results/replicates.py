@@ -4,16 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fmvi.model.rows import Rows
-from fmvi.results.posterior import Draws, Posterior, merge_chains
-from fmvi.results.sampled import log_terms
-
-
-def exact_draws(posterior: Posterior, n_draws: int, rng: np.random.Generator) -> Draws:
-    """Return exactly this many draws, in a random order. A sampler's are reused if it has too few."""
-    draws = merge_chains(posterior.draw(None if posterior.kind == "sampled" else n_draws, rng))
-    chosen = np.resize(rng.permutation(len(draws["beta"])), n_draws)
-    return {site: value[chosen] for site, value in draws.items()}
+from fmvi.design.rows import Rows
+from fmvi.posteriors.base import Draws, Posterior
+from fmvi.posteriors.sampled import log_terms
 
 
 def draw_classes(posterior: Posterior, draws: Draws, rows: Rows, rng: np.random.Generator) -> np.ndarray:

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from fmvi.errors import InputError, whole_number
-from fmvi.model.encoder import Encoder
-from fmvi.model.families.base import SLOPE
-from fmvi.model.layout import spans
+from fmvi._utils.errors import InputError, whole_number
+from fmvi.design.encoder import Encoder
 from fmvi.model.names import gate_coefficients, slope_coefficients
-from fmvi.results.marginals import Marginals, normal_marginals
-from fmvi.results.posterior import Posterior
+from fmvi.model.sites import SLOPE
+from fmvi.posteriors.base import Posterior
+from fmvi.posteriors.marginals import Marginals, normal_marginals
 
 
 def summary_table(encoder: Encoder, posterior: Posterior, level: float, interval: str, reference: int) -> pd.DataFrame:
@@ -51,7 +50,7 @@ def against(posterior: Posterior, reference: int) -> tuple[np.ndarray, np.ndarra
 
 def _regressions(encoder: Encoder, posterior: Posterior) -> tuple[Marginals, list[str]]:
     family, (mean, covariance) = posterior.family, posterior.location_moments()
-    (names, contrasts), positions = slope_coefficients(encoder, family), spans(family.priors)
+    (names, contrasts), positions = slope_coefficients(encoder, family), posterior.location_spans()
     identity = np.eye(family.n_components)
     combinations = np.zeros((len(identity) * len(names), len(mean)))
     combinations[:, positions[family.ordered_site]] = np.kron(identity, contrasts[:, :1])

@@ -54,7 +54,7 @@ def read_categories(column: Column, known: Sequence[str] | None = None) -> pd.Ca
         first, spelling = commonest.setdefault(keys[position], spellings[position]), spellings[position]
         merged += [(spelling, first)] if spelling != first and spelling.casefold() == first.casefold() else []
     if merged:
-        column.table.doubts.append(
+        column.table.notes.append(
             f"{merged[0][0]!r} and {merged[0][1]!r} in column {column.name!r} were read as one category. If letter "
             "case matters, pass keep_case=True."
         )

@@ -5,12 +5,11 @@ from collections.abc import Collection
 import numpy as np
 import pyarrow as pa
 
-from fmvi.data.curves import Curves
+from fmvi._utils.errors import InputError
+from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.parquet import list_curves
 from fmvi.data.points import Points
-from fmvi.data.ragged import RaggedCurves
 from fmvi.data.wide import grid_of, listed, matching_columns
-from fmvi.errors import InputError
 from fmvi.tables.layout import LongCurve
 from fmvi.tables.numbers import read_numbers
 from fmvi.tables.origins import FIRST, since, since_first, stated_origin, usual_origin
@@ -62,7 +61,7 @@ def long_curve(name: str, curve: LongCurve, id_column: Column, subjects: Subject
         if strangers.sum() == seen.sum():
             raise id_column.fault(strangers, f"which is not an id in {subjects.table.name}. Check both files.")
         row = int((owners == -1).argmax())
-        table.doubts.append(
+        table.notes.append(
             f"{(owners == -1).sum():,} rows of {table.name} were not used, because {subjects.table.name} lacks their "
             f"ids, such as {id_column.text[row].as_py()!r} in {table.place(row)}."
         )
@@ -71,13 +70,13 @@ def long_curve(name: str, curve: LongCurve, id_column: Column, subjects: Subject
     if used.any():
         t, origin = _elapsed(name, Times(t, times.kind), owners[used], subjects, origin)
         if origin is None and SERIAL_DATES[0] < t.min() and t.max() < min(SERIAL_DATES[1], t.min() + 5000):
-            table.doubts.append(
+            table.notes.append(
                 f"The times of {name!r}, such as {t[0]:g}, were read as plain numbers. If they are a spreadsheet's "
                 "dates, say where t is zero, such as time_origin='first'."
             )
     points = Points.gather(owners[used], t, values[used], len(subjects))
     if repeats := len(t) - len(points.times):
-        table.doubts.append(f"{repeats:,} measurements of {name!r} repeat a subject's time, and were averaged.")
+        table.notes.append(f"{repeats:,} measurements of {name!r} repeat a subject's time, and were averaged.")
     return RaggedCurves(points), origin
 
 

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,9 +19,9 @@ NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[^\W\d_][£¥¦©¬¯±³¶¸¹¼½¾
 
 
 def decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, str, list[str]]:
-    """Return the text with Unix line ends, the encoding's name, and any doubt about it."""
+    """Return the text with Unix line ends, the encoding's name, and any note about it."""
     marked = next((codec for mark, codec in MARKS.items() if raw.startswith(mark)), None)
-    codec, doubts = marked or encoding or _wide_codec(raw) or "utf-8", []
+    codec, notes = marked or encoding or _wide_codec(raw) or "utf-8", []
     try:
         text = raw.decode(codec)
     except UnicodeDecodeError as error:
@@ -29,14 +29,14 @@ def decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, str, list[
             line = raw[: error.start].decode(codec, errors="replace").count("\n") + 1
             raise InputError(f"Line {line:,} of {name} is not {codec} text. Save the file again as UTF-8.") from error
         _refuse_binary(raw.rstrip(b"\0").decode("latin-1"), name)
-        codec, doubts = "cp1252", [_western_or_refused(raw, name, error.start)]
+        codec, notes = "cp1252", [_western_or_refused(raw, name, error.start)]
         text = raw.decode(codec)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     _refuse_binary(text, name)
     return (
         (text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text),
         codec,
-        doubts,
+        notes,
     )
 
 
@@ -55,7 +55,7 @@ def _refuse_binary(text: str, name: str) -> None:
 
 
 def _western_or_refused(raw: bytes, name: str, first: int) -> str:
-    """Return the doubt that goes with reading the bytes as Windows-1252, or raise if they do not look like it."""
+    """Return the note that goes with reading the bytes as Windows-1252, or raise if they do not look like it."""
     from charset_normalizer import from_bytes
 
     start = max(first - 20, 0)

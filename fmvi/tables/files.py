@@ -15,9 +15,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fmvi._utils.errors import InputError
+from fmvi._utils.memory import require_memory
 from fmvi.data.wide import listed
-from fmvi.errors import InputError
-from fmvi.memory import require_memory
 from fmvi.tables.format import Format
 from fmvi.tables.table import Table, check_width
 from fmvi.tables.text import read_text

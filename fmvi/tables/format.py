@@ -4,7 +4,7 @@ import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fmvi.errors import InputError, look_up, whole_number
+from fmvi._utils.errors import InputError, look_up, whole_number
 
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 

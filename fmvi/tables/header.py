@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from fmvi._utils.errors import InputError
 from fmvi.data.wide import fits_pattern
-from fmvi.errors import InputError
 from fmvi.tables.spelling import folded
 
 HEAD_ROWS = 100  # the header is among these

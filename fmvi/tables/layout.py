@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, fields
 from os import PathLike
 from typing import Any
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 
 VECTORS = ("y", "weights", "exposure", "labels")
 

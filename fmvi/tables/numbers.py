@@ -97,7 +97,7 @@ def _check_thousands(column: Column, cells: Any, mark: str | None, only: dict[st
             doubtful, "which may have decimals or thousands. State the decimal mark: decimal='.' or decimal=','."
         )
     row = int(doubtful.argmax())
-    column.table.doubts.append(
+    column.table.notes.append(
         f"{cells[row].as_py()!r} in {column.place(row)} was read as thousands, since other columns have the decimal "
         f"mark {mark!r}. If that is wrong, correct the file."
     )

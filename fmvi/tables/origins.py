@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 from fmvi.tables.times import Times, as_timestamps, kind_of, parse_times
 
 FIRST = "first"

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from fmvi._utils.errors import FitWarning
 from fmvi.data.data import Data
-from fmvi.errors import FitWarning
 from fmvi.tables.categories import is_numeric, read_categories
 from fmvi.tables.files import open_table
 from fmvi.tables.format import Format
@@ -48,7 +48,7 @@ def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options
     # Looking each one up refuses a name that is used twice.
     columns = [table.column(name) for name in table.names]
     frame = pd.DataFrame({c.name: _as_written(c) if c.position in verbatim else _typed(c) for c in columns})
-    _warn(table.doubts)
+    _warn(table.notes)
     return frame
 
 
@@ -82,7 +82,7 @@ def read_data(
     origins = dict.fromkeys(curves, time_origin) if curves and time_origin else {}
     layout = Layout(y, scalars, curves or {}, id, categorical, weights, exposure, labels, origins)
     reading = read_subjects(path, layout, Format.of(options))
-    _warn(reading.doubts)
+    _warn(reading.notes)
     return reading.covariates if y is None else reading.with_y(skip_missing_y)
 
 
@@ -107,6 +107,6 @@ def _typed(column: Column) -> Any:
     return read_categories(column)
 
 
-def _warn(doubts: Sequence[str]) -> None:
-    for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=3)
+def _warn(notes: Sequence[str]) -> None:
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=3)

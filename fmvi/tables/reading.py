@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, altered
-from fmvi.errors import InputError
 from fmvi.tables.categories import read_categories, read_scalar
 from fmvi.tables.curves import long_curve, wide_curve
 from fmvi.tables.files import open_table, split_sheet
@@ -39,9 +39,9 @@ class Reading:
     tables: list[Table]
 
     @property
-    def doubts(self) -> list[str]:
+    def notes(self) -> list[str]:
         """What had to be assumed."""
-        return list(dict.fromkeys(doubt for table in self.tables for doubt in table.doubts))
+        return list(dict.fromkeys(note for table in self.tables for note in table.notes))
 
     @property
     def has_y(self) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 from fmvi.tables.categories import match, read_ids
 from fmvi.tables.spelling import key_of
 from fmvi.tables.table import Column, Table
@@ -34,7 +34,7 @@ class Subjects:
             fault = column.fault(repeats, "as an earlier row does.")
             if is_joined:
                 raise InputError(f"{fault} Give each subject one row and one id.")
-            table.doubts.append(f"{fault} Each row was read as a subject of its own.")
+            table.notes.append(f"{fault} Each row was read as a subject of its own.")
         self.ids = np.array([*ids, ""], dtype=object)[codes[self.rows]]
 
     def __len__(self) -> int:
@@ -71,7 +71,7 @@ class Subjects:
         owners, _ = pd.factorize(np.array([key_of(text) for text in ids], dtype=object))
         if (again := pd.Series(owners).duplicated().to_numpy()).any():
             first, second = ids[int((owners == owners[again][0]).argmax())], ids[int(again.argmax())]
-            self.table.doubts.append(
+            self.table.notes.append(
                 f"The ids {first!r} and {second!r} were read as one subject. If they are two, pass keep_case=True."
             )
         return owners[codes]

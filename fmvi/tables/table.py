@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fmvi._utils.errors import InputError
 from fmvi.data.wide import listed
-from fmvi.errors import InputError
 from fmvi.tables.format import Format
 from fmvi.tables.spelling import folded, tidy
 
@@ -33,7 +33,7 @@ class Table:
         usually_points: whether files of this kind write 1.234 for a little more than one.
 
     Attributes:
-        doubts: what had to be assumed in reading it.
+        notes: what had to be assumed in reading it.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Table:
         usually_points: bool = True,
     ) -> None:
         self.name, self.kind, self.form, self.unit, self.usually_points = name, kind, form, unit, usually_points
-        self.doubts: list[str] = []
+        self.notes: list[str] = []
         self.decimal_evidence: dict[str, bool] | None = None
         self.lines, kept = lines, _filled_rows(columns, len(lines))
         if not kept.any():

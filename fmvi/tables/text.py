@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 from fmvi.tables.decoding import decode
 from fmvi.tables.format import Format
 from fmvi.tables.header import HEAD_ROWS, count_found, extent, find_header
@@ -28,7 +28,7 @@ Record = tuple[int, int, list[str]]  # the first line, the last line and the cel
 
 def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Table:
     """Return the cells below the header."""
-    text, encoding, doubts = decode(raw, name, form.encoding)
+    text, encoding, notes = decode(raw, name, form.encoding)
     separator = form.separator
     if declared := DECLARED.match(text):
         separator, text = separator or declared[1], text[declared.end() :]
@@ -47,7 +47,7 @@ def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Tab
     columns, lines = _even_rows(body, separator, len(names)) or _any_rows(body, separator, names, name, last, form)
     kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}, header in line {first:,}"
     table = Table(name, kind, names, columns, lines + last, form, unit="line", usually_points=separator != ";")
-    table.doubts += doubts
+    table.notes += notes
     return table
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fmvi.errors import InputError
+from fmvi._utils.errors import InputError
 from fmvi.tables.categories import distinct_texts
 from fmvi.tables.numbers import read_numbers
 from fmvi.tables.table import MISSING_NUMBER, Column

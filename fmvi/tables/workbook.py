@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
+from fmvi._utils.errors import InputError
+from fmvi._utils.memory import require_memory
 from fmvi.data.wide import listed
-from fmvi.errors import InputError
-from fmvi.memory import require_memory
 from fmvi.tables.format import Format
 from fmvi.tables.header import HEAD_ROWS, count_found, extent, find_header
 from fmvi.tables.spelling import folded
@@ -64,9 +64,9 @@ def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted
     found = {title: max(count_found(row, wanted) for row in head) for title, head in heads.items() if head}
     if not found:
         raise InputError(f"{name} is empty. It needs a row of names, then a row for each subject.")
-    title, *rivals = (title for title, count in found.items() if count == max(found.values()))
-    if rivals:
-        raise InputError(f"{name} has the sheets {listed([title, *rivals])}. Choose one, such as sheet={title!r}.")
+    title, *ties = (title for title, count in found.items() if count == max(found.values()))
+    if ties:
+        raise InputError(f"{name} has the sheets {listed([title, *ties])}. Choose one, such as sheet={title!r}.")
     rows = sheets[title]
     header = find_header(heads[title], name, wanted) if form.header_row is None else form.header_row - 1
     names = [*map(_text, rows[header])] if header < len(rows) else []

@@ -6,7 +6,8 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES
+import torch
+from helpers import FIXTURES, evaluate, quiet_trainer
 from pinned_cases import CASES, fit_case, model_and_data, results
 
 import fmvi
@@ -53,3 +54,15 @@ def test_a_checkpoint_of_the_release_goes_on_to_its_result(name, tmp_path):
     pd.testing.assert_frame_equal(fit.history[: len(before)], before)
     assert len(fit.history) > len(before)
     assert_as_pinned(name, fit, data, SHARES[name])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+def test_a_lightning_checkpoint_of_the_release_loads_into_a_guide_and_resumes():
+    model, data = model_and_data("regression")
+    problem, saved = model.prepare(data), torch.load(RELEASE / "regression.ckpt")["state_dict"]
+    guide, module = problem.guide(), problem.lightning_module()
+    guide.load_state_dict({name.removeprefix("guide."): value for name, value in saved.items()})
+    assert evaluate(guide, problem.rows).value == pytest.approx(PINNED["regression"]["elbo"], abs=0.05)
+    quiet_trainer().fit(module, ckpt_path=RELEASE / "regression.ckpt")
+    assert module.history[0]["elbo"] == pytest.approx(evaluate(guide, problem.rows).value, abs=1e-9)
+    assert_as_pinned("regression", problem.to_fit(module), data, SHARES["regression"])

@@ -4,8 +4,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from fmvi._utils.errors import InputError
 from fmvi.design.bases.base import Basis, Fibres, Tabulated
-from fmvi.errors import InputError
 
 POINTS_A_FUNCTION = 16
 

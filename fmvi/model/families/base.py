@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fmvi.model.factors import Factors
+from fmvi.data.data import Data, response_of
+from fmvi.design.encoder import Encoder
+from fmvi.design.rows import Rows
+from fmvi.model.exponential_family import Distributions, moved_to
 from fmvi.model.families.support import REAL, Support
-from fmvi.model.layout import spans
-from fmvi.model.rows import Rows
-
-SLOPE = "slope"  # the site of the regressions in the components, (K, R)
+from fmvi.model.sites import components
 
 
 class Parameter(NamedTuple):
@@ -24,9 +24,7 @@ class Parameter(NamedTuple):
 
 
 class Family(ABC):
-    """K components, perhaps after a point mass. Per-subject arrays are (L, n), and q holds a factor for each site.
-
-    Methods that take responsibilities r expect them to be multiplied by the rows' weights already.
+    """K components, perhaps after a point mass. Per-subject arrays are (L, n), and q has a distribution for each site.
 
     Attributes:
         priors: the prior of each site, in the user's units.
@@ -43,7 +41,7 @@ class Family(ABC):
     parameters: ClassVar[dict[str, Parameter]]
     default_options: ClassVar[dict[str, float]] = {}  # positive constants that the user may set
 
-    def __init__(self, priors: Factors, options: Mapping[str, float] | None = None) -> None:
+    def __init__(self, priors: Distributions, options: Mapping[str, float] | None = None) -> None:
         self.priors = priors
         self.options = self.default_options | dict(options or {})
 
@@ -51,6 +49,12 @@ class Family(ABC):
     def with_regression(cls) -> type["Family"]:
         """Return the form of this family whose means scalars can shift."""
         return cls
+
+    @classmethod
+    def check_response(cls, encoder: Encoder, data: Data, purpose: str) -> None:
+        """Raise unless `data` has a response that the family allows, which `purpose` needs."""
+        cls.support.check(cls.name, response_of(data, purpose), data.exposure)
+        encoder.check_exposure(data, purpose)
 
     @property
     def n_components(self) -> int:
@@ -69,7 +73,7 @@ class Family(ABC):
 
     def to(self, device: torch.device | str) -> Self:
         """Return the family with its priors on a device."""
-        return type(self)({site: prior.to(device) for site, prior in self.priors.items()}, self.options)
+        return type(self)(moved_to(self.priors, device), self.options)
 
     def labels(self, site: str) -> list[str]:
         """Return the names of a site's entries, such as `mu[0]`. The index is the class."""
@@ -78,24 +82,11 @@ class Family(ABC):
             return [label]
         return [f"{label}[{cls}]" for cls in range(self.point_masses, self.n_classes)]
 
-    def class_order(self, q: Factors) -> Tensor:
-        """Return the classes sorted by their means, with the point mass first, (L,)."""
-        order = q[self.ordered_site].mean.argsort(stable=True) + self.point_masses
-        return torch.cat([order.new_zeros(self.point_masses), order])
-
-    def start(self, r: Tensor, rows: Rows) -> Factors:
-        """Return factors fitted roughly to given responsibilities."""
-        q = self.priors
-        statistics = self.statistics(q, r, rows)
-        for _ in range(3):
-            q = self.targets(q, statistics)
-        return q
-
     def simulate(
         self, draws: Mapping[str, np.ndarray], classes: np.ndarray, rows: Rows, rng: np.random.Generator
     ) -> np.ndarray:
         """Return responses, (S, n), for S draws of each site and of the classes, (S, n)."""
-        values = {site: torch.from_numpy(draws[site]).unsqueeze(1) for site in self.priors}
+        values = {site: torch.from_numpy(draws[site]).unsqueeze(1) for site in components(draws)}
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(rng.integers(1 << 62)))
             y = self.observation(values, torch.from_numpy(classes), rows).sample().numpy()
@@ -103,7 +94,7 @@ class Family(ABC):
 
     @classmethod
     @abstractmethod
-    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Factors:
+    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
         """Return priors that are diffuse on the scale of y, with a spread for each component if asked."""
 
     @abstractmethod
@@ -111,32 +102,16 @@ class Family(ABC):
         """Return the Pyro distribution of y, given each site's value and the subjects' classes."""
 
     @abstractmethod
-    def expected_log_density(self, q: Factors, rows: Rows) -> Tensor:
+    def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
         """Return E log f_l(y_i), (L, n)."""
 
     @abstractmethod
-    def log_predictive(self, q: Factors, covariance: Tensor, rows: Rows) -> Tensor:
-        """Return log E f_l(y_i), (L, n), with q's means and this covariance of the sites' k locations."""
-
-    @abstractmethod
-    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> Tensor:
-        """Return the sums over subjects that `targets` needs."""
-
-    @abstractmethod
-    def targets(self, q: Factors, statistics: Tensor) -> Factors:
-        """Return where a natural-gradient step of size 1 takes each site, with all the others held at q."""
-
-    @abstractmethod
-    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-        """Return the derivatives of E log f in the k locations, (k, L, n), and minus the Hessian of Σ r E log f."""
+    def log_predictive(self, q: Distributions, covariance: Tensor, rows: Rows) -> Tensor:
+        """Return log E f_l(y_i), (L, n), given each site's marginal q and the covariance of the k locations."""
 
     @abstractmethod
     def log_density(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
         """Return log f_l(y_i) for S draws of each site, (L, S, n)."""
-
-    def _marginal_factors(self, q: Factors, covariance: Tensor) -> Factors:
-        variances = covariance.diagonal()
-        return {site: q[site].with_location_variance(variances[span]) for site, span in spans(self.priors).items()}
 
     def _with_point_mass(self, log_densities: Tensor, y: Tensor) -> Tensor:
         """Turn the components' log densities, (K, …, n), into the classes'."""
@@ -154,8 +129,8 @@ def pick(values: Tensor, components: Tensor) -> Tensor:
     return Vindex(values)[..., components]
 
 
-def moments(rows: Rows) -> tuple[float, float]:
+def response_moments(rows: Rows) -> tuple[float, float]:
     """Return the mean and the variance of y."""
-    y, weights = rows._response.numpy(), None if rows.weights is None else rows.weights.numpy()
+    y, weights = rows.response.numpy(), None if rows.weights is None else rows.weights.numpy()
     mean = np.average(y, weights=weights)
     return float(mean), float(np.average((y - mean) ** 2, weights=weights))

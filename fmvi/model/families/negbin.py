@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fmvi._utils.imports import pyro_distributions
 from fmvi.model.families.base import Parameter
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.support import COUNTS
@@ -25,9 +26,7 @@ class NegbinFamily(GeneralFamily):
         return ways + y * (u - s) + (y + size) * torch.nn.functional.logsigmoid(s - u)
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        from pyro.distributions import NegativeBinomial
-
-        return NegativeBinomial(s.exp(), logits=u - s)
+        return pyro_distributions().NegativeBinomial(s.exp(), logits=u - s)
 
 
 class ZinbFamily(NegbinFamily):

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fmvi.model.factors import Factors, GammaFactor
+from fmvi._utils.imports import pyro_distributions
+from fmvi.design.rows import Rows
+from fmvi.model.exponential_family import Distributions, Gamma
 from fmvi.model.families.base import Family, Parameter, pick
-from fmvi.model.families.general import GeneralFamily
+from fmvi.model.families.general import GeneralFamily, exposure_of
 from fmvi.model.families.support import COUNTS
-from fmvi.model.rows import Rows
 
 
 class PoissonFamily(Family):
@@ -26,49 +27,34 @@ class PoissonFamily(Family):
         return ZimpRegression if cls.point_masses else PoissonRegression
 
     @classmethod
-    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Factors:
-        shape = torch.full((n_components,), 0.5, dtype=torch.float64)
-        return {"rate": GammaFactor(shape, shape / (rows._response / _exposure(rows)).max())}
+    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
+        shape = rows.response.new_full((n_components,), 0.5)
+        return {"rate": Gamma(shape, shape / (rows.response / exposure_of(rows)).max())}
 
     def observation(self, draws: Mapping[str, Tensor], classes: Tensor, rows: Rows) -> Any:
-        from pyro.distributions import Delta, MaskedMixture, Poisson
-
+        dist = pyro_distributions()
         # A point mass borrows a rate that the mask hides: a rate of 0 would give NaN gradients.
-        rate = pick(draws["rate"], (classes - self.point_masses).clamp(min=0)) * _exposure(rows)
+        rate = pick(draws["rate"], (classes - self.point_masses).clamp(min=0)) * exposure_of(rows)
         if not self.point_masses:
-            return Poisson(rate)
-        return MaskedMixture(classes > 0, Delta(torch.zeros_like(rate)), Poisson(rate))
+            return dist.Poisson(rate)
+        return dist.MaskedMixture(classes > 0, dist.Delta(torch.zeros_like(rate)), dist.Poisson(rate))
 
-    def expected_log_density(self, q: Factors, rows: Rows) -> Tensor:
+    def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
         return self._log_density(q["rate"].mean_log[:, None], q["rate"].mean[:, None], rows)
 
-    def log_predictive(self, q: Factors, covariance: Tensor, rows: Rows) -> Tensor:
+    def log_predictive(self, q: Distributions, covariance: Tensor, rows: Rows) -> Tensor:
         # A Poisson with a gamma rate is negative binomial.
-        y, gamma = rows._response, self._marginal_factors(q, covariance)["rate"]
-        shape, rate = gamma.shape[:, None], gamma.rate[:, None] / _exposure(rows)
+        y, gamma = rows.response, q["rate"]
+        shape, rate = gamma.shape[:, None], gamma.rate[:, None] / exposure_of(rows)
         ways = (y + shape).lgamma() - shape.lgamma() - (y + 1).lgamma()
         return self._with_point_mass(ways - shape * (1 / rate).log1p() - y * rate.log1p(), y)
-
-    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> Tensor:
-        r = r[self.point_masses :]
-        return torch.stack([r.sum(1) if rows.exposure is None else r @ rows.exposure, r @ rows._response])
-
-    def targets(self, q: Factors, statistics: Tensor) -> Factors:
-        exposure, total = statistics
-        prior = self.priors["rate"]
-        return {"rate": GammaFactor(prior.shape + total, prior.rate + exposure)}
-
-    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-        rate, owner = q["rate"].mean, torch.eye(self.n_classes, dtype=r.dtype)[self.point_masses :, :, None]
-        scores = owner * (rows._response - rate[:, None] * _exposure(rows))[:, None]
-        return scores, (rate * self.statistics(q, r, rows)[0]).diag()
 
     def log_density(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
         rate = draws["rate"].T[..., None]
         return self._log_density(rate.log(), rate, rows)
 
     def _log_density(self, log_rate: Tensor, rate: Tensor, rows: Rows) -> Tensor:
-        y = rows._response
+        y = rows.response
         if rows.exposure is not None:
             log_rate, rate = log_rate + rows.exposure.log(), rate * rows.exposure
         return self._with_point_mass(y * log_rate - rate - (y + 1).lgamma(), y)
@@ -95,9 +81,7 @@ class PoissonRegression(GeneralFamily):
         return y * u - u.exp() - (y + 1).lgamma()
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        from pyro.distributions import Poisson
-
-        return Poisson(u.exp())
+        return pyro_distributions().Poisson(u.exp())
 
 
 class ZimpRegression(PoissonRegression):
@@ -105,7 +89,3 @@ class ZimpRegression(PoissonRegression):
 
     name = "zimp"
     point_masses = 1
-
-
-def _exposure(rows: Rows) -> Tensor | float:
-    return 1.0 if rows.exposure is None else rows.exposure

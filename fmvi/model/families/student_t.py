@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from fmvi._utils.imports import pyro_distributions
 from fmvi.model.families.base import Parameter
 from fmvi.model.families.general import GeneralFamily
 
@@ -25,6 +26,4 @@ class StudentTFamily(GeneralFamily):
         return (level - s) - (df + 1) / 2 * ((y - u).square() * ((-2 * s).exp() / df)).log1p()
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        from pyro.distributions import StudentT
-
-        return StudentT(u.new_tensor(self.options["df"]), u, s.exp())
+        return pyro_distributions().StudentT(u.new_tensor(self.options["df"]), u, s.exp())

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
-from fmvi.errors import InputError
 
 LARGEST_COUNT = 1e9  # beyond it, y log λ − log y! loses the digits that the bound needs
 

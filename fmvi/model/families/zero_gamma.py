@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from fmvi._utils.imports import pyro_distributions
 from fmvi.model.families.base import Parameter
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.support import POSITIVE
@@ -24,6 +25,4 @@ class ZeroGammaFamily(GeneralFamily):
         return shape * (log_ratio - log_ratio.exp()) + (shape * s - shape.lgamma() - y.log())
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        from pyro.distributions import Gamma
-
-        return Gamma(s.exp(), (s - u).exp())
+        return pyro_distributions().Gamma(s.exp(), (s - u).exp())

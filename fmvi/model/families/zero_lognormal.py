@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from fmvi.model.factors import LOG_TWO_PI
+from fmvi._utils.imports import pyro_distributions
+from fmvi.model.exponential_family import LOG_TWO_PI
 from fmvi.model.families.base import Parameter
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.support import POSITIVE
@@ -26,6 +27,4 @@ class ZeroLognormalFamily(GeneralFamily):
         return -0.5 * (y.log() - u + variance / 2).square() / variance - (s + y.log() + LOG_TWO_PI / 2)
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        from pyro.distributions import LogNormal
-
-        return LogNormal(u - (2 * s).exp() / 2, s.exp())
+        return pyro_distributions().LogNormal(u - (2 * s).exp() / 2, s.exp())

@@ -1,4 +1,4 @@
-"""Priors on the gate's coefficients."""
+"""Priors on a linear predictor's coefficients."""
 
 from collections.abc import Callable
 from functools import partial

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import ClassVar
 
+from fmvi._utils.errors import positive_number
 from fmvi.design.design import Design
-from fmvi.errors import positive_number
 from fmvi.model.priors.tree import TreeBuilder
 
 INTERCEPT_SCALE = 10.0

@@ -13,11 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fmvi.model.blocks import BlockFactor
-from fmvi.model.factors import LOG_TWO_PI, GammaFactor, GaussianFactor, double
+from fmvi.linalg.dense import double
+from fmvi.model.exponential_family import LOG_TWO_PI
 
 NO_NODE = -1
-Beta = GaussianFactor | BlockFactor
 
 
 class TreeBuilder:
@@ -54,11 +53,11 @@ class TreeBuilder:
         n_slots = len(self.shape) + 1
         return PrecisionTree(
             precision=double(self.precision),
-            node_of_column=torch.as_tensor(self.node_of_column % n_slots),
+            node_of_column=torch.from_numpy(self.node_of_column % n_slots),
             shape=double(self.shape),
             rate=double(self.rate),
-            parent=torch.tensor(self.parent, dtype=torch.int64) % n_slots,
-            depth=torch.tensor(self.depth, dtype=torch.int64),
+            parent=torch.tensor(self.parent, dtype=torch.int64, device="cpu") % n_slots,
+            depth=torch.tensor(self.depth, dtype=torch.int64, device="cpu"),
             start=double(self.start),
         )
 
@@ -68,7 +67,7 @@ class PrecisionTree:
     """A prior on P coefficients with G nodes. Each class has nodes of its own, so values are (…, G).
 
     Attributes:
-        precision: (P,), or (L − 1, P) if the classes differ.
+        precision: (P,), or (classes, P) if the classes differ.
         node_of_column: (P,). The index G stands for no node.
         shape, rate, parent, depth, start: (G,). The index G stands for no parent.
     """
@@ -92,72 +91,22 @@ class PrecisionTree:
 
     def column_precision(self, nodes: Tensor) -> Tensor:
         """Return each coefficient's prior precision, (…, P), from the nodes' values or means."""
-        return self.precision * _look_up(nodes, self.node_of_column, absent=1.0)
+        return self.precision * node_values(nodes, self.node_of_column, absent=1.0)
 
     def node_rate(self, nodes: Tensor) -> Tensor:
         """Return each node's prior rate, (…, G), from the nodes' values or means."""
-        return self.rate * _look_up(nodes, self.parent, absent=1.0)
-
-    def initial(self, n_gates: int) -> GammaFactor:
-        """Return the factors that fits begin with."""
-        shape = self.posterior_shape.repeat(n_gates, 1)
-        return GammaFactor(shape, shape / self.start)
+        return self.rate * node_values(nodes, self.parent, absent=1.0)
 
     @cached_property
     def posterior_shape(self) -> Tensor:
         """The shape of each node's conditional, which does not depend on the data, (G,)."""
-        return self._shape_from_nodes + self._sum_over_columns(self.precision.new_full(self.node_of_column.shape, 0.5))
+        return self.shape_from_nodes + self.sum_over_columns(self.precision.new_full(self.node_of_column.shape, 0.5))
 
-    def kl(self, beta: Beta, nodes: GammaFactor) -> Tensor:
-        """Return the KL divergence of q(β) q(nodes) from the prior."""
-        log_precision = self.precision.log() + _look_up(nodes.mean_log, self.node_of_column, absent=0.0)
-        squares = self.column_precision(nodes.mean) * (beta.mean.square() + beta.variance)
-        kl = 0.5 * (LOG_TWO_PI + squares - log_precision).sum() - beta.entropy()
-        if not self.n_nodes:
-            return kl
-        log_rate = self.rate.log() + _look_up(nodes.mean_log, self.parent, absent=0.0)
-        return kl - nodes.entropy() - nodes.expected_log_density(self.shape, self.node_rate(nodes.mean), log_rate)
-
-    def target(self, beta: Beta, nodes: GammaFactor) -> GammaFactor:
-        """Return the best factor for each node, with β and the other nodes held."""
-        if not self.n_nodes:
-            return nodes
-        squares = self._sum_over_columns(self.precision * (beta.mean.square() + beta.variance) / 2)
-        return GammaFactor(self.posterior_shape.expand_as(squares), squares + self._rate_from_nodes(nodes.mean))
-
-    def leap(self, beta: Beta, nodes: GammaFactor) -> GammaFactor:
-        """Return an update with the fixed points of `target`, which is far quicker where the prior dominates.
-
-        It is MacKay's: a coefficient counts only as far as the data determine it. `beta` must be the best
-        factor under `nodes`.
-        """
-        mean = nodes.mean
-        determined = (1 - self.column_precision(mean) * beta.variance).clamp(min=0)
-        shape = self._shape_from_nodes + self._sum_over_columns(determined / 2)
-        squares = self._sum_over_columns(self.precision * beta.mean.square() / 2)
-        # Parents and children take turns: moving both at once would oscillate.
-        for level in self._alternate_levels:
-            mean = torch.where(level, shape / (squares + self._rate_from_nodes(mean)), mean)
-        return GammaFactor(self.posterior_shape.expand_as(mean), self.posterior_shape / mean)
-
-    def information(self, beta: GaussianFactor, nodes: GammaFactor) -> Tensor:
-        """Return the prior's part of the bound's negative Hessian, in β's means and then the nodes' log means.
-
-        β's covariance follows the nodes. Were it held, each scale would seem known to within its prior.
-        """
-        mean, precision = nodes.mean, self.column_precision(nodes.mean)
-        one_hot = torch.eye(self.n_nodes + 1, dtype=mean.dtype, device=mean.device)[:, :-1]
-        weights = precision[..., None] * one_hot[self.node_of_column]  # (L − 1, P, G)
-        edges = (self.node_rate(mean) * mean)[..., None] * one_hot[self.parent]
-        following = weights.mT @ (beta.scale @ beta.scale.mT).square() @ weights / 2
-        among_nodes = (mean * self.target(beta, nodes).rate).diag_embed() + edges + edges.mT - following
-
-        def by_class(blocks: Tensor) -> Tensor:
-            return torch.block_diag(blocks.new_zeros((0, 0)), *blocks)
-
-        between = by_class(beta.mean[..., None] * weights)
-        top = torch.cat([precision.flatten().diag(), between], dim=1)
-        return torch.cat([top, torch.cat([between.T, by_class(among_nodes)], dim=1)])
+    @cached_property
+    def alternate_levels(self) -> tuple[Tensor, ...]:
+        """Masks of the nodes at odd and at even depths, in the order of updating."""
+        odd = self.depth % 2 == 1
+        return (odd, ~odd, odd) if odd.any() else (~odd,)
 
     @cached_property
     def is_leaf(self) -> Tensor:
@@ -168,31 +117,30 @@ class PrecisionTree:
         """Return the log prior of S draws, (S,), with the leaves integrated out. Their values must be 1."""
         log_nodes, rate, shape = nodes.log(), self.node_rate(nodes), self.posterior_shape
         squares = self.precision * beta.square() / 2
-        node_squares = self._sum_over_columns(squares)
+        node_squares = self.sum_over_columns(squares)
         leaves = shape.lgamma() - shape * (rate + node_squares).log()
-        others = (shape - self._shape_from_nodes + self.shape - 1) * log_nodes - (rate + node_squares) * nodes
+        others = (shape - self.shape_from_nodes + self.shape - 1) * log_nodes - (rate + node_squares) * nodes
         gammas = self.shape * rate.log() - self.shape.lgamma() + torch.where(self.is_leaf, leaves, others)
         normals = (self.precision.log() - LOG_TWO_PI) / 2 - squares * (self.node_of_column == self.n_nodes)
         return gammas.sum((1, 2)) + normals.sum((1, 2))
 
     @cached_property
-    def _alternate_levels(self) -> tuple[Tensor, ...]:
-        odd = self.depth % 2 == 1
-        return (odd, ~odd, odd) if odd.any() else (~odd,)
-
-    @cached_property
-    def _shape_from_nodes(self) -> Tensor:
+    def shape_from_nodes(self) -> Tensor:
+        """What its own prior and its children add to the shape of each node's conditional, (G,)."""
         return self.shape + self._sum_into_nodes(self.shape, self.parent)
 
-    def _rate_from_nodes(self, nodes: Tensor) -> Tensor:
+    def rate_from_nodes(self, nodes: Tensor) -> Tensor:
+        """Return what its parent and its children add to the rate of each node's conditional, (…, G)."""
         return self.node_rate(nodes) + self._sum_into_nodes(self.rate * nodes, self.parent)
 
-    def _sum_over_columns(self, values: Tensor) -> Tensor:
+    def sum_over_columns(self, values: Tensor) -> Tensor:
+        """Return each node's total, (…, G), of a value for each column, (…, P)."""
         return self._sum_into_nodes(values, self.node_of_column)
 
     def _sum_into_nodes(self, values: Tensor, index: Tensor) -> Tensor:
         return values.new_zeros((*values.shape[:-1], self.n_nodes + 1)).index_add(-1, index, values)[..., :-1]
 
 
-def _look_up(nodes: Tensor, index: Tensor, absent: float) -> Tensor:
+def node_values(nodes: Tensor, index: Tensor, absent: float) -> Tensor:
+    """Return the values of the nodes at these indices, and `absent` where an index stands for no node."""
     return torch.cat([nodes, nodes.new_full((*nodes.shape[:-1], 1), absent)], dim=-1).index_select(-1, index)

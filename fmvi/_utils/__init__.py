@@ -1,0 +1,1 @@
+"""Errors, memory checks, atomic writes, progress bars and the process group."""

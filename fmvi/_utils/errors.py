@@ -1,0 +1,42 @@
+"""The error and the warning that fmvi raises, and the checks of arguments that raise them."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import TypeVar
+
+Entry = TypeVar("Entry")
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+    __module__ = "fmvi"
+
+
+class FitWarning(UserWarning):
+    """A fit that should not be trusted without a closer look."""
+
+    __module__ = "fmvi"
+
+
+def look_up(table: Mapping[str, Entry], name: object, what: str) -> Entry:
+    """Return `table[name]`, or raise an error that lists the choices."""
+    if not isinstance(name, str) or name not in table:
+        choices = f"Choose one of: {', '.join(table)}." if table else "There is none to choose."
+        raise InputError(f"Unknown {what} {name!r}. {choices}")
+    return table[name]
+
+
+def whole_number(value: object, what: str, least: int) -> int:
+    """Return `value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(value: object, what: str) -> float:
+    """Return `value` as a float, if it is finite and above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{what} must be a finite number above zero, not {value!r}.")
+    return float(value)

@@ -1,0 +1,147 @@
+"""A first pass over a stream: a small sample that can stand for it when terms and priors are set up."""
+
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fmvi._utils.errors import InputError
+from fmvi._utils.process_group import ProcessGroup
+from fmvi.data.curves import Curves, RaggedCurves
+from fmvi.data.data import Data, altered, weights_of
+from fmvi.data.sampling import GOLDEN
+from fmvi.data.scalars import is_missing
+from fmvi.data.stacking import check_alike, stack
+from fmvi.data.stream import Stream, in_batch
+
+SAMPLE_VALUES = 1 << 23
+SAMPLE_SIZES = (512, 16384)
+WITNESS_WEIGHT = 1e-9
+MOST_CATEGORIES = 20_000
+
+
+class Scan(NamedTuple):
+    """What a first pass found.
+
+    Attributes:
+        sample: evenly spread subjects, weighted to stand for all. With them come witnesses of next to no weight, so
+            that it has every category and the extremes of every number.
+        n_own, n_rows: the rows of this process and of all, without those of zero weight.
+    """
+
+    sample: Data
+    n_own: int
+    n_rows: int
+    has_weights: bool
+
+
+def scan(
+    shard: Stream, length: int, ranged: Collection[str], check: Callable[[Data], None], group: ProcessGroup
+) -> Scan:
+    """Read each process's shard of `length` subjects once, and `check` each batch.
+
+    Args:
+        ranged: the curves whose least and greatest values are wanted.
+    """
+    scanner = _Scanner(length, ranged)
+    group.together(lambda: scanner.read(shard, check))
+    found: list[Any] = group.gather((scanner.spread, scanner.witnesses, scanner.n_rows, scanner.weight))
+    spread, witnesses = ([batch for own in found for batch in own[part]] for part in (0, 1))
+    n_rows, weight = (sum(own[part] for own in found) for part in (2, 3))
+    if not n_rows:
+        raise InputError("There are no subjects to fit.")
+    sample, n_spread = stack(spread + witnesses), sum(map(len, spread))
+    has_weights = sample.weights is not None
+    if n_spread < n_rows:
+        shares = weights_of(sample) * np.where(np.arange(len(sample)) < n_spread, 1.0, WITNESS_WEIGHT)
+        sample = altered(sample, weights=shares * weight / shares.sum())
+    return Scan(sample, scanner.n_rows, n_rows, has_weights)
+
+
+def counted(batch: Data) -> Data:
+    """Return the subjects whose weight is not zero."""
+    return batch if batch.weights is None or batch.weights.all() else batch[batch.weights > 0]
+
+
+class _Scanner:
+    def __init__(self, length: int, ranged: Collection[str]) -> None:
+        self.length, self.ranged = length, ranged
+        self.spread: list[Data] = []
+        self.witnesses: list[Data] = []
+        self.n_rows, self.weight = 0, 0.0
+        self._records: dict[tuple[str, str], float] = {}
+        self._categories: dict[str, set[str]] = {}
+
+    def read(self, shard: Stream, check: Callable[[Data], None]) -> None:
+        first, share = None, 1.0
+        for row, whole in shard._numbered():
+            with in_batch(row):
+                if first is None:
+                    first, share = whole[[0]], np.clip(SAMPLE_VALUES // _width(whole), *SAMPLE_SIZES) / self.length
+                check_alike(first, whole)
+                check(whole)
+                batch, places = counted(whole), row + np.flatnonzero(weights_of(whole))
+                self.n_rows, self.weight = self.n_rows + len(batch), self.weight + weights_of(batch).sum()
+                is_spread = places * GOLDEN % 1 < share
+                extra = np.setdiff1d([*self._new_witnesses(batch)], np.flatnonzero(is_spread)).astype(int)
+            for kept, rows in ((self.spread, np.flatnonzero(is_spread)), (self.witnesses, extra)):
+                if rows.size:
+                    kept.append(stack([batch[rows]]))
+                if len(kept) > 64:
+                    kept[:] = [stack(kept)]
+
+    def _new_witnesses(self, batch: Data) -> Iterator[int]:
+        for key, values in self._measures(batch):
+            if not np.isnan(values).all() and np.nanmax(values) > self._records.get(key, -np.inf):
+                self._records[key] = np.nanmax(values)
+                yield int(np.nanargmax(values))
+        for name, column in batch.scalars.items():
+            if isinstance(column, pd.Categorical):
+                seen = self._categories.setdefault(name, set())
+                for code, row in zip(*np.unique(column.codes, return_index=True), strict=True):
+                    if code >= 0 and column.categories[code] not in seen:
+                        seen.add(column.categories[code])
+                        yield int(row)
+                if len(seen) > MOST_CATEGORIES:
+                    raise InputError(f"Scalar {name!r} has over {MOST_CATEGORIES:,} categories. Leave it out.")
+
+    def _measures(self, batch: Data) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
+        """Yield named values of the subjects, whose largest the sample must have."""
+        numbers = {f"data {name}": vector.astype(float) for name, vector in batch._vectors().items()}
+        if batch.y is not None:
+            positive = np.where(batch.y > 0, batch.y, np.nan)
+            numbers["data positive y"] = positive
+            numbers["data rate"] = positive if batch.exposure is None else positive / batch.exposure.clip(min=1e-100)
+        for name, column in batch.scalars.items():
+            yield (name, "missing"), is_missing(column).astype(float)
+            if isinstance(column, np.ndarray):
+                numbers[f"scalar {name}"] = column
+        for name, values in numbers.items():
+            yield from (((name, "most"), values), ((name, "least"), -values))
+        for name, curves in batch.curves.items():
+            if not self._records.get((name, "observed")):
+                yield (name, "observed"), curves.is_observed().astype(float)
+            yield from (((name, end), values) for end, values in _curve_ends(curves, name in self.ranged))
+
+
+def _curve_ends(curves: Curves, with_values: bool) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each subject's last time and highest value, and minus its first and lowest, where they may differ."""
+    if len(curves.axes) == 1 and (with_values or isinstance(getattr(curves, "distinct", curves), RaggedCurves)):
+        points = curves.points()
+        for name, values in {
+            "late": points.times,
+            "early": -points.times,
+            "high": points.values,
+            "low": -points.values,
+        }.items():
+            ends = np.full(len(curves), np.nan)
+            ends[points.counts > 0] = np.maximum.reduceat(values, points.starts[points.counts > 0])
+            yield name, ends
+
+
+def _width(batch: Data) -> int:
+    """Return about how many values a subject has."""
+    heads = [curves[:16].unshared() for curves in batch.curves.values()]
+    sizes = (c.points().values.size if isinstance(c, RaggedCurves) else c.values.size for c in heads)
+    return 1 + len(batch.scalars) + sum(sizes) // min(len(batch), 16)

@@ -1,0 +1,73 @@
+"""From `Data` to `Rows`: the gate's design, the design of the components' regressions, and the response."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+
+from fmvi._utils.errors import InputError
+from fmvi.data.data import Data, require_data
+from fmvi.design.design import Design
+from fmvi.design.rows import Rows
+from fmvi.storage.migrations import State
+
+NO_EXPOSURE = 1e-100  # stands in for 0, whose log would spoil gradients
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """All that a fit learned about reading its subjects.
+
+    Attributes:
+        regression: the design of the scalars that shift the components, if any do.
+        needs_exposure: whether the training counts had exposures.
+    """
+
+    design: Design
+    regression: Design | None = None
+    needs_exposure: bool = False
+
+    @property
+    def constant_terms(self) -> list[str]:
+        """Names of the covariates that did not vary in training."""
+        designs = [self.design] if self.regression is None else [self.design, self.regression]
+        return list(dict.fromkeys(name for design in designs for name in design.constant_terms))
+
+    def check_exposure(self, data: Data, purpose: str) -> None:
+        """Raise if the training counts had exposures, and these have none."""
+        if self.needs_exposure and data.exposure is None:
+            raise InputError(f"{purpose} needs each count's exposure, as training had. Pass Data(exposure=...).")
+
+    def rows(self, data: Data) -> Rows:
+        """Return the rows of any subjects."""
+        return self.without_x(data).replace(x=torch.from_numpy(self.design.rows(data)))
+
+    def chunks(self, data: Data) -> Iterator[Rows]:
+        """Yield the same rows, a few thousand at a time."""
+        rest = self.without_x(data)
+        for span, x in self.design.chunks(data):
+            yield rest[span].replace(x=torch.from_numpy(x))
+
+    def state(self) -> State:
+        """Return all that `from_state` needs."""
+        regression = None if self.regression is None else self.regression.state()
+        return {"design": self.design.state(), "regression": regression, "needs_exposure": self.needs_exposure}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Encoder":
+        """Rebuild a saved encoder."""
+        regression = None if state["regression"] is None else Design.from_state(state["regression"])
+        return cls(Design.from_state(state["design"]), regression, state["needs_exposure"])
+
+    def without_x(self, data: Data) -> Rows:
+        """Return the rows with no design columns."""
+        require_data(data)
+        parts = {
+            "y": data.y,
+            "weights": data.weights,
+            "exposure": None if data.exposure is None else data.exposure.clip(min=NO_EXPOSURE),
+            "z": None if self.regression is None else self.regression.rows(data)[:, 1:],
+            "labels": data.labels if data.labels is not None and (data.labels >= 0).any() else None,
+        }
+        tensors = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
+        return Rows(torch.empty((len(data), 0), device="cpu"), n_total=None, **tensors)

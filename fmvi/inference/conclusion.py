@@ -1,0 +1,66 @@
+"""From what an engine found to an `Estimate`: honest intervals, and the warnings that the fit deserves."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fmvi._utils.errors import InputError
+from fmvi.design.spreads import training_spreads
+from fmvi.guides.block_factor import BlockFactor
+from fmvi.guides.factors import Factors
+from fmvi.inference.block_response import block_response
+from fmvi.inference.diagnostics import class_warnings, restart_warnings
+from fmvi.inference.estimate import Estimate, Record
+from fmvi.inference.linear_response import linear_response
+from fmvi.inference.optimisation import Optimum
+from fmvi.model.assembly import Assembled
+from fmvi.model.specification import Specification
+from fmvi.posteriors.base import Posterior
+from fmvi.posteriors.blocks import BlockPosterior
+from fmvi.posteriors.variational import VariationalPosterior
+
+INTERRUPTED = "Training was interrupted, so the fit has not converged. Do not rely on it."
+
+
+def mean_field_posterior(specification: Specification, q: Factors) -> VariationalPosterior:
+    """Return the posterior that has the factors' own spreads."""
+    kind = BlockPosterior if isinstance(q["beta"], BlockFactor) else VariationalPosterior
+    return kind(specification.family, specification.link, q)
+
+
+def conclude(
+    problem: Assembled, optimum: Optimum, settings: dict[str, Any], history: pd.DataFrame, interrupted: bool = False
+) -> Estimate:
+    """Return the estimate of a variational engine, with intervals by linear response."""
+    specification, q, failure = problem.specification, optimum.q, None
+    if not np.isfinite(optimum.elbo):
+        raise InputError("Training diverged. Use a larger batch_size, and look for wild values in the covariates.")
+    if optimum.covariance is not None:
+        posterior = replace(mean_field_posterior(specification, q), covariance=optimum.covariance)
+    else:
+        respond = block_response if isinstance(q["beta"], BlockFactor) else linear_response
+        posterior, failure = respond(specification, q, problem.rows)
+    converged, warnings = optimum.converged and not interrupted, [] if failure is None else [failure]
+    if not converged:
+        steps = f" after {len(history):,} steps" * (len(history) != 1)
+        warnings.insert(0, INTERRUPTED if interrupted else f"The fit had not converged{steps}. Do not rely on it.")
+    record = Record(settings, optimum.elbo, converged, optimum.class_sizes, history, warnings, {})
+    return checked_estimate(problem, posterior, record, optimum)
+
+
+def checked_estimate(problem: Assembled, posterior: Posterior, record: Record, optimum: Optimum) -> Estimate:
+    """Return any engine's estimate, with the warnings about its classes, its restarts and its covariates."""
+    _, encoder, specification, rows = problem
+    warnings = [
+        *record.warnings,
+        *class_warnings(posterior, record.class_sizes, rows.labels is not None),
+        *restart_warnings(specification, optimum.q, optimum.alternatives, rows),
+        *(f"{name!r} is the same for every subject, so it has no effect." for name in encoder.constant_terms),
+    ]
+    record = replace(record, warnings=rows.group.gather(warnings)[0])
+    if rows.group.size > 1:
+        # A process has only its shard, so what needs all the rows is done now.
+        return Estimate(encoder, posterior, record, known_spreads=training_spreads(encoder.design, rows))
+    return Estimate(encoder, posterior, record, problem)

@@ -1,0 +1,116 @@
+"""The checks that give a fit its warnings."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+
+from fmvi._utils.imports import import_arviz
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import class_logits
+from fmvi.guides.factors import Factors
+from fmvi.inference.restarts import count_empty
+from fmvi.model.sites import SLOPE
+from fmvi.model.specification import Specification
+from fmvi.posteriors.base import Draws, Posterior
+
+FEWEST_SDS_APART = 2.0
+NEARLY_EMPTY_SUBJECTS = 5.0
+NEARLY_EMPTY_SHARE = 0.05
+DISAGREEMENT = 0.1  # the share of subjects that another optimum classes differently
+COMPARED_ROWS = 2048
+LARGEST_R_HAT = 1.05
+FEWEST_EFFECTIVE_DRAWS = 100
+
+
+def class_warnings(posterior: Posterior, class_sizes: np.ndarray, has_labels: bool) -> list[str]:
+    """Name the classes that are nearly empty, and the neighbours that neither the fit nor labels tell apart."""
+    empty = class_sizes < min(NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE * class_sizes.sum())
+    warnings = [
+        f"Class {cls} is nearly empty: it holds about {class_sizes[cls]:.1f} subjects. Try fewer classes, or look "
+        "for outliers."
+        for cls in np.flatnonzero(empty)
+    ]
+    family, (means, covariance) = posterior.family, posterior.class_means()
+    # A point mass has the mean 0, with no uncertainty.
+    order = np.append(np.arange(family.point_masses), family.point_masses + means.argsort(kind="stable"))
+    for pair in itertools.pairwise(order if not has_labels else []):
+        difference = np.subtract(*np.eye(len(order))[list(pair), family.point_masses :])
+        apart = _sds_apart(difference[None], means, covariance)
+        if apart < FEWEST_SDS_APART and not empty[list(pair)].any() and not _differ_otherwise(posterior, difference):
+            warnings.append(
+                f"Classes {min(pair)} and {max(pair)} cannot be told apart: their means differ by {apart:.1f} "
+                "posterior sds. Try fewer classes."
+            )
+    return warnings
+
+
+def _sds_apart(contrasts: np.ndarray, means: np.ndarray, covariance: np.ndarray) -> float:
+    sds = np.sqrt(np.vecdot(contrasts @ covariance, contrasts).clip(min=1e-300))
+    return float(np.abs(contrasts @ means / sds).max())
+
+
+def _differ_otherwise(posterior: Posterior, difference: np.ndarray) -> bool:
+    """Say whether two components differ in their spreads or their slopes."""
+    family, (means, covariance) = posterior.family, posterior.location_moments()
+    for site, span in posterior.location_spans().items():
+        if site in (*family.class_sites, SLOPE) and site != family.ordered_site and not difference.sum():
+            contrasts = np.kron(difference, np.eye((span.stop - span.start) // len(difference)))
+            if _sds_apart(contrasts, means[span], covariance[span, span]) >= FEWEST_SDS_APART + 1:
+                return True
+    return False
+
+
+def restart_warnings(
+    specification: Specification, q: Factors, alternatives: Sequence[Factors], rows: Rows
+) -> list[str]:
+    """Say so if another start fitted about as well, but with other classes."""
+    if not alternatives:
+        return []
+    sample = rows[:: max(len(rows) // COMPARED_ROWS, 1)]
+    best, *others = (class_logits(specification, factors, sample).softmax(0).numpy() for factors in (q, *alternatives))
+    weights, moved, warnings = sample.frequencies.numpy(), 0.0, []
+    empty, *theirs = (count_empty(r @ weights, specification.family.point_masses) for r in (best, *others))
+    if max(theirs) > empty:
+        warnings.append(
+            "The evidence for this many classes is weak: a start that leaves one empty fits about as well. "
+            "See fmvi.choose_classes."
+        )
+    for other in itertools.compress(others, [count <= empty for count in theirs]):
+        # Its classes are matched with the best's, whatever their numbers.
+        distances = np.array([np.abs(other - cls) @ weights for cls in best]) / weights.sum()
+        moved = max(moved, distances[optimize.linear_sum_assignment(distances)].sum() / 2)
+    if moved < DISAGREEMENT:
+        return warnings
+    return warnings + [
+        f"Restarts disagree: another start fits about as well, but puts {moved:.0%} of the subjects in other classes. "
+        "The data do not settle the classes."
+    ]
+
+
+def chain_diagnostics(draws: Draws) -> tuple[float, float]:
+    """Return the largest rank-normalised R̂ and the smallest bulk effective sample size of any parameter."""
+    arviz = import_arviz()
+    arrays = [
+        value.reshape(*value.shape[:2], -1) for site, value in draws.items() if site != "shrinkage" and value.size
+    ]
+    r_hats, sizes = [], []
+    for chains in np.moveaxis(np.concatenate(arrays, axis=2), 2, 0):
+        if not np.ptp(chains, axis=1).all():
+            return np.inf, 0.0
+        # One chain is compared with itself, half against half.
+        halves = chains if len(chains) > 1 else chains[:, : chains.size // 2 * 2].reshape(2, -1)
+        r_hats.append(arviz.rhat(halves))
+        sizes.append(arviz.ess(chains))
+    return float(max(r_hats)), float(min(sizes))
+
+
+def chain_warnings(r_hat: float, effective_draws: float) -> list[str]:
+    """Say so if the chains have not mixed."""
+    if r_hat <= LARGEST_R_HAT and effective_draws >= FEWEST_EFFECTIVE_DRAWS:
+        return []
+    return [
+        f"The chains have not converged: the largest R-hat is {r_hat:.3f} (at most {LARGEST_R_HAT} is wanted), and the "
+        f"smallest effective sample size is {effective_draws:.0f} (at least {FEWEST_EFFECTIVE_DRAWS}). Take more draws."
+    ]

@@ -1,0 +1,183 @@
+"""Natural-gradient steps on the whole sample, accelerated and never downhill.
+
+Plain steps crawl where classes overlap, as EM does. This is L-BFGS with the plain step as its preconditioner
+(the QN2 of Jamshidian and Jennrich, 1997), under a backtracking line search.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.factors import Factors
+from fmvi.inference.elbo import Elbo
+from fmvi.inference.initialisation import factors_for_classes
+from fmvi.inference.optimisation import Optimisation
+from fmvi.linalg.dense import flatten, unflatten
+from fmvi.model.specification import Specification
+
+MEMORY = 15
+MEMORY_VALUES = 1 << 25  # fewer secants are kept when the covariance is large
+LONGEST_LOG_STEP = 5.0
+SMALLEST_STEP = 1e-6
+SAVED_NUMBERS = ("gap", "step_size", "converged", "stopped", "relabellings")
+
+
+class _Point(NamedTuple):
+    """Flat coordinates, the gradient and the plain step, or their changes between two points."""
+
+    position: Tensor
+    gradient: Tensor
+    plain_step: Tensor
+
+
+class LBFGS(Optimisation):
+    """Each step evaluates the ELBO at one proposal, and keeps it if it is no lower.
+
+    Args:
+        first: the ELBO at the start.
+        evaluate: gives the ELBO at other factors.
+        sweeps: how often a plain step lets coefficients and their prior's scales adjust to each other.
+
+    Attributes:
+        best: the highest ELBO so far.
+        step_size: the next step's share of its direction, which `scale` multiplies.
+    """
+
+    scale = 1.0
+    _secants: deque[tuple[_Point, float]]
+    _direction: Tensor | None  # None while falling back on plain steps
+
+    def __init__(self, first: Elbo, evaluate: Callable[[Factors], Elbo], tolerance: float, sweeps: int = 1) -> None:
+        super().__init__(first.specification, tolerance)
+        self.evaluate, self.sweeps, self.step_size = evaluate, sweeps, 1.0
+        self._begin_at(first)
+
+    @classmethod
+    def begin(cls, specification: Specification, rows: Rows, start: Factors | np.ndarray, tolerance: float) -> Self:
+        evaluate = partial(Elbo.at, specification, rows=rows)
+        q = factors_for_classes(specification, rows, start) if isinstance(start, np.ndarray) else start
+        return cls(evaluate(q), evaluate, tolerance)
+
+    @property
+    def q(self) -> Factors:
+        return self.best.q
+
+    @property
+    def class_sizes(self) -> np.ndarray:
+        return self.best.sums["class_sizes"].cpu().numpy()
+
+    def for_larger_sample(self, ratio: float) -> Factors:
+        # The means stay, and the spreads become those that the larger sample would give.
+        targets = self.best.of_larger_sample(ratio).targets
+        return {
+            site: f.from_coordinates(f.coordinates()[0], targets[site].coordinates()[1]) for site, f in self.q.items()
+        }
+
+    def state(self) -> dict[str, Any]:
+        """Return what it has learned beyond `best`, as numbers and lists of tensors."""
+        secants = [[*secant, curvature] for secant, curvature in self._secants]
+        return {name: getattr(self, name) for name in SAVED_NUMBERS} | {
+            "secants": secants,
+            "direction": self._direction,
+        }
+
+    def load_state(self, state: Mapping[str, Any]) -> None:
+        """Go on from where `state` was called. `best` must be the same as it was then."""
+        device = self._point.position.device
+        vars(self).update({name: state[name] for name in SAVED_NUMBERS})
+        self._secants = deque((_Point(*(part.to(device) for part in parts)), last) for *parts, last in state["secants"])
+        self._direction = None if state["direction"] is None else state["direction"].to(device)
+
+    def _step(self) -> None:
+        elbo = self.evaluate(self._proposal())
+        if elbo.value > -math.inf and elbo.value >= self.elbo:
+            self._accept(elbo, self._point)
+            return
+        self.step_size = min(self.step_size / 3, 1.0)
+        if self._direction is not None and self.step_size < 0.1:
+            self._secants.clear()
+            self._direction, self.step_size = None, 0.5
+        if self._direction is None and (self.gap < self.tolerance or self.step_size < SMALLEST_STEP):
+            self.stopped, self.converged = True, self.gap < self.tolerance
+
+    def _restart(self, q: Factors) -> None:
+        self._begin_at(self.evaluate(q))
+
+    def _begin_at(self, elbo: Elbo) -> None:
+        self._secants = deque()
+        self.gap = math.inf
+        self._accept(elbo, None)
+
+    def _proposal(self) -> Factors:
+        q, size = self.q, self.step_size * self.scale
+        if self._direction is None:
+            return self.best.natural_step(size)
+        # The logarithms of positive sites go only so far that rounding cannot pass for a higher ELBO.
+        changes = _split(self._direction, q)
+        logs = _joined(changes[site] for site in q if q[site].log_power)
+        longest = float(logs.abs().max()) if logs.numel() else 0.0
+        position = self._point.position + (min(size, LONGEST_LOG_STEP / longest) if longest else size) * self._direction
+        return {site: q[site].from_coordinates(*pair) for site, pair in _split(position, q).items()}
+
+    def _accept(self, elbo: Elbo, previous: _Point | None) -> None:
+        self.best, self.elbo, q = elbo, elbo.value, elbo.q
+        position, settled = _joined(factor.coordinates() for factor in q.values()), elbo.settled_targets(self.sweeps)
+        self._point = point = _Point(
+            position,
+            _joined(factor.gradient(elbo.targets[site]) for site, factor in q.items()),
+            _joined(factor.coordinates() for factor in settled.values()) - position,
+        )
+        concave = previous is None or self._remember(previous, point)
+        direction = self._quasi_newton_direction(point)
+        slope, plain_slope = self._dot(point.gradient, direction), self._dot(point.gradient, point.plain_step)
+        if not slope > 0:
+            self._secants.clear()
+            direction, slope = point.plain_step, plain_slope
+
+        self._direction = direction if slope > 0 else None
+        # Where the ELBO curves upward, as it does near a saddle, steps must grow to get away.
+        self.step_size = 1.0 if concave or not slope > 0 else min(2 * max(self.step_size, 1.0), 64.0)
+        previous_gap, self.gap = self.gap, max(abs(slope), abs(plain_slope)) / 2
+        # One small estimate may only mean that the slow directions have not been seen yet.
+        confirmed = max(self.gap, previous_gap / 10) < self.tolerance or self.gap < self.tolerance / 1000
+        self.converged = self.stopped = confirmed
+
+    def _remember(self, old: _Point, new: _Point) -> bool:
+        """Keep the secant if the ELBO is concave along it, and say whether it is."""
+        secant = _Point(new.position - old.position, old.gradient - new.gradient, old.plain_step - new.plain_step)
+        curvature = self._dot(secant.position, secant.gradient)
+        if curvature > 0:
+            self._secants.append((secant, curvature))
+            if len(self._secants) > min(MEMORY, max(MEMORY_VALUES // len(secant.position), 3)):
+                self._secants.popleft()
+        return curvature > 0
+
+    def _quasi_newton_direction(self, point: _Point) -> Tensor:
+        gradient, direction = point.gradient.clone(), point.plain_step.clone()
+        shares = []
+        for secant, curvature in reversed(self._secants):
+            shares.append(float(secant.position @ gradient) / curvature)
+            gradient.sub_(secant.gradient, alpha=shares[-1])
+            direction.sub_(secant.plain_step, alpha=shares[-1])
+        for (secant, curvature), share in zip(self._secants, reversed(shares), strict=True):
+            direction.add_(secant.position, alpha=share - float(secant.gradient @ direction) / curvature)
+        return direction
+
+    def _dot(self, first: Tensor, second: Tensor) -> float:
+        """Return an inner product that decides a branch, so that all processes must have the same."""
+        return float(self.best.rows.group.agree(first @ second))
+
+
+def _joined(pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    return flatten(tensor for pair in pairs for tensor in pair)
+
+
+def _split(position: Tensor, like: Factors) -> dict[str, tuple[Tensor, Tensor]]:
+    tensors = iter(unflatten(position, [tensor for factor in like.values() for tensor in factor.tensors().values()]))
+    return {site: (next(tensors), next(tensors)) for site in like}

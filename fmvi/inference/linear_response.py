@@ -1,0 +1,120 @@
+"""Honest covariances for a mean field (Giordano, Broderick and Jordan, 2018).
+
+A mean field ignores that the classes, the components and the gate move together. The covariance that allows
+for it is the inverse of the ELBO's negative Hessian in the global locations, with each q(class) at its best:
+the complete-data information less the variance of the complete-data score (Louis, 1982).
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import expected_gate, expected_log_density, independent_covariance
+from fmvi.guides.factors import Factors
+from fmvi.inference.components import updates_for
+from fmvi.inference.predictors import predictor_information
+from fmvi.linalg.dense import double
+from fmvi.linalg.products import weighted_grams
+from fmvi.model.sites import components, spans
+from fmvi.model.specification import Specification
+from fmvi.posteriors.variational import VariationalPosterior
+
+CHUNK_ROWS = 32768
+CHUNK_VALUES = 1 << 21
+LARGEST_SCORE = 1e30  # only a class that a subject cannot be in gives more
+SCALES_HELD = (
+    "The intervals leave out the uncertainty in the prior's learned scales, because the ELBO's Hessian is "
+    "not negative definite in them. Check them with method='gibbs'."
+)
+NO_RESPONSE = (
+    "The intervals are the plain mean field's, and too narrow: linear response failed, because the ELBO's "
+    "Hessian is not negative definite. Try fewer classes, or method='gibbs'."
+)
+
+
+@torch.no_grad()
+def linear_response(specification: Specification, q: Factors, rows: Rows) -> tuple[VariationalPosterior, str | None]:
+    """Return the posterior with honest spreads, and what went wrong if anything did."""
+    information, posterior = (
+        negative_hessian(specification, q, rows),
+        partial(VariationalPosterior, specification.family, specification.link, q),
+    )
+    if (covariance := _inverse(information)) is not None:
+        return posterior(covariance), None
+    held = spans(q)["beta"].stop
+    if held < len(information) and (covariance := _inverse(information[:held, :held])) is not None:
+        return posterior(torch.block_diag(covariance, independent_covariance(q)[held:, held:])), SCALES_HELD
+    return posterior(), NO_RESPONSE
+
+
+def negative_hessian(specification: Specification, q: Factors, rows: Rows) -> Tensor:
+    """Return minus the ELBO's Hessian in the locations of `fmvi.model.sites`."""
+    (n_gates, width), positions = q["beta"].mean.shape, spans(q)
+    first, second = torch.triu_indices(n_gates, n_gates, device="cpu")
+    own, between, grams = data_information(specification, q, rows, lambda x, w: weighted_grams(x, w[first, second]))
+    blocks = grams.new_zeros((n_gates, n_gates, width, width))
+    blocks[first, second] = blocks[second, first] = grams
+
+    information = own.new_zeros((max(span.stop for span in positions.values()),) * 2)
+    of_components, gate = slice(0, len(own)), positions["beta"]
+    information[of_components, of_components] = own
+    information[of_components, gate], information[gate, of_components] = between, between.T
+    information[gate, gate] = blocks.transpose(1, 2).reshape(n_gates * width, n_gates * width)
+    for predictor in specification.predictors:
+        index = torch.from_numpy(np.r_[positions[predictor.site], positions[predictor.scale_site]])
+        information[index[:, None], index] += predictor_information(predictor, q)
+    return information
+
+
+def data_information(
+    specification: Specification, q: Factors, rows: Rows, grams: Callable[[Tensor, Tensor], Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the information in the k components, with the family's priors', and between them and β, (k, (L − 1) P).
+
+    Third comes the sum of `grams`, which is given each chunk's x and its information in η, (L − 1, L − 1, B).
+    """
+    n_gates, n_components = specification.n_gates, spans(q)["beta"].start
+    values_a_row = (n_gates + 1) * max(n_components, n_gates, len(specification.rule.weights))
+    size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row, 2 * CHUNK_VALUES // rows.x.shape[1]), 64)
+    dtype, sums = q["beta"].product_dtype(rows.x), [double(0.0)] * 3
+    for chunk in rows.chunks(size):
+        chunk = chunk.replace(x=chunk.x.to(dtype))
+        own, between, observed = _sums(specification, q, chunk)
+        sums = [total + part for total, part in zip(sums, (own, between, grams(chunk.x, observed)), strict=True)]
+    own, between, total = rows.group.add_up(sums)
+    priors = torch.block_diag(
+        *(q[site].prior_information(prior) for site, prior in specification.family.priors.items())
+    )
+    own[: len(priors), : len(priors)] += priors
+    return own, -between.flatten(1), total
+
+
+def _sums(specification: Specification, q: Factors, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a chunk's information in the components, its scores' covariance with β, and each row's in η."""
+    x, dtype = rows.x, rows.x.dtype
+    # With many rows the predictors' variances hardly change the curvature, and cost half of the pass.
+    gate = expected_gate(specification, q, x, at_mean=specification.coarse)
+    r = (gate.log_probabilities + expected_log_density(specification, q, rows)).softmax(0)
+    (family_scores, complete), r = updates_for(specification).curvature(q, rows.weighted(r), rows), r.to(dtype)
+    gate_scores, gate_information = gate.curvature(r)
+    # Scores in units of each location's sd stay within float32's range, whatever the units of y.
+    sd = independent_covariance(components(q)).diagonal().sqrt()
+    scores = (family_scores * sd[:, None, None]).to(dtype).clamp(-LARGEST_SCORE, LARGEST_SCORE), gate_scores
+    component_scores, gate_scores = (s - (r * s).sum(1, keepdim=True) for s in scores)
+
+    weighted = rows.weighted(r) * component_scores
+    return (
+        complete - (weighted.flatten(1) @ component_scores.flatten(1).T) / torch.outer(sd, sd),
+        ((weighted[:, None] * gate_scores).sum(2) @ x) / sd[:, None, None],
+        rows.weighted(gate_information - ((r * gate_scores)[:, None] * gate_scores).sum(2)),
+    )
+
+
+def _inverse(information: Tensor) -> Tensor | None:
+    root, failed = torch.linalg.cholesky_ex(information)
+    covariance = None if failed else torch.cholesky_inverse(root)
+    return covariance if covariance is not None and covariance.isfinite().all() else None

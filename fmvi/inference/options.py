@@ -1,0 +1,100 @@
+"""The arguments of `Mixture.fit`, checked."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from os import PathLike
+from typing import Any
+
+from fmvi._utils.errors import InputError, look_up, positive_number, whole_number
+from fmvi._utils.version import __version__
+from fmvi.data.data import Data
+from fmvi.data.stream import Stream
+from fmvi.model.assembly import Assembled
+
+LEAST = {"seed": 0, "restarts": 1, "batch_size": 1, "minibatch_epochs": 0, "chains": 1, "draws": 8, "warmup": 0}
+GUIDES = ("mean_field", "blocks", "joint_gaussian")
+
+
+@dataclass(frozen=True)
+class Options:
+    """None stands for "not given". `Mixture.fit` says what each option means."""
+
+    seed: int = 0
+    restarts: int | None = None
+    tolerance: float | None = None
+    batch_size: int | None = None
+    minibatch_epochs: int | None = None
+    optimizer: Callable[..., Any] | None = None
+    bound: str | None = None
+    guide: str | None = None
+    validation: Data | Stream | None = None
+    log_dir: str | PathLike[str] | None = None
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    cache_dir: str | PathLike[str] | None = None
+    checkpoint: str | PathLike[str] | None = None
+    checkpoint_every: float | None = None
+    trainer: dict[str, Any] = field(default_factory=dict)
+    returns_on_interrupt: bool = False
+
+    def __post_init__(self) -> None:
+        for name, least in LEAST.items():
+            if name == "seed" or getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        if self.tolerance is not None:
+            positive_number(self.tolerance, "tolerance")
+        for name, choices in {"bound": ("paper", "collapsed"), "guide": GUIDES}.items():
+            if getattr(self, name) is not None:
+                look_up(dict.fromkeys(choices), getattr(self, name), name)
+        if self.guide == "joint_gaussian" and self.bound == "paper":
+            raise InputError("The joint Gaussian guide has no factor for the class. Use it with bound='collapsed'.")
+        if self.checkpoint_every is not None and self.checkpoint_every != 0:
+            positive_number(self.checkpoint_every, "checkpoint_every")
+        if self.checkpoint_every is not None and self.checkpoint is None:
+            raise InputError("checkpoint_every needs a file to write. Pass checkpoint='some/path' too.")
+        if self.checkpoint is not None and self.by_autograd:
+            raise InputError("Only natural gradients resume from a checkpoint. Leave out optimizer and bound.")
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether the class is summed out inside the model."""
+        return self.bound == "collapsed" or self.guide == "joint_gaussian"
+
+    @property
+    def by_autograd(self) -> bool:
+        """Whether SVI follows Pyro's gradients, and not the natural ones."""
+        return self.optimizer is not None or self.collapsed
+
+    @property
+    def chooses_devices(self) -> bool:
+        """Whether Lightning has yet to say where training runs, and in how many processes."""
+        return bool(self.trainer.keys() & {"accelerator", "devices", "num_nodes", "strategy"})
+
+    def settings(self, problem: Assembled, method: str) -> dict[str, Any]:
+        """Return what `Fit.settings` shows."""
+        model = problem.definition
+        return {
+            "family": model.family,
+            "n_classes": model.n_classes,
+            "link": model.link,
+            "prior": {"name": model.prior.name} | asdict(model.prior),
+            "variance": model.variance,
+            "regress": model.regress,
+            "missing": model.missing,
+            "family_options": model.family_options,
+            "parameter_priors": [[name, *moments] for name, moments in model.parameter_priors.items()],
+            "n_probability_priors": len(model.probability_priors),
+            "method": method,
+            "bound": "collapsed" if self.collapsed else "paper",
+            "guide": "blocks" if problem.specification.in_blocks else self.guide or "mean_field",
+            "seed": self.seed,
+            "version": __version__,
+        }
+
+    def unwatched(self) -> "Options":
+        """Return the options for fitting again with no logs, validation or callbacks."""
+        watchers = {"callbacks", "logger", "enable_checkpointing", "default_root_dir", "profiler"}
+        trainer = {name: value for name, value in self.trainer.items() if name not in watchers}
+        unused: dict[str, Any] = dict.fromkeys(("validation", "log_dir", "checkpoint", "checkpoint_every"))
+        return replace(self, **unused, trainer=trainer, returns_on_interrupt=False)

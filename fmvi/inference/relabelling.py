@@ -1,0 +1,39 @@
+"""Put a mean field's classes in the order of their means."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fmvi.guides.factors import Factors
+from fmvi.model.specification import Specification
+
+TIE = 0.01  # posterior sds
+MODERATE_PREDICTOR = 1.5
+
+
+def is_ordered(specification: Specification, q: Factors) -> bool:
+    """Say whether the classes' means increase, or need not. Ties count: sorting them by rounding would never end."""
+    factor = q[specification.family.ordered_site]
+    sd = factor.variance.sqrt()
+    return not specification.ordered or bool((factor.mean.diff() > -TIE * torch.minimum(sd[1:], sd[:-1])).all())
+
+
+def put_in_order(specification: Specification, q: Factors) -> Factors:
+    """Relabel the classes. Where that moves class 0 of three or more, or reorders a stick, it needs fitting on."""
+    family, link, beta = specification.family, specification.link, q["beta"]
+    ranks = q[family.ordered_site].mean.argsort(stable=True)
+    order = torch.cat([ranks.new_zeros(family.point_masses), ranks + family.point_masses])
+
+    def relabelled(eta: Tensor) -> Tensor:
+        return link.predictors(link.log_probabilities(eta).exp()[order])
+
+    # The softmax's relabelling is linear. A stick's is taken as linear about the average subject.
+    centre = beta.mean[:, 0].clamp(-MODERATE_PREDICTOR, MODERATE_PREDICTOR)
+    jacobian = torch.func.jacrev(relabelled)(centre)
+    mean = jacobian @ beta.mean
+    mean[:, 0] += relabelled(centre) - jacobian @ centre
+    # The old reference class takes over the spread of the class that replaces it.
+    gates = torch.where(order[1:] == 0, order[0], order[1:]) - 1
+    moved = {site: factor.select(gates if site in ("beta", "shrinkage") else ranks) for site, factor in q.items()}
+    return moved | {"beta": replace(moved["beta"], mean=mean)}

@@ -1,0 +1,151 @@
+"""Find the best of several optima. Every variational engine chooses its start in this way.
+
+Each restart splits the sorted y into classes at different points, and is optimised on a subsample. The best ELBO wins.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+
+from fmvi.design.design import Design
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import prior_factors
+from fmvi.guides.factors import Factors
+from fmvi.inference.elbo import Elbo
+from fmvi.inference.initialisation import initial_classes, point_estimate
+from fmvi.inference.optimisation import Optimisation
+from fmvi.inference.subsample import subsample_of
+from fmvi.model.predictor import LinearPredictor
+from fmvi.model.priors.normal import NormalPrior
+from fmvi.model.sites import components
+from fmvi.model.specification import Specification
+
+SUBSAMPLE_ROWS = (2048, 16384)  # between these, a subsample is one row in 128
+ROWS_A_COLUMN = 20
+MOST_SUBSAMPLE_VALUES = 1 << 25  # beyond it, the best restarts go on with the whole sample where it lies
+EXTRA_VALUES = 32  # what putting a row in a first class takes
+FEWEST_MEMBERS = 5  # of each class, in a subsample that can be trusted
+MAX_STEPS = 60
+FEWEST_STEPS = 6  # before a restart may be abandoned
+CLOSE_NATS = 3.0  # an optimum this near the best is at most 20 times less probable
+EMPTY_SUBJECTS = 0.5
+EMPTY_NATS = 10.0
+
+Run = TypeVar("Run", bound=Optimisation)
+
+
+class StoppingRule(NamedTuple):
+    """When a restart stops.
+
+    Attributes:
+        tolerance: when this many nats are left to gain.
+        patience: when this many times what seems left would still not bring it close to the best.
+        same_optimum: when the KL divergence between its components and the best's is below this.
+    """
+
+    tolerance: float
+    patience: float
+    same_optimum: float
+
+
+ON_WHOLE_SAMPLE = StoppingRule(tolerance=0.02, patience=100, same_optimum=0.01)
+# A subsample's own optimum is not worth finding closely.
+ON_SUBSAMPLE = StoppingRule(tolerance=0.5, patience=20, same_optimum=0.5)
+
+
+class Start(NamedTuple):
+    """The best restart's factors, the number of rows that they have seen, and other optima that came close."""
+
+    q: Factors
+    n_rows: int
+    alternatives: list[Factors]
+
+
+@torch.no_grad()
+def find_start(
+    engine: type[Run], specification: Specification, rows: Rows, restarts: int | None, seed: int
+) -> tuple[Start, Run | None]:
+    """Return the best of up to `restarts` starts, and if it ran on all the rows, its optimisation so far.
+
+    If a subsample cannot choose between the best, or hardly holds one of the classes, they go on with a larger one.
+    A new restart joins them there, since a rare class may only now have been drawn. All processes find the same start.
+    """
+    if specification.in_blocks:
+        return _start_in_blocks(engine, specification, rows, restarts, seed), None
+    rng, n_subjects, width = np.random.default_rng(seed), rows.n_subjects, rows.x.shape[1]
+    sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
+    starts: list[Any] = initial_classes(specification, sample, restarts, rng)
+
+    while len(sample) < rows.n_rows:
+        best = _best_of(engine, specification, sample, starts, ON_SUBSAMPLE)
+        if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
+            return Start(best[0].for_larger_sample(n_subjects / sample.n_subjects), len(sample), []), None
+        is_last = 4 * len(sample) * (width + EXTRA_VALUES) > MOST_SUBSAMPLE_VALUES
+        larger = rows if is_last else subsample_of(rows, 4 * len(sample))
+        starts = [run.for_larger_sample(larger.n_subjects / sample.n_subjects) for run in best]
+        starts += [] if is_last else initial_classes(specification, larger, 1, rng)
+        sample = larger
+        if is_last:
+            break
+    winner, *others = _best_of(engine, specification, sample, starts, ON_WHOLE_SAMPLE)
+    return Start(winner.q, rows.n_rows, [other.q for other in others]), winner
+
+
+def count_empty(class_sizes: np.ndarray, point_masses: int) -> int:
+    """Return the number of components that hold no subject."""
+    return int((class_sizes[point_masses:] < EMPTY_SUBJECTS).sum())
+
+
+def _start_in_blocks(
+    engine: type[Optimisation], specification: Specification, rows: Rows, restarts: int | None, seed: int
+) -> Start:
+    """Compare restarts with an empty gate. A subsample for so many columns would cost as much as the fit."""
+    no_terms = Design([], np.zeros(1), np.ones(1))
+    gate = LinearPredictor.for_gate(no_terms, NormalPrior(), specification.family.n_classes)
+    plain = replace(specification, gate=gate, in_blocks=False)
+    winner, q = (
+        find_start(engine, plain, rows.replace(x=rows.x[:, :1]), restarts, seed)[0].q,
+        prior_factors(specification),
+    )
+    mean = torch.nn.functional.pad(winner["beta"].mean, (0, rows.x.shape[1] - 1))
+    q |= components(winner) | {"beta": point_estimate(q["beta"], mean)}
+    sample = rows[:: len(rows) // SUBSAMPLE_ROWS[0] + 1]
+    return Start(q | {"beta": replace(Elbo.at(specification, q, sample).targets["beta"], mean=mean)}, 0, [])
+
+
+def _best_of(
+    engine: type[Run], specification: Specification, rows: Rows, starts: list[Any], rule: StoppingRule
+) -> list[Run]:
+    """Return the best optimisation, then those that came close to it at other optima."""
+    runs: list[Run] = []
+    for start in starts:
+        run = engine.begin(specification, rows, start, rule.tolerance)
+        for step in range(MAX_STEPS - 1):
+            if run.finished or (runs and _cannot_win(run, runs[0], rule, step)):
+                break
+            run.step()
+        runs = sorted([*runs, run], key=_score, reverse=True)
+    close = [run for run in runs[1:] if run.elbo > runs[0].elbo - CLOSE_NATS]
+    return [runs[0], *(run for run in close if _divergence(run, runs[0]) > rule.same_optimum)]
+
+
+def _cannot_win(run: Optimisation, best: Optimisation, rule: StoppingRule, step: int) -> bool:
+    if run.elbo >= best.elbo:
+        return False
+    is_hopeless = step >= FEWEST_STEPS and run.elbo + rule.patience * run.gap + CLOSE_NATS < _score(best)
+    return is_hopeless or _divergence(run, best) < rule.same_optimum
+
+
+def _score(run: Optimisation) -> float:
+    """Return what restarts are ranked by: the ELBO, less a penalty for each empty component.
+
+    The ELBO is loose where classes overlap and tight where one is empty, so alone it gives up real classes too soon.
+    """
+    return run.elbo - EMPTY_NATS * count_empty(run.class_sizes, run.specification.family.point_masses)
+
+
+def _divergence(run: Optimisation, best: Optimisation) -> float:
+    pairs = zip(run.components.values(), best.components.values(), strict=True)
+    return sum(float(own.kl(theirs)) for own, theirs in pairs)

@@ -1,0 +1,45 @@
+"""Small samples that stand for a large one while restarts are compared."""
+
+import numpy as np
+import torch
+
+from fmvi._utils.process_group import SINGLE_PROCESS, Replicas
+from fmvi.data.sampling import GOLDEN
+from fmvi.design.rows import Rows
+from fmvi.linalg.dense import double
+
+CANDIDATES = 16  # rows that are sorted, for each that is taken
+MOST_LABELS = 256
+
+
+def subsample_of(rows: Rows, size: int) -> Rows:
+    """Return a sample of its own, evenly spaced in the order of y, so that it has every class's share.
+
+    Subjects with labels are added, since they say which class is which. Under DDP all processes get the same one.
+    """
+    group, n_rows, n_subjects = rows.group, rows.n_rows, rows.n_subjects
+    if n_rows > 2 * size:
+        rows = _spaced(rows, round(size * float(rows.frequencies.sum()) / n_subjects), min(n_subjects / n_rows, 1.0))
+    if group.size == 1:
+        return rows
+    shards = group.gather({name: part.clone() for name, part in rows.tensors().items()})
+    whole = Rows(n_total=None, **{name: torch.cat([shard[name] for shard in shards]) for name in shards[0]})
+    return whole.replace(group=Replicas(group))
+
+
+def _spaced(rows: Rows, size: int, weight: float) -> Rows:
+    y, ranks = rows.response.numpy(), np.arange(size) + 0.5
+    if rows.weights is None:
+        count = CANDIDATES * size
+        pool = np.arange(len(y)) if len(y) <= count else (np.arange(count) * GOLDEN % 1 * len(y)).astype(int)
+        chosen = pool[np.argsort(y[pool])][(ranks * len(pool) / size).astype(int)]
+    else:
+        # Rows are taken in proportion to their weights, and then count alike.
+        order = np.argsort(y)
+        totals = rows.weights.numpy()[order].cumsum()
+        chosen = order[np.searchsorted(totals, ranks * totals[-1] / size)]
+    if rows.labels is not None:
+        labelled = np.flatnonzero(rows.labels.numpy() >= 0)
+        chosen = np.append(chosen, np.setdiff1d(labelled[:: len(labelled) // MOST_LABELS + 1], chosen))
+    weights = None if weight == 1 else double(np.full(len(chosen), weight))
+    return rows[torch.from_numpy(chosen)].replace(weights=weights).as_shard(SINGLE_PROCESS)

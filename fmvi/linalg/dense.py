@@ -1,0 +1,52 @@
+"""Float64 tensors, and a Cholesky factorisation that survives rounding."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+DEVICE_JITTER = 1e-5
+
+
+def double(values: Any) -> Tensor:
+    """Return a float64 tensor on the CPU, whatever torch's default dtype and device are."""
+    return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+
+
+def cholesky(precision: Tensor) -> Tensor:
+    """Factorise, raising the diagonal a little where rounding on collinear columns has made that necessary."""
+    root, failed = torch.linalg.cholesky_ex(precision)
+
+    def raised(jitter: float) -> tuple[Tensor, Tensor]:
+        return torch.linalg.cholesky_ex(precision + jitter * precision.diagonal(dim1=-2, dim2=-1).abs().diag_embed())
+
+    if precision.device.type != "cpu":
+        # Asking whether it failed would make the host wait, so one fallback is always computed.
+        return torch.where(failed[..., None, None] > 0, raised(DEVICE_JITTER)[0], root)
+    jitter = 1e-12
+    while failed.any() and jitter < 1e3:
+        root, failed = raised(jitter)
+        jitter *= 10
+    return root
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    """Return the identity matrix with the width, dtype and device of these matrices, or of this vector."""
+    return matrices.new_ones(matrices.shape[-1]).diag()
+
+
+def block_diagonal(blocks: Tensor) -> Tensor:
+    """Return the matrix with these blocks, (count, rows, columns), on its diagonal. There may be none."""
+    return torch.block_diag(blocks.new_zeros((0, 0)), *blocks)
+
+
+def flatten(tensors: Iterable[Tensor]) -> Tensor:
+    """Return the tensors' entries as one vector."""
+    return torch.cat([tensor.flatten() for tensor in tensors])
+
+
+def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """Invert `flatten`."""
+    pieces = vector.split([tensor.numel() for tensor in like])
+    return [piece.view(tensor.shape) for piece, tensor in zip(pieces, like, strict=True)]

@@ -1,0 +1,176 @@
+"""From `Data` to `Rows`, with the model made concrete for them."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.memory import IN_MEMORY, ArrayCache, require_memory
+from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
+from fmvi.data.data import Data, weights_of
+from fmvi.data.scan import counted, scan
+from fmvi.data.stream import Stream, shard_of
+from fmvi.design.design import Design, learn_terms
+from fmvi.design.encoder import Encoder
+from fmvi.design.projection import Subjects, scaled_rows, width_of
+from fmvi.design.row_cache import RowCache
+from fmvi.design.rows import Rows
+from fmvi.design.surface import Surface
+from fmvi.design.term import Term
+from fmvi.linalg.quadrature import is_coarse, rule_for_elbo
+from fmvi.model.checks import check_sample, check_subjects
+from fmvi.model.definition import Definition
+from fmvi.model.elicitation import with_elicited_priors
+from fmvi.model.families.base import response_moments
+from fmvi.model.links import LINKS
+from fmvi.model.predictor import LinearPredictor, block_widths
+from fmvi.model.priors.normal import NormalPrior
+from fmvi.model.specification import Specification
+
+MAX_COEFFICIENTS = 10_000  # under a full covariance
+MAX_SLOPES = 500
+SLOPE_PRIOR = NormalPrior(2.5)  # for one sd of a scalar: in sds of y, or in the log of the mean
+FULL_COLUMNS, FULL_WORK = 400, 1e10  # a full covariance serves up to either P, or (L − 1) P² (n + 10 P)
+COVARIANCE_COPIES = 40  # of q(β)'s covariance, in the optimiser's memory and its workings
+COPIED_VALUES = 1 << 26  # with more, rows of zero weight are skipped as a stream is read
+
+
+class Assembled(NamedTuple):
+    """What an engine fits: the model with its priors, this process's training rows, and how to read more subjects."""
+
+    definition: Definition
+    encoder: Encoder
+    specification: Specification
+    rows: Rows
+
+    def for_process(self, group: ProcessGroup = SINGLE_PROCESS) -> "Assembled":
+        """Return the same with only this process's share of the rows."""
+        if group.size == 1:
+            return self
+        _check_shards(len(self.rows) // group.size, len(self.rows), group)
+        first, last = (len(self.rows) * rank // group.size for rank in (group.rank, group.rank + 1))
+        return self._replace(rows=self.rows[first:last].as_shard(group))
+
+
+class Unassembled(NamedTuple):
+    """The arguments of `assemble`, for processes that have yet to start. Each then reads only its own subjects."""
+
+    definition: Definition
+    data: Data | Stream
+    guide: str | None
+    cache: ArrayCache
+
+    def for_process(self, group: ProcessGroup = SINGLE_PROCESS) -> Assembled:
+        """Read and project this process's share of the subjects."""
+        return assemble(*self, group)
+
+
+Source = Assembled | Unassembled
+
+
+def assemble(
+    definition: Definition,
+    data: Data | Stream,
+    guide: str | None = "mean_field",
+    cache: ArrayCache = IN_MEMORY,
+    group: ProcessGroup = SINGLE_PROCESS,
+) -> Assembled:
+    """Set the model up for its sample. With no `guide`, the form of the covariance is chosen by its cost."""
+    kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
+    # Bases and priors are learned from a sample, which for a stream takes a first pass.
+    check, scanned = partial(check_subjects, kind=kind, n_classes=n_classes), None
+    if isinstance(data, Stream) or group.size > 1 or _is_expensive_to_copy(data):
+        shard = shard_of(data, group.rank, group.size)
+        ranged = [name for name, recipe in definition.terms.items() if isinstance(recipe, Surface)]
+        scanned = scan(shard, len(data), ranged, check, group)
+        _check_shards(min(group.gather(scanned.n_own)), scanned.n_rows, group)
+        subjects = Subjects(list, scanned.sample, scanned.n_own, scanned.n_rows)
+    else:
+        check(data)
+        subjects = Subjects.of(counted(data))  # a weight of 0 is as no repeats of a row
+    sample = subjects.sample
+    check_sample(sample, kind, n_classes)
+    for name in definition.gate or []:
+        look_up(sample.scalars | sample.curves, name, "covariate in gate:")
+    terms = learn_terms(sample, definition.terms, definition.prior.learns_smoothness, missing, definition.gate)
+    in_blocks = _needs_blocks(terms, n_classes - 1, subjects.n_rows, guide)
+
+    # Then every subject is projected, which also gives the columns' centres and scales.
+    unscaled = Design(terms, np.zeros(0), np.zeros(0), missing)
+    encoder = Encoder(unscaled, _regression_design(definition, sample), sample.exposure is not None)
+    kept = None if scanned is None else group.together(lambda: RowCache(shard, encoder, scanned, cache))
+    centre, gain, x = scaled_rows(terms, subjects._replace(batches=kept.batches) if kept else subjects, cache, group)
+    encoder = replace(encoder, design=replace(unscaled, centre=centre, gain=gain))
+    of_sample = encoder.without_x(sample)
+    rows = (of_sample if kept is None else kept.rows()).replace(x=torch.from_numpy(x)).as_shard(group)
+    return Assembled(definition, encoder, _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks), rows)
+
+
+def _specify(
+    definition: Definition, encoder: Encoder, sample: Rows, n_subjects: float, in_blocks: bool
+) -> Specification:
+    kind, link, width = definition.family_class, LINKS[definition.link], encoder.design.width
+    n_components, regression = definition.n_classes - kind.point_masses, None
+    if encoder.regression is not None:
+        unit = 1.0 if kind.support.is_positive else response_moments(sample)[1] ** 0.5
+        regression = LinearPredictor.for_means(encoder.regression, SLOPE_PRIOR, n_components, unit)
+    priors = kind.default_priors(sample, n_components, definition.variance == "by_class")
+    specification = Specification(
+        family=kind(priors, definition.family_options),
+        link=link,
+        gate=LinearPredictor.for_gate(encoder.design, definition.prior, definition.n_classes),
+        regression=regression,
+        rule=rule_for_elbo(definition.n_classes - 1 if link.is_joint else 1, n_subjects, width),
+        ordered=sample.labels is None or not (sample.labels >= kind.point_masses).any(),
+        coarse=is_coarse(n_subjects, width),
+        in_blocks=in_blocks,
+    )
+    return with_elicited_priors(specification, encoder, definition.parameter_priors, definition.probability_priors)
+
+
+def _check_shards(smallest: int, n_rows: int, group: ProcessGroup) -> None:
+    if group.size > 1 and smallest < 2:
+        raise InputError(f"{n_rows:,} subjects are too few to share between {group.size} devices. Use fewer.")
+
+
+def _is_expensive_to_copy(data: Data) -> bool:
+    if getattr(data, "weights", None) is None or weights_of(data).all():
+        return False
+    return sum(vars(curves).get("values", np.empty(0)).size for curves in data.curves.values()) > COPIED_VALUES
+
+
+def _needs_blocks(terms: list[Term], n_gates: int, n_rows: int, guide: str | None) -> bool:
+    """Say whether q(β)'s covariance is to be in blocks. Refuse one that is too large."""
+    width = width_of(terms)
+    is_expensive = width > FULL_COLUMNS and n_gates * width**2 * (n_rows + 10 * width) > FULL_WORK
+    if n_gates and (guide == "blocks" or (guide is None and (is_expensive or n_gates * width > MAX_COEFFICIENTS))):
+        what, entries = (
+            f"{n_gates + 1} classes and {width:,} columns",
+            sum((n_gates * w) ** 2 for w in block_widths(terms)),
+        )
+        require_memory(8 * COVARIANCE_COPIES * entries, what, "Use fewer classes, curves or basis functions.")
+        return True
+    remedy = "Use method='svi' with guide='blocks', or fewer classes, curves or basis functions."
+    if n_gates * width > MAX_COEFFICIENTS:
+        raise InputError(
+            f"{n_gates + 1} classes and {width:,} columns make more than {MAX_COEFFICIENTS:,} coefficients, whose "
+            f"full covariance is too large. {remedy}"
+        )
+    require_memory(8 * COVARIANCE_COPIES * n_gates * width**2, f"A full covariance of {width:,} columns", remedy)
+    return False
+
+
+def _regression_design(model: Definition, data: Data) -> Design | None:
+    if not model.regress:
+        return None
+    for name in model.regress:
+        look_up(data.scalars, name, "scalar in regress:")
+    design, _ = Design.learn(data, {}, False, model.missing, model.regress)
+    if design.width == 1:
+        raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
+    if (model.n_classes - model.family_class.point_masses) * (design.width - 1) > MAX_SLOPES:
+        raise InputError(f"regress makes more than {MAX_SLOPES} slopes in all. Use fewer scalars or categories.")
+    return design

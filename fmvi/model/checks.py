@@ -1,0 +1,41 @@
+"""Refuse a sample that a model cannot be fitted to."""
+
+import numpy as np
+
+from fmvi._utils.errors import InputError
+from fmvi.data.arrays import locate
+from fmvi.data.data import Data, response_of, weights_of
+from fmvi.model.families import Family
+
+
+def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
+    """Raise if the sample as a whole is too small, or its y has no usable spread."""
+    y, n = response_of(data, "Fitting"), weights_of(data).sum()
+    if n < max(n_classes, 2):
+        remedy = "" if data.weights is None else " Weights count subjects, so do not scale them to add up to 1."
+        raise InputError(f"There are {n:g} subjects, too few to fit {n_classes} classes.{remedy}")
+    if y.min() == y.max() and not (y[0] and data.exposure is not None and np.ptp(data.exposure)):
+        raise InputError(f"y is constant: every value is {y[0]:g}. No classes can be found in it.")
+    if not 1e-60 < max(np.ptp(y), kind.support.is_count) < 1e60:
+        raise InputError(f"y spans {np.ptp(y):g}, which is too extreme to compute with. Change its units.")
+    if kind.point_masses and not kind.support.is_count and not np.ptp(y[y > 0]):
+        raise InputError(f"Every y above zero is {y.max():g}, so the {kind.name} family can find no spread in them.")
+
+
+def check_subjects(data: Data, kind: type[Family], n_classes: int) -> None:
+    """Raise if any subject has a response or a label that the model does not allow."""
+    y, labels = response_of(data, "Fitting"), data.labels
+    kind.support.check(kind.name, y, data.exposure)
+    if labels is None:
+        return
+    if (beyond := labels >= n_classes).any():
+        raise InputError(
+            f"labels holds {labels[beyond][0]} at {locate(beyond)}, but the classes are 0 to {n_classes - 1}. "
+            "Number them from 0, or raise n_classes."
+        )
+    impossible = (labels == 0) & (y > 0) if kind.support.is_count else (labels >= 0) & ((labels == 0) != (y == 0))
+    if kind.point_masses and impossible.any():
+        raise InputError(
+            f"The label {labels[impossible][0]} at {locate(impossible)} is impossible with y = {y[impossible][0]:g}: "
+            f"class 0 of the {kind.name} family is the point mass at zero. Correct one of them."
+        )

@@ -1,0 +1,107 @@
+"""The distributions that serve as priors of the components' parameters. The guides' factors extend them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from fmvi._utils.imports import pyro_distributions
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+Distributions = dict[str, Any]  # by site: priors, or factors of q
+
+
+@dataclass(frozen=True)
+class ExponentialFamily(ABC):
+    """A distribution over one site. Its fields are float64 tensors whose first axis, if any, is the class."""
+
+    kind: ClassVar[str]  # its name in a saved fit
+    log_power: ClassVar[int] = 0  # for a positive site, the power of it whose log is its unconstrained location
+
+    @abstractmethod
+    def distribution(self) -> Any:
+        """Return the Pyro distribution of the entries, with no event dimension beyond its own."""
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return the parameters by name."""
+        return {field.name: value for field in fields(self) if isinstance(value := getattr(self, field.name), Tensor)}
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Return the distribution with each of its parameters changed."""
+        return replace(self, **{name: change(tensor) for name, tensor in self.tensors().items()})
+
+    def select(self, classes: Any) -> Self:
+        """Return the distribution with its classes reordered. One that all classes share is unchanged."""
+        return self.map(lambda tensor: tensor[classes] if tensor.ndim else tensor)
+
+    def to(self, device: torch.device | str) -> Self:
+        """Return the distribution on a device."""
+        return self.map(lambda tensor: tensor.to(device))
+
+
+@dataclass(frozen=True)
+class Normal(ExponentialFamily):
+    """Independent normals."""
+
+    kind = "normal"
+    mean: Tensor
+    variance: Tensor
+
+    def distribution(self) -> Any:
+        return pyro_distributions().Normal(self.mean, self.variance.sqrt())
+
+
+class LogNormal(Normal):
+    """Independent log-normals. Their moments here are those of the logs."""
+
+    kind = "log_normal"
+    log_power = 1
+
+    def distribution(self) -> Any:
+        return pyro_distributions().LogNormal(self.mean, self.variance.sqrt())
+
+
+@dataclass(frozen=True)
+class Gamma(ExponentialFamily):
+    """Independent gammas."""
+
+    kind = "gamma"
+    log_power = 1
+    shape: Tensor
+    rate: Tensor
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.shape / self.rate
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean / self.rate
+
+    @cached_property
+    def mean_log(self) -> Tensor:
+        return self.shape.digamma() - self.rate.log()
+
+    def distribution(self) -> Any:
+        return pyro_distributions().Gamma(self.shape, self.rate)
+
+
+class InverseGamma(Gamma):
+    """A variance whose inverse is gamma. Its moments here are those of that inverse, the precision."""
+
+    kind = "inverse_gamma"
+    log_power = -1
+
+    def distribution(self) -> Any:
+        return pyro_distributions().InverseGamma(self.shape, self.rate)
+
+
+def moved_to(distributions: Distributions, device: torch.device | str) -> Distributions:
+    """Return the distributions on a device."""
+    return {site: distribution.to(device) for site, distribution in distributions.items()}

@@ -1,0 +1,27 @@
+"""The global sites, and their places in one vector of unconstrained locations, for covariances that span sites.
+
+The order is: the family's sites, `slope`, `beta` class by class, `shrinkage`, and `slope_shrinkage`. A positive site's
+location is its logarithm, and a variance's is that of its inverse.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fmvi.model.exponential_family import Distributions
+
+SLOPE = "slope"  # the coefficients of the regressions in the components, (K, R)
+SCALE_SITES = {"beta": "shrinkage", SLOPE: "slope_shrinkage"}  # where each predictor's prior keeps its learned scales
+
+
+def components(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entries of the sites that describe the components: the family's own, and any slopes."""
+    return {site: value for site, value in values.items() if site != "beta" and site not in SCALE_SITES.values()}
+
+
+def spans(q: Distributions) -> dict[str, slice]:
+    """Return each site's positions in the vector."""
+    positions, start = {}, 0
+    for site, factor in q.items():
+        positions[site] = slice(start, start + factor.mean.numel())
+        start += factor.mean.numel()
+    return positions

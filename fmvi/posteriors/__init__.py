@@ -1,0 +1,1 @@
+"""What an engine returns: a distribution over the parameters, which can predict and be summarised."""

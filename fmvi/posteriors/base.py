@@ -1,0 +1,95 @@
+"""What `Fit` asks of a posterior, whichever engine made it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import ClassVar, Self
+
+import numpy as np
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.model.families import Family
+from fmvi.model.links import Link
+from fmvi.posteriors.marginals import Marginals
+from fmvi.storage.migrations import State
+
+Draws = dict[str, np.ndarray]  # values of each site
+
+
+class Posterior(ABC):
+    """A distribution over the component parameters and the gate's coefficients. x is (n, P)."""
+
+    kind: ClassVar[str]
+    has_density: ClassVar[bool] = False  # whether its joint density can be computed, as the Pareto k needs
+    family: Family
+    link: Link
+
+    @abstractmethod
+    def log_gate(self, x: Tensor) -> Tensor:
+        """Return log E p_l(x), (L, n)."""
+
+    @abstractmethod
+    def log_joint(self, rows: Rows) -> Tensor:
+        """Return log E p_l(x) f_l(y), (L, n)."""
+
+    @abstractmethod
+    def component_marginals(self, site: str) -> Marginals:
+        """Return the marginals of one of the family's sites, as summaries show it."""
+
+    @abstractmethod
+    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        """Return the marginals of `mixing` β `contrasts`', row by row, for (m, L − 1) and (k, P)."""
+
+    @abstractmethod
+    def gate_draws(self, n_draws: int) -> np.ndarray:
+        """Return about `n_draws` draws of β, (S, L − 1, P), which are the same at each call."""
+
+    def gate_draws_of(self, n_draws: int, spans: Iterable[slice]) -> Iterator[np.ndarray]:
+        """Yield draws of some columns of β at a time. They need not be joint draws from one span to the next."""
+        draws = self.gate_draws(n_draws)
+        return (draws[..., span] for span in spans)
+
+    @abstractmethod
+    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of the components' locations, as `fmvi.model.sites` has them."""
+
+    @abstractmethod
+    def location_spans(self) -> dict[str, slice]:
+        """Return each site's positions among those locations."""
+
+    @abstractmethod
+    def class_means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of the site that orders the classes."""
+
+    @abstractmethod
+    def draw(self, n_draws: int | None, rng: np.random.Generator) -> Draws:
+        """Return about `n_draws` draws in all, as (chains, draws, …). None leaves their number to the posterior."""
+
+    def exact_draws(self, n_draws: int, rng: np.random.Generator) -> Draws:
+        """Return exactly this many draws, (n_draws, …), in a random order. A sampler's are reused if it has too few."""
+        return choose_draws(self.draw(n_draws, rng), n_draws, rng)
+
+    @abstractmethod
+    def mean_field(self) -> "Posterior":
+        """Return the plain mean field behind this posterior."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """Return all that `from_state` needs."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+        """Rebuild a saved posterior."""
+
+
+def merge_chains(draws: Draws) -> Draws:
+    """Return draws with the chains' axis and the draws' axis made one."""
+    return {site: value.reshape(value.shape[0] * value.shape[1], *value.shape[2:]) for site, value in draws.items()}
+
+
+def choose_draws(chains: Draws, n_draws: int, rng: np.random.Generator) -> Draws:
+    """Return draws from all the chains, in a random order."""
+    draws = merge_chains(chains)
+    chosen = np.resize(rng.permutation(len(draws["beta"])), n_draws)
+    return {site: value[chosen] for site, value in draws.items()}

@@ -1,0 +1,98 @@
+"""The posterior that a sampler's draws stand for."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmvi._utils.errors import InputError
+from fmvi.design.rows import Rows
+from fmvi.model.families import Family
+from fmvi.model.links import Link
+from fmvi.model.sites import spans
+from fmvi.posteriors.base import Draws, Posterior, choose_draws, merge_chains
+from fmvi.posteriors.marginals import Marginals, sample_marginals
+from fmvi.storage.migrations import State
+
+PREDICTION_DRAWS = 2000  # predictions average over at most this many, evenly spaced
+CHUNK_VALUES = 1 << 21
+
+
+@dataclass(frozen=True)
+class SampledPosterior(Posterior):
+    """Draws of each site, (chains, draws, …)."""
+
+    kind = "sampled"
+    family: Family
+    link: Link
+    draws: Draws
+
+    def log_gate(self, x: Tensor) -> Tensor:
+        return self._average(log_terms(self.family, self.link, self._thinned, Rows(x)))
+
+    def log_joint(self, rows: Rows) -> Tensor:
+        return self._average(log_terms(self.family, self.link, self._thinned, rows))
+
+    def component_marginals(self, site: str) -> Marginals:
+        values = merge_chains(self.draws)[site]
+        return sample_marginals(values.reshape(len(values), -1) ** self.family.parameters[site].power)
+
+    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        values = mixing @ merge_chains(self.draws)["beta"] @ contrasts.T
+        return sample_marginals(values.reshape(len(values), values[0].size))
+
+    def gate_draws(self, n_draws: int) -> np.ndarray:
+        return merge_chains(self.draw(n_draws, np.random.default_rng(0)))["beta"]
+
+    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        draws, columns = merge_chains(self.draws), []
+        for site, prior in self.family.priors.items():
+            values = draws[site].reshape(len(draws[site]), -1)
+            columns.append(prior.log_power * np.log(values) if prior.log_power else values)
+        return np.hstack(columns).mean(axis=0), np.atleast_2d(np.cov(np.hstack(columns).T))
+
+    def location_spans(self) -> dict[str, slice]:
+        return spans(self.family.priors)
+
+    def class_means(self) -> tuple[np.ndarray, np.ndarray]:
+        values = merge_chains(self.draws)[self.family.ordered_site]
+        return values.mean(axis=0), np.atleast_2d(np.cov(values.T))
+
+    def draw(self, n_draws: int | None, rng: np.random.Generator) -> Draws:
+        n_chains, length = self.draws["beta"].shape[:2]
+        kept = length if n_draws is None else min(math.ceil(n_draws / n_chains), length)
+        positions = np.linspace(0, length - 1, kept).astype(int)
+        return {site: value[:, positions] for site, value in self.draws.items()}
+
+    def exact_draws(self, n_draws: int, rng: np.random.Generator) -> Draws:
+        return choose_draws(self.draws, n_draws, rng)
+
+    def mean_field(self) -> Posterior:
+        raise InputError("A Gibbs fit has no mean field. Fit with method='cavi' or 'svi'.")
+
+    def state(self) -> State:
+        return {"draws": self.draws}
+
+    @classmethod
+    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+        return cls(family, link, state["draws"])
+
+    @cached_property
+    def _thinned(self) -> Draws:
+        return merge_chains(self.draw(PREDICTION_DRAWS, np.random.default_rng(0)))
+
+    def _average(self, chunks: Iterator[Tensor]) -> Tensor:
+        return torch.cat([terms.logsumexp(1) - math.log(terms.shape[1]) for terms in chunks], dim=1)
+
+
+def log_terms(family: Family, link: Link, draws: Draws, rows: Rows) -> Iterator[Tensor]:
+    """Yield log p_l(x), or with y log p_l(x) f_l(y), as (L, S, rows), for S draws and a chunk of rows at a time."""
+    values = {site: torch.from_numpy(value) for site, value in draws.items()}
+    for chunk in rows.chunks(max(CHUNK_VALUES // (len(values["beta"]) * family.n_classes), 1)):
+        terms = link.log_probabilities(values["beta"].transpose(0, 1) @ chunk.x.double().T)
+        yield terms if chunk.y is None else chunk.restricted(terms + family.log_density(values, chunk))

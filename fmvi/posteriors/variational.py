@@ -1,0 +1,162 @@
+"""The posterior that a variational fit stands for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import factors_from_state, factors_state, independent_covariance
+from fmvi.guides.factors import Factors
+from fmvi.linalg.dense import cholesky, double, flatten
+from fmvi.model.families import Family
+from fmvi.model.links import Link
+from fmvi.model.sites import components, spans
+from fmvi.posteriors.base import Draws, Posterior
+from fmvi.posteriors.gate_average import log_mean_probabilities
+from fmvi.posteriors.marginals import Marginals, entry_marginals, factor_marginals, normal_marginals
+from fmvi.storage.migrations import State
+
+DEFAULT_DRAWS = 1000
+N_CHAINS = 4  # the draws are independent, but tools made for samplers expect several chains
+
+
+@dataclass(frozen=True)
+class VariationalPosterior(Posterior):
+    """A mean field q, with its spreads replaced by those of a joint covariance if it has one.
+
+    The sites keep their kinds of distribution and their means, and a Gaussian copula joins them.
+
+    Attributes:
+        covariance: of the locations in `fmvi.model.sites`, or None for the plain mean field.
+    """
+
+    kind = "variational"
+    has_density = True
+    family: Family
+    link: Link
+    q: Factors
+    covariance: Tensor | None = None
+
+    def log_gate(self, x: Tensor) -> Tensor:
+        mean, covariance = self._predictors(x)
+        return log_mean_probabilities(self.link, mean, cholesky(covariance))
+
+    def log_joint(self, rows: Rows) -> Tensor:
+        # The gate's correlation with the components changes a prediction by O(1/n), and is left out.
+        return self.log_gate(rows.x) + self.family.log_predictive(
+            self._marginal_factors, self._component_covariance, rows
+        )
+
+    def component_marginals(self, site: str) -> Marginals:
+        return factor_marginals(self._marginal_factors[site], self.family.parameters[site].power)
+
+    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        mean, covariance = (moment.numpy() for moment in self._predictors(double(contrasts)))
+        variance = np.vecdot(mixing @ covariance, mixing).clip(min=0)
+        return normal_marginals((mixing @ mean).ravel(), np.sqrt(variance).T.ravel())
+
+    def gate_draws(self, n_draws: int) -> np.ndarray:
+        mean, root = self.q["beta"].mean.numpy(), self._gate_root.numpy()
+        offsets = np.tensordot(np.random.default_rng(0).normal(size=(n_draws // 2, root.shape[2])), root, (1, 2))
+        # Mirrored pairs have the mean exactly.
+        return mean + np.concatenate([offsets, -offsets])
+
+    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean = flatten(factor.coordinates()[0] for factor in components(self.q).values())
+        return mean.numpy(), self._component_covariance.numpy()
+
+    def location_spans(self) -> dict[str, slice]:
+        return spans(components(self.q))
+
+    def class_means(self) -> tuple[np.ndarray, np.ndarray]:
+        site = self.family.ordered_site
+        marginals, span = factor_marginals(self._marginal_factors[site], 1.0), spans(self.q)[site]
+        correlation = (
+            np.eye(len(marginals.sd)) if self.covariance is None else _correlation(self.covariance[span, span])
+        )
+        return marginals.mean, correlation * np.outer(marginals.sd, marginals.sd)
+
+    def draw(self, n_draws: int | None, rng: np.random.Generator) -> Draws:
+        length = math.ceil((n_draws or DEFAULT_DRAWS) / N_CHAINS)
+        draws = self._independent_draws(N_CHAINS * length, rng)
+        return {site: value.reshape(N_CHAINS, length, *value.shape[1:]) for site, value in draws.items()}
+
+    def draw_with_density(
+        self, n_draws: int, rng: np.random.Generator, kept_nodes: Mapping[str, np.ndarray] | None = None
+    ) -> tuple[Draws, np.ndarray]:
+        """Return independent draws, (n_draws, …), and their log density.
+
+        Args:
+            kept_nodes: by site, a mask of a prior's nodes, (G,). The others are left out of the density, and set to 1.
+        """
+        covariance = independent_covariance(self.q) if self.covariance is None else self.covariance
+        positions, kept = spans(self.q), np.ones(len(covariance), dtype=bool)
+        for site, mask in (kept_nodes or {}).items():
+            kept[positions[site]] = np.tile(mask, len(self.q[site].mean))
+        root = cholesky(double(_correlation(covariance[kept][:, kept]))).numpy()
+        noise, scores = rng.normal(size=(n_draws, len(root))), np.zeros((n_draws, len(kept)))
+        scores[:, kept] = noise @ root.T
+        log_density = 0.5 * (scores**2).sum(axis=1) - 0.5 * (noise**2).sum(axis=1) - np.log(root.diagonal()).sum()
+
+        draws = {}
+        for site, span in positions.items():
+            values, densities = entry_marginals(self._marginal_factors[site], scores[:, span])
+            draws[site] = np.where(kept[span], values, 1.0).reshape(n_draws, *self.q[site].mean.shape)
+            log_density += densities[:, kept[span]].sum(axis=1)
+        return draws, log_density
+
+    def mean_field(self) -> "VariationalPosterior":
+        return VariationalPosterior(self.family, self.link, self.q)
+
+    def state(self) -> State:
+        return {"q": factors_state(self.q), "covariance": None if self.covariance is None else self.covariance.numpy()}
+
+    @classmethod
+    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+        covariance = None if state["covariance"] is None else double(state["covariance"])
+        return cls(family, link, factors_from_state(state["q"]), covariance)
+
+    def _independent_draws(self, n_draws: int, rng: np.random.Generator) -> Draws:
+        return self.draw_with_density(n_draws, rng)[0]
+
+    @cached_property
+    def _marginal_factors(self) -> Factors:
+        """Factors whose entries have the right marginals."""
+        variances = None if self.covariance is None else self.covariance.diagonal()
+        return {
+            site: self.q[site].with_location_variance(None if variances is None else variances[span])
+            for site, span in spans(self.q).items()
+        }
+
+    @cached_property
+    def _component_covariance(self) -> Tensor:
+        if self.covariance is None:
+            return independent_covariance(components(self.q))
+        size = spans(self.q)["beta"].start
+        return self.covariance[:size, :size]
+
+    @cached_property
+    def _gate_root(self) -> Tensor:
+        """C, (L − 1, P, D), for which the coefficients are their mean plus C times standard normals."""
+        span = spans(self.q)["beta"]
+        covariance = self.q["beta"].location_covariance() if self.covariance is None else self.covariance[span, span]
+        return cholesky(covariance).view(*self.q["beta"].mean.shape, span.stop - span.start)
+
+    def _predictors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean, (L − 1, n), and the covariance, (n, L − 1, L − 1), of each row's linear predictors."""
+        if self.covariance is None:
+            mean, variance = self.q["beta"].project(x)
+            return mean, variance.T.diag_embed()
+        loadings = (x @ self._gate_root).transpose(0, 1)
+        return self.q["beta"].mean @ x.T, torch.einsum("nkd,njd->nkj", loadings, loadings)
+
+
+def _correlation(covariance: Tensor) -> np.ndarray:
+    sd = covariance.diagonal().sqrt()
+    return (covariance / sd / sd[:, None]).numpy()

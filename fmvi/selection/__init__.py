@@ -1,0 +1,1 @@
+"""Comparing models by how well they predict held-out subjects."""

@@ -1,0 +1,114 @@
+"""Rank models by how well they predict the response of a subject that they have not seen."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
+from fmvi.data.data import Data, response_of, weights_of
+from fmvi.inference.options import Options
+from fmvi.mixture import Mixture, fit_mixture
+from fmvi.results.fit import Fit
+from fmvi.selection.held_out import HeldOut, by_cross_validation, by_importance_sampling
+
+UNRELIABLE_SHARE = 0.01  # of the subjects, beyond which importance sampling is not trusted
+
+Candidate = Fit | Mixture
+
+
+def compare(
+    fits: Mapping[Any, Candidate] | Sequence[Candidate], data: Data, method: str = "auto", folds: int = 5, seed: int = 0
+) -> pd.DataFrame:
+    """Return a row for each fit, best first: elpd, se, difference, difference_se, method, unreliable, converged.
+
+    `elpd` is the subjects' total held-out log density of y, and `difference` is its gap to the best. `unreliable`
+    counts the subjects whose Pareto k̂ is above 0.7.
+
+    Args:
+        fits: fits by name, or a list of them. A `Mixture` is fitted with the default options.
+        data: the training subjects, or for "test" new ones.
+        method: "loo" for Pareto-smoothed importance sampling, "cv" for cross-validation, which fits again for each
+            of the `folds`, or "test". "auto" takes "loo", unless that is unreliable and all can be fitted again.
+    """
+    table, notes = rank(fits, data, method, folds, seed)
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=2)
+    return table
+
+
+def rank(
+    fits: Any, data: Data, method: str, folds: int, seed: int, own_data: Mapping[Any, Data] | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return `compare`'s table, and the reasons to note it. `own_data` has the same subjects with other covariates."""
+    look_up(dict.fromkeys(("auto", "loo", "cv", "test")), method, "method")
+    folds, seed = whole_number(folds, "folds", least=2), whole_number(seed, "seed", least=0)
+    candidates = _named(fits)
+    response_of(data, "compare")
+    weights, samples = weights_of(data), own_data or dict.fromkeys(candidates, data)
+    if weights.sum() < 2:
+        raise InputError("compare needs at least 2 subjects.")
+
+    scores: dict[Any, HeldOut] = {}
+    if method == "test":
+        for name, fit in candidates.items():
+            if not isinstance(fit, Fit):
+                raise InputError(f"method='test' needs fits, but {name!r} is a Mixture. Fit it first.")
+            scores[name] = HeldOut(fit.log_likelihood(samples[name]), 0.0, fit.converged)
+    elif method != "cv":
+        can_refit = method == "auto" and all(_refit(fit, seed) for fit in candidates.values())
+        method = "loo"
+        for name, fit in candidates.items():
+            fitted = fit if isinstance(fit, Fit) else fit_mixture(fit, "auto", Options(seed), samples[name])
+            scores[name] = by_importance_sampling(fitted, samples[name], seed)
+            if can_refit and scores[name].unreliable > UNRELIABLE_SHARE * weights.sum():
+                method = "cv"
+                break
+    for name, fit in candidates.items() if method == "cv" else ():
+        if (refit := _refit(fit, seed)) is None:
+            raise InputError(f"{name!r} was loaded, so it cannot be fitted again. Pass its Mixture, or method='loo'.")
+        scores[name] = by_cross_validation(refit, samples[name], folds, seed)
+
+    notes = [
+        f"The score of {name!r} is unreliable: the Pareto k is above 0.7 for {score.unreliable:g} subjects. "
+        "Use method='cv'."
+        for name, score in scores.items()
+        if score.unreliable > UNRELIABLE_SHARE * weights.sum()
+    ]
+    notes += [f"A fit of {name!r} had not converged." for name, score in scores.items() if not score.converged]
+    return _table(scores, weights, method), notes
+
+
+def _named(fits: Any) -> dict[Any, Candidate]:
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits)) if isinstance(fits, Sequence) else {}
+    if not named or not all(isinstance(fit, Fit | Mixture) for fit in named.values()):
+        raise InputError("compare needs a dict or a list of fits, such as {'two': fit, 'three': other}.")
+    families = [fit.estimate.posterior.family if isinstance(fit, Fit) else fit.family_class for fit in named.values()]
+    if len({family.support for family in families}) > 1:
+        names = ", ".join(dict.fromkeys(family.name for family in families))
+        raise InputError(f"The families {names} do not compare: some give probabilities where others give densities.")
+    return named
+
+
+def _refit(fit: Candidate, seed: int) -> Callable[[Data], Fit] | None:
+    if isinstance(fit, Mixture):
+        return partial(fit_mixture, fit, "auto", Options(seed))
+    return fit.refit
+
+
+def _table(scores: Mapping[Any, HeldOut], weights: np.ndarray, method: str) -> pd.DataFrame:
+    def total_and_error(values: np.ndarray) -> tuple[float, float]:
+        n, total = weights.sum(), weights @ values
+        return total, np.sqrt(weights @ (values - total / n) ** 2 * n / (n - 1))
+
+    ranked = sorted(scores.items(), key=lambda item: -weights @ item[1].log_density)
+    best = ranked[0][1].log_density
+    rows = [
+        [*total_and_error(s.log_density), *total_and_error(s.log_density - best), method, s.unreliable, s.converged]
+        for _, s in ranked
+    ]
+    columns = ["elpd", "se", "difference", "difference_se", "method", "unreliable", "converged"]
+    return pd.DataFrame(rows, index=[name for name, _ in ranked], columns=columns)

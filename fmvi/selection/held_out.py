@@ -1,0 +1,102 @@
+"""Each subject's log predictive density, as if it had been left out of the fit."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from fmvi._utils.errors import InputError
+from fmvi._utils.imports import import_arviz
+from fmvi.data.data import Data, altered, response_of, weights_of
+from fmvi.data.sampling import is_whole
+from fmvi.posteriors.base import merge_chains
+from fmvi.posteriors.sampled import log_terms
+from fmvi.results.fit import Fit
+
+N_DRAWS = 2000
+CHUNK_ROWS = 512
+LARGEST_K = 0.7
+
+
+class HeldOut(NamedTuple):
+    """Log densities, (n,), with the weight of the subjects whose estimate is unreliable, and whether fits converged."""
+
+    log_density: np.ndarray
+    unreliable: float
+    converged: bool
+
+
+def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
+    """Estimate from the fit's own draws, by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
+    posterior, weights = fit.estimate.posterior, weights_of(data)
+    posterior.family.check_response(fit.estimate.encoder, data, "compare")
+    trained_on = fit.estimate.record.class_sizes.sum()
+    if not np.isclose(trained_on, weights.sum(), rtol=1e-5) or not _has_responses_of(fit, data):
+        raise InputError(
+            f"method='loo' needs the {trained_on:,.0f} subjects that the fits were made from, in the same order. "
+            "For new subjects, use method='test'."
+        )
+    draws, parts = merge_chains(posterior.draw(N_DRAWS, np.random.default_rng(seed))), []
+    for chunk in (chunk for rows in fit.estimate.encoder.chunks(data) for chunk in rows.chunks(CHUNK_ROWS)):
+        terms = torch.cat([*log_terms(posterior.family, posterior.link, draws, chunk.replace(labels=None))], dim=2)
+        # Leaving a subject out takes away its label too, and no more than its weight.
+        seen = chunk.restricted(terms).logsumexp(0).clamp(min=-1e100) * chunk.frequencies.clamp(max=1)
+        with np.errstate(all="ignore"):
+            log_shares, k = import_arviz().psislw(-seen.T.numpy())
+        # With equal ratios there is no tail to fit, and nothing to doubt.
+        k = np.where((seen.amax(0) - seen.amin(0)).numpy() < 1e-3, 0.0, k)
+        parts.append([(torch.from_numpy(log_shares).T + terms.logsumexp(0)).logsumexp(0).numpy(), k])
+    log_density, k = np.concatenate(parts, axis=1)
+    return HeldOut(log_density, float(weights @ ~(k <= LARGEST_K)), fit.converged)
+
+
+def by_cross_validation(refit: Callable[[Data], Fit], data: Data, n_folds: int, seed: int) -> HeldOut:
+    """Fit without each fold in turn."""
+    weights, total, converged = weights_of(data), np.zeros(len(data)), True
+    for number, held in enumerate(make_folds(data, n_folds, np.random.default_rng(seed))):
+        try:
+            fit, others = fit_without(refit, data, held)
+            total[held > 0] += held[held > 0] * fit.log_likelihood(others)
+        except InputError as error:
+            raise InputError(f"With fold {number} held out: {error}") from error
+        converged &= fit.converged
+    return HeldOut(total / np.where(weights > 0, weights, 1.0), 0.0, converged)
+
+
+def fit_without(refit: Callable[[Data], Fit], data: Data, held: np.ndarray) -> tuple[Fit, Data]:
+    """Return the fit to all but the `held` part of each row's weight, (n,), and the rows that have such a part."""
+    weights = weights_of(data)
+    fit = refit(altered(data, weights=weights - held) if data.weights is not None else data[held == 0])
+    return fit, _without_new_categories(data, weights > held)[held > 0]
+
+
+def _has_responses_of(fit: Fit, data: Data) -> bool:
+    y = response_of(data, "compare")[weights_of(data) > 0]
+    return fit.estimate.training is None or np.array_equal(fit.estimate.training.rows.response.numpy(), y)
+
+
+def make_folds(data: Data, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Return each fold's share of each row's weight, (folds, n). Folds are balanced in y, and split repeats."""
+    weights = weights_of(data)
+    counts = weights.astype(np.int64) if is_whole(weights) else (weights > 0).astype(np.int64)
+    if counts.sum() < n_folds:
+        raise InputError(f"{counts.sum()} subjects cannot make {n_folds} folds. Use fewer.")
+    # Subjects are dealt to the folds in the order of y, which is shuffled a little.
+    ranks = pd.Series(response_of(data, "compare")).sample(frac=1, random_state=rng).rank(method="first").sort_index()
+    order = np.argsort(ranks.to_numpy() + rng.uniform(0, n_folds, len(data)))
+    ends = np.empty_like(counts)
+    ends[order] = counts[order].cumsum()
+    offsets = np.arange(n_folds)[:, None]
+    return ((ends + offsets) // n_folds - (ends - counts + offsets) // n_folds) * weights / counts.clip(min=1)
+
+
+def _without_new_categories(data: Data, is_trained_on: np.ndarray) -> Data:
+    """Return the data with the categories that training never saw as missing values."""
+    scalars = {
+        name: column.set_categories(column[is_trained_on].remove_unused_categories().categories)
+        for name, column in data.scalars.items()
+        if isinstance(column, pd.Categorical)
+    }
+    return altered(data, scalars=data.scalars | scalars)

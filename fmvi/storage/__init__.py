@@ -1,0 +1,1 @@
+"""The format of saved fits and checkpoints, and the migrations from its earlier versions."""

@@ -1,0 +1,133 @@
+"""A Gaussian whose covariance has a block for each curve, so that its cost is linear in their number."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from fmvi.guides.factors import Factor, NormalFactor
+from fmvi.guides.gaussian_factor import GaussianFactor
+from torch import Tensor
+
+from fmvi.linalg.blocks import Blocks
+
+
+@dataclass(frozen=True)
+class BlockFactor(Factor):
+    """Independent Gaussians for each class and block. It has the methods of `GaussianFactor` that the gate needs.
+
+    Attributes:
+        mean: (classes, P).
+        root: (classes, Σ width²), the entries of each block's lower Cholesky factor of the precision.
+    """
+
+    kind = "blocks"
+    mean: Tensor
+    root: Tensor
+    blocks: Blocks
+
+    @cached_property
+    def parts(self) -> list[GaussianFactor]:
+        """Each run of blocks, as a batch of Gaussians."""
+        return list(map(GaussianFactor, self.blocks.vectors(self.mean), self.blocks.matrices(self.root)))
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The diagonal of the covariance, (classes, P)."""
+        return _joined(part.variance for part in self.parts)
+
+    def independent(self, mean: Tensor, precision: Tensor) -> Self:
+        """Return a factor of this form with a diagonal precision, (classes, P)."""
+        return replace(self, mean=mean, root=_joined(p.sqrt().diag_embed() for p in self.blocks.vectors(precision)))
+
+    def newton_step(self, curvature: Tensor, prior: Tensor, gradient: Tensor) -> Self:
+        """Return the factor after each block has taken its own Newton step. They overshoot if they are correlated."""
+        pieces = self.blocks.matrices(curvature), self.blocks.vectors(prior), self.blocks.vectors(gradient)
+        return self._of(map(GaussianFactor.newton_step, self.parts, *pieces))
+
+    def trace_with(self, matrices: Tensor) -> Tensor:
+        """Return Σ trace(covariance × matrix), for matrices shaped as `root`."""
+        return torch.stack([*map(GaussianFactor.trace_with, self.parts, self.blocks.matrices(matrices))]).sum()
+
+    def product_dtype(self, x: Tensor) -> torch.dtype:
+        """Return x's dtype, or float64 if any block's columns are too collinear for it."""
+        return torch.float64 if any(part.product_dtype(x) == torch.float64 for part in self.parts) else x.dtype
+
+    def project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
+        variance = x.new_zeros((len(self.mean), len(x)))
+        for part, columns in self._with_columns(x):
+            norms = [torch.linalg.vector_norm(torch.bmm(columns, scale), dim=2) for scale in part.scale.to(x.dtype)]
+            variance = variance + torch.stack(norms).square().sum(1)
+        return self.mean.to(x.dtype) @ x.T, variance
+
+    def grams(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Return the blocks of X' diag(w) X in float64, shaped as `root`, for each class's weights."""
+        by_class = (self.blocks.vectors(x * w[:, None]) for w in weights)
+        runs = [columns for _, columns in self._with_columns(x)]
+        grams = [
+            [torch.bmm(a.permute(1, 2, 0), b).flatten() for a, b in zip(own, runs, strict=True)] for own in by_class
+        ]
+        return torch.stack([torch.cat(own) for own in grams]).double()
+
+    def times_precision(self, vectors: Tensor) -> Tensor:
+        """Return the precision times a vector for each class, (classes, P)."""
+        return _joined(
+            (p.precision @ v[..., None]) for p, v in zip(self.parts, self.blocks.vectors(vectors), strict=True)
+        )
+
+    def times_covariance(self, vectors: Tensor) -> Tensor:
+        """Return the covariance times a vector for each class, (classes, P)."""
+        pairs = zip(self.parts, self.blocks.vectors(vectors), strict=True)
+        return _joined(part.scale @ (part.scale.mT @ v[..., None]) for part, v in pairs)
+
+    def distribution(self) -> Any:
+        from fmvi.guides.block_normal import BlockNormal
+
+        return BlockNormal(self)
+
+    def entropy(self) -> Tensor:
+        """Return the entropy, summed."""
+        return torch.stack([part.entropy() for part in self.parts]).sum()
+
+    def toward(self, target: Self, step: float) -> Self:
+        return self._of(part.toward(other, step) for part, other in self._with(target))
+
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        return self.mean, _joined(part.coordinates()[1] for part in self.parts)
+
+    def from_coordinates(self, location: Tensor, spread: Tensor) -> Self:  # type: ignore[override]
+        return self._of(
+            map(GaussianFactor.from_coordinates, self.blocks.vectors(location), self.blocks.matrices(spread))
+        )
+
+    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
+        by_mean, by_spread = zip(*(part.gradient(other) for part, other in self._with(target)), strict=True)
+        return _joined(by_mean), _joined(by_spread)
+
+    def target(self, by_location: Tensor, by_spread: Tensor) -> Self:
+        pieces = self.blocks.vectors(by_location), self.blocks.matrices(by_spread)
+        return self._of(map(GaussianFactor.target, self.parts, *pieces))
+
+    def location_covariance(self) -> Tensor:
+        runs = [part.scale @ part.scale.mT for part in self.parts]
+        return torch.block_diag(*(block for cls in range(len(self.mean)) for run in runs for block in run[cls]))
+
+    def with_location_variance(self, variance: Tensor | None) -> Factor:
+        return NormalFactor(self.mean, self.variance).with_location_variance(variance)
+
+    def _of(self, parts: Iterable[GaussianFactor]) -> Self:
+        means, roots = zip(*((part.mean, part.root) for part in parts), strict=True)
+        return replace(self, mean=_joined(means), root=_joined(roots))
+
+    def _with(self, other: Self) -> Iterator[tuple[GaussianFactor, GaussianFactor]]:
+        return zip(self.parts, other.parts, strict=True)
+
+    def _with_columns(self, x: Tensor) -> Iterator[tuple[GaussianFactor, Tensor]]:
+        """Yield each run with its columns of x, (count, n, width), which are not copied."""
+        return zip(self.parts, (columns.transpose(0, 1) for columns in self.blocks.vectors(x)), strict=True)
+
+
+def _joined(parts: Iterable[Tensor]) -> Tensor:
+    return torch.cat([part.flatten(1) for part in parts], dim=1)

@@ -1,0 +1,98 @@
+"""The whole mean field: which factor each site gets, each subject's q(class), and the factors as plain arrays."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from fmvi.guides.block_factor import BlockFactor
+from fmvi.guides.factors import Factors, GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
+from fmvi.guides.gaussian_factor import GaussianFactor
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.linalg.blocks import Blocks
+from fmvi.linalg.dense import double
+from fmvi.model.exponential_family import Distributions, ExponentialFamily
+from fmvi.model.links.base import ExpectedGate
+from fmvi.model.predictor import LinearPredictor
+from fmvi.model.sites import components
+from fmvi.model.specification import Specification
+from fmvi.storage.migrations import State
+
+Coefficients = GaussianFactor | BlockFactor
+FACTORS: dict[str, Any] = {
+    factor.kind: factor for factor in (NormalFactor, LogNormalFactor, GammaFactor, InverseGammaFactor, GaussianFactor)
+}
+
+
+def as_factor(prior: ExponentialFamily) -> Any:
+    """Return the factor that equals a prior."""
+    return FACTORS[prior.kind](**prior.tensors())
+
+
+def predictor_factors(predictor: LinearPredictor, in_blocks: bool = False) -> Factors:
+    """Return factors for a predictor's coefficients and scales that match its prior, with the scales at their start."""
+    tree, shape = predictor.tree, predictor.tree.posterior_shape.repeat(predictor.count, 1)
+    scales = GammaFactor(shape, shape / tree.start)
+    precision = tree.column_precision(scales.mean)
+    mean = torch.zeros_like(precision) if predictor.elicited is None else predictor.elicited.location
+    form = BlockFactor(mean, mean, predictor.blocks) if in_blocks else GaussianFactor(mean, mean)
+    return {predictor.site: form.independent(mean, precision), predictor.scale_site: scales}
+
+
+def prior_factors(specification: Specification) -> Factors:
+    """Return a mean field that matches the prior, with its sites in the order of `fmvi.model.sites`."""
+    q = {site: as_factor(prior) for site, prior in specification.family.priors.items()}
+    regression = {} if specification.regression is None else predictor_factors(specification.regression)
+    return q | components(regression) | predictor_factors(specification.gate, specification.in_blocks) | regression
+
+
+def independent_covariance(q: Factors) -> Tensor:
+    """Return the covariance of the locations under the mean field itself."""
+    return torch.block_diag(*(factor.location_covariance() for factor in q.values()))
+
+
+def expected_gate(specification: Specification, q: Factors, x: Tensor, at_mean: bool = False) -> ExpectedGate:
+    """Return E log p under q(β), for the design rows x and in their dtype.
+
+    Args:
+        at_mean: take log p at the mean of q(β), which needs no product with its covariance. Its `derivatives` then
+            give no h: use its `curvature`.
+    """
+    nodes, weights = specification.rule_tensors
+    if not at_mean:
+        mean, variance = q["beta"].project(x)
+        return specification.link.expect(mean, variance, nodes.to(x.dtype), weights.to(x.dtype))
+    eta = (q["beta"].mean.to(x.dtype) @ x.T).to(x.dtype)
+    return specification.link.expect(eta, torch.zeros_like(eta), eta.new_zeros((len(nodes), 1)), eta.new_ones(1))
+
+
+def expected_log_density(specification: Specification, q: Factors, rows: Rows) -> Tensor:
+    """Return E log f, (L, n), or −∞ for a class that the subject's label rules out."""
+    return rows.restricted(specification.family.expected_log_density(q, rows))
+
+
+def class_logits(specification: Specification, q: Factors, rows: Rows) -> Tensor:
+    """Return the logits of each subject's best q(class), (L, n)."""
+    return expected_gate(specification, q, rows.x).log_probabilities + expected_log_density(specification, q, rows)
+
+
+def factors_state(factors: Distributions) -> State:
+    """Return factors, or priors, as names and arrays."""
+    return {
+        site: {"kind": factor.kind, "arrays": {name: value.numpy() for name, value in factor.tensors().items()}}
+        | ({"widths": np.array(factor.blocks.widths)} if isinstance(factor, BlockFactor) else {})
+        for site, factor in factors.items()
+    }
+
+
+def factors_from_state(state: State) -> Factors:
+    """Invert `factors_state`."""
+    factors: Factors = {}
+    for site, saved in state.items():
+        arrays = {name: double(value) for name, value in saved["arrays"].items()}
+        if saved["kind"] == BlockFactor.kind:
+            factors[site] = BlockFactor(**arrays, blocks=Blocks.of(saved["widths"]))
+        else:
+            factors[site] = FACTORS[saved["kind"]](**arrays)
+    return factors

@@ -1,0 +1,139 @@
+"""The factor of a linear predictor's coefficients, with a full covariance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from fmvi.guides.factors import KEPT_PRECISION, Factor, NormalFactor
+from torch import Tensor
+
+from fmvi._utils.imports import pyro_distributions
+from fmvi.linalg.dense import block_diagonal, cholesky, identity_like
+from fmvi.linalg.products import row_norms, weighted_grams
+from fmvi.model.exponential_family import LOG_TWO_PI
+
+FLOAT32_INFLATION = 1e5  # of a variance by collinearity: beyond it, float32 sums lose the weakest directions
+
+
+@dataclass(frozen=True)
+class GaussianFactor(Factor):
+    """A full-covariance Gaussian for each class.
+
+    Attributes:
+        mean: (classes, P).
+        root: (classes, P, P), the lower Cholesky factor of the precision.
+    """
+
+    kind = "gaussian"
+    mean: Tensor
+    root: Tensor
+
+    @classmethod
+    def from_newton_step(cls, origin: Tensor, precision: Tensor, gradient: Tensor) -> Self:
+        """Return the Gaussian with this precision whose log density has this gradient at `origin`."""
+        root = cholesky(precision)
+        return cls(origin + torch.cholesky_solve(gradient.unsqueeze(-1), root).squeeze(-1), root)
+
+    @cached_property
+    def precision(self) -> Tensor:
+        return self.root @ self.root.mT
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """S, upper triangular, with covariance SS'."""
+        return torch.linalg.solve_triangular(self.root.mT, identity_like(self.root), upper=True)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The diagonal of the covariance, (classes, P)."""
+        return self.scale.square().sum(-1)
+
+    def independent(self, mean: Tensor, precision: Tensor) -> Self:
+        """Return a factor of this form with a diagonal precision, (classes, P)."""
+        return type(self)(mean, precision.sqrt().diag_embed())
+
+    def newton_step(self, curvature: Tensor, prior: Tensor, gradient: Tensor) -> Self:
+        """Return the factor after a Newton step, with the precision `curvature` + diag(`prior`)."""
+        return self.from_newton_step(self.mean, curvature + prior.diag_embed(), gradient)
+
+    def damped_newton_step(self, precision: Tensor, gradient: Tensor) -> Self:
+        """Return the factor after a Newton step, with the precision raised where it is far below the present one."""
+        return self._damped(self.scale.mT @ precision @ self.scale, gradient)
+
+    def grams(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Return X' diag(w) X in float64, shaped as `root`, for each class's weights."""
+        return weighted_grams(x, weights)
+
+    def trace_with(self, matrices: Tensor) -> Tensor:
+        """Return Σ trace(covariance × matrix), for matrices shaped as `root`."""
+        return (self.scale * (matrices @ self.scale)).sum()
+
+    def product_dtype(self, x: Tensor) -> torch.dtype:
+        """Return x's dtype, or float64 if its columns are too collinear for products in that one."""
+        if x.dtype == torch.float64 or not self.mean.numel():
+            return x.dtype
+        inflation = self.variance * self.root.square().sum(-1)
+        return torch.float64 if inflation.max() > FLOAT32_INFLATION else x.dtype
+
+    def project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
+        return self.mean.to(x.dtype) @ x.T, row_norms(x, self.scale.to(x.dtype)).square()
+
+    def distribution(self) -> Any:
+        return pyro_distributions().MultivariateNormal(self.mean, precision_matrix=self.precision)
+
+    def kl(self, other: Self) -> Tensor:
+        """Return KL(self ‖ other), summed."""
+        offset = self.mean - other.mean
+        squares = (other.root.mT @ self.scale).square().sum() + (offset * other.pull_toward_mean(self.mean)).sum()
+        return 0.5 * (squares - offset.numel()) + other.entropy() - self.entropy()
+
+    def entropy(self) -> Tensor:
+        """Return the entropy, summed."""
+        return 0.5 * (1 + LOG_TWO_PI) * self.mean.numel() - self._diagonal.log().sum()
+
+    def pull_toward_mean(self, value: Tensor) -> Tensor:
+        """Return minus the gradient of the log density."""
+        return ((value - self.mean).unsqueeze(-2) @ self.root @ self.root.mT).squeeze(-2)
+
+    def toward(self, target: Self, step: float) -> Self:
+        gradient = -step * target.pull_toward_mean(self.mean)
+        return self.from_newton_step(self.mean, self.precision.lerp(target.precision, step), gradient)
+
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        # Each row is divided by its diagonal, so that no coordinate grows with n.
+        return self.mean, (self.root / self._diagonal.unsqueeze(-1)).tril(-1) + self._diagonal.log().diag_embed()
+
+    @classmethod
+    def from_coordinates(cls, location: Tensor, spread: Tensor) -> Self:
+        diagonal = spread.diagonal(dim1=-2, dim2=-1).exp()
+        return cls(location, spread.tril(-1) * diagonal.unsqueeze(-1) + diagonal.diag_embed())
+
+    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
+        whitened = self.scale.mT @ target.root
+        by_root = (self.scale @ whitened @ whitened.mT - self.scale).tril()
+        by_spread = (by_root * self._diagonal.unsqueeze(-1)).tril(-1) + (by_root * self.root).sum(-1).diag_embed()
+        return -target.pull_toward_mean(self.mean), by_spread
+
+    def target(self, by_location: Tensor, by_spread: Tensor) -> Self:
+        below = by_spread.tril(-1) / self._diagonal.unsqueeze(-1)
+        on_diagonal = (by_spread.diagonal(dim1=-2, dim2=-1) - (below * self.root).sum(-1)) / self._diagonal
+        # This is the lower triangle of S' (the target's precision) S − I.
+        lower = (self.root.mT @ (below + on_diagonal.diag_embed())).tril()
+        return self._damped(lower + lower.tril(-1).mT + identity_like(lower), by_location)
+
+    def location_covariance(self) -> Tensor:
+        return block_diagonal(self.scale @ self.scale.mT)
+
+    def with_location_variance(self, variance: Tensor | None) -> Factor:
+        return NormalFactor(self.mean, self.variance).with_location_variance(variance)
+
+    def _damped(self, whitened_precision: Tensor, gradient: Tensor) -> Self:
+        values, vectors = torch.linalg.eigh(whitened_precision.nan_to_num(0.0, 0.0, 0.0))
+        root = self.root @ vectors * values.clamp(min=KEPT_PRECISION).sqrt().unsqueeze(-2)
+        return self.from_newton_step(self.mean, root @ root.mT, gradient)
+
+    @property
+    def _diagonal(self) -> Tensor:
+        return self.root.diagonal(dim1=-2, dim2=-1)

@@ -1,0 +1,71 @@
+"""A regression in the components is a linear predictor as the gate is, so it can take a curve and a learned prior."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from fmvi.guides.block_factor import BlockFactor
+from fmvi.guides.mean_field import MeanFieldGuide
+from helpers import assert_hessian_equals_autograds, pyro_elbo, sample
+
+import fmvi
+from fmvi.design.design import Design
+from fmvi.inference.block_response import block_response
+from fmvi.inference.elbo import Elbo
+from fmvi.inference.lbfgs import LBFGS
+from fmvi.inference.linear_response import linear_response
+from fmvi.inference.restarts import find_start
+from fmvi.model.assembly import assemble
+from fmvi.model.predictor import LinearPredictor
+from fmvi.model.program import MixtureModel
+
+
+@pytest.fixture(scope="module")
+def problem():
+    """One curve moves y in both classes, and the other does nothing."""
+    data, idle = sample(200, gap=8)[0], sample(200, seed=1)[0].curves["x"]
+    x = data.curves["x"]
+    data = fmvi.Data(data.y + 0.5 * x.values[:, 7], {"age": data.scalars["age"]}, {"x": x, "idle": idle})
+    plain = assemble(fmvi.Mixture(regress=["age"], gate=["age"]), data)
+    design, columns = Design.learn(data, dict.fromkeys(data.curves, fmvi.Linear(4)), True, names=["x", "idle"])
+    regression = LinearPredictor.for_means(design, fmvi.AdaptivePrior(), 2, unit=data.y.std())
+    rows = plain.rows.replace(z=torch.from_numpy(columns[:, 1:]))
+    return replace(plain.specification, regression=regression), rows
+
+
+@pytest.fixture(scope="module")
+def optimum(problem):
+    run = LBFGS.begin(*problem, find_start(LBFGS, *problem, 1, 0)[0].q, 1e-10)
+    while not run.finished:
+        run.step()
+    assert run.converged
+    return run.q
+
+
+def test_its_prior_shrinks_an_idle_curve(optimum):
+    active, idle = optimum["slope"].mean.view(2, 2, 4).norm(dim=2).T
+    assert optimum["slope_shrinkage"].mean.numel()
+    assert (idle < 0.25 * active).all()
+
+
+def test_its_elbo_is_pyros(problem, optimum):
+    model = MixtureModel(problem[0])
+    estimate, error = pyro_elbo(model, MeanFieldGuide(model, optimum), problem[1], repeats=5)
+    assert error < 0.2
+    assert Elbo.at(problem[0], optimum, problem[1]).value == pytest.approx(estimate, abs=4 * error + 0.01)
+
+
+def test_its_hessian_is_autograds(problem, optimum):
+    assert_hessian_equals_autograds(problem[0], optimum, problem[1])
+
+
+def test_its_intervals_are_the_same_when_the_gate_is_in_blocks(problem, optimum):
+    specification, rows = problem
+    # The gate's two columns are one block.
+    beta = BlockFactor(optimum["beta"].mean, optimum["beta"].root.flatten(1), specification.gate.blocks)
+    (full, _), (blocks, _) = (
+        linear_response(specification, optimum, rows),
+        block_response(specification, optimum | {"beta": beta}, rows),
+    )
+    np.testing.assert_allclose(*(each.location_moments()[1].diagonal() for each in (blocks, full)), rtol=0.01)

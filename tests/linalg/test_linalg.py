@@ -1,0 +1,37 @@
+"""Products, solvers and quadrature rules, against plain arithmetic and SciPy."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import linalg
+
+from fmvi.linalg.lanczos import times_power
+from fmvi.linalg.products import row_norms, weighted_grams
+from fmvi.linalg.quadrature import sign_balanced
+
+
+@pytest.mark.parametrize("n", [5, 1024, 2053])
+def test_panelled_products_equal_the_plain_ones(n):
+    rng = np.random.default_rng(n)
+    x, matrices, weights = (torch.tensor(rng.normal(size=shape)) for shape in [(n, 7), (2, 7, 7), (2, n)])
+    torch.testing.assert_close(row_norms(x, matrices), torch.einsum("np,kpq->knq", x, matrices).norm(dim=2))
+    torch.testing.assert_close(weighted_grams(x, weights), torch.einsum("np,kn,nq->kpq", x, weights, x))
+
+
+def test_lanczos_gives_scipys_powers_and_refuses_an_indefinite_matrix():
+    rng = np.random.default_rng(0)
+    root, vectors = rng.normal(size=(60, 200)), torch.tensor(rng.normal(size=(2, 60)))
+    matrix, powers = torch.tensor(root @ root.T / 200), torch.tensor([-1.0, -0.5])
+    expected = [
+        linalg.fractional_matrix_power(matrix, float(p)) @ v.numpy() for p, v in zip(powers, vectors, strict=True)
+    ]
+    np.testing.assert_allclose(times_power(lambda v: v @ matrix, vectors, powers), expected, atol=0.02)
+    assert times_power(lambda v: v @ matrix - v, vectors, powers) is None
+
+
+@pytest.mark.parametrize("n_dimensions", [3, 4, 7, 20])
+def test_quasi_random_rule_has_a_normals_first_three_moments(n_dimensions):
+    nodes, weights = sign_balanced(n_dimensions, 128)
+    np.testing.assert_allclose(nodes @ weights, 0, atol=1e-12)
+    np.testing.assert_allclose(nodes * weights @ nodes.T, np.eye(n_dimensions), atol=1e-12)
+    np.testing.assert_allclose(np.einsum("q,aq,bq,cq->abc", weights, nodes, nodes, nodes), 0, atol=1e-12)

@@ -1,0 +1,90 @@
+"""The training, study and benchmark scripts."""
+
+import runpy
+import subprocess
+import sys
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT
+from scipy import special, stats
+
+import fmvi
+
+
+def test_training_script_follows_its_flags(tmp_path):
+    flags = ["--family", "zimp", "--prior", "normal", "--batch-size", "100", "--simulate", "500", "--device", "cpu"]
+    subprocess.run([sys.executable, ROOT / "scripts/train.py", *flags, "--log-dir", tmp_path], check=True)
+    fit = fmvi.load(tmp_path / "fit.fmvi")
+    assert (fit.settings["family"], fit.settings["prior"]["name"]) == ("zimp", "normal")
+    assert fit.history["batch_size"].iloc[0] == 100
+
+
+def test_the_scaling_script_writes_its_table_plot_and_logs(tmp_path):
+    scaling = script("benchmarks/scaling.py")
+    case = scaling["BASE"] | {"subjects": 30_000, "source": "disk"}
+    row = scaling["measure"](case, "cpu", 1, tmp_path)
+    assert (row["found"], row["false"], row["converged"]) == (3, 0, True)
+    assert row["rows_GB"] == row["model_rows_GB"]
+    assert row["exchanged_kB"] == pytest.approx(row["model_exchanged_kB"], rel=0.01)
+    scaling["write"](
+        pd.DataFrame([{"sweep": "subjects", "hardware": scaling["hardware"]("cpu")} | case | row]), tmp_path
+    )
+    assert "threads" in pd.read_csv(tmp_path / "scaling.csv")["hardware"][0]
+    assert (tmp_path / "scaling.png").exists()
+    assert list(tmp_path.glob("events.out.tfevents.*"))
+
+
+def test_the_race_scores_as_scipy_does_and_fmvi_arrives(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts/benchmarks")
+    from race import prepare, runner, with_fmvi
+
+    work, _ = prepare.prepare("study2")
+    (low, high, sd), p = work.start.components, special.expit(work.x @ work.start.beta[0])
+    densities = (1 - p) * stats.norm.pdf(work.y, low, sd) + p * stats.norm.pdf(work.y, high, sd)
+    assert work.gap(work.start) == pytest.approx(work.optimum - np.log(densities).mean(), abs=1e-6)
+    assert work.gap(work.start) > 0.1 > 1e-4 > runner.once(with_fmvi, work, {}, 0, np.inf).trace()[-1][1]
+
+
+def script(name):
+    """Return a script's functions, without running it."""
+    return runpy.run_path(str(ROOT / "scripts" / name))
+
+
+@pytest.mark.parametrize(("encoding", "separator"), [("utf-8", ","), ("utf-8-sig", ";"), ("utf-16", "\t")])
+def test_engine_comparison_reads_a_csv_file(tmp_path, encoding, separator):
+    text = "y, farm,age,m_10,m_2\n1.5, süd,3,1,2\n,,,,\n7,nord ,4,,4\n"
+    (tmp_path / "a.csv").write_text(text.replace(",", separator), encoding)
+    flags = Namespace(data=str(tmp_path / "a.csv"), family=None, y="y", scalar=["farm", "age"], curve=["m_"])
+    load = script("studies/compare_engines.py")["load"]
+    data, _ = load(flags)
+    assert (list(data.y), list(data.scalars["farm"]), list(data.scalars["age"])) == ([1.5, 7], ["süd", "nord"], [3, 4])
+    np.testing.assert_array_equal(data.curves["m_"].values, [[2, 1], [4, np.nan]])
+
+    (tmp_path / "a.csv").write_text(text.replace(",3,", ",3x,").replace(",", separator), encoding)
+    with pytest.raises(fmvi.InputError, match="column 'age', holds '3x'"):
+        load(flags)
+
+
+def test_real_examples_meet_their_references():
+    examples = script("studies/real_examples.py")
+    table = examples["biochemists"]()
+    assert table.loc["log-likelihood", "mean"] > -1605.8
+    assert table["gap / se"].abs().max() < 0.75
+    with pytest.warns(fmvi.FitWarning, match="nearly empty"):
+        ranking = examples["cancellations"]()
+    assert ranking.loc["zimp", "elpd"] < ranking.loc["zinb", "elpd"] - 2 * ranking.loc["zimp", "difference_se"]
+
+
+def test_half_of_study_2s_points_can_be_lost():
+    assert script("studies/model_studies.py")["gaps"](0)["half removed"] < 0.005
+
+
+def test_study_scripts_score_a_few_data_sets():
+    errors = script("studies/paper.py")["table"](2, "normal", 150, ["cavi"], 3)
+    assert list(errors.index) == ["paper, Gibbs", "paper, VB", "cavi"]
+    assert 0 < errors.loc["cavi", "MSE"] < 0.06
+    coverage = script("studies/interval_coverage.py")["study"]("normal", "cavi", 8, 0)
+    assert coverage.loc["all bands", "coverage"] > coverage.loc["all bands", "mean field's"] > 0.7

@@ -1,0 +1,180 @@
+"""The Gibbs sampler is exact, and mixes."""
+
+import numpy as np
+import pytest
+import torch
+from fmvi.guides.factors import GammaFactor, InverseGammaFactor, NormalFactor
+from fmvi.trainers.autograd import isolated_pyro
+from helpers import FAMILIES, PRIORS, sample
+from pyro.infer import MCMC, NUTS, Predictive
+from scipy import special, stats
+
+import fmvi
+from fmvi.inference.diagnostics import chain_diagnostics
+from fmvi.linalg.dense import double
+from fmvi.model.assembly import assemble
+from fmvi.model.program import MixtureModel
+from fmvi.reference import summed_out
+from fmvi.reference.gates import polya_gamma
+from fmvi.reference.gibbs import Sampler
+
+N_CHAINS = 2000
+SMALLEST_P = 0.01 / 500  # Bonferroni's, for all the statistics of all the cases here
+
+
+def whole_sweep(sampler, state, rng):
+    return sampler.sweep(state, rng, adapt=False)[0]
+
+
+def hamiltonian_move(sampler, state, rng):
+    prior, log_density = sampler.tree.precision(state["shrinkage"]), sampler.components.log_density(state)
+    return state | {"beta": sampler.hamiltonian.move(state["beta"], prior, log_density, rng, adapt=False)}
+
+
+def rescaling_move(sampler, state, rng):
+    moved = sampler.rescaling.move(state["beta"], state["shrinkage"], sampler.components.log_density(state), rng)
+    return state | dict(zip(("beta", "shrinkage"), moved, strict=True))
+
+
+def geweke_p_values(family, prior, kernel, exposure=None, **options):
+    """Start chains at draws of (θ, y) from the Pyro model, alternate the kernel with new y, and test for any drift."""
+    data, _ = sample(8, family)
+    data = fmvi.Data(np.arange(8), {"age": data.scalars["age"]}, data.curves, exposure=exposure)
+    model = fmvi.Mixture(family, 3, prior=prior, terms={"x": fmvi.Linear(4)}, **options)
+    _, _, specification, rows = assemble(model, data)
+    if family == "normal":
+        priors = {"mu": NormalFactor(double([1, 1, 1]), double([4, 4, 4]))}
+        ones = torch.ones_like(specification.family.priors["variance"].shape)
+        specification.family.priors = priors | {"variance": InverseGammaFactor(3 * ones, 2 * ones)}
+    else:
+        specification.family.priors = {"rate": GammaFactor(double([2, 2]), double([0.5, 0.5]))}
+
+    with isolated_pyro(0):
+        predictive = Predictive(MixtureModel(specification, ordered=True), num_samples=2 * N_CHAINS, parallel=True)
+        joint = {site: value.squeeze(1).numpy() for site, value in predictive(rows.without_y()).items()}
+    joint.setdefault("shrinkage", np.ones((2 * N_CHAINS, 2, 0)))
+    del joint["class"]
+    state, expected = ({site: value[half::2] for site, value in joint.items()} for half in (0, 1))
+
+    def log_gate(draws):
+        return specification.link.log_probabilities(double(draws["beta"] @ x.T).movedim(1, 0)).movedim(0, 1).numpy()
+
+    rng, x, y = np.random.default_rng(0), rows.x.numpy(), state.pop("y")
+    for _ in range(25):
+        sampler = Sampler(specification, rows.replace(y=double(y)))
+        sampler.hamiltonian.information += 0.3 * np.eye(12) + 0.1
+        state = kernel(sampler, state, rng)
+        observed = state | {"y": y}
+        eta = log_gate(state)
+        y = specification.family.simulate(state, (eta + rng.gumbel(size=eta.shape)).argmax(axis=1), rows, rng)
+
+    def statistics(draws):
+        log_density = Sampler(specification, rows.replace(y=double(draws["y"]))).components.log_density(draws)
+        columns = [draws[site].reshape(N_CHAINS, draws[site][0].size) for site in state]
+        return np.column_stack([*columns, special.logsumexp(log_gate(draws) + log_density, axis=1).sum(axis=1)])
+
+    return stats.ks_2samp(statistics(observed), statistics(expected), method="asymp").pvalue
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_geweke_joint_distribution(family, prior):
+    p_values = geweke_p_values(family, prior, whole_sweep)
+    assert p_values.min() > SMALLEST_P
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("normal", {"link": "probit", "variance": "by_class"}),
+        ("zimp", {"link": "probit", "exposure": np.linspace(0.5, 2, 8)}),
+        ("normal", {"parameter_priors": {"age[2]": (0.2, 0.05)}}),
+    ],
+)
+def test_geweke_joint_distribution_with_options(family, options):
+    assert geweke_p_values(family, "adaptive", whole_sweep, **options).min() > SMALLEST_P
+
+
+@pytest.mark.parametrize("kernel", [hamiltonian_move, rescaling_move])
+def test_each_summed_out_move_is_exact_alone(kernel):
+    p_values = geweke_p_values("normal", "adaptive", kernel)
+    assert p_values.min() > SMALLEST_P
+
+
+def test_geweke_test_catches_a_wrong_draw_and_a_forgotten_jacobian(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("fmvi.reference.gates.polya_gamma", lambda z, rng: 1.25 * polya_gamma(z, rng))
+        assert geweke_p_values("normal", "normal", whole_sweep).min() < 1e-6
+
+    def without_jacobian(self, beta, *others, log_target=summed_out.Rescaling._log_target):
+        return log_target(self, beta, *others) - beta.shape[2] * np.log(np.linalg.norm(beta, axis=2)).sum(axis=1)
+
+    monkeypatch.setattr(summed_out.Rescaling, "_log_target", without_jacobian)
+    assert geweke_p_values("normal", "normal", rescaling_move).min() < 1e-6
+
+
+@pytest.mark.parametrize("z", [0.1, 5, 200, 1e6])
+def test_polya_gamma_draws_have_the_right_mean_far_out_too(z):
+    draws = polya_gamma(np.full(100_000, -z), np.random.default_rng(0))
+    assert draws.mean() == pytest.approx(np.tanh(z / 2) / (2 * z), rel=0.01)
+
+
+@pytest.mark.parametrize(("family", "prior"), [("normal", "student_t"), ("zimp", "normal")])
+@pytest.mark.study
+def test_gibbs_agrees_with_nuts(family, prior):
+    data, _ = sample(120, family, gap=3)
+    data = fmvi.Data(data.y, {"z": data.curves["x"].values[:, 7]})
+    model = fmvi.Mixture(family, prior=prior)
+    ours, problem = model.fit(data, "gibbs").estimate.posterior.draws, model.prepare(data)
+    with isolated_pyro(0):
+        kernel = NUTS(problem.model(ordered=True), max_plate_nesting=1, full_mass=True, max_tree_depth=5)
+        mcmc = MCMC(kernel, num_samples=600, warmup_steps=250, disable_progbar=True)
+        mcmc.run(problem.rows)
+    for site, theirs in mcmc.get_samples().items():
+        mine = torch.from_numpy(ours[site]).flatten(0, 1)
+        mine, theirs = (mine.log(), theirs.log()) if site == "shrinkage" else (mine, theirs)
+        assert ((mine.mean(0) - theirs.mean(0)).abs() < 0.25 * mine.std(0)).all()
+        torch.testing.assert_close(theirs.std(0), mine.std(0), rtol=0.2, atol=0)
+
+
+def test_summed_out_moves_mix_where_plain_polya_gamma_crawls():
+    data, model = fmvi.simulate.study2().data, fmvi.Mixture()
+    posterior, (_, _, specification, rows) = (
+        model.fit(data, "cavi").mean_field().estimate.posterior,
+        assemble(model, data),
+    )
+    sizes = []
+    for moves in (False, True):
+        rng = np.random.default_rng(0)
+        start, _ = posterior.draw_with_density(4, rng)
+        chains = Sampler(specification, rows, moves).run(start, 200, 800, rng)
+        sizes.append(chain_diagnostics(chains.draws)[1])
+    assert sizes[1] > 5 * sizes[0]
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+def test_short_chains_warn_and_are_not_called_converged(data, chains):
+    with pytest.warns(fmvi.FitWarning, match="R-hat is .* effective sample size"):
+        fit = fmvi.Mixture().fit(data, "gibbs", chains=chains, warmup=5, draws=15)
+    assert not fit.converged
+    assert fit.diagnostics["ess"] < 100
+    assert len(fit.history) == chains * 20
+
+
+def test_by_default_chains_go_on_until_they_converge(monkeypatch):
+    monkeypatch.setattr("fmvi.reference.gibbs.BLOCK_DRAWS", 100)
+    model, data = fmvi.Mixture("zimp"), fmvi.examples.cows()
+    fit = model.fit(data, "gibbs", warmup=50)
+    n_draws = fit.to_arviz().posterior.sizes["draw"]
+    assert fit.converged
+    assert 100 < n_draws < 800
+    unbroken = model.fit(data, "gibbs", warmup=50, draws=n_draws)
+    assert fit.summary().equals(unbroken.summary())
+    np.testing.assert_allclose(fit.class_shares, unbroken.class_shares)
+
+
+def test_chains_in_different_places_have_a_large_r_hat():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 3))
+    assert chain_diagnostics({"beta": draws})[0] < 1.01
+    draws[0, :, 2] += 2
+    assert chain_diagnostics({"beta": draws})[0] > 1.2

@@ -1,0 +1,51 @@
+"""`to_arviz`, in the hands of ArviZ."""
+
+import numpy as np
+import pytest
+from helpers import FAMILIES, sample
+from matplotlib.figure import Figure
+from scipy import special
+
+import fmvi
+from fmvi._utils.imports import import_arviz
+
+az = import_arviz()
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.parametrize("method", ["cavi", "gibbs"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_summary_loo_and_ppc_work_and_match_the_fit(family, method):
+    data, _ = sample(150, family)
+    fit = fmvi.Mixture(family).fit(data, method, draws=400 if method == "gibbs" else None)
+    idata, summary = fit.to_arviz(), fit.summary()
+
+    theirs = az.summary(idata, var_names=["~w_x"], round_to="none").loc[summary.index]
+    assert ((theirs["mean"] - summary["mean"]).abs() < 0.15 * summary["sd"]).all()
+    np.testing.assert_allclose(theirs["sd"], summary["sd"], rtol=0.1)
+    assert idata.posterior["w_x"].dims == ("chain", "draw", "cls", "t_x")
+
+    pointwise = idata.log_likelihood["y"].to_numpy().reshape(-1, len(data))
+    in_sample = special.logsumexp(pointwise, axis=0, b=1 / len(pointwise))
+    np.testing.assert_allclose(in_sample, fit.log_likelihood(data), atol=0.1)
+    assert in_sample.sum() - 20 < az.loo(idata).elpd_loo < in_sample.sum() - 3
+
+    replicates = idata.posterior_predictive["y"].to_numpy()
+    np.testing.assert_allclose([replicates.mean(), replicates.std()], [data.y.mean(), data.y.std()], rtol=0.06)
+    axes = Figure().add_subplot()
+    az.plot_ppc(idata, num_pp_samples=10, ax=axes)
+    assert len(axes.lines) > 10
+
+
+def test_a_loaded_fit_exports_its_draws_and_scores_the_data_it_is_given(data, fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    loaded = fmvi.load(tmp_path / "fit")
+    assert loaded.to_arviz().groups() == ["posterior"]
+    np.testing.assert_allclose(loaded.to_arviz(data).log_likelihood["y"], fit.to_arviz().log_likelihood["y"])
+
+
+def test_an_export_too_large_for_memory_is_refused(fit, monkeypatch):
+    monkeypatch.setattr("fmvi.results.arviz.MAX_POINTWISE_VALUES", 10_000)
+    with pytest.raises(fmvi.InputError, match="would not fit in memory"):
+        fit.to_arviz()
+    assert fit.to_arviz(draws=40).log_likelihood["y"].shape == (4, 10, 200)

@@ -1,0 +1,194 @@
+"""Other devices and other precisions. No GPU is needed, but for the last two tests."""
+
+import math
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from fmvi.trainers.autograd import train
+from fmvi.trainers.natural_gradient import NaturalGradient
+from helpers import quiet_trainer, sample
+from lightning.pytorch.accelerators import CUDAAccelerator
+from pyro.infer import Trace_ELBO
+from second_device import DEVICE, SecondDevice, on_second_device
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from variants import variant
+
+import fmvi
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+class OnlyOn(TorchDispatchMode):
+    """Fails on any tensor, but a lone number, that is made elsewhere. On `meta`, reading one back fails too."""
+
+    def __init__(self, device):
+        super().__init__()
+        self.device, self.n_operations = device, 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        self.n_operations += 1
+        for tensor in tree_leaves(result):
+            assert not isinstance(tensor, torch.Tensor) or tensor.device.type == self.device or not tensor.ndim, (
+                function
+            )
+        return result
+
+
+def step_on(device, n, guide="mean_field", family="normal", **options):
+    """Return what takes a minibatch step, as the Lightning module does."""
+    data = sample(n, "zimp" if family in ("zimp", "zinb") else "normal")[0]
+    problem = fmvi.Mixture(family, terms={"x": fmvi.Linear(4)}, **options).prepare(data, guide=guide)
+    model, guide, batch = problem.model(), problem.guide().to(device), problem.rows[:50].to(device)
+    elbo = fmvi.ClosedFormELBO(torch.float32, first_order=model.specification.coarse)
+    return partial(NaturalGradient(guide, lr=0.5).step, partial(elbo.evaluate, model, guide, batch))
+
+
+STEPS = [
+    {"n": 200},
+    {"n": 2000, "parameter_priors": {"intercept": (0, 1)}},
+    {"n": 200, "family": "zimp", "guide": "blocks"},
+    {"n": 2000, "family": "zimp", "link": "probit", "prior": "cauchy"},
+    {"n": 200, "family": "zinb", "link": "cloglog"},
+]
+
+
+@pytest.mark.parametrize("options", STEPS)
+def test_a_minibatch_step_stays_on_its_device(options):
+    step = step_on("meta", **options)
+    step()  # the first step copies the quadrature's nodes over
+    with OnlyOn("meta") as guard:
+        assert step().total.is_meta
+    assert guard.n_operations > 100
+
+
+FITS = {
+    "full": ({}, {"batch_size": 50, "validation": sample(30, seed=1)[0]}),
+    "blocks": ({"link": "probit", "parameter_priors": {"intercept": (0, 1)}}, {"batch_size": 50, "guide": "blocks"}),
+    "regression": ({"family": "student_t", "regress": ["age"]}, {"batch_size": 50}),
+    "autograd": ({}, {"optimizer": partial(torch.optim.SGD, lr=0.01), "max_steps": 3}),
+    "joint": (
+        {"prior": "normal"},
+        {"guide": "joint_gaussian", "optimizer": partial(torch.optim.SGD, lr=0.01), "max_steps": 3},
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The fit had not converged")
+@pytest.mark.parametrize(("name", "rows_fit"), [*((name, True) for name in FITS), ("full", False), ("blocks", False)])
+def test_a_fit_on_a_second_device_is_the_cpus(data, name, rows_fit, monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1e9 * rows_fit, 1e9))
+    arguments, options = FITS[name]
+    fit = partial(fmvi.Mixture(terms={"x": fmvi.Linear(4)}, **arguments).fit, data, restarts=1, **options)
+    resumable = {} if "optimizer" in options else {"checkpoint": tmp_path / "checkpoint"}
+    with SecondDevice() as played:
+        if resumable:
+            fit(**on_second_device(), **resumable, max_steps=6)
+        there = fit(**on_second_device(), **resumable)
+        there.save(tmp_path / "fit")
+    assert played.n_operations > 500
+    pd.testing.assert_frame_equal(fmvi.load(tmp_path / "fit").summary(), fit().summary(), rtol=1e-5)
+
+
+def test_the_played_device_refuses_what_a_real_one_does():
+    with SecondDevice():
+        there = torch.ones(2).to(DEVICE) * torch.tensor(2.0)
+        assert (there.device, there.cpu().numpy().sum()) == (DEVICE, 4)
+        for wrong in (lambda: there + torch.ones(2), there.numpy, lambda: torch.ones(3)[there.long()]):
+            with pytest.raises(RuntimeError, match="device"):
+                wrong()
+
+
+@pytest.mark.filterwarnings("ignore:The ELBO had not levelled off")
+def test_a_guide_with_pyro_params_is_moved_to_the_device_and_back():
+    def model(rows):
+        mean = pyro.sample("mean", dist.Normal(rows.y.new_zeros(1), 10.0).to_event(1))
+        with fmvi.subject_plate(rows):
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=rows.y)
+
+    def guide(rows):
+        pyro.sample("mean", dist.Delta(pyro.param("location", torch.zeros(1).double()), event_dim=1))
+
+    rows, optimizer = fmvi.Rows(torch.ones(20, 1), torch.full((20,), 3.0).double()), partial(torch.optim.SGD, lr=1)
+    with SecondDevice():
+        trained = train(model, guide, rows, optimizer=optimizer, elbo=Trace_ELBO(), max_steps=5, **on_second_device())
+        assert trained.param_store["params"]["location"].detach().numpy() == pytest.approx(3 * 20 / 20.01)
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("elicited", {"method": "cavi"}),
+        ("labels", {"method": "gibbs", "draws": 10, "warmup": 0}),
+        ("exposure", {"method": "cavi"}),
+        ("weighted zinb", {"guide": "blocks"}),
+        ("regression", {"batch_size": 50}),
+    ],
+)
+def test_torchs_default_device_changes_nothing(name, options, tmp_path):
+    model, data, _ = variant(name, 100)
+
+    def results():
+        model.fit(data, restarts=1, **options).save(tmp_path / "fit")
+        fit = fmvi.load(tmp_path / "fit")
+        tables = fit.summary(), fit.importance()["effect"], fit.marginal_effects(data[:5]), fit.weight_function("x")
+        histogram = fmvi.report.Analysis(fit, data)._densities(np.arange(3.0))
+        return [*tables, fit.log_likelihood(data), fit.simulate(data), *fit.probability_interval(data[:5]), histogram]
+
+    with SecondDevice(is_default=True):
+        found = results()
+    for ours, expected in zip(found, results(), strict=True):
+        np.testing.assert_array_equal(ours, expected)
+
+
+def test_apples_device_is_refused_before_the_data_are_read(monkeypatch):
+    monkeypatch.setattr("lightning.fabric.accelerators.MPSAccelerator.is_available", staticmethod(lambda: True))
+    unread = fmvi.Stream(lambda: pytest.fail("The data were read."), 100)
+    with pytest.raises(fmvi.InputError, match="MPS device has no float64.*accelerator='cpu'"):
+        fmvi.Mixture().fit(unread, accelerator="auto")
+
+
+def test_an_unused_gpu_is_not_remarked_on(data, monkeypatch):
+    monkeypatch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: True))
+    with pytest.warns(UserWarning, match="GPU available but not used"):
+        quiet_trainer()
+    with warnings.catch_warnings(action="error"):
+        assert fmvi.Mixture().fit(data, "svi").converged
+
+
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
+def test_other_precisions_reach_the_same_optimum(precision, monkeypatch):
+    monkeypatch.setattr("fmvi.design.projection.FLOAT32_FROM", 0)
+    data = sample(9000)[0]
+    fit, usual = fmvi.Mixture().fit(data, precision=precision), fmvi.Mixture().fit(data, "svi")
+    assert fit.elbo == pytest.approx(usual.elbo, abs=0.02)
+    assert fit.history["elbo"][0] != usual.history["elbo"][0]
+
+
+@needs_cuda
+@pytest.mark.parametrize("options", STEPS)
+def test_a_step_on_cuda_never_waits_for_the_device(options):
+    step = step_on("cuda", **options)
+    step()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        elbo = step()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert math.isfinite(elbo.value)
+
+
+@needs_cuda
+@pytest.mark.parametrize("guide", ["mean_field", "blocks"])
+def test_a_fit_on_cuda_is_the_cpus_and_loads_there(guide, tmp_path):
+    data = sample(20_000)[0]
+    fmvi.Mixture().fit(data, guide=guide, accelerator="cuda").save(tmp_path / "fit")
+    assert fmvi.load(tmp_path / "fit").elbo == pytest.approx(fmvi.Mixture().fit(data, guide=guide).elbo, abs=0.1)
