@@ -96,6 +96,11 @@ class Optimisation(ABC):
             converged = converged and self.elbo > before - self.tolerance
         return Optimum(moved_to(self.q, "cpu"), self.elbo, converged, self.class_sizes)
 
+    def is_near(self, other: Self, nats: float) -> bool:
+        """Say whether it has come to the other's optimum: whether their components' KL divergence is below `nats`."""
+        pairs = zip(self.components.values(), other.components.values(), strict=True)
+        return sum(float(own.kl(theirs)) for own, theirs in pairs) < nats
+
     def for_larger_sample(self, ratio: float) -> Factors:
         """Return a start for a sample that is `ratio` times as large."""
         return self.q

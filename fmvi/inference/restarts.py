@@ -128,14 +128,14 @@ def _best_of(
             run.step()
         runs = sorted([*runs, run], key=_score, reverse=True)
     close = [run for run in runs[1:] if run.elbo > runs[0].elbo - CLOSE_NATS]
-    return [runs[0], *(run for run in close if _divergence(run, runs[0]) > rule.same_optimum)]
+    return [runs[0], *(run for run in close if not run.is_near(runs[0], rule.same_optimum))]
 
 
 def _cannot_win(run: Optimisation, best: Optimisation, rule: StoppingRule, step: int) -> bool:
     if run.elbo >= best.elbo:
         return False
     is_hopeless = step >= FEWEST_STEPS and run.elbo + rule.patience * run.gap + CLOSE_NATS < _score(best)
-    return is_hopeless or _divergence(run, best) < rule.same_optimum
+    return is_hopeless or run.is_near(best, rule.same_optimum)
 
 
 def _score(run: Optimisation) -> float:
@@ -144,8 +144,3 @@ def _score(run: Optimisation) -> float:
     The ELBO is loose where classes overlap and tight where one is empty, so alone it gives up real classes too soon.
     """
     return run.elbo - EMPTY_NATS * count_empty(run.class_sizes, run.specification.family.point_masses)
-
-
-def _divergence(run: Optimisation, best: Optimisation) -> float:
-    pairs = zip(run.components.values(), best.components.values(), strict=True)
-    return sum(float(own.kl(theirs)) for own, theirs in pairs)

@@ -1,5 +1,6 @@
 """Coordinate ascent, with Anderson acceleration and a line search. The ELBO never falls."""
 
+import itertools
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -23,12 +24,13 @@ MAX_STEPS = 2000
 MEMORY = 8  # sweeps that an extrapolation draws on
 WINDOW = 4  # steps that must together gain less than the tolerance
 LONGEST_EXTRAPOLATION = 3.0
+SAME_CLASSES = 0.003  # the mean absolute difference between two runs' responsibilities
 SMALLEST_STEP = 1e-6
 ROUNDING = 1e-4  # nats that the ELBO may be off by, where its terms are large
 
 
 class CoordinateAscent(Optimisation):
-    """One run of CAVI from one start. Its `gap` is what the last few steps gained.
+    """One run of CAVI from one start. Its `gap` is the mean gain of the last few steps.
 
     Attributes:
         point: the present point.
@@ -58,14 +60,18 @@ class CoordinateAscent(Optimisation):
     def class_sizes(self) -> np.ndarray:
         return self.point.r.sum(axis=1)
 
+    def is_near(self, other: Self, nats: float) -> bool:
+        # Two optima can share their components and differ in the gate. Here r is at hand, and shows that cheaply.
+        return np.abs(self.point.r - other.point.r).mean() < SAME_CLASSES and super().is_near(other, nats)
+
     def _step(self) -> None:
         moved = self._sweep()
         if moved is not None:
             self.point, self.elbo = moved, moved.elbo
             self.trace.append(self.elbo)
-            self.gap = self.elbo - self.trace[-1 - WINDOW] if len(self.trace) > WINDOW else np.inf
+            self.gap = (self.elbo - self.trace[-1 - WINDOW]) / WINDOW if len(self.trace) > WINDOW else np.inf
         # A line search that finds no way up is a failure.
-        self.converged = moved is not None and self.gap < self.tolerance
+        self.converged = moved is not None and WINDOW * self.gap < self.tolerance
         self.stopped = moved is None or self.converged
 
     def _restart(self, q: Factors) -> None:
@@ -159,6 +165,6 @@ def _pack(state: CaviState) -> np.ndarray:
 
 def _unpack(vector: np.ndarray, like: CaviState) -> CaviState:
     shapes = like.components, like.m, like.m, like.root, like.nodes
-    pieces = np.split(vector, np.cumsum([array.size for array in shapes])[:-1])
-    components, m, log_diagonal, unit, log_nodes = (p.reshape(a.shape) for p, a in zip(pieces, shapes, strict=True))
+    pieces = zip(itertools.accumulate(array.size for array in shapes), shapes, strict=True)
+    components, m, log_diagonal, unit, log_nodes = (vector[end - a.size : end].reshape(a.shape) for end, a in pieces)
     return CaviState(components, m, unit * np.exp(log_diagonal)[..., None], np.exp(log_nodes))

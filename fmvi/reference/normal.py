@@ -70,8 +70,13 @@ class NormalComponents(Components):
 
     def _unpack(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         n_classes = len(self.centre)
-        shape, rate = np.exp(q[2 * n_classes :]).reshape(2, -1)
-        return self.centre + self.unit * q[:n_classes], np.exp(q[n_classes : 2 * n_classes]), shape, rate
+        positive, middle = np.exp(q[n_classes:]), len(q) // 2
+        return (
+            self.centre + self.unit * q[:n_classes],
+            positive[:n_classes],
+            positive[n_classes:middle],
+            positive[middle:],
+        )
 
     def _residuals(self, mu: np.ndarray) -> np.ndarray:
         return self.y[..., None, :] - mu[..., None]
