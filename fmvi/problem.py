@@ -1,7 +1,7 @@
 """A mixture made concrete for one sample, for those who work with Pyro or Lightning directly."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -89,7 +89,7 @@ class Problem:
         from fmvi.guides.mean_field import MeanFieldGuide
 
         _, _, specification, rows = self._assembled
-        guide = getattr(trained, "guide", trained)
+        guide: Any = getattr(trained, "guide", trained)
         is_own = hasattr(guide, "specification") and guide.specification.family is specification.family
         if not is_own or not (isinstance(trained, MeanFieldGuide) or hasattr(trained, "estimate")):
             raise InputError("to_fit needs this problem's own lightning_module() or guide().")

@@ -1,3 +1,5 @@
+import gc
+
 import pyro
 import pytest
 from helpers import sample
@@ -16,7 +18,17 @@ def fit(data):
 
 
 @pytest.fixture
-def unvalidated():
-    """Skip Pyro's checks of shapes and supports, which slow a long run and change no number."""
+def short_autograd(monkeypatch):
+    """Let training by autograd end in a quarter of the steps, which more particles a step make up for.
+
+    Pyro's checks of shapes and supports are skipped too. They slow a long run and change no number.
+    """
+    monkeypatch.setattr("fmvi.trainers.autograd.WINDOW_STEPS", 8)
+    monkeypatch.setattr("fmvi.trainers.autograd_module.MOST_PARTICLES", 64)
+    monkeypatch.setattr("fmvi.trainers.autograd_module.PARTICLE_ROWS", 16384)
     with pyro.validation_enabled(False):
         yield
+
+
+def pytest_collection_finish():
+    gc.freeze()  # otherwise each full collection walks through all that torch and Lightning have imported

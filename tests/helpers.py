@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyro
 import torch
 from fmvi.guides.gaussian_factor import GaussianFactor
 from fmvi.trainers.autograd import isolated_pyro
@@ -75,7 +76,9 @@ def pyro_elbo(model, guide, rows, repeats=20):
     """Return Pyro's estimate and its standard error."""
     elbo = TraceEnum_ELBO(num_particles=1000, vectorize_particles=True, max_plate_nesting=1)
     with isolated_pyro(0):
-        draws = [-elbo.loss(model, guide, rows) for _ in range(repeats)]
+        draws = [-elbo.loss(model, guide, rows)]
+        with pyro.validation_enabled(False):  # the first run has checked the shapes and the supports
+            draws += [-elbo.loss(model, guide, rows) for _ in range(repeats - 1)]
     return np.mean(draws), np.std(draws, ddof=1) / repeats**0.5
 
 

@@ -18,6 +18,7 @@ from fmvi.inference.optimisation import Optimum, noisy_tolerance
 from fmvi.inference.relabelling import is_ordered, put_in_order
 
 PARTICLE_ROWS = 4096  # several draws are taken a step while draws × rows is below this
+MOST_PARTICLES = 16
 
 
 class AutogradMixtureModule(AutogradModule, MixtureModule):
@@ -36,7 +37,7 @@ class AutogradMixtureModule(AutogradModule, MixtureModule):
         super().setup(stage)
         options = self.options
         self.batches = batches = Batches(self.problem.rows, options.batch_size, np.random.default_rng(options.seed))
-        particles = int(np.clip(PARTICLE_ROWS * batches.per_epoch // batches.n_rows, 1, 16))
+        particles = int(np.clip(PARTICLE_ROWS * batches.per_epoch // batches.n_rows, 1, MOST_PARTICLES))
         torch.manual_seed(options.seed)  # a spawned process has its own generator
         elbo = TraceEnum_ELBO(particles, max_plate_nesting=1, vectorize_particles=True)
         self.begin(self.model, self.guide, options.optimizer or DEFAULT_OPTIMIZER, elbo)

@@ -110,7 +110,7 @@ class FitCheckpoint(Callback):
 
     def __init__(self, path: str | PathLike[str], seconds: float | None) -> None:
         self.path, self._seconds = Path(path).absolute(), SECONDS if seconds is None else seconds
-        self._due, self._saved_steps = 0.0, 0
+        self._due = 0.0
         require_writable(self.path.parent, "a checkpoint")
 
     def attach(self, trainer: Trainer) -> str | None:
@@ -131,13 +131,13 @@ class FitCheckpoint(Callback):
             self._save(trainer, module)
 
     def _save(self, trainer: Trainer, module: Any) -> None:
-        if module.last is not None and len(module.history) > self._saved_steps:
+        if module.last is not None:
             lbfgs = module.optimizer.lbfgs
             best, history = module.last if lbfgs is None else lbfgs.best, module.history_table()
             sizes = best.sums["class_sizes"].cpu().numpy()
             snapshot = module.snapshot(elbo=best.value, class_sizes=sizes, history=history, warnings=[UNFINISHED])
             trainer.save_checkpoint(self.path, weights_only=False, storage_options=snapshot)
-            self._due, self._saved_steps = time.monotonic() + self._seconds, len(module.history)
+            self._due = time.monotonic() + self._seconds
 
 
 def _signature(rows: np.ndarray) -> np.ndarray:

@@ -54,6 +54,11 @@ class ElboModule(LightningModule):
         self._began = time.perf_counter()
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        # After an epoch's last step, validation and the callbacks have their turn first.
+        if not self.trainer.is_last_batch:
+            self._stop_if_asked()
+
+    def on_train_epoch_start(self) -> None:
         self._stop_if_asked()
 
     def on_train_end(self) -> None:

@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-DELAY = 2.0  # seconds: a quick fit shows no bar
+DELAY = 2.0  # seconds: a fast fit shows no bar
 
 
 def in_terminal() -> bool:

@@ -24,7 +24,7 @@ def is_coarse(n_rows: float, n_columns: int) -> bool:
 
 
 def rule_for_elbo(n_dimensions: int, n_rows: float, n_columns: int) -> Rule:
-    """Return the rule that defines the bound of a sample of this size, for every engine."""
+    """Return the rule that defines the ELBO of a sample of this size, for every engine."""
     coarse = is_coarse(n_rows, n_columns)
     if n_dimensions <= 1:
         return gauss_hermite(n_dimensions, 5 if coarse else 40)

@@ -256,16 +256,16 @@ def _calibration(analysis: Analysis) -> Section:
 
 
 def _training(fit: Fit) -> Section:
-    history, verdict = fit.history, "converged" if fit.converged else "did not converge"
+    history, outcome = fit.history, "converged" if fit.converged else "did not converge"
     if "chain" in history:
         checks = fit.diagnostics
         text = (
-            f"The chains {verdict}. The largest R-hat is {checks['r_hat']:.3f}, and the least effective sample size "
+            f"The chains {outcome}. The largest R-hat is {checks['r_hat']:.3f}, and the least effective sample size "
             f"{checks['ess']:,.0f}."
         )
     else:
         text = (
-            f"The fit {verdict}. After {len(history):,} steps, the bound on the log evidence (ELBO) is "
+            f"The fit {outcome}. After {len(history):,} steps, the bound on the log evidence (ELBO) is "
             f"{fit.elbo:,.1f} nats."
         )
         if "batch_size" in history and history["batch_size"].nunique() > 1:

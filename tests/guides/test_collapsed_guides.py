@@ -9,6 +9,7 @@ from fmvi.inference.pareto import log_weights
 
 
 @pytest.mark.parametrize("options", [{"bound": "collapsed"}, {"guide": "joint_gaussian"}])
+@pytest.mark.usefixtures("short_autograd")
 def test_collapsed_fits_lie_between_the_papers_bound_and_the_evidence(options):
     data, model = fmvi.examples.cows(), fmvi.Mixture("zimp")
     plain, fit = model.fit(data), model.fit(data, **options)
@@ -20,7 +21,7 @@ def test_collapsed_fits_lie_between_the_papers_bound_and_the_evidence(options):
     np.testing.assert_allclose(fit.summary()["sd"].iloc[:2], [0.32, 0.63], atol=0.05)
 
 
-@pytest.mark.usefixtures("unvalidated")
+@pytest.mark.usefixtures("short_autograd")
 def test_joint_guide_of_a_normal_mixture_agrees_with_linear_response(data):
     model = fmvi.Mixture(terms={"x": fmvi.Linear(4)})
     plain, fit = model.fit(data), model.fit(data, guide="joint_gaussian")

@@ -9,9 +9,9 @@ import fmvi
 METHODS = ["cavi", "svi", "gibbs"]
 
 
-def doubts(model, y, method, scalars=None):
+def warnings_of(model, y, method, scalars=None):
     with pytest.warns(fmvi.FitWarning) as caught:
-        fit = model.fit(fmvi.Data(y, scalars), method, draws=300 if method == "gibbs" else None)
+        fit = model.fit(fmvi.Data(y, scalars), method, **{"warmup": 100, "draws": 200} if method == "gibbs" else {})
     assert fit.warnings == [str(warning.message) for warning in caught]
     return " ".join(fit.warnings)
 
@@ -22,30 +22,30 @@ def normal_scores(n):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_outliers_class_is_nearly_empty(method):
-    assert "Class 1 is nearly empty" in doubts(fmvi.Mixture(), np.append(normal_scores(200), 30), method)
+    assert "Class 1 is nearly empty" in warnings_of(fmvi.Mixture(), np.append(normal_scores(200), 30), method)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_counts_with_no_zeros_leave_the_point_mass_empty(method):
     y = stats.poisson.ppf((np.arange(100) + 0.5) / 100, 12)
-    assert "Class 0 is nearly empty" in doubts(fmvi.Mixture("zimp", 2), y, method)
+    assert "Class 0 is nearly empty" in warnings_of(fmvi.Mixture("zimp", 2), y, method)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_one_group_fitted_as_two_is_doubted(method):
-    found = doubts(fmvi.Mixture(), normal_scores(300), method)
+def test_one_group_fitted_as_two_warns(method):
+    found = warnings_of(fmvi.Mixture(), normal_scores(300), method)
     assert "cannot be told apart" in found or "nearly empty" in found
 
 
 @pytest.mark.parametrize("method", ["cavi", "svi"])
 def test_surplus_classes_with_tied_means_still_converge(method):
-    assert "not converged" not in doubts(fmvi.Mixture(n_classes=4), normal_scores(60), method)
+    assert "not converged" not in warnings_of(fmvi.Mixture(n_classes=4), normal_scores(60), method)
 
 
 @pytest.mark.parametrize("method", ["cavi", "svi"])
 def test_two_equally_good_ways_to_merge_three_groups_disagree(method):
     y = np.concatenate([centre + normal_scores(size) for centre, size in [(-30, 20), (0, 100), (30, 20)]])
-    assert "Restarts disagree" in doubts(fmvi.Mixture(), y, method)
+    assert "Restarts disagree" in warnings_of(fmvi.Mixture(), y, method)
 
 
 @pytest.mark.parametrize("method", ["cavi", "svi"])

@@ -51,7 +51,7 @@ def test_cows_sds_are_near_the_exact_ones_and_the_mean_fields_are_not(method):
 @pytest.mark.parametrize(("name", "family", "size"), [("cows", "zimp", 2), ("meats", "normal", 3)])
 def test_three_engines_agree_within_half_a_posterior_sd(name, family, size):
     data, model = getattr(fmvi.examples, name)(), fmvi.Mixture(family)
-    exact = model.fit(data, "gibbs", draws=1000).summary().iloc[:size]
+    exact = model.fit(data, "gibbs", chains=12, warmup=50, draws=200).summary().iloc[:size]
     for method in ("cavi", "svi"):
         assert ((model.fit(data, method).summary().iloc[:size] - exact)["mean"].abs() < 0.5 * exact["sd"]).all()
 
@@ -59,7 +59,7 @@ def test_three_engines_agree_within_half_a_posterior_sd(name, family, size):
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_bands_and_probability_intervals_are_nearer_gibbs_than_the_mean_fields_are():
     data = fmvi.simulate.study2(1000, integrals=True).data
-    fit, exact = fmvi.Mixture().fit(data), fmvi.Mixture().fit(data, "gibbs", chains=2, warmup=200, draws=1000)
+    fit, exact = fmvi.Mixture().fit(data), fmvi.Mixture().fit(data, "gibbs", chains=4, warmup=100, draws=300)
 
     def widths(result):
         band, (lower, upper) = result.weight_function("x1"), result.probability_interval(data[:50])

@@ -22,16 +22,22 @@ def test_curves_are_the_day_before_departure_at_the_origin(benchmark):
     np.testing.assert_array_equal(test.curves["temp"].values[0], earlier["temp"].tail(24))
 
 
-def test_benchmark_form_reaches_the_held_out_target(benchmark):
+@pytest.fixture(scope="module")
+def optimum(benchmark):
+    model, train, _ = benchmark
+    return model.fit(train)
+
+
+def test_benchmark_form_reaches_the_held_out_target(benchmark, optimum):
     model, train, test = benchmark
-    assert model.fit(train).log_likelihood(test).mean() >= -4.9345
+    assert optimum.log_likelihood(test).mean() >= -4.9345
+    assert optimum.elbo == pytest.approx(model.fit(train, batch_size=len(train)).elbo, abs=0.2)
 
 
 @pytest.mark.parametrize("minibatch_epochs", [1, 2])
-def test_two_passes_come_near_the_full_batch_optimum(benchmark, minibatch_epochs):
+def test_two_passes_come_near_the_full_batch_optimum(benchmark, optimum, minibatch_epochs):
     model, train, _ = benchmark
-    optimum = model.fit(train, batch_size=len(train)).elbo
     with pytest.warns(fmvi.FitWarning, match="not converged"):
         fit = model.fit(train, max_epochs=2, minibatch_epochs=minibatch_epochs, tolerance=1e-6)
     assert fit.history["batch_size"].sum() == 2 * len(train)
-    assert (optimum - fit.elbo) / len(train) < 0.0002
+    assert (optimum.elbo - fit.elbo) / len(train) < 0.0002

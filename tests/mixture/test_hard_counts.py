@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import assert_finite
+from scipy import stats
 
 import fmvi
 
@@ -47,12 +48,23 @@ def test_an_exposure_of_zero_says_nothing(family):
         fmvi.Mixture(family).fit(fmvi.Data([1, 0, 2, 5], exposure=[0, 1, 1, 1]))
 
 
-@pytest.mark.parametrize(
-    ("family", "variance"),
-    [("normal", "by_class"), ("student_t", "by_class"), ("student_t", "shared"), ("zero_gamma", "by_class")],
-)
-def test_ties_do_not_collapse_a_class_in_silence(family, variance):
-    data = fmvi.Data(np.concatenate([np.full(60, 3.0), np.random.default_rng(0).normal(9, 1, 60), np.zeros(1)]))
-    fit = fmvi.Mixture(family, 2 + (family == "zero_gamma"), variance=variance).fit(data)
-    assert_finite(fit, data)
-    assert fit.warnings or fit.log_likelihood(data).max() < 4
+SPREAD_OUT = np.random.default_rng(0).normal(9, 1, 60)
+TIED = fmvi.Data(np.concatenate([np.full(60, 3.0), SPREAD_OUT, np.zeros(1)]))
+
+
+@pytest.mark.parametrize(("family", "variance"), [("normal", "by_class"), ("student_t", "shared")])
+def test_tied_values_make_a_class_with_the_spread_that_the_likelihood_gives(family, variance):
+    fit, lower = fmvi.Mixture(family, variance=variance).fit(TIED), np.append(np.full(60, 3.0), 0)
+    pooled = np.concatenate([lower - 3, SPREAD_OUT - SPREAD_OUT.mean()])
+    sigma = lower.std() if family == "normal" else stats.t.fit(pooled, f0=4, floc=0)[2]
+    assert (fit.converged, fit.warnings) == (True, [])
+    np.testing.assert_allclose(fit.summary()["mean"].iloc[:3], [3, SPREAD_OUT.mean(), sigma], atol=0.06, rtol=0)
+    assert fit.summary()["mean"].iloc[2] == pytest.approx(sigma, rel=0.05)
+
+
+@pytest.mark.parametrize("family", ["student_t", "zero_gamma"])
+def test_a_class_that_collapses_on_tied_values_is_not_called_converged(family):
+    fit = fmvi.Mixture(family, 2 + (family == "zero_gamma"), variance="by_class").fit(TIED)
+    assert_finite(fit, TIED)
+    assert not fit.converged
+    assert "Do not rely on it" in fit.warnings[0]

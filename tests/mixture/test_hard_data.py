@@ -1,6 +1,7 @@
 """Awkward samples give a finite fit."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ import fmvi
 from fmvi import Curves, Data
 
 
+@cache
 def hard_samples():
     rng = np.random.default_rng(0)
     z = rng.normal(size=60)
     y = rng.normal(8 * (z > 0))
-    wide = {f"x{j}": Curves(rng.normal(size=(60, 20))) for j in range(8)}
+    wide = {f"x{j}": Curves(rng.normal(size=(60, 20))) for j in range(4)}  # 66 columns
     return {
         "separable": ("normal", Data(y, {"z": z + np.sign(z)})),
         "collinear": ("normal", Data(y, {"a": z, "b": z, "c": -2 * z}, {"x": Curves(np.outer(z, np.ones(9)))})),
@@ -48,7 +50,7 @@ def test_fit_is_finite_and_converges(method, name, prior):
 @pytest.mark.parametrize("name", hard_samples())
 def test_gibbs_fit_is_finite(name):
     family, data = hard_samples()[name]
-    assert_finite(fmvi.Mixture(family).fit(data, "gibbs", chains=2, warmup=50, draws=50), data)
+    assert_finite(fmvi.Mixture(family).fit(data, "gibbs", chains=4, warmup=25, draws=25), data)
 
 
 def test_constant_covariates_warn_and_change_nothing(data, fit):

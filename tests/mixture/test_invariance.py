@@ -24,7 +24,7 @@ SHORT_AUTOGRAD = {"optimizer": partial(torch.optim.Adam, lr=0.01), "max_steps": 
 @pytest.mark.parametrize(("family", "n_classes"), [("normal", 2), ("normal", 4), ("zimp", 3)])
 def test_ten_seeds_give_the_same_classes_in_the_same_order(family, n_classes):
     data, _ = sample(300, family, n_classes)
-    model = fmvi.Mixture(family, n_classes)
+    model = fmvi.Mixture(family, n_classes, terms={"x": fmvi.Linear(5)})
     first, *others = (model.fit(data, "svi", seed, batch_size=50).responsibilities(data) for seed in range(10))
     assert (np.diff(data.y @ first / first.sum(0)) > 0).all()
     for other in others:

@@ -1,5 +1,7 @@
 """Every family, link and option, against SciPy, Pyro, autograd, CAVI and a simulated truth."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,10 +40,9 @@ def test_gradient_and_hessian_equal_autograds(name):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_minibatches_recover_the_truth_and_the_fit_survives_saving(name, tmp_path):
+def test_a_fit_recovers_the_truth_and_survives_saving(name, tmp_path):
     model, data, truth = variant(name, 3000)
-    fit = model.fit(data, "svi", batch_size=500)
-    assert fit.history["batch_size"].iloc[0] == 500
+    fit = model.fit(data, "svi", restarts=1)
     summary, truth = fit.summary().loc[list(truth)], pd.Series(truth)
     # Repeats that weights stand for are not new subjects, so such a fit is too sure of itself.
     assert ((summary["mean"] - truth).abs() < (3.5 if data.weights is None else 5.5) * summary["sd"]).all()
@@ -60,6 +61,18 @@ def test_minibatches_recover_the_truth_and_the_fit_survives_saving(name, tmp_pat
     )
 
 
+@pytest.mark.parametrize("name", VARIANTS)
+def test_minibatches_alone_go_from_a_rough_start_to_near_the_optimum(name, monkeypatch):
+    model, data, _ = variant(name, 1000)
+    optimum = model.fit(data, "svi", restarts=1, tolerance=0.01).elbo
+    monkeypatch.setattr("fmvi.inference.restarts.MAX_STEPS", 1)
+    rough = partial(model.fit, data, restarts=1, batch_size=250, minibatch_epochs=4)
+    with pytest.warns(fmvi.FitWarning):
+        start, fit = rough(max_epochs=0), rough(max_epochs=4)
+    assert (fit.history["batch_size"] == 250).all()
+    assert optimum - fit.elbo < 0.2 * (optimum - start.elbo)
+
+
 @pytest.mark.parametrize("name", WITH_REFERENCE)
 def test_cavi_finds_svis_optimum(name):
     model, data, _ = variant(name, 200)
@@ -72,7 +85,7 @@ def test_cavi_finds_svis_optimum(name):
 @pytest.mark.parametrize("name", WITH_REFERENCE)
 def test_gibbs_agrees_with_cavi(name):
     model, data, truth = variant(name, 200)
-    exact = model.fit(data, "gibbs", chains=2, warmup=100, draws=250).summary().loc[list(truth)]
+    exact = model.fit(data, "gibbs", chains=6, warmup=30, draws=85).summary().loc[list(truth)]
     found = model.fit(data, "cavi").summary().loc[list(truth)]
     assert ((found - exact)["mean"].abs() < 0.5 * exact["sd"]).all()
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.25)
@@ -105,7 +118,7 @@ def test_any_class_can_be_the_reference():
     fit = fmvi.Mixture("zimp").fit(data)
     first, last = fit.summary(), fit.summary(reference=2)
     assert last.loc["age[0]", "mean"] == pytest.approx(-first.loc["age[2]", "mean"])
-    posterior = fit.to_arviz(draws=20_000).posterior["age"]
+    posterior = fit.to_arviz(data[:1], draws=20_000).posterior["age"]
     difference = posterior.sel(cls=1) - posterior.sel(cls=2)
     np.testing.assert_allclose(last.loc["age[1]", ["mean", "sd"]], [difference.mean(), difference.std()], rtol=0.02)
     weights = fit.weight_function("x", reference=2).query("cls == 0")["mean"]

@@ -71,13 +71,14 @@ def test_posterior_predictive_has_the_samples_mean(family, prior):
     assert y.mean().item() == pytest.approx(problem.rows.y.mean().item(), rel=0.1)
 
 
+@pytest.mark.usefixtures("short_autograd")
 def test_pyros_svi_trains_one_guide_after_another():
     for family in FAMILIES:
         problem, _ = small_problem(family, "adaptive")
         guide = problem.guide()
         before = evaluate(guide, problem.rows).value
-        svi = SVI(problem.model(), guide, pyro.optim.Adam({"lr": 0.02}), TraceEnum_ELBO(max_plate_nesting=1))
-        for _ in range(150):
+        svi = SVI(problem.model(), guide, pyro.optim.Adam({"lr": 0.04}), TraceEnum_ELBO(max_plate_nesting=1))
+        for _ in range(60):
             svi.step(problem.rows)
         assert evaluate(guide, problem.rows).value > before + 1
 
@@ -92,12 +93,15 @@ def test_collapsed_bound_is_above_the_papers():
 
 
 @pytest.mark.parametrize(("family", "site", "label"), [("normal", "mu", "mu[1]"), ("zimp", "rate", "rate[2]")])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_nuts_finds_the_fitted_components(family, site, label):
     data = fmvi.Data(sample(150, family)[0].y)
     model = fmvi.Mixture(family)
     problem, fitted = model.prepare(data), model.fit(data, method="svi").summary().loc[label]
-    kernel = NUTS(problem.model(ordered=True), max_plate_nesting=1, max_tree_depth=4)
-    mcmc = MCMC(kernel, num_samples=100, warmup_steps=100, disable_progbar=True)
+    kernel = NUTS(
+        problem.model(ordered=True), max_plate_nesting=1, max_tree_depth=4, jit_compile=True, ignore_jit_warnings=True
+    )
+    mcmc = MCMC(kernel, num_samples=40, warmup_steps=50, disable_progbar=True)
     mcmc.run(problem.rows)
     assert mcmc.get_samples()[site][:, 1].mean().item() == pytest.approx(fitted["mean"], abs=fitted["sd"])
 

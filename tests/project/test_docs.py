@@ -24,11 +24,14 @@ from fmvi.model.priors import PRIORS
         ("README.md", "run/report.html"),
         ("docs/api.md", "weights.png"),
         ("docs/engines.md", "runs"),
+        ("docs/training.md", "checkpoints/last.ckpt"),
         ("docs/contributing.md", "extended.fmvi"),
         ("docs/scaling.md", "so_far.fmvi"),
         ("docs/tutorials.md", "risks.csv"),
     ],
 )
+@pytest.mark.usefixtures("short_autograd")
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 def test_examples_run(page, left_behind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

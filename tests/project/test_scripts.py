@@ -1,25 +1,41 @@
 """The training, study and benchmark scripts."""
 
 import runpy
-import subprocess
+import signal
 import sys
 from argparse import Namespace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT
+from helpers import ROOT, StopAt, assert_identical, exit_status
+from lightning.pytorch import Trainer
 from scipy import special, stats
 
 import fmvi
 
 
-def test_training_script_follows_its_flags(tmp_path):
-    flags = ["--family", "zimp", "--prior", "normal", "--batch-size", "100", "--simulate", "500", "--device", "cpu"]
-    subprocess.run([sys.executable, ROOT / "scripts/train.py", *flags, "--log-dir", tmp_path], check=True)
-    fit = fmvi.load(tmp_path / "fit.fmvi")
+def test_training_script_follows_its_flags_and_resumes_after_sigterm(tmp_path, monkeypatch):
+    flags = "--family zimp --prior normal --batch-size 100 --simulate 500 --device cpu --n-basis 5"
+
+    def train(folder, *more, stop_at=None):
+        class Stopped(Trainer):
+            def fit(self, *arguments, **options):
+                self.callbacks.append(StopAt(stop_at, signal.SIGTERM))
+                super().fit(*arguments, **options)
+
+        monkeypatch.setattr("lightning.pytorch.Trainer", Stopped)
+        monkeypatch.setattr(sys, "argv", ["train.py", *flags.split(), "--log-dir", str(tmp_path / folder), *more])
+        runpy.run_path(str(ROOT / "scripts/train.py"), run_name="__main__")
+
+    assert exit_status(partial(train, "broken", "--resume")) == 2
+    assert exit_status(partial(train, "broken", stop_at=6)) == 143
+    assert (exit_status(partial(train, "broken", "--resume")), exit_status(partial(train, "whole"))) == (0, 0)
+    fit = fmvi.load(tmp_path / "broken/fit.fmvi")
     assert (fit.settings["family"], fit.settings["prior"]["name"]) == ("zimp", "normal")
     assert fit.history["batch_size"].iloc[0] == 100
+    assert_identical(fit, fmvi.load(tmp_path / "whole/fit.fmvi"))
 
 
 def test_the_scaling_script_writes_its_table_plot_and_logs(tmp_path):

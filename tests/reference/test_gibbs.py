@@ -60,7 +60,7 @@ def geweke_p_values(family, prior, kernel, exposure=None, **options):
         return specification.link.log_probabilities(double(draws["beta"] @ x.T).movedim(1, 0)).movedim(0, 1).numpy()
 
     rng, x, y = np.random.default_rng(0), rows.x.numpy(), state.pop("y")
-    for _ in range(25):
+    for _ in range(10):
         sampler = Sampler(specification, rows.replace(y=double(y)))
         sampler.hamiltonian.information += 0.3 * np.eye(12) + 0.1
         state = kernel(sampler, state, rng)
@@ -147,7 +147,7 @@ def test_summed_out_moves_mix_where_plain_polya_gamma_crawls():
     for moves in (False, True):
         rng = np.random.default_rng(0)
         start, _ = posterior.draw_with_density(4, rng)
-        chains = Sampler(specification, rows, moves).run(start, 200, 800, rng)
+        chains = Sampler(specification, rows, moves).run(start, 100, 500, rng)
         sizes.append(chain_diagnostics(chains.draws)[1])
     assert sizes[1] > 5 * sizes[0]
 

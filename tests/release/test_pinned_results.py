@@ -66,3 +66,16 @@ def test_a_lightning_checkpoint_of_the_release_loads_into_a_guide_and_resumes():
     quiet_trainer().fit(module, ckpt_path=RELEASE / "regression.ckpt")
     assert module.history[0]["elbo"] == pytest.approx(evaluate(guide, problem.rows).value, abs=1e-9)
     assert_as_pinned("regression", problem.to_fit(module), data, SHARES["regression"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+def test_a_fit_and_checkpoints_in_format_version_3_open_whole(tmp_path):
+    model, data = model_and_data("regression")
+    assert_as_pinned("regression", fmvi.load(FIXTURES / "version_3.fmvi"), data, 1e-6)
+    problem = model.prepare(data)
+    module = problem.lightning_module()
+    quiet_trainer().fit(module, ckpt_path=FIXTURES / "version_3.ckpt")
+    resumed = model.fit(data, checkpoint=shutil.copy(FIXTURES / "version_3.checkpoint", tmp_path))
+    for fit in (resumed, problem.to_fit(module)):
+        pd.testing.assert_frame_equal(fit.history[:3], fmvi.load(FIXTURES / "version_3.checkpoint").history)
+        assert_as_pinned("regression", fit, data, SHARES["regression"])

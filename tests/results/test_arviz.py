@@ -17,7 +17,9 @@ az = import_arviz()
 @pytest.mark.parametrize("family", FAMILIES)
 def test_summary_loo_and_ppc_work_and_match_the_fit(family, method):
     data, _ = sample(150, family)
-    fit = fmvi.Mixture(family).fit(data, method, draws=400 if method == "gibbs" else None)
+    fit = fmvi.Mixture(family).fit(
+        data, method, **{"chains": 16, "warmup": 40, "draws": 100} if method == "gibbs" else {}
+    )
     idata, summary = fit.to_arviz(), fit.summary()
 
     theirs = az.summary(idata, var_names=["~w_x"], round_to="none").loc[summary.index]

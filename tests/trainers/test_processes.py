@@ -135,7 +135,8 @@ def test_a_shard_takes_the_quadrature_rule_of_the_whole_sample(monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"devices": 1}, FORKED])
 @pytest.mark.parametrize("per_node", [{}, {"SLURM_NTASKS_PER_NODE": "4", "SLURM_NNODES": "1"}])
-def test_a_fit_inside_one_of_slurms_tasks_is_that_tasks_own(data, fit, monkeypatch, tmp_path, per_node, options):
+def test_a_fit_inside_one_of_slurms_tasks_is_that_tasks_own(monkeypatch, tmp_path, per_node, options):
+    data = fmvi.Data(sample(200)[0].y)
     task = {
         "SLURM_NTASKS": "4",
         "SLURM_PROCID": "3",
@@ -148,7 +149,7 @@ def test_a_fit_inside_one_of_slurms_tasks_is_that_tasks_own(data, fit, monkeypat
     monkeypatch.setattr(rank_zero_only, "rank", 3)  # as Lightning reads it on import
     monkeypatch.chdir(tmp_path)
     (tmp_path / "hpc_ckpt_1.ckpt").write_text("another model's")
-    assert_same_optimum(fmvi.Mixture().fit(data, log_dir="logs", **options), fit)
+    assert_same_optimum(fmvi.Mixture().fit(data, log_dir="logs", **options), fmvi.Mixture().fit(data))
     assert list(tmp_path.glob("logs/*/events.out.tfevents.*"))
 
 

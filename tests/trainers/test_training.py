@@ -26,7 +26,7 @@ ADAM = partial(torch.optim.Adam, lr=0.02)
 
 
 @pytest.mark.parametrize(("family", "prior", "batch_size"), [("normal", "adaptive", None), ("zimp", "student_t", 50)])
-@pytest.mark.usefixtures("unvalidated")
+@pytest.mark.usefixtures("short_autograd")
 def test_autograd_from_a_cold_start_reaches_the_natural_gradients_optimum(family, prior, batch_size):
     data, _ = sample(150, family)
     model = fmvi.Mixture(family, prior=prior, terms={"x": fmvi.Linear(5)})
@@ -38,16 +38,27 @@ def test_autograd_from_a_cold_start_reaches_the_natural_gradients_optimum(family
             return Elbo.at(guide.specification, guide.factors(), problem.rows).value
 
     assert exact_elbo() < optimum - 3
-    elbo = pyro.infer.TraceEnum_ELBO(8, max_plate_nesting=1, vectorize_particles=True)
-    trained = train(problem.model(), guide, problem.rows, elbo=elbo, batch_size=batch_size)
+    elbo = pyro.infer.TraceEnum_ELBO(48, max_plate_nesting=1, vectorize_particles=True)
+    trained = train(
+        problem.model(),
+        guide,
+        problem.rows,
+        elbo=elbo,
+        batch_size=batch_size,
+        optimizer=partial(torch.optim.Adam, lr=0.1),
+    )
     assert trained.converged
     assert optimum - 0.1 < exact_elbo() < optimum + 1e-3
     assert trained.elbo == pytest.approx(optimum, abs=0.7)
 
 
-@pytest.mark.usefixtures("unvalidated")
-def test_fit_by_autograd_agrees_with_the_default(data, fit):
-    other = fmvi.Mixture().fit(data, optimizer=partial(torch.optim.RMSprop, lr=0.005))
+@pytest.mark.usefixtures("short_autograd")
+def test_fit_by_autograd_goes_from_a_rough_start_to_the_defaults_optimum(data, monkeypatch):
+    model = fmvi.Mixture(prior="normal", terms={"x": fmvi.Linear(5)})
+    fit = model.fit(data)
+    monkeypatch.setattr("fmvi.inference.restarts.MAX_STEPS", 1)  # or the restarts would already end at the optimum
+    other = model.fit(data, optimizer=partial(torch.optim.Adam, lr=0.1))
+    assert other.history["elbo"][0] < fit.elbo - 3
     assert other.elbo == pytest.approx(fit.elbo, abs=0.1)
     np.testing.assert_allclose(other.predict_proba(data), fit.predict_proba(data), atol=0.02)
 
@@ -64,10 +75,11 @@ def users_guide(rows):
 
 
 @pytest.mark.parametrize("automatic", [False, True])
+@pytest.mark.usefixtures("short_autograd")
 def test_a_users_model_and_guide_reach_the_conjugate_posterior(data, automatic):
     rows = fmvi.Mixture().prepare(data).rows
     guide = AutoNormal(users_model) if automatic else users_guide
-    elbo = pyro.infer.Trace_ELBO(16, max_plate_nesting=1, vectorize_particles=True)
+    elbo = pyro.infer.Trace_ELBO(64, max_plate_nesting=1, vectorize_particles=True)
     trained = train(users_model, guide, rows, batch_size=50, elbo=elbo)
     assert "loc" not in pyro.get_param_store()
     with pyro.get_param_store().scope(trained.param_store):

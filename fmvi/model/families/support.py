@@ -7,7 +7,7 @@ import numpy as np
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 
-LARGEST_COUNT = 1e9  # beyond it, y log λ − log y! loses the digits that the bound needs
+LARGEST_COUNT = 1e9  # beyond it, y log λ − log y! loses the digits that the ELBO needs
 
 
 class Support(NamedTuple):
