@@ -36,6 +36,6 @@ def test_study_1_is_recovered(family):
 
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
 @pytest.mark.parametrize("seed", [53, 54])
-def test_a_wild_extrapolation_is_not_taken_for_a_higher_bound(seed):
+def test_a_wild_extrapolation_is_not_taken_for_a_higher_elbo(seed):
     data, model = fmvi.simulate.study2(family="zimp", seed=seed).data, fmvi.Mixture("zimp")
     assert model.fit(data, "svi").elbo == pytest.approx(model.fit(data, "cavi").elbo, abs=4)

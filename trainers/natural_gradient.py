@@ -1,5 +1,6 @@
 """Natural gradients as a torch optimiser."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any, TypeGuard
 import torch
 from fmvi.guides.factors import Factors
 from fmvi.guides.mean_field import MeanFieldGuide
+from torch import Tensor
 
 from fmvi._utils.errors import InputError, positive_number, whole_number
 from fmvi.inference.elbo import Elbo
@@ -22,6 +24,11 @@ def _is_exact(result: object) -> TypeGuard[Elbo]:
     return isinstance(result, Elbo) and result.is_exact
 
 
+def _is_same(now: Tensor, then: Tensor) -> bool:
+    """Say whether a parameter is unchanged. One that has diverged to NaN stays the same."""
+    return now.allclose(then.to(now), rtol=0, atol=0, equal_nan=True)
+
+
 class NaturalGradient(torch.optim.Optimizer):
     """Moves the natural parameters of a guide's factors a share `lr` of the way to their best values.
 
@@ -34,9 +41,6 @@ class NaturalGradient(torch.optim.Optimizer):
         tolerance: if given, steps of the first way on the whole sample are accelerated by L-BFGS, and never lower the
             ELBO. `lr` then multiplies their length. They end when this many nats are left to gain.
         sweeps: how often such a step lets the coefficients and their prior's scales adjust to each other.
-
-    Attributes:
-        lbfgs: the accelerated optimisation, once it has begun.
     """
 
     def __init__(
@@ -51,47 +55,56 @@ class NaturalGradient(torch.optim.Optimizer):
         super().__init__(guide.parameters(), {"lr": lr})
         self.guide, self.sweeps = guide, whole_number(sweeps, "sweeps", least=1)
         self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
-        self.lbfgs: LBFGS | None = None
+        self._lbfgs: LBFGS | None = None
+        self._left_at: list[Tensor] = []  # the parameters after the last accelerated step
+
+    @property
+    def lbfgs(self) -> LBFGS | None:
+        """The accelerated optimisation, once it has begun. It is forgotten if something else changes the guide."""
+        pairs = zip(self.param_groups[0]["params"], self._left_at, strict=False)
+        if self._lbfgs is not None and not all(_is_same(now, then) for now, then in pairs):
+            self._forget()
+        return self._lbfgs
 
     @property
     def finished(self) -> bool:
         """Whether accelerated steps have ended, and will change nothing more."""
-        return self._saved.get("finished", False)
+        return self._saved.get("finished", False) if self.lbfgs is None else self.lbfgs.finished
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what the closure last returned."""
-        if self.lbfgs is not None and closure is not None:
+        if (lbfgs := self.lbfgs) is not None and closure is not None:
             with suppress(_NotExact):
-                return self._accelerated_step(self.lbfgs, closure)
+                return self._accelerated_step(lbfgs, closure)
         result = None if closure is None else torch.enable_grad()(closure)()
         if self.tolerance is None or not _is_exact(result):
             self._plain_step(result)
             return result
-        is_resumed, self.lbfgs = bool(self._saved), self.begin_lbfgs(result)
-        if is_resumed and closure is not None:
-            return self._accelerated_step(self.lbfgs, closure)
-        self._saved.update(self.lbfgs.state(), finished=self.lbfgs.finished)
-        return result
+        lbfgs, is_resumed = self.begin_lbfgs(result), self._saved_at(result)
+        self._remember(lbfgs)
+        # On resuming, the closure has only repeated the last step's evaluation.
+        return self._accelerated_step(lbfgs, closure) if is_resumed and closure is not None else result
 
     def begin_lbfgs(self, elbo: Elbo) -> LBFGS:
         """Return the accelerated optimisation at the guide's present ELBO, with all that earlier steps have learned."""
         assert self.tolerance is not None
         lbfgs = LBFGS(elbo, partial(Elbo.at, elbo.specification, rows=elbo.rows), self.tolerance, self.sweeps)
-        if self._saved:
+        if self._saved_at(elbo):
             lbfgs.load_state(self._saved)
         return lbfgs
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        self.lbfgs = None
+        self._lbfgs = None
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {
             "guide": self.guide,
             "sweeps": self.sweeps,
             "tolerance": self.tolerance,
-            "lbfgs": None,
+            "_lbfgs": None,
+            "_left_at": [],
         }
 
     @property
@@ -99,9 +112,21 @@ class NaturalGradient(torch.optim.Optimizer):
         """What `state_dict` keeps. It concerns all parameters, and is filed under the first, as torch's LBFGS does."""
         return self.state[self.param_groups[0]["params"][0]]
 
-    def _plain_step(self, result: Any) -> None:
-        lr, guide, self.lbfgs = self.param_groups[0]["lr"], self.guide, None
+    def _saved_at(self, elbo: Elbo) -> bool:
+        """Say whether the saved state belongs to the parameters that have this ELBO."""
+        return abs(self._saved.get("elbo", math.inf) - elbo.value) <= (self.tolerance or 0)
+
+    def _remember(self, lbfgs: LBFGS) -> None:
+        self._lbfgs, self._left_at = lbfgs, [parameter.clone() for parameter in self.param_groups[0]["params"]]
+        self._saved.update(lbfgs.state(), elbo=lbfgs.elbo, finished=lbfgs.finished)
+
+    def _forget(self) -> None:
+        self._lbfgs = None
         self._saved.clear()
+
+    def _plain_step(self, result: Any) -> None:
+        lr, guide = self.param_groups[0]["lr"], self.guide
+        self._forget()
         if isinstance(result, Elbo):
             guide.set_factors(result.natural_step(lr))
             return
@@ -111,8 +136,7 @@ class NaturalGradient(torch.optim.Optimizer):
         guide.set_factors({site: q[site].toward(target, lr) for site, target in targets.items()})
 
     def _accelerated_step(self, lbfgs: LBFGS, closure: Callable[[], Any]) -> Any:
-        parameters, before = self.param_groups[0]["params"], lbfgs.best
-        kept, result = [parameter.clone() for parameter in parameters], before
+        result = before = lbfgs.best
 
         def evaluate(q: Factors) -> Elbo:
             nonlocal result
@@ -128,7 +152,7 @@ class NaturalGradient(torch.optim.Optimizer):
         finally:
             lbfgs.evaluate = partial(Elbo.at, before.specification, rows=before.rows)
             if lbfgs.best is before:
-                for parameter, value in zip(parameters, kept, strict=True):
+                for parameter, value in zip(self.param_groups[0]["params"], self._left_at, strict=True):
                     parameter.copy_(value)
-        self._saved.update(lbfgs.state(), finished=lbfgs.finished)
+        self._remember(lbfgs)
         return result

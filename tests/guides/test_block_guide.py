@@ -40,7 +40,7 @@ def as_full(q):
     return q | {"beta": GaussianFactor(q["beta"].mean, torch.stack(roots))}
 
 
-def test_the_bound_is_pyros_and_the_full_guides_at_the_same_covariance():
+def test_the_elbo_is_pyros_and_the_full_guides_at_the_same_covariance():
     data, mixture = twins(80, "zimp"), model("zimp", **ELICITED)
     problem, full = mixture.prepare(data, guide="blocks"), mixture.prepare(data)
     guide = problem.guide()

@@ -10,7 +10,7 @@ from fmvi.inference.pareto import log_weights
 
 @pytest.mark.parametrize("options", [{"bound": "collapsed"}, {"guide": "joint_gaussian"}])
 @pytest.mark.usefixtures("short_autograd")
-def test_collapsed_fits_lie_between_the_papers_bound_and_the_evidence(options):
+def test_collapsed_fits_lie_between_the_papers_elbo_and_the_evidence(options):
     data, model = fmvi.examples.cows(), fmvi.Mixture("zimp")
     plain, fit = model.fit(data), model.fit(data, **options)
     weights = log_weights(

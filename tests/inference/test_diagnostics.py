@@ -49,7 +49,7 @@ def test_two_equally_good_ways_to_merge_three_groups_disagree(method):
 
 
 @pytest.mark.parametrize("method", ["cavi", "svi"])
-def test_overlapping_classes_are_kept_with_a_warning_though_an_empty_one_has_the_higher_bound(method):
+def test_overlapping_classes_are_kept_with_a_warning_though_an_empty_one_has_the_higher_elbo(method):
     truth = fmvi.simulate.eeg(2096, 0, seed=101)
     with pytest.warns(
         fmvi.FitWarning,
@@ -57,3 +57,12 @@ def test_overlapping_classes_are_kept_with_a_warning_though_an_empty_one_has_the
         fit = fmvi.Mixture().fit(fmvi.Data(truth.data.y[:96]), method)
     assert "evidence for this many classes is weak" in str(caught[0].message)
     assert np.mean(fit.responsibilities(truth.data).argmax(axis=1) == truth.classes) > 0.88
+
+
+def test_classes_with_the_same_mean_are_told_apart_by_their_slopes():
+    dose, noise = stats.zscore(np.random.default_rng(0).normal(size=(2, 100)), axis=1)
+    y = np.concatenate([2 * dose + 0.5 * noise, -2 * dose + 0.5 * noise])
+    fit = fmvi.Mixture(regress=["dose"], gate=[]).fit(fmvi.Data(y, {"dose": np.tile(dose, 2)}), tolerance=1e-9)
+    summary = fit.summary()
+    assert abs(summary.loc["mu[0]", "mean"] - summary.loc["mu[1]", "mean"]) < summary.loc["mu[0]", "sd"]
+    assert not fit.warnings

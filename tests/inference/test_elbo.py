@@ -17,21 +17,21 @@ CASES = [*itertools.product(FAMILIES, PRIORS, [None]), ("normal", "adaptive", 1)
 
 
 @pytest.mark.parametrize(("family", "prior", "n_classes"), CASES)
-def test_bound_equals_trace_enum_elbo(family, prior, n_classes):
+def test_elbo_equals_trace_enum_elbo(family, prior, n_classes):
     problem, guide = small_problem(family, prior, n_classes)
     estimate, error = pyro_elbo(problem.model(), guide, problem.rows)
     assert error < 0.06
     assert evaluate(guide, problem.rows).value == pytest.approx(estimate, abs=4 * error)
 
 
-def test_bound_of_five_classes_is_within_its_rule_of_trace_enum_elbo():
+def test_elbo_of_five_classes_is_within_its_rule_of_trace_enum_elbo():
     problem, guide = small_problem("normal", "adaptive", 5, n=150)
     estimate, _ = pyro_elbo(problem.model(), guide, problem.rows, repeats=8)
     assert evaluate(guide, problem.rows).value == pytest.approx(estimate, abs=0.003 * 150)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_minibatch_bound_equals_trace_enum_elbo(family):
+def test_minibatch_elbo_equals_trace_enum_elbo(family):
     problem, guide = small_problem(family, "adaptive")
     batch = problem.rows[torch.arange(5, 20)]
     estimate, error = pyro_elbo(problem.model(), guide, batch)
@@ -39,7 +39,7 @@ def test_minibatch_bound_equals_trace_enum_elbo(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_minibatch_bound_and_statistics_are_unbiased(family):
+def test_minibatch_elbo_and_statistics_are_unbiased(family):
     problem, guide = small_problem(family, "adaptive", n=9)
     whole = evaluate(guide, problem.rows)
     batches = [evaluate(guide, problem.rows[torch.tensor(rows)]) for rows in itertools.combinations(range(9), 3)]

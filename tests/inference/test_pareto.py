@@ -51,3 +51,12 @@ def test_pareto_k_prefers_the_corrected_posterior(family):
     data, _ = sample(3000, family, gap=2.5)
     fit = fmvi.Mixture(family, prior="normal").fit(fmvi.Data(data.y, data.scalars))
     assert fit.diagnostics["pareto_k"] < min(0.5, fit.mean_field().diagnostics["pareto_k"])
+
+
+def test_importance_weights_include_an_elicited_prior():
+    data = fmvi.Data(sample(100, gap=20)[0].y)
+    fit = fmvi.Mixture(parameter_priors={"intercept": (1.0, 0.2)}).fit(data)
+    training = fit.estimate.training
+    weights = log_weights(training.specification, fit.estimate.posterior, training.rows)
+    # The classes are far apart, so the mean field is nearly exact, and the ELBO is nearly the log evidence.
+    assert special.logsumexp(weights, b=1 / len(weights)) == pytest.approx(fit.elbo, abs=0.1)

@@ -5,24 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from fmvi.trainers.autograd import isolated_pyro
-from fmvi.trainers.batches import Batches
 from helpers import evaluate, near_optimum, sample
-from pyro.infer import Predictive
-from scipy import special, stats
 from variants import variant
 
 import fmvi
 from fmvi.inference.elbo import Elbo
 from fmvi.inference.lbfgs import LBFGS
-from fmvi.inference.pareto import log_weights
 from fmvi.inference.predictors import PredictorUpdate
 from fmvi.inference.relabelling import put_in_order
 from fmvi.inference.restarts import find_start
 from fmvi.inference.subsample import subsample_of
 from fmvi.model.assembly import assemble
 from fmvi.model.sites import components
-from fmvi.reference.cavi import CoordinateAscent
 
 
 def test_the_first_order_elbo_of_a_large_sample_is_the_exact_one():
@@ -73,15 +67,6 @@ def test_where_the_likelihood_is_not_concave_a_regressions_step_keeps_a_quarter_
     torch.testing.assert_close(update.targets["slope"].precision, slope.precision / 4)
 
 
-def test_the_slopes_prior_is_in_sds_of_y():
-    model, data, _ = variant("regression", 60)
-    with isolated_pyro(0):
-        slope = Predictive(model.prepare(data).model(), num_samples=2000, parallel=True)(
-            model.prepare(data).rows.without_y()
-        )["slope"]
-    assert slope.std().item() == pytest.approx(2.5 * data.y.std(), rel=0.05)
-
-
 def test_relabelling_takes_each_classs_slopes_along():
     problem, guide = near_optimum(*variant("regression", 60)[:2])
     q = guide.factors()
@@ -101,48 +86,3 @@ def test_an_optimum_that_sorting_lowers_is_not_called_converged(monkeypatch):
     optimum = run.optimum()
     assert (optimum.q["mu"].mean.diff() > 0).all()
     assert not optimum.converged
-
-
-def test_cavis_runs_with_the_same_components_but_other_gates_are_kept_apart(data):
-    _, _, specification, rows = assemble(fmvi.Mixture(), data)
-    q = fmvi.Mixture().fit(data).estimate.posterior.q
-    flat = q | {"beta": replace(q["beta"], mean=0 * q["beta"].mean)}
-    best, same, other = (CoordinateAscent.begin(specification, rows, start, 0.02) for start in (q, q, flat))
-    assert (same.is_near(best, 0.01), other.is_near(best, 0.01)) == (True, False)
-
-
-def test_importance_weights_include_an_elicited_prior():
-    data = fmvi.Data(sample(100, gap=20)[0].y)
-    fit = fmvi.Mixture(parameter_priors={"intercept": (1.0, 0.2)}).fit(data)
-    training = fit.estimate.training
-    weights = log_weights(training.specification, fit.estimate.posterior, training.rows)
-    # The classes are far apart, so the mean field is nearly exact, and the ELBO is nearly the log evidence.
-    assert special.logsumexp(weights, b=1 / len(weights)) == pytest.approx(fit.elbo, abs=0.1)
-
-
-def test_classes_with_the_same_mean_are_told_apart_by_their_slopes():
-    dose, noise = stats.zscore(np.random.default_rng(0).normal(size=(2, 100)), axis=1)
-    y = np.concatenate([2 * dose + 0.5 * noise, -2 * dose + 0.5 * noise])
-    fit = fmvi.Mixture(regress=["dose"], gate=[]).fit(fmvi.Data(y, {"dose": np.tile(dose, 2)}), tolerance=1e-9)
-    summary = fit.summary()
-    assert abs(summary.loc["mu[0]", "mean"] - summary.loc["mu[1]", "mean"]) < summary.loc["mu[0]", "sd"]
-    assert not fit.warnings
-
-
-@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
-def test_every_chain_starts_with_its_classes_in_order():
-    y = stats.norm.ppf((np.arange(100) + 0.5) / 100)
-    draws = fmvi.Mixture().fit(fmvi.Data(y), "gibbs", chains=40, warmup=0, draws=8).estimate.posterior.draws
-    assert (np.diff(draws["mu"]) > 0).all()
-
-
-def test_minibatches_that_lose_ground_are_given_up_for_the_start(data):
-    fit = fmvi.Mixture().fit(data, batch_size=2)
-    first_on_all = fit.history.query("batch_size == 200")["elbo"].iloc[0]
-    assert first_on_all == pytest.approx(fmvi.Mixture().fit(data, "svi").history["elbo"][0], abs=1e-6)
-
-
-def test_batches_do_not_fall_in_step_with_a_period_in_the_rows():
-    rows = fmvi.Rows(torch.ones(1000, 1), torch.arange(1000.0) % 10)
-    batches = Batches(rows, 100, np.random.default_rng(0))
-    assert all(len(batch.y.unique()) > 7 for batch in batches.rest_of_epoch(0))

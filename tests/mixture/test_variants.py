@@ -15,7 +15,7 @@ from fmvi.inference.elbo import Elbo
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_bound_equals_trace_enum_elbo(name):
+def test_elbo_equals_trace_enum_elbo(name):
     model, data, _ = variant(name, 60)
     problem, guide = near_optimum(model, data)
     estimate, error = pyro_elbo(problem.model(), guide, problem.rows, repeats=10)

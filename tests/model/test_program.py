@@ -83,7 +83,7 @@ def test_pyros_svi_trains_one_guide_after_another():
         assert evaluate(guide, problem.rows).value > before + 1
 
 
-def test_collapsed_bound_is_above_the_papers():
+def test_collapsed_elbo_is_above_the_papers():
     data, _ = sample(100, gap=1.5)
     problem = fmvi.Mixture().prepare(data)
     elbo = TraceEnum_ELBO(num_particles=2000, vectorize_particles=True, max_plate_nesting=1)
@@ -171,3 +171,12 @@ def test_a_problems_rows_survive_what_torch_does_to_a_batch(data):
     converted = apply_to_collection(rows, torch.Tensor, torch.clone)
     for other in (pickle.loads(pickle.dumps(rows)), deepcopy(rows), default_convert(rows), converted):
         assert (len(other), other.n_total, other.y.tolist()) == (50, 200, rows.y.tolist())
+
+
+def test_the_slopes_prior_is_in_sds_of_y():
+    model, data, _ = variant("regression", 60)
+    with isolated_pyro(0):
+        slope = Predictive(model.prepare(data).model(), num_samples=2000, parallel=True)(
+            model.prepare(data).rows.without_y()
+        )["slope"]
+    assert slope.std().item() == pytest.approx(2.5 * data.y.std(), rel=0.05)

@@ -1,6 +1,7 @@
 """CAVI against SVI's separate arithmetic, and against brute force."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import fmvi
 from fmvi.inference.elbo import Elbo
 from fmvi.model.assembly import assemble
 from fmvi.reference import cavi
+from fmvi.reference.cavi import CoordinateAscent
 
 
 @pytest.mark.parametrize(
@@ -28,7 +30,7 @@ def test_optimum_equals_full_batch_svis(family, prior, n_classes):
 
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("family", FAMILIES)
-def test_bound_never_falls_on_nearly_separable_data(family, prior):
+def test_elbo_never_falls_on_nearly_separable_data(family, prior):
     _, _, specification, rows = assemble(
         fmvi.Mixture(family, prior=prior), fmvi.simulate.study2(100, family, seed=2).data
     )
@@ -72,7 +74,7 @@ def zip_marginal(y, labels):
 
 @pytest.mark.parametrize(("family", "y"), [("normal", [0.1, 5.2, -0.6, 0.4, 4.3, 5.0]), ("zimp", [0, 3, 0, 0, 5, 2])])
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
-def test_bound_is_just_below_the_evidence(family, y):
+def test_elbo_is_just_below_the_evidence(family, y):
     y, z = np.array(y, dtype=float), np.array([0.0, 1, 2, -1, 0.5, 3])
     elbo = fmvi.Mixture(family, 2, prior="normal").fit(fmvi.Data(y, {"z": z}), "cavi").elbo
     # The normal's evidence has two mirror-image modes, and a mean field covers one.
@@ -109,3 +111,11 @@ def test_auto_takes_cavi_for_small_data_and_svi_for_large_or_for_its_options(dat
     assert fmvi.Mixture().fit(data).settings["method"] == "cavi"
     assert fmvi.Mixture().fit(data, max_epochs=500).settings["method"] == "svi"
     assert fmvi.Mixture().fit(sample(30_000)[0]).settings["method"] == "svi"
+
+
+def test_cavis_runs_with_the_same_components_but_other_gates_are_kept_apart(data):
+    _, _, specification, rows = assemble(fmvi.Mixture(), data)
+    q = fmvi.Mixture().fit(data).estimate.posterior.q
+    flat = q | {"beta": replace(q["beta"], mean=0 * q["beta"].mean)}
+    best, same, other = (CoordinateAscent.begin(specification, rows, start, 0.02) for start in (q, q, flat))
+    assert (same.is_near(best, 0.01), other.is_near(best, 0.01)) == (True, False)

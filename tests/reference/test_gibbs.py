@@ -178,3 +178,10 @@ def test_chains_in_different_places_have_a_large_r_hat():
     assert chain_diagnostics({"beta": draws})[0] < 1.01
     draws[0, :, 2] += 2
     assert chain_diagnostics({"beta": draws})[0] > 1.2
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_even_the_first_draws_of_overlapping_classes_are_in_order():
+    y = stats.norm.ppf((np.arange(100) + 0.5) / 100)
+    draws = fmvi.Mixture().fit(fmvi.Data(y), "gibbs", chains=40, warmup=0, draws=8).estimate.posterior.draws
+    assert (np.diff(draws["mu"]) > 0).all()

@@ -115,6 +115,18 @@ def test_a_minibatch_after_accelerated_steps_is_a_plain_step(data):
     torch.testing.assert_close(guide.factors()["beta"].tensors(), expected["beta"].tensors())
 
 
+def test_a_guide_that_diverges_is_reported_as_diverged(data):
+    problem = fmvi.Mixture().prepare(data)
+    guide = problem.guide()
+    with torch.no_grad():
+        list(guide.parameters())[-1].fill_(torch.nan)
+    optimizer = NaturalGradient(guide, tolerance=1e-6)
+    optimizer.step(closure(problem, guide))
+    assert optimizer.lbfgs.elbo == -np.inf
+    with pytest.raises(fmvi.InputError, match="diverged"):
+        problem.to_fit(guide)
+
+
 def test_an_untrained_guide_is_not_called_converged(data):
     problem = fmvi.Mixture().prepare(data)
     with pytest.warns(fmvi.FitWarning) as caught:

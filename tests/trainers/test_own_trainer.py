@@ -98,3 +98,14 @@ def test_fits_own_checkpointing_saves_the_trained_parameters(overlapping, tmp_pa
 def test_barebones_changes_no_result(overlapping, problem, unbroken):
     assert_identical(fmvi.Mixture().fit(overlapping, batch_size=150, minibatch_epochs=2, barebones=True), unbroken)
     assert_identical(trained(problem, barebones=True), unbroken)
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_loading_an_earlier_checkpoints_parameters_gives_the_fit_of_those(problem, unbroken, tmp_path):
+    module = problem.lightning_module(batch_size=150)
+    quiet_trainer(callbacks=[ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)]).fit(module)
+    module.load_state_dict(torch.load(tmp_path / "epoch=1.ckpt")["state_dict"])
+    fit = problem.to_fit(module)
+    assert not fit.converged
+    assert fit.elbo == pytest.approx(module.history[4]["elbo"], abs=1e-9)
+    assert fit.elbo < unbroken.elbo - 0.01

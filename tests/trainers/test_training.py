@@ -202,3 +202,15 @@ def test_a_terminal_gets_a_progress_bar(data, monkeypatch, options, shown):
     monkeypatch.setattr("fmvi._utils.progress.DELAY", 0)
     fmvi.Mixture().fit(data, **options)
     assert terminal.getvalue().strip().split(":")[0] == shown
+
+
+def test_minibatches_that_lose_ground_are_given_up_for_the_start(data):
+    fit = fmvi.Mixture().fit(data, batch_size=2)
+    first_on_all = fit.history.query("batch_size == 200")["elbo"].iloc[0]
+    assert first_on_all == pytest.approx(fmvi.Mixture().fit(data, "svi").history["elbo"][0], abs=1e-6)
+
+
+def test_batches_do_not_fall_in_step_with_a_period_in_the_rows():
+    rows = fmvi.Rows(torch.ones(1000, 1), torch.arange(1000.0) % 10)
+    batches = Batches(rows, 100, np.random.default_rng(0))
+    assert all(len(batch.y.unique()) > 7 for batch in batches.rest_of_epoch(0))
