@@ -26,7 +26,8 @@ def _is_exact(result: object) -> TypeGuard[Elbo]:
 
 def _is_same(now: Tensor, then: Tensor) -> bool:
     """Say whether a parameter is unchanged. One that has diverged to NaN stays the same."""
-    return now.allclose(then.to(now), rtol=0, atol=0, equal_nan=True)
+    then = then.to(now)
+    return now.equal(then) or now.allclose(then, rtol=0, atol=0, equal_nan=True)  # the first test is much the faster
 
 
 class NaturalGradient(torch.optim.Optimizer):
