@@ -50,7 +50,7 @@ class AutogradModule(ElboModule):
 
     def loss(self, batch: Rows) -> Tensor:
         """Return an estimate of minus the whole sample's ELBO. Under DDP, the processes' mean is one."""
-        batch = batch.replace(n_total=batch.n_total * batch.group.size)
+        batch = batch.replace(n_total=batch.n_total * batch.processes.size)
         with torch.enable_grad():
             return self.elbo.differentiable_loss(self.model, self.guide, batch)
 
@@ -119,7 +119,7 @@ class AutogradModule(ElboModule):
         return -self._mean_over_processes(np.mean([self.loss(batch).item() for batch in batches]))
 
     def _mean_over_processes(self, value: Any) -> float:
-        return float(np.mean(self.batches.rows.group.gather(value)))
+        return float(np.mean(self.batches.rows.processes.gather(value)))
 
     @property
     def _rate(self) -> float:

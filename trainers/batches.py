@@ -32,7 +32,7 @@ class Batches:
     def __init__(
         self, rows: Rows, batch_size: int | None, rng: np.random.Generator, minibatch_epochs: float = math.inf
     ) -> None:
-        shards = rows.group.gather(len(rows))
+        shards = rows.processes.gather(len(rows))
         # Lightning would convert the values of `TraceableRows`, as it does those of any dict.
         self.rows, self.n_rows = Rows.replace(rows), sum(shards)
         if batch_size is None:
@@ -41,7 +41,7 @@ class Batches:
             batch_size = batch_size if self.n_rows > 2 * batch_size else self.n_rows
         self.per_epoch = min(math.ceil(self.n_rows / whole_number(batch_size, "batch_size", least=1)), *shards)
         self.minibatch_epochs = minibatch_epochs if self.per_epoch > 1 else 0
-        self._seed = [int(rng.integers(1 << 62)), rows.group.rank]
+        self._seed = [int(rng.integers(1 << 62)), rows.processes.rank]
 
     @property
     def minibatch_steps(self) -> float:

@@ -42,14 +42,14 @@ def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, 
     # Sums of squares that change with the covariates, and with their order against the responses.
     sample, y = rows[:: len(rows) // SAMPLED_ROWS + 1], rows.response
     ties = [(sample.response @ x.double()).square().sum() for x in (sample.x, sample.z) if x is not None]
-    sums = rows.group.total(torch.stack([rows.weighted(y) @ y, rows.frequencies.sum(), *ties]).numpy())
+    sums = rows.processes.total(torch.stack([rows.weighted(y) @ y, rows.frequencies.sum(), *ties]).numpy())
     cases, elicited = problem.definition.probability_priors, specification.gate.elicited
     given = {name: part.contiguous().numpy() for name, part in rows.tensors().items() if name not in ("x", "z")}
     digests = {name: hashlib.sha256(part.data).hexdigest() for name, part in given.items()}
     return {
         "settings": json.dumps([settings, steps, [term.name for term in encoder.design.terms]]),
         "numbers": np.concatenate([sums[:3], encoder.design.gain]),
-        "subjects": json.dumps(rows.group.gather(digests)),
+        "subjects": json.dumps(rows.processes.gather(digests)),
         "regressors": sums[3:],
         "probability_priors": json.dumps([[case.probabilities, case.subjects] for case in cases]),
         "their_covariates": np.zeros(0) if elicited is None else _signature(elicited.contrasts.numpy()),
@@ -119,7 +119,7 @@ class FitCheckpoint(Callback):
         return str(self.path) if self.path.exists() else None
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if module.problem.rows.group.gather(time.monotonic() >= self._due)[0]:
+        if module.problem.rows.processes.gather(time.monotonic() >= self._due)[0]:
             self._save(trainer, module)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:

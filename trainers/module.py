@@ -74,7 +74,7 @@ class ElboModule(LightningModule):
         """Add a step to the history and the logs. The ELBO may stay on its device until it is read."""
         batches, step = self.batches, len(self.history)
         share = 1 if len(batch) == len(batches.rows) else 1 / batches.per_epoch
-        size = len(batch) if batch.group.size == 1 else round(share * batches.n_rows)
+        size = len(batch) if batch.processes.size == 1 else round(share * batches.n_rows)
         self.history.append(
             {"step": step, "epoch": batches.epoch_of(step), "batch_size": size, "step_size": step_size, "elbo": elbo}
         )
@@ -89,7 +89,7 @@ class ElboModule(LightningModule):
 
     def _stop_if_asked(self) -> None:
         try:
-            self.signals.stop_if_asked(self.batches.rows.group)
+            self.signals.stop_if_asked(self.batches.rows.processes)
         except (KeyboardInterrupt, SystemExit) as stop:
             # In a spawned process Lightning does not call this hook, which is where callbacks save.
             for callback in self.trainer.callbacks if self.is_spawned else ():  # type: ignore[attr-defined]

@@ -31,9 +31,9 @@ class StopSignals:
             if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
                 signal.signal(signal.SIGINT, self._note)
 
-    def stop_if_asked(self, group: ProcessGroup) -> None:
+    def stop_if_asked(self, processes: ProcessGroup) -> None:
         """Raise in all processes, if any has had a signal."""
-        self.agreed = max(group.gather(self._received))
+        self.agreed = max(processes.gather(self._received))
         if self.agreed:
             raise KeyboardInterrupt if self.agreed == signal.SIGINT else SIGTERMException(TERMINATED)
 

@@ -58,11 +58,11 @@ SINGLE_PROCESS = ProcessGroup()
 class Replicas(ProcessGroup):
     """Processes that each hold the same rows. They have nothing to add up, but must still decide alike."""
 
-    def __init__(self, group: ProcessGroup) -> None:
-        self._group = group
+    def __init__(self, processes: ProcessGroup) -> None:
+        self._processes = processes
 
     def agree(self, value: Any) -> Any:
-        return self._group.agree(value)
+        return self._processes.agree(value)
 
     def synchronise(self, tensors: list[Any]) -> list[Any]:
-        return self._group.synchronise(tensors)
+        return self._processes.synchronise(tensors)

@@ -37,7 +37,7 @@ class Scan(NamedTuple):
 
 
 def scan(
-    shard: Stream, length: int, ranged: Collection[str], check: Callable[[Data], None], group: ProcessGroup
+    shard: Stream, length: int, ranged: Collection[str], check: Callable[[Data], None], processes: ProcessGroup
 ) -> Scan:
     """Read each process's shard of `length` subjects once, and `check` each batch.
 
@@ -45,8 +45,8 @@ def scan(
         ranged: the curves whose least and greatest values are wanted.
     """
     scanner = _Scanner(length, ranged)
-    group.together(lambda: scanner.read(shard, check))
-    found: list[Any] = group.gather((scanner.spread, scanner.witnesses, scanner.n_rows, scanner.weight))
+    processes.together(lambda: scanner.read(shard, check))
+    found: list[Any] = processes.gather((scanner.spread, scanner.witnesses, scanner.n_rows, scanner.weight))
     spread, witnesses = ([batch for own in found for batch in own[part]] for part in (0, 1))
     n_rows, weight = (sum(own[part] for own in found) for part in (2, 3))
     if not n_rows:

@@ -64,7 +64,7 @@ class RawColumns:
 
 
 def scaled_rows(
-    terms: Sequence[Term], subjects: Subjects, cache: ArrayCache, group: ProcessGroup, dtype: type | None = None
+    terms: Sequence[Term], subjects: Subjects, cache: ArrayCache, processes: ProcessGroup, dtype: type | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the columns' centres and gains, (P,), and this process's rows, in float32 when there are many."""
     width, head = width_of(terms), subjects.sample[:65]
@@ -73,13 +73,13 @@ def scaled_rows(
         first_rows = RawColumns(terms, head)(slice(0, len(head)))
         shift = np.append(0.0, np.median(first_rows[:, 1:], axis=0))
     dtype = dtype or (np.float32 if subjects.n_rows * width >= FLOAT32_FROM else np.float64)
-    x = group.together(lambda: cache.empty((subjects.n_own, width), dtype))
-    sums = group.total(group.together(lambda: _write(terms, subjects, shift, x)))
+    x = processes.together(lambda: cache.empty((subjects.n_own, width), dtype))
+    sums = processes.total(processes.together(lambda: _write(terms, subjects, shift, x)))
     first, second = sums / sums[0, 0]
     is_constant = (first == 0) & (second == 0) & (first_rows == shift).all(axis=0)
     if dtype is np.float32 and not (is_constant | (second == second.clip(*FLOAT32_SQUARES))).all():
         del x
-        return scaled_rows(terms, subjects, cache, group, np.float64)
+        return scaled_rows(terms, subjects, cache, processes, np.float64)
 
     first[0], gain = 0.0, np.ones(width)
     for term, span in spans_of(terms):

@@ -21,10 +21,10 @@ class Rows:
         weights, exposure: (B,) frequency weights, and the exposures of counts.
         z: (B, R) centred and scaled columns of the regressions in the components.
         labels: (B,) known classes, and −1 elsewhere.
-        group: the processes that hold the sample between them.
+        processes: those that hold the sample between them.
     """
 
-    group: ProcessGroup = SINGLE_PROCESS
+    processes: ProcessGroup = SINGLE_PROCESS
     _n_in_all_shards: int | None = None
 
     def __init__(
@@ -82,7 +82,7 @@ class Rows:
     @property
     def n_subjects(self) -> float:
         """How many subjects the whole sample counts as. Under DDP, all processes must ask together."""
-        return self.group.total(self.n_total * (1.0 if self.weights is None else float(self.weights.mean())))
+        return self.processes.total(self.n_total * (1.0 if self.weights is None else float(self.weights.mean())))
 
     def weighted(self, values: Tensor) -> Tensor:
         """Return per-subject values, (…, B), times the weights."""
@@ -109,9 +109,9 @@ class Rows:
         vars(rows).update(vars(self), **changes)
         return rows
 
-    def as_shard(self, group: ProcessGroup) -> "Rows":
+    def as_shard(self, processes: ProcessGroup) -> "Rows":
         """Return these rows as this process's part of the group's sample."""
-        return self.replace(n_total=len(self), group=group, _n_in_all_shards=group.total(len(self)))
+        return self.replace(n_total=len(self), processes=processes, _n_in_all_shards=processes.total(len(self)))
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
         return self.replace(**{name: change(part) for name, part in self.tensors().items()})

@@ -16,10 +16,10 @@ Spreads = Mapping[str, np.ndarray]  # for each covariate, the covariance of its 
 
 def training_spreads(design: Design, rows: Rows) -> Spreads:
     """Return `column_spreads` of the training rows, in all processes."""
-    return column_spreads(design, rows.chunks(max(CHUNK_VALUES // design.width, 256)), rows.group)
+    return column_spreads(design, rows.chunks(max(CHUNK_VALUES // design.width, 256)), rows.processes)
 
 
-def column_spreads(design: Design, chunks: Iterable[Rows], group: ProcessGroup = SINGLE_PROCESS) -> Spreads:
+def column_spreads(design: Design, chunks: Iterable[Rows], processes: ProcessGroup = SINGLE_PROCESS) -> Spreads:
     """Return the covariance of each covariate's design columns."""
     columns, total = covariate_columns(design), 0.0
     sums = np.zeros(design.width)
@@ -30,9 +30,9 @@ def column_spreads(design: Design, chunks: Iterable[Rows], group: ProcessGroup =
         for name, span in columns.items():
             grams[name] += (x[:, span].T * weights) @ x[:, span]
     total, sums, grams = (
-        group.total(total),
-        group.total(sums),
-        {name: group.total(gram) for name, gram in grams.items()},
+        processes.total(total),
+        processes.total(sums),
+        {name: processes.total(gram) for name, gram in grams.items()},
     )
     if not total:
         raise InputError("The data has no subjects to measure the covariates' spread on.")

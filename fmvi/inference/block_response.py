@@ -68,7 +68,7 @@ class Information:
         """Return its product with vectors, after these scales have responded."""
         first, rest = vectors.split([len(self.components), self.beta.mean.numel()], dim=1)
         gate = rest.unflatten(1, self.beta.mean.shape)
-        (product,) = self._rows.group.add_up([times_grams(self._rows.x, self._weights, gate.contiguous())])
+        (product,) = self._rows.processes.add_up([times_grams(self._rows.x, self._weights, gate.contiguous())])
         product += self._prior * gate
         if self.specification.gate.elicited is not None:
             product += self.specification.gate.elicited.times_quadratic(gate)

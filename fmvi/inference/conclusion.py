@@ -59,8 +59,8 @@ def checked_estimate(problem: Assembled, posterior: Posterior, record: Record, o
         *restart_warnings(specification, optimum.q, optimum.alternatives, rows),
         *(f"{name!r} is the same for every subject, so it has no effect." for name in encoder.constant_terms),
     ]
-    record = replace(record, warnings=rows.group.gather(warnings)[0])
-    if rows.group.size > 1:
+    record = replace(record, warnings=rows.processes.gather(warnings)[0])
+    if rows.processes.size > 1:
         # A process has only its shard, so what needs all the rows is done now.
         return Estimate(encoder, posterior, record, known_spreads=training_spreads(encoder.design, rows))
     return Estimate(encoder, posterior, record, problem)

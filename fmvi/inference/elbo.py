@@ -56,7 +56,7 @@ class Elbo:
             dtype: of the matrix products. Choosing it reads a value from the device.
             first_order: take the gate's variances to first order only, which saves half of the products.
         """
-        q, specification = _same_in_all_processes(q, rows.group), specification.to(q["beta"].mean.device)
+        q, specification = _same_in_all_processes(q, rows.processes), specification.to(q["beta"].mean.device)
         node_values = (1 if first_order else len(specification.rule.weights)) * max(specification.n_gates, 1)
         size = max(min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // rows.x.shape[1]), 256)
         dtype, curvatures = dtype or q["beta"].product_dtype(rows.x), []
@@ -66,7 +66,7 @@ class Elbo:
             own, h = _chunk_sums(specification, q, chunk.replace(x=chunk.x.to(dtype)), first_order)
             sums = {name: value + sums[name] for name, value in own.items()} if sums else own
             curvatures += [h] if isinstance(q["beta"], BlockFactor) else []
-        sums = dict(zip(sums, rows.group.add_up([*_scaled(sums, rows.n_total / len(rows)).values()]), strict=True))
+        sums = dict(zip(sums, rows.processes.add_up([*_scaled(sums, rows.n_total / len(rows)).values()]), strict=True))
         if first_order:
             sums["parts"][1] -= q["beta"].trace_with(sums["beta curvature"]) / 2
         return cls(specification, q, sums, rows, Coupling(rows, torch.cat(curvatures, dim=1)) if curvatures else None)
@@ -98,7 +98,7 @@ class Elbo:
     @cached_property
     def value(self) -> float:
         """The ELBO in nats, the same in all processes. It is −∞ if the arithmetic failed."""
-        value = float(self.rows.group.agree(self.total.detach()))
+        value = float(self.rows.processes.agree(self.total.detach()))
         return value if math.isfinite(value) else -math.inf
 
     @cached_property
@@ -169,8 +169,8 @@ def _scaled(sums: dict[str, Tensor], factor: float) -> dict[str, Tensor]:
     return sums if factor == 1 else {name: value * factor for name, value in sums.items()}
 
 
-def _same_in_all_processes(q: Factors, group: ProcessGroup) -> Factors:
-    if group is SINGLE_PROCESS:
+def _same_in_all_processes(q: Factors, processes: ProcessGroup) -> Factors:
+    if processes is SINGLE_PROCESS:
         return q
-    tensors = iter(group.synchronise([tensor for factor in q.values() for tensor in factor.tensors().values()]))
+    tensors = iter(processes.synchronise([tensor for factor in q.values() for tensor in factor.tensors().values()]))
     return {site: factor.map(lambda _: next(tensors)) for site, factor in q.items()}

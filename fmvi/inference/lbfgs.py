@@ -171,7 +171,7 @@ class LBFGS(Optimisation):
 
     def _dot(self, first: Tensor, second: Tensor) -> float:
         """Return an inner product that decides a branch, so that all processes must have the same."""
-        return float(self.best.rows.group.agree(first @ second))
+        return float(self.best.rows.processes.agree(first @ second))
 
 
 def _joined(pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:

@@ -85,7 +85,7 @@ def data_information(
         chunk = chunk.replace(x=chunk.x.to(dtype))
         own, between, observed = _sums(specification, q, chunk)
         sums = [total + part for total, part in zip(sums, (own, between, grams(chunk.x, observed)), strict=True)]
-    own, between, total = rows.group.add_up(sums)
+    own, between, total = rows.processes.add_up(sums)
     priors = torch.block_diag(
         *(q[site].prior_information(prior) for site, prior in specification.family.priors.items())
     )

@@ -56,7 +56,7 @@ class Coupling(NamedTuple):
     def times(self, vectors: Tensor) -> Tensor:
         """Return its product with a vector for each class, (L − 1, P)."""
         own = times_grams(self.rows.x, self.h.T.diag_embed(), vectors[None])[0]
-        return self.rows.group.add_up([own * (self.rows.n_total / len(self.rows))])[0]
+        return self.rows.processes.add_up([own * (self.rows.n_total / len(self.rows))])[0]
 
 
 class PredictorUpdate:
@@ -97,7 +97,7 @@ class PredictorUpdate:
                 lambda v: torch.lerp(self.beta.times_precision(v), self._times_hessian(v, prior), size),
                 beta.times_covariance,
                 size * (self.gradient - prior * self.beta.mean),
-                self.coupling.rows.group,
+                self.coupling.rows.processes,
                 MINIBATCH_SOLVER_STEPS,
             )
             beta = replace(beta, mean=self.beta.mean + shift)
@@ -133,8 +133,10 @@ class PredictorUpdate:
     def _solved(self, beta: BlockFactor, scales: GammaFactor, origin: Tensor, gradient: Tensor) -> BlockFactor:
         """Return `beta` with the means of a whole Newton step from `origin`, where the data have this gradient."""
         assert self.coupling is not None
-        prior, group = self._precision(scales), self.coupling.rows.group
-        shift = solve(lambda v: self._times_hessian(v, prior), beta.times_covariance, gradient - prior * origin, group)
+        prior, processes = self._precision(scales), self.coupling.rows.processes
+        shift = solve(
+            lambda v: self._times_hessian(v, prior), beta.times_covariance, gradient - prior * origin, processes
+        )
         return replace(beta, mean=origin + shift)
 
     def _times_hessian(self, vectors: Tensor, prior: Tensor) -> Tensor:

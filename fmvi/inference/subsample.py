@@ -17,14 +17,14 @@ def subsample_of(rows: Rows, size: int) -> Rows:
 
     Subjects with labels are added, since they say which class is which. Under DDP all processes get the same one.
     """
-    group, n_rows, n_subjects = rows.group, rows.n_rows, rows.n_subjects
+    processes, n_rows, n_subjects = rows.processes, rows.n_rows, rows.n_subjects
     if n_rows > 2 * size:
         rows = _spaced(rows, round(size * float(rows.frequencies.sum()) / n_subjects), min(n_subjects / n_rows, 1.0))
-    if group.size == 1:
+    if processes.size == 1:
         return rows
-    shards = group.gather({name: part.clone() for name, part in rows.tensors().items()})
+    shards = processes.gather({name: part.clone() for name, part in rows.tensors().items()})
     whole = Rows(n_total=None, **{name: torch.cat([shard[name] for shard in shards]) for name in shards[0]})
-    return whole.replace(group=Replicas(group))
+    return whole.replace(processes=Replicas(processes))
 
 
 def _spaced(rows: Rows, size: int, weight: float) -> Rows:

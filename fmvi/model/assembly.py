@@ -46,13 +46,13 @@ class Assembled(NamedTuple):
     specification: Specification
     rows: Rows
 
-    def for_process(self, group: ProcessGroup = SINGLE_PROCESS) -> "Assembled":
+    def for_process(self, processes: ProcessGroup = SINGLE_PROCESS) -> "Assembled":
         """Return the same with only this process's share of the rows."""
-        if group.size == 1:
+        if processes.size == 1:
             return self
-        _check_shards(len(self.rows) // group.size, len(self.rows), group)
-        first, last = (len(self.rows) * rank // group.size for rank in (group.rank, group.rank + 1))
-        return self._replace(rows=self.rows[first:last].as_shard(group))
+        _check_shards(len(self.rows) // processes.size, len(self.rows), processes)
+        first, last = (len(self.rows) * rank // processes.size for rank in (processes.rank, processes.rank + 1))
+        return self._replace(rows=self.rows[first:last].as_shard(processes))
 
 
 class Unassembled(NamedTuple):
@@ -63,9 +63,9 @@ class Unassembled(NamedTuple):
     guide: str | None
     cache: ArrayCache
 
-    def for_process(self, group: ProcessGroup = SINGLE_PROCESS) -> Assembled:
+    def for_process(self, processes: ProcessGroup = SINGLE_PROCESS) -> Assembled:
         """Read and project this process's share of the subjects."""
-        return assemble(*self, group)
+        return assemble(*self, processes)
 
 
 Source = Assembled | Unassembled
@@ -76,17 +76,17 @@ def assemble(
     data: Data | Stream,
     guide: str | None = "mean_field",
     cache: ArrayCache = IN_MEMORY,
-    group: ProcessGroup = SINGLE_PROCESS,
+    processes: ProcessGroup = SINGLE_PROCESS,
 ) -> Assembled:
     """Set the model up for its sample. With no `guide`, the form of the covariance is chosen by its cost."""
     kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
     # Bases and priors are learned from a sample, which for a stream takes a first pass.
     check, scanned = partial(check_subjects, kind=kind, n_classes=n_classes), None
-    if isinstance(data, Stream) or group.size > 1 or _is_expensive_to_copy(data):
-        shard = shard_of(data, group.rank, group.size)
+    if isinstance(data, Stream) or processes.size > 1 or _is_expensive_to_copy(data):
+        shard = shard_of(data, processes.rank, processes.size)
         ranged = [name for name, recipe in definition.terms.items() if isinstance(recipe, Surface)]
-        scanned = scan(shard, len(data), ranged, check, group)
-        _check_shards(min(group.gather(scanned.n_own)), scanned.n_rows, group)
+        scanned = scan(shard, len(data), ranged, check, processes)
+        _check_shards(min(processes.gather(scanned.n_own)), scanned.n_rows, processes)
         subjects = Subjects(list, scanned.sample, scanned.n_own, scanned.n_rows)
     else:
         check(data)
@@ -101,11 +101,13 @@ def assemble(
     # Then every subject is projected, which also gives the columns' centres and scales.
     unscaled = Design(terms, np.zeros(0), np.zeros(0), missing)
     encoder = Encoder(unscaled, _regression_design(definition, sample), sample.exposure is not None)
-    kept = None if scanned is None else group.together(lambda: RowCache(shard, encoder, scanned, cache))
-    centre, gain, x = scaled_rows(terms, subjects._replace(batches=kept.batches) if kept else subjects, cache, group)
+    kept = None if scanned is None else processes.together(lambda: RowCache(shard, encoder, scanned, cache))
+    centre, gain, x = scaled_rows(
+        terms, subjects._replace(batches=kept.batches) if kept else subjects, cache, processes
+    )
     encoder = replace(encoder, design=replace(unscaled, centre=centre, gain=gain))
     of_sample = encoder.without_x(sample)
-    rows = (of_sample if kept is None else kept.rows()).replace(x=torch.from_numpy(x)).as_shard(group)
+    rows = (of_sample if kept is None else kept.rows()).replace(x=torch.from_numpy(x)).as_shard(processes)
     return Assembled(definition, encoder, _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks), rows)
 
 
@@ -131,9 +133,9 @@ def _specify(
     return with_elicited_priors(specification, encoder, definition.parameter_priors, definition.probability_priors)
 
 
-def _check_shards(smallest: int, n_rows: int, group: ProcessGroup) -> None:
-    if group.size > 1 and smallest < 2:
-        raise InputError(f"{n_rows:,} subjects are too few to share between {group.size} devices. Use fewer.")
+def _check_shards(smallest: int, n_rows: int, processes: ProcessGroup) -> None:
+    if processes.size > 1 and smallest < 2:
+        raise InputError(f"{n_rows:,} subjects are too few to share between {processes.size} devices. Use fewer.")
 
 
 def _is_expensive_to_copy(data: Data) -> bool:

@@ -110,7 +110,7 @@ def test_processes_that_round_differently_stay_together(guide, monkeypatch):
     class Compare(Callback):
         def on_train_batch_end(self, trainer, module, *_):
             own = [tensor.tolist() for factor in module.last.q.values() for tensor in factor.tensors().values()]
-            first, second = module.problem.rows.group.gather((own, module.optimizer.finished))
+            first, second = module.problem.rows.processes.gather((own, module.optimizer.finished))
             assert first == second
 
     calls, alone = itertools.count(), MODEL.fit(DATA, restarts=2, guide=guide)
