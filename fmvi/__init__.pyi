@@ -10,6 +10,7 @@ from .data.curves import Curves as Curves
 from .data.data import Data as Data
 from .data.stream import Stream as Stream
 from .design.linear import Linear as Linear
+from .design.random_effect import RandomEffect as RandomEffect
 from .design.rows import Rows as Rows
 from .design.smooth import Smooth as Smooth
 from .design.surface import Surface as Surface

@@ -20,7 +20,7 @@ from fmvi.trainers.module import ElboModule
 from lightning.pytorch import Callback
 
 from fmvi._utils.errors import InputError
-from fmvi.data.data import Data, weights_of
+from fmvi.data.data import Data, relative_weights
 from fmvi.data.stream import Stream, each_batch
 from fmvi.inference.conclusion import conclude, mean_field_posterior
 from fmvi.inference.elbo import Elbo
@@ -181,7 +181,8 @@ class MixtureModule(ElboModule):
 
 def _mean_log_density(estimate: Estimate, validation: Data | Stream) -> float:
     def sums(batch: Data) -> tuple[float, float]:
-        return weights_of(batch) @ estimate.log_joint(batch, "It").logsumexp(0).numpy(), weights_of(batch).sum()
+        weights = relative_weights(batch)
+        return weights @ estimate.log_joint(batch, "It").logsumexp(0).numpy(), weights.sum()
 
     return float(np.divide(*np.sum([*each_batch(validation, sums)], axis=0)))
 
@@ -193,7 +194,7 @@ def _check_validation(problem: Assembled, validation: Data | Stream) -> None:
         problem.specification.family.check_response(problem.encoder, batch, "It")
         for _ in problem.encoder.chunks(batch):
             pass
-        return weights_of(batch).sum()
+        return relative_weights(batch).sum()
 
     try:
         if not sum(each_batch(validation, weight)):

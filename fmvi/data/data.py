@@ -11,10 +11,12 @@ from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector, locate, positions
 from fmvi.data.curves import Curves
 from fmvi.data.foreign import as_pandas, functional_parts, is_functional, is_irregular
+from fmvi.data.groups import read_groups
 from fmvi.data.scalars import Column, read_scalars
 
 UNKNOWN_LABEL = -1
 LARGEST_AMOUNT = 1e15
+VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights")
 
 
 class Data:
@@ -27,6 +29,10 @@ class Data:
         weights: (n,) frequency weights: a row counts as that many subjects.
         exposure: (n,) what each count's rate is multiplied by, such as the time at risk.
         labels: (n,) the number of each subject's class where it is known, and None, NaN or −1 elsewhere.
+        groups: (n,) labels of any kind. Subjects that share one, such as the cows of a herd, are not independent.
+            Every interval and test then allows for that, and folds hold out whole groups.
+        sampling_weights: (n,) a survey's weights: how many of the population each subject stands for. Only their
+            ratios matter.
     """
 
     def __init__(
@@ -37,6 +43,9 @@ class Data:
         weights: Any = None,
         exposure: Any = None,
         labels: Any = None,
+        *,
+        groups: Any = None,
+        sampling_weights: Any = None,
     ) -> None:
         scalars = as_pandas(scalars)
         self.y: np.ndarray | None = None if y is None else as_vector(y, "y")
@@ -45,6 +54,8 @@ class Data:
         self.weights: np.ndarray | None = _read_amounts(weights, "weights")
         self.exposure: np.ndarray | None = _read_amounts(exposure, "exposure")
         self.labels: np.ndarray | None = _read_labels(labels)
+        self.groups: np.ndarray | None = read_groups(groups)
+        self.sampling_weights: np.ndarray | None = _read_amounts(sampling_weights, "sampling_weights")
         if shared := self.scalars.keys() & self.curves.keys():
             raise InputError(f"{min(shared)!r} names both a scalar and a curve. Rename one.")
 
@@ -73,8 +84,7 @@ class Data:
         return f"Data({len(self):,} subjects, {given}, scalars={[*self.scalars]}, curves={[*self.curves]})"
 
     def _vectors(self) -> dict[str, np.ndarray]:
-        vectors = {"y": self.y, "weights": self.weights, "exposure": self.exposure, "labels": self.labels}
-        return {name: vector for name, vector in vectors.items() if vector is not None}
+        return {name: vector for name in VECTORS if (vector := getattr(self, name, None)) is not None}
 
 
 def altered(data: Data, **parts: Any) -> Data:
@@ -84,8 +94,26 @@ def altered(data: Data, **parts: Any) -> Data:
 
 
 def weights_of(data: Data) -> np.ndarray:
-    """Return how many subjects each row counts as, (n,)."""
+    """Return how many subjects each row counts as, (n,). Sampling weights add up to their effective sample size."""
+    weights = relative_weights(data)
+    if data.sampling_weights is None or not weights.any():
+        return weights
+    return weights * (weights.sum() / (weights @ data.sampling_weights))
+
+
+def relative_weights(data: Data) -> np.ndarray:
+    """Return each row's frequency times its sampling weight, (n,). Unlike `weights_of`, they compare across batches."""
+    return frequencies_of(data) if data.sampling_weights is None else frequencies_of(data) * data.sampling_weights
+
+
+def frequencies_of(data: Data) -> np.ndarray:
+    """Return how many observed subjects each row holds, (n,)."""
     return np.ones(len(data)) if data.weights is None else data.weights
+
+
+def is_weighted(data: Data) -> bool:
+    """Say whether the rows have weights of either kind."""
+    return data.weights is not None or data.sampling_weights is not None
 
 
 def require_data(data: object) -> None:

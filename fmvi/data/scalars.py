@@ -45,6 +45,11 @@ def is_missing(column: Column) -> np.ndarray:
     return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
 
 
+def as_categories(column: Column) -> pd.Categorical:
+    """Return a column as categories with text labels, even if it holds numbers."""
+    return column if isinstance(column, pd.Categorical) else _labelled(pd.Categorical(column), "A scalar")
+
+
 def _read_column(values: Any, what: str) -> Column:
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return _labelled(pd.Categorical(values), what)

@@ -9,9 +9,9 @@ import pandas as pd
 from fmvi._utils.errors import InputError
 from fmvi._utils.process_group import ProcessGroup
 from fmvi.data.curves import Curves, RaggedCurves
-from fmvi.data.data import Data, altered, weights_of
+from fmvi.data.data import Data, altered, frequencies_of, is_weighted, relative_weights
 from fmvi.data.sampling import GOLDEN
-from fmvi.data.scalars import is_missing
+from fmvi.data.scalars import as_categories, is_missing
 from fmvi.data.stacking import check_alike, stack
 from fmvi.data.stream import Stream, in_batch
 
@@ -28,23 +28,32 @@ class Scan(NamedTuple):
         sample: evenly spread subjects, weighted to stand for all. With them come witnesses of next to no weight, so
             that it has every category and the extremes of every number.
         n_own, n_rows: the rows of this process and of all, without those of zero weight.
+        has_weights: whether the stream has weights of either kind.
+        n_spread: how many of the sample's first rows are the evenly spread ones.
     """
 
     sample: Data
     n_own: int
     n_rows: int
     has_weights: bool
+    n_spread: int
 
 
 def scan(
-    shard: Stream, length: int, ranged: Collection[str], check: Callable[[Data], None], processes: ProcessGroup
+    shard: Stream,
+    length: int,
+    ranged: Collection[str],
+    check: Callable[[Data], None],
+    processes: ProcessGroup,
+    categorical: Collection[str] = (),
 ) -> Scan:
     """Read each process's shard of `length` subjects once, and `check` each batch.
 
     Args:
         ranged: the curves whose least and greatest values are wanted.
+        categorical: scalars whose every value is wanted, even if they are numbers.
     """
-    scanner = _Scanner(length, ranged)
+    scanner = _Scanner(length, ranged, categorical)
     processes.together(lambda: scanner.read(shard, check))
     found: list[Any] = processes.gather((scanner.spread, scanner.witnesses, scanner.n_rows, scanner.weight))
     spread, witnesses = ([batch for own in found for batch in own[part]] for part in (0, 1))
@@ -52,21 +61,21 @@ def scan(
     if not n_rows:
         raise InputError("There are no subjects to fit.")
     sample, n_spread = stack(spread + witnesses), sum(map(len, spread))
-    has_weights = sample.weights is not None
+    has_weights = is_weighted(sample)
     if n_spread < n_rows:
-        shares = weights_of(sample) * np.where(np.arange(len(sample)) < n_spread, 1.0, WITNESS_WEIGHT)
+        shares = frequencies_of(sample) * np.where(np.arange(len(sample)) < n_spread, 1.0, WITNESS_WEIGHT)
         sample = altered(sample, weights=shares * weight / shares.sum())
-    return Scan(sample, scanner.n_rows, n_rows, has_weights)
+    return Scan(sample, scanner.n_rows, n_rows, has_weights, n_spread)
 
 
 def counted(batch: Data) -> Data:
     """Return the subjects whose weight is not zero."""
-    return batch if batch.weights is None or batch.weights.all() else batch[batch.weights > 0]
+    return batch if not is_weighted(batch) or relative_weights(batch).all() else batch[relative_weights(batch) > 0]
 
 
 class _Scanner:
-    def __init__(self, length: int, ranged: Collection[str]) -> None:
-        self.length, self.ranged = length, ranged
+    def __init__(self, length: int, ranged: Collection[str], categorical: Collection[str]) -> None:
+        self.length, self.ranged, self.categorical = length, ranged, categorical
         self.spread: list[Data] = []
         self.witnesses: list[Data] = []
         self.n_rows, self.weight = 0, 0.0
@@ -81,8 +90,8 @@ class _Scanner:
                     first, share = whole[[0]], np.clip(SAMPLE_VALUES // _width(whole), *SAMPLE_SIZES) / self.length
                 check_alike(first, whole)
                 check(whole)
-                batch, places = counted(whole), row + np.flatnonzero(weights_of(whole))
-                self.n_rows, self.weight = self.n_rows + len(batch), self.weight + weights_of(batch).sum()
+                batch, places = counted(whole), row + np.flatnonzero(relative_weights(whole))
+                self.n_rows, self.weight = self.n_rows + len(batch), self.weight + frequencies_of(batch).sum()
                 is_spread = places * GOLDEN % 1 < share
                 extra = np.setdiff1d([*self._new_witnesses(batch)], np.flatnonzero(is_spread)).astype(int)
             for kept, rows in ((self.spread, np.flatnonzero(is_spread)), (self.witnesses, extra)):
@@ -97,7 +106,8 @@ class _Scanner:
                 self._records[key] = np.nanmax(values)
                 yield int(np.nanargmax(values))
         for name, column in batch.scalars.items():
-            if isinstance(column, pd.Categorical):
+            if isinstance(column, pd.Categorical) or name in self.categorical:
+                column = as_categories(column)
                 seen = self._categories.setdefault(name, set())
                 for code, row in zip(*np.unique(column.codes, return_index=True), strict=True):
                     if code >= 0 and column.categories[code] not in seen:
@@ -108,7 +118,8 @@ class _Scanner:
 
     def _measures(self, batch: Data) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
         """Yield named values of the subjects, whose largest the sample must have."""
-        numbers = {f"data {name}": vector.astype(float) for name, vector in batch._vectors().items()}
+        vectors = batch._vectors().items()
+        numbers = {f"data {name}": vector.astype(float) for name, vector in vectors if name != "groups"}
         if batch.y is not None:
             positive = np.where(batch.y > 0, batch.y, np.nan)
             numbers["data positive y"] = positive

@@ -20,7 +20,7 @@ def stack(batches: Sequence[Data]) -> Data:
     return Data(
         scalars={name: _stack_column(name, [batch.scalars[name] for batch in batches]) for name in first.scalars},
         curves={name: _stack_curves(name, [batch.curves[name] for batch in batches]) for name in first.curves},
-        **{name: np.concatenate([batch._vectors()[name] for batch in batches]) for name in first._vectors()},
+        **{name: _stack_vectors([batch._vectors()[name] for batch in batches]) for name in first._vectors()},
     )
 
 
@@ -29,6 +29,11 @@ def check_alike(first: Data, other: Data) -> None:
     ours, theirs = ({*data._vectors(), *data.scalars, *data.curves} for data in (first, other))
     if ours != theirs:
         raise InputError(f"Some batches have {min(ours ^ theirs)!r} and others do not. Give all the same parts.")
+
+
+def _stack_vectors(vectors: list[np.ndarray]) -> np.ndarray:
+    """Groups' labels may be of another type in each batch."""
+    return np.concatenate(vectors, dtype=object if len({vector.dtype.kind for vector in vectors}) > 1 else None)
 
 
 def _stack_column(name: str, columns: list[Column]) -> Column:

@@ -58,6 +58,8 @@ class Stream:
         weights: str | None = None,
         exposure: str | None = None,
         labels: str | None = None,
+        groups: str | None = None,
+        sampling_weights: str | None = None,
     ) -> "Stream":
         """Return the rows of Parquet files, or of a folder of them. Arguments name the columns.
 
@@ -68,6 +70,7 @@ class Stream:
         from fmvi.data.parquet import read_parquet
 
         vectors = {"y": y, "weights": weights, "exposure": exposure, "labels": labels}
+        vectors |= {"groups": groups, "sampling_weights": sampling_weights}
         row_groups = read_parquet(paths, vectors, scalars, curves or {}, grids or {})
         return Stream.join(Stream(read, length) for read, length in row_groups)
 

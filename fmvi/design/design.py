@@ -15,6 +15,7 @@ from fmvi.data.scalars import is_missing
 from fmvi.design.integral import CurveRecipe, CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
 from fmvi.design.projection import RawColumns, Subjects, scaled_rows, spans_of, width_of
+from fmvi.design.random_effect import RandomEffectTerm
 from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm, find_column, learn_scalar_term
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.surface import SurfaceTerm
@@ -22,7 +23,8 @@ from fmvi.design.term import FunctionTerm, Recipe, Term
 from fmvi.storage.migrations import State
 
 TERMS: dict[str, type[Term]] = {
-    term.kind: term for term in (NumericTerm, CategoricalTerm, MissingTerm, SmoothTerm, LinearTerm, SurfaceTerm)
+    term.kind: term
+    for term in (NumericTerm, CategoricalTerm, MissingTerm, RandomEffectTerm, SmoothTerm, LinearTerm, SurfaceTerm)
 }
 MISSING = ("indicator", "mean", "refuse")  # what may be done about a missing scalar
 
@@ -74,6 +76,11 @@ class Design:
     def functions(self) -> dict[str, FunctionTerm]:
         """The terms that are functions, by name."""
         return {term.name: term for term in self.terms if isinstance(term, FunctionTerm)}
+
+    @property
+    def random_effects(self) -> dict[str, RandomEffectTerm]:
+        """The random effects, by name."""
+        return {term.name: term for term in self.terms if isinstance(term, RandomEffectTerm)}
 
     @property
     def constant_terms(self) -> list[str]:
@@ -161,7 +168,7 @@ def learn_terms(
             terms.append(MissingTerm(name))
     _check_missing(terms, data, missing)
     for term in terms:
-        if term.width > MAX_TERM_COLUMNS:
+        if term.width > MAX_TERM_COLUMNS and not isinstance(term, RandomEffectTerm):
             raise InputError(
                 f"The widest term is {term.name!r}, with {term.width:,} columns, but at most {MAX_TERM_COLUMNS:,} are "
                 "supported. Leave it out, or merge some of its categories."
@@ -185,5 +192,5 @@ def _each_curve_once(data: Data, name: str) -> Data:
 def _check_missing(terms: Sequence[Term], data: Data, treatment: str) -> None:
     if treatment == "refuse":
         for term in terms:
-            if not isinstance(term, CurveTerm):
+            if not isinstance(term, CurveTerm | RandomEffectTerm):
                 refuse_missing(is_missing(find_column(data, term.name)), f"Scalar {term.name!r}")

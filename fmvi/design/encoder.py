@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 
 from fmvi._utils.errors import InputError
-from fmvi.data.data import Data, require_data
+from fmvi.data.data import Data, is_weighted, relative_weights, require_data
+from fmvi.data.groups import group_keys
 from fmvi.design.design import Design
 from fmvi.design.rows import Rows
 from fmvi.storage.migrations import State
@@ -40,7 +41,7 @@ class Encoder:
 
     def rows(self, data: Data) -> Rows:
         """Return the rows of any subjects."""
-        return self.without_x(data).replace(x=torch.from_numpy(self.design.rows(data)))
+        return self.without_x(data).replace(x=torch.from_numpy(self.design.rows(data))).with_effective_weights()
 
     def chunks(self, data: Data) -> Iterator[Rows]:
         """Yield the same rows, a few thousand at a time."""
@@ -60,14 +61,16 @@ class Encoder:
         return cls(Design.from_state(state["design"]), regression, state["needs_exposure"])
 
     def without_x(self, data: Data) -> Rows:
-        """Return the rows with no design columns."""
+        """Return the rows with no design columns, and with sampling weights as they were given."""
         require_data(data)
         parts = {
             "y": data.y,
-            "weights": data.weights,
+            "weights": relative_weights(data) if is_weighted(data) else None,
             "exposure": None if data.exposure is None else data.exposure.clip(min=NO_EXPOSURE),
             "z": None if self.regression is None else self.regression.rows(data)[:, 1:],
             "labels": data.labels if data.labels is not None and (data.labels >= 0).any() else None,
+            "groups": None if data.groups is None else group_keys(data.groups),
+            "sampling_weights": data.sampling_weights,
         }
         tensors = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
         return Rows(torch.empty((len(data), 0), device="cpu"), n_total=None, **tensors)

@@ -9,7 +9,7 @@ from fmvi._utils.errors import InputError
 from fmvi._utils.memory import ArrayCache
 from fmvi._utils.process_group import ProcessGroup
 from fmvi.data.curves import SharedCurves
-from fmvi.data.data import Data, weights_of
+from fmvi.data.data import Data, relative_weights
 from fmvi.design.term import Reader, Term
 from fmvi.design.workers import in_parallel
 
@@ -96,7 +96,7 @@ def _write(terms: Sequence[Term], subjects: Subjects, shift: np.ndarray, out: np
     """Write the columns less `shift`, and return their weighted sums and sums of squares, (2, P)."""
     sums, row = np.zeros((2, len(shift))), 0
     for batch in subjects.batches():
-        sums += _write_batch(RawColumns(terms, batch), weights_of(batch), shift, out[row : row + len(batch)])
+        sums += _write_batch(RawColumns(terms, batch), relative_weights(batch), shift, out[row : row + len(batch)])
         row += len(batch)
     return sums
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 
-PARTS = ("x", "y", "weights", "exposure", "z", "labels")
+PARTS = ("x", "y", "weights", "exposure", "z", "labels", "groups", "sampling_weights")
 
 
 class Rows:
@@ -18,9 +18,11 @@ class Rows:
         x: (B, P) centred and scaled columns of the gate. The first is the intercept.
         y: (B,) responses in the user's units, or None to draw them.
         n_total: the number of rows that these stand for. Under DDP, that is the length of one process's shard.
-        weights, exposure: (B,) frequency weights, and the exposures of counts.
+        weights, exposure: (B,) how many subjects each row counts as, and the exposures of counts.
         z: (B, R) centred and scaled columns of the regressions in the components.
         labels: (B,) known classes, and −1 elsewhere.
+        groups: (B,) a whole number for each group of subjects that are not independent.
+        sampling_weights: (B,) the factor of `weights` that comes from a survey, and not from frequencies.
         processes: those that hold the sample between them.
     """
 
@@ -37,6 +39,8 @@ class Rows:
         exposure: Tensor | None = None,
         z: Tensor | None = None,
         labels: Tensor | None = None,
+        groups: Tensor | None = None,
+        sampling_weights: Tensor | None = None,
     ) -> None:
         self.x = x
         self.y = y
@@ -45,6 +49,8 @@ class Rows:
         self.exposure = exposure
         self.z = z
         self.labels = labels
+        self.groups = groups
+        self.sampling_weights = sampling_weights
 
     def __len__(self) -> int:
         return self.x.shape[0]
@@ -83,6 +89,19 @@ class Rows:
     def n_subjects(self) -> float:
         """How many subjects the whole sample counts as. Under DDP, all processes must ask together."""
         return self.processes.total(self.n_total * (1.0 if self.weights is None else float(self.weights.mean())))
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Whether groups or sampling weights make the likelihood overstate or understate the information."""
+        return self.groups is not None or self.sampling_weights is not None
+
+    def with_effective_weights(self) -> "Rows":
+        """Return a whole sample with any sampling weights scaled to add up to their effective sample size (Kish)."""
+        if self.weights is None or self.sampling_weights is None:
+            return self
+        total, squares = self.processes.add_up([self.weights.sum(), self.weights @ self.sampling_weights])
+        scale = total / squares if squares else 1.0
+        return self.replace(weights=self.weights * scale, sampling_weights=self.sampling_weights * scale)
 
     def weighted(self, values: Tensor) -> Tensor:
         """Return per-subject values, (…, B), times the weights."""

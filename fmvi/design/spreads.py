@@ -20,15 +20,15 @@ def training_spreads(design: Design, rows: Rows) -> Spreads:
 
 
 def column_spreads(design: Design, chunks: Iterable[Rows], processes: ProcessGroup = SINGLE_PROCESS) -> Spreads:
-    """Return the covariance of each covariate's design columns."""
-    columns, total = covariate_columns(design), 0.0
+    """Return the covariance of each covariate's design columns. A random effect has too many, and gets variances."""
+    columns, total, wide = covariate_columns(design), 0.0, design.random_effects
     sums = np.zeros(design.width)
-    grams = {name: np.zeros((span.stop - span.start,) * 2) for name, span in columns.items()}
+    grams = {name: np.zeros((span.stop - span.start,) * (1 if name in wide else 2)) for name, span in columns.items()}
     for rows in chunks:
         x, weights = rows.x.double().numpy(), rows.frequencies.numpy()
         total, sums = total + weights.sum(), sums + weights @ x
         for name, span in columns.items():
-            grams[name] += (x[:, span].T * weights) @ x[:, span]
+            grams[name] += weights @ x[:, span] ** 2 if name in wide else (x[:, span].T * weights) @ x[:, span]
     total, sums, grams = (
         processes.total(total),
         processes.total(sums),
@@ -37,7 +37,10 @@ def column_spreads(design: Design, chunks: Iterable[Rows], processes: ProcessGro
     if not total:
         raise InputError("The data has no subjects to measure the covariates' spread on.")
     means = sums / total
-    return {name: grams[name] / total - np.outer(means[span], means[span]) for name, span in columns.items()}
+    return {
+        name: grams[name] / total - (means[span] ** 2 if name in wide else np.outer(means[span], means[span]))
+        for name, span in columns.items()
+    }
 
 
 def covariate_columns(design: Design) -> dict[str, slice]:

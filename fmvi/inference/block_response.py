@@ -13,16 +13,14 @@ from fmvi.design.rows import Rows
 from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factors import Factors
 from fmvi.inference.linear_response import NO_RESPONSE, SCALES_HELD, data_information
-from fmvi.inference.predictors import predictor_information
+from fmvi.inference.predictors import slope_information
 from fmvi.inference.scale_response import ScaleResponse
 from fmvi.linalg.dense import cholesky, double, identity_like
 from fmvi.linalg.lanczos import times_power
 from fmvi.linalg.products import times_grams
 from fmvi.model.sites import SLOPE, spans
 from fmvi.model.specification import Specification
-from fmvi.posteriors.blocks import BlockPosterior
-
-N_DRAWS = 128
+from fmvi.posteriors.blocks import N_DRAWS, BlockPosterior
 
 
 @torch.no_grad()
@@ -46,23 +44,14 @@ class Information:
         self.specification, self.q, self._rows = specification, q, rows
         self.beta: BlockFactor = q["beta"]
         self._prior = specification.gate.tree.column_precision(q["shrinkage"].mean)
-        weights = []
-
-        def grams(x: Tensor, observed: Tensor) -> Tensor:
-            weights.append(observed.permute(2, 0, 1))
-            return self.beta.grams(x, observed.flatten(0, 1))
-
-        self.components, self._between, self._grams = data_information(specification, q, rows, grams)
-        self._weights = torch.cat(weights)
+        data = data_information(
+            specification, q, rows, lambda x, w: self.beta.grams(x, w.flatten(0, 1)), keep_rows=True
+        )
+        assert data.by_row is not None
+        self.components, self._between, self._grams = data.components, data.between, data.grams
+        self._weights = data.by_row.information
         if specification.regression is not None:
-            # The regression's scales are few, so they are eliminated densely.
-            prior, slopes, size = (
-                predictor_information(specification.regression, q),
-                spans(q)[SLOPE],
-                q[SLOPE].mean.numel(),
-            )
-            following = prior[:size, size:] @ torch.linalg.solve(prior[size:, size:], prior[size:, :size])
-            self.components[slopes, slopes] += prior[:size, :size] - following
+            self.components[spans(q)[SLOPE], spans(q)[SLOPE]] += slope_information(specification.regression, q)
 
     def times(self, vectors: Tensor, scales: list[ScaleResponse]) -> Tensor:
         """Return its product with vectors, after these scales have responded."""

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError
-from fmvi.design.spreads import training_spreads
 from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factors import Factors
 from fmvi.inference.block_response import block_response
@@ -15,6 +14,7 @@ from fmvi.inference.diagnostics import class_warnings, restart_warnings
 from fmvi.inference.estimate import Estimate, Record
 from fmvi.inference.linear_response import linear_response
 from fmvi.inference.optimisation import Optimum
+from fmvi.inference.robust import excess_spreads, robust_response
 from fmvi.model.assembly import Assembled
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Posterior
@@ -37,11 +37,16 @@ def conclude(
     specification, q, failure = problem.specification, optimum.q, None
     if not np.isfinite(optimum.elbo):
         raise InputError("Training diverged. Use a larger batch_size, and look for wild values in the covariates.")
-    if optimum.covariance is not None:
+    posterior: VariationalPosterior
+    if isinstance(q["beta"], BlockFactor):
+        in_blocks, failure = block_response(specification, q, problem.rows)
+        posterior = in_blocks.widened(excess_spreads(problem, q)) if problem.rows.needs_sandwich else in_blocks
+    elif problem.rows.needs_sandwich:
+        posterior, failure = robust_response(problem, q)
+    elif optimum.covariance is not None:
         posterior = replace(mean_field_posterior(specification, q), covariance=optimum.covariance)
     else:
-        respond = block_response if isinstance(q["beta"], BlockFactor) else linear_response
-        posterior, failure = respond(specification, q, problem.rows)
+        posterior, failure = linear_response(specification, q, problem.rows)
     converged, warnings = optimum.converged and not interrupted, [] if failure is None else [failure]
     if not converged:
         steps = f" after {len(history):,} steps" * (len(history) != 1)
@@ -55,12 +60,14 @@ def checked_estimate(problem: Assembled, posterior: Posterior, record: Record, o
     _, encoder, specification, rows = problem
     warnings = [
         *record.warnings,
+        *specification.sample_warnings,
         *class_warnings(posterior, record.class_sizes, rows.labels is not None),
         *restart_warnings(specification, optimum.q, optimum.alternatives, rows),
         *(f"{name!r} is the same for every subject, so it has no effect." for name in encoder.constant_terms),
     ]
     record = replace(record, warnings=rows.processes.gather(warnings)[0])
+    estimate = Estimate(encoder, posterior, record, problem, factors=getattr(posterior, "q", optimum.q))
     if rows.processes.size > 1:
         # A process has only its shard, so what needs all the rows is done now.
-        return Estimate(encoder, posterior, record, known_spreads=training_spreads(encoder.design, rows))
-    return Estimate(encoder, posterior, record, problem)
+        return replace(estimate, known_spreads=estimate.spreads, known_evidence=estimate.evidence, training=None)
+    return estimate

@@ -15,6 +15,8 @@ from fmvi.design.design import Design
 from fmvi.design.encoder import Encoder
 from fmvi.design.spreads import Spreads, training_spreads
 from fmvi.guides.factorisation import factors_from_state, factors_state
+from fmvi.guides.factors import Factors
+from fmvi.inference.evidence import Evidence, gather_evidence
 from fmvi.inference.pareto import log_weights, pareto_k
 from fmvi.model.assembly import Assembled
 from fmvi.model.families import FAMILIES
@@ -58,8 +60,8 @@ class Estimate:
     """A posterior, with how to read subjects for it and the record of its making. `Fit` presents one to the user.
 
     Attributes:
-        training: the model and the rows that it was made from. They are not saved.
-        known_spreads: how the training rows' columns vary, if that has been computed.
+        training, factors: the model and the rows that it was made from, and their variational fit. They are not saved.
+        known_spreads, known_evidence: `spreads` and `evidence`, once they have been computed.
     """
 
     encoder: Encoder
@@ -67,6 +69,8 @@ class Estimate:
     record: Record
     training: Assembled | None = None
     known_spreads: Spreads | None = None
+    known_evidence: dict[str, Evidence] | None = None
+    factors: Factors | None = None
 
     @property
     def design(self) -> Design:
@@ -80,9 +84,35 @@ class Estimate:
             self.known_spreads = training_spreads(self.design, self.training.rows)
         return self.known_spreads
 
+    @property
+    def evidence(self) -> dict[str, Evidence]:
+        """What the training sample says about each covariate. A checkpoint, or a fit in a format before 4, has none."""
+        if self.known_evidence is None and self.training is not None and self.factors is not None:
+            self.known_evidence = gather_evidence(self.training, self.factors, self.spreads or {})
+        return self.known_evidence or {}
+
+    def function_draws(self, name: str) -> np.ndarray | None:
+        """Return draws of a function's coefficients, (S, L − 1, columns), if there are better than the posterior's."""
+        is_wanted = self.posterior.is_local and name in self.design.functions and name in self.evidence
+        mixture = self.evidence[name].mixture if is_wanted else None
+        return None if mixture is None else mixture.draws
+
+    def with_function_draws(self, beta: np.ndarray) -> np.ndarray:
+        """Return joint draws of β, (…, L − 1, P), with `function_draws` put in, matched by their ranks in size."""
+        flat = beta.reshape(-1, *beta.shape[-2:]).copy() if beta.size else beta
+        for name, term in self.design.functions.items():
+            if (better := self.function_draws(name)) is not None:
+                span, better = self.design.span_of(term), better[..., : term.width]
+                better = better[np.resize(np.random.default_rng(0).permutation(len(better)), len(flat))]
+                ours, theirs = (np.tensordot(d, better.mean(axis=0)).argsort() for d in (flat[..., span], better))
+                flat[ours, :, span] = better[theirs]
+        return flat.reshape(beta.shape)
+
     def diagnosed(self) -> Record:
         """Return the record, after adding the Pareto k if it can be had. That takes a pass for each of 1,000 draws."""
-        if not self.record.diagnostics and self.training is not None and self.posterior.has_density:
+        if self.training is None or self.training.rows.needs_sandwich:  # then the model's own posterior is not the aim
+            return self.record
+        if not self.record.diagnostics and self.posterior.has_density:
             weights = log_weights(self.training.specification, self.posterior, self.training.rows)
             self.record = replace(self.record, diagnostics={"pareto_k": pareto_k(weights)})
         return self.record
@@ -107,6 +137,7 @@ class Estimate:
             "record": self.record.state(),
             # A list, because a name of the user's must not become a key that the archive reads.
             "spreads": None if spreads is None else list(spreads.items()),
+            "evidence": [[name, found.state()] for name, found in self.evidence.items()],
         }
 
     @classmethod
@@ -117,4 +148,5 @@ class Estimate:
         family = kind(factors_from_state(state["family"]["priors"]), state["family"]["options"])
         saved, spreads = state["posterior"], None if state["spreads"] is None else dict(state["spreads"])
         posterior = POSTERIORS[saved["kind"]].from_state(family, LINKS[state["link"]], saved["state"])
-        return cls(encoder, posterior, Record.from_state(state["record"]), known_spreads=spreads)
+        evidence = {name: Evidence.from_state(found) for name, found in state["evidence"]}
+        return cls(encoder, posterior, Record.from_state(state["record"]), None, spreads, evidence)

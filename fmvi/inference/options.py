@@ -73,7 +73,8 @@ class Options:
 
     def settings(self, problem: Assembled, method: str) -> dict[str, Any]:
         """Return what `Fit.settings` shows."""
-        model = problem.definition
+        model, is_survey = problem.definition, problem.rows.sampling_weights is not None
+        sampling = {"n_groups": problem.specification.n_groups, "has_sampling_weights": is_survey}
         return {
             "family": model.family,
             "n_classes": model.n_classes,
@@ -90,7 +91,7 @@ class Options:
             "guide": "blocks" if problem.specification.in_blocks else self.guide or "mean_field",
             "seed": self.seed,
             "version": __version__,
-        }
+        } | {name: value for name, value in sampling.items() if value}
 
     def unwatched(self) -> "Options":
         """Return the options for fitting again with no logs, validation or callbacks."""

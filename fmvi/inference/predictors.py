@@ -47,6 +47,12 @@ def predictor_information(predictor: LinearPredictor, q: Factors) -> Tensor:
     return information
 
 
+def slope_information(regression: LinearPredictor, q: Factors) -> Tensor:
+    """Return `predictor_information` in the coefficients alone, with their few scales eliminated densely."""
+    prior, size = predictor_information(regression, q), q[regression.site].mean.numel()
+    return prior[:size, :size] - prior[:size, size:] @ torch.linalg.solve(prior[size:, size:], prior[size:, :size])
+
+
 class Coupling(NamedTuple):
     """X' diag(h) X between all the blocks of a covariance, kept as the rows and h, (L − 1, n)."""
 

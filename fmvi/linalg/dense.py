@@ -31,6 +31,17 @@ def cholesky(precision: Tensor) -> Tensor:
     return root
 
 
+def positive_part(matrix: Tensor, least: float = 0.0) -> Tensor:
+    """Return a symmetric matrix with its eigenvalues raised to `least`."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp(min=least)) @ vectors.T
+
+
+def raised_to(matrix: Tensor, least: Tensor) -> Tensor:
+    """Return a symmetric matrix that is no less than either, and equals the larger where they have the same axes."""
+    return matrix + positive_part(least - matrix)
+
+
 def identity_like(matrices: Tensor) -> Tensor:
     """Return the identity matrix with the width, dtype and device of these matrices, or of this vector."""
     return matrices.new_ones(matrices.shape[-1]).diag()

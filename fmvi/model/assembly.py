@@ -10,18 +10,20 @@ import torch
 from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import IN_MEMORY, ArrayCache, require_memory
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
-from fmvi.data.data import Data, weights_of
+from fmvi.data.data import Data, is_weighted, relative_weights
+from fmvi.data.dependence import dependence_warnings
 from fmvi.data.scan import counted, scan
 from fmvi.data.stream import Stream, shard_of
 from fmvi.design.design import Design, learn_terms
 from fmvi.design.encoder import Encoder
 from fmvi.design.projection import Subjects, scaled_rows, width_of
+from fmvi.design.random_effect import RandomEffect
 from fmvi.design.row_cache import RowCache
 from fmvi.design.rows import Rows
 from fmvi.design.surface import Surface
 from fmvi.design.term import Term
 from fmvi.linalg.quadrature import is_coarse, rule_for_elbo
-from fmvi.model.checks import check_sample, check_subjects
+from fmvi.model.checks import check_groups, check_sample, check_subjects
 from fmvi.model.definition import Definition
 from fmvi.model.elicitation import with_elicited_priors
 from fmvi.model.families.base import response_moments
@@ -82,10 +84,11 @@ def assemble(
     kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
     # Bases and priors are learned from a sample, which for a stream takes a first pass.
     check, scanned = partial(check_subjects, kind=kind, n_classes=n_classes), None
+    random = [name for name, recipe in definition.terms.items() if isinstance(recipe, RandomEffect)]
     if isinstance(data, Stream) or processes.size > 1 or _is_expensive_to_copy(data):
         shard = shard_of(data, processes.rank, processes.size)
         ranged = [name for name, recipe in definition.terms.items() if isinstance(recipe, Surface)]
-        scanned = scan(shard, len(data), ranged, check, processes)
+        scanned = scan(shard, len(data), ranged, check, processes, random)
         _check_shards(min(processes.gather(scanned.n_own)), scanned.n_rows, processes)
         subjects = Subjects(list, scanned.sample, scanned.n_own, scanned.n_rows)
     else:
@@ -106,9 +109,17 @@ def assemble(
         terms, subjects._replace(batches=kept.batches) if kept else subjects, cache, processes
     )
     encoder = replace(encoder, design=replace(unscaled, centre=centre, gain=gain))
-    of_sample = encoder.without_x(sample)
+    of_sample = encoder.without_x(sample).with_effective_weights()
     rows = (of_sample if kept is None else kept.rows()).replace(x=torch.from_numpy(x)).as_shard(processes)
-    return Assembled(definition, encoder, _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks), rows)
+    rows = rows if kept is None else rows.with_effective_weights()
+
+    n_groups, warnings = check_groups(rows)
+    spread = sample if scanned is None else sample[: scanned.n_spread]
+    used = [term.name for term in terms] + definition.regress
+    warnings += dependence_warnings(spread, rows.n_rows, used, random)
+    specification = _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks)
+    specification = replace(specification, n_groups=n_groups, sample_warnings=tuple(warnings))
+    return Assembled(definition, encoder, specification, rows)
 
 
 def _specify(
@@ -139,7 +150,7 @@ def _check_shards(smallest: int, n_rows: int, processes: ProcessGroup) -> None:
 
 
 def _is_expensive_to_copy(data: Data) -> bool:
-    if getattr(data, "weights", None) is None or weights_of(data).all():
+    if not isinstance(data, Data) or not is_weighted(data) or relative_weights(data).all():
         return False
     return sum(vars(curves).get("values", np.empty(0)).size for curves in data.curves.values()) > COPIED_VALUES
 

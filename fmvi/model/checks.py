@@ -5,14 +5,18 @@ import numpy as np
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data, response_of, weights_of
+from fmvi.design.groups import distinct_groups
+from fmvi.design.rows import Rows
 from fmvi.model.families import Family
+
+FEW_GROUPS = 20
 
 
 def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
     """Raise if the sample as a whole is too small, or its y has no usable spread."""
     y, n = response_of(data, "Fitting"), weights_of(data).sum()
     if n < max(n_classes, 2):
-        remedy = "" if data.weights is None else " Weights count subjects, so do not scale them to add up to 1."
+        remedy = "" if data.weights is None else " Weights count subjects. Pass a survey's as sampling_weights."
         raise InputError(f"There are {n:g} subjects, too few to fit {n_classes} classes.{remedy}")
     if y.min() == y.max() and not (y[0] and data.exposure is not None and np.ptp(data.exposure)):
         raise InputError(f"y is constant: every value is {y[0]:g}. No classes can be found in it.")
@@ -20,6 +24,23 @@ def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
         raise InputError(f"y spans {np.ptp(y):g}, which is too extreme to compute with. Change its units.")
     if kind.point_masses and not kind.support.is_count and not np.ptp(y[y > 0]):
         raise InputError(f"Every y above zero is {y.max():g}, so the {kind.name} family can find no spread in them.")
+
+
+def check_groups(rows: Rows) -> tuple[int | None, list[str]]:
+    """Return the number of groups, if the rows have any, and a warning if they are few. Raise if there is one."""
+    if rows.groups is None:
+        return None, []
+    count = len(distinct_groups(rows))
+    if count == 1:
+        raise InputError(
+            "All the subjects are in one group, so nothing shows how groups differ. Use the labels of smaller groups, "
+            "or leave groups out."
+        )
+    few = (
+        f"There are only {count} groups. With fewer than {FEW_GROUPS}, the intervals and p-values are rough. Collect "
+        "more groups, or if only these ones are of interest, make their label a categorical scalar instead."
+    )
+    return count, [few] * (count < FEW_GROUPS)
 
 
 def check_subjects(data: Data, kind: type[Family], n_classes: int) -> None:

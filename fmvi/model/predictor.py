@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from fmvi.design.design import Design
+from fmvi.design.random_effect import RandomEffectTerm
 from fmvi.design.term import FunctionTerm, Term
 from fmvi.linalg.blocks import Blocks
 from fmvi.model.priors import Prior
@@ -67,7 +68,10 @@ def block_widths(terms: Sequence[Term]) -> list[int]:
     """Return the blocks' widths. Each function is one, and the intercept and the scalars beside it share some."""
     widths, takes_scalars = [1], True
     for term in terms:
-        if isinstance(term, FunctionTerm):
+        if isinstance(term, RandomEffectTerm):
+            widths += [1] * term.width  # no subject has two levels
+            takes_scalars = False
+        elif isinstance(term, FunctionTerm):
             widths.append(term.width)
             takes_scalars = False
         elif takes_scalars and widths[-1] + term.width <= SCALAR_COLUMNS:

@@ -21,6 +21,8 @@ class Specification:
         ordered: whether the classes are told apart by the order of their means, and not by labels or priors.
         coarse: whether there are so many subjects that the gate's linear predictors have little variance.
         in_blocks: whether the gate's coefficients get a block-diagonal covariance, in place of a full one.
+        n_groups: how many groups the subjects are in, if they have any.
+        sample_warnings: what looked doubtful in the data, before any fitting.
     """
 
     family: Family
@@ -31,6 +33,8 @@ class Specification:
     ordered: bool = True
     coarse: bool = False
     in_blocks: bool = False
+    n_groups: int | None = None
+    sample_warnings: tuple[str, ...] = ()
 
     @property
     def predictors(self) -> list[LinearPredictor]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +14,21 @@ from fmvi.posteriors.marginals import Marginals
 from fmvi.storage.migrations import State
 
 Draws = dict[str, np.ndarray]  # values of each site
+
+
+class Excess(NamedTuple):
+    """Independent noise to add to m of the locations of `fmvi.model.sites`: `root`, (m, D), times standard normals."""
+
+    positions: np.ndarray
+    root: np.ndarray
+
+    @staticmethod
+    def draw(parts: Iterable["Excess"], n_draws: int, size: int) -> np.ndarray:
+        """Return draws of all the noise, (n_draws, size), which are the same at each call."""
+        rng, noise = np.random.default_rng(0), np.zeros((n_draws, size))
+        for positions, root in parts:
+            noise[:, positions] += rng.normal(size=(n_draws, root.shape[1])) @ root.T
+        return noise
 
 
 class Posterior(ABC):
@@ -48,6 +63,15 @@ class Posterior(ABC):
         """Yield draws of some columns of β at a time. They need not be joint draws from one span to the next."""
         draws = self.gate_draws(n_draws)
         return (draws[..., span] for span in spans)
+
+    @abstractmethod
+    def random_effect_sd(self, node: int, columns: slice, gain: float) -> Marginals:
+        """Return each class's sd of a random effect, whose precision is this node, and whose columns have this gain."""
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its spreads come from the curvature at one point, so that sampling the scales would improve them."""
+        return False
 
     @abstractmethod
     def location_moments(self) -> tuple[np.ndarray, np.ndarray]:

@@ -15,10 +15,12 @@ from fmvi.linalg.dense import cholesky, double
 from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.model.sites import spans
-from fmvi.posteriors.base import Draws
+from fmvi.posteriors.base import Draws, Excess
 from fmvi.posteriors.marginals import Marginals, entry_marginals, normal_marginals
 from fmvi.posteriors.variational import VariationalPosterior
 from fmvi.storage.migrations import State
+
+N_DRAWS = 128
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,27 @@ class BlockPosterior(VariationalPosterior):
             else:
                 offsets = np.tensordot(rng.normal(size=(n_draws // 2, root.shape[2])), root, (1, 2))
             yield mean[:, span] + np.concatenate([offsets, -offsets])
+
+    def widened(self, excess: list[Excess]) -> "BlockPosterior":
+        """Return the posterior with noise added to its locations."""
+        beta, k = self.q["beta"], len(self._component_covariance)
+        size, roots, offsets = k + beta.mean.numel(), self.roots, self.offsets
+        if roots is None or offsets is None:  # linear response failed
+            roots = [torch.stack([torch.block_diag(*each) for each in p.scale.transpose(0, 1)]) for p in beta.parts]
+            gate = double(self._independent_offsets(N_DRAWS, np.random.default_rng(1))).flatten(1)
+            offsets = torch.cat([gate.new_zeros((N_DRAWS, k)), gate], dim=1)
+        covariances = [self._component_covariance[None].clone(), *(root @ root.mT for root in roots)]
+        every = torch.from_numpy(np.arange(size))
+        runs = beta.blocks.vectors(every[k:].view_as(beta.mean))
+        for positions, root in excess:
+            place, padded = np.full(size, len(root)), double(np.pad(root, [(0, 1), (0, 0)]))
+            place[positions] = np.arange(len(root))
+            for total, run in zip(covariances, [every[None, None, :k], *runs], strict=True):
+                places = torch.from_numpy(place)[run.transpose(0, 1).flatten(1)]
+                touched = (places < len(root)).any(1)
+                total[touched] += padded[places[touched]] @ padded[places[touched]].mT
+        offsets = offsets + double(Excess.draw(excess, len(offsets), size))
+        return replace(self, covariance=covariances[0][0], roots=[*map(cholesky, covariances[1:])], offsets=offsets)
 
     def mean_field(self) -> "BlockPosterior":
         return BlockPosterior(self.family, self.link, self.q)
@@ -107,6 +130,13 @@ class BlockPosterior(VariationalPosterior):
         run, block, start = place
         root = torch.block_diag(*beta.parts[run].scale[:, block]) if self.roots is None else self.roots[run][block]
         return root.unflatten(0, (len(beta.mean), -1))[:, first - start : stop - start].numpy()
+
+    @property
+    def _gate_variance(self) -> Tensor:
+        if self.roots is None:
+            return self.q["beta"].variance
+        runs = [root.square().sum(2).unflatten(1, (len(self.q["beta"].mean), -1)) for root in self.roots]
+        return torch.cat([run.transpose(0, 1).flatten(1) for run in runs], dim=1)
 
     @cached_property
     def _marginal_factors(self) -> Factors:

@@ -42,7 +42,14 @@ def normal_marginals(mean: np.ndarray, sd: np.ndarray) -> Marginals:
 
 def sample_marginals(draws: np.ndarray) -> Marginals:
     """Return the marginals of draws, (S, k)."""
-    return Marginals(draws.mean(axis=0), draws.std(axis=0, ddof=1), lambda p: np.quantile(draws, p, axis=0))
+
+    def quantiles(p: np.ndarray) -> np.ndarray:
+        # This is `np.quantile`, but a whole sort is several times faster than its partial ones.
+        ordered, places = np.sort(draws, axis=0), p * (len(draws) - 1)
+        below = places.astype(int).clip(max=len(draws) - 2)
+        return ordered[below] + (places - below)[:, None] * (ordered[below + 1] - ordered[below])
+
+    return Marginals(draws.mean(axis=0), draws.std(axis=0, ddof=1), quantiles)
 
 
 def entry_marginals(factor: ExponentialFamily, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -15,7 +15,7 @@ from fmvi.design.rows import Rows
 from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.model.sites import spans
-from fmvi.posteriors.base import Draws, Posterior, choose_draws, merge_chains
+from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
 from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.storage.migrations import State
 
@@ -48,6 +48,19 @@ class SampledPosterior(Posterior):
 
     def gate_draws(self, n_draws: int) -> np.ndarray:
         return merge_chains(self.draw(n_draws, np.random.default_rng(0)))["beta"]
+
+    def random_effect_sd(self, node: int, columns: slice, gain: float) -> Marginals:
+        return sample_marginals(merge_chains(self.draws)["shrinkage"][..., node] ** -0.5)
+
+    def widened(self, excess: list[Excess]) -> "SampledPosterior":
+        """Return the draws with noise added to their locations."""
+        beta, positions, draws = self.draws["beta"], self.location_spans(), dict(self.draws)
+        k = max(span.stop for span in positions.values())
+        noise = Excess.draw(excess, beta.shape[0] * beta.shape[1], k + beta[0, 0].size)
+        for site, prior in self.family.priors.items():
+            own = noise[:, positions[site]].reshape(draws[site].shape)
+            draws[site] = draws[site] * np.exp(own / prior.log_power) if prior.log_power else draws[site] + own
+        return replace(self, draws=draws | {"beta": beta + noise[:, k:].reshape(beta.shape)})
 
     def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
         draws, columns = merge_chains(self.draws), []

@@ -14,6 +14,7 @@ from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import factors_from_state, factors_state, independent_covariance
 from fmvi.guides.factors import Factors
 from fmvi.linalg.dense import cholesky, double, flatten
+from fmvi.model.exponential_family import LogNormal
 from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.model.sites import components, spans
@@ -66,6 +67,17 @@ class VariationalPosterior(Posterior):
         offsets = np.tensordot(np.random.default_rng(0).normal(size=(n_draws // 2, root.shape[2])), root, (1, 2))
         # Mirrored pairs have the mean exactly.
         return mean + np.concatenate([offsets, -offsets])
+
+    def random_effect_sd(self, node: int, columns: slice, gain: float) -> Marginals:
+        # Each level informs the log precision as far as the data, and not the prior, settle its effect.
+        precision = self.q["shrinkage"].mean[:, node]
+        determined = (1 - (precision * gain**2)[:, None] * self._gate_variance[:, columns]).clamp(min=0)
+        information = (1 + determined.square().sum(1)) / 2 if self.is_local else self.q["shrinkage"].shape[:, node]
+        return factor_marginals(LogNormal(precision.log(), 1 / information), -0.5)
+
+    @property
+    def is_local(self) -> bool:
+        return self.covariance is not None
 
     def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
         mean = flatten(factor.coordinates()[0] for factor in components(self.q).values())
@@ -140,6 +152,10 @@ class VariationalPosterior(Posterior):
             return independent_covariance(components(self.q))
         size = spans(self.q)["beta"].start
         return self.covariance[:size, :size]
+
+    @property
+    def _gate_variance(self) -> Tensor:
+        return self._gate_root.square().sum(2)
 
     @cached_property
     def _gate_root(self) -> Tensor:

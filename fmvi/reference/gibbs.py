@@ -15,6 +15,7 @@ from fmvi.inference.conclusion import checked_estimate, mean_field_posterior
 from fmvi.inference.diagnostics import chain_diagnostics, chain_warnings
 from fmvi.inference.estimate import Estimate, Record
 from fmvi.inference.options import Options
+from fmvi.inference.robust import excess_spreads
 from fmvi.model.assembly import Source
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
@@ -144,14 +145,19 @@ def fit_gibbs(source: Source, options: Options) -> Estimate:
     )
     settings, diagnostics = options.settings(problem, "gibbs"), {"r_hat": r_hat, "ess": effective_draws}
     record = Record(settings, optimum.elbo, not warnings, chains.class_sizes, history, warnings, diagnostics)
+    posterior = SampledPosterior(family, specification.link, chains.draws)
+    if rows.needs_sandwich:
+        posterior = posterior.widened(excess_spreads(problem, optimum.q))
     # All chains start in one mode, so only the restarts can tell of another.
-    return checked_estimate(problem, SampledPosterior(family, specification.link, chains.draws), record, optimum)
+    return checked_estimate(problem, posterior, record, optimum)
 
 
 def _repeated(rows: Rows) -> Rows:
     """Return the rows with each repeated as its weight says, since every subject gets a class of its own."""
     if rows.weights is None:
         return rows
+    if rows.sampling_weights is not None:
+        raise InputError("A likelihood with sampling weights has no exact sampler. Use method='cavi' or 'svi'.")
     if not is_whole(rows.weights.numpy()) or rows.weights.sum() > len(rows) + MOST_REPEATS:
         raise InputError(
             f"method='gibbs' needs weights that are whole numbers, and add at most {MOST_REPEATS:,} subjects. "

@@ -8,30 +8,29 @@ import torch
 
 from fmvi._utils.errors import InputError
 from fmvi._utils.imports import import_arviz
-from fmvi.design.encoder import Encoder
 from fmvi.design.rows import Rows
-from fmvi.model.families.base import Family
+from fmvi.inference.estimate import Estimate
 from fmvi.model.names import gate_coefficients, slope_coefficients
 from fmvi.model.sites import SLOPE
-from fmvi.posteriors.base import Draws, Posterior, merge_chains
+from fmvi.posteriors.base import Draws, merge_chains
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.functions import all_points
 from fmvi.results.replicates import replicate
+from fmvi.results.summary import random_effect_sd
 
 MAX_POINTWISE_VALUES = 2 * 10**8
 
 
-def inference_data(
-    encoder: Encoder, posterior: Posterior, rows: Rows | None, n_draws: int | None, rng: np.random.Generator
-) -> Any:
+def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, rng: np.random.Generator) -> Any:
     """Return ArviZ's container. `rows` are the subjects of the groups beside `posterior`."""
+    posterior = estimate.posterior
     draws = posterior.draw(n_draws, rng)
     if rows is not None and len(rows) * np.prod(draws["beta"].shape[:2]) > MAX_POINTWISE_VALUES:
         raise InputError(
             f"{len(rows):,} subjects times that many draws would not fit in memory. "
             "Pass fewer, as in to_arviz(data[:10_000]) or to_arviz(draws=200)."
         )
-    variables = _variables(encoder, posterior.family, draws)
+    variables = _variables(estimate, draws)
     groups: dict[str, Any] = {"posterior": {name: values for name, (values, _) in variables.items()}}
     dims = {name: list(labels) for name, (_, labels) in variables.items()}
     coords = {dimension: index for _, labels in variables.values() for dimension, index in labels.items()}
@@ -43,16 +42,18 @@ def inference_data(
         groups["posterior_predictive"] = {"y": replicates.reshape(shape)}
         groups["observed_data"] = {"y": rows.response.numpy().astype(groups["posterior_predictive"]["y"].dtype)}
         dims["y"] = ["subject"]
-        if rows.weights is not None:
-            groups["constant_data"], dims["weights"] = {"weights": rows.weights.numpy()}, ["subject"]
+        given = {name: part.numpy() for name, part in rows.tensors().items() if name in ("weights", "groups")}
+        groups |= {"constant_data": given} if given else {}
+        dims |= {name: ["subject"] for name in given}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="More chains")
         return import_arviz().from_dict(**groups, dims=dims, coords=coords)
 
 
-def _variables(encoder: Encoder, family: Family, draws: Draws) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+def _variables(estimate: Estimate, draws: Draws) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
     """Return the posterior group's arrays, (chains, draws, …), each with its further dimensions' labels."""
     variables: dict[str, tuple[np.ndarray, dict[str, Any]]] = {}
+    encoder, family = estimate.encoder, estimate.posterior.family
     components = {"component": np.arange(family.point_masses, family.n_classes)}
     gates, design = {"cls": np.arange(1, family.n_classes)}, encoder.design
     for site, parameter in family.parameters.items():
@@ -64,11 +65,16 @@ def _variables(encoder: Encoder, family: Family, draws: Draws) -> dict[str, tupl
         return variables
     for name, contrast in zip(*gate_coefficients(encoder, family), strict=True):
         variables[name] = draws["beta"] @ contrast, gates
+    for name in design.random_effects:
+        shares = np.random.default_rng(0).random(draws["beta"].shape[:2])
+        sds = random_effect_sd(design, estimate.posterior, name).quantiles(shares.ravel())
+        variables[f"sd({name})"] = sds.reshape(*shares.shape, -1), gates
+    beta = estimate.with_function_draws(draws["beta"])
     for name, term in design.functions.items():
         mesh = term.mesh()
         if [*mesh] == ["t"]:
             mesh["t"] = design.curves[name].integral.domain.axes[0]
-        values = draws["beta"] @ design.function_contrasts(term, all_points(mesh)).T
+        values = beta @ design.function_contrasts(term, all_points(mesh)).T
         labels = {f"{argument}_{name}": points for argument, points in mesh.items()}
         variables[f"{term.symbol}_{name}"] = values.reshape(*values.shape[:3], *map(len, mesh.values())), gates | labels
     return variables

@@ -10,11 +10,10 @@ import torch
 from fmvi._utils.errors import InputError, look_up
 from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.sampling import spaced_rows
-from fmvi.design.design import Design
 from fmvi.design.scalars import CategoricalTerm
 from fmvi.design.term import Term
+from fmvi.inference.estimate import Estimate
 from fmvi.linalg.dense import double
-from fmvi.posteriors.base import Posterior
 from fmvi.posteriors.marginals import sample_marginals
 from fmvi.results.functions import all_points, long_table, mesh_with
 
@@ -26,7 +25,8 @@ CHUNK_VALUES = 1 << 19
 class Effects:
     """Changes in the class probabilities, averaged over subjects, for each of S posterior draws."""
 
-    def __init__(self, design: Design, posterior: Posterior, data: Data) -> None:
+    def __init__(self, estimate: Estimate, data: Data) -> None:
+        design, posterior = estimate.design, estimate.posterior
         require_data(data)
         weights = weights_of(data)
         if not weights.any():
@@ -36,6 +36,7 @@ class Effects:
         self.design, self.link, self.data = design, posterior.link, data
         self.x, self.shares = design.rows(data), weights / weights.sum()
         self.beta = posterior.gate_draws(N_DRAWS)
+        self.coefficients = estimate.with_function_draws(self.beta)
         self.classes = np.arange(posterior.family.n_classes)
 
     def table(self, level: float) -> pd.DataFrame:
@@ -70,7 +71,7 @@ class Effects:
     def _along(self, term: Term, jacobian: np.ndarray, change: np.ndarray) -> np.ndarray:
         """Return derivatives, (S, L, m), in m directions of a term's columns: (B, m, width), or (1, m, width)."""
         span = self.design.span_of(term)
-        coefficients = self.beta[..., span] * self.design.gain[span]
+        coefficients = self.coefficients[..., span] * self.design.gain[span]
         jacobian = jacobian.sum(axis=-1, keepdims=True) if len(change) == 1 else jacobian
         moves = np.tensordot(coefficients, change, (2, 2))  # (S, L − 1, B, m)
         return (jacobian @ moves).sum(axis=1)

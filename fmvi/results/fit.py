@@ -69,7 +69,8 @@ class Fit:
         """`pareto_k` for a variational fit, or the largest `r_hat` and the smallest `ess` for Gibbs.
 
         Below 0.7, `pareto_k` says that the approximation is near the exact joint posterior. It takes a pass over
-        the training sample for each of 1,000 draws, so it is computed on first use. A guide in blocks has none.
+        the training sample for each of 1,000 draws, so it is computed on first use. A guide in blocks has none,
+        and nor has a fit with groups or sampling weights.
         """
         return dict(self.estimate.diagnosed().diagnostics)
 
@@ -186,18 +187,20 @@ class Fit:
         A function of several arguments gets the box around each patch.
         """
         term = look_up(self.estimate.design.functions, name, "curve")
-        return Function(self.estimate.design, self.estimate.posterior, term, reference).regions(level)
+        return Function(self.estimate, term, reference).regions(level)
 
     def importance(self, data: Data | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Rank the curves and scalars: kind, effect, lower, upper, tail, verdict. Active ones come first.
+        """Rank the curves and scalars: kind, effect, lower, upper, tail, verdict, p_value, p_alone. Active ones come first.
 
         `effect` is the posterior median of the sd, between subjects, of the covariate's part of the linear
-        predictors. `tail` is the posterior probability of lying further from the estimate than no effect does.
-        The verdict is "active" if that is below 1 − level, "idle" if `upper` is below 0.25 and the sample is large
-        enough to show such an effect, and else "unclear".
+        predictors. `p_value` tests that it adds nothing to the other covariates, and `p_alone` that it predicts nothing
+        without them. Both are adjusted for the number of covariates. The verdict is "active" if `p_value` is below
+        1 − level, "idle" if the data rule out an effect of 0.25, and else "unclear". `tail` is the posterior
+        probability of lying further from the estimate than no effect does.
 
         Args:
-            data: the subjects. The default is the training sample.
+            data: the subjects between whom the effects are measured. The default is the training sample, which the
+                tests always use.
         """
         spreads = (
             self.estimate.spreads
@@ -208,9 +211,7 @@ class Fit:
             raise InputError(
                 "This fit was saved with no record of its covariates' spread. Pass them: importance(data)."
             )
-        return importance_table(
-            self.estimate.design, self.estimate.posterior, spreads, self.estimate.record.class_sizes, level
-        )
+        return importance_table(self.estimate, spreads, level)
 
     def marginal_effects(self, data: Data, level: float = 0.95) -> pd.DataFrame:
         """Return changes in each class's probability, averaged over the subjects: mean, sd, lower, upper.
@@ -218,14 +219,14 @@ class Fit:
         A row such as `age[1]` is the derivative of class 1's probability in a number, or in a shift of a whole
         curve. One such as `farm=south[1]` is the difference from the reference category.
         """
-        return Effects(self.estimate.design, self.estimate.posterior, data).table(level)
+        return Effects(self.estimate, data).table(level)
 
     def marginal_effect_function(self, name: str, data: Data, t: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Return a curve's m(t) for every class, averaged over the subjects: t, cls, mean, lower, upper.
 
         A small change δ(t) in the curve changes the probability of class `cls` by ∫ m(t) δ(t) dt.
         """
-        return Effects(self.estimate.design, self.estimate.posterior, data).function(name, t, level)
+        return Effects(self.estimate, data).function(name, t, level)
 
     def mean_field(self) -> "Fit":
         """Return the same variational fit with the plain mean field's spreads, which are too narrow."""
@@ -249,7 +250,7 @@ class Fit:
             rows = self.estimate.encoder.rows(data)
         rows = None if rows is None else rows.replace(labels=None)
         n_draws = None if draws is None else whole_number(draws, "draws", least=1)
-        return inference_data(self.estimate.encoder, self.estimate.posterior, rows, n_draws, rng)
+        return inference_data(self.estimate, rows, n_draws, rng)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, atomically. `fmvi.load` reads it."""
@@ -276,9 +277,7 @@ class Fit:
         return np.concatenate([chunk for batch in batches for chunk in batch])
 
     def _function(self, name: str, method: str, reference: int) -> Function:
-        return Function(
-            self.estimate.design, self.estimate.posterior, find_function(self.estimate.design, name, method), reference
-        )
+        return Function(self.estimate, find_function(self.estimate.design, name, method), reference)
 
 
 def load(path: str | PathLike[str]) -> Fit:

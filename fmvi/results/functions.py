@@ -11,8 +11,8 @@ from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_vector
 from fmvi.design.design import Design
 from fmvi.design.term import FunctionTerm
-from fmvi.posteriors.base import Posterior
-from fmvi.posteriors.marginals import check_level
+from fmvi.inference.estimate import Estimate
+from fmvi.posteriors.marginals import Marginals, check_level, sample_marginals
 from fmvi.results.summary import against
 
 BAND_DRAWS = 4000
@@ -55,15 +55,14 @@ def long_table(mesh: Mapping[str, np.ndarray], classes: np.ndarray, values: Mapp
 class Function:
     """The posterior of one term's function, for each class against a reference."""
 
-    design: Design
-    posterior: Posterior
+    estimate: Estimate
     term: FunctionTerm
     reference: int
 
     def table(self, given: Mapping[str, Any], level: float, simultaneous: bool) -> pd.DataFrame:
         """Return the arguments, then cls, mean, lower and upper."""
         check_level(level)
-        mesh, (classes, _) = mesh_with(self.term.mesh(), given), against(self.posterior, self.reference)
+        mesh, (classes, _) = mesh_with(self.term.mesh(), given), against(self.estimate.posterior, self.reference)
         mean, lower, median, upper = self._pointwise(all_points(mesh), level)
         if simultaneous:
             stretch = self._stretch(level)[:, None]
@@ -88,19 +87,32 @@ class Function:
 
     def _pointwise(self, points: np.ndarray, level: float) -> np.ndarray:
         """Return the mean, the lower end, the median and the upper end, (4, classes, m)."""
-        (_, mixing), parts = against(self.posterior, self.reference), []
+        (_, mixing), parts = against(self.estimate.posterior, self.reference), []
         for chunk in np.split(points, range(CHUNK_POINTS, len(points), CHUNK_POINTS)):
-            marginals = self.posterior.gate_marginals(self.design.function_contrasts(self.term, chunk), mixing)
+            marginals = self._marginals(chunk, mixing)
             quantiles = marginals.quantiles(np.array([(1 - level) / 2, 0.5, (1 + level) / 2]))
             parts.append(np.vstack([marginals.mean, quantiles]).reshape(4, len(mixing), len(chunk)))
         return np.concatenate(parts, axis=2)
 
+    def _marginals(self, points: np.ndarray, mixing: np.ndarray) -> Marginals:
+        """The mean is always that of the fit's predictions."""
+        design, draws = self.estimate.design, self.estimate.function_draws(self.term.name)
+        contrasts = design.function_contrasts(self.term, points)
+        plain = self.estimate.posterior.gate_marginals(contrasts, mixing)
+        if draws is None:
+            return plain
+        values = np.tensordot(contrasts[:, design.span_of(self.term)], mixing @ draws[..., : self.term.width], (1, 2))
+        return sample_marginals(values.transpose(2, 0, 1).reshape(-1, len(draws)).T)._replace(mean=plain.mean)
+
     def _stretch(self, level: float) -> np.ndarray:
         """Return how much each class's pointwise band must widen to hold this share of whole functions."""
-        points, span = all_points(self.term.mesh()), self.design.span_of(self.term)
+        design, posterior = self.estimate.design, self.estimate.posterior
+        points, span = all_points(self.term.mesh()), design.span_of(self.term)
         _, lower, median, upper = self._pointwise(points, level)
-        draws = against(self.posterior, self.reference)[1] @ next(self.posterior.gate_draws_of(BAND_DRAWS, [span]))
-        functions, worst = self.term.functions(points) * self.design.gain[span], np.zeros(draws.shape[:2])
+        draws = self.estimate.function_draws(self.term.name)
+        draws = next(posterior.gate_draws_of(BAND_DRAWS, [span])) if draws is None else draws[..., : self.term.width]
+        draws = against(posterior, self.reference)[1] @ draws
+        functions, worst = self.term.functions(points) * design.gain[span], np.zeros(draws.shape[:2])
         for start in range(0, len(points), CHUNK_POINTS):
             part = slice(start, start + CHUNK_POINTS)
             offsets = draws @ functions[part].T - median[:, part]

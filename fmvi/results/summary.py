@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError, whole_number
+from fmvi.design.design import Design
 from fmvi.design.encoder import Encoder
 from fmvi.model.names import gate_coefficients, slope_coefficients
+from fmvi.model.priors.base import random_effect_node
 from fmvi.model.sites import SLOPE
 from fmvi.posteriors.base import Posterior
 from fmvi.posteriors.marginals import Marginals, normal_marginals
@@ -34,7 +36,17 @@ def _parameters(encoder: Encoder, posterior: Posterior, reference: int) -> list[
         parts.append(_regressions(encoder, posterior))
     (names, contrasts), (classes, mixing) = gate_coefficients(encoder, family), against(posterior, reference)
     labels = [f"{name}[{cls}]" for cls in classes for name in names]
-    return [*parts, (posterior.gate_marginals(contrasts, mixing), labels)]
+    parts.append((posterior.gate_marginals(contrasts, mixing), labels))
+    # Each class's random effects are its own, against class 0, so their sds do not follow another reference.
+    for name in encoder.design.random_effects if family.n_classes > 1 and not reference else ():
+        parts.append((random_effect_sd(encoder.design, posterior, name), [f"sd({name})[{cls}]" for cls in classes]))
+    return parts
+
+
+def random_effect_sd(design: Design, posterior: Posterior, name: str) -> Marginals:
+    """Return the marginals of a random effect's sd in each class's linear predictor."""
+    span = design.span_of(design.random_effects[name])
+    return posterior.random_effect_sd(random_effect_node(design, name), span, float(design.gain[span.start]))
 
 
 def against(posterior: Posterior, reference: int) -> tuple[np.ndarray, np.ndarray]:

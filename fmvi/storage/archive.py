@@ -15,7 +15,7 @@ from fmvi._utils.memory import require_memory
 from fmvi._utils.writing import atomically
 from fmvi.storage.migrations import MIGRATIONS, State
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DOCUMENT = "fit.json"
 ARRAY_KEY = "$array"
 MAX_UNPACKED_BYTES = 16 << 30

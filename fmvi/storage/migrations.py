@@ -50,4 +50,10 @@ def from_version_2(state: State) -> State:
     return state
 
 
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: from_version_1, 2: from_version_2}  # each to the next version
+def from_version_3(state: State) -> State:
+    """Version 3 had no score tests, and its bands came from linear response alone. They stay as they were."""
+    return state | {"evidence": []}
+
+
+# Each leads to the next version.
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: from_version_1, 2: from_version_2, 3: from_version_3}

@@ -1,9 +1,11 @@
 """What every link can do."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 
@@ -29,6 +31,16 @@ class Link(ABC):
     name: str
     is_joint = True  # if not, E log p is a sum of integrals in one dimension, and the rule's nodes are (1, Q)
     has_reference = False  # whether each η is a difference from class 0, so that any class could take its place
+
+    def comparisons(self, n_classes: int) -> np.ndarray:
+        """Return the map from the linear predictors to those whose root mean square measures an effect.
+
+        Where there is a reference class they stand for all pairs of classes, so that it does not matter which it is.
+        """
+        if not self.has_reference:
+            return np.eye(n_classes - 1) / np.sqrt(n_classes - 1)
+        pairs = np.array([a - b for a, b in itertools.combinations(np.eye(n_classes)[:, 1:], 2)])
+        return np.linalg.cholesky(pairs.T @ pairs / len(pairs)).T
 
     @abstractmethod
     def log_probabilities(self, eta: Tensor) -> Tensor:

@@ -1,0 +1,152 @@
+"""What the training sample says about each covariate: whether it matters, and what its coefficients may be."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from fmvi.design.spreads import Spreads
+from fmvi.guides.factors import Factors
+from fmvi.inference.expansion import Expansion, Panel
+from fmvi.inference.sandwich import design_effects, score_variance, student_inflation
+from fmvi.inference.score_tests import LinearisedModel, Score, holm, kernels_of
+from fmvi.linalg.dense import raised_to
+from fmvi.model.assembly import Assembled
+from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
+from fmvi.storage.migrations import State
+
+NEGLIGIBLE = 0.25  # an effect, on the scale of the linear predictors: it moves a logit's probability by at most 0.06
+LEFT_OUT = 1e12  # a prior precision
+RIVAL_LEVEL = 0.05  # a covariate that passes this alone is a rival explanation of what the others seem to do
+RIVAL_EFFECT = 1.0  # which it is then free to have, however far the fit has shrunk it
+EFFECTS = np.geomspace(0.01, 10, 40)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The findings on one covariate. The p-values are adjusted for the number of covariates.
+
+    Attributes:
+        p_value, p_alone: of its having no effect, beside the other covariates and without them.
+        chance_of_effect: that its effect is more than negligible, under a flat prior. A random effect has none.
+        mixture: the posterior of a function's coefficients, if their prior learns scales.
+    """
+
+    p_value: float
+    p_alone: float
+    chance_of_effect: float | None
+    mixture: ScaleMixture | None
+
+    def state(self) -> State:
+        """Return all that `from_state` needs."""
+        return vars(self) | {"mixture": self.mixture and self.mixture.state()}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild saved evidence."""
+        return cls(**state | {"mixture": state["mixture"] and ScaleMixture.from_state(state["mixture"])})
+
+
+@torch.no_grad()
+def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[str, Evidence]:
+    """Return the evidence on each of the gate's covariates. It takes a few passes over the rows."""
+    _, encoder, specification, rows = problem
+    if not specification.n_gates or not spreads:
+        return {}
+    expansion = Expansion(encoder.design, specification, q, rows)
+    comparisons = specification.link.comparisons(specification.n_gates + 1)
+    kernels = {name: kernels_of(spread, comparisons) for name, spread in spreads.items() if len(spread)}
+    alone = _adjusted(expansion, _tests_alone(expansion, kernels))
+    rivals = [name for name, p_value in alone.items() if p_value < RIVAL_LEVEL]
+    precision, beside, rest = _freeing(expansion, rivals), {}, {}
+    for panel in expansion.panels(expansion.determined | dict.fromkeys(rivals, np.inf)):
+        model = LinearisedModel(panel, precision, q["beta"].mean)
+        variance = score_variance(panel, model.covariance)
+        effects = design_effects(panel, model.covariance, variance) if rows.needs_sandwich else {}
+        beside |= model.p_values(kernels, _inflation(model, effects))
+        for name, score in model.scores.items():
+            if name not in encoder.design.random_effects:
+                mixture = _mixture(panel, name, score, variance, effects.get(name))
+                has_bands = name in encoder.design.functions and len(mixture.scales.shape)
+                rest[name] = _chance_of_effect(mixture, spreads[name], comparisons), mixture if has_bands else None
+    return {
+        name: Evidence(p_value, alone[name], *rest.get(name, (None, None)))
+        for name, p_value in _adjusted(expansion, beside).items()
+    }
+
+
+def _tests_alone(expansion: Expansion, kernels: dict) -> dict[str, float]:
+    """Test each covariate in the model that has only the intercept and any random effects."""
+    precision, p_values = expansion.precision.clone(), {}
+    for name, span in expansion.covariates.items():
+        if name not in expansion.design.random_effects:
+            precision[:, span] = LEFT_OUT
+    for panel in expansion.panels({}):
+        p_values |= LinearisedModel(panel, precision, torch.zeros_like(precision)).p_values(kernels, 1.0)
+    return p_values
+
+
+def _adjusted(expansion: Expansion, p_values: dict[str, float]) -> dict[str, float]:
+    """A covariate that does not vary was not tested, and does not count."""
+    tested = [name for name in p_values if name not in expansion.design.constant_terms]
+    adjusted = holm(np.array([p_values[name] for name in tested])).tolist()
+    return dict.fromkeys(expansion.covariates, 1.0) | dict(zip(tested, adjusted, strict=True))
+
+
+def _freeing(expansion: Expansion, rivals: list[str]) -> Tensor:
+    """Return the prior precision, loosened on the rivals. Of two like curves, a fit often keeps one by chance."""
+    precision, tree = expansion.precision.clone(), expansion.specification.gate.tree
+    for name in set(rivals) - expansion.design.random_effects.keys():
+        span = expansion.covariates[name]
+        loosened = precision[:, span].clamp(max=(span.stop - span.start) / RIVAL_EFFECT**2)
+        precision[:, span] = torch.where(tree.node_of_column[span] < tree.n_nodes, loosened, precision[:, span])
+    return precision
+
+
+def _inflation(model: LinearisedModel, effects: dict[str, float]) -> float:
+    """Return units / (units − coefficients fitted), where a coefficient counts as far as it varies between units."""
+    expansion = model.panel.expansion
+    determined, units = (1 - model.precision * model.covariance.diagonal()).clamp(min=0), expansion.units.count
+    within = min(units / expansion.n_subjects, 1.0)
+    fitted = [
+        float(determined[own].sum()) * max(1 - 1 / effects.get(name, 1.0), within)
+        for name, own in model.panel.places.items()
+        if name not in expansion.design.random_effects
+    ]
+    # The covariate that is tested is not among them. Leaving out the average one errs little either way.
+    others = sum(fitted) * (1 - 1 / max(len(fitted), 1)) / expansion.specification.n_gates
+    return units / max(units - 1 - others, units / 2)
+
+
+def _mixture(panel: Panel, name: str, score: Score, variance: Tensor, design_effect: float | None) -> ScaleMixture:
+    expansion, span, effect = panel.expansion, panel.expansion.covariates[name], design_effect or 1.0
+    seen = score.projection.T @ variance @ score.projection
+    # A mixture's observed information can be negative, and then a wide prior would have no end of evidence.
+    information = raised_to(score.information, seen / effect / 2)
+    value = score.value + (information - score.information) @ expansion.q["beta"].mean[:, span].flatten()
+    robust = seen * student_inflation(expansion.units.count) + score.from_priors
+    scales = Scales.above(expansion.specification.gate.tree, expansion.q["shrinkage"].mean, span)
+    spread = information if design_effect is None else raised_to(robust, information)
+    return ScaleMixture(value.numpy(), information.numpy(), spread.numpy(), effect, scales)
+
+
+def _chance_of_effect(likelihood: ScaleMixture, spread: np.ndarray, comparisons: np.ndarray) -> float:
+    """Return P(effect > `NEGLIGIBLE`), if the coefficients are independent with a variance that has a flat prior."""
+    if not spread.any():
+        return 0.0
+    classes = np.kron(np.linalg.inv(comparisons), np.eye(len(spread)))
+    values, axes = np.linalg.eigh(classes.T @ likelihood.information @ classes / likelihood.design_effect)
+    score = likelihood.score @ classes @ axes / likelihood.design_effect
+    metric = axes.T @ np.kron(np.eye(len(comparisons)), spread) @ axes  # effect² = β' metric β
+    priors = EFFECTS[:, None] ** 2 / metric.trace()
+    variances = 1 / (values.clip(min=0) + 1 / priors)
+    means = variances * score
+    log_weights = (means * score + np.log(variances / priors)).sum(axis=1) / 2 + 2 * np.log(EFFECTS)
+    # Given that variance, effect² is nearly gamma.
+    pulls = means @ metric
+    mean = np.vecdot(pulls, means) + variances @ metric.diagonal()
+    variance = 4 * np.vecdot(pulls**2, variances) + 2 * np.vecdot(variances @ metric**2, variances)
+    return float(special.softmax(log_weights) @ special.gammaincc(mean**2 / variance, NEGLIGIBLE**2 * mean / variance))

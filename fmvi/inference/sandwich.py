@@ -1,0 +1,108 @@
+"""The covariance of a fit whose subjects come in groups, or have sampling weights.
+
+It is H⁻¹ (J + Λ) H⁻¹, where H is the information, Λ is the prior's part of it, and J is the variance of the score,
+which is measured between groups (Liang and Zeger, 1986).
+"""
+
+from functools import partial
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from fmvi.design.groups import Block, Index
+from fmvi.inference.expansion import Panel
+from fmvi.linalg.dense import cholesky, positive_part
+
+LARGEST_LEVERAGE = 0.9
+SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
+
+
+def score_variance(panel: Panel, covariance: Tensor) -> Tensor:
+    """Return J, (K, K), with each unit's score taken as if the fit had not seen that unit.
+
+    That is the jackknife, or CR3 (Bell and McCaffrey, 2002). A random effect's own variance is already in the prior's
+    part of the sandwich, so then the correction is CR2, which is about half as large.
+    """
+    expansion, variance = panel.expansion, torch.zeros_like(covariance)
+    units, by_row = expansion.units, expansion.by_row
+    is_corrected = expansion.rows.needs_sandwich and units.largest_share * len(covariance) > SMALL_LEVERAGE
+
+    def row_scores(rows: Index, _: Index) -> Tensor:
+        return _outer(by_row.gate[rows], panel.x(rows))
+
+    for block in units.blocks(len(covariance)):
+        scores = torch.cat([block.totals(lambda rows, _: by_row.components[rows]), block.totals(row_scores)], dim=1)
+        if is_corrected:
+            scores = _left_out(panel, block, scores, covariance)
+        variance += block.counted(scores).T @ scores
+    return units.add_up([variance])[0]
+
+
+def design_effects(panel: Panel, covariance: Tensor, variance: Tensor) -> dict[str, float]:
+    """Return how many times the model's the variance of each covariate's score is, with the others projected out."""
+    effects = {}
+    for name, own in panel.places.items():
+        loadings = covariance[:, own] / covariance.diagonal()[own].sqrt()
+        seen, expected = (float((loadings * (matrix @ loadings)).sum()) for matrix in (variance, panel.data))
+        effects[name] = max(seen / expected, 1.0) if expected > 1e-12 else 1.0
+    return effects
+
+
+def sandwich_covariance(panel: Panel, precision: Tensor, variance: Tensor, effects: Tensor | float = 1.0) -> Tensor:
+    """Return the covariance of a fit whose prior `precision`, (K,), was multiplied by design `effects`."""
+    bread = panel.covariance(precision * effects)
+    meat = variance * student_inflation(panel.expansion.units.count) + panel.fixed + (precision * effects**2).diag()
+    return bread @ meat @ bread
+
+
+def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
+    """Raise a covariance until no parameter, and no function of one curve, has less variance than under `least`.
+
+    Raising it in every direction would turn a sandwich's noise into intervals that are always too wide.
+    """
+    covariance = covariance.clone()
+    curves = [panel.places[name] for name in panel.expansion.design.functions if name in panel.places]
+    for own in curves:
+        # What is added lies along the model's own regression on these coefficients, so predictions gain little.
+        whiten = torch.linalg.solve_triangular(cholesky(least[own][:, own]), least[own], upper=False)
+        unit = torch.linalg.inv(whiten[:, own])
+        shortfall = positive_part(unit.T @ (least - covariance)[own][:, own] @ unit)
+        covariance += whiten.T @ shortfall @ whiten
+    for single in (covariance.diagonal() < least.diagonal()).nonzero()[:, 0].tolist():
+        if (shortfall := 1 - covariance[single, single] / least[single, single]) > 0:
+            covariance.addr_(least[single], least[single], alpha=float(shortfall / least[single, single]))
+    return (covariance + covariance.T) / 2
+
+
+def student_inflation(n_units: float) -> float:
+    """Return the factor on a variance that makes a normal 95% interval that of a t with `n_units` − 1 degrees."""
+    return float(special.stdtrit(max(n_units - 1, 1), 0.975) / special.ndtri(0.975)) ** 2
+
+
+def _left_out(panel: Panel, block: Block, scores: Tensor, covariance: Tensor) -> Tensor:
+    """Return (1 − I_g H⁻¹)^−p s_g, for each unit's information I_g, without forming it.
+
+    The series is cut after one term, and its tail is taken as geometric. That is exact if I_g has rank one.
+    """
+    expansion, k = panel.expansion, panel.n_components
+    moves = scores @ covariance
+    gate = moves[:, k:].unflatten(1, (expansion.specification.n_gates, len(panel.columns))).to(expansion.by_row.gate)
+    weights = expansion.rows.frequencies
+    shares = block.totals(lambda rows, _: weights[rows, None]) / expansion.n_subjects
+    in_gate = block.totals(partial(_times_information, panel, gate))
+    pulls = torch.cat([shares * (moves[:, :k] @ panel.data[:k, :k]), in_gate], dim=1)
+    leverage = ((pulls @ covariance) * pulls).sum(1) / (pulls * moves).sum(1)
+    leverage = leverage.nan_to_num(0.0).clamp(1e-6, LARGEST_LEVERAGE)[:, None]
+    power = 0.5 if expansion.design.random_effects else 1.0
+    return scores + pulls * ((1 - leverage) ** -power - 1) / leverage
+
+
+def _times_information(panel: Panel, vectors: Tensor, rows: Index, places: Index) -> Tensor:
+    x = panel.x(rows)
+    eta = (vectors[places] * x[:, None]).sum(2)
+    return _outer((panel.expansion.by_row.information[rows] * eta[:, None]).sum(2), x)
+
+
+def _outer(scores: Tensor, x: Tensor) -> Tensor:
+    return (scores[:, :, None] * x[:, None]).flatten(1)
