@@ -23,7 +23,7 @@ class Split(NamedTuple):
     test: Data
 
 
-def flights(*, fill_gaps: bool = False, shared: bool = False) -> Split:
+def flights(*, fill_gaps: bool = False, shared: bool = False, by_day: bool = False) -> Split:
     """Return the 327,346 flights from New York in 2013 that have an arrival delay, with the weather before each.
 
     y is the delay in minutes. The scalars are `hour`, `distance` and `origin`. The six curves are the weather
@@ -35,6 +35,7 @@ def flights(*, fill_gaps: bool = False, shared: bool = False) -> Split:
     Args:
         fill_gaps: interpolate each airport's missing readings, as the benchmark does, instead of leaving NaN.
         shared: store the weather before each hour once, for all of its flights.
+        by_day: group the flights by their date. They share its weather and its queues, so honest intervals need this.
     """
     table, weather = _table("nycflights13", "flights"), _weather()
     table = table[table["arr_delay"].notna()]
@@ -53,22 +54,24 @@ def flights(*, fill_gaps: bool = False, shared: bool = False) -> Split:
         distinct = Curves(windows.reshape(-1, len(HOURS)), HOURS)
         curves[name] = distinct.shared_by(index) if shared else distinct[index]
 
-    data = Data(table["arr_delay"], table[["hour", "distance", "origin"]], curves)
+    data = Data(
+        table["arr_delay"], table[["hour", "distance", "origin"]], curves, groups=_dates(table) if by_day else None
+    )
     held_out = table["day"].to_numpy() % 5 == 0
     return Split(data[~held_out], data[held_out])
 
 
-def cancellations() -> Split:
+def cancellations(*, by_day: bool = False) -> Split:
     """Return the flights cancelled at each of New York's three airports on each day of 2013: 1,095 counts.
 
     The exposure is the number scheduled. The scalar is `origin`, and the six curves are that day's weather, by the
-    hour. Days of the month that divide by 5 are the test set. The source is that of `flights`.
+    hour. Days of the month that divide by 5 are the test set. The source and `by_day` are those of `flights`.
     """
     table, weather, keys = _table("nycflights13", "flights"), _weather(), ["origin", "month", "day"]
     days = table["dep_time"].isna().groupby([table[key] for key in keys]).agg(["sum", "size"]).reset_index()
     readings = weather.merge(days[keys].reset_index(), on=keys)
     curves = {name: Curves.from_long(readings, "index", "hour", name, days.index) for name in WEATHER}
-    data = Data(days["sum"], days[["origin"]], curves, exposure=days["size"])
+    data = Data(days["sum"], days[["origin"]], curves, exposure=days["size"], groups=_dates(days) if by_day else None)
     held_out = days["day"].to_numpy() % 5 == 0
     return Split(data[~held_out], data[held_out])
 
@@ -110,6 +113,11 @@ def _weather() -> pd.DataFrame:
     weather = _table("nycflights13", "weather")
     weather.loc[weather["wind_speed"] > IMPOSSIBLE_WIND, "wind_speed"] = np.nan
     return weather
+
+
+def _dates(table: pd.DataFrame) -> np.ndarray:
+    """Return numbers such as 1231, for 31 December."""
+    return (100 * table["month"] + table["day"]).to_numpy()
 
 
 def _hours(table: pd.DataFrame) -> np.ndarray:

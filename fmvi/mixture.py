@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -13,6 +14,7 @@ from fmvi._utils.memory import ArrayCache
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.engines import ENGINES, check_method, fastest_method
+from fmvi.inference.lost_classes import keep_classes
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Source, Unassembled, assemble
 from fmvi.model.definition import Definition
@@ -30,7 +32,8 @@ class Mixture(Definition):
         link: "logit", "probit" or "cloglog".
         prior: on the gate's coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
             such as `fmvi.NormalPrior(scale=1)`.
-        terms: by name, a curve's `Linear` or `Surface`, or a scalar's `Smooth`. A curve not named gets `Linear()`.
+        terms: by name, a curve's `Linear` or `Surface`, or a scalar's `Smooth` or `RandomEffect`. A curve that is not
+            named gets `Linear()`.
         variance: "shared", or "by_class" for a spread in each class.
         regress: scalars that shift each component's mean.
         gate: the covariates that drive the class probabilities. The default is all of the data's.
@@ -137,6 +140,8 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     # Rows → engine → posterior.
     method = fastest_method(source.for_process()) if method == "auto" else method
     estimate = ENGINES[method].run(source, options)
+    again = replace(options, checkpoint=None, checkpoint_every=None)
+    estimate = keep_classes(estimate, lambda problem: ENGINES[method].run(problem, again))
 
     # Posterior → Fit.
     return Fit(estimate, refit=partial(fit_mixture, copy(model), method, options.unwatched()))

@@ -11,13 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_array
 from fmvi.data.curves import Curves
-from fmvi.data.data import Data
+from fmvi.data.data import Data, relative_weights
 from fmvi.data.foreign import as_pandas, is_functional
 from fmvi.data.wide import grid_of, listed, matching_columns
 from fmvi.design.linear import Linear
 from fmvi.mixture import Mixture
 
 __all__ = ["MixtureEstimator"]
+
+OF_TRAINING = ("groups", "sampling_weights")
 
 
 class MixtureEstimator(BaseEstimator):
@@ -30,7 +32,8 @@ class MixtureEstimator(BaseEstimator):
         curves: for each curve, a pattern of names such as "milk_*", a list of names or positions, or a slice.
         grids: a curve's points. The default is the numbers in a pattern's names, and otherwise 0, 1, ….
         n_basis: for the curves that `terms` does not name.
-        exposure: the column that holds each count's exposure.
+        exposure, groups, sampling_weights: the columns of X that hold these parts of `Data`. The last two may be given
+            to `fit` instead, and predictions do not need them.
         method, random_state, fit_options: `Mixture.fit`'s method, seed and further options.
         family, n_classes, link, prior, terms, variance, regress, model_options: `Mixture`'s arguments.
 
@@ -56,18 +59,21 @@ class MixtureEstimator(BaseEstimator):
         random_state: Any = 0,
         model_options: Mapping[str, Any] | None = None,
         fit_options: Mapping[str, Any] | None = None,
+        groups: str | int | None = None,
+        sampling_weights: str | int | None = None,
     ) -> None:
         self.family, self.n_classes, self.link, self.prior = family, n_classes, link, prior
         self.curves, self.grids, self.n_basis, self.exposure = curves, grids, n_basis, exposure
         self.terms, self.variance, self.regress, self.model_options = terms, variance, regress, model_options
         self.method, self.random_state, self.fit_options = method, random_state, fit_options
+        self.groups, self.sampling_weights = groups, sampling_weights
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the mixture. `sample_weight` counts subjects."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, sampling_weights: Any = None) -> Self:
+        """Fit the mixture. `sample_weight` counts subjects. `groups` and `sampling_weights` are those of `Data`."""
         if y is None:
             raise InputError("MixtureEstimator requires y to be passed, but the target y is None.")
         self._learn_columns(X)
-        data = self._data(X, y, sample_weight)
+        data = self._data(X, y, weights=sample_weight, groups=groups, sampling_weights=sampling_weights)
         plain = {} if self.n_basis is None else dict.fromkeys(data.curves, Linear(self.n_basis))
         model = Mixture(
             *(self.family, self.n_classes, self.link, self.prior, plain | dict(self.terms or {})),
@@ -90,11 +96,11 @@ class MixtureEstimator(BaseEstimator):
         """Return the likeliest class, (n,)."""
         return self.predict_proba(X).argmax(axis=1)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, sampling_weights: Any = None) -> float:
         """Return the mean log predictive density of y, in nats."""
         check_is_fitted(self, "fit_")
-        data = self._data(X, y, sample_weight)
-        return float(np.average(self.fit_.log_likelihood(data), weights=data.weights))
+        data = self._data(X, y, weights=sample_weight, sampling_weights=sampling_weights)
+        return float(np.average(self.fit_.log_likelihood(data), weights=relative_weights(data)))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -119,7 +125,8 @@ class MixtureEstimator(BaseEstimator):
                 times = grid_of(columns, chosen.split("*")[0])
                 columns, grid = [columns[position] for position in times.argsort()], np.sort(times)
             self._curves[name] = columns, grids.get(name, grid)
-        self._exposure = None if self.exposure is None else self._columns([self.exposure])[0]
+        parts = {part: getattr(self, part) for part in ("exposure", *OF_TRAINING)}
+        self._vectors = {part: self._columns([column])[0] for part, column in parts.items() if column is not None}
 
     def _columns(self, chosen: Any) -> list[str]:
         if isinstance(chosen, str | slice):
@@ -129,9 +136,9 @@ class MixtureEstimator(BaseEstimator):
             raise InputError(f"X has no column {absent[0]!r}. Its columns are {listed(self._names)}.")
         return [known[column] for column in chosen]
 
-    def _data(self, X: Any, y: Any = None, weights: Any = None) -> Data:
+    def _data(self, X: Any, y: Any = None, **given: Any) -> Data:
         if is_functional(X):
-            return Data(y, curves={"x": X}, weights=weights)
+            return Data(y, curves={"x": X}, **given)
         table = _table(X)
         if not (hasattr(self, "feature_names_in_") and isinstance(as_pandas(X), pd.DataFrame)):
             if table.shape[1] != self.n_features_in_:
@@ -140,15 +147,18 @@ class MixtureEstimator(BaseEstimator):
                     "features as input."
                 )
             table = table.set_axis(self._names, axis=1)
-        if absent := [name for name in self._names if name not in table]:
+        columns = {part: name for part, name in self._vectors.items() if part not in OF_TRAINING or y is not None}
+        claimed = {*self._vectors.values(), *(column for own, _ in self._curves.values() for column in own)}
+        unneeded = {*self._vectors.values()} - {*columns.values()}
+        if absent := [name for name in self._names if name not in table and name not in unneeded]:
             raise InputError(f"X has no column {absent[0]!r}, which the fit needs.")
-        claimed = {self._exposure, *(column for columns, _ in self._curves.values() for column in columns)}
+        if twice := [part for part in columns if given.get(part) is not None]:
+            raise InputError(f"{twice[0]} is both a column of X and an argument. Give it once.")
         return Data(
             y,
             table[[name for name in self._names if name not in claimed]],
-            {name: Curves(table[columns], grid) for name, (columns, grid) in self._curves.items()},
-            weights,
-            None if self._exposure is None else table[self._exposure],
+            {name: Curves(table[own], grid) for name, (own, grid) in self._curves.items()},
+            **given | {part: table[name] for part, name in columns.items()},
         )
 
 

@@ -57,7 +57,9 @@ column_flags = _group(
         str,
         "Where t is zero: 'first' for each subject's first record, a column, or one date or time.",
     ),
-    ("--weights COLUMN", str, "How many subjects each row counts as."),
+    ("--groups COLUMN", str, "The herd, day or person. Subjects that share one are not taken as independent."),
+    ("--weights COLUMN", str, "How many observed subjects each row holds."),
+    ("--sampling-weights COLUMN", str, "A survey's: how many of the population each subject stands for."),
     ("--exposure COLUMN", str, "What each count's rate is multiplied by."),
     ("--labels COLUMN", str, "The class's number, from 0, where it is known."),
 )
@@ -88,8 +90,8 @@ model_flags = _group(
     (
         "--term NAME=KIND[,KEY=VALUE]",
         [str],
-        "linear, surface, or for a scalar smooth: 'milk=surface,n_basis=8'. The keys are n_basis, n_basis_x, basis, "
-        "knots (with spaces between), standardise and span. The name '*' is every curve.",
+        "linear, surface, or for a scalar smooth or random: 'milk=surface,n_basis=8', 'herd=random'. The keys are "
+        "n_basis, n_basis_x, basis, knots (with spaces between), standardise and span. The name '*' is every curve.",
     ),
     ("--variance KIND", str, "shared (the default) or by_class."),
     ("--regress COLUMN", [str], "A scalar that shifts each class's mean."),

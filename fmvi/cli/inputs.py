@@ -11,7 +11,7 @@ import pandas as pd
 from fmvi._utils.errors import InputError
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.settings import Settings
-from fmvi.cli.specs import split_curve, split_long_curve
+from fmvi.cli.specs import split_curve, split_long_curve, split_pair
 from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data
 from fmvi.data.scalars import Column, is_missing
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fmvi.results.fit import Fit
 
 MOST_LINES = 40
+OF_TRAINING = ("id", "weights", "labels", "groups", "sampling_weights")  # columns that other subjects may lack
 
 
 def format_of(settings: Settings) -> Format:
@@ -33,11 +34,16 @@ def format_of(settings: Settings) -> Format:
 
 def layout_of(settings: Settings) -> Layout:
     """Return the columns that the flags name."""
-    curves = _curves_of(settings)
+    curves, terms = (
+        _curves_of(settings),
+        [split_pair(spec, "--term", "herd=random") for spec in settings.get("term", [])],
+    )
+    random = [name for name, kind in terms if kind == "random"]
     return Layout(
         scalars=[*settings.get("scalar", []), *settings.get("regress", [])],
         curves=curves,
-        categorical=settings.get("categorical", []),
+        categorical=[*settings.get("categorical", []), *random],
+        random_effects=random,
         origins=dict.fromkeys(curves, str(settings["time_origin"])) if "time_origin" in settings else {},
         **{part: settings[part] for part in ("id", *VECTORS) if part in settings},
     )
@@ -73,6 +79,7 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     origins = dict.fromkeys(curves, str(settings["time_origin"])) if "time_origin" in settings else layout.origins
     named = {part: settings[part] for part in ("id", *VECTORS) if part in settings}
     layout = replace(layout, scalars=[*levels], categorical=(), levels=levels, curves=curves, origins=origins, **named)
+    layout = replace(layout, random_effects=[*fit.estimate.design.random_effects])
     return layout, format_of({name: saved[name] for name in ("na", "keep_case") if saved is not None} | settings)
 
 
@@ -88,7 +95,7 @@ def read_test_set(reading: Reading, settings: Settings) -> Data | None:
         replace(reading.layout, levels=levels),
         replace(reading.subjects.table.form, sheet=None, header_row=None),
     )
-    test = read_subjects(settings["test"], layout, form, optional=("id", "weights", "labels"))
+    test = read_subjects(settings["test"], layout, form, optional=OF_TRAINING)
     tell_of(test)
     return test.with_y(settings.get("skip_missing_y", False))
 
@@ -107,13 +114,9 @@ def account(reading: Reading) -> list[str]:
     rows = [] if layout.id is None else [(layout.id, "id", "kept as text")]
     for part, name in layout.vectors.items():
         values = reading.y if part == "y" else getattr(data, part)
-        rows.append(
-            (
-                name,
-                "response" if part == "y" else part,
-                _scalar(np.where(values < 0, np.nan, values) if part == "labels" else values),
-            )
-        )
+        values = np.where(values < 0, np.nan, values) if part == "labels" else values
+        text = f"{len(pd.unique(values)):,} of them" if part == "groups" else _scalar(values)
+        rows.append((name, {"y": "response", "sampling_weights": "sampling"}.get(part, part), text))
     rows += [
         (name, "categories" if isinstance(column, pd.Categorical) else "number", _scalar(column))
         for name, column in data.scalars.items()

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 ARGUMENTS = "|".join(
     (
         "encoding|separator|decimal|header_row|sheet|na|date_order|short_rows|keep_case|categorical|id|time_origin",
-        "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision",
+        "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision|groups",
     )
 )
 ASSIGNMENT = re.compile(rf"(?<![\w'=-])({ARGUMENTS})=(True|\d+|'[^']*'|\"[^\"]*\")")
@@ -25,6 +25,12 @@ PHRASES = {
     "header_row": "--header-row",
     "batch_size": "--batch-size",
     "Pass Data(exposure=...)": "Name its column with --exposure",
+    "as groups": "as --groups",
+    "with groups": "with --groups",
+    "Pass groups": "Pass --groups",
+    "sampling_weights": "--sampling-weights",
+    "a RandomEffect": "a random effect with --term NAME=random",
+    "Use fmvi.Linear()": "Use the kind linear",
     "Use fmvi.Smooth()": "Use the kind smooth",
     "fit(..., cache_dir='some/folder')": "--cache-dir FOLDER",
 }

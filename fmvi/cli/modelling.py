@@ -13,6 +13,7 @@ from fmvi.cli.specs import literal, numbers, split_options, split_pair
 from fmvi.data.data import Data
 from fmvi.data.wide import fits_pattern
 from fmvi.design.linear import Linear
+from fmvi.design.random_effect import RandomEffect
 from fmvi.design.smooth import Smooth
 from fmvi.design.surface import Surface
 from fmvi.design.term import Recipe
@@ -22,7 +23,7 @@ from fmvi.model.elicitation import ProbabilityPrior
 from fmvi.model.priors import PRIORS
 from fmvi.results.fit import Fit
 
-RECIPES: dict[str, Any] = {"linear": Linear, "surface": Surface, "smooth": Smooth}
+RECIPES: dict[str, Any] = {"linear": Linear, "surface": Surface, "smooth": Smooth, "random": RandomEffect}
 SHARED_OPTIONS = ("seed", "restarts", "tolerance", "cache_dir")
 SVI_OPTIONS = ("batch_size", "minibatch_epochs", "guide", "bound")
 TRAINER_OPTIONS = ("max_epochs", "accelerator", "precision")
@@ -78,7 +79,8 @@ def _terms(specs: list[str], data: Data, gate: list[str] | None) -> dict[str, Re
     for spec in specs:
         name, rest = split_pair(spec, "--term", "milk=surface,n_basis=8")
         kind, options = split_options(rest, "--term", {kind: _keys(recipe) for kind, recipe in RECIPES.items()})
-        covariates = [own for own in (data.scalars if kind == "smooth" else data.curves) if gate is None or own in gate]
+        offered = data.scalars if kind in ("smooth", "random") else data.curves
+        covariates = [own for own in offered if gate is None or own in gate]
         names = [name] if name in covariates else list(filter(fits_pattern(name), covariates)) or [name]
         terms |= dict.fromkeys(names, RECIPES[kind](**options))
     return terms

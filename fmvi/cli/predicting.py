@@ -25,7 +25,8 @@ def predictions(fit: Fit, settings: Settings, intervals: bool) -> pd.DataFrame:
     """Read new subjects, and classify them."""
     layout, form = reading_for(fit, settings)
     optional = tuple(part for part in ("id", "y", "exposure") if part not in settings)
-    reading = read_subjects(settings["data"], replace(layout, weights=None, labels=None), form, optional)
+    layout = replace(layout, weights=None, labels=None, groups=None, sampling_weights=None)
+    reading = read_subjects(settings["data"], layout, form, optional)
     tell_of(reading)
     say(*(f"Warning: {in_flags(warning)}" for warning in fit.warnings))
     return class_table(fit, reading, intervals)

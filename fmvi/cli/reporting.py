@@ -24,4 +24,6 @@ def report_of(fit: Fit, reading: Reading, data: Data, settings: Settings, test: 
         report = Report.of(analysis, settings.get("title"), settings.get("threshold"), shown)
     left_out = len(reading.y) - len(data)
     notes = [f"{left_out:,} subjects have no response, and were left out of the fit."] * bool(left_out)
-    return replace(report, warnings=[*map(in_flags, report.warnings + notes + reading.notes)], read=account(reading))
+    findings = [line.replace("as sampling_weights", "as --sampling-weights") for line in report.findings]
+    warnings = [*map(in_flags, report.warnings + notes + reading.notes)]
+    return replace(report, findings=findings, warnings=warnings, read=account(reading))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError
-from fmvi.cli.inputs import reading_for, tell_of
+from fmvi.cli.inputs import OF_TRAINING, reading_for, tell_of
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.modelling import refit_of
 from fmvi.cli.predicting import load_fit
@@ -38,7 +38,7 @@ class SavedRun(NamedTuple):
         settings = (read_settings(file, fit_command) if is_own else {}) | flags
         # Covariates that the fit left out of its gate are not read again.
         layout, form = reading_for(fit, _used_by(fit, settings) if is_own else settings)
-        reading = read_subjects(settings["data"], layout, form, () if is_own else ("id", "weights", "labels"))
+        reading = read_subjects(settings["data"], layout, form, () if is_own else OF_TRAINING)
         tell_of(reading)
         data = reading.with_y(settings.get("skip_missing_y", False))
         if is_own:
@@ -57,6 +57,8 @@ def compare_runs(runs: dict[str, SavedRun], method: str, folds: int, seed: int) 
         parts = [(response_of(data, "compare"), weights_of(data)) for data in (run.data, other.data)]
         if not all(map(np.array_equal, *parts)):
             raise InputError(f"{first} and {name} have different responses, so they do not compare.")
+        if not np.array_equal(np.asarray(run.data.groups), np.asarray(other.data.groups)):
+            raise InputError(f"{first} and {name} have different groups. Fit both with the same --groups.")
     fits, samples = ({name: getattr(run, part) for name, run in runs.items()} for part in ("fit", "data"))
     table, notes = rank(fits, run.data, method, folds, seed, samples)
     say(*(f"Warning: {in_flags(note)}" for note in notes))

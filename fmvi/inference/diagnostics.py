@@ -24,9 +24,14 @@ LARGEST_R_HAT = 1.05
 FEWEST_EFFECTIVE_DRAWS = 100
 
 
+def is_nearly_empty(class_sizes: np.ndarray) -> np.ndarray:
+    """Say which classes hold both few subjects and a small share of them, (L,)."""
+    return class_sizes < min(NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE * class_sizes.sum())
+
+
 def class_warnings(posterior: Posterior, class_sizes: np.ndarray, has_labels: bool) -> list[str]:
     """Name the classes that are nearly empty, and the neighbours that neither the fit nor labels tell apart."""
-    empty = class_sizes < min(NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE * class_sizes.sum())
+    empty = is_nearly_empty(class_sizes)
     warnings = [
         f"Class {cls} is nearly empty: it holds about {class_sizes[cls]:.1f} subjects. Try fewer classes, or look "
         "for outliers."

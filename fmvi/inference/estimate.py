@@ -44,6 +44,11 @@ class Record:
     warnings: list[str]
     diagnostics: dict[str, float]
 
+    @property
+    def n_subjects(self) -> int:
+        """How many subjects were fitted. With sampling weights, the class sizes add up to fewer."""
+        return self.settings.get("n_sampled") or round(self.class_sizes.sum())
+
     def state(self) -> State:
         """Return all that `from_state` needs."""
         history = {name: column.to_numpy() for name, column in self.history.items()}

@@ -12,8 +12,8 @@ from fmvi.design.spreads import Spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.expansion import Expansion, Panel
 from fmvi.inference.sandwich import design_effects, score_variance, student_inflation
-from fmvi.inference.score_tests import LinearisedModel, Score, holm, kernels_of
-from fmvi.linalg.dense import raised_to
+from fmvi.inference.score_tests import Kernels, LinearisedModel, Score, holm, kernels_of
+from fmvi.linalg.dense import double, raised_to
 from fmvi.model.assembly import Assembled
 from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
 from fmvi.storage.migrations import State
@@ -22,6 +22,8 @@ NEGLIGIBLE = 0.25  # an effect, on the scale of the linear predictors: it moves 
 LEFT_OUT = 1e12  # a prior precision
 RIVAL_LEVEL = 0.05  # a covariate that passes this alone is a rival explanation of what the others seem to do
 RIVAL_EFFECT = 1.0  # which it is then free to have, however far the fit has shrunk it
+FAR_INFORMATION = 0.02  # β'Iβ a subject, beyond which one Newton step from the fit loses power
+CERTAIN = 1e-8  # a p-value that needs no more power
 EFFECTS = np.geomspace(0.01, 10, 40)
 
 
@@ -53,12 +55,17 @@ class Evidence:
 @torch.no_grad()
 def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[str, Evidence]:
     """Return the evidence on each of the gate's covariates. It takes a few passes over the rows."""
-    _, encoder, specification, rows = problem
+    definition, encoder, specification, rows = problem
     if not specification.n_gates or not spreads:
         return {}
     expansion = Expansion(encoder.design, specification, q, rows)
     comparisons = specification.link.comparisons(specification.n_gates + 1)
-    kernels = {name: kernels_of(spread, comparisons) for name, spread in spreads.items() if len(spread)}
+    functions = encoder.design.functions if definition.prior.learns_smoothness else {}
+    kernels = {
+        name: kernels_of(spread, comparisons, functions[name].octaves if name in functions else np.zeros(0, int))
+        for name, spread in spreads.items()
+        if len(spread)
+    }
     alone = _adjusted(expansion, _tests_alone(expansion, kernels))
     rivals = [name for name, p_value in alone.items() if p_value < RIVAL_LEVEL]
     precision, beside, rest = _freeing(expansion, rivals), {}, {}
@@ -66,7 +73,7 @@ def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[st
         model = LinearisedModel(panel, precision, q["beta"].mean)
         variance = score_variance(panel, model.covariance)
         effects = design_effects(panel, model.covariance, variance) if rows.needs_sandwich else {}
-        beside |= model.p_values(kernels, _inflation(model, effects))
+        beside |= _tests_beside(model, precision, kernels, _inflation(model, effects))
         for name, score in model.scores.items():
             if name not in encoder.design.random_effects:
                 mixture = _mixture(panel, name, score, variance, effects.get(name))
@@ -78,14 +85,28 @@ def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[st
     }
 
 
-def _tests_alone(expansion: Expansion, kernels: dict) -> dict[str, float]:
+def _tests_alone(expansion: Expansion, kernels: Kernels) -> dict[str, float]:
     """Test each covariate in the model that has only the intercept and any random effects."""
-    precision, p_values = expansion.precision.clone(), {}
+    precision, beta, p_values = expansion.precision.clone(), expansion.q["beta"].mean.clone(), {}
     for name, span in expansion.covariates.items():
         if name not in expansion.design.random_effects:
-            precision[:, span] = LEFT_OUT
-    for panel in expansion.panels({}):
-        p_values |= LinearisedModel(panel, precision, torch.zeros_like(precision)).p_values(kernels, 1.0)
+            precision[:, span], beta[:, span] = LEFT_OUT, 0.0
+    for panel in expansion.about(beta).panels({}):
+        p_values |= LinearisedModel(panel, precision, beta).p_values(kernels, 1.0)
+    return p_values
+
+
+def _tests_beside(model: LinearisedModel, precision: Tensor, kernels: Kernels, inflation: float) -> dict[str, float]:
+    """Test each covariate beside the others. A large effect is tested again, about the model without it."""
+    panel, p_values = model.panel, model.p_values(kernels, inflation)
+    for name, score in model.scores.items():
+        is_far = (
+            float(score.estimate @ score.information @ score.estimate) > FAR_INFORMATION * panel.expansion.n_subjects
+        )
+        if panel.expansion.rows.processes.agree(double(is_far and p_values[name] > CERTAIN)):
+            beta = model.without(name)
+            near = panel.expansion.about(beta).panel([*panel.places], [name])
+            p_values |= LinearisedModel(near, precision, beta).p_values(kernels, inflation)
     return p_values
 
 

@@ -17,6 +17,7 @@ from fmvi.design.rows import Rows
 from fmvi.design.spreads import covariate_columns
 from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factors import Factors
+from fmvi.inference.initialisation import point_estimate
 from fmvi.inference.linear_response import data_information, family_information, gate_information, pair_grams
 from fmvi.inference.predictors import slope_information
 from fmvi.linalg.dense import block_diagonal, positive_part
@@ -53,7 +54,7 @@ class Expansion:
     @cached_property
     def whole(self) -> "Panel":
         """The panel of all the columns."""
-        return self._panel([*self.covariates], [*self.covariates])
+        return self.panel([*self.covariates], [*self.covariates])
 
     @cached_property
     def determined(self) -> dict[str, float]:
@@ -75,13 +76,19 @@ class Expansion:
         for name in sorted(self.covariates, key=lambda name: -wanted.get(name, 0.0)):
             if name not in core and wanted.get(name, 0.0) >= DETERMINED and widths[name] <= room:
                 core, room = [*core, name], room - widths[name]
-        yield self._panel(core, core)
+        yield self.panel(core, core)
         others = [name for name in self.covariates if name not in core]
         size = max(sum(widths[name] for name in core), PANEL_COLUMNS)
         numbers = np.cumsum([widths[name] for name in others]) // size
         for number in np.unique(numbers):
             own = [name for name, its in zip(others, numbers, strict=True) if its == number]
-            yield self._panel(core + own, own)
+            yield self.panel(core + own, own)
+
+    def about(self, beta: Tensor) -> "Expansion":
+        """Return the expansion about other coefficients of the gate, which are taken as known."""
+        return Expansion(
+            self.design, self.specification, self.q | {"beta": point_estimate(self.q["beta"], beta)}, self.rows
+        )
 
     def gradient(self, scores: Tensor) -> Tensor:
         """Return X's over all processes, (L − 1, P), for the rows' scores in η, (n, L − 1)."""
@@ -93,7 +100,8 @@ class Expansion:
     def _widths(self) -> dict[str, int]:
         return {name: span.stop - span.start for name, span in self.covariates.items()}
 
-    def _panel(self, names: list[str], own: list[str]) -> "Panel":
+    def panel(self, names: list[str], own: list[str]) -> "Panel":
+        """Return the panel of the intercept and the named covariates, which answers for its `own`."""
         specification, n_gates, k = self.specification, self.specification.n_gates, len(self.data.components)
         every = np.arange(self.design.width)
         columns = np.sort(np.concatenate([[0], *(every[self.covariates[name]] for name in names)]))

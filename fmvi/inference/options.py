@@ -73,8 +73,11 @@ class Options:
 
     def settings(self, problem: Assembled, method: str) -> dict[str, Any]:
         """Return what `Fit.settings` shows."""
-        model, is_survey = problem.definition, problem.rows.sampling_weights is not None
-        sampling = {"n_groups": problem.specification.n_groups, "has_sampling_weights": is_survey}
+        model, rows = problem.definition, problem.rows
+        sampling = {
+            "n_groups": problem.specification.n_groups,
+            "n_sampled": rows.sampling_weights is not None and rows.n_rows,
+        }
         return {
             "family": model.family,
             "n_classes": model.n_classes,

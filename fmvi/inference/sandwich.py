@@ -36,7 +36,7 @@ def score_variance(panel: Panel, covariance: Tensor) -> Tensor:
         if is_corrected:
             scores = _left_out(panel, block, scores, covariance)
         variance += block.counted(scores).T @ scores
-    return units.add_up([variance])[0]
+    return units.add_up([variance])[0] * (1 - is_corrected / units.count)
 
 
 def design_effects(panel: Panel, covariance: Tensor, variance: Tensor) -> dict[str, float]:
@@ -91,7 +91,8 @@ def _left_out(panel: Panel, block: Block, scores: Tensor, covariance: Tensor) ->
     weights = expansion.rows.frequencies
     shares = block.totals(lambda rows, _: weights[rows, None]) / expansion.n_subjects
     in_gate = block.totals(partial(_times_information, panel, gate))
-    pulls = torch.cat([shares * (moves[:, :k] @ panel.data[:k, :k]), in_gate], dim=1)
+    # Of the information that involves the components, a unit is taken to hold its share.
+    pulls = torch.cat([shares * (moves @ panel.data[:, :k]), in_gate + shares * (moves[:, :k] @ panel.data[:k, k:])], 1)
     leverage = ((pulls @ covariance) * pulls).sum(1) / (pulls * moves).sum(1)
     leverage = leverage.nan_to_num(0.0).clamp(1e-6, LARGEST_LEVERAGE)[:, None]
     power = 0.5 if expansion.design.random_effects else 1.0

@@ -17,11 +17,13 @@ from fmvi.design.groups import Index
 from fmvi.inference.expansion import Panel
 from fmvi.linalg.dense import double
 
-# A curve is tested three times: on its main modes of variation, as the prior expects, and on ever fainter ones. A mode
-# is weighted by 1 / (its variance + ridge × the largest). The tests are then pooled with these shares.
-RIDGES = (np.inf, 3e-2, 1e-5)
-SHARES = (0.6, 0.25, 0.15)
+# A curve is tested on its leading 2, 4 and 8 modes of variation and on all of them, and the tests are pooled with these
+# shares. In six simulated kinds of signal, that came within a few points of the power of whichever test was best.
+SHARES = {2: 0.35, 4: 0.3, 8: 0.15, np.inf: 0.2}
+FAINTEST_MODE = 1e-7  # a mode with less of the largest one's variance counts for less
 SMALLEST_P = 1e-300
+
+Kernels = dict[str, tuple[Tensor | None, Tensor]]
 
 
 class Score(NamedTuple):
@@ -65,7 +67,7 @@ class LinearisedModel:
         self._estimate = self.covariance @ linear
         self.scores = {name: self._score(panel.places[name]) for name in panel.own if len(panel.places[name])}
 
-    def p_values(self, kernels: dict[str, tuple[Tensor | None, Tensor]], inflation: float) -> dict[str, float]:
+    def p_values(self, kernels: Kernels, inflation: float) -> dict[str, float]:
         """Return each covariate's p-value, not adjusted for their number.
 
         Args:
@@ -85,6 +87,12 @@ class LinearisedModel:
         for own in moments.values():
             own.sums = units.add_up(own.sums)
         return {name: moments[name].p_value(score) for name, score in self.scores.items()}
+
+    def without(self, name: str) -> Tensor:
+        """Return the gate's coefficients, (L − 1, P), in the model without one covariate."""
+        score, beta = self.scores[name], self.panel.expansion.q["beta"].mean
+        solved = (self._estimate - score.projection @ score.estimate)[self.panel.n_components :]
+        return beta.index_copy(1, self.panel.columns, solved.view(len(beta), -1))
 
     def _score(self, own: Tensor) -> Score:
         sd = self.covariance.diagonal()[own].sqrt()
@@ -110,21 +118,23 @@ class LinearisedModel:
         return torch.cat(parts, dim=1) + (by_row.components[rows] @ projection[:k]).to(x)
 
 
-def kernels_of(spread: np.ndarray, comparisons: np.ndarray) -> tuple[Tensor | None, Tensor]:
+def kernels_of(spread: np.ndarray, comparisons: np.ndarray, octaves: np.ndarray) -> tuple[Tensor | None, Tensor]:
     """Return a covariate's modes, (w, w) or None for its own columns, and each test's weights on them, (tests, w).
 
     Args:
         spread: the covariance of its columns, or for a random effect their variances.
         comparisons: the map from the linear predictors to ones that treat all classes alike.
+        octaves: of its first columns. Each octave weighs the same, so the few smooth shapes lead the many rough ones.
     """
     classes = np.linalg.inv(comparisons)
     if spread.ndim == 1 or len(spread) == 1:
         modes = None if len(classes) == 1 else double(np.kron(classes, np.eye(len(spread))))
         return modes, double(np.ones((1, len(classes) * len(spread))))
-    variances, modes = np.linalg.eigh(spread)
-    shares = variances.clip(min=0) / max(variances.max(), 1e-300)
-    weights = np.array([(shares > 1e-12) / (1 + shares / ridge) for ridge in RIDGES])
-    return double(np.kron(classes, modes)), double(np.tile(weights, len(classes)))
+    decay = np.pad(np.bincount(octaves)[octaves] ** -0.5, (0, len(spread) - len(octaves)), constant_values=1.0)
+    variances, modes = np.linalg.eigh(spread * np.outer(decay, decay))
+    shares, rank = variances.clip(min=0) / max(variances.max(), 1e-300), np.arange(len(spread))[::-1]
+    weights = np.array([(rank < count) * (shares > 1e-12) / (shares + FAINTEST_MODE) for count in SHARES])
+    return double(np.kron(classes, decay[:, None] * modes)), double(np.tile(weights, len(classes)))
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -177,4 +187,4 @@ def _tail(value: float, mean: float, variance: float, third: float) -> float:
 
 def _pooled(p_values: np.ndarray) -> float:
     """Pool tests that depend on each other, by the Cauchy combination (Liu and Xie, 2020)."""
-    return float(np.arctan2(1.0, np.dot(SHARES, 1 / np.tan(np.pi * p_values.clip(max=0.99)))) / np.pi)
+    return float(np.arctan2(1.0, np.dot([*SHARES.values()], 1 / np.tan(np.pi * p_values.clip(max=0.99)))) / np.pi)

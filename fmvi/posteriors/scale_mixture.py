@@ -17,7 +17,7 @@ from fmvi.model.priors.tree import PrecisionTree
 from fmvi.storage.migrations import State
 
 N_DRAWS = 4096
-CHAINS = (2, 128)  # between these, as many as `SWEEP_WORK` allows
+CHAINS = (2, 64)  # between these, as many as `SWEEP_WORK` allows
 SWEEP_WORK = 1 << 22  # chains × coefficients³
 WARMUP_SWEEPS = 12
 KEPT_SWEEPS = 16
@@ -77,9 +77,9 @@ class Scales(NamedTuple):
         one_hot = np.eye(len(self.shape) + 1)[:, :-1]
         columns, parents = one_hot[self.node_of_column], one_hot[self.parent]
         squares = (self.precision * beta.reshape(len(beta), *self.precision.shape) ** 2 / 2) @ columns
-        for parity in (0, 1, 0, 1):
+        gammas = rng.standard_gamma(self.shape + columns.sum(axis=0) / 2, nodes.shape).clip(min=1e-30)
+        for parity in (0, 1):
             rate = squares + self.held_rate + self.rate * _values(nodes, self.parent) + (self.rate * nodes) @ parents
-            gammas = rng.standard_gamma(self.shape + columns.sum(axis=0) / 2, nodes.shape).clip(min=1e-30)
             nodes = np.where(self.depth % 2 == parity, gammas / rate, nodes)
         return nodes
 

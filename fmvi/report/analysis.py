@@ -10,8 +10,9 @@ from scipy import special
 
 from fmvi._utils.errors import InputError, look_up, whole_number
 from fmvi.data.arrays import as_vector
-from fmvi.data.data import Data, altered, response_of, weights_of
+from fmvi.data.data import Data, altered, is_weighted, response_of, weights_of
 from fmvi.data.sampling import is_whole
+from fmvi.data.units import Sampling
 from fmvi.posteriors.base import Draws
 from fmvi.posteriors.sampled import log_terms
 from fmvi.report.bins import Bins
@@ -89,6 +90,7 @@ class Analysis:
         """Return the shares of zeros and above thresholds: as observed, and their mean and 95% range in replicates.
 
         `p` is the share of replicates that exceed the observed value, with ties as halves. Near 0 or 1 is a misfit.
+        With groups, the replicates are spread at least as widely as the observed share's error over groups.
         """
         y, new = response_of(self._sample, "Analysis"), self._replicates[1]
         if thresholds is None:
@@ -98,9 +100,9 @@ class Analysis:
                 cuts.round(min(digits, 0) if self._family.support.is_count else digits) + 0.0
             ).tolist()
             thresholds = [cut for cut in thresholds if cut > 0 or not self._family.support.is_positive]
-        shares = {"zeros": ((y == 0).mean(), (new == 0).mean(axis=1))} if self._family.support.is_positive else {}
+        shares = {"zeros": self._shares(y == 0, new == 0)} if self._family.support.is_positive else {}
         for cut in as_vector(thresholds, "thresholds"):
-            shares[f"above {cut:.10g}"] = (y > cut).mean(), (new > cut).mean(axis=1)
+            shares[f"above {cut:.10g}"] = self._shares(y > cut, new > cut)
         rows = {
             name: [seen, drawn.mean(), *np.quantile(drawn, TAILS), np.mean(drawn > seen) + np.mean(drawn == seen) / 2]
             for name, (seen, drawn) in shares.items()
@@ -119,28 +121,40 @@ class Analysis:
         return table.assign(expected=expected.sum(axis=1), **{f"class_{cls}": e for cls, e in enumerate(expected.T)})
 
     def calibration(self) -> pd.DataFrame:
-        """Return held-out subjects in groups of like `predicted` probability, with their mean responsibility.
+        """Return held-out subjects in bins of like `predicted` probability, with their mean responsibility.
 
         If the model is right, that `observed` mean equals the prediction, within its 95% interval.
         """
         unseen, rows = self._unseen, []
-        weights, count = unseen.weights, int(np.clip(unseen.weights.sum() // 30, 2, 10))
+        weights, count = unseen.sampling.weights, int(np.clip(unseen.sampling.weights.sum() // 30, 2, 10))
         for cls, (p, r) in enumerate(zip(unseen.probabilities.T, unseen.responsibilities.T, strict=True)):
             edges = np.quantile(p, np.arange(1, count) / count, weights=weights, method="inverted_cdf")
-            groups = np.searchsorted(edges, p)
-            for members in (groups == group for group in np.unique(groups)):
-                w, n = weights[members], weights[members].sum()
-                predicted, observed = w @ p[members] / n, w @ r[members] / n
-                # One subject's worth of doubt keeps a group that happens to be all of one class from seeming exact.
-                error = special.ndtri(TAILS[1]) * np.sqrt(w @ (r[members] - observed) ** 2 + 1) / n
+            bins = np.searchsorted(edges, p)
+            for members in (bins == number for number in np.unique(bins)):
+                own, n = unseen.sampling.take(members), weights[members].sum()
+                predicted, observed = own.mean(p[members]), own.mean(r[members])
+                # One subject's worth of doubt keeps a bin that happens to be all of one class from seeming exact.
+                error = _half_width(own, r[members] - p[members], extra=1 / n)
                 rows.append([cls, n, predicted, observed, max(observed - error, 0.0), min(observed + error, 1.0)])
         return pd.DataFrame(rows, columns=["cls", "subjects", "predicted", "observed", "lower", "upper"])
 
     def held_out_ranks(self) -> pd.DataFrame:
-        """Return the share of held-out responses in each tenth of their predictions, which should be a tenth."""
-        unseen = self._unseen
-        shares = np.bincount((10 * unseen.ranks).astype(int), unseen.weights, 10) / unseen.weights.sum()
-        return pd.DataFrame({"from": np.arange(10) / 10, "to": np.arange(1, 11) / 10, "share": shares})
+        """Return the share of held-out responses in each tenth of their predictions, which should be a tenth.
+
+        Chance alone would keep a share within `margin` of that, 95 times in 100.
+        """
+        sampling, tenths = self._unseen.sampling, (10 * self._unseen.ranks).astype(int) == np.arange(10)[:, None]
+        margin = np.sqrt(np.mean([_half_width(sampling, tenth) ** 2 for tenth in tenths]))
+        table = {"from": np.arange(10) / 10, "to": np.arange(1, 11) / 10, "share": [*map(sampling.mean, tenths)]}
+        return pd.DataFrame(table | {"margin": margin})
+
+    def _shares(self, seen: np.ndarray, drawn: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the share of the sample's responses that have some property, (n,), and of each replicate's."""
+        shares = drawn.mean(axis=1)
+        if self._sample.groups is not None and shares.std() and (sampling := Sampling.of(self._sample)).n_units > 1:
+            stretch = sampling.error_of_mean(seen - drawn.mean(axis=0)) / shares.std()
+            shares = (shares.mean() + max(stretch, 1.0) * (shares - shares.mean())).clip(0, 1)
+        return seen.mean(), shares
 
     def _rng(self, purpose: int) -> np.random.Generator:
         """Each table has its own, so that none depends on which came before."""
@@ -195,14 +209,14 @@ class Analysis:
             return np.arange(len(self._y)).repeat(self._weights.astype(int))
         size, shares = (
             int(np.clip(total, 2, SAMPLE_SUBJECTS)),
-            None if self.data.weights is None else self._weights / total,
+            self._weights / total if is_weighted(self.data) else None,
         )
         return np.sort(rng.choice(len(self._y), size, replace=shares is not None, p=shares))
 
     @cached_property
     def _sample(self) -> Data:
         """Subjects that count alike."""
-        return altered(self.data[self._sample_rows], weights=None)
+        return altered(self.data[self._sample_rows], weights=None, sampling_weights=None)
 
     @property
     def _sample_r(self) -> np.ndarray:
@@ -238,3 +252,9 @@ class Analysis:
         if self.folds < 2:
             raise InputError("No subjects were held out. That takes a test set, or two folds or more.")
         return by_fitting_again(self.fit, self.data, self.folds, self._rng(6))
+
+
+def _half_width(sampling: Sampling, shares: np.ndarray, extra: float = 0.0) -> float:
+    """Return half of the 95% interval of a mean share, whose standard error has an `extra` part."""
+    t = special.stdtrit(max(sampling.n_units - 1, 1), TAILS[1])
+    return float(min(t * np.hypot(sampling.error_of_mean(shares), extra), 1.0))

@@ -124,7 +124,8 @@ def plot_calibration(analysis: Analysis, ax: Axes) -> Axes:
 
 def plot_held_out_ranks(analysis: Analysis, ax: Axes) -> Axes:
     """Draw where held-out responses fall in their predictions, with the range that chance allows an even spread."""
-    table, error = analysis.held_out_ranks(), 1.96 * np.sqrt(0.09 / analysis._unseen.weights.sum())
+    table = analysis.held_out_ranks()
+    error = table.at[0, "margin"]
     ax.bar(table["from"], table["share"], 0.1, align="edge", color=OBSERVED, edgecolor="white", label="held out")
     ax.axhspan(max(0.1 - error, 0), 0.1 + error, color=colour_of(1), alpha=0.2, linewidth=0, label="95% by chance")
     ax.axhline(0.1, color=colour_of(1), linewidth=1)

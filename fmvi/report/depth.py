@@ -26,7 +26,9 @@ def boxplot_with_outliers(fit: Fit, name: str, cls: int) -> tuple[pd.DataFrame, 
     if cls not in range(1, fit.n_classes):
         raise InputError(f"cls must be one of the classes 1 to {fit.n_classes - 1}, not {cls!r}.")
     points, span = all_points(term.mesh()), design.span_of(term)
-    draws = next(fit.estimate.posterior.gate_draws_of(N_DRAWS, [span]))[:, cls - 1]
+    if (draws := fit.estimate.function_draws(name)) is None:
+        draws = next(fit.estimate.posterior.gate_draws_of(N_DRAWS, [span]))
+    draws = draws[np.random.default_rng(0).permutation(len(draws))[:N_DRAWS], cls - 1]
     curves = draws @ (term.functions(points) * design.gain[span]).T
     curves = curves[np.argsort(-band_depth(curves), kind="stable")]
     lower, upper = curves[: len(curves) // 2].min(axis=0), curves[: len(curves) // 2].max(axis=0)

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from fmvi.data.data import frequencies_of
 from fmvi.report.analysis import Analysis
+from fmvi.report.style import sides
 from fmvi.results.fit import Fit
 from fmvi.results.printing import number
 
@@ -17,21 +19,56 @@ def findings(analysis: Analysis, importance: pd.DataFrame | None) -> list[str]:
     """Return sentences on the classes, then on what predicts them."""
     fit, sizes = analysis.fit, analysis.class_sizes()["mean"]
     classes = "one class" if fit.n_classes == 1 else f"{fit.n_classes} classes"
-    trained, shown = round(fit.estimate.record.class_sizes.sum()), round(analysis._weights.sum())
-    others = f" It is applied here to {shown:,} subjects." * (abs(shown - trained) > 1 + 1e-5 * trained)
+    trained, total = fit.estimate.record.n_subjects, fit.estimate.record.class_sizes.sum()
+    is_other = abs(analysis._weights.sum() - total) > 1 + 1e-5 * total
+    others = f" It is applied here to {round(frequencies_of(analysis.data).sum()):,} subjects." * bool(is_other)
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
     summary = fit.summary()
     lines += [_class_line(fit, summary, cls, size / sizes.sum()) for cls, size in sizes.items()]
-    if importance is None or importance.empty:
-        return lines
-    active, unclear = (list(importance.index[importance["verdict"] == verdict]) for verdict in ("active", "unclear"))
-    if active:
-        lines.append(f"The class is predicted by {_joined(active)}.")
-    else:
+    if importance is not None and len(importance):
+        lines += _covariate_lines(fit, summary, importance)
+    return lines + _sampling_lines(analysis)
+
+
+def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame) -> list[str]:
+    verdicts = importance["verdict"]
+    overlaps = (verdicts != "active") & (importance["p_alone"] < 0.05)
+    active, overlapping, unclear = (
+        list(importance.index[rows]) for rows in (verdicts == "active", overlaps, (verdicts == "unclear") & ~overlaps)
+    )
+    lines = [f"The class is predicted by {_joined(active)}."] if active else []
+    directions = [line for name in active[:MOST_NAMED] if (line := _direction(fit, summary, name))]
+    lines += directions + ["Each of these holds the other covariates fixed, and need not be a cause."] * bool(
+        directions
+    )
+    if overlapping:
+        lines.append(
+            f"Taken alone, {'each of ' * (len(overlapping) > 1)}{_joined(overlapping)} predicts the class"
+            f"{' too' * bool(active)}, but is not shown to add anything to the other covariates. Covariates that are "
+            "alike can matter together, while the data cannot tell which of them does."
+        )
+    elif not active:
         lines.append("No covariate is shown to predict the class.")
-    lines += [line for name in active[:MOST_NAMED] if (line := _direction(fit, summary, name))]
     if unclear:
         lines.append(f"The data cannot tell whether {_joined(unclear, 'or')} matters.")
+    return lines
+
+
+def _sampling_lines(analysis: Analysis) -> list[str]:
+    """Say how the subjects were taken to be sampled."""
+    settings, lines = analysis.fit.settings, []
+    if "n_groups" in settings:
+        lines.append(f"The intervals and tests allow for the subjects' being in {settings['n_groups']:,} groups.")
+    if "n_sampled" in settings:
+        lines.append(
+            "The shares and estimates are those of the population that the sampling weights describe. Counts of "
+            f"subjects are scaled to the effective sample size, {analysis._weights.sum():,.0f}."
+        )
+    elif analysis.data.weights is not None:
+        lines.append(
+            "The weights were taken as frequencies: a row of weight 3 is three observed subjects. If they are a "
+            "survey's, the intervals are far too narrow. Then pass them as sampling_weights."
+        )
     return lines
 
 
@@ -44,8 +81,7 @@ def misfits(checks: pd.DataFrame, y_name: str) -> list[str]:
     observed, expected = failed.loc[name, ["observed", "expected"]]
     return [
         f"The model does not reproduce the shape of {y_name}: {observed:.1%} of the values are {name}, where it "
-        "expects "
-        f"{expected:.1%}. Try another family, a variance for each class, or more classes."
+        f"expects {expected:.1%}. Try another family, more classes, or if the family has one, a variance for each class."
     ]
 
 
@@ -67,6 +103,9 @@ def _class_line(fit: Fit, summary: pd.DataFrame, cls: int, share: float) -> str:
 def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:
     """Say which way a covariate points, where its intervals leave out zero."""
     term = fit.estimate.design.functions.get(name)
+    if name in fit.estimate.design.random_effects:
+        sds = [number(summary.at[f"sd({name})[{cls}]", "mean"], 2) for cls in range(1, fit.n_classes)]
+        return f"The levels of {name} differ, with an sd of {_joined(sds)} on the scale of the linear predictors."
     if term is None:
         labels = [label for own in fit.estimate.design.terms if own.name == name for label in own.labels]
         rows = [(label, cls, f"{label}[{cls}]") for label in labels for cls in range(1, fit.n_classes)]
@@ -89,7 +128,7 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:
         if not parts:
             weights = fit.weight_function(name)
             peak = weights.loc[(weights["mean"].abs() / (weights["upper"] - weights["lower"])).idxmax()]
-            hint = f"higher values {_favours(fit, int(peak['cls']), peak['mean'] > 0, '')}"
+            hint = f"higher values may {_favours(fit, int(peak['cls']), peak['mean'] > 0, '')}"
             best = f"The evidence is best near {number(peak['t'], 2)}, where {hint}."
             return f"For {name}, no stretch of t is certain. {best}"
     else:
@@ -99,11 +138,7 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:
 
 
 def _favours(fit: Fit, cls: int, is_for: bool, ending: str = "s") -> str:
-    if fit.estimate.posterior.link.has_reference or fit.n_classes == 2:
-        sides = [f"class {cls}", "class 0"]
-    else:
-        sides = [f"class {cls}{' or above' * (cls < fit.n_classes - 1)}", f"class {cls - 1}"]
-    first, second = sides if is_for else sides[::-1]
+    first, second = sides(fit, cls)[:: 1 if is_for else -1]
     return f"favour{ending} {first}" + f" over {second}" * (fit.n_classes > 2)
 
 

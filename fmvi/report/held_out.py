@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fmvi._utils.errors import InputError
-from fmvi.data.data import Data, response_of, weights_of
+from fmvi.data.data import Data, frequencies_of, response_of, weights_of
+from fmvi.data.units import Sampling
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import fit_without, make_folds
 
@@ -24,7 +25,7 @@ class Unseen(NamedTuple):
         method: how they were held out, in words.
     """
 
-    weights: np.ndarray
+    sampling: Sampling
     probabilities: np.ndarray
     responsibilities: np.ndarray
     log_density: np.ndarray
@@ -37,32 +38,40 @@ def on_test_set(fit: Fit, test: Data, rng: np.random.Generator) -> Unseen:
     response_of(test, "The test set")
     if not weights_of(test).sum():
         raise InputError("The test set has no subjects.")
-    sample = test[np.sort(rng.permutation(np.flatnonzero(weights_of(test)))[:MOST_HELD_OUT])]
-    return Unseen(weights_of(sample), *_scores(fit, sample, rng), method=f"on {len(sample):,} rows of the test set")
+    sample = test[_some_of(np.flatnonzero(weights_of(test)), rng)]
+    return Unseen(Sampling.of(sample), *_scores(fit, sample, rng), method=f"on {len(sample):,} rows of the test set")
 
 
 def by_fitting_again(fit: Fit, data: Data, folds: int, rng: np.random.Generator) -> Unseen:
     """Score each fold under a fit to the others."""
     if fit.refit is None:
         raise InputError("A loaded fit cannot be fitted again without some of its subjects. Give it a test set.")
-    parts, method = [], f"by {folds}-fold cross-validation"
-    for held in _held_weights(data, folds, rng):
-        other, subjects = fit_without(fit.refit, data, held)
-        parts.append((held[held > 0], *_scores(other, subjects, rng), np.array([other.converged])))
-    weights, p, r, log_density, ranks, converged = map(np.concatenate, zip(*parts, strict=True))
-    method = method if len(parts) > 1 else f"on {len(weights):,} rows that a second fit left out"
-    return Unseen(weights, p, r, log_density, ranks, method if converged.all() else f"{method} (not converged)")
+    whole, samplings, parts = Sampling.of(data), [], []
+    for held in _held_frequencies(data, folds, rng):
+        (other, subjects), rows = fit_without(fit.refit, data, held), np.flatnonzero(held)
+        scored = _some_of(np.arange(len(rows)), rng)
+        samplings.append(whole.take(rows[scored], held[rows[scored]] / whole.repeats[rows[scored]]))
+        parts.append((*_scores(other, subjects[scored], rng), np.array([other.converged])))
+    p, r, log_density, ranks, converged = map(np.concatenate, zip(*parts, strict=True))
+    method = f"by {folds}-fold cross-validation" if len(parts) > 1 else f"on {len(p):,} rows that a second fit left out"
+    method += ", with whole groups held out" * (data.groups is not None) + " (not converged)" * (not converged.all())
+    return Unseen(Sampling.join(samplings), p, r, log_density, ranks, method)
 
 
-def _held_weights(data: Data, folds: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    weights = weights_of(data)
-    if np.count_nonzero(weights) <= MOST_FOR_FOLDS:
+def _some_of(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return rows if len(rows) <= MOST_HELD_OUT else np.sort(rng.choice(rows, MOST_HELD_OUT, replace=False))
+
+
+def _held_frequencies(data: Data, folds: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    rows = np.flatnonzero(weights_of(data))
+    if len(rows) <= MOST_FOR_FOLDS:
         yield from make_folds(data, folds, rng)
-        return
-    held, rows = np.zeros(len(data)), np.flatnonzero(weights)
-    chosen = rng.choice(rows, min(MOST_HELD_OUT, len(rows) // folds), replace=False)
-    held[chosen] = weights[chosen]
-    yield held
+    elif data.groups is not None:
+        yield make_folds(data, folds, rng)[-1]
+    else:
+        held, chosen = np.zeros(len(data)), rng.choice(rows, min(MOST_HELD_OUT, len(rows) // folds), replace=False)
+        held[chosen] = frequencies_of(data)[chosen]
+        yield held
 
 
 def _scores(fit: Fit, data: Data, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -41,7 +41,11 @@ def plot_functional_boxplot(fit: Fit, name: str, ax: Axes, cls: int = 1) -> Axes
         ax.plot(table["t"], outlier, color="0.4", linestyle="--", linewidth=0.6)
     ax.plot(table["t"], table["median"], color="black")
     ax.margins(x=0)
-    return finished(ax, title=f"{plain(name)}, class {cls}", xlabel="t", ylabel="w")
+    return finished(ax, title=_title(fit, plain(name), cls), xlabel="t", ylabel="w")
+
+
+def _title(fit: Fit, name: str, cls: int) -> str:
+    return f"{name}, {comparison(fit, cls) if fit.n_classes > 2 else f'class {cls}'}"
 
 
 def _bands(fit: Fit, functions: pd.DataFrame, argument: str, name: str, ax: Axes) -> Axes:
@@ -61,7 +65,7 @@ def plot_map(fit: Fit, name: str, ax: Axes, level: float = 0.95, cls: int = 1) -
     """
     term = look_up(maps_of(fit), name, "surface or image")
     table, (down, across, *others) = getattr(fit, term.shown_by)(name, level=level), term.mesh()
-    table, title = table[table["cls"] == cls], f"{name}, class {cls}"
+    table, title = table[table["cls"] == cls], _title(fit, name, cls)
     if table.empty:
         raise InputError(f"cls must be one of the classes 1 to {fit.n_classes - 1}, not {cls!r}.")
     for other in others:
@@ -101,7 +105,7 @@ def weight_function_figure(fit: Fit, level: float = 0.95, t_label: str = "t") ->
             ax.set(**{"xlabel": t_label, "ylabel": "w"} if maps else {})
     shown = "" if panels == wanted else f" (the first {len(panels)} of {len(wanted)} panels)"
     outlines = "\nIn maps, lines go round where the band leaves out zero" if maps else ""
-    title = f"Weight functions with {100 * level:g}% bands{shown}{outlines}"
+    title = f"Weight functions with {100 * level:g}% pointwise bands{shown}{outlines}"
     if legend[0]:
         figure.legend(*legend, title=title, loc="outside upper center", ncols=n_columns + 1, frameon=False)
     else:

@@ -13,7 +13,7 @@ from fmvi._utils.version import __version__
 from fmvi.report import data_plots, fit_plots, plots
 from fmvi.report.analysis import SAMPLE_SUBJECTS, Analysis
 from fmvi.report.parts import Listing, Picture, Section
-from fmvi.report.style import finished, legend_below, plain
+from fmvi.report.style import comparison, finished, legend_below, plain
 from fmvi.results.fit import Fit
 
 MOST_FUNCTIONS = 16
@@ -62,13 +62,13 @@ def _response(analysis: Analysis) -> Section:
 
 def _parameters(fit: Fit) -> Section:
     summary = fit.summary().rename_axis("parameter")
-    scale = "log odds against class 0" if fit.settings["link"] == "logit" else "linear predictor"
     names = [name for name in summary.index if not name.startswith("intercept[")][: MOST_PANELS // 2]
     return Section(
         "Parameters",
-        f"The number in brackets is the class. A covariate's coefficient is the change in that class's {scale}, for "
-        "one "
-        "unit more or against the first category. The plots are the posteriors of the first parameters.",
+        "The number in brackets is the class. A row named after a scalar is the change in that class's linear predictor "
+        f"for one unit more, or against the first category, with the other covariates fixed. {_predictors(fit)}"
+        + " A row with a colon in its name is a slope of that class's own mean." * bool(fit.settings.get("regress"))
+        + " The plots are the posteriors of the first parameters.",
         [
             Picture.of(f"posterior of {name}", partial(fit_plots.plot_parameter, fit, name), (1.9, 1.4))
             for name in names
@@ -86,15 +86,16 @@ def _importance(analysis: Analysis, importance: pd.DataFrame) -> Section:
     draw = partial(fit_plots.plot_importance, fit, data=None if fit.estimate.spreads is not None else analysis._sample)
     return Section(
         "Which covariates matter",
-        "The effect is how much a covariate moves the linear predictor between subjects, as an sd. An active one "
-        "clearly has an effect, an idle one has little or none, and for an unclear one the data cannot tell. These are "
-        "predictions, not causes.",
+        "The effect is how much a covariate moves the linear predictors between subjects, as an sd. A covariate is "
+        "active if chance is unlikely to explain what it adds to the others, idle if the data rule out an effect of "
+        "0.25 or more, and otherwise unclear. These are predictions, not causes.",
         [Picture.of("importance", draw, (4.6, 3.4 if len(importance) > 10 else 3.0))],
         [
             Listing(
                 "importance",
                 importance.rename_axis("covariate"),
-                "Effects with 95% intervals. A tail below 0.05 makes a covariate active.",
+                "Effects with 95% intervals. A p_value below 0.05 makes a covariate active. It is adjusted for their "
+                "number, so that about one study in twenty has any false find. p_alone ignores the other covariates.",
             )
         ],
     )
@@ -112,12 +113,14 @@ def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
 
     if weights:
         shown, regions = weights[:MOST_FUNCTIONS], stacked(fit, "regions", weights[:MOST_FUNCTIONS])
-        caption = "Where a band that holds the whole function with 95% probability leaves out zero."
+        caption = (
+            "Where a band that holds the whole function with 95% probability leaves out zero. That is not adjusted for "
+            "the number of curves, so trust only those of active ones."
+        )
         yield Section(
             "Weight functions",
-            "Where a curve's weight is above zero, higher values make that class likelier. The shading is a 95% "
-            "band at "
-            f"each point.{_left_out(len(weights), MOST_FUNCTIONS)}",
+            f"Where a curve's weight is above zero, higher values {_raise(fit)}, if all else stays the same. The "
+            f"shading is a 95% band at each point, which leaves out zero here and there by chance.{_left_out(len(weights), MOST_FUNCTIONS)}",
             [Picture.of(f"weight function of {name}", partial(banded, name)) for name in shown],
             [
                 Listing("regions", regions, caption if len(regions) else None),
@@ -142,8 +145,9 @@ def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
     if pairs := [(name, cls) for name in ranked if name in maps for cls in classes]:
         yield Section(
             "Surfaces and images",
-            "Red makes the class likelier, and blue less likely. In a surface, x is the curve's value at the time t. "
-            f"Lines go round where the 95% band leaves out zero.{_left_out(len(pairs), MOST_PANELS)}",
+            f"In an image, higher values where it is red {_raise(fit)}, and where it is blue they do the opposite. In a "
+            "surface, x is the curve's value at t, and red values do so more than the average value at that t. Lines go "
+            f"round where the pointwise 95% band leaves out zero, as it may by chance.{_left_out(len(pairs), MOST_PANELS)}",
             [
                 Picture.of(f"map of {name}, class {cls}", partial(plots.plot_map, fit, name, cls=cls))
                 for name, cls in pairs[:MOST_PANELS]
@@ -153,8 +157,8 @@ def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
     if smooths:
         yield Section(
             "Smooth effects",
-            "Where the line is higher, that class is likelier. The shading is a 95% "
-            f"band.{_left_out(len(smooths), MOST_FUNCTIONS)}",
+            f"Values at which the line is higher {_raise(fit)}, if all else stays the same. The shading is a 95% band "
+            f"at each point.{_left_out(len(smooths), MOST_FUNCTIONS)}",
             [Picture.of(f"effect of {name}", partial(banded, name)) for name in smooths[:MOST_FUNCTIONS]],
             [Listing("smooth effects", stacked(fit, "smooth", smooths))],
         )
@@ -166,8 +170,7 @@ def _class_curves(analysis: Analysis, ranked: list[str]) -> Iterator[Section]:
         yield Section(
             "Each class's curves",
             "Each class's mean curve and middle half, over a few subjects' curves in grey. Gaps are filled as the "
-            "model "
-            f"fills them.{_sampled(analysis)}{_left_out(len(names), MOST_FUNCTIONS)}",
+            f"model fills them. Classes can differ here through other covariates.{_sampled(analysis)}{_left_out(len(names), MOST_FUNCTIONS)}",
             [Picture.of(f"curves of {name}", partial(data_plots.plot_class_curves, analysis, name)) for name in shown],
             [Listing("class curves", stacked(analysis, "class_curves", shown))],
         )
@@ -178,7 +181,8 @@ def _classes(analysis: Analysis) -> Iterator[Section]:
     yield Section(
         "Class probabilities",
         "p is a subject's probability of a class from the covariates alone, and r is that given the response too. "
-        "Many subjects near 0 and 1 mean that the classes are well told apart.",
+        "A class is well told apart only if some subjects are near 1 for it, and most others near 0. These are the "
+        "subjects of the table, so if they were fitted, new ones will be told apart less well.",
         listings=[Listing("probabilities", analysis.probabilities(), "The number of subjects with each probability.")],
     )
     yield Section(
@@ -219,7 +223,7 @@ def _checks(analysis: Analysis, thresholds: Sequence[float] | None) -> Section:
     if analysis._family.support.is_count:
         pictures.append(Picture.of("rootogram", partial(data_plots.plot_rootogram, analysis)))
         text += " In the rootogram, a bar that hangs below zero is a count that occurs more often than expected."
-    caption = "Shares of the responses, with the 95% range of the simulated ones. A p near 0 or 1 is a misfit."
+    caption = "Shares of the responses, with the 95% range of the simulated ones. A p near 0 or 1 suggests a misfit."
     return Section(
         "Does the model fit?",
         text,
@@ -236,10 +240,11 @@ def _calibration(analysis: Analysis) -> Section:
         if analysis.test is not None:
             raise InputError(f"In the test set: {error}") from error
         return Section(title, f"This was not checked. {error}")
-    density = unseen.weights @ unseen.log_density / unseen.weights.sum()
+    density, error = unseen.sampling.mean(unseen.log_density), unseen.sampling.error_of_mean(unseen.log_density)
     text = (
-        f"This was checked {unseen.method}. The held-out mean log density is {density:.4f} nats a subject. If the "
-        "predictions are calibrated, the bars are level"
+        f"This was checked {unseen.method}. The held-out mean log density is {density:.4f} nats a subject"
+        + f", with a standard error of {error:.2g}" * bool(error < float("inf"))
+        + ". If the predictions are calibrated, then but for chance the bars are level"
     )
     pictures = [Picture.of("held-out ranks", partial(data_plots.plot_held_out_ranks, analysis))]
     listings = [Listing("held-out ranks", analysis.held_out_ranks())]
@@ -268,6 +273,8 @@ def _training(fit: Fit) -> Section:
             f"The fit {outcome}. After {len(history):,} steps, the bound on the log evidence (ELBO) is "
             f"{fit.elbo:,.1f} nats."
         )
+        if "n_groups" in fit.settings:
+            text += " It takes the subjects to be independent, so do not compare models by it."
         if "batch_size" in history and history["batch_size"].nunique() > 1:
             text += " The first steps estimate it from minibatches, and so are noisy."
     return Section(
@@ -300,12 +307,31 @@ def _settings(fit: Fit, given: Mapping[str, object]) -> Section:
     return Section(
         "Settings and versions",
         "The model is that of Garcia and others, Unsupervised Bayesian classification for models with scalar and "
-        "functional covariates. It takes subjects to be independent.",
+        "functional covariates. "
+        f"{'Groups' if 'n_groups' in own else 'Subjects'} are taken to be independent of each other"
+        + (", given their random effects." if fit.estimate.design.random_effects and "n_groups" not in own else "."),
         listings=[
             Listing("settings", pd.DataFrame({"setting": list(shown), "value": values}), "How the fit was made."),
             Listing("versions", pd.DataFrame(versions.items(), columns=["software", "version"]), "The software."),
         ],
     )
+
+
+def _predictors(fit: Fit) -> str:
+    """Say what each class's linear predictor stands for."""
+    if fit.n_classes == 1:
+        return "With one class there is no such predictor."
+    scale = "log odds" if fit.settings["link"] == "logit" else f"chance, on the {fit.settings['link']} scale,"
+    return f"That of class 1 is the {scale} of {comparison(fit, 1)}" + (
+        f", that of class 2 is of {comparison(fit, 2)}{', and so on' * (fit.n_classes > 3)}."
+        if fit.n_classes > 2
+        else "."
+    )
+
+
+def _raise(fit: Fit) -> str:
+    """Say what raising a linear predictor does. With three classes, its own class need not become likelier."""
+    return "make class 1 likelier" if fit.n_classes == 2 else "raise the odds of one class against another, as labelled"
 
 
 def _left_out(count: int, most: int) -> str:

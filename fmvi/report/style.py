@@ -50,8 +50,13 @@ def legend_below(ax: Axes, columns: int = 3) -> None:
     )
 
 
+def sides(fit: Fit, cls: int) -> tuple[str, str]:
+    """Return the classes whose odds a class's linear predictor raises, and the class that they are set against."""
+    if fit.estimate.posterior.link.has_reference or fit.n_classes == 2:
+        return f"class {cls}", "class 0"
+    return f"class {cls}{' or above' * (cls < fit.n_classes - 1)}", f"class {cls - 1}"
+
+
 def comparison(fit: Fit, cls: int) -> str:
     """Say what a class's linear predictor sets against what."""
-    if fit.estimate.posterior.link.has_reference or fit.n_classes == 2:
-        return f"class {cls} against class 0"
-    return f"class {cls}{' or above' * (cls < fit.n_classes - 1)} against class {cls - 1}"
+    return " against ".join(sides(fit, cls))

@@ -76,7 +76,7 @@ class Fit:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The family, link, prior, method, seed and version that made the fit."""
+        """The family, link, prior, method, seed and version that made the fit, and any `n_groups`."""
         return dict(self.estimate.record.settings)
 
     @property
@@ -141,7 +141,8 @@ class Fit:
 
         A coefficient such as `age[1]` is the change in class 1's linear predictor for one unit of the scalar. Under
         the logit link that is its log odds against the reference. The intercept is the predictor where every
-        covariate is zero. A row such as `mu:age[1]` or `log_rate:age[1]` is a regression in the component.
+        covariate is zero. A row such as `mu:age[1]` or `log_rate:age[1]` is a regression in the component, and
+        one such as `sd(herd)[1]` is the sd of a random effect.
 
         Args:
             interval: "central", or "hpd" for the shortest one.
@@ -190,9 +191,9 @@ class Fit:
         return Function(self.estimate, term, reference).regions(level)
 
     def importance(self, data: Data | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Rank the curves and scalars: kind, effect, lower, upper, tail, verdict, p_value, p_alone. Active ones come first.
+        """Rank the covariates: kind, effect, lower, upper, tail, verdict, p_value, p_alone.
 
-        `effect` is the posterior median of the sd, between subjects, of the covariate's part of the linear
+        Active ones come first. `effect` is the posterior median of the sd, between subjects, of its part of the linear
         predictors. `p_value` tests that it adds nothing to the other covariates, and `p_alone` that it predicts nothing
         without them. Both are adjusted for the number of covariates. The verdict is "active" if `p_value` is below
         1 − level, "idle" if the data rule out an effect of 0.25, and else "unclear". `tail` is the posterior
@@ -259,9 +260,10 @@ class Fit:
         archive.write(path, self.estimate.state())
 
     def __repr__(self) -> str:
-        subjects = round(self.estimate.record.class_sizes.sum())
+        groups = f" in {self.settings['n_groups']:,} groups" if "n_groups" in self.settings else ""
+        subjects = f"{self.estimate.record.n_subjects:,} subjects{groups}"
         status = "converged" if self.converged else "not converged"
-        return f"Fit({self.estimate.posterior.family.name}, {self.n_classes} classes, {subjects:,} subjects, {status})"
+        return f"Fit({self.estimate.posterior.family.name}, {self.n_classes} classes, {subjects}, {status})"
 
     def __str__(self) -> str:
         return as_text(repr(self), self.estimate)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
-from fmvi.data.data import Data, response_of, weights_of
+from fmvi.data.data import Data, response_of
+from fmvi.data.units import Sampling
 from fmvi.inference.options import Options
 from fmvi.mixture import Mixture, fit_mixture
 from fmvi.results.fit import Fit
@@ -26,13 +27,15 @@ def compare(
     """Return a row for each fit, best first: elpd, se, difference, difference_se, method, unreliable, converged.
 
     `elpd` is the subjects' total held-out log density of y, and `difference` is its gap to the best. `unreliable`
-    counts the subjects whose Pareto k̂ is above 0.7.
+    counts the subjects whose Pareto k̂ is above 0.7. If the data have groups, folds hold out whole ones, and the
+    standard errors are taken over them.
 
     Args:
         fits: fits by name, or a list of them. A `Mixture` is fitted with the default options.
         data: the training subjects, or for "test" new ones.
         method: "loo" for Pareto-smoothed importance sampling, "cv" for cross-validation, which fits again for each
             of the `folds`, or "test". "auto" takes "loo", unless that is unreliable and all can be fitted again.
+            With groups or sampling weights it takes "cv".
     """
     table, notes = rank(fits, data, method, folds, seed)
     for note in notes:
@@ -48,9 +51,12 @@ def rank(
     folds, seed = whole_number(folds, "folds", least=2), whole_number(seed, "seed", least=0)
     candidates = _named(fits)
     response_of(data, "compare")
-    weights, samples = weights_of(data), own_data or dict.fromkeys(candidates, data)
-    if weights.sum() < 2:
-        raise InputError("compare needs at least 2 subjects.")
+    sampling, samples = Sampling.of(data), own_data or dict.fromkeys(candidates, data)
+    weights = sampling.weights
+    if sampling.n_units < 2:
+        raise InputError(f"compare needs at least 2 {'subjects' if data.groups is None else 'groups'}.")
+    if method != "test":
+        method = _method_for_sampling(method, candidates, data)
 
     scores: dict[Any, HeldOut] = {}
     if method == "test":
@@ -69,7 +75,8 @@ def rank(
                 break
     for name, fit in candidates.items() if method == "cv" else ():
         if (refit := _refit(fit, seed)) is None:
-            raise InputError(f"{name!r} was loaded, so it cannot be fitted again. Pass its Mixture, or method='loo'.")
+            other = ", or method='loo'" * (data.groups is None and data.sampling_weights is None)
+            raise InputError(f"{name!r} was loaded, so it cannot be fitted again. Pass its Mixture{other}.")
         scores[name] = by_cross_validation(refit, samples[name], folds, seed)
 
     notes = [
@@ -79,7 +86,7 @@ def rank(
         if score.unreliable > UNRELIABLE_SHARE * weights.sum()
     ]
     notes += [f"A fit of {name!r} had not converged." for name, score in scores.items() if not score.converged]
-    return _table(scores, weights, method), notes
+    return _table(scores, sampling, method), notes
 
 
 def _named(fits: Any) -> dict[Any, Candidate]:
@@ -93,16 +100,29 @@ def _named(fits: Any) -> dict[Any, Candidate]:
     return named
 
 
+def _method_for_sampling(method: str, candidates: dict[Any, Candidate], data: Data) -> str:
+    """Importance sampling needs the posterior of independent subjects, and leaves out only one at a time."""
+    for name, fit in candidates.items():
+        if isinstance(fit, Fit) and "n_groups" in fit.settings and data.groups is None:
+            raise InputError(f"{name!r} was fitted with groups, but the data has none. Pass Data(groups=...).")
+    if data.groups is None and data.sampling_weights is None:
+        return method
+    if method == "loo":
+        raise InputError("method='loo' does not hold for groups or sampling weights. Use method='cv'.")
+    return "cv"
+
+
 def _refit(fit: Candidate, seed: int) -> Callable[[Data], Fit] | None:
     if isinstance(fit, Mixture):
         return partial(fit_mixture, fit, "auto", Options(seed))
     return fit.refit
 
 
-def _table(scores: Mapping[Any, HeldOut], weights: np.ndarray, method: str) -> pd.DataFrame:
+def _table(scores: Mapping[Any, HeldOut], sampling: Sampling, method: str) -> pd.DataFrame:
+    weights = sampling.weights
+
     def total_and_error(values: np.ndarray) -> tuple[float, float]:
-        n, total = weights.sum(), weights @ values
-        return total, np.sqrt(weights @ (values - total / n) ** 2 * n / (n - 1))
+        return weights @ values, weights.sum() * sampling.error_of_mean(values)
 
     ranked = sorted(scores.items(), key=lambda item: -weights @ item[1].log_density)
     best = ranked[0][1].log_density

@@ -9,7 +9,8 @@ import torch
 
 from fmvi._utils.errors import InputError
 from fmvi._utils.imports import import_arviz
-from fmvi.data.data import Data, altered, response_of, weights_of
+from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
+from fmvi.data.groups import group_keys
 from fmvi.data.sampling import is_whole
 from fmvi.posteriors.base import merge_chains
 from fmvi.posteriors.sampled import log_terms
@@ -54,7 +55,7 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
 
 def by_cross_validation(refit: Callable[[Data], Fit], data: Data, n_folds: int, seed: int) -> HeldOut:
     """Fit without each fold in turn."""
-    weights, total, converged = weights_of(data), np.zeros(len(data)), True
+    frequencies, total, converged = frequencies_of(data), np.zeros(len(data)), True
     for number, held in enumerate(make_folds(data, n_folds, np.random.default_rng(seed))):
         try:
             fit, others = fit_without(refit, data, held)
@@ -62,14 +63,14 @@ def by_cross_validation(refit: Callable[[Data], Fit], data: Data, n_folds: int, 
         except InputError as error:
             raise InputError(f"With fold {number} held out: {error}") from error
         converged &= fit.converged
-    return HeldOut(total / np.where(weights > 0, weights, 1.0), 0.0, converged)
+    return HeldOut(total / np.where(frequencies > 0, frequencies, 1.0), 0.0, converged)
 
 
 def fit_without(refit: Callable[[Data], Fit], data: Data, held: np.ndarray) -> tuple[Fit, Data]:
-    """Return the fit to all but the `held` part of each row's weight, (n,), and the rows that have such a part."""
-    weights = weights_of(data)
-    fit = refit(altered(data, weights=weights - held) if data.weights is not None else data[held == 0])
-    return fit, _without_new_categories(data, weights > held)[held > 0]
+    """Return the fit to all but the `held` part of each row's frequency, (n,), and the rows that have such a part."""
+    left = frequencies_of(data) - held
+    fit = refit(altered(data, weights=left) if data.weights is not None else data[held == 0])
+    return fit, _without_new_categories(data, (left > 0) & (weights_of(data) > 0))[held > 0]
 
 
 def _has_responses_of(fit: Fit, data: Data) -> bool:
@@ -78,8 +79,13 @@ def _has_responses_of(fit: Fit, data: Data) -> bool:
 
 
 def make_folds(data: Data, n_folds: int, rng: np.random.Generator) -> np.ndarray:
-    """Return each fold's share of each row's weight, (folds, n). Folds are balanced in y, and split repeats."""
-    weights = weights_of(data)
+    """Return each fold's share of each row's frequency, (folds, n).
+
+    A group is never split. With no groups, folds are balanced in y, and split a row's repeats.
+    """
+    weights = frequencies_of(data) * (weights_of(data) > 0)
+    if data.groups is not None:
+        return (_folds_of_groups(data.groups, weights, n_folds, rng) == np.arange(n_folds)[:, None]) * weights
     counts = weights.astype(np.int64) if is_whole(weights) else (weights > 0).astype(np.int64)
     if counts.sum() < n_folds:
         raise InputError(f"{counts.sum()} subjects cannot make {n_folds} folds. Use fewer.")
@@ -90,6 +96,16 @@ def make_folds(data: Data, n_folds: int, rng: np.random.Generator) -> np.ndarray
     ends[order] = counts[order].cumsum()
     offsets = np.arange(n_folds)[:, None]
     return ((ends + offsets) // n_folds - (ends - counts + offsets) // n_folds) * weights / counts.clip(min=1)
+
+
+def _folds_of_groups(groups: np.ndarray, weights: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Return each row's fold. Groups are dealt from the largest down, back and forth, so that folds are even in size."""
+    codes = np.unique(group_keys(groups), return_inverse=True)[1]
+    sizes = np.bincount(codes, weights)
+    if np.count_nonzero(sizes) < n_folds:
+        raise InputError(f"{np.count_nonzero(sizes)} groups cannot make {n_folds} folds. Use fewer folds.")
+    turns = np.argsort(np.argsort(-sizes * rng.uniform(1, 1.25, len(sizes)))) % (2 * n_folds)
+    return np.minimum(turns, 2 * n_folds - 1 - turns)[codes]
 
 
 def _without_new_categories(data: Data, is_trained_on: np.ndarray) -> Data:

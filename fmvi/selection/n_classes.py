@@ -9,6 +9,7 @@ import pandas as pd
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.data.data import Data, require_data
 from fmvi.inference.conclusion import INTERRUPTED
+from fmvi.inference.lost_classes import KEPT
 from fmvi.inference.restarts import count_empty
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
@@ -73,7 +74,8 @@ def choose_classes(
             fit = Mixture(**vars(model) | arguments).fit(data, seed=seed, **options)
             if INTERRUPTED in fit.warnings:
                 raise KeyboardInterrupt
-            if not fits or not count_empty(fit.estimate.record.class_sizes, fit.estimate.posterior.family.point_masses):
+            n_empty = count_empty(fit.estimate.record.class_sizes, fit.estimate.posterior.family.point_masses)
+            if not fits or not (n_empty or KEPT in fit.warnings):
                 fits[n_classes] = fit
 
     table, notes = rank(fits, data, criterion, folds, seed)

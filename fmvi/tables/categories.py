@@ -38,14 +38,17 @@ def read_scalar(column: Column, name: str) -> np.ndarray | pd.Categorical:
     return categories
 
 
-def read_categories(column: Column, known: Sequence[str] | None = None) -> pd.Categorical:
-    """Return categories, each under its commonest spelling, or under that of the `known` one that it matches."""
+def read_categories(column: Column, known: Sequence[str] | None = None, allow_new: bool = False) -> pd.Categorical:
+    """Return categories, each under its commonest spelling, or under that of the `known` one that it matches.
+
+    One that matches none is an error, or with `allow_new` is missing.
+    """
     codes, spellings = distinct_texts(column.present())
     keep_case, counts = column.table.form.keep_case, np.bincount(codes[codes >= 0], minlength=len(spellings))
     keys = [key_of(spelling, keep_case) for spelling in spellings]
     if known is not None:
         levels, places = list(known), match(spellings, known, keep_case)
-        if (unknown := np.append(places < 0, False)[codes]).any():
+        if not allow_new and (unknown := np.append(places < 0, False)[codes]).any():
             raise column.fault(unknown, f"but the fit knows only {listed(levels)}. Correct it, or fit again with it.")
         return pd.Categorical.from_codes(np.append(places, -1)[codes], levels)
     commonest: dict[str, str] = {}

@@ -7,7 +7,7 @@ from typing import Any
 
 from fmvi._utils.errors import InputError
 
-VECTORS = ("y", "weights", "exposure", "labels")
+VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights")
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Layout:
     Attributes:
         origins: each curve's time origin, if it has one.
         levels: for a fit's new subjects, its categories by scalar, or None for a numeric one.
+        random_effects: the scalars among those whose new categories are read as missing, and not refused.
     """
 
     y: str | None = None
@@ -43,9 +44,12 @@ class Layout:
     labels: str | None = None
     origins: Mapping[str, str] = field(default_factory=dict)
     levels: Mapping[str, Sequence[str] | None] = field(default_factory=dict)
+    groups: str | None = None
+    sampling_weights: str | None = None
+    random_effects: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for part in ("scalars", "categorical"):
+        for part in ("scalars", "categorical", "random_effects"):
             names = getattr(self, part)
             object.__setattr__(self, part, [names] if isinstance(names, str) else list(names))
         object.__setattr__(self, "scalars", list(dict.fromkeys([*self.scalars, *self.categorical])))
@@ -60,7 +64,7 @@ class Layout:
 
     @property
     def vectors(self) -> dict[str, str]:
-        """The columns of y, weights, exposure and labels, where there are any."""
+        """The columns of y, and of the other `VECTORS` that there are."""
         return {part: name for part in VECTORS if (name := getattr(self, part)) is not None}
 
     @property

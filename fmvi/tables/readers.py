@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -63,6 +64,8 @@ def read_data(
     weights: str | None = None,
     exposure: str | None = None,
     labels: str | None = None,
+    groups: str | None = None,
+    sampling_weights: str | None = None,
     time_origin: str | None = None,
     skip_missing_y: bool = False,
     **options: Any,
@@ -81,6 +84,7 @@ def read_data(
     """
     origins = dict.fromkeys(curves, time_origin) if curves and time_origin else {}
     layout = Layout(y, scalars, curves or {}, id, categorical, weights, exposure, labels, origins)
+    layout = replace(layout, groups=groups, sampling_weights=sampling_weights)
     reading = read_subjects(path, layout, Format.of(options))
     _warn(reading.notes)
     return reading.covariates if y is None else reading.with_y(skip_missing_y)

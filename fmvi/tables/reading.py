@@ -89,7 +89,16 @@ def read_subjects(path: Any, layout: Layout, form: Format, optional: tuple[str, 
     vectors = {
         part: subjects.each(read_numbers(table.column(name)), table.column(name))
         for part, name in layout.vectors.items()
+        if part != "groups"
     }
+    if layout.groups is not None:
+        column = table.column(layout.groups)
+        vectors["groups"] = np.asarray(subjects.each_category(read_categories(column), column))
+    elif subjects.repeated_id is not None:
+        table.notes.append(
+            f"{subjects.repeated_id} Each row was read as a subject of its own. If they are one subject's visits, "
+            f"they are not independent: pass groups={layout.id!r}."
+        )
     scalars = {name: _scalar(name, layout, subjects) for name in layout.scalars}
 
     read = {}
@@ -116,7 +125,10 @@ def read_subjects(path: Any, layout: Layout, form: Format, optional: tuple[str, 
 def _scalar(name: str, layout: Layout, subjects: Subjects) -> np.ndarray | pd.Categorical:
     column = subjects.table.column(name)
     if name in layout.levels:
-        values = read_numbers(column) if layout.levels[name] is None else read_categories(column, layout.levels[name])
+        known = layout.levels[name]
+        values = (
+            read_numbers(column) if known is None else read_categories(column, known, name in layout.random_effects)
+        )
     else:
         values = read_categories(column) if name in layout.categorical else read_scalar(column, name)
     return subjects.each(values, column) if isinstance(values, np.ndarray) else subjects.each_category(values, column)

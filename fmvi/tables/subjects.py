@@ -15,11 +15,13 @@ class Subjects:
     Attributes:
         rows: (n,) each subject's first row.
         ids: (n,) as written, if there is an id column.
+        repeated_id: where an id first repeats, if any does.
     """
 
     def __init__(self, table: Table, id_column: str | None, is_long: bool, is_joined: bool) -> None:
         self.table, self.rows = table, np.arange(len(table))
         self.ids: np.ndarray | None = None
+        self.repeated_id: str | None = None
         self._owners: np.ndarray | None = None
         if id_column is None:
             return
@@ -33,8 +35,10 @@ class Subjects:
         elif (repeats := pd.Series(codes).duplicated().to_numpy() & (codes >= 0)).any():
             fault = column.fault(repeats, "as an earlier row does.")
             if is_joined:
-                raise InputError(f"{fault} Give each subject one row and one id.")
-            table.notes.append(f"{fault} Each row was read as a subject of its own.")
+                raise InputError(
+                    f"{fault} Give each subject one row and one id. Name what repeated visits share with groups."
+                )
+            self.repeated_id = str(fault)
         self.ids = np.array([*ids, ""], dtype=object)[codes[self.rows]]
 
     def __len__(self) -> int:
