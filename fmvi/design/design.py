@@ -92,6 +92,10 @@ class Design:
         """Yield each term with its columns' positions."""
         return spans_of(self.terms)
 
+    def fixed_spans(self) -> Iterator[tuple[Term, slice]]:
+        """Yield the `spans` of all but the random effects."""
+        return ((term, span) for term, span in self.spans() if not isinstance(term, RandomEffectTerm))
+
     def span_of(self, term: Term) -> slice:
         """Return the positions of a term's columns."""
         return next(span for other, span in self.spans() if other is term)

@@ -103,14 +103,17 @@ class Estimate:
         return None if mixture is None else mixture.draws
 
     def with_function_draws(self, beta: np.ndarray) -> np.ndarray:
-        """Return joint draws of β, (…, L − 1, P), with `function_draws` put in, matched by their ranks in size."""
+        """Return joint draws of β, (…, L − 1, P), with `function_draws` put in.
+
+        They are matched by their ranks in size, and moved to have the same mean.
+        """
         flat = beta.reshape(-1, *beta.shape[-2:]).copy() if beta.size else beta
         for name, term in self.design.functions.items():
             if (better := self.function_draws(name)) is not None:
                 span, better = self.design.span_of(term), better[..., : term.width]
                 better = better[np.resize(np.random.default_rng(0).permutation(len(better)), len(flat))]
                 ours, theirs = (np.tensordot(d, better.mean(axis=0)).argsort() for d in (flat[..., span], better))
-                flat[ours, :, span] = better[theirs]
+                flat[ours, :, span] = better[theirs] - better.mean(axis=0) + flat[..., span].mean(axis=0)
         return flat.reshape(beta.shape)
 
     def diagnosed(self) -> Record:

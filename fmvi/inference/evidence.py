@@ -10,8 +10,8 @@ from torch import Tensor
 
 from fmvi.design.spreads import Spreads
 from fmvi.guides.factors import Factors
-from fmvi.inference.expansion import Expansion, Panel
-from fmvi.inference.sandwich import design_effects, score_variance, student_inflation
+from fmvi.inference.expansion import Expansion
+from fmvi.inference.sandwich import ScoreVariance, design_effects, score_variance, student_inflation, subjects_variance
 from fmvi.inference.score_tests import Kernels, LinearisedModel, Score, holm, kernels_of
 from fmvi.linalg.dense import double, raised_to
 from fmvi.model.assembly import Assembled
@@ -72,11 +72,13 @@ def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[st
     for panel in expansion.panels(expansion.determined | dict.fromkeys(rivals, np.inf)):
         model = LinearisedModel(panel, precision, q["beta"].mean)
         variance = score_variance(panel, model.covariance)
-        effects = design_effects(panel, model.covariance, variance) if rows.needs_sandwich else {}
-        beside |= _tests_beside(model, precision, kernels, _inflation(model, effects))
+        plain, robust = (subjects_variance(panel), variance.corrected) if rows.needs_sandwich else (variance.raw, None)
+        effects = {} if robust is None else design_effects(panel, model.covariance, robust)
+        inflation = {name: _inflation(score, variance) for name, score in model.scores.items()}
+        beside |= _tests_beside(model, precision, kernels, inflation)
         for name, score in model.scores.items():
             if name not in encoder.design.random_effects:
-                mixture = _mixture(panel, name, score, variance, effects.get(name))
+                mixture = _mixture(panel.expansion, name, score, plain, robust, effects.get(name, 1.0))
                 has_bands = name in encoder.design.functions and len(mixture.scales.shape)
                 rest[name] = _chance_of_effect(mixture, spreads[name], comparisons), mixture if has_bands else None
     return {
@@ -92,11 +94,13 @@ def _tests_alone(expansion: Expansion, kernels: Kernels) -> dict[str, float]:
         if name not in expansion.design.random_effects:
             precision[:, span], beta[:, span] = LEFT_OUT, 0.0
     for panel in expansion.about(beta).panels({}):
-        p_values |= LinearisedModel(panel, precision, beta).p_values(kernels, 1.0)
+        p_values |= LinearisedModel(panel, precision, beta).p_values(kernels, {})
     return p_values
 
 
-def _tests_beside(model: LinearisedModel, precision: Tensor, kernels: Kernels, inflation: float) -> dict[str, float]:
+def _tests_beside(
+    model: LinearisedModel, precision: Tensor, kernels: Kernels, inflation: dict[str, float]
+) -> dict[str, float]:
     """Test each covariate beside the others. A large effect is tested again, about the model without it."""
     panel, p_values = model.panel, model.p_values(kernels, inflation)
     for name, score in model.scores.items():
@@ -127,31 +131,25 @@ def _freeing(expansion: Expansion, rivals: list[str]) -> Tensor:
     return precision
 
 
-def _inflation(model: LinearisedModel, effects: dict[str, float]) -> float:
-    """Return units / (units − coefficients fitted), where a coefficient counts as far as it varies between units."""
-    expansion = model.panel.expansion
-    determined, units = (1 - model.precision * model.covariance.diagonal()).clamp(min=0), expansion.units.count
-    within = min(units / expansion.n_subjects, 1.0)
-    fitted = [
-        float(determined[own].sum()) * max(1 - 1 / effects.get(name, 1.0), within)
-        for name, own in model.panel.places.items()
-        if name not in expansion.design.random_effects
-    ]
-    # The covariate that is tested is not among them. Leaving out the average one errs little either way.
-    others = sum(fitted) * (1 - 1 / max(len(fitted), 1)) / expansion.specification.n_gates
-    return units / max(units - 1 - others, units / 2)
+def _inflation(score: Score, variance: ScoreVariance) -> float:
+    """Return how much the fit has shrunk the units' squared scores. The jackknife makes up for that twice over."""
+    raw, corrected = (float((score.projection * (matrix @ score.projection)).sum()) for matrix in variance)
+    return max(corrected / raw, 1.0) ** 0.5 if raw > 0 else 1.0
 
 
-def _mixture(panel: Panel, name: str, score: Score, variance: Tensor, design_effect: float | None) -> ScaleMixture:
-    expansion, span, effect = panel.expansion, panel.expansion.covariates[name], design_effect or 1.0
-    seen = score.projection.T @ variance @ score.projection
+def _mixture(
+    expansion: Expansion, name: str, score: Score, plain: Tensor, robust: Tensor | None, design_effect: float
+) -> ScaleMixture:
+    """`plain` and `robust` are the variance of a panel's scores: between subjects, and if need be between units."""
+    span, projection = expansion.covariates[name], score.projection
     # A mixture's observed information can be negative, and then a wide prior would have no end of evidence.
-    information = raised_to(score.information, seen / effect / 2)
+    variance = information = raised_to(score.information, projection.T @ plain @ projection / 2)
     value = score.value + (information - score.information) @ expansion.q["beta"].mean[:, span].flatten()
-    robust = seen * student_inflation(expansion.units.count) + score.from_priors
+    if robust is not None:
+        seen = projection.T @ robust @ projection * student_inflation(expansion.units.count)
+        variance = raised_to(seen + score.from_priors, information)
     scales = Scales.above(expansion.specification.gate.tree, expansion.q["shrinkage"].mean, span)
-    spread = information if design_effect is None else raised_to(robust, information)
-    return ScaleMixture(value.numpy(), information.numpy(), spread.numpy(), effect, scales)
+    return ScaleMixture(value.numpy(), information.numpy(), variance.numpy(), design_effect, scales)
 
 
 def _chance_of_effect(likelihood: ScaleMixture, spread: np.ndarray, comparisons: np.ndarray) -> float:
@@ -159,8 +157,11 @@ def _chance_of_effect(likelihood: ScaleMixture, spread: np.ndarray, comparisons:
     if not spread.any():
         return 0.0
     classes = np.kron(np.linalg.inv(comparisons), np.eye(len(spread)))
-    values, axes = np.linalg.eigh(classes.T @ likelihood.information @ classes / likelihood.design_effect)
-    score = likelihood.score @ classes @ axes / likelihood.design_effect
+    values, axes = np.linalg.eigh(classes.T @ likelihood.information @ classes)
+    # Each direction has its own design effect. Under groups, a curve's smooth shapes often have far the largest.
+    axes_of_scores = classes @ axes
+    effects = (np.vecdot(axes_of_scores.T @ likelihood.variance, axes_of_scores.T) / values.clip(min=1e-12)).clip(min=1)
+    values, score = values / effects, likelihood.score @ axes_of_scores / effects
     metric = axes.T @ np.kron(np.eye(len(comparisons)), spread) @ axes  # effect² = β' metric β
     priors = EFFECTS[:, None] ** 2 / metric.trace()
     variances = 1 / (values.clip(min=0) + 1 / priors)

@@ -24,13 +24,13 @@ def robust_response(problem: Assembled, q: Factors) -> tuple[VariationalPosterio
     posterior, failure = linear_response(specification, q, rows, expansion.data)
     panel = expansion.whole
     held = panel.covariance(panel.vector(expansion.precision))
-    variance = score_variance(panel, held)
+    variance = score_variance(panel, held).corrected
     effects = column_effects(expansion, {} if rows.groups is None else design_effects(panel, held, variance))
     if (effects > 1).any():
         q, last = temper(expansion, effects)
         if last is not expansion:
             panel = last.whole
-            variance = score_variance(panel, panel.covariance(panel.vector(last.precision * effects)))
+            variance = score_variance(panel, panel.covariance(panel.vector(last.precision * effects))).corrected
     precision = specification.gate.tree.column_precision(q["shrinkage"].mean).expand_as(effects)
     sandwich = sandwich_covariance(panel, panel.vector(precision), variance, panel.vector(effects, fill=1.0))
     sandwich = floored(panel, sandwich, panel.covariance(panel.vector(precision)))
@@ -49,7 +49,7 @@ def excess_spreads(problem: Assembled, q: Factors) -> list[Excess]:
     for panel in expansion.panels():
         precision = panel.vector(expansion.precision)
         held = panel.covariance(precision)
-        excess = sandwich_covariance(panel, precision, score_variance(panel, held)) - held
+        excess = sandwich_covariance(panel, precision, score_variance(panel, held).corrected) - held
         own = torch.cat([panel.places[name] for name in panel.own]) if found else torch.ones_like(precision).bool()
         root = cholesky(held[own][:, own])
         half = torch.linalg.solve_triangular(root, excess[own][:, own], upper=False)

@@ -4,13 +4,15 @@ It is H⁻¹ (J + Λ) H⁻¹, where H is the information, Λ is the prior's part
 which is measured between groups (Liang and Zeger, 1986).
 """
 
+from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from fmvi.design.groups import Block, Index
+from fmvi.design.groups import Block, Index, Units
 from fmvi.inference.expansion import Panel
 from fmvi.linalg.dense import cholesky, positive_part
 
@@ -18,25 +20,34 @@ LARGEST_LEVERAGE = 0.9
 SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
 
 
-def score_variance(panel: Panel, covariance: Tensor) -> Tensor:
-    """Return J, (K, K), with each unit's score taken as if the fit had not seen that unit.
+class ScoreVariance(NamedTuple):
+    """J, (K, K): `raw` from the units' scores at the fit, and `corrected` as if the fit had not seen each unit."""
 
-    That is the jackknife, or CR3 (Bell and McCaffrey, 2002). A random effect's own variance is already in the prior's
-    part of the sandwich, so then the correction is CR2, which is about half as large.
+    raw: Tensor
+    corrected: Tensor
+
+
+def score_variance(panel: Panel, covariance: Tensor) -> ScoreVariance:
+    """Return J for a fit whose inverse information is `covariance`.
+
+    The correction is the jackknife, or CR3 (Bell and McCaffrey, 2002). A random effect's own variance is already in the
+    prior's part of the sandwich, so then it is CR2, which is about half as large.
     """
-    expansion, variance = panel.expansion, torch.zeros_like(covariance)
-    units, by_row = expansion.units, expansion.by_row
-    is_corrected = expansion.rows.needs_sandwich and units.largest_share * len(covariance) > SMALL_LEVERAGE
-
-    def row_scores(rows: Index, _: Index) -> Tensor:
-        return _outer(by_row.gate[rows], panel.x(rows))
-
-    for block in units.blocks(len(covariance)):
-        scores = torch.cat([block.totals(lambda rows, _: by_row.components[rows]), block.totals(row_scores)], dim=1)
+    units = panel.expansion.units
+    is_corrected = units.largest_share * len(covariance) > SMALL_LEVERAGE
+    raw, corrected = torch.zeros_like(covariance), torch.zeros_like(covariance)
+    for block, scores in _unit_scores(panel, units):
+        raw += block.counted(scores).T @ scores
         if is_corrected:
             scores = _left_out(panel, block, scores, covariance)
-        variance += block.counted(scores).T @ scores
-    return units.add_up([variance])[0] * (1 - is_corrected / units.count)
+            corrected += block.counted(scores).T @ scores * (1 - 1 / max(units.count, 2))
+    return ScoreVariance(*units.add_up([raw, corrected if is_corrected else raw]))
+
+
+def subjects_variance(panel: Panel) -> Tensor:
+    """Return J as if the subjects were independent, and all weights were frequencies. It estimates the information."""
+    units = Units(panel.expansion.rows.replace(groups=None, sampling_weights=None))
+    return units.add_up([sum(block.counted(scores).T @ scores for block, scores in _unit_scores(panel, units))])[0]
 
 
 def design_effects(panel: Panel, covariance: Tensor, variance: Tensor) -> dict[str, float]:
@@ -78,6 +89,13 @@ def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
 def student_inflation(n_units: float) -> float:
     """Return the factor on a variance that makes a normal 95% interval that of a t with `n_units` − 1 degrees."""
     return float(special.stdtrit(max(n_units - 1, 1), 0.975) / special.ndtri(0.975)) ** 2
+
+
+def _unit_scores(panel: Panel, units: Units) -> Iterator[tuple[Block, Tensor]]:
+    by_row = panel.expansion.by_row
+    for block in units.blocks(len(panel.data)):
+        of_gate = block.totals(lambda rows, _: _outer(by_row.gate[rows], panel.x(rows)))
+        yield block, torch.cat([block.totals(lambda rows, _: by_row.components[rows]), of_gate], dim=1)
 
 
 def _left_out(panel: Panel, block: Block, scores: Tensor, covariance: Tensor) -> Tensor:

@@ -67,12 +67,12 @@ class LinearisedModel:
         self._estimate = self.covariance @ linear
         self.scores = {name: self._score(panel.places[name]) for name in panel.own if len(panel.places[name])}
 
-    def p_values(self, kernels: Kernels, inflation: float) -> dict[str, float]:
+    def p_values(self, kernels: Kernels, inflation: dict[str, float]) -> dict[str, float]:
         """Return each covariate's p-value, not adjusted for their number.
 
         Args:
             kernels: each covariate's `kernels_of`.
-            inflation: what the units' squared scores are multiplied by, since the other terms were fitted to them.
+            inflation: what any covariate's squared scores are multiplied by, since other terms were fitted to them.
         """
         panel, units = self.panel, self.panel.expansion.units
         if not self.scores:
@@ -81,9 +81,9 @@ class LinearisedModel:
         projection = torch.cat([score.projection for score in self.scores.values()], dim=1)
         widths = [len(score.value) for score in self.scores.values()]
         for block in units.blocks(len(projection) * panel.expansion.specification.n_gates):
-            totals = block.totals(partial(self._null_scores, projection, widths)) * inflation**0.5
-            for own, scores in zip(moments.values(), totals.split(widths, dim=1), strict=True):
-                own.add(scores, block.counts)
+            totals = block.totals(partial(self._null_scores, projection, widths))
+            for name, scores in zip(moments, totals.split(widths, dim=1), strict=True):
+                moments[name].add(scores * inflation.get(name, 1.0) ** 0.5, block.counts)
         for own in moments.values():
             own.sums = units.add_up(own.sums)
         return {name: moments[name].p_value(score) for name, score in self.scores.items()}

@@ -42,7 +42,8 @@ def importance_table(estimate: Estimate, spreads: Spreads, level: float) -> pd.D
         tested = [getattr(found, heading) for found in evidence.values()]
         table[heading] = tested if evidence else holm(table["tail"].to_numpy(dtype=float))
     is_active = (table["p_value"] < alpha).to_numpy()
-    table["verdict"] = np.where(is_active, "active", np.where(is_small, "idle", "unclear"))
+    is_idle = np.array(is_small, dtype=bool) & (table["tail"] >= alpha).to_numpy()
+    table["verdict"] = np.where(is_active, "active", np.where(is_idle, "idle", "unclear"))
     return table.iloc[np.lexsort([-table["effect"].to_numpy(dtype=float), ~is_active])][HEADINGS]
 
 

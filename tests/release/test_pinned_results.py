@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,8 @@ SHARES |= {"adam": 0.1, "joint guide": 0.2, "gibbs": 0.3}
 
 
 def assert_as_pinned(name, fit, data, share):
+    # The release's bands were too narrow. A new fit with no sampled scales still gives them, as an old one must.
+    fit = fmvi.Fit(replace(fit.estimate, known_evidence={})) if fit.estimate.training else fit
     now, then = results(fit, data), PINNED[name]
     for key in ("converged", "n_warnings", "rows"):
         assert now[key] == then[key]

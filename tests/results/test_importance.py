@@ -11,7 +11,7 @@ from fmvi.data.data import altered
 
 
 def test_active_curves_rank_first_and_idle_ones_are_called_idle(tmp_path):
-    truth = fmvi.simulate.eeg(1000, seed=1)
+    truth = fmvi.simulate.eeg(5000, seed=1)
     fit = fmvi.Mixture(terms=dict.fromkeys(truth.data.curves, fmvi.Linear(8, standardise=True))).fit(truth.data)
     curves = fit.importance().query("kind == 'curve'")
     assert set(curves.index[:3]) == {name for name, w in truth.weight_functions.items() if w.any()}
@@ -77,7 +77,7 @@ def test_marginal_effects_are_differences_of_predictions(link, term):
 def test_maps_are_drawn_for_each_class_of_a_surface():
     fit = fmvi.Mixture("zimp", terms={"x": fmvi.Surface(4, 4)}).fit(simulate(150, "zimp")[0])
     titles = [ax.get_title() for ax in fmvi.report.weight_function_figure(fit).axes]
-    assert [title for title in titles if title] == ["x, class 1", "x, class 2"]
+    assert [title for title in titles if title] == ["x, class 1 against class 0", "x, class 2 against class 0"]
 
 
 @pytest.mark.filterwarnings("ignore:The evidence for this many classes is weak")

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmvi.design.term import FunctionTerm, Term
+from fmvi.design.design import Design
+from fmvi.design.term import FunctionTerm
 from fmvi.model.priors.base import Prior
 from fmvi.model.priors.tree import TreeBuilder
 
@@ -27,9 +28,9 @@ class AdaptivePrior(Prior):
     learns_smoothness = True
     scale: float = 10.0
 
-    def cover_terms(self, terms: list[tuple[Term, slice]], tree: TreeBuilder) -> None:
+    def cover_terms(self, design: Design, tree: TreeBuilder) -> None:
         scalars, curves = [], []
-        for term, span in terms:
+        for term, span in design.fixed_spans():
             columns = np.arange(span.start, span.stop)
             if isinstance(term, FunctionTerm):
                 curves += [(term.octaves[part], columns[part]) for part in term.parts]
@@ -43,7 +44,7 @@ class AdaptivePrior(Prior):
         if curves:
             # If v | w ~ Gamma(½, w) and w ~ Gamma(½, s²), then √v is half-Cauchy with scale s.
             # Fits start with small effects: with many curves, large ones would memorise the first guess.
-            crowd = float(np.clip(sum(isinstance(term, FunctionTerm) for term, _ in terms) / 2, 1, LARGEST_CROWD))
+            crowd = float(np.clip(len(design.functions) / 2, 1, LARGEST_CROWD))
             tail = max(crowd / 4, 0.5)
             root = tree.add_node(tail, rate=2 * tail * (self.scale / crowd**3) ** 2, start=len(curves) / 2 * crowd**2.5)
             shared = tree.add_node(0.5, parent=root)

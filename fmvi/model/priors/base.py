@@ -8,8 +8,6 @@ import numpy as np
 
 from fmvi._utils.errors import positive_number
 from fmvi.design.design import Design
-from fmvi.design.random_effect import RandomEffectTerm
-from fmvi.design.term import Term
 from fmvi.model.priors.tree import TreeBuilder
 
 INTERCEPT_SCALE = 10.0
@@ -31,16 +29,18 @@ class Prior(ABC):
         """Return the prior of one class's coefficients, with a wide normal on the intercept."""
         tree = TreeBuilder(design.width)
         tree.cover(0, precision=INTERCEPT_SCALE**-2)
-        for term in design.random_effects.values():
-            # These nodes come first, where `random_effect_node` finds them. The sd is half-Cauchy.
-            span, parent = design.span_of(term), tree.add_node(0.5, rate=RANDOM_EFFECT_SCALE**2)
-            tree.cover(span, np.square(design.gain[span]).clip(min=1), tree.add_node(0.5, parent=parent, start=4.0))
-        self.cover_terms([(term, span) for term, span in design.spans() if term.kind != RandomEffectTerm.kind], tree)
+        for _ in design.random_effects:
+            # These nodes come first, where `random_effect_node` finds them. They make an sd half-Cauchy.
+            tree.add_node(0.5, parent=tree.add_node(0.5, rate=RANDOM_EFFECT_SCALE**2), start=4.0)
+        self.cover_terms(design, tree)
+        for name, term in design.random_effects.items():
+            span = design.span_of(term)
+            tree.cover(span, np.square(design.gain[span]).clip(min=1), random_effect_node(design, name))
         return tree
 
     @abstractmethod
-    def cover_terms(self, terms: list[tuple[Term, slice]], tree: TreeBuilder) -> None:
-        """Give a prior precision to the columns of these terms."""
+    def cover_terms(self, design: Design, tree: TreeBuilder) -> None:
+        """Give a prior precision to every column but the intercept. Those of random effects need none."""
 
 
 def random_effect_node(design: Design, name: str) -> int:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fmvi.design.term import Term
+from fmvi.design.design import Design
 from fmvi.model.priors.base import Prior
 from fmvi.model.priors.tree import TreeBuilder
 
@@ -14,6 +14,5 @@ class NormalPrior(Prior):
     name = "normal"
     scale: float = 2.5
 
-    def cover_terms(self, terms: list[tuple[Term, slice]], tree: TreeBuilder) -> None:
-        for _, span in terms:
-            tree.cover(span, precision=self.scale**-2)
+    def cover_terms(self, design: Design, tree: TreeBuilder) -> None:
+        tree.cover(slice(1, None), precision=self.scale**-2)

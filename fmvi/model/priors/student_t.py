@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fmvi.design.term import Term
+from fmvi.design.design import Design
 from fmvi.model.priors.base import Prior
 from fmvi.model.priors.tree import TreeBuilder
 
@@ -15,6 +15,6 @@ class StudentTPrior(Prior):
     scale: float = 2.5
     df: float = 4.0
 
-    def cover_terms(self, terms: list[tuple[Term, slice]], tree: TreeBuilder) -> None:
-        for column in (column for _, span in terms for column in range(span.start, span.stop)):
+    def cover_terms(self, design: Design, tree: TreeBuilder) -> None:
+        for column in (column for _, span in design.fixed_spans() for column in range(span.start, span.stop)):
             tree.cover(column, node=tree.add_node(self.df / 2, rate=self.df * self.scale**2 / 2))
