@@ -58,18 +58,16 @@ class BlockFactor(Factor):
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
         variance = x.new_zeros((len(self.mean), len(x)))
         for part, columns in self._with_columns(x):
+            if columns.shape[2] == 1:  # a batch of products would be far slower
+                variance = variance + part.variance[..., 0].to(x.dtype) @ columns[..., 0].square()
+                continue
             norms = [torch.linalg.vector_norm(torch.bmm(columns, scale), dim=2) for scale in part.scale.to(x.dtype)]
             variance = variance + torch.stack(norms).square().sum(1)
         return self.mean.to(x.dtype) @ x.T, variance
 
     def grams(self, x: Tensor, weights: Tensor) -> Tensor:
         """Return the blocks of X' diag(w) X in float64, shaped as `root`, for each class's weights."""
-        by_class = (self.blocks.vectors(x * w[:, None]) for w in weights)
-        runs = [columns for _, columns in self._with_columns(x)]
-        grams = [
-            [torch.bmm(a.permute(1, 2, 0), b).flatten() for a, b in zip(own, runs, strict=True)] for own in by_class
-        ]
-        return torch.stack([torch.cat(own) for own in grams]).double()
+        return torch.cat([_run_grams(columns, weights) for _, columns in self._with_columns(x)], dim=1).double()
 
     def times_precision(self, vectors: Tensor) -> Tensor:
         """Return the precision times a vector for each class, (classes, P)."""
@@ -127,6 +125,12 @@ class BlockFactor(Factor):
     def _with_columns(self, x: Tensor) -> Iterator[tuple[GaussianFactor, Tensor]]:
         """Yield each run with its columns of x, (count, n, width), which are not copied."""
         return zip(self.parts, (columns.transpose(0, 1) for columns in self.blocks.vectors(x)), strict=True)
+
+
+def _run_grams(columns: Tensor, weights: Tensor) -> Tensor:
+    if columns.shape[2] == 1:
+        return weights @ columns[..., 0].T.square()
+    return torch.stack([torch.bmm((columns * w[:, None]).mT, columns).flatten() for w in weights])
 
 
 def _joined(parts: Iterable[Tensor]) -> Tensor:

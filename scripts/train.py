@@ -19,7 +19,7 @@ import fmvi
 def load_data(family: str, simulate: int | None, seed: int) -> tuple[fmvi.Data, fmvi.Data]:
     """Return the training and validation subjects: the flights, or simulated ones, as counts must be."""
     if family == "normal" and simulate is None:
-        return fmvi.examples.flights()
+        return fmvi.examples.flights(by_day=True)
     data = fmvi.simulate.study2(simulate or 20_000, family, integrals=True, scalars=True, seed=seed).data
     held_out = len(data) // 5
     return data[held_out:], data[:held_out]

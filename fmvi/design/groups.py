@@ -69,9 +69,8 @@ class Units:
     def __init__(self, rows: Rows) -> None:
         self._rows, weights = rows, rows.frequencies
         if rows.groups is None:
-            each = torch.ones_like(weights) if rows.sampling_weights is None else rows.sampling_weights
-            self._counts = None if rows.weights is None else weights / each
-            self.count, largest = rows.processes.total(float((weights / each).sum())), float(each.max())
+            self._counts = None if rows.weights is None else rows.repeats
+            self.count, largest = rows.processes.total(float(rows.repeats.sum())), float((weights / rows.repeats).max())
         else:
             keys = distinct_groups(rows)
             codes = torch.from_numpy(pd.Index(keys).get_indexer(rows.groups.numpy()))

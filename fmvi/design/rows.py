@@ -91,6 +91,11 @@ class Rows:
         return self.processes.total(self.n_total * (1.0 if self.weights is None else float(self.weights.mean())))
 
     @property
+    def repeats(self) -> Tensor:
+        """How many observed subjects each row holds: its weight, less any part that comes from a survey."""
+        return self.frequencies if self.sampling_weights is None else self.frequencies / self.sampling_weights
+
+    @property
     def needs_sandwich(self) -> bool:
         """Whether groups or sampling weights make the likelihood overstate or understate the information."""
         return self.groups is not None or self.sampling_weights is not None

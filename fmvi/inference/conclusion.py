@@ -11,6 +11,7 @@ from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factors import Factors
 from fmvi.inference.block_response import block_response
 from fmvi.inference.diagnostics import class_warnings, restart_warnings
+from fmvi.inference.elbo import Elbo
 from fmvi.inference.estimate import Estimate, Record
 from fmvi.inference.linear_response import linear_response
 from fmvi.inference.optimisation import Optimum
@@ -43,6 +44,9 @@ def conclude(
         posterior = in_blocks.widened(excess_spreads(problem, q)) if problem.rows.needs_sandwich else in_blocks
     elif problem.rows.needs_sandwich:
         posterior, failure = robust_response(problem, q)
+        if posterior.q is not q and not specification.coarse:  # tempering has moved it, maybe far
+            sizes = Elbo.at(specification, posterior.q, problem.rows).sums["class_sizes"]
+            optimum = optimum._replace(class_sizes=sizes.detach().numpy())
     elif optimum.covariance is not None:
         posterior = replace(mean_field_posterior(specification, q), covariance=optimum.covariance)
     else:

@@ -1,7 +1,7 @@
 """What the training sample says about each covariate: whether it matters, and what its coefficients may be."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from fmvi.design.spreads import Spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.expansion import Expansion
-from fmvi.inference.sandwich import ScoreVariance, design_effects, score_variance, student_inflation, subjects_variance
+from fmvi.inference.sandwich import design_effect, score_variance, student_inflation, subjects_variance
 from fmvi.inference.score_tests import Kernels, LinearisedModel, Score, holm, kernels_of
 from fmvi.linalg.dense import double, raised_to
 from fmvi.model.assembly import Assembled
@@ -71,30 +71,56 @@ def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[st
     precision, beside, rest = _freeing(expansion, rivals), {}, {}
     for panel in expansion.panels(expansion.determined | dict.fromkeys(rivals, np.inf)):
         model = LinearisedModel(panel, precision, q["beta"].mean)
-        variance = score_variance(panel, model.covariance)
-        plain, robust = (subjects_variance(panel), variance.corrected) if rows.needs_sandwich else (variance.raw, None)
-        effects = {} if robust is None else design_effects(panel, model.covariance, robust)
-        inflation = {name: _inflation(score, variance) for name, score in model.scores.items()}
-        beside |= _tests_beside(model, precision, kernels, inflation)
-        for name, score in model.scores.items():
-            if name not in encoder.design.random_effects:
-                mixture = _mixture(panel.expansion, name, score, plain, robust, effects.get(name, 1.0))
-                has_bands = name in encoder.design.functions and len(mixture.scales.shape)
-                rest[name] = _chance_of_effect(mixture, spreads[name], comparisons), mixture if has_bands else None
+        variances = _score_variances(model)
+        beside |= _tests_beside(model, precision, kernels, {name: own.inflation for name, own in variances.items()})
+        for name, own in variances.items():
+            mixture = _mixture(expansion, name, model.scores[name], own)
+            has_bands = name in encoder.design.functions and len(mixture.scales.shape)
+            rest[name] = _chance_of_effect(mixture, spreads[name], comparisons), mixture if has_bands else None
     return {
-        name: Evidence(p_value, alone[name], *rest.get(name, (None, None)))
+        name: Evidence(
+            p_value, p_value if name in encoder.design.random_effects else alone[name], *rest.get(name, (None, None))
+        )
         for name, p_value in _adjusted(expansion, beside).items()
     }
 
 
+class _Variances(NamedTuple):
+    """The variance of one covariate's score: between units, as `ScoreVariance` has it, and between subjects."""
+
+    raw: Tensor
+    corrected: Tensor
+    between_subjects: Tensor
+
+    @property
+    def inflation(self) -> float:
+        """How much the fit has shrunk the units' squared scores. The jackknife makes up for that twice over."""
+        return design_effect(self.corrected, self.raw) ** 0.5
+
+
+def _score_variances(model: LinearisedModel) -> dict[str, _Variances]:
+    """Return those of all but the random effects."""
+    panel, expansion = model.panel, model.panel.expansion
+    scores = {name: score for name, score in model.scores.items() if name not in expansion.design.random_effects}
+    if not scores:
+        return {}
+    onto = torch.cat([score.projection for score in scores.values()], dim=1)
+    raw, corrected = score_variance(panel, model.covariance, onto)
+    matrices = raw, corrected, subjects_variance(panel, onto) if expansion.rows.needs_sandwich else raw
+    ends = np.cumsum([0, *(len(score.value) for score in scores.values())])
+    spans = dict(zip(scores, map(slice, ends, ends[1:]), strict=True))
+    return {name: _Variances(*(matrix[span, span] for matrix in matrices)) for name, span in spans.items()}
+
+
 def _tests_alone(expansion: Expansion, kernels: Kernels) -> dict[str, float]:
-    """Test each covariate in the model that has only the intercept and any random effects."""
+    """Test each of the others in the model that has only the intercept and any random effects."""
     precision, beta, p_values = expansion.precision.clone(), expansion.q["beta"].mean.clone(), {}
     for name, span in expansion.covariates.items():
         if name not in expansion.design.random_effects:
             precision[:, span], beta[:, span] = LEFT_OUT, 0.0
     for panel in expansion.about(beta).panels({}):
-        p_values |= LinearisedModel(panel, precision, beta).p_values(kernels, {})
+        fixed = [name for name in panel.own if name not in expansion.design.random_effects]
+        p_values |= LinearisedModel(panel._replace(own=fixed), precision, beta).p_values(kernels, {})
     return p_values
 
 
@@ -131,25 +157,16 @@ def _freeing(expansion: Expansion, rivals: list[str]) -> Tensor:
     return precision
 
 
-def _inflation(score: Score, variance: ScoreVariance) -> float:
-    """Return how much the fit has shrunk the units' squared scores. The jackknife makes up for that twice over."""
-    raw, corrected = (float((score.projection * (matrix @ score.projection)).sum()) for matrix in variance)
-    return max(corrected / raw, 1.0) ** 0.5 if raw > 0 else 1.0
-
-
-def _mixture(
-    expansion: Expansion, name: str, score: Score, plain: Tensor, robust: Tensor | None, design_effect: float
-) -> ScaleMixture:
-    """`plain` and `robust` are the variance of a panel's scores: between subjects, and if need be between units."""
-    span, projection = expansion.covariates[name], score.projection
+def _mixture(expansion: Expansion, name: str, score: Score, seen: _Variances) -> ScaleMixture:
+    span, effect = expansion.covariates[name], 1.0
     # A mixture's observed information can be negative, and then a wide prior would have no end of evidence.
-    variance = information = raised_to(score.information, projection.T @ plain @ projection / 2)
+    variance = information = raised_to(score.information, seen.between_subjects / 2)
     value = score.value + (information - score.information) @ expansion.q["beta"].mean[:, span].flatten()
-    if robust is not None:
-        seen = projection.T @ robust @ projection * student_inflation(expansion.units.count)
-        variance = raised_to(seen + score.from_priors, information)
+    if expansion.rows.needs_sandwich:
+        variance = raised_to(seen.corrected * student_inflation(expansion.units.count) + score.from_priors, information)
+        effect = design_effect(seen.raw * seen.inflation, seen.between_subjects)
     scales = Scales.above(expansion.specification.gate.tree, expansion.q["shrinkage"].mean, span)
-    return ScaleMixture(value.numpy(), information.numpy(), variance.numpy(), design_effect, scales)
+    return ScaleMixture(value.numpy(), information.numpy(), variance.numpy(), effect, scales)
 
 
 def _chance_of_effect(likelihood: ScaleMixture, spread: np.ndarray, comparisons: np.ndarray) -> float:

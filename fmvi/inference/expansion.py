@@ -162,15 +162,21 @@ class Panel(NamedTuple):
         among = torch.from_numpy(np.arange(k + shape.numel()))
         return torch.cat([among[:k], among[k:].view(shape)[:, self.columns].flatten()])
 
-    def vector(self, gate: Tensor, fill: float = 0.0) -> Tensor:
-        """Return (K,) from a value for each of the gate's coefficients, (L − 1, P). The components get `fill`."""
-        return torch.cat([gate.new_full((self.n_components,), fill), gate[:, self.columns].flatten()])
+    def vector(self, gate: Tensor) -> Tensor:
+        """Return (K,) from a value for each of the gate's coefficients, (L − 1, P). The components get 0."""
+        return torch.cat([gate.new_zeros(self.n_components), gate[:, self.columns].flatten()])
 
     def x(self, rows: Index) -> Tensor:
         """Return its columns of some rows."""
         x = self.expansion.rows.x
         x = x[rows] if isinstance(rows, slice) else x.index_select(0, rows)
         return (x if len(self.columns) == x.shape[1] else x[:, self.columns]).to(self.expansion.by_row.gate)
+
+    def projection(self, covariance: Tensor, own: Tensor) -> Tensor:
+        """Return the map from all K scores to the w at some positions, less what the rest explain, (K, w)."""
+        sd = covariance.diagonal()[own].sqrt()
+        scaled = covariance[own] / sd[:, None]
+        return (torch.linalg.solve(scaled[:, own] / sd, scaled) / sd[:, None]).T
 
     def covariance(self, precision: Tensor) -> Tensor:
         """Return the inverse of the whole information, with this precision on the gate's coefficients, (K,).

@@ -12,6 +12,7 @@ from fmvi.inference.diagnostics import is_nearly_empty
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.restarts import CLOSE_NATS, EMPTY_NATS, count_empty
 from fmvi.model.assembly import Assembled
+from fmvi.model.specification import Specification
 
 SMALL_SAMPLE = 100  # subjects a class
 EVEN_SCALE = 0.5  # of the intercept: under the logit, that is worth about 16 subjects
@@ -26,20 +27,26 @@ def keep_classes(estimate: Estimate, fit: Callable[[Assembled], Estimate]) -> Es
     problem, record = estimate.training, estimate.record
     if problem is None or not record.converged or not _has_lost_one(estimate):
         return estimate
-    specification, gate = problem.specification, problem.specification.gate
-    is_small = record.class_sizes.sum() <= SMALL_SAMPLE * len(record.class_sizes)
-    if not is_small or gate.elicited is not None or not specification.ordered:
+    specification = problem.specification
+    if (for_even := with_even_shares(specification, record.class_sizes.sum())) is None:
         return estimate
-    precision = gate.tree.precision.clone()
-    precision[0] = EVEN_SCALE**-2
-    gate = replace(gate, tree=replace(gate.tree, precision=precision))
-    even = fit(problem._replace(specification=replace(specification, gate=gate)))
+    even = fit(problem._replace(specification=for_even))
     # A small class that holds some subjects may be real, and is given up less readily than an empty one.
     allowed = EMPTY_NATS if count_empty(record.class_sizes, specification.family.point_masses) else CLOSE_NATS
     if _has_lost_one(even) or not even.record.converged or even.record.elbo < record.elbo - allowed:
         return estimate
     settings = even.record.settings | {"intercept_scale": EVEN_SCALE}
     return replace(even, record=replace(even.record, settings=settings, warnings=[*even.record.warnings, KEPT]))
+
+
+def with_even_shares(specification: Specification, n_subjects: float) -> Specification | None:
+    """Return the model with the other prior, unless the sample is large, or labels or priors speak of the classes."""
+    gate, is_small = specification.gate, n_subjects <= SMALL_SAMPLE * specification.family.n_classes
+    if not is_small or gate.elicited is not None or not specification.ordered:
+        return None
+    precision = gate.tree.precision.clone()
+    precision[0] = EVEN_SCALE**-2
+    return replace(specification, gate=replace(gate, tree=replace(gate.tree, precision=precision)))
 
 
 def _has_lost_one(estimate: Estimate) -> bool:

@@ -3,13 +3,15 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from fmvi.guides.factorisation import independent_covariance
 from fmvi.guides.factors import Factors
 from fmvi.inference.expansion import Expansion
 from fmvi.inference.linear_response import linear_response
-from fmvi.inference.sandwich import design_effects, floored, sandwich_covariance, score_variance
-from fmvi.inference.tempering import column_effects, temper
+from fmvi.inference.lost_classes import KEPT
+from fmvi.inference.sandwich import floored, sandwich_covariance, score_variance
+from fmvi.inference.tempering import design_effects, refit_tempered, tempered_step
 from fmvi.linalg.dense import cholesky
 from fmvi.model.assembly import Assembled
 from fmvi.posteriors.base import Excess
@@ -21,24 +23,39 @@ def robust_response(problem: Assembled, q: Factors) -> tuple[VariationalPosterio
     """Do as `linear_response` does, but temper the fit, and put the sandwich in the place of the inverse Hessian."""
     _, encoder, specification, rows = problem
     expansion = Expansion(encoder.design, specification, q, rows)
-    posterior, failure = linear_response(specification, q, rows, expansion.data)
+    held, variance, effects = _measured(expansion)
+    # What all the design effects have in common is taken out first, and then what is each covariate's own.
+    if (refitted := refit_tempered(expansion, float(effects.min()))) is not None:
+        expansion, q = refitted, refitted.q
+        held, variance, effects = _measured(expansion)
+    posterior, failure = linear_response(expansion.specification, q, expansion.rows, expansion.data)
+    failure = failure or (None if expansion.specification is specification else KEPT)
     panel = expansion.whole
-    held = panel.covariance(panel.vector(expansion.precision))
-    variance = score_variance(panel, held).corrected
-    effects = column_effects(expansion, {} if rows.groups is None else design_effects(panel, held, variance))
-    if (effects > 1).any():
-        q, last = temper(expansion, effects)
-        if last is not expansion:
-            panel = last.whole
-            variance = score_variance(panel, panel.covariance(panel.vector(last.precision * effects))).corrected
-    precision = specification.gate.tree.column_precision(q["shrinkage"].mean).expand_as(effects)
-    sandwich = sandwich_covariance(panel, panel.vector(precision), variance, panel.vector(effects, fill=1.0))
-    sandwich = floored(panel, sandwich, panel.covariance(panel.vector(precision)))
+    if (effects > 1).any() and (moved := tempered_step(expansion, effects)) is not None:
+        q = moved
+    else:
+        effects = torch.ones_like(effects)
+
+    precision = panel.vector(specification.gate.tree.column_precision(q["shrinkage"].mean))
+    # The least variance is that of as many independent subjects, with no sampling weights.
+    independent = panel._replace(
+        data=panel.data * (rows.processes.total(float(rows.repeats.sum())) / expansion.n_subjects)
+    )
+    sandwich = floored(
+        panel, sandwich_covariance(panel, precision, variance, effects), independent.covariance(precision)
+    )
 
     # What the uncertainty in the prior's scales added to the covariance stays.
     size, covariance = len(held), independent_covariance(q) if posterior.covariance is None else posterior.covariance
     covariance[:size, :size] = sandwich + (0 if posterior.covariance is None else covariance[:size, :size] - held)
     return replace(posterior, q=q, covariance=covariance), failure
+
+
+def _measured(expansion: Expansion) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the covariance with the scales held, the variance of the scores, and their design effects."""
+    held = expansion.whole.covariance(expansion.whole.vector(expansion.precision))
+    raw, corrected = score_variance(expansion.whole, held)
+    return held, corrected, design_effects(expansion, held, raw)
 
 
 @torch.no_grad()

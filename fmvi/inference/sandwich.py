@@ -14,7 +14,7 @@ from torch import Tensor
 
 from fmvi.design.groups import Block, Index, Units
 from fmvi.inference.expansion import Panel
-from fmvi.linalg.dense import cholesky, positive_part
+from fmvi.linalg.dense import cholesky, double, positive_part
 
 LARGEST_LEVERAGE = 0.9
 SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
@@ -27,37 +27,31 @@ class ScoreVariance(NamedTuple):
     corrected: Tensor
 
 
-def score_variance(panel: Panel, covariance: Tensor) -> ScoreVariance:
-    """Return J for a fit whose inverse information is `covariance`.
+def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None) -> ScoreVariance:
+    """Return J for a fit whose inverse information is `covariance`, or A'JA for a projection `onto`, A.
 
     The correction is the jackknife, or CR3 (Bell and McCaffrey, 2002). A random effect's own variance is already in the
     prior's part of the sandwich, so then it is CR2, which is about half as large.
     """
-    units = panel.expansion.units
-    is_corrected = units.largest_share * len(covariance) > SMALL_LEVERAGE
-    raw, corrected = torch.zeros_like(covariance), torch.zeros_like(covariance)
+    expansion, units = panel.expansion, panel.expansion.units
+    size = len(covariance) - sum(len(panel.places[name]) for name in expansion.design.random_effects)
+    is_corrected, raw, corrected = units.largest_share * size > SMALL_LEVERAGE, double(0.0), double(0.0)
     for block, scores in _unit_scores(panel, units):
-        raw += block.counted(scores).T @ scores
+        raw = raw + _squares(block, scores, onto)
         if is_corrected:
-            scores = _left_out(panel, block, scores, covariance)
-            corrected += block.counted(scores).T @ scores * (1 - 1 / max(units.count, 2))
-    return ScoreVariance(*units.add_up([raw, corrected if is_corrected else raw]))
+            corrected = corrected + _squares(block, _left_out(panel, block, scores, covariance), onto)
+    return ScoreVariance(*units.add_up([raw, corrected * (1 - 1 / max(units.count, 2)) if is_corrected else raw]))
 
 
-def subjects_variance(panel: Panel) -> Tensor:
+def subjects_variance(panel: Panel, onto: Tensor | None = None) -> Tensor:
     """Return J as if the subjects were independent, and all weights were frequencies. It estimates the information."""
     units = Units(panel.expansion.rows.replace(groups=None, sampling_weights=None))
-    return units.add_up([sum(block.counted(scores).T @ scores for block, scores in _unit_scores(panel, units))])[0]
+    return units.add_up([sum(_squares(block, scores, onto) for block, scores in _unit_scores(panel, units))])[0]
 
 
-def design_effects(panel: Panel, covariance: Tensor, variance: Tensor) -> dict[str, float]:
-    """Return how many times the model's the variance of each covariate's score is, with the others projected out."""
-    effects = {}
-    for name, own in panel.places.items():
-        loadings = covariance[:, own] / covariance.diagonal()[own].sqrt()
-        seen, expected = (float((loadings * (matrix @ loadings)).sum()) for matrix in (variance, panel.data))
-        effects[name] = max(seen / expected, 1.0) if expected > 1e-12 else 1.0
-    return effects
+def design_effect(between_units: Tensor, between_subjects: Tensor) -> float:
+    """Return how many times too much the likelihood counts the evidence on a covariate, from its score's variances."""
+    return max(float(between_units.trace() / between_subjects.trace()), 1.0) if between_subjects.trace() > 0 else 1.0
 
 
 def sandwich_covariance(panel: Panel, precision: Tensor, variance: Tensor, effects: Tensor | float = 1.0) -> Tensor:
@@ -96,6 +90,11 @@ def _unit_scores(panel: Panel, units: Units) -> Iterator[tuple[Block, Tensor]]:
     for block in units.blocks(len(panel.data)):
         of_gate = block.totals(lambda rows, _: _outer(by_row.gate[rows], panel.x(rows)))
         yield block, torch.cat([block.totals(lambda rows, _: by_row.components[rows]), of_gate], dim=1)
+
+
+def _squares(block: Block, scores: Tensor, onto: Tensor | None) -> Tensor:
+    scores = scores if onto is None else scores @ onto
+    return block.counted(scores).T @ scores
 
 
 def _left_out(panel: Panel, block: Block, scores: Tensor, covariance: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ class LinearisedModel:
         self._stated = panel.vector(0 * origin if elicited is None else elicited.anchor * elicited.location)
         self._linear, self.covariance = linear, panel.covariance(self.precision)
         self._estimate = self.covariance @ linear
-        self.scores = {name: self._score(panel.places[name]) for name in panel.own if len(panel.places[name])}
+        self.scores = {name: self._score(name) for name in panel.own if len(panel.places[name])}
 
     def p_values(self, kernels: Kernels, inflation: dict[str, float]) -> dict[str, float]:
         """Return each covariate's p-value, not adjusted for their number.
@@ -94,10 +94,9 @@ class LinearisedModel:
         solved = (self._estimate - score.projection @ score.estimate)[self.panel.n_components :]
         return beta.index_copy(1, self.panel.columns, solved.view(len(beta), -1))
 
-    def _score(self, own: Tensor) -> Score:
-        sd = self.covariance.diagonal()[own].sqrt()
-        scaled = self.covariance[own] / sd[:, None]
-        projection = (torch.linalg.solve(scaled[:, own] / sd, scaled) / sd[:, None]).T
+    def _score(self, name: str) -> Score:
+        own = self.panel.places[name]
+        projection = self.panel.projection(self.covariance, own)
         others = self.precision.index_fill(0, own, 0.0)
         from_priors = projection.T @ (self.panel.fixed @ projection + others[:, None] * projection)
         information = projection.T @ self.panel.data @ projection + from_priors

@@ -1,8 +1,8 @@
 """Shrink as much as dependent subjects call for.
 
 The prior's learned scales count every row as evidence, so they take a herd's noise for signal. Here each covariate's
-evidence is divided by its design effect, and the fit moves by Newton steps. Rows that are repeated within their
-group then give the fit that one of each would.
+evidence is divided by its design effect. Rows that are repeated within their group then give the fit that one of each
+would. This serves only to make the estimates better: a sandwich's intervals hold without it.
 """
 
 from dataclasses import replace
@@ -10,75 +10,100 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
 from fmvi.guides.gaussian_factor import GaussianFactor
+from fmvi.inference.diagnostics import is_nearly_empty
 from fmvi.inference.elbo import Elbo
 from fmvi.inference.expansion import Expansion
+from fmvi.inference.lbfgs import LBFGS
+from fmvi.inference.lost_classes import with_even_shares
+from fmvi.inference.optimisation import default_tolerance
+from fmvi.inference.restarts import find_start
+from fmvi.inference.sandwich import design_effect, subjects_variance
 from fmvi.inference.shrinkage import mackay_update
-from fmvi.linalg.dense import cholesky
+from fmvi.linalg.dense import cholesky, double
+from fmvi.linalg.quadrature import is_coarse
 from fmvi.model.sites import components, spans
 
 CHANCE_SDS = 3.0  # a design effect that is fewer standard errors above 1 is taken as 1
-MAX_EXPANSIONS = 20
+MAX_STEPS = 1000
 SCALE_SWEEPS = 10
-SETTLED = 0.01  # the squared length, in sds, of a step that is not worth another pass
-LONGEST_STEP = 1.0  # the root mean square change in the linear predictors, weighted by the rows' information
+SHORT_STEP = 0.25  # a root mean square change in the linear predictors, within which the likelihood is quadratic
+SURPRISE = 0.5  # the share by which a longer step's loss of likelihood may differ from what was expected
 
 
-def column_effects(expansion: Expansion, effects: dict[str, float]) -> Tensor:
-    """Return the design effect of each of the gate's coefficients, (L − 1, P). A random effect is its own remedy."""
-    by_column, least = torch.ones_like(expansion.precision), 1 + CHANCE_SDS * (2 / expansion.units.count) ** 0.5
-    for name, effect in effects.items():
-        if effect > least and name not in expansion.design.random_effects:
-            by_column[:, expansion.covariates[name]] = effect
-    return by_column
+def design_effects(expansion: Expansion, covariance: Tensor, between_groups: Tensor) -> Tensor:
+    """Return the design effect of each of the K locations, from their scores' variance. A covariate has one."""
+    panel, effects = expansion.whole, torch.ones_like(covariance[0])
+    if expansion.rows.groups is None or not expansion.specification.n_gates:
+        return effects
+    # A small sample's scores are shrunk by the fit, but alike between groups and between subjects.
+    between_subjects = panel.data if expansion.specification.coarse else subjects_variance(panel)
+    singles = panel.positions[: panel.n_components + 1, None]  # the components, and the first intercept
+    of_covariates = [own for name, own in panel.places.items() if name not in expansion.design.random_effects]
+    for own in (own for own in (*singles, *of_covariates) if len(own)):
+        onto = panel.projection(covariance, own)
+        effect = design_effect(onto.T @ between_groups @ onto, onto.T @ between_subjects @ onto)
+        effects[own] = effect if effect > 1 + CHANCE_SDS * (2 / expansion.units.count) ** 0.5 else 1.0
+    effects[panel.n_components :: len(panel.columns)] = effects[panel.n_components]
+    return expansion.rows.processes.agree(effects)
 
 
-def temper(start: Expansion, effects: Tensor) -> tuple[Factors, Expansion]:
-    """Return the factors under these `column_effects`, and the last expansion on the way to them.
+def refit_tempered(expansion: Expansion, effect: float) -> Expansion | None:
+    """Return the expansion about a new fit to rows that each count 1 / `effect`, if that leaves a small sample.
 
-    With many subjects a column the likelihood is all but quadratic, so the first expansion is the only one.
+    Such a sample's first fit may have memorised its groups, and be far from that one.
     """
-    specification, expansion = start.specification, start
-    curvature = start.q["beta"].precision - start.precision.diag_embed()
-    # At the fit, the prior balances the data. What the rows' scores lack of that is taken to stay the same.
-    missing = start.whole.vector(start.precision * start.q["beta"].mean) - _score(start)
-    for _ in range(MAX_EXPANSIONS):
-        gradient = _score(expansion) + missing - start.whole.fixed @ (_locations(expansion.q) - _locations(start.q))
-        q, length = _newton_step(expansion, gradient, curvature, effects)
-        if specification.coarse or length < SETTLED:
-            break
-        expansion = Expansion(start.design, specification, q, start.rows)
-        curvature = Elbo.at(specification, q, start.rows).sums["beta curvature"]
-    return q, expansion
+    specification, rows = expansion.specification, expansion.rows
+    if effect == 1 or is_coarse(expansion.n_subjects / effect, expansion.design.width):
+        return None
+    tempered = _counting_less(rows, effect)
+    for model in filter(None, [specification, with_even_shares(specification, tempered.n_subjects)]):
+        start, _ = find_start(LBFGS, model, tempered, None, 0)
+        run = LBFGS.begin(model, tempered, start.q, default_tolerance(tempered.n_subjects))
+        for _ in range(MAX_STEPS):
+            run.step()
+        optimum = run.optimum()
+        if optimum.converged and not is_nearly_empty(optimum.class_sizes)[model.family.point_masses :].any():
+            return Expansion(expansion.design, model, optimum.q, tempered)
+    return None
 
 
-def _newton_step(expansion: Expansion, gradient: Tensor, curvature: Tensor, effects: Tensor) -> tuple[Factors, float]:
-    """Return the factors at which the prior, times the design effects, balances the data; and the step's length."""
+def tempered_step(expansion: Expansion, effects: Tensor) -> Factors | None:
+    """Return the factors at which the prior, times `design_effects`, balances the likelihood's quadratic expansion.
+
+    If they lie further off than the expansion holds, there are none.
+    """
     panel, q, tree = expansion.whole, expansion.q, expansion.specification.gate.tree
-    mean, scales, k = q["beta"].mean, q["shrinkage"], expansion.whole.n_components
-    tempered = curvature * effects.rsqrt()[:, None] * effects.rsqrt()[..., None]
+    mean, scales, k = q["beta"].mean, q["shrinkage"], panel.n_components
+    curvature, shrink = q["beta"].precision - expansion.precision.diag_embed(), effects[k:].view_as(mean).rsqrt()
+    gradient = panel.vector(expansion.precision * mean)  # at the fit, the data's gradient balances the prior's
     for sweeps_left in reversed(range(SCALE_SWEEPS if tree.n_nodes else 1)):
         precision = tree.column_precision(scales.mean)
-        prior = panel.vector(precision * effects)
+        prior = panel.vector(precision) * effects
         step = panel.covariance(prior) @ (gradient - prior * panel.vector(mean))
-        beta = GaussianFactor(mean + step[k:].view_as(mean), cholesky(tempered + precision.diag_embed()))
+        root = cholesky(curvature * shrink[:, None] * shrink[..., None] + precision.diag_embed())
+        beta = GaussianFactor(mean + step[k:].view_as(mean), root)
         scales = mackay_update(tree, beta, scales) if sweeps_left else scales
-    change = step[k:].view_as(mean)[..., None]
-    size = float((change.mT @ curvature @ change).sum() / curvature[:, 0, 0].sum()) ** 0.5
-    step *= LONGEST_STEP / max(size, LONGEST_STEP)
 
-    moved = {"beta": replace(beta, mean=mean + step[k:].view_as(mean)), "shrinkage": scales}
+    moved = q | {"beta": replace(q["beta"], mean=beta.mean), "shrinkage": scales}
     for site, span in spans(components(q)).items():
         location, spread = q[site].coordinates()
         moved[site] = q[site].from_coordinates(location + step[span].view_as(location), spread)
-    return q | moved, float(step @ panel.data @ step + prior @ step.square()) / float(effects.max())
+    return moved if _holds(expansion, moved, curvature, float(step @ (gradient - panel.data @ step / 2))) else None
 
 
-def _score(expansion: Expansion) -> Tensor:
-    (of_components,) = expansion.rows.processes.add_up([expansion.by_row.components.sum(0, dtype=torch.float64)])
-    return torch.cat([of_components, expansion.gradient(expansion.by_row.gate).flatten()])
+def _holds(expansion: Expansion, moved: Factors, curvature: Tensor, expected_gain: float) -> bool:
+    change, rows = (moved["beta"].mean - expansion.q["beta"].mean)[..., None], expansion.rows
+    length = ((change.mT @ curvature @ change).sum() / curvature[:, 0, 0].sum()).sqrt()
+    if expansion.specification.coarse and rows.processes.agree(length) < SHORT_STEP:
+        return True
+    after, before = (Elbo.at(expansion.specification, q, rows).sums["parts"].sum() for q in (moved, expansion.q))
+    return bool(rows.processes.agree(double(abs(after - before - expected_gain) - SURPRISE * abs(expected_gain))) < 0.5)
 
 
-def _locations(q: Factors) -> Tensor:
-    return torch.cat([factor.coordinates()[0].flatten() for factor in (*components(q).values(), q["beta"])])
+def _counting_less(rows: Rows, effect: float) -> Rows:
+    """The factor joins the sampling weights, so that the rows' repeats stay as they are."""
+    each = torch.ones_like(rows.response) if rows.sampling_weights is None else rows.sampling_weights
+    return rows.replace(weights=rows.frequencies / effect, sampling_weights=each / effect)

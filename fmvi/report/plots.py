@@ -1,6 +1,7 @@
 """Plots of a fit's functions. No plot touches pyplot's global state."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -85,12 +86,19 @@ def plot_map(fit: Fit, name: str, ax: Axes, level: float = 0.95, cls: int = 1) -
     return ax
 
 
-def weight_function_figure(fit: Fit, level: float = 0.95, t_label: str = "t") -> Figure:
-    """Return a figure of up to 24 panels: one for each curve, and for each class of a surface or an image."""
-    if not fit.curve_names or fit.n_classes < 2:
+def weight_function_figure(
+    fit: Fit, level: float = 0.95, t_label: str = "t", *, names: Sequence[str] | None = None
+) -> Figure:
+    """Return a figure of up to 24 panels: one for each curve, and for each class of a surface or an image.
+
+    Args:
+        names: the curves to draw. The default is all.
+    """
+    names = fit.curve_names if names is None else names
+    if not names or fit.n_classes < 2:
         raise InputError("The fit has no weight function to draw: that takes a curve and at least two classes.")
     maps = maps_of(fit)
-    wanted = [(name, cls) for name in fit.curve_names for cls in range(1, fit.n_classes if name in maps else 2)]
+    wanted = [(name, cls) for name in names for cls in range(1, fit.n_classes if name in maps else 2)]
     panels = wanted[:MAX_PANELS]
     n_columns = min(len(panels), 3 if len(panels) <= 9 else 4)
     n_rows = math.ceil(len(panels) / n_columns)

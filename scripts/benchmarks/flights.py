@@ -20,6 +20,7 @@ from fmvi.trainers.natural_module import NaturalGradientModule
 from fmvi.trainers.trainer import fit_quietly, make_trainer
 
 import fmvi
+from fmvi.data.data import altered
 from fmvi.inference.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.inference.restarts import find_start
@@ -84,18 +85,22 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=9)
     repeats = parser.parse_args().repeats
 
-    train, test = fmvi.examples.flights(fill_gaps=True)
+    # All but one of the fits take the flights as independent, as the other tools do.
+    warnings.simplefilter("ignore", fmvi.FitWarning)
+    by_day, test = fmvi.examples.flights(fill_gaps=True, by_day=True)
+    train = altered(by_day, groups=None)
     table = {name: np.asarray(column) for name, column in train.scalars.items()}
     model = fmvi.Mixture(prior=fmvi.NormalPrior(2.5), terms=dict.fromkeys(train.curves, fmvi.Linear(N_BASIS)))
 
-    def fit_from_arrays() -> fmvi.Fit:
+    def fit_from_arrays(groups: np.ndarray | None = None) -> fmvi.Fit:
         curves = {name: fmvi.Curves(curve.values, curve.grid) for name, curve in train.curves.items()}
-        return model.fit(fmvi.Data(train.y, table, curves), method="svi")
+        return model.fit(fmvi.Data(train.y, table, curves, groups=groups), method="svi")
 
     works = {
         "floor, NumPy": floor(train, np.asarray, np.concatenate),
         "floor, torch": floor(train, torch.from_numpy, torch.cat),
         "fit": fit_from_arrays,
+        "fit by day": partial(fit_from_arrays, by_day.groups),
         **loops(model, train),
     }
     times = [{name: seconds(work) for name, work in works.items()} for _ in range(repeats)]
@@ -105,13 +110,13 @@ def main() -> None:
         own = [each[name] for each in times]
         print(f"  {name:13} {median:.3f} s  ({min(own):.3f} to {max(own):.3f})")
     print(f"  fit / floor   {medians['fit'] / min(medians['floor, NumPy'], medians['floor, torch']):.1f}")
+    print(f"  by day / fit  {statistics.median(each['fit by day'] / each['fit'] for each in times):.2f}")
     print(f"  Lightning / bare loop  {statistics.median(each['Lightning'] / each['bare loop'] for each in times):.2f}")
 
     fit = fit_from_arrays()
     print(f"held-out mean log density: {fit.log_likelihood(test).mean():.4f}, converged: {fit.converged}")
     optimum = model.fit(train, method="svi", batch_size=len(train), tolerance=1e-3).elbo
     print("nats a flight below the full-batch optimum, worst of 5 seeds")
-    warnings.simplefilter("ignore", fmvi.FitWarning)
     limits: dict[str, dict[str, Any]] = {
         "1 pass": {"max_epochs": 1},
         "2 passes": {"max_epochs": 2},

@@ -34,7 +34,7 @@ def coverage(seed: int, method: str = "auto") -> Scores:
         covered, blindly = (
             truth.between(*f.summary().loc[truth.index, ["lower", "upper"]].T.values) for f in (fit, blind)
         )
-        verdicts = fit.importance()["verdict"]
+        verdicts, alone = (fit.importance()[column] for column in ("verdict", "p_alone"))
         own = {
             f"covers {row.split('[')[0]}": covered.filter(regex=rf"^{row.split('[')[0]}\b").mean()
             for row in truth.index
@@ -42,6 +42,7 @@ def coverage(seed: int, method: str = "auto") -> Scores:
         own |= {"covers all": covered.mean(), "undeclared, covers all": blindly.mean()}
         own |= {f"{idle} active": verdicts[idle] == "active" for idle in IDLE if idle in verdicts}
         own |= {"any idle active": (verdicts.filter(IDLE) == "active").any(), "age active": verdicts["age"] == "active"}
+        own["any idle, alone"] = (alone.filter(IDLE) < 0.05).any()
         if data.curves:
             band = fit.weight_function("barn")
             own["covers barn"] = ((band["lower"] < 0) & (band["upper"] > 0)).mean()

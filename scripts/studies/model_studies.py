@@ -53,13 +53,14 @@ def gaps(seed: int) -> Scores:
 def eeg(seed: int) -> Scores:
     """Verdicts on 14 curves, of which 3 or none matter."""
     scores = {}
-    for n in (96, 1000):
+    for n in (96, 1000) if seed < 40 else (96,):  # the larger needs fewer sets
         truth = fmvi.simulate.eeg(n, seed=seed)
         fit = fmvi.Mixture().fit(truth.data)
         curves = fit.importance().query("kind == 'curve'")
         matters = np.array([truth.weight_functions[name].any() for name in curves.index])
         scores[f"n = {n}: idle curves called active"] = (curves["verdict"][~matters] == "active").mean()
         scores[f"n = {n}: active curves called active"] = (curves["verdict"][matters] == "active").mean()
+        scores[f"n = {n}: active curves that predict alone"] = (curves["p_alone"][matters] < 0.05).mean()
         scores[f"n = {n}: active curves called idle"] = (curves["verdict"][matters] == "idle").mean()
         scores[f"n = {n}: the three rank first"] = matters[:3].all()
 
@@ -72,6 +73,8 @@ def eeg(seed: int) -> Scores:
         ].mean()
         # With a class lost there is no gate, and the figures above would be easy to meet.
         scores[f"n = {n}: fits that lost a class"] = np.mean([f.class_shares.min() < 0.05 for f in (fit, full)])
+        for name, text in {"kept one by the other prior": "even shares", "have two alike": "told apart"}.items():
+            scores[f"n = {n}: fits that {name}"] = np.mean([text in " ".join(f.warnings) for f in (fit, full)])
     return scores
 
 

@@ -45,7 +45,7 @@ def tecator() -> pd.DataFrame:
 
 def cancellations() -> pd.DataFrame:
     """Rank families on held-out days, each with a point mass and two components."""
-    train, test = fmvi.examples.cancellations()
+    train, test = fmvi.examples.cancellations(by_day=True)
     terms = dict.fromkeys(train.curves, fmvi.Linear(6))
     fits = {family: fmvi.Mixture(family, 3, terms=terms).fit(train) for family in ("zimp", "zinb")}
     return fmvi.compare(fits | {"zinb, no weather": fmvi.Mixture("zinb", 3, gate=["origin"]).fit(train)}, test, "test")

@@ -13,9 +13,11 @@ from fmvi.cli import main
 
 def test_demo_reports_and_leaves_its_files(tmp_path):
     result = CliRunner().invoke(main, ["demo", "--out", str(tmp_path)], catch_exceptions=False)
-    assert float(re.search(r"with covariates +(\S+)", result.stdout)[1]) >= -4.9345
+    assert float(re.search(r"with covariates +(\S+)", result.stdout)[1]) >= -4.66
     assert float(re.search(r"gain +(\S+)", result.stdout)[1]) > 0.02
-    assert re.search(r"humid +[.+-]{23}\+ ", result.stdout)
+    assert re.search(r"humid +active .*visib +unclear", result.stdout, re.DOTALL)
+    assert re.search(r"humid +\+\S+ \(\+", result.stdout)
+    assert fmvi.load(tmp_path / "fit.fmvi").settings["n_groups"] == 294
     assert fmvi.load(tmp_path / "fit.fmvi").converged
     assert (tmp_path / "weight_functions.png").read_bytes().startswith(b"\x89PNG")
     assert list(tmp_path.glob("logs/*/events.out.tfevents.*"))

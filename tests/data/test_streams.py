@@ -77,7 +77,8 @@ def test_a_memory_mapped_array_is_not_copied(tmp_path, data, fit):
 def test_shared_curves_fit_as_repeated_ones(data, term):
     index, x = np.random.default_rng(0).integers(60, size=len(data)), data.curves["x"]
     shared, repeated = (altered(data, curves={"x": curves}) for curves in (x.shared_by(index), x[index]))
-    fit, other = (fmvi.Mixture(terms={"x": term}).fit(each) for each in (shared, repeated))
+    with pytest.warns(fmvi.FitWarning, match="the same curve 'x'"):
+        fit, other = (fmvi.Mixture(terms={"x": term}).fit(each) for each in (shared, repeated))
     assert "values" not in vars(shared.curves["x"])
     np.testing.assert_allclose(fit.predict_proba(shared), other.predict_proba(repeated), atol=1e-4)
 

@@ -116,9 +116,10 @@ def test_many_curves_get_blocks_unasked_and_no_square_matrix(monkeypatch):
     truth = fmvi.simulate.many_curves(2000, 70, n_active=3)
     with Largest() as largest:
         fit = fmvi.Mixture().fit(truth.data)
-        table = fit.importance()
+        in_fitting, table = largest.side, fit.importance()
     assert fit.settings["guide"] == "blocks"
-    assert largest.side < 200 < fit.estimate.design.width
+    assert in_fitting < 200
+    assert largest.side < 400 < fit.estimate.design.width / 2  # the score tests take a panel of curves at a time
     assert set(table.index[table["verdict"] == "active"]) == {
         name for name, w in truth.weight_functions.items() if w.any()
     }

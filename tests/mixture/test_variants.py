@@ -106,11 +106,13 @@ def test_weights_equal_repeated_rows(family):
     weights = np.random.default_rng(0).integers(0, 4, 150)
     model = fmvi.Mixture(family, 2 + (family in WITH_ZEROS), terms={"dose": fmvi.Smooth(5)})
     weighted = model.fit(fmvi.Data(data.y, data.scalars, data.curves, weights), tolerance=1e-9)
-    repeated = model.fit(data[np.arange(150).repeat(weights)], tolerance=1e-9)
+    with pytest.warns(fmvi.FitWarning, match="the same curve 'x'"):
+        repeated = model.fit(data[np.arange(150).repeat(weights)], tolerance=1e-9)
     assert weighted.elbo == pytest.approx(repeated.elbo, abs=1e-5)
     np.testing.assert_allclose(weighted.summary(), repeated.summary(), rtol=1e-3, atol=1e-4)
     np.testing.assert_allclose(weighted.predict_proba(data), repeated.predict_proba(data), atol=1e-4)
     np.testing.assert_allclose(weighted.importance()["effect"], repeated.importance()["effect"], atol=1e-3)
+    np.testing.assert_allclose(*(np.log(fit.importance()["p_value"]) for fit in (weighted, repeated)), atol=0.01)
 
 
 def test_any_class_can_be_the_reference():

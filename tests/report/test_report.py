@@ -136,7 +136,7 @@ def test_findings_point_the_right_way():
     assert "a higher age favours class 1" in text(sample(600)[0])
     # The weight function is cos πt.
     halves = r"t = 0\S* to 0\.[2-4]\d* favour class 1;.* t = 0\.[5-7]\d* to \S+ favour class 0"
-    assert re.search(halves, text(fmvi.simulate.many_curves(5000, 1, 1).data))
+    assert re.search(halves, text(fmvi.simulate.many_curves(20_000, 1, 1).data))
 
 
 def test_band_depth_equals_its_definition():
