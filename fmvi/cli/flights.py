@@ -14,6 +14,7 @@ from fmvi.report import weight_function_figure
 from fmvi.results.fit import Fit
 
 CLASSES = ("on time", "late", "very late")
+LEVEL = 0.99  # stricter than usual, since neighbouring days are not quite independent either
 
 
 def run_demo(out: Path) -> None:
@@ -27,7 +28,7 @@ def run_demo(out: Path) -> None:
     fit = model.fit(train, restarts=1, validation=test, log_dir=out / "logs")
     plain = model.fit(Data(y=train.y), restarts=1)
     fit.save(out / "fit.fmvi")
-    importance = fit.importance()
+    importance = fit.importance(level=LEVEL)
     active = list(importance.query("kind == 'curve' and verdict == 'active'").index)
     figure = weight_function_figure(fit, t_label="hours from the scheduled departure", names=active)
     figure.savefig(out / "weight_functions.png", dpi=110)
@@ -59,8 +60,9 @@ def _print_gain(fit: Fit, plain: Fit, test: Data) -> None:
 
 def _print_tests(importance: pd.DataFrame) -> None:
     click.echo("\nWhich covariates add to the others in predicting the class. The p-values allow for their number.")
+    click.echo(f"Weather lasts for days, so only a p below {1 - LEVEL:.2f} is taken as shown.")
     for row in importance.itertuples():
-        alone = "  (it does predict when taken alone)" * (row.verdict != "active" and row.p_alone < 0.05)
+        alone = "  (it does predict when taken alone)" * (row.verdict != "active" and row.p_alone < 1 - LEVEL)
         click.echo(f"  {row.Index:11} {row.verdict:8} p = {row.p_value:.1g}{alone}")
 
 

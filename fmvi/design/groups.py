@@ -13,6 +13,7 @@ from fmvi.design.rows import Rows
 
 BLOCK_VALUES = 1 << 21  # units × columns
 CHUNK_VALUES = 1 << 19  # rows × columns
+FEWEST_UNITS = 256  # in a block, and rows in a chunk
 
 Index = Tensor | slice
 RowValues = Callable[[Index, Index], Tensor]  # from B rows, and their units' places in the block, to (B, m)
@@ -81,13 +82,13 @@ class Units:
 
     def blocks(self, width: int) -> Iterator[Block]:
         """Yield blocks that are sized for `width` values a unit. Under DDP all processes must take them together."""
-        rows, chunk_rows = self._rows, max(CHUNK_VALUES // width, 256)
+        rows, chunk_rows = self._rows, max(CHUNK_VALUES // width, FEWEST_UNITS)
         if rows.groups is None:
             for span in (slice(start, start + chunk_rows) for start in range(0, len(rows), chunk_rows)):
                 counts = None if self._counts is None else self._counts[span]
                 yield Block(len(rows.x[span]), span, None, counts, chunk_rows, rows.processes)
             return
-        edges = [*range(0, int(self.count), max(BLOCK_VALUES // width, 256)), int(self.count)]
+        edges = [*range(0, int(self.count), max(BLOCK_VALUES // width, FEWEST_UNITS)), int(self.count)]
         starts = np.searchsorted(self._codes.numpy(), edges)
         for first, last, span in zip(edges, edges[1:], map(slice, starts, starts[1:]), strict=False):
             yield Block(last - first, self._order[span], self._codes[span] - first, None, chunk_rows, rows.processes)

@@ -95,7 +95,7 @@ class _Variances(NamedTuple):
     @property
     def inflation(self) -> float:
         """How much the fit has shrunk the units' squared scores. The jackknife makes up for that twice over."""
-        return design_effect(self.corrected, self.raw) ** 0.5
+        return max(float(self.corrected.trace() / self.raw.trace()), 1.0) ** 0.5 if self.raw.any() else 1.0
 
 
 def _score_variances(model: LinearisedModel) -> dict[str, _Variances]:
@@ -150,6 +150,9 @@ def _adjusted(expansion: Expansion, p_values: dict[str, float]) -> dict[str, flo
 def _freeing(expansion: Expansion, rivals: list[str]) -> Tensor:
     """Return the prior precision, loosened on the rivals. Of two like curves, a fit often keeps one by chance."""
     precision, tree = expansion.precision.clone(), expansion.specification.gate.tree
+    for name, term in expansion.design.random_effects.items():
+        # Its variance is raised by a standard error, since the tested covariate may have taken some of it by chance.
+        precision[:, expansion.covariates[name]] /= 1 + (2 / term.width) ** 0.5
     for name in set(rivals) - expansion.design.random_effects.keys():
         span = expansion.covariates[name]
         loosened = precision[:, span].clamp(max=(span.stop - span.start) / RIVAL_EFFECT**2)
@@ -164,7 +167,8 @@ def _mixture(expansion: Expansion, name: str, score: Score, seen: _Variances) ->
     value = score.value + (information - score.information) @ expansion.q["beta"].mean[:, span].flatten()
     if expansion.rows.needs_sandwich:
         variance = raised_to(seen.corrected * student_inflation(expansion.units.count) + score.from_priors, information)
-        effect = design_effect(seen.raw * seen.inflation, seen.between_subjects)
+        covariance = torch.linalg.inv(information + expansion.precision[:, span].flatten().diag())
+        effect = design_effect(seen.raw * seen.inflation, seen.between_subjects, covariance)
     scales = Scales.above(expansion.specification.gate.tree, expansion.q["shrinkage"].mean, span)
     return ScaleMixture(value.numpy(), information.numpy(), variance.numpy(), effect, scales)
 

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
 from fmvi.design.groups import Block, Index, Units
 from fmvi.inference.expansion import Panel
-from fmvi.linalg.dense import cholesky, double, positive_part
+from fmvi.linalg.dense import cholesky, double, identity_like, positive_part
 
 LARGEST_LEVERAGE = 0.9
 SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
@@ -49,9 +50,13 @@ def subjects_variance(panel: Panel, onto: Tensor | None = None) -> Tensor:
     return units.add_up([sum(_squares(block, scores, onto) for block, scores in _unit_scores(panel, units))])[0]
 
 
-def design_effect(between_units: Tensor, between_subjects: Tensor) -> float:
-    """Return how many times too much the likelihood counts the evidence on a covariate, from its score's variances."""
-    return max(float(between_units.trace() / between_subjects.trace()), 1.0) if between_subjects.trace() > 0 else 1.0
+def design_effect(between_units: Tensor, between_subjects: Tensor, covariance: Tensor) -> float:
+    """Return how many times over the likelihood counts the evidence on a covariate, from its score's two variances.
+
+    That is averaged over the directions that the data determine, as its coefficients' `covariance` shows them.
+    """
+    seen, expected = (float((variance * covariance).sum()) for variance in (between_units, between_subjects))
+    return max(seen / expected, 1.0) if expected > 0 else 1.0
 
 
 def sandwich_covariance(panel: Panel, precision: Tensor, variance: Tensor, effects: Tensor | float = 1.0) -> Tensor:
@@ -66,17 +71,22 @@ def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
 
     Raising it in every direction would turn a sandwich's noise into intervals that are always too wide.
     """
-    covariance = covariance.clone()
-    curves = [panel.places[name] for name in panel.expansion.design.functions if name in panel.places]
-    for own in curves:
+    covariance, design, n_gates = covariance.clone(), panel.expansion.design, panel.expansion.specification.n_gates
+    for name in design.random_effects:
+        own = panel.places[name]
+        covariance[own, own] = torch.maximum(covariance[own, own], least[own, own])
+    for name in design.functions:
         # What is added lies along the model's own regression on these coefficients, so predictions gain little.
+        own = panel.places[name]
         whiten = torch.linalg.solve_triangular(cholesky(least[own][:, own]), least[own], upper=False)
         unit = torch.linalg.inv(whiten[:, own])
-        shortfall = positive_part(unit.T @ (least - covariance)[own][:, own] @ unit)
-        covariance += whiten.T @ shortfall @ whiten
-    for single in (covariance.diagonal() < least.diagonal()).nonzero()[:, 0].tolist():
-        if (shortfall := 1 - covariance[single, single] / least[single, single]) > 0:
-            covariance.addr_(least[single], least[single], alpha=float(shortfall / least[single, single]))
+        covariance += whiten.T @ positive_part(unit.T @ (least - covariance)[own][:, own] @ unit) @ whiten
+    # The summary's rows come last, and likewise: the components, and the intercept and scalars in the user's units.
+    contrasts = double(np.kron(np.eye(n_gates), design.scalar_contrasts()[1]))
+    for row in torch.block_diag(identity_like(least[: panel.n_components, 0]), contrasts):
+        along = least @ row
+        if (shortfall := row @ along - row @ covariance @ row) > 0:
+            covariance.addr_(along, along, alpha=float(shortfall / (row @ along) ** 2))
     return (covariance + covariance.T) / 2
 
 

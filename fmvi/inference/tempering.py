@@ -44,7 +44,9 @@ def design_effects(expansion: Expansion, covariance: Tensor, between_groups: Ten
     of_covariates = [own for name, own in panel.places.items() if name not in expansion.design.random_effects]
     for own in (own for own in (*singles, *of_covariates) if len(own)):
         onto = panel.projection(covariance, own)
-        effect = design_effect(onto.T @ between_groups @ onto, onto.T @ between_subjects @ onto)
+        effect = design_effect(
+            onto.T @ between_groups @ onto, onto.T @ between_subjects @ onto, covariance[own][:, own]
+        )
         effects[own] = effect if effect > 1 + CHANCE_SDS * (2 / expansion.units.count) ** 0.5 else 1.0
     effects[panel.n_components :: len(panel.columns)] = effects[panel.n_components]
     return expansion.rows.processes.agree(effects)

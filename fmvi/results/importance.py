@@ -12,6 +12,7 @@ from fmvi.inference.score_tests import holm
 from fmvi.posteriors.marginals import check_level
 
 N_DRAWS = 4000
+NEXT_TO_NONE = 0.05  # an idle covariate's interval must reach down to this effect
 HEADINGS = ["kind", "effect", "lower", "upper", "tail", "verdict", "p_value", "p_alone"]
 
 
@@ -42,7 +43,7 @@ def importance_table(estimate: Estimate, spreads: Spreads, level: float) -> pd.D
         tested = [getattr(found, heading) for found in evidence.values()]
         table[heading] = tested if evidence else holm(table["tail"].to_numpy(dtype=float))
     is_active = (table["p_value"] < alpha).to_numpy()
-    is_idle = np.array(is_small, dtype=bool) & (table["tail"] >= alpha).to_numpy()
+    is_idle = np.array(is_small, dtype=bool) & (table["lower"] < NEXT_TO_NONE).to_numpy()
     table["verdict"] = np.where(is_active, "active", np.where(is_idle, "idle", "unclear"))
     return table.iloc[np.lexsort([-table["effect"].to_numpy(dtype=float), ~is_active])][HEADINGS]
 

@@ -36,13 +36,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=40, help="with the seeds 0, 1, …")
     parser.add_argument("--blind-trials", type=int, default=5, help="how many of them are also fitted with no groups")
+    parser.add_argument("--demo", action="store_true", help="fit the demo's three classes, not the default two")
     args = parser.parse_args()
     warnings.simplefilter("ignore", fmvi.FitWarning)
     train, hours = fmvi.examples.flights(shared=True, by_day=True).train, training_hours()
+    model, restarts = (fmvi.Mixture(n_classes=3, variance="by_class"), 1) if args.demo else (fmvi.Mixture(), None)
     for name, count, groups in (("by day", args.trials, train.groups), ("with no groups", args.blind_trials, None)):
         rows = []
         for seed in range(count):
-            fit = fmvi.Mixture().fit(with_decoys(altered(train, groups=groups), hours, seed))
+            fit = model.fit(with_decoys(altered(train, groups=groups), hours, seed), restarts=restarts)
             is_active = fit.importance()["verdict"] == "active"
             found = {"any decoy": is_active[DECOYS].any(), "warned": any("groups" in text for text in fit.warnings)}
             regions = {"a decoy's share with a region": np.mean([len(fit.regions(decoy)) > 0 for decoy in DECOYS])}

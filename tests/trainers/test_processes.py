@@ -14,9 +14,11 @@ import torch
 from helpers import StopAt, quiet_trainer, sample
 from lightning.pytorch import Callback
 from lightning.pytorch.utilities import rank_zero_only
+from samples import herds
 
 import fmvi
 from fmvi._utils.process_group import ProcessGroup
+from fmvi.data.data import altered
 
 DATA = sample(900, "zimp")[0]
 DATA = DATA[DATA.y.argsort()]
@@ -67,6 +69,16 @@ def test_two_processes_stop_on_ones_sigterm_and_resume_to_one_processs_optimum(t
     np.testing.assert_allclose(shared.importance()["effect"], alone.importance()["effect"], rtol=0.02)
     # A batch's estimate of the ELBO is on the whole sample's scale.
     assert shared.history["elbo"][:3].mean() == pytest.approx(alone.elbo, rel=0.1)
+
+
+@pytest.mark.parametrize("guide", ["mean_field", "blocks"])
+def test_groups_that_span_two_processes_give_one_processs_intervals_and_tests(guide):
+    data = herds(0)
+    data = altered(data, sampling_weights=1 + (data.y > 2))[data.y.argsort()]
+    shared, alone = (fmvi.Mixture().fit(data, guide=guide, **options) for options in (FORKED, {}))
+    assert_same_optimum(shared, alone)
+    assert shared.settings == alone.settings
+    np.testing.assert_allclose(*(np.log(fit.importance()["p_value"]) for fit in (shared, alone)), rtol=0.02, atol=0.02)
 
 
 def test_processes_that_lightning_starts_from_the_script_reach_it_too(tmp_path):

@@ -1,0 +1,138 @@
+"""Which covariates matter, and how wide their bands are."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from samples import GRID, curves, many_curves
+from scipy import special, stats
+
+import fmvi
+from fmvi.inference.score_tests import Score, _FlipMoments, holm
+from fmvi.model.priors.tree import TreeBuilder
+from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
+
+
+def respond(rng, eta, gap=4.0):
+    return rng.normal(gap * (rng.logistic(size=len(eta)) < eta))
+
+
+@pytest.mark.parametrize(("n_units", "width"), [(25, 1), (40, 4), (100, 12)])
+def test_p_values_are_those_of_flipping_signs(n_units, width):
+    rng = np.random.default_rng(0)
+    scores, weights = rng.standard_t(8, (n_units, width)), 1 / np.arange(1, width + 1)
+    flipped = rng.choice([-1, 1], (100_000, n_units)) @ scores
+    ranked = flipped[np.argsort(-(flipped**2) @ weights)]
+    moments = _FlipMoments(None, torch.tensor(weights[None]))
+    for part in np.split(scores, [10]):
+        moments.add(torch.tensor(part), None)
+    for tail in (0.2, 0.05, 0.01):
+        score = Score(torch.tensor(ranked[int(tail * 100_000)]), None, None, torch.zeros(width, width), None)
+        assert moments.p_value(score) == pytest.approx(tail, rel=0.15)
+
+
+def test_holm_on_a_worked_example():
+    np.testing.assert_allclose(holm(np.array([0.01, 0.04, 0.03, 0.005])), [0.03, 0.06, 0.06, 0.02])
+
+
+def test_a_scalars_test_is_raos_where_the_classes_are_plain_to_see():
+    rng = np.random.default_rng(1)
+    age, noise = rng.normal(size=(2, 3000))
+    dose = age + noise
+    y = respond(rng, age + 0.12 * dose, gap=20)
+    null, ill = fmvi.Mixture().fit(fmvi.Data(y, {"age": age})), y > 10
+    p, x = null.predict_proba(fmvi.Data(scalars={"age": age}))[:, 1], np.column_stack([np.ones(3000), age, dose])
+    score = (ill - p) @ x
+    rao = score @ np.linalg.solve((x.T * p * (1 - p)) @ x, score)
+    found = fmvi.Mixture().fit(fmvi.Data(y, {"age": age, "dose": dose})).importance().at["dose", "p_value"]
+    assert 2 < rao < 12
+    assert stats.chi2.isf(found, 1) == pytest.approx(rao, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_one_curve_of_fourteen_is_found_in_96_subjects():
+    found = [fmvi.Mixture().fit(many_curves(seed), restarts=1).estimate.evidence for seed in range(12)]
+    assert sum(evidence.pop("x6").p_value < 0.05 for evidence in found) >= 9
+    assert sum(min(other.p_value for other in evidence.values()) < 0.05 for evidence in found) <= 2
+
+
+def test_p_values_are_uniform_with_no_effect_though_the_model_is_wrong():
+    def p_value(seed):
+        rng = np.random.default_rng(seed)
+        y = rng.gamma(3, size=200) + 7 * (rng.random(200) < 0.4)
+        data = fmvi.Data(y, curves={"x": fmvi.Curves(curves(rng, 200), GRID)})
+        return fmvi.Mixture().fit(data, restarts=1).estimate.evidence["x"].p_value
+
+    assert stats.kstest([*map(p_value, range(60))], "uniform").pvalue > 0.01
+
+
+def test_twin_curves_matter_together_and_neither_is_called_active_or_idle():
+    rng = np.random.default_rng(0)
+    x = curves(rng, 1500)
+    given = {"first": x, "twin": x + 0.02 * curves(rng, 1500), "other": curves(rng, 1500)}
+    data = fmvi.Data(respond(rng, stats.zscore(x[:, 5])), curves={k: fmvi.Curves(v, GRID) for k, v in given.items()})
+    fit = fmvi.Mixture().fit(data)
+    table = fit.importance()
+    assert list(table["verdict"][["first", "twin"]]) == ["unclear"] * 2
+    assert table["p_alone"][["first", "twin"]].max() < 1e-6 < table.at["other", "p_alone"]
+    text = " ".join(fmvi.report.findings.findings(fmvi.report.Analysis(fit, data), table))
+    assert "can matter together" in text
+    assert "No covariate" not in text
+
+
+def test_an_effect_in_a_faint_mode_is_found():
+    rng = np.random.default_rng(0)
+    sizes, scores = 0.3 ** np.arange(7), rng.normal(size=(600, 7))
+    x = scores * sizes @ np.cos(np.pi * np.outer(np.arange(7), GRID))
+    fit = fmvi.Mixture().fit(fmvi.Data(respond(rng, scores[:, 6]), curves={"x": fmvi.Curves(x, GRID)}))
+    assert fit.importance().at["x", "p_value"] < 1e-4
+
+
+@pytest.mark.parametrize(("n", "verdict"), [(150, "unclear"), (4000, "idle")])
+def test_idle_needs_enough_subjects_to_rule_out_an_effect(n, verdict):
+    rng = np.random.default_rng(1)
+    data = fmvi.Data(respond(rng, np.zeros(n)), {"z": rng.normal(size=n)}, {"x": fmvi.Curves(curves(rng, n), GRID)})
+    assert set(fmvi.Mixture().fit(data).importance()["verdict"]) == {verdict}
+
+
+def test_sampled_scales_give_the_posterior_that_quadrature_gives():
+    tree = TreeBuilder(3)
+    tree.cover(slice(0, 3), node=tree.add_node(2.0, rate=2.0, parent=tree.add_node(0.5, parent=tree.add_node(0.5))))
+    scales = Scales.above(tree.finish(), torch.ones(1, 3, dtype=torch.float64), slice(0, 3))
+    information, score = np.array([30.0, 3.0, 0.1]), np.array([12.0, -2.0, 0.1])
+    draws = ScaleMixture(score, np.diag(information), np.diag(information), 1.0, scales).draws[:, 0]
+
+    rng = np.random.default_rng(0)  # the same by weighting many draws from the prior
+    prior = rng.gamma(2.0, size=400_000) / (2 * stats.halfcauchy.rvs(size=400_000, random_state=rng) ** 2)
+    precision = information + prior[:, None]
+    weights = special.softmax((score**2 / precision + np.log(prior[:, None] / precision)).sum(axis=1) / 2)
+    exact = score / precision + rng.normal(size=precision.shape) / np.sqrt(precision)
+    expected = np.quantile(exact, [0.025, 0.5, 0.975], axis=0, weights=weights, method="inverted_cdf")
+    errors = (np.quantile(draws, [0.025, 0.5, 0.975], axis=0) - expected) / np.ptp(expected, axis=0)
+    assert np.abs(errors).max() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_bands_are_about_as_wide_as_gibbss_and_are_made_only_when_asked_for():
+    data = fmvi.simulate.study2(1000, integrals=True, seed=0).data
+    fit, gibbs = fmvi.Mixture().fit(data), fmvi.Mixture().fit(data, "gibbs", draws=400, warmup=150)
+    assert fit.estimate.known_evidence is None
+    local = fmvi.Fit(replace(fit.estimate, known_evidence={}))
+    ours, held, exact = (each.weight_function("x2").eval("upper - lower").mean() for each in (fit, local, gibbs))
+    assert held / exact < 0.85 < ours / exact < 1.1
+    np.testing.assert_array_equal(fit.weight_function("x2")["mean"], local.weight_function("x2")["mean"])
+
+
+@pytest.mark.parametrize(("n_active", "seed"), [(0, 21), (0, 39), (3, 49)])
+def test_a_small_sample_keeps_its_classes_and_says_how(n_active, seed):
+    with pytest.warns(fmvi.FitWarning) as caught:
+        fit = fmvi.Mixture().fit(fmvi.simulate.eeg(96, n_active, seed=seed).data)
+    assert any("favours even shares" in str(warning.message) for warning in caught)
+    np.testing.assert_allclose(fit.summary()["mean"][:2], [0.9, 11.5], atol=2)
+
+
+def test_a_few_far_subjects_keep_their_own_class():
+    y = np.append(np.random.default_rng(0).normal(size=93), [30, 31, 29])
+    with pytest.warns(fmvi.FitWarning, match="nearly empty: it holds about 3.0"):
+        assert "intercept_scale" not in fmvi.Mixture().fit(fmvi.Data(y)).settings
