@@ -38,7 +38,7 @@ def read_groups(values: Any) -> np.ndarray | None:
 
 
 def group_keys(labels: np.ndarray) -> np.ndarray:
-    """Return a whole number for each label, (n,), which is the same in every batch and process. 2, 2.0 and "2" agree."""
+    """Return a whole number for each label, (n,), the same in every batch and process. 2, 2.0 and "2" agree."""
     if labels.dtype.kind in "iu":
         return labels.astype(np.int64)
     if labels.dtype.kind in "Mm":

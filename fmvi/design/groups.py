@@ -19,10 +19,13 @@ Index = Tensor | slice
 RowValues = Callable[[Index, Index], Tensor]  # from B rows, and their units' places in the block, to (B, m)
 
 
-def distinct_groups(rows: Rows) -> np.ndarray:
-    """Return the sorted keys of all processes' groups."""
+def group_sizes(rows: Rows) -> tuple[Tensor, Tensor]:
+    """Return each row's place among the groups of all processes, (n,), and each group's weight."""
     assert rows.groups is not None
-    return np.unique(np.concatenate(rows.processes.gather(pd.unique(rows.groups.numpy()))))
+    own, distinct = pd.factorize(rows.groups.numpy())
+    keys = np.unique(np.concatenate(rows.processes.gather(distinct)))
+    places = torch.from_numpy(np.searchsorted(keys, distinct)[own])
+    return places, rows.processes.add_up([torch.bincount(places, rows.frequencies, len(keys))])[0]
 
 
 class Block(NamedTuple):
@@ -73,11 +76,9 @@ class Units:
             self._counts = None if rows.weights is None else rows.repeats
             self.count, largest = rows.processes.total(float(rows.repeats.sum())), float((weights / rows.repeats).max())
         else:
-            keys = distinct_groups(rows)
-            codes = torch.from_numpy(pd.Index(keys).get_indexer(rows.groups.numpy()))
-            self._codes, self._order = codes.sort(stable=True)
-            (sizes,) = rows.processes.add_up([weights.new_zeros(len(keys)).index_add_(0, codes, weights)])
-            self.count, largest = len(keys), float(sizes.max())
+            places, sizes = group_sizes(rows)
+            self._codes, self._order = places.sort(stable=True)
+            self.count, largest = len(sizes), float(sizes.max())
         self.largest_share = max(rows.processes.gather(largest)) / rows.n_subjects
 
     def blocks(self, width: int) -> Iterator[Block]:

@@ -5,11 +5,12 @@ import numpy as np
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data, response_of, weights_of
-from fmvi.design.groups import distinct_groups
+from fmvi.design.groups import group_sizes
 from fmvi.design.rows import Rows
 from fmvi.model.families import Family
 
 FEW_GROUPS = 20
+LARGEST_GROUP = 0.5  # of the subjects
 
 
 def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
@@ -27,10 +28,11 @@ def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
 
 
 def check_groups(rows: Rows) -> tuple[int | None, list[str]]:
-    """Return the number of groups, if the rows have any, and a warning if they are few. Raise if there is one."""
+    """Return the number of groups, if the rows have any, and a warning if they are few or uneven. Raise if there is one."""
     if rows.groups is None:
         return None, []
-    count = len(distinct_groups(rows))
+    sizes = group_sizes(rows)[1]
+    count, largest = len(sizes), float(sizes.max() / sizes.sum())
     if count == 1:
         raise InputError(
             "All the subjects are in one group, so nothing shows how groups differ. Use the labels of smaller groups, "
@@ -40,7 +42,11 @@ def check_groups(rows: Rows) -> tuple[int | None, list[str]]:
         f"There are only {count} groups. With fewer than {FEW_GROUPS}, the intervals and p-values are rough. Collect "
         "more groups, or if only these ones are of interest, make their label a categorical scalar instead."
     )
-    return count, [few] * (count < FEW_GROUPS)
+    uneven = (
+        f"One group holds {largest:.0%} of the subjects, so the intervals and p-values are rough. Check that its label "
+        "does not stand for 'unknown', or see whether the findings hold without it."
+    )
+    return count, [few] if count < FEW_GROUPS else [uneven] * (largest > LARGEST_GROUP)
 
 
 def check_subjects(data: Data, kind: type[Family], n_classes: int) -> None:

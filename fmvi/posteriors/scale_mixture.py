@@ -19,7 +19,7 @@ from fmvi.storage.migrations import State
 N_DRAWS = 4096
 CHAINS = (2, 64)  # between these, as many as `SWEEP_WORK` allows
 SWEEP_WORK = 1 << 22  # chains × coefficients³
-WARMUP_SWEEPS = 12
+WARMUP_SWEEPS = 20
 KEPT_SWEEPS = 16
 STRETCH_SD = 1.5  # of a log precision
 

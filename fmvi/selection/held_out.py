@@ -99,7 +99,7 @@ def make_folds(data: Data, n_folds: int, rng: np.random.Generator) -> np.ndarray
 
 
 def _folds_of_groups(groups: np.ndarray, weights: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
-    """Return each row's fold. Groups are dealt from the largest down, back and forth, so that folds are even in size."""
+    """Return each row's fold. Groups are dealt back and forth from the largest down, to even out the folds."""
     codes = np.unique(group_keys(groups), return_inverse=True)[1]
     sizes = np.bincount(codes, weights)
     if np.count_nonzero(sizes) < n_folds:

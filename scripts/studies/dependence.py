@@ -99,7 +99,9 @@ def random_effects(seed: int) -> Scores:
         }
         own |= {"sd": summary.at["sd(herd)[1]", "mean"], "any idle active": (verdicts[IDLE] == "active").any()}
         scores |= {(f"{n_herds} herds of {size}", key): float(value) for key, value in own.items()}
-    return scores
+    data = herds(seed, risk=0.0)
+    fit = fmvi.Mixture(terms={"herd": fmvi.RandomEffect()}).fit(fmvi.Data(data.y, {"herd": data.groups}))
+    return scores | {("herds that are alike", "herd active"): float(fit.importance().at["herd", "verdict"] == "active")}
 
 
 def false_alarms(seed: int) -> Scores:

@@ -115,13 +115,13 @@ def test_sampled_scales_give_the_posterior_that_quadrature_gives():
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_bands_are_about_as_wide_as_gibbss_and_are_made_only_when_asked_for():
-    data = fmvi.simulate.study2(1000, integrals=True, seed=0).data
+    data = fmvi.simulate.study2(1000, integrals=True, scalars=True, seed=1).data
     fit, gibbs = fmvi.Mixture().fit(data), fmvi.Mixture().fit(data, "gibbs", draws=400, warmup=150)
     assert fit.estimate.known_evidence is None
     local = fmvi.Fit(replace(fit.estimate, known_evidence={}))
-    ours, held, exact = (each.weight_function("x2").eval("upper - lower").mean() for each in (fit, local, gibbs))
-    assert held / exact < 0.85 < ours / exact < 1.1
-    np.testing.assert_array_equal(fit.weight_function("x2")["mean"], local.weight_function("x2")["mean"])
+    ours, held, exact = (each.weight_function("x1").eval("upper - lower").mean() for each in (fit, local, gibbs))
+    assert held / exact < 0.88 < ours / exact < 1.1
+    np.testing.assert_array_equal(fit.weight_function("x1")["mean"], local.weight_function("x1")["mean"])
 
 
 @pytest.mark.parametrize(("n_active", "seed"), [(0, 21), (0, 39), (3, 49)])
