@@ -1,6 +1,6 @@
 """What the training sample says about each covariate: whether it matters, and what its coefficients may be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -49,7 +49,7 @@ class Evidence:
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild saved evidence."""
-        return cls(**state | {"mixture": state["mixture"] and ScaleMixture.from_state(state["mixture"])})
+        return replace(cls(**state), mixture=state["mixture"] and ScaleMixture.from_state(state["mixture"]))
 
 
 @torch.no_grad()
@@ -68,7 +68,8 @@ def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[st
     }
     alone = _adjusted(expansion, _tests_alone(expansion, kernels))
     rivals = [name for name, p_value in alone.items() if p_value < RIVAL_LEVEL]
-    precision, beside, rest = _freeing(expansion, rivals), {}, {}
+    precision, rest = _freeing(expansion, rivals), {}
+    beside: dict[str, float] = {}
     for panel in expansion.panels(expansion.determined | dict.fromkeys(rivals, np.inf)):
         model = LinearisedModel(panel, precision, q["beta"].mean)
         variances = _score_variances(model)
@@ -114,7 +115,8 @@ def _score_variances(model: LinearisedModel) -> dict[str, _Variances]:
 
 def _tests_alone(expansion: Expansion, kernels: Kernels) -> dict[str, float]:
     """Test each of the others in the model that has only the intercept and any random effects."""
-    precision, beta, p_values = expansion.precision.clone(), expansion.q["beta"].mean.clone(), {}
+    precision, beta = expansion.precision.clone(), expansion.q["beta"].mean.clone()
+    p_values: dict[str, float] = {}
     for name, span in expansion.covariates.items():
         if name not in expansion.design.random_effects:
             precision[:, span], beta[:, span] = LEFT_OUT, 0.0

@@ -62,7 +62,8 @@ def _measured(expansion: Expansion) -> tuple[Tensor, Tensor, Tensor]:
 def excess_spreads(problem: Assembled, q: Factors) -> list[Excess]:
     """Return the sandwich's excess over the inverse Hessian, for a posterior that has no one covariance to replace."""
     _, encoder, specification, rows = problem
-    expansion, found = Expansion(encoder.design, specification, q, rows), []
+    expansion = Expansion(encoder.design, specification, q, rows)
+    found: list[Excess] = []
     for panel in expansion.panels():
         precision = panel.vector(expansion.precision)
         held = panel.covariance(precision)

@@ -47,7 +47,8 @@ def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None)
 def subjects_variance(panel: Panel, onto: Tensor | None = None) -> Tensor:
     """Return J as if the subjects were independent, and all weights were frequencies. It estimates the information."""
     units = Units(panel.expansion.rows.replace(groups=None, sampling_weights=None))
-    return units.add_up([sum(_squares(block, scores, onto) for block, scores in _unit_scores(panel, units))])[0]
+    squares = (_squares(block, scores, onto) for block, scores in _unit_scores(panel, units))
+    return units.add_up([sum(squares, double(0.0))])[0]
 
 
 def design_effect(between_units: Tensor, between_subjects: Tensor, covariance: Tensor) -> float:

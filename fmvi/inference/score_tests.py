@@ -127,8 +127,8 @@ def kernels_of(spread: np.ndarray, comparisons: np.ndarray, octaves: np.ndarray)
     """
     classes = np.linalg.inv(comparisons)
     if spread.ndim == 1 or len(spread) == 1:
-        modes = None if len(classes) == 1 else double(np.kron(classes, np.eye(len(spread))))
-        return modes, double(np.ones((1, len(classes) * len(spread))))
+        mixing = None if len(classes) == 1 else double(np.kron(classes, np.eye(len(spread))))
+        return mixing, double(np.ones((1, len(classes) * len(spread))))
     decay = np.pad(np.bincount(octaves)[octaves] ** -0.5, (0, len(spread) - len(octaves)), constant_values=1.0)
     variances, modes = np.linalg.eigh(spread * np.outer(decay, decay))
     shares, rank = variances.clip(min=0) / max(variances.max(), 1e-300), np.arange(len(spread))[::-1]

@@ -28,7 +28,7 @@ def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
 
 
 def check_groups(rows: Rows) -> tuple[int | None, list[str]]:
-    """Return the number of groups, if the rows have any, and a warning if they are few or uneven. Raise if there is one."""
+    """Return the number of any groups, and a warning if they are few or uneven. Raise if there is only one."""
     if rows.groups is None:
         return None, []
     sizes = group_sizes(rows)[1]

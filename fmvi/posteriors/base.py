@@ -25,7 +25,8 @@ class Excess(NamedTuple):
     @staticmethod
     def draw(parts: Iterable["Excess"], n_draws: int, size: int) -> np.ndarray:
         """Return draws of all the noise, (n_draws, size), which are the same at each call."""
-        rng, noise = np.random.default_rng(0), np.zeros((n_draws, size))
+        # A spawned stream is independent of whichever seed later draws from the widened posterior.
+        rng, noise = np.random.default_rng(0).spawn(1)[0], np.zeros((n_draws, size))
         for positions, root in parts:
             noise[:, positions] += rng.normal(size=(n_draws, root.shape[1])) @ root.T
         return noise

@@ -70,7 +70,7 @@ class BlockPosterior(VariationalPosterior):
         size, roots, offsets = k + beta.mean.numel(), self.roots, self.offsets
         if roots is None or offsets is None:  # linear response failed
             roots = [torch.stack([torch.block_diag(*each) for each in p.scale.transpose(0, 1)]) for p in beta.parts]
-            gate = double(self._independent_offsets(N_DRAWS, np.random.default_rng(1))).flatten(1)
+            gate = double(self._independent_offsets(N_DRAWS, np.random.default_rng(0).spawn(2)[1])).flatten(1)
             offsets = torch.cat([gate.new_zeros((N_DRAWS, k)), gate], dim=1)
         covariances = [self._component_covariance[None].clone(), *(root @ root.mT for root in roots)]
         every = torch.from_numpy(np.arange(size))

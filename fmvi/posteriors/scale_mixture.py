@@ -4,7 +4,7 @@ Linear response is local, so it misses the heavy tails that uncertain scales giv
 Gaussian one in the function's coefficients. Sampling the scales under that never touches the rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -138,7 +138,7 @@ class ScaleMixture:
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild a saved mixture."""
-        return cls(**state | {"scales": Scales(**state["scales"])})
+        return replace(cls(**state), scales=Scales(**state["scales"]))
 
     def _given(self, nodes: np.ndarray) -> tuple[Tensor, Tensor, np.ndarray]:
         """Return the root of β's precision, its mean, and the log posterior of the nodes with β integrated out."""

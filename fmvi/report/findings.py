@@ -81,7 +81,7 @@ def misfits(checks: pd.DataFrame, y_name: str) -> list[str]:
     observed, expected = failed.loc[name, ["observed", "expected"]]
     return [
         f"The model does not reproduce the shape of {y_name}: {observed:.1%} of the values are {name}, where it "
-        f"expects {expected:.1%}. Try another family, more classes, or if the family has one, a variance for each class."
+        f"expects {expected:.1%}. Try another family, more classes, or where the family allows a variance for each."
     ]
 
 

@@ -65,8 +65,9 @@ def _parameters(fit: Fit) -> Section:
     names = [name for name in summary.index if not name.startswith("intercept[")][: MOST_PANELS // 2]
     return Section(
         "Parameters",
-        "The number in brackets is the class. A row named after a scalar is the change in that class's linear predictor "
-        f"for one unit more, or against the first category, with the other covariates fixed. {_predictors(fit)}"
+        "The number in brackets is the class. A row named after a scalar is the change in that class's linear "
+        "predictor for one unit more, or against the first category, with the other covariates fixed. "
+        + _predictors(fit)
         + " A row with a colon in its name is a slope of that class's own mean." * bool(fit.settings.get("regress"))
         + " The plots are the posteriors of the first parameters.",
         [
@@ -120,7 +121,8 @@ def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
         yield Section(
             "Weight functions",
             f"Where a curve's weight is above zero, higher values {_raise(fit)}, if all else stays the same. The "
-            f"shading is a 95% band at each point, which leaves out zero here and there by chance.{_left_out(len(weights), MOST_FUNCTIONS)}",
+            "shading is a 95% band at each point, which leaves out zero here and there by chance."
+            + _left_out(len(weights), MOST_FUNCTIONS),
             [Picture.of(f"weight function of {name}", partial(banded, name)) for name in shown],
             [
                 Listing("regions", regions, caption if len(regions) else None),
@@ -145,9 +147,10 @@ def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
     if pairs := [(name, cls) for name in ranked if name in maps for cls in classes]:
         yield Section(
             "Surfaces and images",
-            f"In an image, higher values where it is red {_raise(fit)}, and where it is blue they do the opposite. In a "
-            "surface, x is the curve's value at t, and red values do so more than the average value at that t. Lines go "
-            f"round where the pointwise 95% band leaves out zero, as it may by chance.{_left_out(len(pairs), MOST_PANELS)}",
+            f"In an image, higher values where it is red {_raise(fit)}. Where it is blue they do the opposite. "
+            "In a surface, x is the curve's value at t, and a red value does so when compared with the average one at "
+            "that t. Lines go round where the pointwise 95% band leaves out zero, as it may by chance."
+            + _left_out(len(pairs), MOST_PANELS),
             [
                 Picture.of(f"map of {name}, class {cls}", partial(plots.plot_map, fit, name, cls=cls))
                 for name, cls in pairs[:MOST_PANELS]
@@ -170,7 +173,8 @@ def _class_curves(analysis: Analysis, ranked: list[str]) -> Iterator[Section]:
         yield Section(
             "Each class's curves",
             "Each class's mean curve and middle half, over a few subjects' curves in grey. Gaps are filled as the "
-            f"model fills them. Classes can differ here through other covariates.{_sampled(analysis)}{_left_out(len(names), MOST_FUNCTIONS)}",
+            f"model fills them. Classes can differ here through other covariates.{_sampled(analysis)}"
+            + _left_out(len(names), MOST_FUNCTIONS),
             [Picture.of(f"curves of {name}", partial(data_plots.plot_class_curves, analysis, name)) for name in shown],
             [Listing("class curves", stacked(analysis, "class_curves", shown))],
         )
@@ -240,10 +244,10 @@ def _calibration(analysis: Analysis) -> Section:
         if analysis.test is not None:
             raise InputError(f"In the test set: {error}") from error
         return Section(title, f"This was not checked. {error}")
-    density, error = unseen.sampling.mean(unseen.log_density), unseen.sampling.error_of_mean(unseen.log_density)
+    density, margin = unseen.sampling.mean(unseen.log_density), unseen.sampling.error_of_mean(unseen.log_density)
     text = (
         f"This was checked {unseen.method}. The held-out mean log density is {density:.4f} nats a subject"
-        + f", with a standard error of {error:.2g}" * bool(error < float("inf"))
+        + f", with a standard error of {margin:.2g}" * bool(margin < float("inf"))
         + ". If the predictions are calibrated, then but for chance the bars are level"
     )
     pictures = [Picture.of("held-out ranks", partial(data_plots.plot_held_out_ranks, analysis))]

@@ -30,7 +30,7 @@ def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, r
             f"{len(rows):,} subjects times that many draws would not fit in memory. "
             "Pass fewer, as in to_arviz(data[:10_000]) or to_arviz(draws=200)."
         )
-    variables = _variables(estimate, draws)
+    variables = _variables(estimate, draws, rng)
     groups: dict[str, Any] = {"posterior": {name: values for name, (values, _) in variables.items()}}
     dims = {name: list(labels) for name, (_, labels) in variables.items()}
     coords = {dimension: index for _, labels in variables.values() for dimension, index in labels.items()}
@@ -50,7 +50,9 @@ def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, r
         return import_arviz().from_dict(**groups, dims=dims, coords=coords)
 
 
-def _variables(estimate: Estimate, draws: Draws) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+def _variables(
+    estimate: Estimate, draws: Draws, rng: np.random.Generator
+) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
     """Return the posterior group's arrays, (chains, draws, …), each with its further dimensions' labels."""
     variables: dict[str, tuple[np.ndarray, dict[str, Any]]] = {}
     encoder, family = estimate.encoder, estimate.posterior.family
@@ -66,7 +68,7 @@ def _variables(estimate: Estimate, draws: Draws) -> dict[str, tuple[np.ndarray, 
     for name, contrast in zip(*gate_coefficients(encoder, family), strict=True):
         variables[name] = draws["beta"] @ contrast, gates
     for name in design.random_effects:
-        shares = np.random.default_rng(0).random(draws["beta"].shape[:2])
+        shares = rng.random(draws["beta"].shape[:2])
         sds = random_effect_sd(design, estimate.posterior, name).quantiles(shares.ravel())
         variables[f"sd({name})"] = sds.reshape(*shares.shape, -1), gates
     beta = estimate.with_function_draws(draws["beta"])

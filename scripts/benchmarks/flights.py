@@ -96,7 +96,7 @@ def main() -> None:
         curves = {name: fmvi.Curves(curve.values, curve.grid) for name, curve in train.curves.items()}
         return model.fit(fmvi.Data(train.y, table, curves, groups=groups), method="svi")
 
-    works = {
+    works: dict[str, Callable[[], object]] = {
         "floor, NumPy": floor(train, np.asarray, np.concatenate),
         "floor, torch": floor(train, torch.from_numpy, torch.cat),
         "fit": fit_from_arrays,

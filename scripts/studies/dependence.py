@@ -3,7 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ def truth_of(name: str) -> pd.Series:
 
 def coverage(seed: int, method: str = "auto") -> Scores:
     """Coverage of 95% intervals and verdicts, with the groups and sampling weights declared, and without."""
-    scores = {}
+    scores: Scores = {}
     for name, (draw, family, n_classes) in CASES.items():
         data, model, truth = draw(seed), fmvi.Mixture(family, n_classes), truth_of(name)
         fit, blind = model.fit(data, method), model.fit(altered(data, groups=None, sampling_weights=None), method)
@@ -54,19 +54,20 @@ def coverage(seed: int, method: str = "auto") -> Scores:
 
 def arbitrary_groups(seed: int) -> Scores:
     """How many times as wide intervals become when independent subjects are put in groups of 5."""
-    scores = {}
+    scores: Scores = {}
     for n in (150, 1000):
         data = fmvi.simulate.study2(n, integrals=True, scalars=True, seed=seed).data
         fits = [fmvi.Mixture().fit(each) for each in (altered(data, groups=np.arange(n) // 5), data)]
-        for part, table in {"summary": fmvi.Fit.summary, "band": partial(fmvi.Fit.weight_function, name="x1")}.items():
-            grouped, plain = (table(fit).eval("upper - lower") for fit in fits)
+        tables = {"summary": [fit.summary() for fit in fits], "band": [fit.weight_function("x1") for fit in fits]}
+        for part, pair in tables.items():
+            grouped, plain = (table.eval("upper - lower") for table in pair)
             scores[f"n = {n}", part] = (grouped / plain).mean()
     return scores
 
 
 def small_samples(seed: int) -> Scores:
     """Verdicts on 14 curves of 96 subjects, where neighbouring curves are independent or have a correlation of 0.7."""
-    scores = {}
+    scores: Scores = {}
     for name, options in {
         "one matters": (1, 0.0),
         "none matters": (0, 0.0),
@@ -87,7 +88,7 @@ def small_samples(seed: int) -> Scores:
 
 def random_effects(seed: int) -> Scores:
     """A random effect for the herd, in place of groups. Its sd is 1, and given the herd the slope of age is 0.8."""
-    scores = {}
+    scores: Scores = {}
     for n_herds, size in ((40, 25), (150, 8)):
         data = herds(seed, n_herds=n_herds, size=size)
         data = altered(data, scalars=data.scalars | {"herd": data.groups}, groups=None)

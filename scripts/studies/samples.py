@@ -71,7 +71,8 @@ def survey(seed: int, times: int = 1, villages: bool = False) -> fmvi.Data:
 
 def many_curves(seed: int, n_active: int = 1, correlation: float = 0.0) -> fmvi.Data:
     """96 subjects with 14 curves, and classes 3 sds apart. The curve `x6` may give the log odds an sd of 1.5."""
-    rng, values = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    values: list[np.ndarray] = []
     for number in range(14):
         fresh = curves(rng, 96)
         values.append(correlation * values[-1] + (1 - correlation**2) ** 0.5 * fresh if number else fresh)

@@ -130,6 +130,9 @@ def test_every_engine_and_guide_follows_them(farm, options, short_autograd):
     data, cavi, _ = farm
     fit, rows = fmvi.Mixture().fit(data, **options), ["intercept[1]", "altitude[1]", "age[1]"]
     np.testing.assert_allclose(fit.summary()["sd"][rows], cavi.summary()["sd"][rows], rtol=0.2)
+    draws = fit.to_arviz(data[:2], draws=400).posterior
+    assert draws["altitude"].std() == pytest.approx(fit.summary().at["altitude[1]", "sd"], rel=0.2)
+    assert np.abs(stats.zscore(draws["sigma"].to_numpy().ravel())).max() < 4.5
     assert list(fit.importance().query("verdict == 'active'").index) == ["age"]
 
 

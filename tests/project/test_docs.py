@@ -23,6 +23,7 @@ from fmvi.model.priors import PRIORS
     [
         ("README.md", "run/report.html"),
         ("docs/api.md", "weights.png"),
+        ("docs/groups.md", "."),
         ("docs/engines.md", "runs"),
         ("docs/training.md", "checkpoints/last.ckpt"),
         ("docs/contributing.md", "extended.fmvi"),

@@ -82,3 +82,20 @@ def test_a_fit_and_checkpoints_in_format_version_3_open_whole(tmp_path):
     for fit in (resumed, problem.to_fit(module)):
         pd.testing.assert_frame_equal(fit.history[:3], fmvi.load(FIXTURES / "version_3.checkpoint").history)
         assert_as_pinned("regression", fit, data, SHARES["regression"])
+
+
+def test_a_fit_in_format_version_4_opens_whole():
+    """It has groups, sampling weights, a random effect and a curve."""
+    fit, then = fmvi.load(FIXTURES / "version_4.fmvi"), json.loads((FIXTURES / "version_4.json").read_text())
+    assert fit.settings["n_groups"] == 30
+    np.testing.assert_allclose(fit.summary(), then["summary"], rtol=1e-6)
+    np.testing.assert_allclose(fit.importance()["p_value"].sort_index(), then["p_value"], rtol=1e-6)
+    band = fit.weight_function("barn", t=[0.2, 0.7])[["mean", "lower", "upper"]]
+    np.testing.assert_allclose(band, then["band"], atol=0.05 * np.ptp(then["band"]))  # it is sampled afresh
+
+
+def test_a_fit_with_no_score_tests_follows_its_adjusted_tails():
+    table = fmvi.load(RELEASE / "regression.fmvi").importance()
+    assert (table["p_value"] >= table["tail"]).all()
+    assert table["p_value"].min() == pytest.approx(len(table) * table["tail"].min())
+    assert list(table["verdict"] == "active") == list(table["p_value"] < 0.05)
