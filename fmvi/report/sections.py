@@ -185,8 +185,8 @@ def _classes(analysis: Analysis) -> Iterator[Section]:
     yield Section(
         "Class probabilities",
         "p is a subject's probability of a class from the covariates alone, and r is that given the response too. "
-        "A class is well told apart only if some subjects are near 1 for it, and most others near 0. These are the "
-        "subjects of the table, so if they were fitted, new ones will be told apart less well.",
+        "A class is well told apart only if some subjects are near 1 for it, and most others near 0. Subjects that "
+        "were fitted tend to be told apart better than new ones.",
         listings=[Listing("probabilities", analysis.probabilities(), "The number of subjects with each probability.")],
     )
     yield Section(
