@@ -26,8 +26,8 @@ class Mixture(Definition):
     """A mixture for a scalar response, whose class probabilities depend on scalars and curves.
 
     Args:
-        family: "normal" or "student_t". For counts, "poisson", "negbin", or with a point mass at zero first, "zimp"
-            or "zinb". For amounts with zeros, "zero_gamma" or "zero_lognormal".
+        family: "normal" or "student_t". For amounts, "lognormal" or "gamma". For counts, "poisson", "negbin" or
+            "binomial". With a point mass at zero first, "zimp", "zinb", "zero_gamma" or "zero_lognormal".
         n_classes: it counts the point mass. The default is 3 for "zimp", and otherwise 2.
         link: "logit", "probit" or "cloglog".
         prior: on the gate's coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
@@ -43,6 +43,8 @@ class Mixture(Definition):
             with no index applies to every class.
         probability_priors: priors on the class probabilities at chosen covariate values.
         family_options: `{"df": 4}` for "student_t".
+        limits: the least and the greatest y that could be recorded, or None. A y at a limit stands for any beyond it.
+        resolution: the step that y was rounded to, such as 1 for a five-point scale.
     """
 
     def prepare(

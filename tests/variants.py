@@ -17,7 +17,9 @@ TRUTHS = {
     "zinb": ("rate", [6, 60], "size", 8, lambda m, s: stats.nbinom(s, s / (s + m))),
     "zero_gamma": ("mean", [2, 15], "shape", 7, lambda m, s: stats.gamma(s, scale=m / s)),
     "zero_lognormal": ("mean", [2, 15], "sigma", 0.4, lambda m, s: stats.lognorm(s, scale=m * np.exp(-(s**2) / 2))),
+    "binomial": ("odds", [0.2, 3], None, None, None),
 }
+TRUTHS |= {"gamma": TRUTHS["zero_gamma"], "lognormal": TRUTHS["zero_lognormal"]}
 WITH_ZEROS = {"zimp", "zinb", "zero_gamma", "zero_lognormal"}
 SLOPES = np.array([0.3, -0.2])
 
@@ -31,7 +33,7 @@ def gate(link, eta):
     return reached * np.pad(1 - passes, [(0, 0), (0, 1)], constant_values=1)
 
 
-def simulate(n, family="normal", link="logit", variance="shared", regress=(), extras=(), seed=0):
+def simulate(n, family="normal", link="logit", variance="shared", regress=(), extras=(), seed=0, **recorded):
     """Return data, its true classes, and the true values of the summary's rows."""
     rng, first = np.random.default_rng(seed), int(family in WITH_ZEROS)
     label, means, spread_label, spread, distribution = TRUTHS[family]
@@ -59,7 +61,14 @@ def simulate(n, family="normal", link="logit", variance="shared", regress=(), ex
         parts["weights"] = rng.integers(1, 4, n)
     if "labels" in extras:
         parts["labels"] = np.where(rng.random(n) < 0.2, classes, np.nan)
-    y = distribution(mean * parts.get("exposure", 1), (spread or 0) * spreads[component]).rvs(random_state=rng)
+    if family == "binomial":
+        parts["exposure"] = rng.integers(8, 20, n)
+        y = rng.binomial(parts["exposure"], mean / (1 + mean))
+    else:
+        y = distribution(mean * parts.get("exposure", 1), (spread or 0) * spreads[component]).rvs(random_state=rng)
+    if step := recorded.get("resolution"):
+        y = np.maximum(np.round(y / step), 1 if first else -np.inf) * step
+    y = y.clip(*recorded["limits"]) if "limits" in recorded else y
     curves = {"x": fmvi.Curves(smooth_curves(scores, T), T)}
     return fmvi.Data(y * (classes >= first), {"age": age, "dose": dose}, curves, **parts), classes, truth
 
@@ -68,7 +77,9 @@ ELICITED = {
     "parameter_priors": {"age": (0.5, 0.3), "intercept[1]": (0.0, 0.5)},
     "probability_priors": [fmvi.ProbabilityPrior({"age": 1.0}, [0.3, 0.7])],
 }
-VARIANTS = {family: {"family": family} for family in TRUTHS if family not in ("normal", "zimp")} | {
+VARIANTS = {
+    family: {"family": family} for family in TRUTHS if family not in ("normal", "zimp", "gamma", "lognormal")
+} | {
     "probit": {"link": "probit"},
     "probit stick": {"family": "zimp", "link": "probit"},
     "cloglog": {"link": "cloglog"},
@@ -82,6 +93,8 @@ VARIANTS = {family: {"family": family} for family in TRUTHS if family not in ("n
     "regression": {"regress": ["dose"], "variance": "by_class"},
     "zimp regression": {"family": "zimp", "regress": ["dose"], "extras": ["exposure"]},
     "gamma regression": {"family": "zero_gamma", "regress": ["dose"]},
+    "censored": {"limits": (-0.5, 5.5)},
+    "rounded gamma": {"family": "gamma", "resolution": 1.0, "limits": (None, 18)},
     "elicited": ELICITED,
     "surface and smooth": {"terms": {"x": fmvi.Surface(4, 4), "dose": fmvi.Smooth(5)}},
 }
@@ -90,14 +103,15 @@ WITH_REFERENCE = [
     for name, variant in VARIANTS.items()
     if variant.get("family", "normal") in ("normal", "poisson", "zimp")
     and variant.get("link") != "cloglog"
-    and "regress" not in variant
+    and not variant.keys() & {"regress", "limits"}
 ]
 
 
 def variant(name, n, seed=0):
     """Return a variant's model, with a sample from it and the true values."""
     options = {"family": "normal", "terms": {"x": fmvi.Linear(5)}} | VARIANTS[name]
-    shaping = {key: options[key] for key in ("family", "link", "variance", "regress", "extras") if key in options}
+    keys = ("family", "link", "variance", "regress", "extras", "limits", "resolution")
+    shaping = {key: options[key] for key in keys if key in options}
     options.pop("extras", None)
     data, _, truth = simulate(n, **shaping, seed=seed)
     return fmvi.Mixture(n_classes=2 + (options["family"] in WITH_ZEROS), **options), data, truth

@@ -60,7 +60,7 @@ column_flags = _group(
     ("--groups COLUMN", str, "The herd, day or person. Subjects that share one are not taken as independent."),
     ("--weights COLUMN", str, "How many observed subjects each row holds."),
     ("--sampling-weights COLUMN", str, "A survey's: how many of the population each subject stands for."),
-    ("--exposure COLUMN", str, "What each count's rate is multiplied by."),
+    ("--exposure COLUMN", str, "What each count's rate is multiplied by, or a binomial's number of trials."),
     ("--labels COLUMN", str, "The class's number, from 0, where it is known."),
 )
 format_flags = _group(
@@ -80,8 +80,8 @@ model_flags = _group(
     (
         "--family NAME",
         str,
-        "normal (the default) or student_t. For counts: poisson, negbin, or with extra zeros zimp, zinb. For "
-        "amounts with zeros: zero_gamma, zero_lognormal.",
+        "normal (the default) or student_t. For amounts: lognormal, gamma. For counts: poisson, negbin, binomial. "
+        "With extra zeros: zimp, zinb, zero_gamma, zero_lognormal.",
     ),
     ("--classes N", str, "The number of classes, or 'auto' to choose it. The default is 2, and 3 for zimp."),
     ("--max-classes N", int, "The most that 'auto' tries. The default is 5."),
@@ -93,6 +93,8 @@ model_flags = _group(
         "linear, surface, or for a scalar smooth or random: 'milk=surface,n_basis=8', 'herd=random'. The keys are "
         "n_basis, n_basis_x, basis, knots (with spaces between), standardise and span. The name '*' is every curve.",
     ),
+    ("--limits LOWER,UPPER", str, "A response at a limit stands for any beyond it. Either may be empty: ',60'."),
+    ("--resolution STEP", float, "The step that the response was rounded to."),
     ("--variance KIND", str, "shared (the default) or by_class."),
     ("--regress COLUMN", [str], "A scalar that shifts each class's mean."),
     ("--gate NAME", [str], "A covariate that drives the class probabilities. The default is all. '' is none."),

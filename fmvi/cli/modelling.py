@@ -33,7 +33,9 @@ GIBBS_OPTIONS = ("chains", "draws", "warmup")
 def model_of(settings: Settings, data: Data) -> Mixture:
     """Return the model. With `classes` "auto", it has its family's default number."""
     arguments: Settings = {
-        name: settings[name] for name in ("family", "link", "variance", "regress", "missing") if name in settings
+        name: settings[name]
+        for name in ("family", "link", "variance", "regress", "missing", "resolution")
+        if name in settings
     }
     if settings.get("classes", "auto") != "auto":
         arguments["n_classes"] = literal(settings["classes"])
@@ -42,6 +44,9 @@ def model_of(settings: Settings, data: Data) -> Mixture:
             settings["prior"], "--prior", {name: _keys(make()) for name, make in PRIORS.items()}
         )
         arguments["prior"] = PRIORS[kind](**options)
+    if "limits" in settings:
+        ends = (end.strip() for end in settings["limits"].split(","))
+        arguments["limits"] = tuple(None if end.lower() in ("", "none") else literal(end) for end in ends)
     if "gate" in settings:
         arguments["gate"] = [name for name in settings["gate"] if name]
     pairs = (split_pair(spec, "--family-option", "df=7") for spec in settings.get("family_option", []))

@@ -20,6 +20,7 @@ from fmvi.inference.evidence import Evidence, gather_evidence
 from fmvi.inference.pareto import log_weights, pareto_k
 from fmvi.model.assembly import Assembled
 from fmvi.model.families import FAMILIES
+from fmvi.model.families.recording import Recording
 from fmvi.model.links import LINKS
 from fmvi.posteriors.base import Posterior
 from fmvi.posteriors.blocks import BlockPosterior
@@ -152,7 +153,8 @@ class Estimate:
     def from_state(cls, state: State) -> "Estimate":
         """Rebuild a saved estimate."""
         encoder, kind = Encoder.from_state(state["encoder"]), FAMILIES[state["family"]["name"]]
-        kind = kind if encoder.regression is None else kind.with_regression()
+        is_exact = not Recording.from_options(state["family"]["options"]).options
+        kind = kind if encoder.regression is None and is_exact else kind.with_regression()
         family = kind(factors_from_state(state["family"]["priors"]), state["family"]["options"])
         saved, spreads = state["posterior"], None if state["spreads"] is None else dict(state["spreads"])
         posterior = POSTERIORS[saved["kind"]].from_state(family, LINKS[state["link"]], saved["state"])

@@ -78,6 +78,7 @@ class Options:
             "n_groups": problem.specification.n_groups,
             "n_sampled": rows.sampling_weights is not None and rows.n_rows,
         }
+        given = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
         return {
             "family": model.family,
             "n_classes": model.n_classes,
@@ -94,7 +95,7 @@ class Options:
             "guide": "blocks" if problem.specification.in_blocks else self.guide or "mean_field",
             "seed": self.seed,
             "version": __version__,
-        } | {name: value for name, value in sampling.items() if value}
+        } | {name: value for name, value in given.items() if value}
 
     def unwatched(self) -> "Options":
         """Return the options for fitting again with no logs, validation or callbacks."""

@@ -83,7 +83,7 @@ def assemble(
     """Set the model up for its sample. With no `guide`, the form of the covariance is chosen by its cost."""
     kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
     # Bases and priors are learned from a sample, which for a stream takes a first pass.
-    check, scanned = partial(check_subjects, kind=kind, n_classes=n_classes), None
+    check, scanned = partial(check_subjects, kind=kind, n_classes=n_classes, recording=definition.recording), None
     random = [name for name, recipe in definition.terms.items() if isinstance(recipe, RandomEffect)]
     if isinstance(data, Stream) or processes.size > 1 or _is_expensive_to_copy(data):
         shard = shard_of(data, processes.rank, processes.size)
@@ -132,7 +132,7 @@ def _specify(
         regression = LinearPredictor.for_means(encoder.regression, SLOPE_PRIOR, n_components, unit)
     priors = kind.default_priors(sample, n_components, definition.variance == "by_class")
     specification = Specification(
-        family=kind(priors, definition.family_options),
+        family=kind(priors, definition.family_options | definition.recording.options),
         link=link,
         gate=LinearPredictor.for_gate(encoder.design, definition.prior, definition.n_classes),
         regression=regression,

@@ -8,6 +8,7 @@ from fmvi.data.data import Data, response_of, weights_of
 from fmvi.design.groups import group_sizes
 from fmvi.design.rows import Rows
 from fmvi.model.families import Family
+from fmvi.model.families.recording import Recording
 
 FEW_GROUPS = 20
 LARGEST_GROUP = 0.5  # of the subjects
@@ -49,10 +50,10 @@ def check_groups(rows: Rows) -> tuple[int | None, list[str]]:
     return count, [few] if count < FEW_GROUPS else [uneven] * (largest > LARGEST_GROUP)
 
 
-def check_subjects(data: Data, kind: type[Family], n_classes: int) -> None:
+def check_subjects(data: Data, kind: type[Family], n_classes: int, recording: Recording) -> None:
     """Raise if any subject has a response or a label that the model does not allow."""
     y, labels = response_of(data, "Fitting"), data.labels
-    kind.support.check(kind.name, y, data.exposure)
+    kind.check_values(y, data.exposure, recording)
     if labels is None:
         return
     if (beyond := labels >= n_classes).any():

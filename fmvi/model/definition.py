@@ -8,6 +8,7 @@ from fmvi.design.design import MISSING
 from fmvi.design.term import Recipe
 from fmvi.model.elicitation import ProbabilityPrior, read_parameter_priors
 from fmvi.model.families import FAMILIES, Family
+from fmvi.model.families.recording import Recording
 from fmvi.model.links import LINKS
 from fmvi.model.priors import PRIORS, Prior
 
@@ -32,6 +33,8 @@ class Definition:
         parameter_priors: Mapping[str, tuple[float, float]] | None = None,
         probability_priors: Sequence[ProbabilityPrior] = (),
         family_options: Mapping[str, float] | None = None,
+        limits: tuple[float | None, float | None] | None = None,
+        resolution: float | None = None,
     ) -> None:
         kind = look_up(FAMILIES, family, "family")
         look_up(LINKS, link, "link")
@@ -62,6 +65,12 @@ class Definition:
         for name in family_options or {}:
             look_up(kind.default_options, name, f"option of the {family} family:")
         self.family_options = {name: positive_number(value, name) for name, value in (family_options or {}).items()}
+        lower, upper, self.resolution = recording = Recording.read(limits, resolution)
+        self.limits = None if lower is None and upper is None else (lower, upper)
+        if recording.options and kind.support.is_count:
+            raise InputError(f"limits and resolution are for continuous families, not {family}. Leave them out.")
+        if kind.support.is_positive and (min(end for end in (lower, upper, 1.0) if end is not None) < 0 or upper == 0):
+            raise InputError(f"The limits of the {family} family cannot be below zero, not {limits!r}.")
 
     def __repr__(self) -> str:
         plain = vars(Definition())
@@ -69,9 +78,15 @@ class Definition:
         return f"Mixture({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     @property
+    def recording(self) -> Recording:
+        """How y was censored or rounded."""
+        return Recording.read(self.limits, self.resolution)
+
+    @property
     def family_class(self) -> type[Family]:
-        """The family, in the form that takes a regression if there is one."""
-        return FAMILIES[self.family].with_regression() if self.regress else FAMILIES[self.family]
+        """The family, in the form that takes a regression, limits or a resolution if there are any."""
+        kind = FAMILIES[self.family]
+        return kind.with_regression() if self.regress or self.recording.options else kind
 
 
 def _list_of(kind: type, values: Any, message: str) -> list[Any]:

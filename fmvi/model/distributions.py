@@ -1,12 +1,14 @@
 """The Pyro distributions that the model needs and Pyro lacks."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from pyro.distributions import Gamma, TorchDistribution, constraints
 from torch import Tensor
 
+from fmvi.model.families.recording import Recording
 from fmvi.model.priors.tree import PrecisionTree
 
 
@@ -54,6 +56,27 @@ class ZeroOr(TorchDistribution):
         is_possible = torch.ones_like(value, dtype=torch.bool) if self.is_count else value > 0
         density = self.component.log_prob(value.where(is_possible, 1.0)).masked_fill(~is_possible, -math.inf)
         return torch.where(self.is_component, density, (value == 0).to(density.dtype).log())
+
+
+class Recorded(TorchDistribution):
+    """A distribution whose values are censored or rounded, and then raised to `least`."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.real
+
+    def __init__(self, exact: Any, log_density: Callable[[Tensor], Tensor], recording: Recording, least: Any) -> None:
+        self.exact, self.log_density, self.recording, self.least = exact, log_density, recording, least
+        super().__init__(exact.batch_shape, validate_args=False)
+
+    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "Recorded":
+        return Recorded(self.exact.expand(batch_shape), self.log_density, self.recording, self.least)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        y = self.recording.apply(self.exact.sample(sample_shape))
+        return y if self.least is None else y.clamp(min=self.least)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.log_density(value).expand(torch.broadcast_shapes(value.shape, self.batch_shape))
 
 
 class GammaTree(TorchDistribution):

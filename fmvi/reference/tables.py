@@ -21,4 +21,6 @@ def uncovered_part(definition: Definition) -> str | None:
         return f"the {definition.family} family"
     if definition.link not in GATES:
         return f"the {definition.link} link"
+    if definition.recording.options:
+        return "limits or a resolution"
     return "regressions in the components" if definition.regress else None

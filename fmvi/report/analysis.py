@@ -11,6 +11,7 @@ from scipy import special
 from fmvi._utils.errors import InputError, look_up, whole_number
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data, altered, is_weighted, response_of, weights_of
+from fmvi.data.rounding import rounding_step
 from fmvi.data.sampling import is_whole
 from fmvi.data.units import Sampling
 from fmvi.posteriors.base import Draws
@@ -100,7 +101,11 @@ class Analysis:
                 cuts.round(min(digits, 0) if self._family.support.is_count else digits) + 0.0
             ).tolist()
             thresholds = [cut for cut in thresholds if cut > 0 or not self._family.support.is_positive]
-        shares = {"zeros": self._shares(y == 0, new == 0)} if self._family.support.is_positive else {}
+        shares = (
+            {"zeros": self._shares(y == 0, new == 0)}
+            if self._family.support.is_positive and self._family.support.has_zero
+            else {}
+        )
         for cut in as_vector(thresholds, "thresholds"):
             shares[f"above {cut:.10g}"] = self._shares(y > cut, new > cut)
         rows = {
@@ -184,10 +189,14 @@ class Analysis:
         else:
             some = self._sample[self._rng(1).permutation(len(self._sample))[:n_subjects]]
             rows, shares = encoder.without_x(some), self.fit.predict_proba(some)
+        # The curve is that of y before any censoring or rounding.
+        exact = type(self._family)(
+            self._family.priors, {k: self._family.options[k] for k in self._family.default_options}
+        )
         pairs = rows[torch.arange(len(rows), device="cpu").repeat_interleave(len(y))].replace(
             y=torch.from_numpy(np.tile(y, len(rows)))
         )
-        densities = self._family.log_density(draws, pairs).exp().mean(1).unflatten(1, (len(rows), len(y))).numpy()
+        densities = exact.log_density(draws, pairs).exp().mean(1).unflatten(1, (len(rows), len(y))).numpy()
         return np.einsum("il,lim->lm", shares, densities) / shares.sum()
 
     @cached_property
@@ -228,9 +237,16 @@ class Analysis:
 
     @cached_property
     def _replicates(self) -> tuple[np.ndarray, np.ndarray]:
-        return replicate(
-            self.fit.estimate.posterior, self._draws, self.fit.estimate.encoder.chunks(self._sample), self._rng(4)
-        )
+        """Classes and responses. If y looks rounded, so are they, even if the model was not told of it."""
+        chunks = self.fit.estimate.encoder.chunks(self._sample)
+        classes, y = replicate(self.fit.estimate.posterior, self._draws, chunks, self._rng(4))
+        if self._family.support.is_count or self._family.recording.resolution or not (step := rounding_step(self._y)):
+            return classes, y
+        # Each becomes the nearest multiple, which is the very same float as an observed value where there is one.
+        seen, rounded = np.unique(self._y), self._y[0] + np.round((y - self._y[0]) / step) * step
+        nearest = seen[np.searchsorted(seen, rounded - step / 2).clip(max=len(seen) - 1)]
+        rounded = np.where(np.abs(nearest - rounded) < step / 4, nearest, rounded)
+        return classes, np.where(y == 0, y, rounded.clip(min=step)) if self._family.point_masses else rounded
 
     @cached_property
     def _size_draws(self) -> np.ndarray:

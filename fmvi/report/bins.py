@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fmvi.data.rounding import rounding_step
 from fmvi.model.families import Family
 
 TAIL = 0.001  # of the subjects on each side, that the outer bins take in
@@ -27,6 +28,11 @@ class Bins(NamedTuple):
         rough = (high - low) / most
         unit = 10.0 ** np.floor(np.log10(rough))
         width = unit * next(step for step in (1, 2, 5, 10) if step * unit >= rough * 0.999)
+        if step := (not family.support.is_count and rounding_step(y)):
+            # Every bin holds as many of the possible values, or the bars would go up and down by themselves.
+            width, first = step * np.ceil(rough / step), y[0] + step * (np.round((low - y[0]) / step) - 0.5)
+            first = first if not family.point_masses else step / 2 - width
+            return cls(first + width * np.arange(np.floor((high - first) / width) + 2), False)
         if family.support.is_count:
             width = max(width, 1.0)
             edges = np.arange(np.floor((low - 1) / width), np.ceil(high / width) + 1) * width + 0.5

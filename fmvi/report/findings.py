@@ -94,10 +94,12 @@ def _class_line(fit: Fit, summary: pd.DataFrame, cls: int, share: float) -> str:
         return f"{start}. Their response is always 0."
     mean, sd, lower, upper = summary.loc[family.labels(family.ordered_site)[cls - family.point_masses]]
     digits = next((digits for digits in range(3, 12) if abs(mean) < 10 ** (digits - 1) * 4 * sd), 12)
-    where = " for each unit of exposure" * fit.estimate.encoder.needs_exposure
-    where += " at average values of its scalars" * (fit.estimate.encoder.regression is not None)
+    where = " for each unit of exposure" * (fit.estimate.encoder.needs_exposure and not family.support.has_trials)
+    where += " before censoring" * ("limits" in fit.settings)
+    where += " at average values of its covariates" * (fit.estimate.encoder.regression is not None)
+    what = "odds of success are" if family.support.has_trials else "mean response is"
     interval = f"95% interval {number(lower, digits)} to {number(upper, digits)}"
-    return f"{start}. Their mean response is {number(mean, digits)}{where} ({interval})."
+    return f"{start}. Their {what} {number(mean, digits)}{where} ({interval})."
 
 
 def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:

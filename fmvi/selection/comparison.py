@@ -94,9 +94,11 @@ def _named(fits: Any) -> dict[Any, Candidate]:
     if not named or not all(isinstance(fit, Fit | Mixture) for fit in named.values()):
         raise InputError("compare needs a dict or a list of fits, such as {'two': fit, 'three': other}.")
     families = [fit.estimate.posterior.family if isinstance(fit, Fit) else fit.family_class for fit in named.values()]
-    if len({family.support for family in families}) > 1:
+    if len({(family.support.is_count, family.point_masses and not family.support.is_count) for family in families}) > 1:
         names = ", ".join(dict.fromkeys(family.name for family in families))
         raise InputError(f"The families {names} do not compare: some give probabilities where others give densities.")
+    if len({(fit.estimate.posterior.family if isinstance(fit, Fit) else fit).recording for fit in named.values()}) > 1:
+        raise InputError("Models with different limits or resolutions score y differently. Give them all the same.")
     return named
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import special, stats
 from variants import TRUTHS, WITH_ZEROS, simulate
 
 import fmvi
@@ -10,7 +11,7 @@ from fmvi.linalg.dense import double
 from fmvi.model.assembly import assemble
 
 
-@pytest.mark.parametrize("family", TRUTHS)
+@pytest.mark.parametrize("family", sorted(TRUTHS.keys() - {"binomial"}))
 def test_density_matches_scipys(family):
     _, means, _, spread, distribution = TRUTHS[family]
     first, counts = int(family in WITH_ZEROS), TRUTHS[family][0] == "rate"
@@ -27,3 +28,44 @@ def test_density_matches_scipys(family):
     np.testing.assert_allclose(found, expected, rtol=1e-9)
     pyros = ours.observation(draws, torch.arange(2 + first)[:, None], rows).log_prob(rows.y)
     np.testing.assert_allclose(pyros, expected, rtol=1e-9)
+
+
+def test_a_binomials_density_matches_scipys():
+    data, _, _ = simulate(50, "binomial")
+    _, _, specification, rows = assemble(fmvi.Mixture("binomial"), data)
+    odds = double([0.2, 3.0])
+    expected = stats.binom(data.exposure, (odds / (1 + odds)).numpy()[:, None]).logpmf(data.y)
+    np.testing.assert_allclose(specification.family.log_density({"odds": odds[None]}, rows)[:, 0], expected, rtol=1e-9)
+    pyros = specification.family.observation({"odds": odds}, torch.arange(2)[:, None], rows).log_prob(rows.y)
+    np.testing.assert_allclose(pyros, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("family", ["normal", "student_t", "gamma", "lognormal", "zero_gamma"])
+@pytest.mark.parametrize(("limits", "step"), [((1, 6), None), ((None, None), 2.0), ((1, 6), 0.5)])
+def test_a_recorded_y_has_scipys_probability_and_its_derivatives(family, limits, step):
+    recorded, first = {"limits": limits, "resolution": step}, int(family in WITH_ZEROS)
+    data, _, _ = simulate(60, family, **recorded)
+    data = data[data.y > 0] if first else data
+    _, _, specification, rows = assemble(fmvi.Mixture(family, 2 + first, **recorded), data)
+    ours, (_, _, _, spread, distribution) = specification.family, TRUTHS[family]
+    y, half, exact = data.y, (step or 0) / 2, distribution(3.0, spread)
+    bottom = np.where((y == limits[0]) | (first * y == (step or -1)), -np.inf, y - half)
+    top = np.where(y == limits[1], np.inf, y + half)
+    inside = np.where(y < 3, exact.cdf(top) - exact.cdf(bottom), exact.sf(bottom) - exact.sf(top))
+    expected = np.where(np.isin(y, limits), inside, inside / step if step else exact.pdf(y))
+    u, s = (
+        double([value]).requires_grad_() for value in (np.log(3) if ours.support.is_positive else 3, np.log(spread))
+    )
+    np.testing.assert_allclose(ours.log_components(u, s, rows).detach(), np.log(expected), rtol=1e-7, atol=1e-9)
+    for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
+        assert check(lambda u, s: ours.log_components(u, s, rows).sum(), (u, s), eps=1e-5, rtol=1e-3)
+
+    drawn = ours.components(u.detach(), s.detach(), rows).sample((20_000,))[:, 0].numpy()
+    shares = (drawn == y[:, None]).mean(axis=1)
+    np.testing.assert_allclose(shares, np.where(np.isin(y, limits) | bool(step), inside, 0), atol=0.015)
+
+
+def test_a_rounded_y_far_out_in_a_tail_keeps_its_digits():
+    _, _, specification, rows = assemble(fmvi.Mixture(resolution=1), fmvi.Data([-60.0, 0.0, 60.0]))
+    found = specification.family.log_components(double([0.0]), double([0.0]), rows)
+    np.testing.assert_allclose(found[[0, 2]], special.log_ndtr(-59.5), rtol=1e-9)

@@ -1,12 +1,13 @@
 """Families: the distribution of the response within each class."""
 
 from fmvi.model.families.base import Family
+from fmvi.model.families.binomial import BinomialFamily
+from fmvi.model.families.gamma import GammaFamily, ZeroGammaFamily
+from fmvi.model.families.lognormal import LognormalFamily, ZeroLognormalFamily
 from fmvi.model.families.negbin import NegbinFamily, ZinbFamily
 from fmvi.model.families.normal import NormalFamily
 from fmvi.model.families.poisson import PoissonFamily, ZimpFamily
 from fmvi.model.families.student_t import StudentTFamily
-from fmvi.model.families.zero_gamma import ZeroGammaFamily
-from fmvi.model.families.zero_lognormal import ZeroLognormalFamily
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
@@ -19,5 +20,8 @@ FAMILIES: dict[str, type[Family]] = {
         ZinbFamily,
         ZeroGammaFamily,
         ZeroLognormalFamily,
+        LognormalFamily,
+        GammaFamily,
+        BinomialFamily,
     )
 }

@@ -12,6 +12,7 @@ from fmvi.data.data import Data, response_of
 from fmvi.design.encoder import Encoder
 from fmvi.design.rows import Rows
 from fmvi.model.exponential_family import Distributions, moved_to
+from fmvi.model.families.recording import Recording
 from fmvi.model.families.support import REAL, Support
 from fmvi.model.sites import components
 
@@ -28,7 +29,7 @@ class Family(ABC):
 
     Attributes:
         priors: the prior of each site, in the user's units.
-        options: a value for each of `default_options`.
+        options: a value for each of `default_options`, and the `Recording.options`.
     """
 
     name: ClassVar[str]
@@ -47,14 +48,24 @@ class Family(ABC):
 
     @classmethod
     def with_regression(cls) -> type["Family"]:
-        """Return the form of this family whose means scalars can shift."""
+        """Return the form of this family whose means covariates can shift, and whose y may be censored or rounded."""
         return cls
 
-    @classmethod
-    def check_response(cls, encoder: Encoder, data: Data, purpose: str) -> None:
+    @property
+    def recording(self) -> Recording:
+        """How y was censored or rounded."""
+        return Recording.from_options(self.options)
+
+    def check_response(self, encoder: Encoder, data: Data, purpose: str) -> None:
         """Raise unless `data` has a response that the family allows, which `purpose` needs."""
-        cls.support.check(cls.name, response_of(data, purpose), data.exposure)
+        self.check_values(response_of(data, purpose), data.exposure, self.recording)
         encoder.check_exposure(data, purpose)
+
+    @classmethod
+    def check_values(cls, y: np.ndarray, exposure: np.ndarray | None, recording: Recording) -> None:
+        """Raise if a response is impossible."""
+        cls.support.check(cls.name, y, exposure, recording.resolution is not None)
+        recording.check(y[y != 0] if cls.point_masses else y)
 
     @property
     def n_components(self) -> int:

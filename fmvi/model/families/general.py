@@ -3,12 +3,13 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 from fmvi.linalg.dense import double
 from fmvi.linalg.quadrature import gauss_hermite
@@ -37,6 +38,10 @@ class GeneralFamily(Family):
     def component(self, u: Tensor, s: Tensor) -> Any:
         """Return the same distribution as Pyro's."""
 
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log P(Y ≤ y) and log P(Y > y). Only a y that is censored or rounded needs them."""
+        raise InputError(f"The {self.name} family takes no limits or resolution. Leave them out.")
+
     @classmethod
     def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
         y, ones = rows.response, rows.response.new_ones(n_components)
@@ -63,7 +68,7 @@ class GeneralFamily(Family):
             u = u + (rows.z[:, None] * draws[SLOPE]).sum(-1)
         s = draws[self.spread_site].log() if self.spread_site else u.new_zeros(())
         s = pick(s, own) if self.spread_site in self.class_sites else s
-        component = self.component(self._shifted(pick(u, own), rows), s)
+        component = self.components(pick(u, own), s, rows)
         return ZeroOr(classes > 0, component, self.support.is_count) if self.point_masses else component
 
     def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
@@ -114,10 +119,28 @@ class GeneralFamily(Family):
 
     def log_components(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
         """Return `log_component` of the rows' y, with their exposures added to u."""
-        y = rows.response
-        if self.support.is_positive and not self.support.is_count:
+        return self._log_recorded(rows.response, self._shifted(u, rows), s)
+
+    def components(self, u: Tensor, s: Tensor, rows: Rows) -> Any:
+        """Return the same as Pyro's distribution."""
+        from fmvi.model.distributions import Recorded
+
+        u, recording = self._shifted(u, rows), self.recording
+        if not recording.options:
+            return self.component(u, s)
+        least = (
+            recording.resolution if self.point_masses else None
+        )  # a component's y is never rounded to the point mass
+        return Recorded(self.component(u, s), partial(self._log_recorded, u=u, s=s), recording, least)
+
+    def _log_recorded(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+        recording, step = self.recording, self.recording.resolution or 0.0
+        if self.point_masses and not self.support.is_count:
             y = y.masked_fill(y == 0, 1.0)  # the point mass takes these subjects
-        return self.log_component(y, self._shifted(u, rows), s)
+        if not recording.options:
+            return self.log_component(y, u, s)
+        least = step * (0.5 + 0.75 * self.point_masses) if self.support.is_positive else None
+        return recording.log_density(y, partial(self.log_component, y, u, s), partial(self.log_tails, u=u, s=s), least)
 
     def _shifted(self, u: Tensor, rows: Rows) -> Tensor:
         u = u if rows.exposure is None else u + rows.exposure.log()

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import torch
+from scipy import special
 from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
@@ -27,3 +29,14 @@ class StudentTFamily(GeneralFamily):
 
     def component(self, u: Tensor, s: Tensor) -> Any:
         return pyro_distributions().StudentT(u.new_tensor(self.options["df"]), u, s.exp())
+
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        df, z = self.options["df"], (y - u) * (-s).exp()
+        at = z.detach()
+        tails = [
+            torch.from_numpy(special.stdtr(df, sign * at.cpu().numpy())).to(at).clamp(min=1e-100) for sign in (1, -1)
+        ]
+        # Torch has no t distribution function. Its Taylor series about the same point gives the first two derivatives.
+        density, change = self.log_component(at, at.new_zeros(()), at.new_zeros(())).exp(), z - at
+        gain = density * change * (1 - (df + 1) * at / (df + at.square()) * change / 2)
+        return (tails[0] + gain).log(), (tails[1] - gain).log()

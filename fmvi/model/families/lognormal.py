@@ -1,4 +1,4 @@
-"""A point mass at zero, then log-normal components."""
+"""Log-normal components, alone or after a point mass at zero."""
 
 from typing import Any
 
@@ -8,15 +8,15 @@ from fmvi._utils.imports import pyro_distributions
 from fmvi.model.exponential_family import LOG_TWO_PI
 from fmvi.model.families.base import Parameter
 from fmvi.model.families.general import GeneralFamily
-from fmvi.model.families.support import POSITIVE
+from fmvi.model.families.normal import normal_log_tails
+from fmvi.model.families.support import ABOVE_ZERO, POSITIVE
 
 
-class ZeroLognormalFamily(GeneralFamily):
-    """Class 0 is the zeros. In the others y has the mean mean_l, and log y is normal with the sd sigma."""
+class LognormalFamily(GeneralFamily):
+    """Amounts with the mean mean_l, whose log is normal with the sd sigma."""
 
-    name = "zero_lognormal"
-    point_masses = 1
-    support = POSITIVE
+    name = "lognormal"
+    support = ABOVE_ZERO
     ordered_site = "mean"
     spread_site = "sigma"
     parameters = {"mean": Parameter("mean"), "sigma": Parameter("sigma")}
@@ -28,3 +28,14 @@ class ZeroLognormalFamily(GeneralFamily):
 
     def component(self, u: Tensor, s: Tensor) -> Any:
         return pyro_distributions().LogNormal(u - (2 * s).exp() / 2, s.exp())
+
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        return normal_log_tails((y.log() - u + (2 * s).exp() / 2) * (-s).exp())
+
+
+class ZeroLognormalFamily(LognormalFamily):
+    """Class 0 is the zeros."""
+
+    name = "zero_lognormal"
+    point_masses = 1
+    support = POSITIVE

@@ -1,0 +1,86 @@
+"""How a continuous response was written down: censored at limits, or rounded to a step."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmvi._utils.errors import InputError, positive_number
+from fmvi.data.arrays import locate
+
+LEAST_GAP = 1e-300  # between two log probabilities, so that an interval far out in a tail is unlikely, not impossible
+SLACK = 1e-6  # of a step or a limit: what storing y in a file or in float32 may have changed
+
+LogTails = Callable[[Tensor], tuple[Tensor, Tensor]]  # from y to log P(Y ≤ y) and log P(Y > y)
+
+
+class Recording(NamedTuple):
+    """A y at a limit stands for any value beyond it. With a resolution, a y stands for any within half of that."""
+
+    lower: float | None = None
+    upper: float | None = None
+    resolution: float | None = None
+
+    @classmethod
+    def read(cls, limits: Any, resolution: Any) -> "Recording":
+        """Check the arguments of `Mixture`."""
+        ends = (None, None) if limits is None else tuple(limits) if np.iterable(limits) else ()
+        if len(ends) != 2 or not all(end is None or (isinstance(end, Real) and end == end) for end in ends):
+            raise InputError(f"limits must be two numbers, or None for no limit, such as (None, 60). It is {limits!r}.")
+        if not (-math.inf if ends[0] is None else ends[0]) < (math.inf if ends[1] is None else ends[1]):
+            raise InputError(f"limits is {limits!r}, but the lower one must come first, and be below the upper.")
+        lower, upper = (None if end is None or math.isinf(end) else float(end) for end in ends)
+        return cls(lower, upper, None if resolution is None else positive_number(resolution, "resolution"))
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, float]) -> "Recording":
+        """Invert `options`."""
+        return cls(*map(options.get, cls._fields))
+
+    @property
+    def options(self) -> dict[str, float]:
+        """The parts that are given, as a family keeps them. There are none if y is exact."""
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+    def check(self, y: np.ndarray) -> None:
+        """Raise if a y lies beyond a limit."""
+        for limit, sign, side in ((self.lower, -1, "below"), (self.upper, 1, "above")):
+            if limit is not None and (beyond := sign * (y - limit) > SLACK * abs(limit)).any():
+                raise InputError(
+                    f"y is {y[beyond][0]:g} at {locate(beyond)}, {side} the limit of {limit:g}. Correct it, or the limits."
+                )
+
+    def apply(self, y: Tensor) -> Tensor:
+        """Return exact values as they would have been written down. Steps are counted from a limit, or else from 0."""
+        if self.resolution is not None:
+            origin = self.lower if self.lower is not None else self.upper or 0.0
+            y = origin + ((y - origin) / self.resolution).round() * self.resolution
+        return y if self.lower is None and self.upper is None else y.clamp(self.lower, self.upper)
+
+    def log_density(self, y: Tensor, exact: Callable[[], Tensor], log_tails: LogTails, least: float | None) -> Tensor:
+        """Return the log probability of a censored y, and for any other its mean density over its step.
+
+        Args:
+            least: for a positive family, the y up to which all smaller values are counted in its step.
+        """
+        half, never = (self.resolution or 0.0) / 2, torch.zeros_like(y, dtype=torch.bool)
+        at_lower = never if self.lower is None else y <= self.lower + SLACK * abs(self.lower)
+        at_upper = never if self.upper is None else y >= self.upper - SLACK * abs(self.upper)
+        is_open = at_lower if least is None else at_lower | (y <= least)
+        # An end that is not used is given a harmless value, since its gradient would still be computed.
+        below_top, above_top = log_tails(y + half)
+        below_bottom, above_bottom = (
+            log_tails(torch.where(is_open, y + half, y - half)) if half else (below_top, above_top)
+        )
+        if self.resolution is None:
+            inside = exact()
+        else:
+            is_low = below_top < above_bottom  # the nearer tail keeps the digits
+            whole, part = torch.where(is_low, below_top, above_bottom), torch.where(is_low, below_bottom, above_top)
+            gap = torch.where(is_open, -1.0, part - whole).clamp(max=-LEAST_GAP)
+            inside = torch.where(is_open, below_top, whole + (-gap.expm1()).log()) - math.log(self.resolution)
+        return torch.where(at_lower, below_top, torch.where(at_upper, above_bottom, inside))
