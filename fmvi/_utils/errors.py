@@ -2,7 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import TypeVar
 
 Entry = TypeVar("Entry")
@@ -40,3 +42,15 @@ def positive_number(value: object, what: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{what} must be a finite number above zero, not {value!r}.")
     return float(value)
+
+
+class RangeWarning(FitWarning):
+    """A prediction is for subjects beyond the training range."""
+
+
+@contextmanager
+def beyond_the_range() -> Iterator[None]:
+    """Silence `RangeWarning`, where held-out subjects are sure to include the extreme ones."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RangeWarning)
+        yield

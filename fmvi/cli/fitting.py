@@ -68,7 +68,11 @@ def _fit_and_write(
     with reading.located(reading.has_y):
         fit, choice, has_logs = _fit(settings, data, out / folder.LOGS)
     columns = columns_state(reading.layout, format_of(settings))
-    fit.estimate.record = replace(fit.estimate.record, settings=fit.settings | {"columns": columns})
+    fit.estimate.record = replace(
+        fit.estimate.record,
+        settings=fit.settings | {"columns": columns},
+        warnings=[*map(reading.in_lines, fit.warnings)],
+    )
     fit.refit = refit_of(settings, data, fit)
     say("Checking the fit, and drawing ...")
     report = report_of(fit, reading, data, settings | ({"folds": 0} if INTERRUPTED in fit.warnings else {}), test)

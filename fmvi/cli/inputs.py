@@ -60,7 +60,7 @@ def columns_state(layout: Layout, form: Format) -> dict[str, object]:
 
 def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     """Return how to read a fit's subjects: as it was trained, or by its covariates' names, unless flags differ."""
-    designs = [design for design in (fit.estimate.design, fit.estimate.encoder.regression) if design is not None]
+    designs = fit.estimate.encoder.designs
     terms = [term for design in designs for term in design.terms if term.name not in fit.curve_names]
     levels = {term.name: getattr(term, "levels", None) for term in terms if term.kind != "missing"}
     saved, stated = fit.settings.get("columns"), _curves_of(settings)

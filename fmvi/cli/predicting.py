@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import beyond_the_range
 from fmvi.cli.folder import FIT_FILE
 from fmvi.cli.inputs import reading_for, tell_of
 from fmvi.cli.messages import in_flags, say
@@ -29,7 +30,10 @@ def predictions(fit: Fit, settings: Settings, intervals: bool) -> pd.DataFrame:
     reading = read_subjects(settings["data"], layout, form, optional)
     tell_of(reading)
     say(*(f"Warning: {in_flags(warning)}" for warning in fit.warnings))
-    return class_table(fit, reading, intervals)
+    with beyond_the_range():
+        table = class_table(fit, reading, intervals)
+    say(*(f"Warning: {warning}" for warning in fit.estimate.encoder.range_warnings(reading.covariates)))
+    return table
 
 
 def class_table(fit: Fit, reading: Reading, intervals: bool = False) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data, altered, frequencies_of, is_weighted, relative_weights
 from fmvi.data.sampling import GOLDEN
 from fmvi.data.scalars import as_categories, is_missing
+from fmvi.data.slips import Findings, far_values, joined
 from fmvi.data.stacking import check_alike, stack
 from fmvi.data.stream import Stream, in_batch
 
@@ -37,6 +38,7 @@ class Scan(NamedTuple):
     n_rows: int
     has_weights: bool
     n_spread: int
+    far_values: Findings
 
 
 def scan(
@@ -65,7 +67,7 @@ def scan(
     if n_spread < n_rows:
         shares = frequencies_of(sample) * np.where(np.arange(len(sample)) < n_spread, 1.0, WITNESS_WEIGHT)
         sample = altered(sample, weights=shares * weight / shares.sum())
-    return Scan(sample, scanner.n_rows, n_rows, has_weights, n_spread)
+    return Scan(sample, scanner.n_rows, n_rows, has_weights, n_spread, joined(processes.gather(scanner.far_values)))
 
 
 def counted(batch: Data) -> Data:
@@ -79,6 +81,7 @@ class _Scanner:
         self.spread: list[Data] = []
         self.witnesses: list[Data] = []
         self.n_rows, self.weight = 0, 0.0
+        self.far_values: Findings = {}
         self._records: dict[tuple[str, str], float] = {}
         self._categories: dict[str, set[str]] = {}
 
@@ -90,6 +93,7 @@ class _Scanner:
                     first, share = whole[[0]], np.clip(SAMPLE_VALUES // _width(whole), *SAMPLE_SIZES) / self.length
                 check_alike(first, whole)
                 check(whole)
+                self.far_values = joined([self.far_values, far_values(whole, row)])
                 batch, places = counted(whole), row + np.flatnonzero(relative_weights(whole))
                 self.n_rows, self.weight = self.n_rows + len(batch), self.weight + frequencies_of(batch).sum()
                 is_spread = places * GOLDEN % 1 < share

@@ -29,10 +29,19 @@ class Encoder:
     needs_exposure: bool = False
 
     @property
+    def designs(self) -> list[Design]:
+        """The gate's, then any regression's."""
+        return [self.design] if self.regression is None else [self.design, self.regression]
+
+    @property
     def constant_terms(self) -> list[str]:
         """Names of the covariates that did not vary in training."""
-        designs = [self.design] if self.regression is None else [self.design, self.regression]
-        return list(dict.fromkeys(name for design in designs for name in design.constant_terms))
+        return list(dict.fromkeys(name for design in self.designs for name in design.constant_terms))
+
+    def range_warnings(self, data: Data) -> list[str]:
+        """Name the smooth terms and surfaces that some subjects lie well outside of."""
+        messages = (term.range_warning(data) for design in self.designs for term in design.terms)
+        return list(dict.fromkeys(filter(None, messages)))
 
     def check_exposure(self, data: Data, purpose: str) -> None:
         """Raise if the training counts had exposures, and these have none."""

@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline
 from fmvi.design.bases import CubicBSplines
 
 EVEN_SHARE = 0.1  # of the measure under which the shapes are orthogonal: it keeps them tame where data are few
+WELL_OUTSIDE = 0.1  # of the range. New subjects from the same population often lie a little outside it.
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,16 @@ class Shapes:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return each shape at each value, (…, size)."""
         return self._splines((values.clip(self.low, self.high) - self.low) / (self.high - self.low))
+
+    def range_warning(self, name: str, least: np.ndarray, most: np.ndarray) -> str | None:
+        """Count the subjects whose least or most value lies outside the range, if any lies well outside."""
+        beyond = np.fmax(self.low - least, most - self.high)
+        if not (beyond > WELL_OUTSIDE * (self.high - self.low)).any():
+            return None
+        return (
+            f"{name!r} lies outside its training range, {self.low:.4g} to {self.high:.4g}, for {(beyond > 0).sum():,} of "
+            "the subjects. They get the effect at the nearer end of it. Do not rely on that, or train on a wider range."
+        )
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """Return each shape's derivative, (…, size), which is zero beyond the training range."""

@@ -74,6 +74,10 @@ class SmoothTerm(FunctionTerm):
     def slopes(self, data: Data) -> np.ndarray:
         return np.nan_to_num(self.shapes.slopes(numeric_column(data, self.name)))
 
+    def range_warning(self, data: Data) -> str | None:
+        column = numeric_column(data, self.name)
+        return self.shapes.range_warning(self.name, column, column)
+
     def mesh(self) -> dict[str, np.ndarray]:
         return {"x": np.linspace(self.shapes.low, self.shapes.high, MESH_POINTS[1])}
 

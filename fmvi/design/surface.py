@@ -86,6 +86,11 @@ class SurfaceTerm(CurveTerm):
         along_t = self.integral.functions(t[:, None])
         return row_products(self.shapes(x) - interpolate(self.means, *find_cells(t, grid)), along_t)
 
+    def range_warning(self, data: Data) -> str | None:
+        domain = self.integral.domain
+        ends = [(values.min(axis=1), values.max(axis=1)) for _, values, _ in domain.chunks(domain.find(data))]
+        return self.shapes.range_warning(self.name, *np.hstack(ends)) if len(data) else None
+
     def sensitivity(self, data: Data, points: np.ndarray) -> np.ndarray:
         domain = self.integral.domain
         values = interpolate(domain.whole(domain.find(data)).T, *find_cells(points[:, 0], domain.axes[0])).T

@@ -37,6 +37,10 @@ class Term(ABC):
         """Return the columns' derivatives, (n, width), as the covariate rises everywhere, or None for a dummy."""
         return None
 
+    def range_warning(self, data: Data) -> str | None:
+        """Say so if subjects lie well outside the values that the term knows."""
+        return None
+
     def state(self) -> State:
         """Return all that `from_state` needs."""
         return asdict(self)  # type: ignore[call-overload]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 
+from fmvi._utils.process_group import SINGLE_PROCESS
 from fmvi.design.design import Design
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import prior_factors
@@ -32,6 +33,7 @@ FEWEST_STEPS = 6  # before a restart may be abandoned
 CLOSE_NATS = 3.0  # an optimum this near the best is at most 20 times less probable
 EMPTY_SUBJECTS = 0.5
 EMPTY_NATS = 10.0
+WILD = 8.0  # times as far from a column's median as nine tenths of its values are
 
 Run = TypeVar("Run", bound=Optimisation)
 
@@ -89,6 +91,10 @@ def find_start(
         sample = larger
         if is_last:
             break
+    if specification.has_slips and rows.processes.size == 1 and 0.5 < (is_tame := _is_tame(sample)).double().mean() < 1:
+        # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
+        tame = sample[is_tame].as_shard(SINGLE_PROCESS)
+        starts.append(find_start(engine, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
     winner, *others = _best_of(engine, specification, sample, starts, ON_WHOLE_SAMPLE)
     return Start(winner.q, rows.n_rows, [other.q for other in others]), winner
 
@@ -96,6 +102,14 @@ def find_start(
 def count_empty(class_sizes: np.ndarray, point_masses: int) -> int:
     """Return the number of components that hold no subject."""
     return int((class_sizes[point_masses:] < EMPTY_SUBJECTS).sum())
+
+
+def _is_tame(rows: Rows) -> torch.Tensor:
+    """Say which rows have no design column that is far out, (n,)."""
+    columns = rows.x if rows.z is None else torch.cat([rows.x, rows.z.to(rows.x)], dim=1)
+    deviations = (columns - columns.median(0).values).abs()
+    usual = deviations.kthvalue(max(int(0.9 * len(rows)), 1), dim=0).values
+    return ((deviations <= WILD * usual) | (usual == 0)).all(1)
 
 
 def _start_in_blocks(

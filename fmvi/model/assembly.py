@@ -13,6 +13,7 @@ from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.data.data import Data, is_weighted, relative_weights
 from fmvi.data.dependence import dependence_warnings
 from fmvi.data.scan import counted, scan
+from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, shard_of
 from fmvi.design.design import Design, learn_terms
 from fmvi.design.encoder import Encoder
@@ -91,8 +92,10 @@ def assemble(
         scanned = scan(shard, len(data), ranged, check, processes, random)
         _check_shards(min(processes.gather(scanned.n_own)), scanned.n_rows, processes)
         subjects = Subjects(list, scanned.sample, scanned.n_own, scanned.n_rows)
+        far = scanned.far_values
     else:
         check(data)
+        far = far_values(data)
         subjects = Subjects.of(counted(data))  # a weight of 0 is as no repeats of a row
     sample = subjects.sample
     check_sample(sample, kind, n_classes)
@@ -116,9 +119,10 @@ def assemble(
     n_groups, warnings = check_groups(rows)
     spread = sample if scanned is None else sample[: scanned.n_spread]
     used = [term.name for term in terms] + definition.regress
-    warnings += dependence_warnings(spread, rows.n_rows, used, random)
+    slips = slip_warnings(far, [name for name in used if name not in random])
+    warnings += dependence_warnings(spread, rows.n_rows, used, random) + slips
     specification = _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks)
-    specification = replace(specification, n_groups=n_groups, sample_warnings=tuple(warnings))
+    specification = replace(specification, n_groups=n_groups, sample_warnings=tuple(warnings), has_slips=bool(slips))
     return Assembled(definition, encoder, specification, rows)
 
 

@@ -23,6 +23,7 @@ class Specification:
         in_blocks: whether the gate's coefficients get a block-diagonal covariance, in place of a full one.
         n_groups: how many groups the subjects are in, if they have any.
         sample_warnings: what looked doubtful in the data, before any fitting.
+        has_slips: whether some of those are of wild values.
     """
 
     family: Family
@@ -35,6 +36,7 @@ class Specification:
     in_blocks: bool = False
     n_groups: int | None = None
     sample_warnings: tuple[str, ...] = ()
+    has_slips: bool = False
 
     @property
     def predictors(self) -> list[LinearPredictor]:

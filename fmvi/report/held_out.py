@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmvi._utils.errors import InputError
+from fmvi._utils.errors import InputError, beyond_the_range
 from fmvi.data.data import Data, frequencies_of, response_of, weights_of
 from fmvi.data.units import Sampling
 from fmvi.results.fit import Fit
@@ -74,6 +74,7 @@ def _held_frequencies(data: Data, folds: int, rng: np.random.Generator) -> Itera
         yield held
 
 
+@beyond_the_range()
 def _scores(fit: Fit, data: Data, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     y, new = response_of(data, "Calibration"), fit.simulate(data, N_REPLICATES, int(rng.integers(1 << 31)))
     ranks = ((new < y).sum(axis=0) + rng.random(len(y)) * ((new == y).sum(axis=0) + 1)) / (N_REPLICATES + 1)

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
+from fmvi._utils.errors import FitWarning, InputError, RangeWarning, look_up, whole_number
 from fmvi._utils.memory import require_memory
 from fmvi.data.data import Data, require_data
 from fmvi.data.stream import Stream, each_batch
@@ -113,15 +113,11 @@ class Fit:
 
     def responsibilities(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities given y as well, (n, L)."""
-        return np.concatenate(
-            [*each_batch(data, lambda b: self.estimate.log_joint(b, "responsibilities").T.softmax(1).numpy())]
-        )
+        return self._by_batch(data, lambda b: self.estimate.log_joint(b, "responsibilities").T.softmax(1).numpy())
 
     def log_likelihood(self, data: Data | Stream) -> np.ndarray:
         """Return each subject's log predictive density of y, in nats, (n,)."""
-        return np.concatenate(
-            [*each_batch(data, lambda b: self.estimate.log_joint(b, "log_likelihood").logsumexp(0).numpy())]
-        )
+        return self._by_batch(data, lambda b: self.estimate.log_joint(b, "log_likelihood").logsumexp(0).numpy())
 
     def simulate(self, data: Data, draws: int = 1, seed: int = 0) -> np.ndarray:
         """Return new responses for these subjects, (draws, n). Each row has its own draw of the parameters."""
@@ -273,10 +269,17 @@ class Fit:
 
     def _by_rows(self, data: Data | Stream, work: Callable[[Tensor], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on chunks of design rows, end to end."""
-        batches = each_batch(
-            data, lambda batch: [work(torch.from_numpy(x)) for _, x in self.estimate.design.chunks(batch)]
+        chunks = self.estimate.design.chunks
+        return self._by_batch(data, lambda batch: np.concatenate([work(torch.from_numpy(x)) for _, x in chunks(batch)]))
+
+    def _by_batch(self, data: Data | Stream, work: Callable[[Data], np.ndarray]) -> np.ndarray:
+        """Return the results of `work` on each batch, end to end, and warn of subjects beyond what the fit knows."""
+        results, doubts = zip(
+            *each_batch(data, lambda b: (work(b), self.estimate.encoder.range_warnings(b))), strict=True
         )
-        return np.concatenate([chunk for batch in batches for chunk in batch])
+        for message in next(filter(None, doubts), []):
+            warnings.warn(f"In a batch: {message}" if len(results) > 1 else message, RangeWarning, stacklevel=3)
+        return np.concatenate(results)
 
     def _function(self, name: str, method: str, reference: int) -> Function:
         return Function(self.estimate, find_function(self.estimate.design, name, method), reference)

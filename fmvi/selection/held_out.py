@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from fmvi._utils.errors import InputError
+from fmvi._utils.errors import InputError, beyond_the_range
 from fmvi._utils.imports import import_arviz
 from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
 from fmvi.data.groups import group_keys
@@ -53,6 +53,7 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
     return HeldOut(log_density, float(weights @ ~(k <= LARGEST_K)), fit.converged)
 
 
+@beyond_the_range()
 def by_cross_validation(refit: Callable[[Data], Fit], data: Data, n_folds: int, seed: int) -> HeldOut:
     """Fit without each fold in turn."""
     frequencies, total, converged = frequencies_of(data), np.zeros(len(data)), True

@@ -58,6 +58,10 @@ class Reading:
         covariates = self.covariates if self.has_y.all() else self.covariates[self.has_y]
         return altered(covariates, y=self.y[self.has_y])
 
+    def in_lines(self, message: str) -> str:
+        """Turn a message's positions, which count the subjects that have a response, into the file's lines."""
+        return str(_located(InputError(message), self.subjects.table, self.subjects.rows[self.has_y]))
+
     @contextmanager
     def located(self, among: np.ndarray | None = None) -> Iterator[None]:
         """Turn an error's positions, which count the subjects of a mask, into the file's lines."""

@@ -1,0 +1,131 @@
+"""Notice values that stand absurdly far from the rest, or that look like a code for missing. None is changed."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fmvi.data.curves import Curves, RaggedCurves, SharedCurves
+from fmvi.data.data import Data, relative_weights
+
+SAMPLE_VALUES = 4096
+MOST_KEPT = 1000  # far values of one column
+MOST_SLIPS = 10  # distinct ones, on each side
+TAIL_VALUES = 20  # distinct ones after those, which show how heavy the tail is
+FAR = 8.0  # times as far from the middle as the next value
+CHANCE = 1e-3  # of so large a jump in a Pareto tail that is as heavy as this one
+CODE_FAR = 2.0
+CODES = np.array([sign * (10.0**digits - less) for sign in (-1, 1) for digits in range(2, 10) for less in (1, 0.1)])
+MOST_WARNINGS = 5
+
+
+class Values(NamedTuple):
+    """Some of one column's values: a `sample` of them, and the `far` ones with their `rows`."""
+
+    sample: np.ndarray
+    far: np.ndarray
+    rows: np.ndarray
+
+
+Findings = dict[tuple[str, str], Values]  # by the column's kind and name
+
+
+def far_values(data: Data, first_row: int = 0) -> Findings:
+    """Return what `slip_warnings` needs of one batch. Most columns take only a pass for their extremes."""
+    found, is_counted = {}, relative_weights(data) > 0
+    for key, values, owners in _columns(data):
+        sample = values.flat[:: values.size // SAMPLE_VALUES | 1].astype(float)
+        if not (distinct := np.unique(sample[~np.isnan(sample)])).size:
+            continue
+        middle, inner = np.median(distinct), min(MOST_SLIPS, (len(distinct) - 1) // 2)
+        low, high = middle + CODE_FAR * (distinct[[inner, -1 - inner]] - middle)
+        places = np.zeros(0, dtype=np.intp)
+        if np.fmin.reduce(values, axis=None) < low or np.fmax.reduce(values, axis=None) > high:
+            places = np.flatnonzero((values < low) | (values > high))
+            places = places[np.argsort(-np.abs(values.flat[places] - middle), kind="stable")[:MOST_KEPT]]
+        rows = owners(places) if places.size else places
+        far, kept = values.flat[places].astype(float), is_counted[rows]
+        found[key] = Values(np.setdiff1d(distinct, far[~kept]), far[kept], first_row + rows[kept])
+    return found
+
+
+def joined(parts: Iterable[Findings]) -> Findings:
+    """Return the findings of several batches as one, of about the same size."""
+    found: Findings = {}
+    for key, values in (item for part in parts for item in part.items()):
+        if key in found:
+            sample, far, rows = map(np.concatenate, zip(found[key], values, strict=True))
+            sample = np.unique(sample)
+            kept = np.sort(np.argsort(-np.abs(far - np.median(sample)), kind="stable")[:MOST_KEPT])
+            values = Values(sample[:: len(sample) // SAMPLE_VALUES + 1], far[kept], rows[kept])
+        found[key] = values
+    return found
+
+
+def slip_warnings(found: Findings, used: Collection[str]) -> list[str]:
+    """Name the slips in y, and in the covariates that are `used`."""
+    warnings = []
+    for (kind, name), (sample, far, rows) in found.items():
+        if not far.size or (kind != "y" and name not in used):
+            continue
+        distinct = np.union1d(sample, far)
+        slips = np.concatenate([_slips(distinct), -_slips(-distinct[::-1])])
+        if (flagged := np.isin(far, slips)).any():
+            rest = np.setdiff1d(distinct, slips)
+            warnings.append(_message(kind, name, far[flagged], rows[flagged], rest))
+    more = f"{len(warnings) - MOST_WARNINGS:,} more columns have such values. Check them too."
+    return warnings[:MOST_WARNINGS] + [more] * (len(warnings) > MOST_WARNINGS)
+
+
+def _slips(distinct: np.ndarray) -> np.ndarray:
+    """Return the largest of sorted values, if a jump that their tail does not explain sets them apart."""
+    distances = distinct[::-1] - np.median(distinct)
+    logs = np.log(distances[distances > 0][: MOST_SLIPS + TAIL_VALUES])
+    for count in range(min(MOST_SLIPS, len(logs) - 1), 0, -1):
+        jump, tail = logs[count - 1] - logs[count], logs[count:][: len(distinct) // 5]
+        heaviness = np.mean(tail[:-1] - tail[-1]) if len(tail) > 2 else np.inf  # Hill's estimate
+        if jump > max(np.log(FAR), -np.log(CHANCE) * heaviness / count):
+            return distinct[-count:]
+        if jump > np.log(CODE_FAR) and _is_code(distinct[-count:]).all():
+            return distinct[-count:]
+    return distinct[:0]
+
+
+def _is_code(values: np.ndarray) -> np.ndarray:
+    return np.isclose(values[:, None], CODES, rtol=1e-7, atol=0).any(axis=1)
+
+
+def _message(kind: str, name: str, values: np.ndarray, rows: np.ndarray, rest: np.ndarray) -> str:
+    worst, rows = values[np.abs(values - np.median(rest)).argmax()], np.unique(rows)
+    where = "at row " + ", at row ".join(map(str, rows[:6])) + " and more" * (len(rows) > 6)
+    holds = f"{'y' if kind == 'y' else f'The {kind} {name!r}'} holds {worst:g}{' and the like' * bool(np.ptp(values))}"
+    cause = "That looks like a code for missing" if _is_code(values).all() else "That may be a slip"
+    remedy = "leave those subjects out" if kind == "y" else f"make it missing: NaN, or in a file na='{worst:g}'"
+    return (
+        f"{holds} {where}, while its other values lie from about {rest[0]:.3g} to {rest[-1]:.3g}. {cause}, and it was "
+        f"fitted as it is. Correct it, or {remedy}."
+    )
+
+
+Owners = Callable[[np.ndarray], np.ndarray]  # from places among the flattened values to their first subjects
+
+
+def _columns(data: Data) -> Iterator[tuple[tuple[str, str], np.ndarray, Owners]]:
+    # A count's size follows its exposure, so it is not judged.
+    vectors = {("y", "y"): data.y} if data.y is not None and data.exposure is None else {}
+    vectors |= {("scalar", name): column for name, column in data.scalars.items() if isinstance(column, np.ndarray)}
+    for key, values in vectors.items():
+        yield key, values, lambda places: places
+    for name, curves in data.curves.items():
+        yield ("curve", name), *_curve_values(curves)
+
+
+def _curve_values(curves: Curves) -> tuple[np.ndarray, Owners]:
+    if isinstance(curves, SharedCurves):
+        distinct, index = curves.in_use()
+        values, of_distinct = _curve_values(distinct)
+        return values, lambda places: np.unique(index, return_index=True)[1][of_distinct(places)]
+    if isinstance(curves, RaggedCurves):
+        points = curves.points()
+        return points.values, lambda places: np.searchsorted(points.counts.cumsum(), places, side="right")
+    return curves.values, lambda places: places // curves.values[0].size
