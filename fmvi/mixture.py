@@ -30,12 +30,12 @@ class Mixture(Definition):
             "binomial". With a point mass at zero first, "zimp", "zinb", "zero_gamma" or "zero_lognormal".
         n_classes: it counts the point mass. The default is 3 for "zimp", and otherwise 2.
         link: "logit", "probit" or "cloglog".
-        prior: on the gate's coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
+        prior: on the coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
             such as `fmvi.NormalPrior(scale=1)`.
         terms: by name, a curve's `Linear` or `Surface`, or a scalar's `Smooth` or `RandomEffect`. A curve that is not
             named gets `Linear()`.
         variance: "shared", or "by_class" for a spread in each class.
-        regress: scalars that shift each component's mean.
+        regress: the scalars and curves that shift each component's mean. With one class, that is a regression.
         gate: the covariates that drive the class probabilities. The default is all of the data's.
         missing: a missing scalar gets its training mean. "indicator" adds a dummy for having been missing, "mean"
             does not, and "refuse" raises an error instead.

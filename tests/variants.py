@@ -93,6 +93,7 @@ VARIANTS = {
     "regression": {"regress": ["dose"], "variance": "by_class"},
     "zimp regression": {"family": "zimp", "regress": ["dose"], "extras": ["exposure"]},
     "gamma regression": {"family": "zero_gamma", "regress": ["dose"]},
+    "curve in the mean": {"regress": ["dose", "x"]},
     "censored": {"limits": (-0.5, 5.5)},
     "rounded gamma": {"family": "gamma", "resolution": 1.0, "limits": (None, 18)},
     "elicited": ELICITED,

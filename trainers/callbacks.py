@@ -60,7 +60,7 @@ def weight_picture(estimate: Estimate) -> np.ndarray:
     from matplotlib.figure import Figure
 
     design, classes = estimate.design, range(1, estimate.posterior.family.n_classes)
-    panels = [(term, cls) for term in design.curves.values() for cls in classes][:MOST_PANELS]
+    panels = [(term, cls) for term in map(design.functions.__getitem__, design.curves) for cls in classes][:MOST_PANELS]
     n_columns = min(len(panels), 3 if len(panels) <= 9 else 4)
     n_rows = math.ceil(len(panels) / n_columns)
     figure = Figure((3.4 * n_columns, 2.4 * n_rows), layout="constrained")
@@ -78,7 +78,7 @@ def weight_picture(estimate: Estimate) -> np.ndarray:
             ax.axhline(0, color="0.5", linewidth=0.8)
             ax.fill_between(first, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.2)
             ax.plot(first, mean)
-        ax.set_title(f"{term.name}, class {cls}", parse_math=False)
+        ax.set_title(", ".join([term.name, *term.by_levels[:1], f"class {cls}"]), parse_math=False)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

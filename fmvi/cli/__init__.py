@@ -77,11 +77,14 @@ def fit(config: Path | None, overwrite: bool, **values: Any) -> None:
 @click.argument("data")
 @click.option("--out", type=PATH, metavar="FILE", help="Write there, and not to standard output.")
 @click.option("--intervals", is_flag=True, help="Add 95% credible limits of the probabilities.")
+@click.option("--response", is_flag=True, help="Add the response's predicted mean and median, and 95% limits for it.")
 @flags.overwrite_flag
 @flags.verbatim_flag
 @flags.column_flags
 @flags.format_flags
-def predict(saved: Path, out: Path | None, intervals: bool, overwrite: bool, verbatim: bool, **values: Any) -> None:
+def predict(
+    saved: Path, out: Path | None, intervals: bool, response: bool, overwrite: bool, verbatim: bool, **values: Any
+) -> None:
     """Classify the subjects of a table, as CSV.
 
     FIT is a run's folder or a .fmvi file. Columns are found by the names that they had in training, unless flags say
@@ -93,7 +96,7 @@ def predict(saved: Path, out: Path | None, intervals: bool, overwrite: bool, ver
     from fmvi.cli.settings import given
     from fmvi.tables.export import write_csv
 
-    table = predictions(load_fit(saved), given(values), intervals)
+    table = predictions(load_fit(saved), given(values), intervals, response)
     if out is None:
         print_table(table, "csv", verbatim)
     else:
@@ -112,27 +115,43 @@ def predict(saved: Path, out: Path | None, intervals: bool, overwrite: bool, ver
 @click.option("--level", default=0.95, show_default=True, help="Of the credible intervals.")
 @click.option("--hpd", is_flag=True, help="Give parameters the shortest intervals.")
 @click.option("--reference", default=0, show_default=True, help="The class that the others are compared with.")
+@click.option(
+    "--part",
+    type=click.Choice(["gate", "mean"]),
+    help="Where the covariates act. The default is the gate, if there is one.",
+)
 @form_flag
 @flags.verbatim_flag
-def summary(saved: Path, table: str, level: float, hpd: bool, reference: int, form: str | None, verbatim: bool) -> None:
+def summary(
+    saved: Path, table: str, level: float, hpd: bool, reference: int, part: str | None, form: str | None, verbatim: bool
+) -> None:
     """Print a fit's parameters, which covariates matter, or its weight functions."""
     from fmvi.cli.predicting import load_fit
-    from fmvi.report.sections import stacked
+    from fmvi.report.covariate_sections import stacked
+    from fmvi.results.parts import part_of, parts_of
 
     fitted = load_fit(saved)
     say(*(f"Warning: {in_flags(warning)}" for warning in fitted.warnings))
+    part = part or next(iter(parts_of(fitted.estimate)), "gate")
     if table == "parameters":
         frame = fitted.summary(level, "hpd" if hpd else "central", reference=reference).rename_axis("parameter")
     elif table == "importance":
-        frame = fitted.importance(level=level).rename_axis("covariate")
+        frame = fitted.importance(level=level, part=part).rename_axis("covariate")
     else:
         names = [
-            name for name, term in fitted.estimate.design.functions.items() if table == "regions" or term.symbol == "w"
+            name
+            for name, term in part_of(fitted.estimate, part).design.functions.items()
+            if table == "regions" or term.symbol == "w"
         ]
         if not names:
             raise InputError(f"The fit has no curve with {table}.")
         frame = stacked(
-            fitted, "regions" if table == "regions" else "weight_function", names, level=level, reference=reference
+            fitted,
+            "regions" if table == "regions" else "weight_function",
+            names,
+            level=level,
+            reference=reference,
+            part=part,
         )
     print_table(frame, form, verbatim)
 

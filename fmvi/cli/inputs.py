@@ -40,7 +40,7 @@ def layout_of(settings: Settings) -> Layout:
     )
     random = [name for name, kind in terms if kind == "random"]
     return Layout(
-        scalars=[*settings.get("scalar", []), *settings.get("regress", [])],
+        scalars=[*settings.get("scalar", []), *(name for name in settings.get("regress", []) if name not in curves)],
         curves=curves,
         categorical=[*settings.get("categorical", []), *random],
         random_effects=random,
@@ -62,7 +62,8 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     """Return how to read a fit's subjects: as it was trained, or by its covariates' names, unless flags differ."""
     designs = fit.estimate.encoder.designs
     terms = [term for design in designs for term in design.terms if term.name not in fit.curve_names]
-    levels = {term.name: getattr(term, "levels", None) for term in terms if term.kind != "missing"}
+    by = [term.categories for design in designs for term in design.terms if hasattr(term, "categories")]
+    levels = {term.name: getattr(term, "levels", None) for term in by + terms if term.kind != "missing"}
     saved, stated = fit.settings.get("columns"), _curves_of(settings)
     layout = (
         Layout(y="y", id="id", exposure="exposure" if fit.estimate.encoder.needs_exposure else None)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 ARGUMENTS = "|".join(
     (
         "encoding|separator|decimal|header_row|sheet|na|date_order|short_rows|keep_case|categorical|id|time_origin",
-        "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision|groups",
+        "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision|groups|part",
     )
 )
 ASSIGNMENT = re.compile(rf"(?<![\w'=-])({ARGUMENTS})=(True|\d+|'[^']*'|\"[^\"]*\")")

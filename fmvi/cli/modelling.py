@@ -51,7 +51,11 @@ def model_of(settings: Settings, data: Data) -> Mixture:
         arguments["gate"] = [name for name in settings["gate"] if name]
     pairs = (split_pair(spec, "--family-option", "df=7") for spec in settings.get("family_option", []))
     return Mixture(
-        terms=_terms(settings.get("term", []), data, arguments.get("gate")),
+        terms=_terms(
+            settings.get("term", []),
+            data,
+            None if "gate" not in arguments else arguments["gate"] + settings.get("regress", []),
+        ),
         parameter_priors=dict(map(_parameter_prior, settings.get("parameter_prior", []))),
         probability_priors=[_probability_prior(spec, data) for spec in settings.get("probability_prior", [])],
         family_options={name: literal(value) for name, value in pairs},

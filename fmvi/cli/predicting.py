@@ -22,7 +22,7 @@ def load_fit(path: Path) -> Fit:
     return load(path / FIT_FILE if path.is_dir() else path)
 
 
-def predictions(fit: Fit, settings: Settings, intervals: bool) -> pd.DataFrame:
+def predictions(fit: Fit, settings: Settings, intervals: bool, response: bool = False) -> pd.DataFrame:
     """Read new subjects, and classify them."""
     layout, form = reading_for(fit, settings)
     optional = tuple(part for part in ("id", "y", "exposure") if part not in settings)
@@ -31,18 +31,24 @@ def predictions(fit: Fit, settings: Settings, intervals: bool) -> pd.DataFrame:
     tell_of(reading)
     say(*(f"Warning: {in_flags(warning)}" for warning in fit.warnings))
     with beyond_the_range():
-        table = class_table(fit, reading, intervals)
+        table = class_table(fit, reading, intervals, response)
     say(*(f"Warning: {warning}" for warning in fit.estimate.encoder.range_warnings(reading.covariates)))
     return table
 
 
-def class_table(fit: Fit, reading: Reading, intervals: bool = False) -> pd.DataFrame:
+def class_table(fit: Fit, reading: Reading, intervals: bool = False, response: bool = False) -> pd.DataFrame:
     """Return any id, then p_0, … and `class` from the covariates, then r_0, … and `class_given_y` where y is known."""
     with reading.located():
         p = fit.predict_proba(reading.covariates)
         ends = fit.probability_interval(reading.covariates) if intervals else ()
     table = _columns("p", p).assign(**{"class": p.argmax(axis=1)})
     parts = [table, *(_columns(name, values) for name, values in zip(("lower", "upper"), ends, strict=False))]
+    if response:
+        with reading.located():
+            predicted = np.column_stack(
+                [fit.predict_mean(reading.covariates), fit.predict_quantiles(reading.covariates)]
+            )
+        parts.append(pd.DataFrame(predicted, columns=["y_mean", "y_lower", "y_median", "y_upper"]))
     if reading.has_y.any():
         with reading.located(reading.has_y):
             r = fit.responsibilities(reading.with_y(skip_missing=True))

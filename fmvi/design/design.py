@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.errors import InputError
 from fmvi._utils.memory import IN_MEMORY
 from fmvi._utils.process_group import SINGLE_PROCESS
 from fmvi.data.arrays import refuse_missing
 from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.scalars import is_missing
-from fmvi.design.integral import CurveRecipe, CurveTerm
+from fmvi.design.by_category import ByCategory
+from fmvi.design.integral import CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
 from fmvi.design.projection import RawColumns, Subjects, scaled_rows, spans_of, width_of
 from fmvi.design.random_effect import RandomEffectTerm
@@ -70,7 +72,7 @@ class Design:
     @property
     def curves(self) -> dict[str, CurveTerm]:
         """The curves' terms, by name."""
-        return {term.name: term for term in self.terms if isinstance(term, CurveTerm)}
+        return {term.name: term.plain for term in self.terms if isinstance(term.plain, CurveTerm)}
 
     @property
     def functions(self) -> dict[str, FunctionTerm]:
@@ -98,7 +100,7 @@ class Design:
 
     def span_of(self, term: Term) -> slice:
         """Return the positions of a term's columns."""
-        return next(span for other, span in self.spans() if other is term)
+        return next(span for other, span in self.spans() if other.plain is term.plain)
 
     def chunks(self, data: Data) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield spans of any subjects with their design rows, (B, P), in float64."""
@@ -151,8 +153,15 @@ class Design:
     @classmethod
     def from_state(cls, state: State) -> "Design":
         """Rebuild a saved design."""
-        terms = [TERMS[term["kind"]].from_state(term["state"]) for term in state["terms"]]
+        terms = [_term_from_state(term) for term in state["terms"]]
         return cls(terms, state["centre"], state["gain"], state["missing"])
+
+
+def _term_from_state(saved: State) -> Any:
+    kind, state = saved["kind"], saved["state"]
+    if kind != ByCategory.kind:
+        return TERMS[kind].from_state(state)
+    return ByCategory(_term_from_state(state["inner"]), CategoricalTerm(**state["categories"]), state["centre"])
 
 
 def learn_terms(
@@ -160,12 +169,12 @@ def learn_terms(
 ) -> list[Term]:
     """Return the terms of the named covariates, or all."""
     covariates = dict.fromkeys([*data.scalars, *data.curves] if names is None else names)
-    for name, recipe in recipes.items():
-        look_up(covariates, name, "curve in terms:" if isinstance(recipe, CurveRecipe) else "scalar in terms:")
     terms: list[Term] = []
     for name in covariates:
         if name in recipes or name in data.curves:
-            terms.append(recipes.get(name, Linear()).learn(name, _each_curve_once(data, name), diagonal_penalty))
+            recipe = recipes.get(name, Linear())
+            term: Any = recipe.learn(name, _each_curve_once(data, name), diagonal_penalty)
+            terms.append(term if (by := getattr(recipe, "by", None)) is None else ByCategory.learn(term, by, data))
         else:
             terms.append(learn_scalar_term(name, data))
         if missing == "indicator" and name in data.scalars and is_missing(data.scalars[name]).any():
@@ -196,5 +205,5 @@ def _each_curve_once(data: Data, name: str) -> Data:
 def _check_missing(terms: Sequence[Term], data: Data, treatment: str) -> None:
     if treatment == "refuse":
         for term in terms:
-            if not isinstance(term, CurveTerm | RandomEffectTerm):
+            if not isinstance(term.plain, CurveTerm | RandomEffectTerm):
                 refuse_missing(is_missing(find_column(data, term.name)), f"Scalar {term.name!r}")

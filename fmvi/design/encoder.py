@@ -9,6 +9,7 @@ from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, is_weighted, relative_weights, require_data
 from fmvi.data.groups import group_keys
 from fmvi.design.design import Design
+from fmvi.design.integral import CurveTerm
 from fmvi.design.rows import Rows
 from fmvi.storage.migrations import State
 
@@ -20,7 +21,7 @@ class Encoder:
     """All that a fit learned about reading its subjects.
 
     Attributes:
-        regression: the design of the scalars that shift the components, if any do.
+        regression: the design of the covariates that shift the components, if any do.
         needs_exposure: whether the training counts had exposures.
     """
 
@@ -32,6 +33,11 @@ class Encoder:
     def designs(self) -> list[Design]:
         """The gate's, then any regression's."""
         return [self.design] if self.regression is None else [self.design, self.regression]
+
+    @property
+    def curves(self) -> dict[str, CurveTerm]:
+        """The terms of all the curves that the fit reads, by name."""
+        return {name: term for design in self.designs for name, term in design.curves.items()}
 
     @property
     def constant_terms(self) -> list[str]:

@@ -39,6 +39,7 @@ class CurveRecipe(Recipe):
     knots: Any = None
     standardise: bool = False
     span: str = "whole"
+    by: str | None = None
 
     def __post_init__(self) -> None:
         kinds = [look_up(BASES, name, "basis") for name in _as_tuple(self.basis)]

@@ -14,7 +14,7 @@ from fmvi.storage.migrations import State
 
 @dataclass(frozen=True)
 class Linear(CurveRecipe):
-    """Let a curve X enter the gate as ∫ w(t) X(t) dt, with w a sum of basis functions.
+    """Let a curve X enter as ∫ w(t) X(t) dt, with w a sum of basis functions.
 
     For an image, `n_basis`, `basis` and `knots` apply to each axis, or may be a list with an entry for each.
 
@@ -24,6 +24,7 @@ class Linear(CurveRecipe):
         knots: the splines' inner knots, in the units of t, instead of `n_basis`.
         standardise: give each subject's curve a mean of 0 and an sd of 1 first.
         span: "whole" predicts what was not observed. "own" integrates from each subject's first time to its last.
+        by: a scalar, such as the treatment arm, each of whose categories gets a weight function of its own.
     """
 
     n_basis: int | Sequence[int] = Default(16)

@@ -10,6 +10,7 @@ from fmvi._utils.memory import ArrayCache
 from fmvi._utils.process_group import ProcessGroup
 from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, relative_weights
+from fmvi.design.by_category import ByCategory
 from fmvi.design.term import Reader, Term
 from fmvi.design.workers import in_parallel
 
@@ -119,6 +120,8 @@ def _chunks(n_rows: int, width: int) -> list[slice]:
 
 def _reader(term: Term, data: Data) -> Reader:
     """Return the term's reader. A curve that subjects share is projected once."""
+    if isinstance(term, ByCategory):
+        return term.reader(data, _reader(term.inner, data))
     curves = data.curves.get(term.name)
     if not isinstance(curves, SharedCurves):
         return term.reader(data)

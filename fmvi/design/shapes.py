@@ -66,8 +66,9 @@ class Shapes:
         if not (beyond > WELL_OUTSIDE * (self.high - self.low)).any():
             return None
         return (
-            f"{name!r} lies outside its training range, {self.low:.4g} to {self.high:.4g}, for {(beyond > 0).sum():,} of "
-            "the subjects. They get the effect at the nearer end of it. Do not rely on that, or train on a wider range."
+            f"{name!r} lies outside its training range, {self.low:.4g} to {self.high:.4g}, for "
+            f"{(beyond > 0).sum():,} of the subjects. They get the effect at the nearer end of it. Do not rely on "
+            "that, or train on a wider range."
         )
 
     def slopes(self, values: np.ndarray) -> np.ndarray:

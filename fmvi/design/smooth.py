@@ -19,12 +19,13 @@ SAMPLE_SIZE = 1 << 14
 
 @dataclass(frozen=True)
 class Smooth(Recipe):
-    """Let a numeric scalar z enter the gate as f(z), a sum of `n_basis` cubic B-splines.
+    """Let a numeric scalar z enter as f(z), a sum of `n_basis` cubic B-splines.
 
-    f averages zero over the training subjects. Values outside the training range are clamped.
+    f averages zero over the training subjects. Values outside the training range are clamped. `by` is as for `Linear`.
     """
 
     n_basis: int = 10
+    by: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_basis", whole_number(self.n_basis, "n_basis", least=4))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+import torch
 
 from fmvi._utils.errors import InputError
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
@@ -49,3 +50,9 @@ def covariate_columns(design: Design) -> dict[str, slice]:
     for term, span in design.spans():
         columns[term.name] = slice(columns.get(term.name, span).start, span.stop)
     return columns
+
+
+def with_z_as_x(rows: Rows) -> Rows:
+    """Return the rows with the regression's columns, after an intercept, in the place of the gate's."""
+    assert rows.z is not None
+    return rows.replace(x=torch.nn.functional.pad(rows.z, (1, 0), value=1.0))

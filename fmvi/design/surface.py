@@ -19,12 +19,12 @@ SAMPLE_VALUES = 1 << 17
 
 @dataclass(frozen=True)
 class Surface(CurveRecipe):
-    """Let a curve X enter the gate as ∫ F(X(t), t) dt, with F a tensor product of splines.
+    """Let a curve X enter as ∫ F(X(t), t) dt, with F a tensor product of splines.
 
     At each t, F(X(t), t) averages zero over the training subjects. Values outside the training range are clamped.
 
     Args:
-        n_basis, basis, knots, standardise, span: along t, as for `Linear`.
+        n_basis, basis, knots, standardise, span, by: as for `Linear`.
         n_basis_x: the number of cubic B-splines along the curve's value.
     """
 

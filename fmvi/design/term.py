@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from fmvi._utils.errors import InputError
 from fmvi.data.data import Data
 from fmvi.storage.migrations import State
 
@@ -28,6 +29,11 @@ class Term(ABC):
     def labels(self) -> list[str]:
         """Names of the coefficients that a summary lists. A function lists none."""
         return []
+
+    @property
+    def plain(self) -> "Term":
+        """The term itself, or if it has a function for each category, the one that it repeats."""
+        return self
 
     @abstractmethod
     def reader(self, data: Data) -> Reader:
@@ -67,6 +73,15 @@ class FunctionTerm(Term):
         """Groups of columns that may be idle while the others are not."""
         return [slice(0, self.width)]
 
+    @property
+    def by_levels(self) -> list[str]:
+        """The categories that each have a function of their own, if any do."""
+        return []
+
+    def of_category(self, by: object) -> "FunctionTerm":
+        """Return the term whose `functions` are those of one of `by_levels`."""
+        raise InputError(f"{self.name!r} has one function for all subjects. Leave by out, or fit its term with by=.")
+
     @abstractmethod
     def mesh(self) -> dict[str, np.ndarray]:
         """Return the function's arguments by name, each with the values that tables take by default."""
@@ -77,7 +92,7 @@ class FunctionTerm(Term):
 
 
 class Recipe(ABC):
-    """How a covariate should enter the gate: what users put in `terms`."""
+    """How a covariate should enter the model: what users put in `terms`."""
 
     @abstractmethod
     def learn(self, name: str, data: Data, diagonal_penalty: bool) -> Term:

@@ -73,5 +73,5 @@ def checked_estimate(problem: Assembled, posterior: Posterior, record: Record, o
     estimate = Estimate(encoder, posterior, record, problem, factors=getattr(posterior, "q", optimum.q))
     if rows.processes.size > 1:
         # A process has only its shard, so what needs all the rows is done now.
-        return replace(estimate, known_spreads=estimate.spreads, known_evidence=estimate.evidence, training=None)
+        return Estimate(encoder, posterior, record, None, estimate.spreads, estimate.evidence, estimate.means)
     return estimate

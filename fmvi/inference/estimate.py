@@ -13,10 +13,11 @@ from fmvi.data.arrays import locate
 from fmvi.data.data import Data
 from fmvi.design.design import Design
 from fmvi.design.encoder import Encoder
-from fmvi.design.spreads import Spreads, training_spreads
+from fmvi.design.spreads import Spreads, training_spreads, with_z_as_x
 from fmvi.guides.factorisation import factors_from_state, factors_state
 from fmvi.guides.factors import Factors
 from fmvi.inference.evidence import Evidence, gather_evidence
+from fmvi.inference.mean_evidence import gather_mean_evidence
 from fmvi.inference.pareto import log_weights, pareto_k
 from fmvi.model.assembly import Assembled
 from fmvi.model.families import FAMILIES
@@ -67,7 +68,7 @@ class Estimate:
 
     Attributes:
         training, factors: the model and the rows that it was made from, and their variational fit. They are not saved.
-        known_spreads, known_evidence: `spreads` and `evidence`, once they have been computed.
+        known_spreads, known_evidence, known_means: those properties, once they have been computed.
     """
 
     encoder: Encoder
@@ -76,6 +77,7 @@ class Estimate:
     training: Assembled | None = None
     known_spreads: Spreads | None = None
     known_evidence: dict[str, Evidence] | None = None
+    known_means: tuple[Spreads | None, dict[str, Evidence]] | None = None
     factors: Factors | None = None
 
     @property
@@ -97,25 +99,14 @@ class Estimate:
             self.known_evidence = gather_evidence(self.training, self.factors, self.spreads or {})
         return self.known_evidence or {}
 
-    def function_draws(self, name: str) -> np.ndarray | None:
-        """Return draws of a function's coefficients, (S, L − 1, columns), if there are better than the posterior's."""
-        is_wanted = self.posterior.is_local and name in self.design.functions and name in self.evidence
-        mixture = self.evidence[name].mixture if is_wanted else None
-        return None if mixture is None else mixture.draws
-
-    def with_function_draws(self, beta: np.ndarray) -> np.ndarray:
-        """Return joint draws of β, (…, L − 1, P), with `function_draws` put in.
-
-        They are matched by their ranks in size, and moved to have the same mean.
-        """
-        flat = beta.reshape(-1, *beta.shape[-2:]).copy() if beta.size else beta
-        for name, term in self.design.functions.items():
-            if (better := self.function_draws(name)) is not None:
-                span, better = self.design.span_of(term), better[..., : term.width]
-                better = better[np.resize(np.random.default_rng(0).permutation(len(better)), len(flat))]
-                ours, theirs = (np.tensordot(d, better.mean(axis=0)).argsort() for d in (flat[..., span], better))
-                flat[ours, :, span] = better[theirs] - better.mean(axis=0) + flat[..., span].mean(axis=0)
-        return flat.reshape(beta.shape)
+    @property
+    def means(self) -> tuple[Spreads | None, dict[str, Evidence]]:
+        """`spreads` and `evidence` for the regressions in the components."""
+        design = self.encoder.regression
+        if self.known_means is None and design is not None and self.training is not None and self.factors is not None:
+            spreads = training_spreads(design, with_z_as_x(self.training.rows))
+            self.known_means = spreads, gather_mean_evidence(self.training, self.factors, spreads)
+        return self.known_means or (None, {})
 
     def diagnosed(self) -> Record:
         """Return the record, after adding the Pareto k if it can be had. That takes a pass for each of 1,000 draws."""
@@ -137,17 +128,15 @@ class Estimate:
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
-        posterior, family, spreads = self.posterior, self.posterior.family, self.spreads
+        posterior, family = self.posterior, self.posterior.family
         return {
             "encoder": self.encoder.state(),
             "family": {"name": family.name, "priors": factors_state(family.priors), "options": family.options},
             "link": posterior.link.name,
             "posterior": {"kind": posterior.kind, "state": posterior.state()},
             "record": self.record.state(),
-            # A list, because a name of the user's must not become a key that the archive reads.
-            "spreads": None if spreads is None else list(spreads.items()),
-            "evidence": [[name, found.state()] for name, found in self.evidence.items()],
-        }
+            "means": _findings_state(*self.means),
+        } | _findings_state(self.spreads, self.evidence)
 
     @classmethod
     def from_state(cls, state: State) -> "Estimate":
@@ -156,7 +145,20 @@ class Estimate:
         is_exact = not Recording.from_options(state["family"]["options"]).options
         kind = kind if encoder.regression is None and is_exact else kind.with_regression()
         family = kind(factors_from_state(state["family"]["priors"]), state["family"]["options"])
-        saved, spreads = state["posterior"], None if state["spreads"] is None else dict(state["spreads"])
-        posterior = POSTERIORS[saved["kind"]].from_state(family, LINKS[state["link"]], saved["state"])
-        evidence = {name: Evidence.from_state(found) for name, found in state["evidence"]}
-        return cls(encoder, posterior, Record.from_state(state["record"]), None, spreads, evidence)
+        posterior = POSTERIORS[state["posterior"]["kind"]].from_state(
+            family, LINKS[state["link"]], state["posterior"]["state"]
+        )
+        return cls(
+            encoder, posterior, Record.from_state(state["record"]), None, *_findings(state), _findings(state["means"])
+        )
+
+
+def _findings_state(spreads: Spreads | None, evidence: dict[str, Evidence]) -> State:
+    # Lists, because a name of the user's must not become a key that the archive reads.
+    pairs = [[name, found.state()] for name, found in evidence.items()]
+    return {"spreads": None if spreads is None else list(spreads.items()), "evidence": pairs}
+
+
+def _findings(state: State) -> tuple[Spreads | None, dict[str, Evidence]]:
+    evidence = {name: Evidence.from_state(found) for name, found in state["evidence"]}
+    return None if state["spreads"] is None else dict(state["spreads"]), evidence

@@ -8,13 +8,16 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from fmvi.design.design import Design
 from fmvi.design.spreads import Spreads
 from fmvi.guides.factors import Factors
-from fmvi.inference.expansion import Expansion
+from fmvi.inference.expansion import Expansion, Panel
 from fmvi.inference.sandwich import design_effect, score_variance, student_inflation, subjects_variance
 from fmvi.inference.score_tests import Kernels, LinearisedModel, Score, holm, kernels_of
 from fmvi.linalg.dense import double, raised_to
 from fmvi.model.assembly import Assembled
+from fmvi.model.predictor import LinearPredictor
+from fmvi.model.priors import Prior
 from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
 from fmvi.storage.migrations import State
 
@@ -33,7 +36,7 @@ class Evidence:
 
     Attributes:
         p_value, p_alone: of its having no effect, beside the other covariates and without them.
-        chance_of_effect: that its effect is more than negligible, under a flat prior. A random effect has none.
+        chance_of_effect: that its effect is more than `negligible`, under a flat prior. A random effect has none.
         mixture: the posterior of a function's coefficients, if their prior learns scales.
     """
 
@@ -41,6 +44,7 @@ class Evidence:
     p_alone: float
     chance_of_effect: float | None
     mixture: ScaleMixture | None
+    negligible: float = NEGLIGIBLE
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
@@ -60,33 +64,38 @@ def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[st
         return {}
     expansion = Expansion(encoder.design, specification, q, rows)
     comparisons = specification.link.comparisons(specification.n_gates + 1)
-    functions = encoder.design.functions if definition.prior.learns_smoothness else {}
-    kernels = {
-        name: kernels_of(spread, comparisons, functions[name].octaves if name in functions else np.zeros(0, int))
-        for name, spread in spreads.items()
-        if len(spread)
-    }
-    alone = _adjusted(expansion, _tests_alone(expansion, kernels))
+    design, kernels = encoder.design, kernels_for(encoder.design, spreads, comparisons, definition.prior)
+    alone = adjusted(design, _tests_alone(expansion, kernels))
     rivals = [name for name, p_value in alone.items() if p_value < RIVAL_LEVEL]
     precision, rest = _freeing(expansion, rivals), {}
     beside: dict[str, float] = {}
     for panel in expansion.panels(expansion.determined | dict.fromkeys(rivals, np.inf)):
         model = LinearisedModel(panel, precision, q["beta"].mean)
-        variances = _score_variances(model)
+        fixed = {name: score for name, score in model.scores.items() if name not in design.random_effects}
+        variances = score_variances(panel, model.covariance, fixed)
         beside |= _tests_beside(model, precision, kernels, {name: own.inflation for name, own in variances.items()})
-        for name, own in variances.items():
-            mixture = _mixture(expansion, name, model.scores[name], own)
-            has_bands = name in encoder.design.functions and len(mixture.scales.shape)
-            rest[name] = _chance_of_effect(mixture, spreads[name], comparisons), mixture if has_bands else None
+        for name, score in fixed.items():
+            span = expansion.covariates[name]
+            chance, mixture = found_in(
+                expansion, specification.gate, span, score, variances[name], spreads[name], comparisons
+            )
+            rest[name] = chance, mixture if name in design.functions else None
+    beside = adjusted(design, beside)
+    alone |= {name: beside[name] for name in design.random_effects}
+    return {name: Evidence(p_value, alone[name], *rest.get(name, (None, None))) for name, p_value in beside.items()}
+
+
+def kernels_for(design: Design, spreads: Spreads, comparisons: np.ndarray, prior: Prior) -> Kernels:
+    """Return each covariate's `kernels_of`."""
+    functions = design.functions if prior.learns_smoothness else {}
     return {
-        name: Evidence(
-            p_value, p_value if name in encoder.design.random_effects else alone[name], *rest.get(name, (None, None))
-        )
-        for name, p_value in _adjusted(expansion, beside).items()
+        name: kernels_of(spread, comparisons, functions[name].octaves if name in functions else np.zeros(0, int))
+        for name, spread in spreads.items()
+        if len(spread)
     }
 
 
-class _Variances(NamedTuple):
+class Variances(NamedTuple):
     """The variance of one covariate's score: between units, as `ScoreVariance` has it, and between subjects."""
 
     raw: Tensor
@@ -99,18 +108,16 @@ class _Variances(NamedTuple):
         return max(float(self.corrected.trace() / self.raw.trace()), 1.0) ** 0.5 if self.raw.any() else 1.0
 
 
-def _score_variances(model: LinearisedModel) -> dict[str, _Variances]:
-    """Return those of all but the random effects."""
-    panel, expansion = model.panel, model.panel.expansion
-    scores = {name: score for name, score in model.scores.items() if name not in expansion.design.random_effects}
+def score_variances(panel: Panel, covariance: Tensor, scores: dict[str, Score]) -> dict[str, Variances]:
+    """Return the variances of several covariates' scores, in one pass."""
     if not scores:
         return {}
     onto = torch.cat([score.projection for score in scores.values()], dim=1)
-    raw, corrected = score_variance(panel, model.covariance, onto)
-    matrices = raw, corrected, subjects_variance(panel, onto) if expansion.rows.needs_sandwich else raw
+    raw, corrected = score_variance(panel, covariance, onto)
+    matrices = raw, corrected, subjects_variance(panel, onto) if panel.expansion.rows.needs_sandwich else raw
     ends = np.cumsum([0, *(len(score.value) for score in scores.values())])
     spans = dict(zip(scores, map(slice, ends, ends[1:]), strict=True))
-    return {name: _Variances(*(matrix[span, span] for matrix in matrices)) for name, span in spans.items()}
+    return {name: Variances(*(matrix[span, span] for matrix in matrices)) for name, span in spans.items()}
 
 
 def _tests_alone(expansion: Expansion, kernels: Kernels) -> dict[str, float]:
@@ -142,11 +149,12 @@ def _tests_beside(
     return p_values
 
 
-def _adjusted(expansion: Expansion, p_values: dict[str, float]) -> dict[str, float]:
-    """A covariate that does not vary was not tested, and does not count."""
-    tested = [name for name in p_values if name not in expansion.design.constant_terms]
-    adjusted = holm(np.array([p_values[name] for name in tested])).tolist()
-    return dict.fromkeys(expansion.covariates, 1.0) | dict(zip(tested, adjusted, strict=True))
+def adjusted(design: Design, p_values: dict[str, float]) -> dict[str, float]:
+    """Return every covariate's adjusted p-value. One that does not vary was not tested, and does not count."""
+    constant = design.constant_terms
+    tested = [name for name in p_values if name not in constant]
+    by_holm = holm(np.array([p_values[name] for name in tested])).tolist()
+    return {term.name: 1.0 for term in design.terms} | dict(zip(tested, by_holm, strict=True))
 
 
 def _freeing(expansion: Expansion, rivals: list[str]) -> Tensor:
@@ -162,17 +170,30 @@ def _freeing(expansion: Expansion, rivals: list[str]) -> Tensor:
     return precision
 
 
-def _mixture(expansion: Expansion, name: str, score: Score, seen: _Variances) -> ScaleMixture:
-    span, effect = expansion.covariates[name], 1.0
+def found_in(
+    expansion: Expansion,
+    predictor: LinearPredictor,
+    span: slice,
+    score: Score,
+    seen: Variances,
+    spread: np.ndarray,
+    comparisons: np.ndarray,
+    negligible: float = NEGLIGIBLE,
+) -> tuple[float, ScaleMixture | None]:
+    """Return the `chance_of_effect` of some of a predictor's columns, and their `mixture` if they have scales."""
+    (coefficients, nodes), effect = (expansion.q[site].mean for site in (predictor.site, predictor.scale_site)), 1.0
     # A mixture's observed information can be negative, and then a wide prior would have no end of evidence.
     variance = information = raised_to(score.information, seen.between_subjects / 2)
-    value = score.value + (information - score.information) @ expansion.q["beta"].mean[:, span].flatten()
+    value = score.value + (information - score.information) @ coefficients[:, span].flatten()
     if expansion.rows.needs_sandwich:
         variance = raised_to(seen.corrected * student_inflation(expansion.units.count) + score.from_priors, information)
-        covariance = torch.linalg.inv(information + expansion.precision[:, span].flatten().diag())
+        precision = predictor.tree.column_precision(nodes).expand_as(coefficients)[:, span]
+        covariance = torch.linalg.inv(information + precision.flatten().diag())
         effect = design_effect(seen.raw * seen.inflation, seen.between_subjects, covariance)
-    scales = Scales.above(expansion.specification.gate.tree, expansion.q["shrinkage"].mean, span)
-    return ScaleMixture(value.numpy(), information.numpy(), variance.numpy(), effect, scales)
+    scales = Scales.above(predictor.tree, nodes, span)
+    mixture = ScaleMixture(value.numpy(), information.numpy(), variance.numpy(), effect, scales)
+    chance = _chance_of_effect(mixture, spread * (NEGLIGIBLE / negligible) ** 2, comparisons)
+    return chance, mixture if len(scales.shape) else None
 
 
 def _chance_of_effect(likelihood: ScaleMixture, spread: np.ndarray, comparisons: np.ndarray) -> float:

@@ -19,7 +19,6 @@ from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factors import Factors
 from fmvi.inference.initialisation import point_estimate
 from fmvi.inference.linear_response import data_information, family_information, gate_information, pair_grams
-from fmvi.inference.predictors import slope_information
 from fmvi.linalg.dense import block_diagonal, positive_part
 from fmvi.model.sites import SLOPE, spans
 from fmvi.model.specification import Specification
@@ -117,14 +116,16 @@ class Expansion:
 
         fixed, of_family = torch.zeros_like(data), family_information(specification, self.q)
         fixed[: len(of_family), : len(of_family)] = of_family
-        data -= fixed
+        data, slopes = data - fixed, torch.zeros_like(data[0])
         if specification.regression is not None:
-            fixed[spans(self.q)[SLOPE], spans(self.q)[SLOPE]] = slope_information(specification.regression, self.q)
+            regression = specification.regression
+            precision = regression.tree.column_precision(self.q[regression.scale_site].mean)
+            slopes[spans(self.q)[SLOPE]] = precision.expand_as(self.q[SLOPE].mean).flatten()
         if (elicited := specification.gate.elicited) is not None:
             contrasts = elicited.contrasts[:, torch.from_numpy(columns)]
             fixed[k:, k:] = block_diagonal((contrasts.T * elicited.precisions[:, None]) @ contrasts)
         index = {name: torch.from_numpy(positions) for name, positions in places.items()}
-        return Panel(self, torch.from_numpy(columns), index, own, data, fixed)
+        return Panel(self, torch.from_numpy(columns), index, own, data, fixed, slopes)
 
     def _grams(self, columns: np.ndarray) -> Tensor:
         size = max(CHUNK_VALUES // len(columns), 2048)
@@ -141,6 +142,7 @@ class Panel(NamedTuple):
         own: the covariates that it answers for.
         data: (K, K) the information in the data.
         fixed: (K, K) the information in the priors that learn no scale: the components', and the elicited ones.
+        slopes: (K,) the prior precision of any regression's slopes.
     """
 
     expansion: Expansion
@@ -149,6 +151,7 @@ class Panel(NamedTuple):
     own: list[str]
     data: Tensor
     fixed: Tensor
+    slopes: Tensor
 
     @property
     def n_components(self) -> int:
@@ -183,7 +186,7 @@ class Panel(NamedTuple):
 
         A mixture's likelihood can curve upward. Where the prior does not make up for that, it is taken as flat.
         """
-        prior = self.fixed + precision.diag()
+        prior = self.fixed + (precision + self.slopes).diag()
         root, failed = torch.linalg.cholesky_ex(self.data + prior)
         if failed:
             unit = (self.data.diagonal().abs() + self.fixed.diagonal()).sqrt().clamp(min=1e-3)

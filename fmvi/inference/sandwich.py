@@ -37,7 +37,7 @@ def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None)
     expansion, units = panel.expansion, panel.expansion.units
     size = len(covariance) - sum(len(panel.places[name]) for name in expansion.design.random_effects)
     is_corrected, raw, corrected = units.largest_share * size > SMALL_LEVERAGE, double(0.0), double(0.0)
-    for block, scores in _unit_scores(panel, units):
+    for block, scores in unit_scores(panel, units):
         raw = raw + _squares(block, scores, onto)
         if is_corrected:
             corrected = corrected + _squares(block, _left_out(panel, block, scores, covariance), onto)
@@ -47,7 +47,7 @@ def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None)
 def subjects_variance(panel: Panel, onto: Tensor | None = None) -> Tensor:
     """Return J as if the subjects were independent, and all weights were frequencies. It estimates the information."""
     units = Units(panel.expansion.rows.replace(groups=None, sampling_weights=None))
-    squares = (_squares(block, scores, onto) for block, scores in _unit_scores(panel, units))
+    squares = (_squares(block, scores, onto) for block, scores in unit_scores(panel, units))
     return units.add_up([sum(squares, double(0.0))])[0]
 
 
@@ -63,7 +63,11 @@ def design_effect(between_units: Tensor, between_subjects: Tensor, covariance: T
 def sandwich_covariance(panel: Panel, precision: Tensor, variance: Tensor, effects: Tensor | float = 1.0) -> Tensor:
     """Return the covariance of a fit whose prior `precision`, (K,), was multiplied by design `effects`."""
     bread = panel.covariance(precision * effects)
-    meat = variance * student_inflation(panel.expansion.units.count) + panel.fixed + (precision * effects**2).diag()
+    meat = (
+        variance * student_inflation(panel.expansion.units.count)
+        + panel.fixed
+        + (precision * effects**2 + panel.slopes).diag()
+    )
     return bread @ meat @ bread
 
 
@@ -96,7 +100,8 @@ def student_inflation(n_units: float) -> float:
     return float(special.stdtrit(max(n_units - 1, 1), 0.975) / special.ndtri(0.975)) ** 2
 
 
-def _unit_scores(panel: Panel, units: Units) -> Iterator[tuple[Block, Tensor]]:
+def unit_scores(panel: Panel, units: Units) -> Iterator[tuple[Block, Tensor]]:
+    """Yield each block of units with their scores, (units, K)."""
     by_row = panel.expansion.by_row
     for block in units.blocks(len(panel.data)):
         of_gate = block.totals(lambda rows, _: _outer(by_row.gate[rows], panel.x(rows)))

@@ -42,6 +42,14 @@ class Score(NamedTuple):
     from_priors: Tensor
     estimate: Tensor
 
+    @classmethod
+    def of(cls, panel: Panel, covariance: Tensor, precision: Tensor, linear: Tensor, own: Tensor) -> "Score":
+        """Return that of some positions, where the log likelihood's gradient at zero is `linear`, (K,)."""
+        projection, others = panel.projection(covariance, own), (precision + panel.slopes).index_fill(0, own, 0.0)
+        from_priors = projection.T @ (panel.fixed @ projection + others[:, None] * projection)
+        information = projection.T @ panel.data @ projection + from_priors
+        return cls(linear @ projection, information, projection, from_priors, covariance[own] @ linear)
+
 
 class LinearisedModel:
     """The model on a panel's columns, solved in the quadratic expansion.
@@ -77,7 +85,7 @@ class LinearisedModel:
         panel, units = self.panel, self.panel.expansion.units
         if not self.scores:
             return {}
-        moments = {name: _FlipMoments(*kernels[name]) for name in self.scores}
+        moments = {name: FlipMoments(*kernels[name]) for name in self.scores}
         projection = torch.cat([score.projection for score in self.scores.values()], dim=1)
         widths = [len(score.value) for score in self.scores.values()]
         for block in units.blocks(len(projection) * panel.expansion.specification.n_gates):
@@ -96,12 +104,8 @@ class LinearisedModel:
 
     def _score(self, name: str) -> Score:
         own = self.panel.places[name]
-        projection = self.panel.projection(self.covariance, own)
-        others = self.precision.index_fill(0, own, 0.0)
-        from_priors = projection.T @ (self.panel.fixed @ projection + others[:, None] * projection)
-        information = projection.T @ self.panel.data @ projection + from_priors
-        value = self._linear @ projection - self._stated[own]
-        return Score(value, information, projection, from_priors, self._estimate[own])
+        score = Score.of(self.panel, self.covariance, self.precision, self._linear, own)
+        return score._replace(value=score.value - self._stated[own])
 
     def _null_scores(self, projection: Tensor, widths: list[int], rows: Index, _: Index) -> Tensor:
         """Return each row's part of every covariate's U, in the model without that covariate, (B, Σ w)."""
@@ -143,7 +147,7 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return adjusted[np.argsort(order)]
 
 
-class _FlipMoments:
+class FlipMoments:
     """The sums over units that give three cumulants of ‖Σ ± s‖², for each test's weights."""
 
     def __init__(self, modes: Tensor | None, weights: Tensor) -> None:
@@ -151,6 +155,7 @@ class _FlipMoments:
         self.sums: list[Tensor] = []
 
     def add(self, scores: Tensor, counts: Tensor | None) -> None:
+        """Take in some units' scores, (units, w)."""
         scores = scores if self.modes is None else scores @ self.modes
         squares = self.weights @ scores.square().T  # (tests, units)
         counted, repeats = (scores, 1.0) if counts is None else (scores * counts[:, None], counts)
@@ -159,6 +164,7 @@ class _FlipMoments:
         self.sums = [old + more for old, more in zip(self.sums, new, strict=True)] if self.sums else new
 
     def p_value(self, score: Score) -> float:
+        """Return the pooled p-value."""
         value, from_priors = score.value, score.from_priors
         if self.modes is not None:
             value, from_priors = value @ self.modes, self.modes.T @ from_priors @ self.modes

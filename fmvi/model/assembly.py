@@ -17,6 +17,7 @@ from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, shard_of
 from fmvi.design.design import Design, learn_terms
 from fmvi.design.encoder import Encoder
+from fmvi.design.integral import CurveRecipe
 from fmvi.design.projection import Subjects, scaled_rows, width_of
 from fmvi.design.random_effect import RandomEffect
 from fmvi.design.row_cache import RowCache
@@ -34,8 +35,10 @@ from fmvi.model.priors.normal import NormalPrior
 from fmvi.model.specification import Specification
 
 MAX_COEFFICIENTS = 10_000  # under a full covariance
-MAX_SLOPES = 500
-SLOPE_PRIOR = NormalPrior(2.5)  # for one sd of a scalar: in sds of y, or in the log of the mean
+MAX_SLOPES = 1000
+SLOPE_PRIOR = NormalPrior(
+    2.5
+)  # if there are only scalars. It is for one sd of each: in sds of y, or in the log of the mean
 FULL_COLUMNS, FULL_WORK = 400, 1e10  # a full covariance serves up to either P, or (L − 1) P² (n + 10 P)
 COVARIANCE_COPIES = 40  # of q(β)'s covariance, in the optimiser's memory and its workings
 COPIED_VALUES = 1 << 26  # with more, rows of zero weight are skipped as a stream is read
@@ -89,7 +92,8 @@ def assemble(
     if isinstance(data, Stream) or processes.size > 1 or _is_expensive_to_copy(data):
         shard = shard_of(data, processes.rank, processes.size)
         ranged = [name for name, recipe in definition.terms.items() if isinstance(recipe, Surface)]
-        scanned = scan(shard, len(data), ranged, check, processes, random)
+        by = [getattr(recipe, "by", None) for recipe in definition.terms.values()]
+        scanned = scan(shard, len(data), ranged, check, processes, [*random, *filter(None, by)])
         _check_shards(min(processes.gather(scanned.n_own)), scanned.n_rows, processes)
         subjects = Subjects(list, scanned.sample, scanned.n_own, scanned.n_rows)
         far = scanned.far_values
@@ -99,8 +103,7 @@ def assemble(
         subjects = Subjects.of(counted(data))  # a weight of 0 is as no repeats of a row
     sample = subjects.sample
     check_sample(sample, kind, n_classes)
-    for name in definition.gate or []:
-        look_up(sample.scalars | sample.curves, name, "covariate in gate:")
+    _check_names(definition, sample)
     terms = learn_terms(sample, definition.terms, definition.prior.learns_smoothness, missing, definition.gate)
     in_blocks = _needs_blocks(terms, n_classes - 1, subjects.n_rows, guide)
 
@@ -133,7 +136,8 @@ def _specify(
     n_components, regression = definition.n_classes - kind.point_masses, None
     if encoder.regression is not None:
         unit = 1.0 if kind.support.is_positive else response_moments(sample)[1] ** 0.5
-        regression = LinearPredictor.for_means(encoder.regression, SLOPE_PRIOR, n_components, unit)
+        prior = definition.prior if encoder.regression.functions else SLOPE_PRIOR
+        regression = LinearPredictor.for_means(encoder.regression, prior, n_components, unit)
     priors = kind.default_priors(sample, n_components, definition.variance == "by_class")
     specification = Specification(
         family=kind(priors, definition.family_options | definition.recording.options),
@@ -180,14 +184,26 @@ def _needs_blocks(terms: list[Term], n_gates: int, n_rows: int, guide: str | Non
     return False
 
 
+def _check_names(model: Definition, data: Data) -> None:
+    covariates = data.scalars | data.curves
+    for argument, names in {"gate": model.gate or [], "regress": model.regress}.items():
+        for name in names:
+            look_up(covariates, name, f"covariate in {argument}:")
+    used = dict.fromkeys([*(covariates if model.gate is None else model.gate), *model.regress])
+    for name, recipe in model.terms.items():
+        look_up(used, name, "curve in terms:" if isinstance(recipe, CurveRecipe) else "scalar in terms:")
+        if isinstance(recipe, RandomEffect) and name in model.regress:
+            raise InputError(f"The random effect {name!r} can act only in the gate. Leave it out of regress.")
+
+
 def _regression_design(model: Definition, data: Data) -> Design | None:
     if not model.regress:
         return None
-    for name in model.regress:
-        look_up(data.scalars, name, "scalar in regress:")
-    design, _ = Design.learn(data, {}, False, model.missing, model.regress)
+    design, _ = Design.learn(data, model.terms, model.prior.learns_smoothness, model.missing, model.regress)
     if design.width == 1:
         raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
     if (model.n_classes - model.family_class.point_masses) * (design.width - 1) > MAX_SLOPES:
-        raise InputError(f"regress makes more than {MAX_SLOPES} slopes in all. Use fewer scalars or categories.")
+        raise InputError(
+            f"regress makes more than {MAX_SLOPES:,} slopes in all. Use fewer covariates or basis functions."
+        )
     return design

@@ -52,7 +52,7 @@ class Definition:
         if look_up({"shared": False, "by_class": True}, variance, "variance") and not kind.spread_site:
             raise InputError(f"The {family} family's variance is its mean. For one of its own, use 'negbin' or 'zinb'.")
         self.variance = variance
-        self.regress = _list_of(str, regress, "regress must be a list of scalars' names.")
+        self.regress = _list_of(str, regress, "regress must be a list of covariates' names.")
         self.gate = None if gate is None else _list_of(str, gate, "gate must be a list of covariates' names.")
         look_up(dict.fromkeys(MISSING), missing, "treatment of missing scalars:")
         self.missing = missing

@@ -8,7 +8,6 @@ import torch
 from pyro.distributions import Gamma, TorchDistribution, constraints
 from torch import Tensor
 
-from fmvi.model.families.recording import Recording
 from fmvi.model.priors.tree import PrecisionTree
 
 
@@ -64,15 +63,17 @@ class Recorded(TorchDistribution):
     arg_constraints: dict[str, Any] = {}
     support = constraints.real
 
-    def __init__(self, exact: Any, log_density: Callable[[Tensor], Tensor], recording: Recording, least: Any) -> None:
-        self.exact, self.log_density, self.recording, self.least = exact, log_density, recording, least
+    def __init__(
+        self, exact: Any, log_density: Callable[[Tensor], Tensor], record: Callable[[Tensor], Tensor], least: Any
+    ) -> None:
+        self.exact, self.log_density, self.record, self.least = exact, log_density, record, least
         super().__init__(exact.batch_shape, validate_args=False)
 
     def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "Recorded":
-        return Recorded(self.exact.expand(batch_shape), self.log_density, self.recording, self.least)
+        return Recorded(self.exact.expand(batch_shape), self.log_density, self.record, self.least)
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        y = self.recording.apply(self.exact.sample(sample_shape))
+        y = self.record(self.exact.sample(sample_shape))
         return y if self.least is None else y.clamp(min=self.least)
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ class LinearPredictor:
         blocks: the columns grouped by term, for a covariance in blocks.
         is_concave: whether the log likelihood is sure to be concave in it, as every link's is.
         elicited: what an expert's prior adds to the tree's, if anything.
+        unit: the size of an ordinary effect.
     """
 
     site: str
@@ -38,6 +39,7 @@ class LinearPredictor:
     blocks: Blocks
     is_concave: bool = True
     elicited: ElicitedPrior | None = None
+    unit: float = 1.0
 
     @classmethod
     def for_gate(cls, design: Design, prior: Prior, n_classes: int) -> "LinearPredictor":
@@ -52,7 +54,7 @@ class LinearPredictor:
         """
         tree = prior.build(design).finish()
         tree = replace(tree, precision=tree.precision[1:] / unit**2, node_of_column=tree.node_of_column[1:])
-        return cls(SLOPE, "z", n_components, tree, Blocks.of([design.width - 1]), is_concave=False)
+        return cls(SLOPE, "z", n_components, tree, Blocks.of([design.width - 1]), is_concave=False, unit=unit)
 
     @property
     def scale_site(self) -> str:

@@ -1,34 +1,39 @@
 """Functional boxplots of a weight function's posterior draws, ordered by modified band depth."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from fmvi._utils.errors import InputError
 from fmvi.results.fit import Fit
-from fmvi.results.functions import all_points, find_function
+from fmvi.results.functions import all_points, find_function, one_function
+from fmvi.results.parts import part_of
 
 N_DRAWS = 500
 FENCE = 1.5  # times the central half's width
 
 
-def functional_boxplot(fit: Fit, name: str, cls: int = 1) -> pd.DataFrame:
+def functional_boxplot(fit: Fit, name: str, cls: int = 1, *, part: str = "gate", by: Any = None) -> pd.DataFrame:
     """Return t, the deepest draw of w(t) as `median`, and the envelopes of the deepest half and of all but outliers."""
-    return boxplot_with_outliers(fit, name, cls)[0]
+    return boxplot_with_outliers(fit, name, cls, part, by)[0]
 
 
-def boxplot_with_outliers(fit: Fit, name: str, cls: int) -> tuple[pd.DataFrame, np.ndarray]:
+def boxplot_with_outliers(fit: Fit, name: str, cls: int, part: str, by: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """Return `functional_boxplot`, and the draws that cross its fences."""
-    design = fit.estimate.design
-    term = find_function(design, name, "weight_function")
+    chosen = part_of(fit.estimate, part)
+    design, term, classes = (
+        chosen.design,
+        one_function(find_function(chosen, name, "weight_function"), by),
+        chosen.against(0)[0],
+    )
     if "t" not in term.mesh():
         raise InputError(f"{name!r} is an image. Draw it with plot_map.")
-    if cls not in range(1, fit.n_classes):
-        raise InputError(f"cls must be one of the classes 1 to {fit.n_classes - 1}, not {cls!r}.")
-    points, span = all_points(term.mesh()), design.span_of(term)
-    if (draws := fit.estimate.function_draws(name)) is None:
-        draws = next(fit.estimate.posterior.gate_draws_of(N_DRAWS, [span]))
-    draws = draws[np.random.default_rng(0).permutation(len(draws))[:N_DRAWS], cls - 1]
+    if cls not in classes:
+        raise InputError(f"cls must be one of the classes {classes[0]} to {classes[-1]}, not {cls!r}.")
+    points, span, draws = all_points(term.mesh()), design.span_of(term), chosen.best_draws(name, N_DRAWS)
+    draws = draws[np.random.default_rng(0).permutation(len(draws))[:N_DRAWS], cls - classes[0]]
     curves = draws @ (term.functions(points) * design.gain[span]).T
     curves = curves[np.argsort(-band_depth(curves), kind="stable")]
     lower, upper = curves[: len(curves) // 2].min(axis=0), curves[: len(curves) // 2].max(axis=0)

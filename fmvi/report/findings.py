@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import pandas as pd
 
 from fmvi.data.data import frequencies_of
+from fmvi.model.names import slope_coefficients
 from fmvi.report.analysis import Analysis
 from fmvi.report.style import sides
 from fmvi.results.fit import Fit
+from fmvi.results.parts import part_of
 from fmvi.results.printing import number
 
 MISFIT = 0.005  # a predictive check's p beyond which it is mentioned
@@ -15,8 +17,8 @@ MOST_NAMED = 6
 MOST_REGIONS = 4
 
 
-def findings(analysis: Analysis, importance: pd.DataFrame | None) -> list[str]:
-    """Return sentences on the classes, then on what predicts them."""
+def findings(analysis: Analysis, importance: pd.DataFrame | None, of_means: pd.DataFrame | None = None) -> list[str]:
+    """Return sentences on the classes, then on what predicts them, and on what moves their means."""
     fit, sizes = analysis.fit, analysis.class_sizes()["mean"]
     classes = "one class" if fit.n_classes == 1 else f"{fit.n_classes} classes"
     trained, total = fit.estimate.record.n_subjects, fit.estimate.record.class_sizes.sum()
@@ -25,32 +27,36 @@ def findings(analysis: Analysis, importance: pd.DataFrame | None) -> list[str]:
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
     summary = fit.summary()
     lines += [_class_line(fit, summary, cls, size / sizes.sum()) for cls, size in sizes.items()]
-    if importance is not None and len(importance):
-        lines += _covariate_lines(fit, summary, importance)
+    for part, table in {"gate": importance, "mean": of_means}.items():
+        if table is not None and len(table):
+            lines += _covariate_lines(fit, summary, table, part)
     return lines + _sampling_lines(analysis)
 
 
-def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame) -> list[str]:
+def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, part: str) -> list[str]:
     verdicts = importance["verdict"]
+    what = "the class" if part == "gate" else "the response" + " within a class" * (fit.n_classes > 1)
     overlaps = (verdicts != "active") & (importance["p_alone"] < 0.05)
     active, overlapping, unclear = (
         list(importance.index[rows]) for rows in (verdicts == "active", overlaps, (verdicts == "unclear") & ~overlaps)
     )
-    lines = [f"The class is predicted by {_joined(active)}."] if active else []
-    directions = [line for name in active[:MOST_NAMED] if (line := _direction(fit, summary, name))]
+    lines = [f"{what.capitalize()} is predicted by {_joined(active)}."] if active else []
+    directions = [line for name in active[:MOST_NAMED] if (line := _direction(fit, summary, name, part))]
     lines += directions + ["Each of these holds the other covariates fixed, and need not be a cause."] * bool(
         directions
     )
     if overlapping:
         lines.append(
-            f"Taken alone, {'each of ' * (len(overlapping) > 1)}{_joined(overlapping)} predicts the class"
+            f"Taken alone, {'each of ' * (len(overlapping) > 1)}{_joined(overlapping)} predicts {what}"
             f"{' too' * bool(active)}, but is not shown to add anything to the other covariates. Covariates that are "
             "alike can matter together, while the data cannot tell which of them does."
         )
     elif not active:
-        lines.append("No covariate is shown to predict the class.")
+        lines.append(f"No covariate is shown to predict {what}.")
     if unclear:
-        lines.append(f"The data cannot tell whether {_joined(unclear, 'or')} matters.")
+        lines.append(
+            f"The data cannot tell whether {_joined(unclear, 'or')} matters{f' to {what}' * (part == 'mean')}."
+        )
     return lines
 
 
@@ -102,44 +108,53 @@ def _class_line(fit: Fit, summary: pd.DataFrame, cls: int, share: float) -> str:
     return f"{start}. Their {what} {number(mean, digits)}{where} ({interval})."
 
 
-def _direction(fit: Fit, summary: pd.DataFrame, name: str) -> str | None:
+def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | None:
     """Say which way a covariate points, where its intervals leave out zero."""
-    term = fit.estimate.design.functions.get(name)
-    if name in fit.estimate.design.random_effects:
-        sds = [number(summary.at[f"sd({name})[{cls}]", "mean"], 2) for cls in range(1, fit.n_classes)]
+    chosen = part_of(fit.estimate, part)
+    term, classes = chosen.design.functions.get(name), chosen.against(0)[0]
+    if name in chosen.design.random_effects:
+        sds = [number(summary.at[f"sd({name})[{cls}]", "mean"], 2) for cls in classes]
         return f"The levels of {name} differ, with an sd of {_joined(sds)} on the scale of the linear predictors."
     if term is None:
-        labels = [label for own in fit.estimate.design.terms if own.name == name for label in own.labels]
-        rows = [(label, cls, f"{label}[{cls}]") for label in labels for cls in range(1, fit.n_classes)]
-        # A scalar whose name was taken has a prefix.
-        found = [
-            (label, cls, summary.loc[f"scalar:{row}" if f"scalar:{row}" in summary.index else row])
-            for label, cls, row in rows
-        ]
-        parts = [
-            f"{f'a higher {name}' if label == name else label} {_favours(fit, cls, row['lower'] > 0)}"
-            for label, cls, row in found
+        slopes, _ = slope_coefficients(fit.estimate.encoder, fit.estimate.posterior.family)
+        prefix = slopes[0].removesuffix("intercept") if part == "mean" else ""
+        labels = [label for own in chosen.design.terms if own.name == name for label in own.labels]
+        # A scalar whose name was taken has a further prefix.
+        rows = {
+            (label, cls): summary.filter([f"{prefix}scalar:{label}[{cls}]", f"{prefix}{label}[{cls}]"], axis=0).iloc[0]
+            for label in labels
+            for cls in classes
+        }
+        phrases = [
+            f"{f'a higher {name}' if label == name else label} {_favours(fit, part, cls, row['lower'] > 0)}"
+            for (label, cls), row in rows.items()
             if row["lower"] > 0 or row["upper"] < 0
         ]
     elif [*term.mesh()] == ["t"]:
-        parts = [
-            f"higher values from t = {number(row.t_from)} to {number(row.t_to)} "
-            f"{_favours(fit, row.cls, row.sign == '+', '')}"
-            for row in fit.regions(name).itertuples()
+        phrases = [
+            f"higher values from t = {number(row['t_from'])} to {number(row['t_to'])} "
+            f"{_favours(fit, part, row['cls'], row['sign'] == '+', '')}{_among(row)}"
+            for _, row in fit.regions(name, part=part).iterrows()
         ]
-        if not parts:
-            weights = fit.weight_function(name)
+        if not phrases:
+            weights = fit.weight_function(name, part=part)
             peak = weights.loc[(weights["mean"].abs() / (weights["upper"] - weights["lower"])).idxmax()]
-            hint = f"higher values may {_favours(fit, int(peak['cls']), peak['mean'] > 0, '')}"
+            hint = f"higher values may {_favours(fit, part, int(peak['cls']), peak['mean'] > 0, '')}{_among(peak)}"
             best = f"The evidence is best near {number(peak['t'], 2)}, where {hint}."
             return f"For {name}, no stretch of t is certain. {best}"
     else:
         return None
-    more = f"; and {len(parts) - MOST_REGIONS} more in the tables" * (len(parts) > MOST_REGIONS)
-    return f"For {name}, {'; '.join(parts[:MOST_REGIONS])}{more}." if parts else None
+    more = f"; and {len(phrases) - MOST_REGIONS} more in the tables" * (len(phrases) > MOST_REGIONS)
+    return f"For {name}, {'; '.join(phrases[:MOST_REGIONS])}{more}." if phrases else None
 
 
-def _favours(fit: Fit, cls: int, is_for: bool, ending: str = "s") -> str:
+def _among(row: pd.Series) -> str:
+    return f" in the category {row['by']}" if "by" in row else ""
+
+
+def _favours(fit: Fit, part: str, cls: int, is_for: bool, ending: str = "s") -> str:
+    if part == "mean":
+        return f"{'raise' if is_for else 'lower'}{ending} the response" + f" of class {cls}" * (fit.n_classes > 1)
     first, second = sides(fit, cls)[:: 1 if is_for else -1]
     return f"favour{ending} {first}" + f" over {second}" * (fit.n_classes > 2)
 

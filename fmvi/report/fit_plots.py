@@ -18,14 +18,14 @@ VERDICTS = {"active": ("o", colour_of(1)), "unclear": ("s", "0.55"), "idle": ("x
 
 def quantiles(fit: Fit) -> pd.DataFrame:
     """Return the 2.5%, 25%, 50%, 75% and 97.5% points of the summary's rows."""
-    table = quantile_table(fit.estimate.encoder, fit.estimate.posterior, np.array([0.025, 0.25, 0.5, 0.75, 0.975]))
+    table = quantile_table(fit.estimate, np.array([0.025, 0.25, 0.5, 0.75, 0.975]))
     return table.rename(columns=lambda p: f"{100 * p:g}%")
 
 
 def plot_parameter(fit: Fit, name: str, ax: Axes) -> Axes:
     """Draw the posterior of one of the summary's rows, without its outer 0.2% on each side."""
     probabilities = np.linspace(0.002, 0.998, 499)
-    table = quantile_table(fit.estimate.encoder, fit.estimate.posterior, probabilities)
+    table = quantile_table(fit.estimate, probabilities)
     values = table.iloc[look_up({row: k for k, row in enumerate(table.index)}, name, "parameter")].to_numpy()
     if np.ptp(values):
         edges = np.linspace(values[0], values[-1], 26)
@@ -38,13 +38,13 @@ def plot_parameter(fit: Fit, name: str, ax: Axes) -> Axes:
     return finished(ax, title=plain(name))
 
 
-def plot_importance(fit: Fit, ax: Axes, data: Data | None = None) -> Axes:
+def plot_importance(fit: Fit, ax: Axes, data: Data | None = None, *, part: str = "gate") -> Axes:
     """Draw the effects of the leading covariates, with their 95% intervals and verdicts."""
-    table = fit.importance(data).head(MOST_COVARIATES).assign(place=lambda table: range(len(table)))
-    for verdict, part in table.groupby("verdict"):
+    table = fit.importance(data, part=part).head(MOST_COVARIATES).assign(place=lambda table: range(len(table)))
+    for verdict, rows in table.groupby("verdict"):
         marker, colour = VERDICTS[verdict]
-        ax.hlines(part["place"], part["lower"], part["upper"], color=colour, linewidth=1.2)
-        ax.plot(part["effect"], part["place"], marker, color=colour, markersize=5, label=verdict)
+        ax.hlines(rows["place"], rows["lower"], rows["upper"], color=colour, linewidth=1.2)
+        ax.plot(rows["effect"], rows["place"], marker, color=colour, markersize=5, label=verdict)
     ax.set_yticks(table["place"], [plain(name) for name in table.index])
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     ax.set_xlim(left=0)

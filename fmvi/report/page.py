@@ -10,9 +10,11 @@ import jinja2
 
 from fmvi._utils.writing import atomically
 from fmvi.report.analysis import Analysis
+from fmvi.report.covariate_sections import importance_of
 from fmvi.report.findings import findings, misfits
 from fmvi.report.parts import Section
 from fmvi.report.sections import sections
+from fmvi.results.parts import parts_of
 
 
 def write_report(
@@ -51,12 +53,11 @@ class Report:
         settings: Mapping[str, object] | None = None,
     ) -> "Report":
         """Compute and draw everything."""
-        fit, importance = analysis.fit, None
-        if fit.n_classes > 1:
-            importance = fit.importance(None if fit.estimate.spreads is not None else analysis._sample)
+        fit, parts = analysis.fit, parts_of(analysis.fit.estimate)
+        importance = {name: importance_of(analysis, name) for name, part in parts.items() if part.design.terms}
         return cls(
-            title or f"Hidden classes of {analysis.y_name}",
-            findings(analysis, importance),
+            title or f"{'Hidden classes' if fit.n_classes > 1 else 'A model'} of {analysis.y_name}",
+            findings(analysis, importance.get("gate"), importance.get("mean")),
             fit.warnings + misfits(analysis.predictive_checks(thresholds), analysis.y_name),
             [*sections(analysis, importance, thresholds, settings or {})],
         )

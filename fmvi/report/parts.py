@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from fmvi.results.printing import number
 
 MOST_ROWS = 40
+MOST_FUNCTIONS = 16
+MOST_PANELS = 24  # in a section
 STYLE = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -76,6 +78,11 @@ class Section:
     pictures: list[Picture] = field(default_factory=list)
     listings: list[Listing] = field(default_factory=list)
     small_pictures: bool = False
+
+
+def left_out(count: int, most: int) -> str:
+    """Return a sentence to end a section's text with, if it draws only some of its pictures."""
+    return f" Only the first {most} of {count:,} are drawn." * (count > most)
 
 
 def _text(cell: object) -> str:

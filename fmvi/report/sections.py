@@ -6,48 +6,41 @@ from functools import partial
 from importlib.metadata import version
 
 import pandas as pd
-from matplotlib.axes import Axes
 
 from fmvi._utils.errors import InputError
 from fmvi._utils.version import __version__
-from fmvi.report import data_plots, fit_plots, plots
+from fmvi.report import data_plots, fit_plots
 from fmvi.report.analysis import SAMPLE_SUBJECTS, Analysis
-from fmvi.report.parts import Listing, Picture, Section
-from fmvi.report.style import comparison, finished, legend_below, plain
+from fmvi.report.covariate_sections import covariate_sections, stacked
+from fmvi.report.parts import MOST_FUNCTIONS, MOST_PANELS, Listing, Picture, Section, left_out
+from fmvi.report.style import comparison
 from fmvi.results.fit import Fit
 
-MOST_FUNCTIONS = 16
-MOST_PANELS = 24  # in a section
 LIBRARIES = ("torch", "pyro-ppl", "lightning", "numpy", "scipy", "pandas")
 
 
 def sections(
     analysis: Analysis,
-    importance: pd.DataFrame | None,
+    importance: Mapping[str, pd.DataFrame],
     thresholds: Sequence[float] | None,
     settings: Mapping[str, object],
 ) -> Iterator[Section]:
-    """Yield those that the fit has anything for."""
+    """Yield those that the fit has anything for. `importance` has a table for each part that has covariates."""
     fit = analysis.fit
     yield _response(analysis)
     yield _parameters(fit)
-    if importance is not None and len(importance):
-        yield _importance(analysis, importance)
-        ranked = [name for name in importance.index if name in fit.estimate.design.functions]
-        yield from _functions(fit, ranked)
-        yield from _class_curves(analysis, [name for name in ranked if name in fit.curve_names])
+    for part, table in importance.items():
+        yield from covariate_sections(analysis, table, part)
+    if "gate" in importance:
+        yield from _class_curves(
+            analysis, [name for name in importance["gate"].index if name in fit.estimate.design.curves]
+        )
     if fit.n_classes > 1:
         yield from _classes(analysis)
     yield _checks(analysis, thresholds)
     yield _calibration(analysis)
     yield _training(fit)
     yield _settings(fit, settings)
-
-
-def stacked(source: Fit | Analysis, method: str, names: list[str], **options: object) -> pd.DataFrame:
-    """Return a method's table for each of the named covariates, one below the other."""
-    tables = {name: getattr(source, method)(name, **options) for name in names}
-    return pd.concat(tables, names=["covariate"]).droplevel(1)
 
 
 def _response(analysis: Analysis) -> Section:
@@ -82,91 +75,6 @@ def _parameters(fit: Fit) -> Section:
     )
 
 
-def _importance(analysis: Analysis, importance: pd.DataFrame) -> Section:
-    fit = analysis.fit
-    draw = partial(fit_plots.plot_importance, fit, data=None if fit.estimate.spreads is not None else analysis._sample)
-    return Section(
-        "Which covariates matter",
-        "The effect is how much a covariate moves the linear predictors between subjects, as an sd. A covariate is "
-        "active if chance is unlikely to explain what it adds to the others, idle if the data rule out an effect of "
-        "0.25 or more, and otherwise unclear. These are predictions, not causes.",
-        [Picture.of("importance", draw, (4.6, 3.4 if len(importance) > 10 else 3.0))],
-        [
-            Listing(
-                "importance",
-                importance.rename_axis("covariate"),
-                "Effects with 95% intervals. A p_value below 0.05 makes a covariate active. It is adjusted for their "
-                "number, so that about one study in twenty has any false find. p_alone ignores the other covariates.",
-            )
-        ],
-    )
-
-
-def _functions(fit: Fit, ranked: list[str]) -> Iterator[Section]:
-    maps, terms, classes = plots.maps_of(fit), fit.estimate.design.functions, range(1, fit.n_classes)
-    weights = [name for name in ranked if name not in maps and terms[name].shown_by == "weight_function"]
-    smooths = [name for name in ranked if terms[name].shown_by == "smooth"]
-
-    def banded(name: str, ax: Axes) -> None:
-        (plots.plot_smooth if name in smooths else plots.plot_weight_function)(fit, name, ax)
-        ax.set_title(plain(name), parse_math=True)
-        legend_below(ax if name in smooths else finished(ax, xlabel="t", ylabel="w"), columns=2)
-
-    if weights:
-        shown, regions = weights[:MOST_FUNCTIONS], stacked(fit, "regions", weights[:MOST_FUNCTIONS])
-        caption = (
-            "Where a band that holds the whole function with 95% probability leaves out zero. That is not adjusted for "
-            "the number of curves, so trust only those of active ones."
-        )
-        yield Section(
-            "Weight functions",
-            f"Where a curve's weight is above zero, higher values {_raise(fit)}, if all else stays the same. The "
-            "shading is a 95% band at each point, which leaves out zero here and there by chance."
-            + _left_out(len(weights), MOST_FUNCTIONS),
-            [Picture.of(f"weight function of {name}", partial(banded, name)) for name in shown],
-            [
-                Listing("regions", regions, caption if len(regions) else None),
-                Listing("weight functions", stacked(fit, "weight_function", weights)),
-            ],
-        )
-        pairs = [(name, cls) for name in shown for cls in classes]
-        yield Section(
-            "Functional boxplots",
-            "Of 500 posterior draws of each weight function, the black one is the most central. The shading holds the "
-            "central half, the thin lines all but outliers, and a few outliers are "
-            f"dashed.{_left_out(len(pairs), MOST_PANELS)}",
-            [
-                Picture.of(
-                    f"boxplot of {name}, class {cls}",
-                    partial(plots.plot_functional_boxplot, fit, name, cls=cls),
-                    (3.7, 2.5),
-                )
-                for name, cls in pairs[:MOST_PANELS]
-            ],
-        )
-    if pairs := [(name, cls) for name in ranked if name in maps for cls in classes]:
-        yield Section(
-            "Surfaces and images",
-            f"In an image, higher values where it is red {_raise(fit)}. Where it is blue they do the opposite. "
-            "In a surface, x is the curve's value at t, and a red value does so when compared with the average one at "
-            "that t. Lines go round where the pointwise 95% band leaves out zero, as it may by chance."
-            + _left_out(len(pairs), MOST_PANELS),
-            [
-                Picture.of(f"map of {name}, class {cls}", partial(plots.plot_map, fit, name, cls=cls))
-                for name, cls in pairs[:MOST_PANELS]
-            ],
-            [Listing(f"map of {name}", getattr(fit, terms[name].shown_by)(name)) for name in dict(pairs[:MOST_PANELS])],
-        )
-    if smooths:
-        yield Section(
-            "Smooth effects",
-            f"Values at which the line is higher {_raise(fit)}, if all else stays the same. The shading is a 95% band "
-            f"at each point.{_left_out(len(smooths), MOST_FUNCTIONS)}",
-            [Picture.of(f"effect of {name}", partial(banded, name)) for name in smooths[:MOST_FUNCTIONS]],
-            [Listing("smooth effects", stacked(fit, "smooth", smooths))],
-        )
-
-
 def _class_curves(analysis: Analysis, ranked: list[str]) -> Iterator[Section]:
     names = [name for name in ranked if len(analysis.fit.estimate.design.curves[name].integral.domain.axes) == 1]
     if shown := names[:MOST_FUNCTIONS]:
@@ -174,7 +82,7 @@ def _class_curves(analysis: Analysis, ranked: list[str]) -> Iterator[Section]:
             "Each class's curves",
             "Each class's mean curve and middle half, over a few subjects' curves in grey. Gaps are filled as the "
             f"model fills them. Classes can differ here through other covariates.{_sampled(analysis)}"
-            + _left_out(len(names), MOST_FUNCTIONS),
+            + left_out(len(names), MOST_FUNCTIONS),
             [Picture.of(f"curves of {name}", partial(data_plots.plot_class_curves, analysis, name)) for name in shown],
             [Listing("class curves", stacked(analysis, "class_curves", shown))],
         )
@@ -331,15 +239,6 @@ def _predictors(fit: Fit) -> str:
         if fit.n_classes > 2
         else "."
     )
-
-
-def _raise(fit: Fit) -> str:
-    """Say what raising a linear predictor does. With three classes, its own class need not become likelier."""
-    return "make class 1 likelier" if fit.n_classes == 2 else "raise the odds of one class against another, as labelled"
-
-
-def _left_out(count: int, most: int) -> str:
-    return f" Only the first {most} of {count:,} are drawn." * (count > most)
 
 
 def _sampled(analysis: Analysis) -> str:

@@ -15,10 +15,13 @@ from fmvi.model.sites import SLOPE
 from fmvi.posteriors.base import Draws, merge_chains
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.functions import all_points
+from fmvi.results.parts import MeanPart, Part
 from fmvi.results.replicates import replicate
 from fmvi.results.summary import random_effect_sd
 
 MAX_POINTWISE_VALUES = 2 * 10**8
+
+Variables = dict[str, tuple[np.ndarray, dict[str, Any]]]
 
 
 def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, rng: np.random.Generator) -> Any:
@@ -50,11 +53,9 @@ def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, r
         return import_arviz().from_dict(**groups, dims=dims, coords=coords)
 
 
-def _variables(
-    estimate: Estimate, draws: Draws, rng: np.random.Generator
-) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Variables:
     """Return the posterior group's arrays, (chains, draws, …), each with its further dimensions' labels."""
-    variables: dict[str, tuple[np.ndarray, dict[str, Any]]] = {}
+    variables: Variables = {}
     encoder, family = estimate.encoder, estimate.posterior.family
     components = {"component": np.arange(family.point_masses, family.n_classes)}
     gates, design = {"cls": np.arange(1, family.n_classes)}, encoder.design
@@ -63,6 +64,9 @@ def _variables(
     for name, contrast in zip(*slope_coefficients(encoder, family), strict=True):
         location = np.log(draws[family.ordered_site]) if family.support.is_positive else draws[family.ordered_site]
         variables[name] = contrast[0] * location + draws[SLOPE] @ contrast[1:], components
+    if encoder.regression is not None:
+        prefix = slope_coefficients(encoder, family)[0][0].removesuffix("intercept")
+        variables |= _functions(MeanPart(estimate), MeanPart.padded(draws[SLOPE]), prefix, components)
     if family.n_classes == 1:
         return variables
     for name, contrast in zip(*gate_coefficients(encoder, family), strict=True):
@@ -71,12 +75,18 @@ def _variables(
         shares = rng.random(draws["beta"].shape[:2])
         sds = random_effect_sd(design, estimate.posterior, name).quantiles(shares.ravel())
         variables[f"sd({name})"] = sds.reshape(*shares.shape, -1), gates
-    beta = estimate.with_function_draws(draws["beta"])
+    return variables | _functions(Part(estimate), draws["beta"], "", gates)
+
+
+def _functions(part: Part, draws: np.ndarray, prefix: str, classes: dict[str, Any]) -> Variables:
+    variables, design, draws = {}, part.design, part.with_function_draws(draws)
     for name, term in design.functions.items():
         mesh = term.mesh()
         if [*mesh] == ["t"]:
             mesh["t"] = design.curves[name].integral.domain.axes[0]
-        values = beta @ design.function_contrasts(term, all_points(mesh)).T
-        labels = {f"{argument}_{name}": points for argument, points in mesh.items()}
-        variables[f"{term.symbol}_{name}"] = values.reshape(*values.shape[:3], *map(len, mesh.values())), gates | labels
+        views = [*map(term.of_category, term.by_levels)] or [term]
+        values = draws @ np.vstack([design.function_contrasts(view, all_points(mesh)) for view in views]).T
+        labels = {f"{axis}_{name}": points for axis, points in ({"by": term.by_levels} | mesh).items() if len(points)}
+        shape = *values.shape[:3], *map(len, labels.values())
+        variables[f"{prefix}{term.symbol}_{name}"] = values.reshape(shape), classes | labels
     return variables

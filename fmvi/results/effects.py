@@ -8,14 +8,16 @@ import pandas as pd
 import torch
 
 from fmvi._utils.errors import InputError, look_up
-from fmvi.data.data import Data, require_data, weights_of
+from fmvi.data.data import Data, altered, require_data, weights_of
 from fmvi.data.sampling import spaced_rows
+from fmvi.design.by_category import ByCategory
 from fmvi.design.scalars import CategoricalTerm
 from fmvi.design.term import Term
 from fmvi.inference.estimate import Estimate
 from fmvi.linalg.dense import double
 from fmvi.posteriors.marginals import sample_marginals
 from fmvi.results.functions import all_points, long_table, mesh_with
+from fmvi.results.parts import Part
 
 N_DRAWS = 1000
 MOST_SUBJECTS = 2000
@@ -36,7 +38,7 @@ class Effects:
         self.design, self.link, self.data = design, posterior.link, data
         self.x, self.shares = design.rows(data), weights / weights.sum()
         self.beta = posterior.gate_draws(N_DRAWS)
-        self.coefficients = estimate.with_function_draws(self.beta)
+        self.coefficients = Part(estimate).with_function_draws(self.beta)
         self.classes = np.arange(posterior.family.n_classes)
 
     def table(self, level: float) -> pd.DataFrame:
@@ -63,7 +65,9 @@ class Effects:
         term = look_up(self.design.curves, name, "curve")
         mesh, draws = mesh_with(term.integral.mesh(), {"t": t}), np.zeros(())
         for rows, jacobian in self._jacobians():
-            draws = draws + self._along(term, jacobian, term.sensitivity(self.data[rows], all_points(mesh)))
+            change, whole = term.sensitivity(self.data[rows], all_points(mesh)), self.design.functions[name]
+            change = whole.spread_over(self.data[rows], change) if isinstance(whole, ByCategory) else change
+            draws = draws + self._along(whole, jacobian, change)
         marginals = sample_marginals(draws.reshape(len(draws), draws[0].size))
         lower, upper = marginals.interval(level)
         return long_table(mesh, self.classes, {"mean": marginals.mean, "lower": lower, "upper": upper})
@@ -76,12 +80,15 @@ class Effects:
         moves = np.tensordot(coefficients, change, (2, 2))  # (S, L − 1, B, m)
         return (jacobian @ moves).sum(axis=1)
 
-    def _in_category(self, term: Term, dummies: np.ndarray) -> np.ndarray:
+    def _in_category(self, term: CategoricalTerm, dummies: np.ndarray) -> np.ndarray:
         """Return the mean probabilities, (S, L), were every subject in one category."""
         x = self.x.copy()
         for other, span in self.design.spans():
             if other.name == term.name:
                 x[:, span] = ((dummies if other is term else 0.0) - self.design.centre[span]) * self.design.gain[span]
+        if any(isinstance(other, ByCategory) and other.categories.name == term.name for other in self.design.terms):
+            level = term.levels[int(dummies @ np.arange(1, len(term.levels)))]
+            x = self.design.rows(altered(self.data, scalars=self.data.scalars | {term.name: [level] * len(x)}))
         parts = [self._probabilities(eta).numpy() @ self.shares[rows] for rows, eta in self._predictors(x)]
         return np.sum(parts, axis=0).T
 

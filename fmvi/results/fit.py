@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -11,19 +12,21 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from fmvi._utils.errors import FitWarning, InputError, RangeWarning, look_up, whole_number
+from fmvi._utils.errors import FitWarning, InputError, RangeWarning, whole_number
 from fmvi._utils.memory import require_memory
+from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data, require_data
 from fmvi.data.stream import Stream, each_batch
 from fmvi.design.rows import Rows
-from fmvi.design.spreads import column_spreads
 from fmvi.inference.estimate import Estimate
 from fmvi.posteriors.marginals import check_level
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.arviz import inference_data
 from fmvi.results.effects import Effects
-from fmvi.results.functions import Function, find_function
+from fmvi.results.functions import Function, find_function, for_categories
 from fmvi.results.importance import importance_table
+from fmvi.results.parts import part_of
+from fmvi.results.prediction import MEAN_DRAWS, QUANTILE_DRAWS, predictive_mean, predictive_quantiles
 from fmvi.results.printing import as_html, as_text
 from fmvi.results.replicates import replicate
 from fmvi.results.summary import summary_table
@@ -91,8 +94,8 @@ class Fit:
 
     @property
     def curve_names(self) -> list[str]:
-        """The curves that the gate uses."""
-        return list(self.estimate.design.curves)
+        """The curves that the fit uses."""
+        return list(self.estimate.encoder.curves)
 
     def predict_proba(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities from the covariates alone, averaged over the posterior, (n, L)."""
@@ -110,6 +113,17 @@ class Fit:
 
         lower, upper = np.moveaxis(self._by_rows(data, ends), 2, 0)
         return lower, upper
+
+    def predict_mean(self, data: Data | Stream) -> np.ndarray:
+        """Return each subject's expected response from the covariates alone, before any censoring, (n,)."""
+        return self._predicted(data, MEAN_DRAWS, predictive_mean)
+
+    def predict_quantiles(self, data: Data | Stream, probabilities: Any = (0.025, 0.5, 0.975)) -> np.ndarray:
+        """Return quantiles of each subject's response as it would be recorded, (n, m). They come from 4,000 draws."""
+        probabilities = as_vector(np.atleast_1d(probabilities), "probabilities")
+        if not ((probabilities > 0) & (probabilities < 1)).all():
+            raise InputError(f"probabilities must lie between 0 and 1, such as 0.5, not {probabilities.tolist()}.")
+        return self._predicted(data, QUANTILE_DRAWS, partial(predictive_quantiles, probabilities=probabilities))
 
     def responsibilities(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities given y as well, (n, L)."""
@@ -144,10 +158,18 @@ class Fit:
             interval: "central", or "hpd" for the shortest one.
             reference: (logit) the class that the others are compared with.
         """
-        return summary_table(self.estimate.encoder, self.estimate.posterior, level, interval, reference)
+        return summary_table(self.estimate, level, interval, reference)
 
     def weight_function(
-        self, name: str, t: Any = None, level: float = 0.95, *, simultaneous: bool = False, reference: int = 0
+        self,
+        name: str,
+        t: Any = None,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        reference: int = 0,
+        part: str = "gate",
+        by: Any = None,
     ) -> pd.DataFrame:
         """Return w(t) for each class but the reference, with credible bands: t, cls, mean, lower, upper.
 
@@ -156,8 +178,12 @@ class Fit:
         Args:
             t: points within the curve's span, or for an image a list of them for each axis. The default is even ones.
             simultaneous: give bands that hold a class's whole function with probability `level`, not each point.
+            part: "gate", or "mean" for a curve in `regress`. Then every class has a function, which moves its mean.
+            by: for a term with a function for each category, the one to show. The default is all, in a column `by`.
         """
-        return self._function(name, "weight_function", reference).table({"t": t}, level, simultaneous)
+        return self._tables(
+            name, "weight_function", part, by, reference, lambda f: f.table({"t": t}, level, simultaneous)
+        )
 
     def surface(
         self,
@@ -168,25 +194,38 @@ class Fit:
         *,
         simultaneous: bool = False,
         reference: int = 0,
+        part: str = "gate",
+        by: Any = None,
     ) -> pd.DataFrame:
         """Return a `Surface`'s F at every pair of x and t, as `weight_function` does: x, t, cls, mean, lower, upper."""
-        return self._function(name, "surface", reference).table({"x": x, "t": t}, level, simultaneous)
+        return self._tables(
+            name, "surface", part, by, reference, lambda f: f.table({"x": x, "t": t}, level, simultaneous)
+        )
 
     def smooth(
-        self, name: str, x: Any = None, level: float = 0.95, *, simultaneous: bool = False, reference: int = 0
+        self,
+        name: str,
+        x: Any = None,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        reference: int = 0,
+        part: str = "gate",
+        by: Any = None,
     ) -> pd.DataFrame:
         """Return a `Smooth` scalar's f at its values x, as `weight_function` does: x, cls, mean, lower, upper."""
-        return self._function(name, "smooth", reference).table({"x": x}, level, simultaneous)
+        return self._tables(name, "smooth", part, by, reference, lambda f: f.table({"x": x}, level, simultaneous))
 
-    def regions(self, name: str, level: float = 0.95, *, reference: int = 0) -> pd.DataFrame:
+    def regions(
+        self, name: str, level: float = 0.95, *, reference: int = 0, part: str = "gate", by: Any = None
+    ) -> pd.DataFrame:
         """Return where a function's simultaneous band leaves out zero: cls, sign, t_from, t_to.
 
         A function of several arguments gets the box around each patch.
         """
-        term = look_up(self.estimate.design.functions, name, "curve")
-        return Function(self.estimate, term, reference).regions(level)
+        return self._tables(name, None, part, by, reference, lambda function: function.regions(level))
 
-    def importance(self, data: Data | None = None, level: float = 0.95) -> pd.DataFrame:
+    def importance(self, data: Data | None = None, level: float = 0.95, *, part: str = "gate") -> pd.DataFrame:
         """Rank the covariates: kind, effect, lower, upper, tail, verdict, p_value, p_alone.
 
         Active ones come first. `effect` is the posterior median of the sd, between subjects, of its part of the linear
@@ -198,17 +237,16 @@ class Fit:
         Args:
             data: the subjects between whom the effects are measured. The default is the training sample, which the
                 tests always use.
+            part: "gate", or "mean" for the covariates in `regress`. Their effects are on y or its log, and idle means
+                under 0.1 of y's sd or of its log.
         """
-        spreads = (
-            self.estimate.spreads
-            if data is None
-            else column_spreads(self.estimate.design, self.estimate.encoder.chunks(data))
-        )
+        chosen = part_of(self.estimate, part)
+        spreads = chosen.spreads if data is None else chosen.spreads_in(data)
         if spreads is None:
             raise InputError(
                 "This fit was saved with no record of its covariates' spread. Pass them: importance(data)."
             )
-        return importance_table(self.estimate, spreads, level)
+        return importance_table(chosen, spreads, level)
 
     def marginal_effects(self, data: Data, level: float = 0.95) -> pd.DataFrame:
         """Return changes in each class's probability, averaged over the subjects: mean, sd, lower, upper.
@@ -281,8 +319,30 @@ class Fit:
             warnings.warn(f"In a batch: {message}" if len(results) > 1 else message, RangeWarning, stacklevel=3)
         return np.concatenate(results)
 
-    def _function(self, name: str, method: str, reference: int) -> Function:
-        return Function(self.estimate, find_function(self.estimate.design, name, method), reference)
+    def _tables(
+        self,
+        name: str,
+        method: str | None,
+        part: str,
+        by: Any,
+        reference: int,
+        make: Callable[[Function], pd.DataFrame],
+    ) -> pd.DataFrame:
+        chosen = part_of(self.estimate, part)
+        return for_categories(
+            find_function(chosen, name, method), by, lambda term: make(Function(chosen, term, reference))
+        )
+
+    def _predicted(self, data: Data | Stream, n_draws: int, work: Callable[..., np.ndarray]) -> np.ndarray:
+        posterior, encoder = self.estimate.posterior, self.estimate.encoder
+        draws = posterior.exact_draws(n_draws, np.random.default_rng(0))
+
+        def of_batch(batch: Data) -> np.ndarray:
+            require_data(batch)
+            encoder.check_exposure(batch, "Predicting y")
+            return np.concatenate([work(posterior, draws, rows) for rows in encoder.chunks(batch)])
+
+        return self._by_batch(data, of_batch)
 
 
 def load(path: str | PathLike[str]) -> Fit:

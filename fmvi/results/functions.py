@@ -1,6 +1,6 @@
 """Tables of weight functions, surfaces and smooth effects, with their bands."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,23 +9,42 @@ import pandas as pd
 
 from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_vector
-from fmvi.design.design import Design
 from fmvi.design.term import FunctionTerm
-from fmvi.inference.estimate import Estimate
 from fmvi.posteriors.marginals import Marginals, check_level, sample_marginals
-from fmvi.results.summary import against
+from fmvi.results.parts import Part, parts_of
 
 BAND_DRAWS = 4000
 CHUNK_POINTS = 1024
 
 
-def find_function(design: Design, name: str, method: str) -> FunctionTerm:
-    """Return the term that `Fit`'s method of this name should tabulate."""
-    term = design.functions.get(name) if isinstance(name, str) else None
-    if term is not None and term.shown_by != method:
-        raise InputError(f"{name!r} was fitted as a {term.kind} term. See it with fit.{term.shown_by}({name!r}).")
-    offered = {name: term for name, term in design.functions.items() if term.shown_by == method}
+def find_function(part: Part, name: str, method: str | None) -> FunctionTerm:
+    """Return the term that `Fit`'s method of this name should tabulate, or with no method any function."""
+    functions, others = part.design.functions, parts_of(part.estimate)
+    term = functions.get(name) if isinstance(name, str) else None
+    if type(part) not in map(type, others.values()) or term is None:
+        for where in (where for where, other in others.items() if str(name) in other.design.functions):
+            raise InputError(f"{name!r} acts only in this fit's {where}. Pass part={where!r}.")
+    if term is not None and method not in (None, term.shown_by):
+        raise InputError(f"{name!r} was fitted as a {term.plain.kind} term. See it with fit.{term.shown_by}({name!r}).")
+    offered = {name: term for name, term in functions.items() if method in (None, term.shown_by)}
     return look_up(offered, name, "smooth scalar" if method == "smooth" else "curve")
+
+
+def one_function(term: FunctionTerm, by: object) -> FunctionTerm:
+    """Return a term that has one function, or else its form for the category `by`."""
+    if by is None and term.by_levels:
+        raise InputError(
+            f"{term.name!r} has a function for each category. Choose one, such as by={term.by_levels[0]!r}."
+        )
+    return term if by is None else term.of_category(by)
+
+
+def for_categories(term: FunctionTerm, by: object, make: Callable[[FunctionTerm], pd.DataFrame]) -> pd.DataFrame:
+    """Return the table of a term's one function, or of the category `by`, or of all its categories in a column `by`."""
+    if by is not None or not term.by_levels:
+        return make(one_function(term, by))
+    tables = {level: make(term.of_category(level)) for level in term.by_levels}
+    return pd.concat(tables, names=["by"]).reset_index("by").reset_index(drop=True)
 
 
 def mesh_with(default: dict[str, np.ndarray], given: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -55,14 +74,14 @@ def long_table(mesh: Mapping[str, np.ndarray], classes: np.ndarray, values: Mapp
 class Function:
     """The posterior of one term's function, for each class against a reference."""
 
-    estimate: Estimate
+    part: Part
     term: FunctionTerm
     reference: int
 
     def table(self, given: Mapping[str, Any], level: float, simultaneous: bool) -> pd.DataFrame:
         """Return the arguments, then cls, mean, lower and upper."""
         check_level(level)
-        mesh, (classes, _) = mesh_with(self.term.mesh(), given), against(self.estimate.posterior, self.reference)
+        mesh, (classes, _) = mesh_with(self.term.mesh(), given), self.part.against(self.reference)
         mean, lower, median, upper = self._pointwise(all_points(mesh), level)
         if simultaneous:
             stretch = self._stretch(level)[:, None]
@@ -87,7 +106,7 @@ class Function:
 
     def _pointwise(self, points: np.ndarray, level: float) -> np.ndarray:
         """Return the mean, the lower end, the median and the upper end, (4, classes, m)."""
-        (_, mixing), parts = against(self.estimate.posterior, self.reference), []
+        (_, mixing), parts = self.part.against(self.reference), []
         for chunk in np.split(points, range(CHUNK_POINTS, len(points), CHUNK_POINTS)):
             marginals = self._marginals(chunk, mixing)
             quantiles = marginals.quantiles(np.array([(1 - level) / 2, 0.5, (1 + level) / 2]))
@@ -96,9 +115,9 @@ class Function:
 
     def _marginals(self, points: np.ndarray, mixing: np.ndarray) -> Marginals:
         """The mean is always that of the fit's predictions."""
-        design, draws = self.estimate.design, self.estimate.function_draws(self.term.name)
+        design, draws = self.part.design, self.part.function_draws(self.term.name)
         contrasts = design.function_contrasts(self.term, points)
-        plain = self.estimate.posterior.gate_marginals(contrasts, mixing)
+        plain = self.part.marginals(contrasts, mixing)
         if draws is None:
             return plain
         values = np.tensordot(contrasts[:, design.span_of(self.term)], mixing @ draws[..., : self.term.width], (1, 2))
@@ -106,12 +125,9 @@ class Function:
 
     def _stretch(self, level: float) -> np.ndarray:
         """Return how much each class's pointwise band must widen to hold this share of whole functions."""
-        design, posterior = self.estimate.design, self.estimate.posterior
-        points, span = all_points(self.term.mesh()), design.span_of(self.term)
-        _, lower, median, upper = self._pointwise(points, level)
-        draws = self.estimate.function_draws(self.term.name)
-        draws = next(posterior.gate_draws_of(BAND_DRAWS, [span])) if draws is None else draws[..., : self.term.width]
-        draws = against(posterior, self.reference)[1] @ draws
+        design, points = self.part.design, all_points(self.term.mesh())
+        span, (_, lower, median, upper) = design.span_of(self.term), self._pointwise(points, level)
+        draws = self.part.against(self.reference)[1] @ self.part.best_draws(self.term.name, BAND_DRAWS)
         functions, worst = self.term.functions(points) * design.gain[span], np.zeros(draws.shape[:2])
         for start in range(0, len(points), CHUNK_POINTS):
             part = slice(start, start + CHUNK_POINTS)

@@ -4,38 +4,37 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from fmvi._utils.errors import InputError
 from fmvi.design.spreads import Spreads, covariate_columns
-from fmvi.inference.estimate import Estimate
 from fmvi.inference.evidence import NEGLIGIBLE
 from fmvi.inference.score_tests import holm
 from fmvi.posteriors.marginals import check_level
+from fmvi.results.parts import MeanPart, Part
 
 N_DRAWS = 4000
-NEXT_TO_NONE = 0.05  # an idle covariate's interval must reach down to this effect
+NEXT_TO_NONE = 0.2  # of a negligible effect: an idle covariate's interval must reach down to it
 HEADINGS = ["kind", "effect", "lower", "upper", "tail", "verdict", "p_value", "p_alone"]
 
 
-def importance_table(estimate: Estimate, spreads: Spreads, level: float) -> pd.DataFrame:
+def importance_table(part: Part, spreads: Spreads, level: float) -> pd.DataFrame:
     """Do the work of `Fit.importance`."""
     check_level(level)
-    design, posterior, alpha = estimate.design, estimate.posterior, 1 - level
-    if posterior.family.n_classes < 2:
-        raise InputError("With one class there is no gate for a covariate to matter to. Fit two classes or more.")
-    columns, comparisons = covariate_columns(design), posterior.link.comparisons(posterior.family.n_classes)
-    evidence, curves, rows, is_small = estimate.evidence, design.curves, {}, []
-    for name, draws in zip(columns, posterior.gate_draws_of(N_DRAWS, columns.values()), strict=True):
-        draws = draws if (better := estimate.function_draws(name)) is None else better
+    columns, comparisons, alpha = covariate_columns(part.design), part.comparisons, 1 - level
+    evidence, curves, rows, is_idle = part.evidence, part.design.curves, {}, []
+    for name, draws in zip(columns, part.draws_of(N_DRAWS, columns.values()), strict=True):
+        draws = draws if (better := part.function_draws(name)) is None else better
         variances, axes = (spreads[name], None) if spreads[name].ndim == 1 else np.linalg.eigh(spreads[name])
         # In these coordinates, a draw's length is the sd between subjects of the covariate's contribution.
         whitened = comparisons @ (draws if axes is None else draws @ axes) * np.sqrt(variances.clip(min=0))
         whitened = whitened.reshape(len(draws), -1)
         lower, effect, upper = np.quantile(np.linalg.norm(whitened, axis=1), [alpha / 2, 0.5, 1 - alpha / 2])
         rows[name] = ["curve" if name in curves else "scalar", effect, lower, upper, _tail_beyond_zero(whitened)]
+        negligible = evidence[name].negligible if name in evidence else NEGLIGIBLE
         if name in evidence and (chance := evidence[name].chance_of_effect) is not None:
-            is_small.append(upper < NEGLIGIBLE and chance < alpha)
+            is_ruled_out = chance < alpha
         else:
-            is_small.append(max(upper, _least_visible(variances, estimate.record.class_sizes, level)) < NEGLIGIBLE)
+            sizes = part.estimate.record.class_sizes
+            is_ruled_out = not isinstance(part, MeanPart) and _least_visible(variances, sizes, level) < negligible
+        is_idle.append(is_ruled_out and upper < negligible and lower < NEXT_TO_NONE * negligible)
 
     table = pd.DataFrame([*rows.values()], index=[*rows], columns=HEADINGS[:5])
     for heading in ("p_value", "p_alone"):
@@ -43,7 +42,6 @@ def importance_table(estimate: Estimate, spreads: Spreads, level: float) -> pd.D
         tested = [getattr(found, heading) for found in evidence.values()]
         table[heading] = tested if evidence else holm(table["tail"].to_numpy(dtype=float))
     is_active = (table["p_value"] < alpha).to_numpy()
-    is_idle = np.array(is_small, dtype=bool) & (table["lower"] < NEXT_TO_NONE).to_numpy()
     table["verdict"] = np.where(is_active, "active", np.where(is_idle, "idle", "unclear"))
     return table.iloc[np.lexsort([-table["effect"].to_numpy(dtype=float), ~is_active])][HEADINGS]
 

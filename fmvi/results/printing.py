@@ -30,11 +30,11 @@ def as_html(title: str, estimate: Estimate) -> str:
 
 
 def _summary(estimate: Estimate) -> pd.DataFrame:
-    return summary_table(estimate.encoder, estimate.posterior, 0.95, "central", 0)
+    return summary_table(estimate, 0.95, "central", 0)
 
 
 def _headlines(estimate: Estimate) -> list[str]:
-    record, curves = estimate.record, [*estimate.design.curves]
+    record, curves = estimate.record, [*estimate.encoder.curves]
     shares = ", ".join(f"{share:.1%}" for share in record.class_sizes / record.class_sizes.sum())
     lines = [f"{ENGINE_NAMES[record.settings['method']]}, {record.settings['link']} link, ELBO {record.elbo:,.1f}"]
     lines += [f"Class shares: {shares}"] + ([f"Curves: {', '.join(curves[:20])}"] if curves else [])

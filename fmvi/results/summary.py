@@ -3,38 +3,39 @@
 import numpy as np
 import pandas as pd
 
-from fmvi._utils.errors import InputError, whole_number
 from fmvi.design.design import Design
 from fmvi.design.encoder import Encoder
+from fmvi.inference.estimate import Estimate
 from fmvi.model.names import gate_coefficients, slope_coefficients
 from fmvi.model.priors.base import random_effect_node
 from fmvi.model.sites import SLOPE
 from fmvi.posteriors.base import Posterior
 from fmvi.posteriors.marginals import Marginals, normal_marginals
+from fmvi.results.parts import Part
 
 
-def summary_table(encoder: Encoder, posterior: Posterior, level: float, interval: str, reference: int) -> pd.DataFrame:
+def summary_table(estimate: Estimate, level: float, interval: str, reference: int) -> pd.DataFrame:
     """Do the work of `Fit.summary`."""
 
     def table(marginals: Marginals, labels: list[str]) -> pd.DataFrame:
         lower, upper = marginals.interval(level, interval)
         return pd.DataFrame({"mean": marginals.mean, "sd": marginals.sd, "lower": lower, "upper": upper}, index=labels)
 
-    return pd.concat([table(*part) for part in _parameters(encoder, posterior, reference)])
+    return pd.concat([table(*part) for part in _parameters(estimate, reference)])
 
 
-def quantile_table(encoder: Encoder, posterior: Posterior, probabilities: np.ndarray) -> pd.DataFrame:
+def quantile_table(estimate: Estimate, probabilities: np.ndarray) -> pd.DataFrame:
     """Return the summary's rows, with a column for each probability."""
-    parts = _parameters(encoder, posterior, 0)
+    parts = _parameters(estimate, 0)
     return pd.concat([pd.DataFrame(part.quantiles(probabilities).T, labels, probabilities) for part, labels in parts])
 
 
-def _parameters(encoder: Encoder, posterior: Posterior, reference: int) -> list[tuple[Marginals, list[str]]]:
-    family = posterior.family
+def _parameters(estimate: Estimate, reference: int) -> list[tuple[Marginals, list[str]]]:
+    encoder, posterior, family = estimate.encoder, estimate.posterior, estimate.posterior.family
     parts = [(posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
     if encoder.regression is not None:
         parts.append(_regressions(encoder, posterior))
-    (names, contrasts), (classes, mixing) = gate_coefficients(encoder, family), against(posterior, reference)
+    (names, contrasts), (classes, mixing) = gate_coefficients(encoder, family), Part(estimate).against(reference)
     labels = [f"{name}[{cls}]" for cls in classes for name in names]
     parts.append((posterior.gate_marginals(contrasts, mixing), labels))
     # Each class's random effects are its own, against class 0, so their sds do not follow another reference.
@@ -47,17 +48,6 @@ def random_effect_sd(design: Design, posterior: Posterior, name: str) -> Margina
     """Return the marginals of a random effect's sd in each class's linear predictor."""
     span = design.span_of(design.random_effects[name])
     return posterior.random_effect_sd(random_effect_node(design, name), span, float(design.gain[span.start]))
-
-
-def against(posterior: Posterior, reference: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the other classes, and the map from the linear predictors to theirs against the reference class."""
-    n_classes = posterior.family.n_classes
-    if whole_number(reference, "reference", least=0) >= n_classes:
-        raise InputError(f"reference is {reference}, but the classes are 0 to {n_classes - 1}.")
-    if reference and not posterior.link.has_reference:
-        raise InputError(f"The {posterior.link.name} link has no reference class. Fit with link='logit' to choose one.")
-    classes, predictors = np.delete(np.arange(n_classes), reference), np.eye(n_classes)[:, 1:]
-    return classes, predictors[classes] - predictors[reference]
 
 
 def _regressions(encoder: Encoder, posterior: Posterior) -> tuple[Marginals, list[str]]:

@@ -153,6 +153,8 @@ def test_every_model_option_is_a_setting(here):
         parameter-prior = ["site=b[1]=0,2"]
         probability_prior = ["age=60,site=a:0.5,0.25,0.25:4"]
         family-option = ["df=7"]
+        limits = ",60"
+        resolution = 0.5
         """
     )
     expected = fmvi.Mixture(
@@ -165,6 +167,8 @@ def test_every_model_option_is_a_setting(here):
         parameter_priors={"site=b[1]": (0, 2)},
         probability_priors=[fmvi.ProbabilityPrior({"age": 60, "site": "a"}, [0.5, 0.25, 0.25], 4)],
         family_options={"df": 7},
+        limits=(None, 60),
+        resolution=0.5,
     )
     assert vars(model_of(read_settings(Path("model.toml"), fit_command), DATA)) == vars(expected)
     assert not [name for name, value in vars(fmvi.Mixture()).items() if value == vars(expected)[name]]

@@ -9,7 +9,7 @@ from samples import GRID, curves, many_curves
 from scipy import special, stats
 
 import fmvi
-from fmvi.inference.score_tests import Score, _FlipMoments, holm
+from fmvi.inference.score_tests import FlipMoments, Score, holm
 from fmvi.model.priors.tree import TreeBuilder
 from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
 
@@ -24,7 +24,7 @@ def test_p_values_are_those_of_flipping_signs(n_units, width):
     scores, weights = rng.standard_t(8, (n_units, width)), 1 / np.arange(1, width + 1)
     flipped = rng.choice([-1, 1], (100_000, n_units)) @ scores
     ranked = flipped[np.argsort(-(flipped**2) @ weights)]
-    moments = _FlipMoments(None, torch.tensor(weights[None]))
+    moments = FlipMoments(None, torch.tensor(weights[None]))
     for part in np.split(scores, [10]):
         moments.add(torch.tensor(part), None)
     for tail in (0.2, 0.05, 0.01):

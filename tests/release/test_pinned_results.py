@@ -85,11 +85,12 @@ def test_a_fit_and_checkpoints_in_format_version_3_open_whole(tmp_path):
 
 
 def test_a_fit_in_format_version_4_opens_whole():
-    """It has groups, sampling weights, a random effect and a curve."""
+    """It has groups, sampling weights, a resolution, a random effect, and a curve by category in both parts."""
     fit, then = fmvi.load(FIXTURES / "version_4.fmvi"), json.loads((FIXTURES / "version_4.json").read_text())
     assert fit.settings["n_groups"] == 30
     np.testing.assert_allclose(fit.summary(), then["summary"], rtol=1e-6)
-    np.testing.assert_allclose(fit.importance()["p_value"].sort_index(), then["p_value"], rtol=1e-6)
+    tables = [fit.importance(part=part).sort_index() for part in ("gate", "mean")]
+    np.testing.assert_allclose(pd.concat(tables)["p_value"], then["p_value"], rtol=1e-6)
     band = fit.weight_function("barn", t=[0.2, 0.7])[["mean", "lower", "upper"]]
     np.testing.assert_allclose(band, then["band"], atol=0.05 * np.ptp(then["band"]))  # it is sampled afresh
 

@@ -14,7 +14,7 @@ from fmvi.design.rows import Rows
 from fmvi.model.exponential_family import Distributions, moved_to
 from fmvi.model.families.recording import Recording
 from fmvi.model.families.support import REAL, Support
-from fmvi.model.sites import components
+from fmvi.model.sites import SLOPE, components
 
 
 class Parameter(NamedTuple):
@@ -92,6 +92,15 @@ class Family(ABC):
         if site not in self.class_sites:
             return [label]
         return [f"{label}[{cls}]" for cls in range(self.point_masses, self.n_classes)]
+
+    def means(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
+        """Return each component's mean for S draws of each site, (K, S, n or 1)."""
+        mean = draws[self.ordered_site].T[..., None]
+        if rows.z is not None:
+            shift = draws[SLOPE].transpose(0, 1) @ rows.z.T
+            mean = mean * shift.exp() if self.support.is_positive else mean + shift
+        mean = mean / (1 + mean) if self.support.has_trials else mean
+        return mean if rows.exposure is None else mean * rows.exposure
 
     def simulate(
         self, draws: Mapping[str, np.ndarray], classes: np.ndarray, rows: Rows, rng: np.random.Generator

@@ -131,7 +131,7 @@ class GeneralFamily(Family):
         least = (
             recording.resolution if self.point_masses else None
         )  # a component's y is never rounded to the point mass
-        return Recorded(self.component(u, s), partial(self._log_recorded, u=u, s=s), recording, least)
+        return Recorded(self.component(u, s), partial(self._log_recorded, u=u, s=s), recording.apply, least)
 
     def _log_recorded(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
         recording, step = self.recording, self.recording.resolution or 0.0

@@ -51,7 +51,7 @@ class Recording(NamedTuple):
         for limit, sign, side in ((self.lower, -1, "below"), (self.upper, 1, "above")):
             if limit is not None and (beyond := sign * (y - limit) > SLACK * abs(limit)).any():
                 raise InputError(
-                    f"y is {y[beyond][0]:g} at {locate(beyond)}, {side} the limit of {limit:g}. Correct it, or the limits."
+                    f"y is {y[beyond][0]:g} at {locate(beyond)}, {side} the limit of {limit:g}. Correct one."
                 )
 
     def apply(self, y: Tensor) -> Tensor:

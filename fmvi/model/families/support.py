@@ -24,8 +24,8 @@ class Support(NamedTuple):
         faults = {"negative": y < 0} if self.is_positive else {}
         if not self.has_zero and not is_rounded and (zeros := y == 0).any():
             raise InputError(
-                f"y is 0 at {locate(zeros)}, but the {family} family needs {self.needs}. Use family='zero_{family}', or "
-                "if small values were rounded to 0, give the resolution."
+                f"y is 0 at {locate(zeros)}, but the {family} family needs {self.needs}. Use family='zero_{family}', "
+                "or if small values were rounded to 0, give the resolution."
             )
         if self.is_count:
             faults |= {"fractional": y != np.floor(y), "too large": y > LARGEST_COUNT}

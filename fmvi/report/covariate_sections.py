@@ -1,0 +1,133 @@
+"""The report's sections on the covariates: which matter, and where. The gate and the means each have their own."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from fmvi.data.data import Data
+from fmvi.report import fit_plots, plots
+from fmvi.report.analysis import Analysis
+from fmvi.report.parts import MOST_FUNCTIONS, MOST_PANELS, Listing, Picture, Section, left_out
+from fmvi.report.style import finished, legend_below, plain
+from fmvi.results.fit import Fit
+from fmvi.results.parts import part_of
+
+
+def importance_of(analysis: Analysis, part: str) -> pd.DataFrame:
+    """Return `Fit.importance`, which for a fit in an early format needs the subjects."""
+    return analysis.fit.importance(_subjects_if_needed(analysis, part), part=part)
+
+
+def stacked(source: Fit | Analysis, method: str, names: list[str], **options: object) -> pd.DataFrame:
+    """Return a method's table for each of the named covariates, one below the other."""
+    tables = {name: getattr(source, method)(name, **options) for name in names}
+    table = pd.concat(tables, names=["covariate"]).droplevel(1)
+    return table.fillna({"by": ""}) if "by" in table else table
+
+
+def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) -> Iterator[Section]:
+    """Yield the sections of one part, with its covariates in the order of their importance."""
+    fit, of = analysis.fit, " in the mean" * (part == "mean")
+    terms, maps = part_of(fit.estimate, part).design.functions, plots.maps_of(fit, part)
+    ranked = [name for name in importance.index if name in terms]
+    weights = [name for name in ranked if name not in maps and terms[name].shown_by == "weight_function"]
+    smooths = [name for name in ranked if terms[name].shown_by == "smooth"]
+
+    def banded(name: str, ax: Axes) -> None:
+        (plots.plot_smooth if name in smooths else plots.plot_weight_function)(fit, name, ax, part=part)
+        ax.set_title(plain(name), parse_math=True)
+        legend_below(ax if name in smooths else finished(ax, xlabel="t", ylabel="w"), columns=2)
+
+    def one_by_one(kind: str, plot: object, names: list[str], size: tuple[float, float]) -> tuple[list[Picture], str]:
+        panels = [(name, *panel) for name in names for panel in plots.panels_of(fit, name, part)]
+        pictures = [
+            Picture.of(
+                f"{kind} of {name}{of}, class {cls}" + f", {by}" * (by is not None),
+                partial(plot, fit, name, cls=cls, part=part, by=by),  # type: ignore[arg-type]
+                size,
+            )
+            for name, cls, by in panels[:MOST_PANELS]
+        ]
+        return pictures, left_out(len(panels), MOST_PANELS)
+
+    yield _importance(analysis, importance, part)
+    if shown := weights[:MOST_FUNCTIONS]:
+        regions = stacked(fit, "regions", shown, part=part)
+        caption = (
+            "Where a band that holds the whole function with 95% probability leaves out zero. That is not adjusted for "
+            "the number of curves, so trust only those of active ones."
+        )
+        yield Section(
+            f"Weight functions{of}",
+            f"Where a curve's weight is above zero, higher values {_raise(fit, part)}, if all else stays the same. The "
+            "shading is a 95% band at each point, which leaves out zero here and there by chance."
+            + left_out(len(weights), MOST_FUNCTIONS),
+            [Picture.of(f"weight function of {name}{of}", partial(banded, name)) for name in shown],
+            [
+                Listing(f"regions{of}", regions, caption if len(regions) else None),
+                Listing(f"weight functions{of}", stacked(fit, "weight_function", weights, part=part)),
+            ],
+        )
+        pictures, rest = one_by_one("boxplot", plots.plot_functional_boxplot, shown, (3.7, 2.5))
+        yield Section(
+            f"Functional boxplots{of}",
+            "Of 500 posterior draws of each weight function, the black one is the most central. The shading holds the "
+            f"central half, the thin lines all but outliers, and a few outliers are dashed.{rest}",
+            pictures,
+        )
+    if shown := [name for name in ranked if name in maps]:
+        pictures, rest = one_by_one("map", plots.plot_map, shown, (3.7, 3.0))
+        tables = {name: getattr(fit, terms[name].shown_by)(name, part=part) for name in shown[:MOST_PANELS]}
+        yield Section(
+            f"Surfaces and images{of}",
+            f"In an image, higher values where it is red {_raise(fit, part)}. Where it is blue they do the opposite. "
+            "In a surface, x is the curve's value at t, and a red value does so when compared with the average one at "
+            f"that t. Lines go round where the pointwise 95% band leaves out zero, as it may by chance.{rest}",
+            pictures,
+            [Listing(f"map of {name}{of}", table) for name, table in tables.items()],
+        )
+    if smooths:
+        yield Section(
+            f"Smooth effects{of}",
+            f"Values at which the line is higher {_raise(fit, part)}, if all else stays the same. The shading is a 95% "
+            f"band at each point.{left_out(len(smooths), MOST_FUNCTIONS)}",
+            [Picture.of(f"effect of {name}{of}", partial(banded, name)) for name in smooths[:MOST_FUNCTIONS]],
+            [Listing(f"smooth effects{of}", stacked(fit, "smooth", smooths, part=part))],
+        )
+
+
+def _subjects_if_needed(analysis: Analysis, part: str) -> Data | None:
+    return analysis._sample if part_of(analysis.fit.estimate, part).spreads is None else None
+
+
+def _importance(analysis: Analysis, importance: pd.DataFrame, part: str) -> Section:
+    draw = partial(fit_plots.plot_importance, analysis.fit, data=_subjects_if_needed(analysis, part), part=part)
+    title, of, moved, least = "Which covariates matter", "", "the linear predictors", "0.25"
+    if part == "mean":
+        title, of, moved, least = "Which covariates move the mean", " in the mean", "a class's mean", "0.1 sd of y"
+        if analysis._family.support.is_positive:
+            moved, least = f"the log of a class's {'odds' if analysis._family.support.has_trials else 'mean'}", "0.1"
+    return Section(
+        title,
+        f"The effect is how much a covariate moves {moved} between subjects, as an sd. A covariate is active if chance "
+        f"is unlikely to explain what it adds to the others, idle if the data rule out an effect of {least} or more, "
+        "and otherwise unclear. These are predictions, not causes.",
+        [Picture.of(f"importance{of}", draw, (4.6, 3.4 if len(importance) > 10 else 3.0))],
+        [
+            Listing(
+                f"importance{of}",
+                importance.rename_axis("covariate"),
+                "Effects with 95% intervals. A p_value below 0.05 makes a covariate active. It is adjusted for their "
+                "number, so that about one study in twenty has any false find. p_alone ignores the other covariates.",
+            )
+        ],
+    )
+
+
+def _raise(fit: Fit, part: str) -> str:
+    """Say what raising a linear predictor does. With three classes, its own class need not become likelier."""
+    if part == "mean":
+        return "raise the response" + " within that class" * (fit.n_classes > 1)
+    return "make class 1 likelier" if fit.n_classes == 2 else "raise the odds of one class against another, as labelled"
