@@ -25,6 +25,8 @@ from .problem import Problem as Problem
 from .results.fit import Fit as Fit
 from .results.fit import load as load
 from .selection.comparison import compare as compare
+from .selection.model_choice import ModelChoice as ModelChoice
+from .selection.model_choice import choose_model as choose_model
 from .selection.n_classes import Choice as Choice
 from .selection.n_classes import choose_classes as choose_classes
 from .tables.layout import LongCurve as LongCurve

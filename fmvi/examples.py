@@ -9,7 +9,7 @@ from fmvi._utils.errors import InputError
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
 
-__all__ = ["biochemists", "cancellations", "cows", "flights", "meats"]
+__all__ = ["biochemists", "cancellations", "cows", "flights", "geyser", "meats"]
 
 WEATHER = ("temp", "humid", "wind_speed", "precip", "visib", "pressure")
 HOURS = np.arange(-23, 1)
@@ -93,6 +93,17 @@ def meats() -> Data:
     """
     table = _table("modeldata", "meats")
     return Data(table["fat"], curves={"nir": Curves(table.filter(regex=r"^x_\d+$"), np.linspace(850, 1050, 100))})
+
+
+def geyser() -> Data:
+    """Return how many minutes 267 eruptions of Old Faithful lasted, with the curve `wait`.
+
+    That holds the minutes of waiting before the eruption, at t = 0, and before each of the five that precede it in
+    the record. The source is Härdle (1991), by way of R's package datasets.
+    """
+    table, lags = _table("datasets", "faithful"), np.arange(-5, 1)
+    waits = np.lib.stride_tricks.sliding_window_view(table["waiting"].to_numpy(dtype=float), len(lags))
+    return Data(table["eruptions"][len(lags) - 1 :], curves={"wait": Curves(waits, lags)})
 
 
 def cows() -> Data:

@@ -222,11 +222,11 @@ def compare(
 
 
 @main.command()
-@click.argument("name", type=click.Choice(["cows", "eeg", "meats"]))
+@click.argument("name", type=click.Choice(["cows", "eeg", "geyser", "meats"]))
 @click.option("--out", type=PATH, default=".", metavar="FOLDER", show_default=True)
 @flags.overwrite_flag
 def example(name: str, out: Path, overwrite: bool) -> None:
-    """Write the tables of a tutorial. The cows and the EEG are simulated, and the meats are real."""
+    """Write the tables of a tutorial. The cows and the EEG are simulated, and the other two are real."""
     from fmvi.cli.samples import SAMPLES
     from fmvi.tables.export import write_csv
 

@@ -5,7 +5,7 @@ import shlex
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -24,6 +24,8 @@ from fmvi.tables.reading import Reading, read_subjects
 if TYPE_CHECKING:
     from fmvi.report.page import Report
     from fmvi.results.fit import Fit
+    from fmvi.selection.model_choice import ModelChoice
+    from fmvi.selection.n_classes import Choice
 
 SVI_FROM = 20_000  # subjects, beyond which "auto" is SVI, so that it logs as it trains
 SUBJECT_BYTES = 48  # of the table of classes
@@ -61,9 +63,8 @@ def _fit_and_write(
 ) -> "Report":
     from fmvi.cli.modelling import refit_of
     from fmvi.cli.predicting import class_table
-    from fmvi.cli.reporting import report_of
+    from fmvi.cli.reporting import report_of, with_choice
     from fmvi.inference.conclusion import INTERRUPTED
-    from fmvi.report.parts import Listing, Section
 
     with reading.located(reading.has_y):
         fit, choice, has_logs = _fit(settings, data, out / folder.LOGS)
@@ -77,9 +78,7 @@ def _fit_and_write(
     say("Checking the fit, and drawing ...")
     report = report_of(fit, reading, data, settings | ({"folds": 0} if INTERRUPTED in fit.warnings else {}), test)
     if choice is not None:
-        text = "The fewest classes were chosen that predict held-out subjects about as well as the best number does."
-        listing = Listing("number of classes", choice, "elpd is the held-out log density, in nats: higher is better.")
-        report.sections.insert(1, Section("How many classes", text, listings=[listing]))
+        report = with_choice(report, choice)
 
     fit.save(new / folder.FIT_FILE)
     (new / folder.REPORT_FILE).write_bytes(report.html().encode())
@@ -99,22 +98,27 @@ def _fit_and_write(
     return report
 
 
-def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", pd.DataFrame | None, bool]:
-    """Return the fit, the table that chose its number of classes if one did, and whether it logged its training."""
+def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", "Choice | ModelChoice | None", bool]:
+    """Return the fit, how it was chosen if it was, and whether it logged its training."""
     from fmvi.cli.modelling import fit_options, model_of
     from fmvi.inference.conclusion import INTERRUPTED
+    from fmvi.selection.model_choice import choose_model
     from fmvi.selection.n_classes import choose_classes
 
     model, options = model_of(settings, data), fit_options(settings)
-    if "max_classes" in settings and settings.get("classes") != "auto":
-        raise InputError("--max-classes goes with --classes auto.")
+    if "max_classes" in settings and settings.get("classes") != "auto" and not settings.get("choose_model"):
+        raise InputError("--max-classes goes with --classes auto, or with --choose-model.")
+    if settings.get("choose_model") and settings.keys() & {"classes", "variance"}:
+        raise InputError("--choose-model chooses the classes and their variances. Leave out --classes and --variance.")
     say(f"Fitting {len(data):,} subjects ...")
-    method, table, has_logs = options.get("method", "auto"), None, False
+    method, has_logs = options.get("method", "auto"), False
+    choice: Choice | ModelChoice | None = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
-        if settings.get("classes") == "auto":
-            choice = choose_classes(model, data, settings.get("max_classes", 5), **options)
-            fit, table = choice.fit, choice.table
+        if settings.get("choose_model") or settings.get("classes") == "auto":
+            choose: Any = choose_model if settings.get("choose_model") else choose_classes
+            choice = choose(model, data, settings.get("max_classes", 5), **options)
+            fit = choice.fit
         else:
             has_logs = method == "svi" or (method == "auto" and len(data) > SVI_FROM)
             fit = model.fit(data, log_dir=logs if has_logs else None, **options)
@@ -122,7 +126,7 @@ def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", pd.DataFram
         say("Interrupted. The fit so far will be saved. Press Ctrl-C again to leave with nothing.")
     notes = [str(warning.message) for warning in caught if warning.category is FitWarning]
     fit.estimate.record = replace(fit.estimate.record, warnings=notes)
-    return fit, table, has_logs
+    return fit, choice, has_logs
 
 
 def _log_history(history: pd.DataFrame, logs: Path) -> None:

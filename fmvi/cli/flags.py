@@ -84,7 +84,12 @@ model_flags = _group(
         "With extra zeros: zimp, zinb, zero_gamma, zero_lognormal.",
     ),
     ("--classes N", str, "The number of classes, or 'auto' to choose it. The default is 2, and 3 for zimp."),
-    ("--max-classes N", int, "The most that 'auto' tries. The default is 5."),
+    (
+        "--choose-model",
+        bool,
+        "Set one group, skewed or with a regression, against mixtures. Take the simplest good one.",
+    ),
+    ("--max-classes N", int, "The most that 'auto' or --choose-model tries. The default is 5."),
     ("--link NAME", str, "logit (the default), probit or cloglog."),
     ("--prior NAME[,KEY=VALUE]", str, "adaptive (the default), normal, student_t or cauchy: 'normal,scale=1'."),
     (

@@ -13,13 +13,17 @@ if TYPE_CHECKING:
 ARGUMENTS = "|".join(
     (
         "encoding|separator|decimal|header_row|sheet|na|date_order|short_rows|keep_case|categorical|id|time_origin",
-        "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision|groups|part",
+        "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision|groups|part|resolution",
     )
 )
-ASSIGNMENT = re.compile(rf"(?<![\w'=-])({ARGUMENTS})=(True|\d+|'[^']*'|\"[^\"]*\")")
+ASSIGNMENT = re.compile(rf"(?<![\w'=-])({ARGUMENTS})=(True|\d+(?:\.\d+)?|'[^']*'|\"[^\"]*\")")
 PHRASES = {
     "See fmvi.choose_classes": "Try --classes auto",
+    "See fmvi.choose_model": "Try --choose-model",
+    "n_classes=1": "--classes 1",
     "n_classes": "--classes",
+    "in regress": "in --regress",
+    "as limits": "as --limits",
     "max_classes": "--max-classes",
     "time_origin": "--time-origin",
     "header_row": "--header-row",
@@ -40,6 +44,10 @@ def in_flags(message: str) -> str:
     """Return a message of the library's as the command's user would act on it."""
     for phrase, flag in PHRASES.items():
         message = re.sub(rf"(?<![\w']){re.escape(phrase)}(?![\w='])", flag, message)
+
+    message = re.sub(
+        r"limits=\((\S+), (\S+)\)", lambda found: f"--limits={found[1]},{found[2]}".replace("None", ""), message
+    )
 
     def flag_of(found: re.Match[str]) -> str:
         value = found[2][1:-1] if re.fullmatch(r"'\w[\w:-]*'", found[2]) else found[2]

@@ -71,7 +71,12 @@ def fit_options(settings: Settings) -> dict[str, Any]:
 
 def refit_of(settings: Settings, data: Data, fit: Fit) -> Callable[[Data], Fit]:
     """Return what fits a run's model to other subjects. A sampler's is variational, since that is far faster."""
-    model = model_of(settings | {"family": fit.settings["family"], "classes": str(fit.n_classes)}, data)
+    chosen = {"family": fit.settings["family"], "classes": str(fit.n_classes)}
+    if settings.get("choose_model"):
+        chosen |= {name: fit.settings[name] for name in ("regress", "variance", "resolution") if name in fit.settings}
+        chosen |= {"limits": ",".join(map(str, fit.settings.get("limits", [None, None])))}
+        chosen |= {} if fit.settings["family_options"] else {"family_option": []}
+    model = model_of(settings | chosen, data)
     options = Options(
         **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
         trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},

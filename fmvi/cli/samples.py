@@ -43,6 +43,12 @@ def meats() -> dict[str, pd.DataFrame]:
     return {"meats.csv": table[:172], "new_meats.csv": table[172:]}
 
 
+def geyser() -> dict[str, pd.DataFrame]:
+    """Return Old Faithful's eruptions."""
+    table = _wide(examples.geyser(), "eruption", "minutes")
+    return {"geyser.csv": table[:220], "new_geyser.csv": table[220:]}
+
+
 def _wide(data: Data, id_name: str, y_name: str) -> pd.DataFrame:
     columns = {id_name: np.arange(1, len(data) + 1), y_name: data.y, **data.scalars}
     for name, curves in data.curves.items():
@@ -50,4 +56,4 @@ def _wide(data: Data, id_name: str, y_name: str) -> pd.DataFrame:
     return pd.DataFrame(columns).round(5)
 
 
-SAMPLES: dict[str, Callable[[], dict[str, pd.DataFrame]]] = {"cows": cows, "eeg": eeg, "meats": meats}
+SAMPLES: dict[str, Callable[[], dict[str, pd.DataFrame]]] = {"cows": cows, "eeg": eeg, "geyser": geyser, "meats": meats}

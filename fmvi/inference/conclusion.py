@@ -10,6 +10,7 @@ from fmvi._utils.errors import InputError
 from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factors import Factors
 from fmvi.inference.block_response import block_response
+from fmvi.inference.class_checks import artefact_warnings
 from fmvi.inference.diagnostics import class_warnings, restart_warnings
 from fmvi.inference.elbo import Elbo
 from fmvi.inference.estimate import Estimate, Record
@@ -66,6 +67,7 @@ def checked_estimate(problem: Assembled, posterior: Posterior, record: Record, o
         *record.warnings,
         *specification.sample_warnings,
         *class_warnings(posterior, record.class_sizes, rows.labels is not None),
+        *artefact_warnings(specification, optimum.q, rows),
         *restart_warnings(specification, optimum.q, optimum.alternatives, rows),
         *(f"{name!r} is the same for every subject, so it has no effect." for name in encoder.constant_terms),
     ]
@@ -73,5 +75,7 @@ def checked_estimate(problem: Assembled, posterior: Posterior, record: Record, o
     estimate = Estimate(encoder, posterior, record, problem, factors=getattr(posterior, "q", optimum.q))
     if rows.processes.size > 1:
         # A process has only its shard, so what needs all the rows is done now.
-        return Estimate(encoder, posterior, record, None, estimate.spreads, estimate.evidence, estimate.means)
+        return Estimate(
+            encoder, posterior, record, None, estimate.spreads, estimate.evidence, estimate.means, estimate.assignments
+        )
     return estimate

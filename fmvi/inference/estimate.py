@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import special
 from torch import Tensor
 
 from fmvi._utils.errors import InputError
@@ -29,6 +30,7 @@ from fmvi.posteriors.sampled import SampledPosterior
 from fmvi.posteriors.variational import VariationalPosterior
 from fmvi.storage.migrations import State
 
+ASSIGNED_ROWS = 4096
 POSTERIORS: dict[str, type[Posterior]] = {
     posterior.kind: posterior for posterior in (VariationalPosterior, BlockPosterior, SampledPosterior)
 }
@@ -68,7 +70,7 @@ class Estimate:
 
     Attributes:
         training, factors: the model and the rows that it was made from, and their variational fit. They are not saved.
-        known_spreads, known_evidence, known_means: those properties, once they have been computed.
+        known_spreads, known_evidence, known_means, known_assignments: those properties, once they have been computed.
     """
 
     encoder: Encoder
@@ -78,6 +80,7 @@ class Estimate:
     known_spreads: Spreads | None = None
     known_evidence: dict[str, Evidence] | None = None
     known_means: tuple[Spreads | None, dict[str, Evidence]] | None = None
+    known_assignments: np.ndarray | None = None
     factors: Factors | None = None
 
     @property
@@ -108,6 +111,18 @@ class Estimate:
             self.known_means = spreads, gather_mean_evidence(self.training, self.factors, spreads)
         return self.known_means or (None, {})
 
+    @property
+    def assignments(self) -> np.ndarray | None:
+        """The training subjects' `assignment_sums`. A fit in a format before 4 has none."""
+        if self.known_assignments is None and self.training is not None:
+            rows = self.training.rows
+            sums = [
+                assignment_sums(self.posterior.log_joint(chunk).T.softmax(1).numpy(), chunk.frequencies.numpy())
+                for chunk in (chunk.replace(x=chunk.x.double(), labels=None) for chunk in rows.chunks(ASSIGNED_ROWS))
+            ]
+            self.known_assignments = rows.processes.total(np.sum(sums, axis=0))
+        return self.known_assignments
+
     def diagnosed(self) -> Record:
         """Return the record, after adding the Pareto k if it can be had. That takes a pass for each of 1,000 draws."""
         if self.training is None or self.training.rows.needs_sandwich:  # then the model's own posterior is not the aim
@@ -136,6 +151,7 @@ class Estimate:
             "posterior": {"kind": posterior.kind, "state": posterior.state()},
             "record": self.record.state(),
             "means": _findings_state(*self.means),
+            "assignments": self.assignments,
         } | _findings_state(self.spreads, self.evidence)
 
     @classmethod
@@ -149,8 +165,23 @@ class Estimate:
             family, LINKS[state["link"]], state["posterior"]["state"]
         )
         return cls(
-            encoder, posterior, Record.from_state(state["record"]), None, *_findings(state), _findings(state["means"])
+            encoder,
+            posterior,
+            Record.from_state(state["record"]),
+            None,
+            *_findings(state),
+            _findings(state["means"]),
+            state["assignments"],
         )
+
+
+def assignment_sums(r: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return what classification tables need of responsibilities, (n, L), as sums over the subjects, (L + 1, L).
+
+    Row k has the responsibilities of those whose likeliest class is k. The last row has each class's entropy.
+    """
+    assigned = r.argmax(axis=1) == np.arange(r.shape[1])[:, None]
+    return np.vstack([(assigned * weights) @ r, weights @ special.entr(r)])
 
 
 def _findings_state(spreads: Spreads | None, evidence: dict[str, Evidence]) -> State:

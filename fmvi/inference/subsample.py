@@ -17,10 +17,15 @@ def subsample_of(rows: Rows, size: int) -> Rows:
 
     Subjects with labels are added, since they say which class is which. Under DDP all processes get the same one.
     """
-    processes, n_rows, n_subjects = rows.processes, rows.n_rows, rows.n_subjects
+    n_rows, n_subjects = rows.n_rows, rows.n_subjects
     if n_rows > 2 * size:
         rows = _spaced(rows, round(size * float(rows.frequencies.sum()) / n_subjects), min(n_subjects / n_rows, 1.0))
-    if processes.size == 1:
+    return gathered(rows)
+
+
+def gathered(rows: Rows) -> Rows:
+    """Return the rows of all processes, in each of them."""
+    if (processes := rows.processes).size == 1:
         return rows
     shards = processes.gather({name: part.clone() for name, part in rows.tensors().items()})
     whole = Rows(n_total=None, **{name: torch.cat([shard[name] for shard in shards]) for name in shards[0]})

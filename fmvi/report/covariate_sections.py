@@ -1,6 +1,6 @@
 """The report's sections on the covariates: which matter, and where. The gate and the means each have their own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import pandas as pd
@@ -40,12 +40,14 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
         ax.set_title(plain(name), parse_math=True)
         legend_below(ax if name in smooths else finished(ax, xlabel="t", ylabel="w"), columns=2)
 
-    def one_by_one(kind: str, plot: object, names: list[str], size: tuple[float, float]) -> tuple[list[Picture], str]:
+    def one_by_one(
+        kind: str, plot: Callable[..., Axes], names: list[str], size: tuple[float, float]
+    ) -> tuple[list[Picture], str]:
         panels = [(name, *panel) for name in names for panel in plots.panels_of(fit, name, part)]
         pictures = [
             Picture.of(
                 f"{kind} of {name}{of}, class {cls}" + f", {by}" * (by is not None),
-                partial(plot, fit, name, cls=cls, part=part, by=by),  # type: ignore[arg-type]
+                partial(plot, fit, name, cls=cls, part=part, by=by),
                 size,
             )
             for name, cls, by in panels[:MOST_PANELS]

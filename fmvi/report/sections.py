@@ -95,7 +95,15 @@ def _classes(analysis: Analysis) -> Iterator[Section]:
         "p is a subject's probability of a class from the covariates alone, and r is that given the response too. "
         "A class is well told apart only if some subjects are near 1 for it, and most others near 0. Subjects that "
         "were fitted tend to be told apart better than new ones.",
-        listings=[Listing("probabilities", analysis.probabilities(), "The number of subjects with each probability.")],
+        listings=[
+            Listing("probabilities", analysis.probabilities(), "The number of subjects with each probability."),
+            Listing(
+                "classification",
+                analysis.fit.classification(analysis.data),
+                "The share of subjects whose likeliest class each is, given the response, and their mean probability "
+                "of it. Odds of correct classification above 5 are the usual mark of a clear class.",
+            ),
+        ],
     )
     yield Section(
         "Classes against the response",

@@ -15,13 +15,15 @@ from torch import Tensor
 from fmvi._utils.errors import FitWarning, InputError, RangeWarning, whole_number
 from fmvi._utils.memory import require_memory
 from fmvi.data.arrays import as_vector
-from fmvi.data.data import Data, require_data
+from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.stream import Stream, each_batch
+from fmvi.data.units import Sampling
 from fmvi.design.rows import Rows
-from fmvi.inference.estimate import Estimate
+from fmvi.inference.estimate import Estimate, assignment_sums
 from fmvi.posteriors.marginals import check_level
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.arviz import inference_data
+from fmvi.results.classification import class_means_table, classification_table, relative_entropy
 from fmvi.results.effects import Effects
 from fmvi.results.functions import Function, find_function, for_categories
 from fmvi.results.importance import importance_table
@@ -263,6 +265,31 @@ class Fit:
         """
         return Effects(self.estimate, data).function(name, t, level)
 
+    @property
+    def entropy(self) -> float:
+        """The relative entropy of the training subjects' classes given y: 1 if all are certain, and 0 if none is."""
+        return relative_entropy(self._assignments(None))
+
+    def classification(self, data: Data | None = None) -> pd.DataFrame:
+        """Return a row for each class: share, assigned, mean_responsibility, odds_correct.
+
+        `assigned` is the share whose likeliest class it is, given y, and `mean_responsibility` is their mean
+        probability of it. `odds_correct` is the odds of that over the odds of the class's share: above 5 is the usual
+        mark of a clear class (Nagin, 2005). The default `data` is the training sample.
+        """
+        return classification_table(self._assignments(data))
+
+    def class_means(self, data: Data, values: Any, level: float = 0.95) -> pd.DataFrame:
+        """Return another variable's mean in each class, such as a later outcome's: mean, sd, lower, upper.
+
+        Grouping the subjects by their likeliest class would pull the means together, and this corrects for that. It
+        takes the variable to depend on y and the covariates only through the class, and the fit to be known.
+
+        Args:
+            values: (n,) one for each subject of `data`, which must have y.
+        """
+        return class_means_table(self.responsibilities(data), values, Sampling.of(data), level)
+
     def mean_field(self) -> "Fit":
         """Return the same variational fit with the plain mean field's spreads, which are too narrow."""
         record = replace(self.estimate.record, diagnostics={})
@@ -304,6 +331,13 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return as_html(repr(self), self.estimate)
+
+    def _assignments(self, data: Data | None) -> np.ndarray:
+        if data is not None:
+            return assignment_sums(self.responsibilities(data), weights_of(data))
+        if self.estimate.assignments is None:
+            raise InputError("This fit was saved with no record of its subjects' classes. Use classification(data).")
+        return self.estimate.assignments
 
     def _by_rows(self, data: Data | Stream, work: Callable[[Tensor], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on chunks of design rows, end to end."""

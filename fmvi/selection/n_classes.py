@@ -14,9 +14,7 @@ from fmvi.inference.restarts import count_empty
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
-
-TIE_ERRORS = 2.0  # a gap of fewer standard errors is a tie
-TIE_NATS = 4.0  # and so is a gap this small, whose standard error is not to be trusted
+from fmvi.selection.model_choice import TIE_ERRORS, TIE_NATS, Search
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,8 @@ def choose_classes(
 
     That is within two standard errors of it, or 4 nats. A fit that leaves a component empty has fewer classes than it
     claims, and is left out. One class of "zimp" or "zinb" is their family with no point mass. The other families with
-    a point mass start at two classes, and labels may call for more.
+    a point mass start at two classes, and labels may call for more. It warns if one skewed group, or one with a
+    regression, predicts about as well as the choice. `choose_model` could choose those.
 
     Args:
         criterion: "auto", "loo" or "cv", as `compare`'s method.
@@ -83,6 +82,11 @@ def choose_classes(
     chosen = int(table.index[-table["difference"] <= (TIE_ERRORS * table["difference_se"]).clip(lower=TIE_NATS)][0])
     if chosen == max_classes > fewest:
         notes.append(f"The most classes tried, {chosen}, predict best. Try a larger max_classes, or another family.")
+    if chosen > 1 + kind.point_masses and known < 0 and not model.parameter_priors:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            rival = Search(model, data, folds, seed, {}).rival_of(fits[chosen])
+        notes += [f"The classes may not be real: {rival} predicts about as well. See fmvi.choose_model."] * bool(rival)
     for note in notes + fits[chosen].warnings:
         warnings.warn(note, FitWarning, stacklevel=2)
     table = table.assign(elbo=[fit.elbo for fit in fits.values()], chosen=table.index == chosen)

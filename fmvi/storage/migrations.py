@@ -52,7 +52,7 @@ def from_version_2(state: State) -> State:
 
 def from_version_3(state: State) -> State:
     """Version 3 had no score tests, and its bands came from linear response alone. They stay as they were."""
-    return state | {"evidence": [], "means": {"spreads": None, "evidence": []}}
+    return state | {"evidence": [], "means": {"spreads": None, "evidence": []}, "assignments": None}
 
 
 # Each leads to the next version.

@@ -100,3 +100,21 @@ CASES = {
     "survey": Case(survey),
     "survey of villages": Case(partial(survey, villages=True)),
 }
+
+
+def one_trend(seed: int, explained: float = 0.8) -> fmvi.Data:
+    """One group of 300, whose y is a straight-line function of a curve, plus noise."""
+    rng = np.random.default_rng(seed)
+    x = curves(rng, 300)
+    signal = x @ np.exp(-(((GRID - 0.3) / 0.15) ** 2))
+    y = explained**0.5 * signal / signal.std() + (1 - explained) ** 0.5 * rng.normal(size=300)
+    return fmvi.Data(y, curves={"x": fmvi.Curves(x, GRID)})
+
+
+ONE_GROUP: dict[str, Callable[[int], fmvi.Data]] = {
+    "a trend": one_trend,
+    "a weak trend": partial(one_trend, explained=0.3),
+    "log-normal": lambda seed: fmvi.Data(np.random.default_rng(seed).lognormal(3, 0.6, 500)),
+    "gamma": lambda seed: fmvi.Data(np.random.default_rng(seed).gamma(2.0, 5.0, 500)),
+    "a five-point scale": lambda seed: fmvi.Data(np.random.default_rng(seed).normal(3.3, 1, 500).round().clip(1, 5)),
+}

@@ -47,7 +47,7 @@ def test_cows_sds_are_near_the_exact_ones_and_the_mean_fields_are_not(method):
     np.testing.assert_allclose(fit.mean_field().summary()["sd"].iloc[:2], [0.16, 0.50], atol=0.02)
 
 
-@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.filterwarnings("ignore:The chains have not converged", "ignore:The classes may be slices")
 @pytest.mark.parametrize(("name", "family", "size"), [("cows", "zimp", 2), ("meats", "normal", 3)])
 def test_three_engines_agree_within_half_a_posterior_sd(name, family, size):
     data, model = getattr(fmvi.examples, name)(), fmvi.Mixture(family)

@@ -132,6 +132,7 @@ def test_a_small_sample_keeps_its_classes_and_says_how(n_active, seed):
     np.testing.assert_allclose(fit.summary()["mean"][:2], [0.9, 11.5], atol=2)
 
 
+@pytest.mark.filterwarnings("ignore:y holds")
 def test_a_few_far_subjects_keep_their_own_class():
     y = np.append(np.random.default_rng(0).normal(size=93), [30, 31, 29])
     with pytest.warns(fmvi.FitWarning, match="nearly empty: it holds about 3.0"):

@@ -57,7 +57,8 @@ def test_tied_values_make_a_class_with_the_spread_that_the_likelihood_gives(fami
     fit, lower = fmvi.Mixture(family, variance=variance).fit(TIED), np.append(np.full(60, 3.0), 0)
     pooled = np.concatenate([lower - 3, SPREAD_OUT - SPREAD_OUT.mean()])
     sigma = lower.std() if family == "normal" else stats.t.fit(pooled, f0=4, floc=0)[2]
-    assert (fit.converged, fit.warnings) == (True, [])
+    assert fit.converged
+    assert [warning[:17] for warning in fit.warnings] == ["y has a heap at 3"]
     np.testing.assert_allclose(fit.summary()["mean"].iloc[:3], [3, SPREAD_OUT.mean(), sigma], atol=0.06, rtol=0)
     assert fit.summary()["mean"].iloc[2] == pytest.approx(sigma, rel=0.05)
 

@@ -148,7 +148,8 @@ def test_regressions_that_cross_are_found():
 
 def test_student_t_shrugs_off_an_outlier_and_takes_its_degrees_of_freedom():
     y = np.append(np.random.default_rng(0).normal([0, 8], size=(100, 2)), 500)
-    fit = fmvi.Mixture("student_t").fit(fmvi.Data(y))
+    with pytest.warns(fmvi.FitWarning, match="y holds 500"):
+        fit = fmvi.Mixture("student_t").fit(fmvi.Data(y))
     np.testing.assert_allclose(fit.summary()["mean"].iloc[:2], [0, 8], atol=0.3)
     y = stats.t(2, scale=3).rvs(3000, random_state=0)
     fit = fmvi.Mixture("student_t", 1, family_options={"df": 2}).fit(fmvi.Data(y))

@@ -1,0 +1,140 @@
+"""Whether a fit's classes may be an artefact: slices of one trend or of one skewed group, or heaps of tied values.
+
+These checks are cheap, and use a few thousand subjects. `fmvi.choose_model` settles the matter on held-out ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from fmvi.data.rounding import rounding_step
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import expected_gate, expected_log_density
+from fmvi.guides.factors import Factors
+from fmvi.inference.subsample import gathered
+from fmvi.model.families import Family
+from fmvi.model.specification import Specification
+
+CHECKED_ROWS = 2048
+FEWEST_ROWS = 30
+FEW_VALUES = 7
+HEAP_SUBJECTS = 5
+HEAP_TIMES = 4.0  # the subjects of either neighbouring value
+HEAP_SHARES = (0.03, 0.1)  # at an end of y's range, and inside it, where a liking for round numbers does little harm
+TREND_SDS = 2.5
+CLOSE_NATS = 2.0
+SKEW_NATS = 8.0  # that a skewed group must gain over a normal one
+SHIFTS = (0.1, 0.3, 1.0, 3.0)  # of a log-normal's origin beyond the data, in distances from their end to their median
+REMEDY = "See fmvi.choose_model."
+
+
+class _Sample(NamedTuple):
+    """Subjects' responses and weights, (n,), class probabilities without y and with it, (L, n), and log density."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    p: np.ndarray
+    r: np.ndarray
+    log_density: float
+
+
+@torch.no_grad()
+def artefact_warnings(specification: Specification, q: Factors, rows: Rows) -> list[str]:
+    """Return the first doubt that applies. Known labels settle that the classes are real."""
+    family = specification.family
+    if rows.labels is not None or rows.n_rows < FEWEST_ROWS:
+        return []
+    rows = gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
+    if doubt := _tied_values(family, rows):
+        return [doubt]
+    if family.n_classes == 1 or family.point_masses or family.support.is_count or family.recording.options:
+        return []
+    log_gate = expected_gate(specification, q, rows.x).log_probabilities.double()
+    log_p = log_gate.log_softmax(0)
+    log_joint, weights = log_p + expected_log_density(specification, q, rows), rows.frequencies.numpy()
+    weights = weights / max(weights.mean(), 1.0)
+    sample = _Sample(
+        rows.response.numpy(),
+        weights,
+        log_p.exp().numpy(),
+        log_joint.softmax(0).numpy(),
+        weights @ log_joint.logsumexp(0).numpy(),
+    )
+    # The gate's index, on which a trend would be straight, is the log odds of the upper classes against the lower ones.
+    index = np.linspace(-1, 1, family.n_classes) @ log_p.numpy()
+    extra = np.zeros((len(index), 0)) if rows.z is None else (q["slope"].mean @ rows.z.T).T.numpy()
+    return _one_group(sample, index, extra)
+
+
+def _tied_values(family: Family, rows: Rows) -> str | None:
+    y, recording = rows.response.numpy(), family.recording
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) <= 2 and family.n_classes > 1 and (rows.exposure is None or (rows.exposure == 1).all()):
+        return (
+            "y has only two values, which cannot identify a mixture: the classes are just those values. For a yes or "
+            "a no, use family='binomial' with n_classes=1, and put the covariates in regress."
+        )
+    if family.support.is_count:
+        return None
+    if len(values) <= FEW_VALUES and recording.resolution is None:
+        return (
+            f"y has only {len(values)} values, and a class can close in on one of them. If it is a scale or was "
+            f"rounded, pass resolution={rounding_step(y) or np.diff(values).min():g}, and the scale's ends as limits."
+        )
+    neighbours = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
+    least = (len(y) * np.where(np.isin(values, values[[0, -1]]), *HEAP_SHARES)).clip(min=HEAP_SUBJECTS)
+    known = recording.lower, recording.upper, 0.0 if family.point_masses else None
+    is_known = np.isin(values, [value for value in known if value is not None])
+    heaps = np.flatnonzero((counts >= np.maximum(least, HEAP_TIMES * neighbours)) & ~is_known)
+    if not heaps.size or len(values) <= FEW_VALUES:
+        return None
+    place = heaps[counts[heaps].argmax()]
+    value, remedy = values[place], "Check that it is not a default or a code, and pass the resolution if y was rounded."
+    if place in (0, len(values) - 1):
+        limits = f"(None, {value:g})" if place else f"({value:g}, None)"
+        remedy = f"If y could not be recorded beyond it, pass limits={limits}."
+        remedy += " If zero is a class of its own, use family='zero_gamma'." * bool(value == 0 and not place)
+    share = counts[place] / len(y)
+    return f"y has a heap at {value:g}, which holds {share:.0%} of the subjects and distorts the classes. {remedy}"
+
+
+def _one_group(sample: _Sample, index: np.ndarray, extra: np.ndarray) -> list[str]:
+    """Set the mixture against one group that is regressed on the gate's index, and on any shifts of the means."""
+    y, weights = sample.y, sample.weights
+    columns = np.column_stack([np.ones(len(y)), index - index.mean(), extra]) * np.sqrt(weights)[:, None]
+    ends = [(1.0, y.min()), (-1.0, y.max())]
+    amounts = [sign * (y - end) + shift * sign * (np.median(y) - end) for sign, end in ends for shift in SHIFTS]
+    logs = np.log([each for each in [y, *amounts] if each.min() > 0]).reshape(-1, len(y))
+    responses = np.vstack([y - y.mean(), logs]).T * np.sqrt(weights)[:, None]
+    variances = np.square(responses - columns @ np.linalg.lstsq(columns, responses)[0]).sum(axis=0) / weights.sum()
+    normal, *skewed = -weights.sum() / 2 * np.log(2 * np.pi * np.e * variances.clip(min=1e-300)) - np.append(
+        0, logs @ weights
+    )
+    has_trend = not extra.size and _trend_within_classes(sample, index) > TREND_SDS
+    if has_trend and normal > sample.log_density - CLOSE_NATS:
+        return [
+            "The classes may be slices of one trend: y also rises with the covariates within each class, and one group "
+            f"with a regression describes it as well. Put the covariates in regress, and try n_classes=1. {REMEDY}"
+        ]
+    if skewed and max(skewed) > max(sample.log_density, normal + SKEW_NATS):
+        what, also = (" with a trend", ", and with the covariates in regress") if has_trend else ("", "")
+        return [
+            f"The classes may be slices of one skewed group{what}, which describes y as well as they do. Try a "
+            f"variance for each class, or family='lognormal' with n_classes=1{also}. {REMEDY}"
+        ]
+    return []
+
+
+def _trend_within_classes(sample: _Sample, index: np.ndarray) -> float:
+    """Return the z of a score test for a slope on the index in the means, with the fitted parameters projected out."""
+    y, weights, p, r, _ = sample
+    means = (r * weights) @ y / (r @ weights + 1e-9)
+    residuals, index = r * (y - means[:, None]) / y.std(), (index - index.mean()) / (index.std() or 1.0)
+    squares = (residuals * (y - means[:, None])).sum(axis=0)
+    fitted = np.vstack(
+        [residuals, (squares - np.average(squares, weights=weights)) / y.std(), r - p, (r - p) * index]
+    ).T
+    scores, root = residuals.sum(axis=0) * index, np.sqrt(weights)
+    scores = scores - fitted @ np.linalg.lstsq(fitted * root[:, None], scores * root, rcond=1e-8)[0]
+    return float(weights @ scores / np.sqrt(weights @ scores**2 + 1e-300))

@@ -1,0 +1,225 @@
+"""Choose between one group and several, with and without regressions."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fmvi._utils.errors import FitWarning, InputError, whole_number
+from fmvi.data.data import Data, response_of
+from fmvi.data.rounding import rounding_step
+from fmvi.data.units import Sampling
+from fmvi.design.random_effect import RandomEffect
+from fmvi.inference.conclusion import INTERRUPTED
+from fmvi.inference.diagnostics import is_nearly_empty
+from fmvi.inference.lost_classes import KEPT
+from fmvi.mixture import Mixture
+from fmvi.results.fit import Fit
+from fmvi.selection.held_out import by_cross_validation
+
+TIE_ERRORS = 2.0  # a gap of fewer standard errors is a tie
+TIE_NATS = 4.0  # and so is a gap this small, whose standard error is not to be trusted
+COARSE_SDS = 0.1  # rounding to a smaller step than this share of y's sd is ignored
+SCALE_POINTS = 11  # a y with no more values than this is taken for a scale, whose ends are limits
+SKEWED = {
+    "normal": ("lognormal", "gamma"),
+    "student_t": ("lognormal", "gamma"),
+    "poisson": ("negbin",),
+    "zimp": ("zinb",),
+}
+
+
+class Form(NamedTuple):
+    """What a candidate changes in the user's model. In this order, simpler forms come first."""
+
+    n_classes: int
+    regression: bool
+    by_class: bool
+    family: str
+
+
+class Scored(NamedTuple):
+    """A candidate's fit to all the subjects, and each one's held-out log density."""
+
+    fit: Fit
+    log_density: np.ndarray
+
+
+@dataclass(frozen=True)
+class ModelChoice:
+    """The outcome of `choose_model`.
+
+    Attributes:
+        n_classes, fit, model: the number of classes that was chosen, its fit, and its `Mixture`.
+        table: a row for each candidate, from the simplest up: n_classes, regression, variance, family, elpd, se,
+            difference, difference_se, elbo, entropy, smallest_class, chosen.
+        gain, gain_se: how much better the best mixture predicts than the best single group, in nats in all.
+    """
+
+    n_classes: int
+    fit: Fit
+    model: Mixture
+    table: pd.DataFrame
+    gain: float | None
+    gain_se: float | None
+
+
+def choose_model(
+    model: Mixture, data: Data, max_classes: int = 5, *, folds: int = 5, seed: int = 0, **options: Any
+) -> ModelChoice:
+    """Return the simplest model that predicts held-out subjects about as well as the best that was tried.
+
+    One group is tried first: plain, skewed, and with a regression on the covariates. Then classes are added for as long
+    as that helps, with and without the regression, and with one spread or several. Fewer classes count as simpler than
+    all else. If y looks rounded and the model has no resolution, every candidate is given one.
+
+    Args:
+        model: gives the family, the link, the prior and the terms. Any `regress` is the regression that is tried.
+        options: passed to `Mixture.fit`.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        search = Search(model, data, folds, seed, options)
+        search.one_group()
+        search.add_classes(whole_number(max_classes, "max_classes", least=1))
+    choice = search.choice()
+    notes = [f"The most classes tried, {max_classes}, predict best. Try a larger max_classes, or another family."]
+    for note in notes * (choice.n_classes == max_classes > 1) + choice.fit.warnings:
+        warnings.warn(note, FitWarning, stacklevel=2)
+    return choice
+
+
+class Search:
+    """The candidates that have been scored so far, all on the same folds."""
+
+    def __init__(self, model: Mixture, data: Data, folds: int, seed: int, options: dict[str, Any]) -> None:
+        if not isinstance(model, Mixture):
+            raise InputError(f"Choosing a model needs a fmvi.Mixture, not {type(model).__name__}.")
+        self.y, self.sampling = response_of(data, "Choosing a model"), Sampling.of(data)
+        if model.probability_priors or model.parameter_priors or (data.labels is not None and (data.labels >= 0).any()):
+            raise InputError("Labels and informative priors belong to one model. Leave them out, or use fmvi.compare.")
+        if options.get("checkpoint") is not None:
+            raise InputError("A checkpoint belongs to one fit. Leave it out.")
+        self.model, self.data, self.options = model, data, options
+        self.folds, self.seed = whole_number(folds, "folds", least=2), whole_number(seed, "seed", least=0)
+        covariates = [*data.scalars, *data.curves] if model.gate is None else model.gate
+        self.regress = model.regress or [
+            name for name in covariates if not isinstance(model.terms.get(name), RandomEffect)
+        ]
+        self.scored: dict[Form, Scored] = {}
+        self._tried: set[Form] = set()
+
+    def one_group(self) -> None:
+        """Score the candidates that have one component."""
+        kind = self.model.family_class
+        is_positive = self.y.min() > 0 or kind.support.is_count
+        for family in (kind.name, *SKEWED.get(kind.name, ()) * bool(is_positive)):
+            for regression in {False, bool(self.regress)}:
+                self._score(Form(1 + kind.point_masses, regression, False, family))
+
+    def add_classes(self, max_classes: int) -> None:
+        """Score ever more classes, until they no longer help."""
+        kind, first = self.model.family_class, 2 + self.model.family_class.point_masses
+        for n_classes in range(first, max_classes + 1):
+            before, leader = self._best(), self._best(n_classes - 1)
+            forms = {Form(n_classes, leader.regression, leader.by_class, leader.family)}
+            if n_classes == first:
+                forms |= {Form(n_classes, regression, False, kind.name) for regression in (False, leader.regression)}
+            for form in sorted(forms):
+                self._score(form)
+            if not any(form.n_classes == n_classes for form in self.scored):
+                return
+            # The best of them is changed in one respect at a time.
+            if n_classes == first and self.regress:
+                self._score(self._best(n_classes)._replace(regression=True))
+            if n_classes == first and self._mixture(self._best(n_classes)).family_class.spread_site:
+                self._score(self._best(n_classes)._replace(by_class=True))
+            if n_classes > first and self._is_tie(before, self._best(n_classes)):
+                return
+
+    def choice(self) -> ModelChoice:
+        """Return the simplest candidate that ties with the best."""
+        forms, best, fewest = sorted(self.scored), self._best(), 1 + self.model.family_class.point_masses
+        chosen = next(form for form in forms if self._is_tie(form, best))
+        # Among equally simple ones, only the family differs, and the better wins.
+        chosen = max((form for form in forms if form[:3] == chosen[:3]), key=lambda form: self._gap(form, None)[0])
+        rows = []
+        for form in forms:
+            fit, variance = self.scored[form].fit, "by_class" if form.by_class else "shared"
+            scores = *self._gap(form, None), *self._gap(form, best), fit.elbo, fit.entropy, fit.class_shares.min()
+            rows.append([form.n_classes, form.regression, variance, form.family, *scores, form == chosen])
+        headings = (
+            "n_classes regression variance family elpd se difference difference_se elbo entropy smallest_class chosen"
+        )
+        mixtures = [form for form in forms if form.n_classes > fewest]
+        top = max(mixtures, key=lambda form: self._gap(form, None)[0], default=None)
+        gain = (None, None) if top is None else self._gap(top, self._best(fewest))
+        table = pd.DataFrame(rows, columns=headings.split())
+        return ModelChoice(chosen.n_classes, self.scored[chosen].fit, self._mixture(chosen), table, *gain)
+
+    def rival_of(self, fit: Fit) -> str | None:
+        """Describe a single group that predicts about as well as a fit to the same data, if there is one."""
+        if self._recording():  # the candidates would score y in another way than the fit does
+            return None
+        assert fit.refit is not None
+        self.one_group()
+        rival, own = self._best(), Form(fit.n_classes, False, False, "")
+        self.scored[own] = Scored(fit, by_cross_validation(fit.refit, self.data, self.folds, self.seed).log_density)
+        return (
+            f"one {rival.family} group{' with a regression' * rival.regression}" if self._is_tie(rival, own) else None
+        )
+
+    def _score(self, form: Form) -> None:
+        """Fit a candidate and its folds, unless it has fewer classes than it claims."""
+        if form in self._tried:
+            return
+        self._tried.add(form)
+        try:
+            fit = self._mixture(form).fit(self.data, seed=self.seed, **self.options)
+        except InputError:
+            if self.scored and form.regression and not self.model.regress:  # such as too many slopes
+                return
+            raise
+        if INTERRUPTED in fit.warnings:
+            raise KeyboardInterrupt
+        family, sizes = fit.estimate.posterior.family, fit.estimate.record.class_sizes
+        if family.n_components == 1 or not (
+            is_nearly_empty(sizes)[family.point_masses :].any() or KEPT in fit.warnings
+        ):
+            assert fit.refit is not None
+            self.scored[form] = Scored(
+                fit, by_cross_validation(fit.refit, self.data, self.folds, self.seed).log_density
+            )
+
+    def _mixture(self, form: Form) -> Mixture:
+        regress, arguments = self.regress if form.regression else [], vars(self.model) | self._recording()
+        gate = [] if form.n_classes == 1 else self.model.gate
+        used = [*regress, *([*self.data.scalars, *self.data.curves] if gate is None else gate)]
+        changes: dict[str, Any] = {"family": form.family, "n_classes": form.n_classes, "regress": regress, "gate": gate}
+        changes |= {"variance": "by_class" if form.by_class else "shared"}
+        changes |= {"terms": {name: term for name, term in self.model.terms.items() if name in used}}
+        return Mixture(**arguments | changes | ({} if form.family == self.model.family else {"family_options": {}}))
+
+    def _recording(self) -> dict[str, Any]:
+        """Return the resolution, and for a short scale the limits, that y seems to have and the model lacks."""
+        step = None if self.model.resolution or self.model.family_class.support.is_count else rounding_step(self.y)
+        if step is None or step < COARSE_SDS * self.y.std():
+            return {}
+        is_scale = np.ptp(self.y) < step * (SCALE_POINTS - 0.5) and not self.model.family_class.point_masses
+        return {"resolution": step, "limits": self.model.limits or ((self.y.min(), self.y.max()) if is_scale else None)}
+
+    def _best(self, n_classes: int | None = None) -> Form:
+        forms = [form for form in self.scored if n_classes in (None, form.n_classes)]
+        return max(forms, key=lambda form: self._gap(form, None)[0])
+
+    def _gap(self, form: Form, other: Form | None) -> tuple[float, float]:
+        """Return how much better one predicts than another, or its own total, with the standard error."""
+        values = self.scored[form].log_density - (0.0 if other is None else self.scored[other].log_density)
+        total = self.sampling.weights.sum()
+        return total * self.sampling.mean(values), total * self.sampling.error_of_mean(values)
+
+    def _is_tie(self, form: Form, better: Form) -> bool:
+        gap, error = self._gap(better, form)
+        return gap <= max(TIE_ERRORS * error, TIE_NATS)
