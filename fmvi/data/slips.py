@@ -9,6 +9,7 @@ from fmvi.data.curves import Curves, RaggedCurves, SharedCurves
 from fmvi.data.data import Data, relative_weights
 
 SAMPLE_VALUES = 4096
+BLOCK = 256  # values, whose extremes show whether they need a closer look
 MOST_KEPT = 1000  # far values of one column
 MOST_SLIPS = 10  # distinct ones, on each side
 TAIL_VALUES = 20  # distinct ones after those, which show how heavy the tail is
@@ -39,14 +40,25 @@ def far_values(data: Data, first_row: int = 0) -> Findings:
             continue
         middle, inner = np.median(distinct), min(MOST_SLIPS, (len(distinct) - 1) // 2)
         low, high = middle + CODE_FAR * (distinct[[inner, -1 - inner]] - middle)
-        places = np.zeros(0, dtype=np.intp)
-        if np.fmin.reduce(values, axis=None) < low or np.fmax.reduce(values, axis=None) > high:
-            places = np.flatnonzero((values < low) | (values > high))
-            places = places[np.argsort(-np.abs(values.flat[places] - middle), kind="stable")[:MOST_KEPT]]
+        places = _farthest(values, middle, low, high)
         rows = owners(places) if places.size else places
         far, kept = values.flat[places].astype(float), is_counted[rows]
         found[key] = Values(np.setdiff1d(distinct, far[~kept]), far[kept], first_row + rows[kept])
     return found
+
+
+def _farthest(values: np.ndarray, middle: float, low: float, high: float) -> np.ndarray:
+    """Return the flat places of the values outside (low, high), farthest first, and at most `MOST_KEPT` of them."""
+    flat = values.reshape(-1)
+    starts = np.arange(0, flat.size, BLOCK)
+    least, most = np.fmin.reduceat(flat, starts), np.fmax.reduceat(flat, starts)
+    beyond = np.flatnonzero((least < low) | (most > high))
+    reach = np.maximum(most[beyond] - middle, middle - least[beyond])
+    blocks = np.sort(beyond[np.argsort(-reach, kind="stable")[:MOST_KEPT]])
+    places = (starts[blocks, None] + np.arange(BLOCK)).ravel()
+    places = places[places < flat.size]
+    places = places[(flat[places] < low) | (flat[places] > high)]
+    return places[np.argsort(-np.abs(flat[places] - middle), kind="stable")[:MOST_KEPT]]
 
 
 def joined(parts: Iterable[Findings]) -> Findings:
