@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fmvi._utils.errors import InputError, look_up
+from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
+from fmvi.inference.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Assembled, Source
 from fmvi.model.definition import Definition
@@ -12,7 +14,8 @@ from fmvi.reference.cavi import fit_cavi
 from fmvi.reference.gibbs import fit_gibbs
 from fmvi.reference.tables import uncovered_part
 
-CAVI_UP_TO = 300_000  # (L − 1) × P × (n + 10 P), which grows with the cost of a sweep
+CAVI_UP_TO = 300_000  # P × (n + 10 P), summed over the linear predictors, which grows with the cost of a sweep
+DIRECT_ROWS = 4096
 
 
 class Engine(NamedTuple):
@@ -24,7 +27,11 @@ class Engine(NamedTuple):
 
 
 def fit_svi(source: Source, options: Options) -> Estimate:
-    """The SVI engine. Importing Lightning takes seconds, so only this engine pays for it."""
+    """The SVI engine. Importing Lightning takes seconds, so the small fits of folds and of rivals go without it."""
+    if not options.needs_trainer:
+        source = source.for_process()
+        if source.rows.n_rows <= DIRECT_ROWS and not source.specification.in_blocks:
+            return fit_directly(LBFGS, "svi", source, options)
     from fmvi.trainers.svi import train_mixture
 
     return train_mixture(source, options)
@@ -57,5 +64,5 @@ def check_method(method: str, definition: Definition, options: Options) -> str:
 
 def fastest_method(problem: Assembled) -> str:
     """Return the engine that "auto" stands for."""
-    n_rows, width = problem.rows.x.shape
-    return "cavi" if problem.specification.n_gates * width * (n_rows + 10 * width) <= CAVI_UP_TO else "svi"
+    sizes = [(predictor.count, len(predictor.tree.node_of_column)) for predictor in problem.specification.predictors]
+    return "cavi" if sum(count * p * (problem.rows.n_rows + 10 * p) for count, p in sizes) <= CAVI_UP_TO else "svi"

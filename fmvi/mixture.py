@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -146,4 +145,16 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     estimate = keep_classes(estimate, lambda problem: ENGINES[method].run(problem, again))
 
     # Posterior → Fit.
-    return Fit(estimate, refit=partial(fit_mixture, copy(model), method, options.unwatched()))
+    return Fit(estimate, refit=Refit(copy(model), method, options.unwatched()))
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Fits other subjects as a fit was made."""
+
+    model: Definition
+    method: str
+    options: Options
+
+    def __call__(self, data: Data) -> Fit:
+        return fit_mixture(self.model, self.method, self.options, data)

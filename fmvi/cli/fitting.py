@@ -63,7 +63,7 @@ def _fit_and_write(
 ) -> "Report":
     from fmvi.cli.modelling import refit_of
     from fmvi.cli.predicting import class_table
-    from fmvi.cli.reporting import report_of, with_choice
+    from fmvi.cli.reporting import report_of
     from fmvi.inference.conclusion import INTERRUPTED
 
     with reading.located(reading.has_y):
@@ -76,9 +76,8 @@ def _fit_and_write(
     )
     fit.refit = refit_of(settings, data, fit)
     say("Checking the fit, and drawing ...")
-    report = report_of(fit, reading, data, settings | ({"folds": 0} if INTERRUPTED in fit.warnings else {}), test)
-    if choice is not None:
-        report = with_choice(report, choice)
+    no_refits = {"folds": 0} if INTERRUPTED in fit.warnings else {}
+    report = report_of(fit, reading, data, settings | no_refits, test, choice)
 
     fit.save(new / folder.FIT_FILE)
     (new / folder.REPORT_FILE).write_bytes(report.html().encode())

@@ -1,8 +1,6 @@
 """From settings to a `Mixture`, and to the options of its fit."""
 
-from collections.abc import Callable
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -18,7 +16,7 @@ from fmvi.design.smooth import Smooth
 from fmvi.design.surface import Surface
 from fmvi.design.term import Recipe
 from fmvi.inference.options import Options
-from fmvi.mixture import Mixture, fit_mixture
+from fmvi.mixture import Mixture, Refit
 from fmvi.model.elicitation import ProbabilityPrior
 from fmvi.model.priors import PRIORS
 from fmvi.results.fit import Fit
@@ -69,7 +67,7 @@ def fit_options(settings: Settings) -> dict[str, Any]:
     return {name: settings[name] for name in names if name in settings}
 
 
-def refit_of(settings: Settings, data: Data, fit: Fit) -> Callable[[Data], Fit]:
+def refit_of(settings: Settings, data: Data, fit: Fit) -> Refit:
     """Return what fits a run's model to other subjects. A sampler's is variational, since that is far faster."""
     chosen = {"family": fit.settings["family"], "classes": str(fit.n_classes)}
     if settings.get("choose_model"):
@@ -81,7 +79,7 @@ def refit_of(settings: Settings, data: Data, fit: Fit) -> Callable[[Data], Fit]:
         **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
         trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},
     )
-    return partial(fit_mixture, model, "svi" if fit.settings["method"] == "svi" else "auto", options)
+    return Refit(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched())
 
 
 def _keys(kind: Any) -> list[str]:

@@ -90,8 +90,11 @@ class ByCategory(FunctionTerm):
 
     def spread_over(self, data: Data, values: np.ndarray) -> np.ndarray:
         """Return values for the inner columns, (n or 1, m, width), as values for each subject's own copy of them."""
-        memberships = self._memberships(self.categories.reader(data), slice(0, len(data)), len(data))
-        return row_products(memberships[:, None], values)
+        return row_products(self.memberships(data)[:, None], values)
+
+    def memberships(self, data: Data) -> np.ndarray:
+        """Return which category each subject is in, (n, categories)."""
+        return self._memberships(self.categories.reader(data), slice(0, len(data)), len(data))
 
     def range_warning(self, data: Data) -> str | None:
         return self.inner.range_warning(data)

@@ -18,6 +18,7 @@ from fmvi.design.integral import CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
 from fmvi.design.projection import RawColumns, Subjects, scaled_rows, spans_of, width_of
 from fmvi.design.random_effect import RandomEffectTerm
+from fmvi.design.refinement import refined
 from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm, find_column, learn_scalar_term
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.surface import SurfaceTerm
@@ -58,9 +59,10 @@ class Design:
         diagonal_penalty: bool,
         missing: str = "indicator",
         names: Sequence[str] | None = None,
+        most_columns: int = MAX_TERM_COLUMNS,
     ) -> tuple["Design", np.ndarray]:
         """Return the design of the named covariates, or all, and its rows, (n, P), in float32 when they are many."""
-        terms, subjects = learn_terms(data, recipes, diagonal_penalty, missing, names), Subjects.of(data)
+        terms, subjects = learn_terms(data, recipes, diagonal_penalty, missing, names, most_columns), Subjects.of(data)
         centre, gain, rows = scaled_rows(terms, subjects, IN_MEMORY, SINGLE_PROCESS)
         return cls(terms, centre, gain, missing), rows
 
@@ -165,16 +167,24 @@ def _term_from_state(saved: State) -> Any:
 
 
 def learn_terms(
-    data: Data, recipes: Mapping[str, Recipe], diagonal_penalty: bool, missing: str, names: Sequence[str] | None
+    data: Data,
+    recipes: Mapping[str, Recipe],
+    diagonal_penalty: bool,
+    missing: str,
+    names: Sequence[str] | None,
+    most_columns: int,
 ) -> list[Term]:
-    """Return the terms of the named covariates, or all."""
+    """Return the terms of the named covariates, or all. Default bases may be refined, up to `most_columns` in all."""
+
+    def learn(name: str, recipe: Recipe) -> Term:
+        term: Any = recipe.learn(name, _each_curve_once(data, name), diagonal_penalty)
+        return term if (by := getattr(recipe, "by", None)) is None else ByCategory.learn(term, by, data)
+
     covariates = dict.fromkeys([*data.scalars, *data.curves] if names is None else names)
     terms: list[Term] = []
     for name in covariates:
         if name in recipes or name in data.curves:
-            recipe = recipes.get(name, Linear())
-            term: Any = recipe.learn(name, _each_curve_once(data, name), diagonal_penalty)
-            terms.append(term if (by := getattr(recipe, "by", None)) is None else ByCategory.learn(term, by, data))
+            terms.append(learn(name, recipes.get(name, Linear())))
         else:
             terms.append(learn_scalar_term(name, data))
         if missing == "indicator" and name in data.scalars and is_missing(data.scalars[name]).any():
@@ -191,7 +201,7 @@ def learn_terms(
             f"The design has {width_of(terms):,} columns, but at most {MAX_COLUMNS:,} are supported. Use fewer curves "
             "or basis functions."
         )
-    return terms
+    return refined(terms, recipes, data, learn, most_columns)
 
 
 def _each_curve_once(data: Data, name: str) -> Data:

@@ -94,11 +94,16 @@ class CurveRecipe(Recipe):
 
 @dataclass(frozen=True)
 class Integral:
-    """∫ B(t) f(t) dt over a domain, where B is the product of a basis for each axis, times its rotation."""
+    """∫ B(t) f(t) dt over a domain, where B is the product of a basis for each axis, times its rotation.
+
+    Attributes:
+        fineness: "refined" or "too coarse" if y followed details that the default basis could not show.
+    """
 
     domain: Domain
     bases: list[Basis]
     rotations: list[np.ndarray]
+    fineness: str | None = None
 
     @property
     def size(self) -> int:
@@ -131,7 +136,8 @@ class Integral:
         """Return even points on each axis, named t, or t1, t2, …."""
         axes = self.domain.axes
         names = ["t"] if len(axes) == 1 else [f"t{number}" for number in range(1, len(axes) + 1)]
-        return {name: np.linspace(a[0], a[-1], MESH_POINTS[len(axes)]) for name, a in zip(names, axes, strict=True)}
+        count = max(MESH_POINTS[len(axes)], 4 * self.size + 1 if self.fineness and len(axes) == 1 else 0)
+        return {name: np.linspace(a[0], a[-1], count) for name, a in zip(names, axes, strict=True)}
 
     def functions(self, points: np.ndarray) -> np.ndarray:
         """Return B at m points, (m, axes), as (m, size)."""
@@ -147,13 +153,14 @@ class Integral:
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
-        return {"domain": self.domain.state(), "bases": [b.state() for b in self.bases], "rotations": self.rotations}
+        state = {"domain": self.domain.state(), "bases": [b.state() for b in self.bases], "rotations": self.rotations}
+        return state | ({"fineness": self.fineness} if self.fineness else {})
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild a saved integral."""
         bases = [BASES[basis["name"]](**basis["arguments"]) for basis in state["bases"]]
-        return cls(Domain.from_state(state["domain"]), bases, state["rotations"])
+        return cls(Domain.from_state(state["domain"]), bases, state["rotations"], state.get("fineness"))
 
     @cached_property
     def _cell_projections(self) -> np.ndarray:

@@ -12,8 +12,10 @@ from fmvi.data.rounding import rounding_step
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import expected_gate, expected_log_density
 from fmvi.guides.factors import Factors
+from fmvi.inference.one_group import negative_binomial, normal_and_skewed
 from fmvi.inference.subsample import gathered
 from fmvi.model.families import Family
+from fmvi.model.families.general import exposure_of
 from fmvi.model.specification import Specification
 
 CHECKED_ROWS = 2048
@@ -25,7 +27,6 @@ HEAP_SHARES = (0.03, 0.1)  # at an end of y's range, and inside it, where a liki
 TREND_SDS = 2.5
 CLOSE_NATS = 2.0
 SKEW_NATS = 8.0  # that a skewed group must gain over a normal one
-SHIFTS = (0.1, 0.3, 1.0, 3.0)  # of a log-normal's origin beyond the data, in distances from their end to their median
 REMEDY = "See fmvi.choose_model."
 
 
@@ -48,7 +49,7 @@ def artefact_warnings(specification: Specification, q: Factors, rows: Rows) -> l
     rows = gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
     if doubt := _tied_values(family, rows):
         return [doubt]
-    if family.n_classes == 1 or family.point_masses or family.support.is_count or family.recording.options:
+    if family.n_components == 1 or family.support.has_trials or family.recording.options:
         return []
     log_gate = expected_gate(specification, q, rows.x).log_probabilities.double()
     log_p = log_gate.log_softmax(0)
@@ -62,9 +63,18 @@ def artefact_warnings(specification: Specification, q: Factors, rows: Rows) -> l
         weights @ log_joint.logsumexp(0).numpy(),
     )
     # The gate's index, on which a trend would be straight, is the log odds of the upper classes against the lower ones.
-    index = np.linspace(-1, 1, family.n_classes) @ log_p.numpy()
+    index = np.linspace(-1, 1, family.n_components) @ log_p.numpy()[family.point_masses :]
     extra = np.zeros((len(index), 0)) if rows.z is None else (q["slope"].mean @ rows.z.T).T.numpy()
-    return _one_group(sample, index, extra)
+    columns = np.column_stack([np.ones(len(index)), index - index.mean(), extra])
+    if family.support.is_count:
+        zero_log_odds = (log_p[0] - log_p[1:].logsumexp(0)).numpy() if family.point_masses else None
+        return _one_group_of_counts(sample, columns, exposure_of(rows).numpy(), zero_log_odds)
+    if family.point_masses:  # the zeros are known, so the question is of the others
+        kept, log_p, log_joint = sample.y > 0, log_p[1:], log_joint[1:] - log_p[1:].logsumexp(0)
+        log_density = (weights * kept) @ log_joint.logsumexp(0).nan_to_num(neginf=0.0).numpy()
+        p, r = log_p.softmax(0).numpy()[:, kept], sample.r[1:, kept]
+        sample, columns = _Sample(sample.y[kept], weights[kept], p, r, log_density), columns[kept]
+    return _one_group(sample, columns) if len(sample.y) >= FEWEST_ROWS else []
 
 
 def _tied_values(family: Family, rows: Rows) -> str | None:
@@ -82,11 +92,12 @@ def _tied_values(family: Family, rows: Rows) -> str | None:
             f"y has only {len(values)} values, and a class can close in on one of them. If it is a scale or was "
             f"rounded, pass resolution={rounding_step(y) or np.diff(values).min():g}, and the scale's ends as limits."
         )
-    neighbours = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
     least = (len(y) * np.where(np.isin(values, values[[0, -1]]), *HEAP_SHARES)).clip(min=HEAP_SUBJECTS)
     known = recording.lower, recording.upper, 0.0 if family.point_masses else None
     is_known = np.isin(values, [value for value in known if value is not None])
-    heaps = np.flatnonzero((counts >= np.maximum(least, HEAP_TIMES * neighbours)) & ~is_known)
+    counts = np.where(is_known, 0, counts)
+    neighbours = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
+    heaps = np.flatnonzero(counts >= np.maximum(least, HEAP_TIMES * neighbours))
     if not heaps.size or len(values) <= FEW_VALUES:
         return None
     place = heaps[counts[heaps].argmax()]
@@ -99,25 +110,26 @@ def _tied_values(family: Family, rows: Rows) -> str | None:
     return f"y has a heap at {value:g}, which holds {share:.0%} of the subjects and distorts the classes. {remedy}"
 
 
-def _one_group(sample: _Sample, index: np.ndarray, extra: np.ndarray) -> list[str]:
+def _one_group_of_counts(
+    sample: _Sample, columns: np.ndarray, exposure: np.ndarray, zero_log_odds: np.ndarray | None
+) -> list[str]:
+    if negative_binomial(sample.y, sample.weights, columns, exposure, zero_log_odds) < sample.log_density + CLOSE_NATS:
+        return []
+    one = "family='negbin' with n_classes=1" if zero_log_odds is None else "family='zinb' with n_classes=2"
+    also = ", and with the covariates in regress" * bool(columns[:, 1:].any())
+    return [f"The classes may be slices of one spread-out group, which describes y better. Try {one}{also}. {REMEDY}"]
+
+
+def _one_group(sample: _Sample, columns: np.ndarray) -> list[str]:
     """Set the mixture against one group that is regressed on the gate's index, and on any shifts of the means."""
-    y, weights = sample.y, sample.weights
-    columns = np.column_stack([np.ones(len(y)), index - index.mean(), extra]) * np.sqrt(weights)[:, None]
-    ends = [(1.0, y.min()), (-1.0, y.max())]
-    amounts = [sign * (y - end) + shift * sign * (np.median(y) - end) for sign, end in ends for shift in SHIFTS]
-    logs = np.log([each for each in [y, *amounts] if each.min() > 0]).reshape(-1, len(y))
-    responses = np.vstack([y - y.mean(), logs]).T * np.sqrt(weights)[:, None]
-    variances = np.square(responses - columns @ np.linalg.lstsq(columns, responses)[0]).sum(axis=0) / weights.sum()
-    normal, *skewed = -weights.sum() / 2 * np.log(2 * np.pi * np.e * variances.clip(min=1e-300)) - np.append(
-        0, logs @ weights
-    )
-    has_trend = not extra.size and _trend_within_classes(sample, index) > TREND_SDS
+    normal, skewed = normal_and_skewed(sample.y, sample.weights, columns)
+    has_trend = columns.shape[1] == 2 and _trend_within_classes(sample, columns[:, 1]) > TREND_SDS
     if has_trend and normal > sample.log_density - CLOSE_NATS:
         return [
             "The classes may be slices of one trend: y also rises with the covariates within each class, and one group "
             f"with a regression describes it as well. Put the covariates in regress, and try n_classes=1. {REMEDY}"
         ]
-    if skewed and max(skewed) > max(sample.log_density, normal + SKEW_NATS):
+    if skewed > max(sample.log_density, normal + SKEW_NATS):
         what, also = (" with a trend", ", and with the covariates in regress") if has_trend else ("", "")
         return [
             f"The classes may be slices of one skewed group{what}, which describes y as well as they do. Try a "

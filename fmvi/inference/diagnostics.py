@@ -11,7 +11,7 @@ from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import class_logits
 from fmvi.guides.factors import Factors
 from fmvi.inference.restarts import count_empty
-from fmvi.model.sites import SLOPE
+from fmvi.model.sites import SCALE_SITES, SLOPE
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws, Posterior
 
@@ -97,9 +97,8 @@ def restart_warnings(
 def chain_diagnostics(draws: Draws) -> tuple[float, float]:
     """Return the largest rank-normalised R̂ and the smallest bulk effective sample size of any parameter."""
     arviz = import_arviz()
-    arrays = [
-        value.reshape(*value.shape[:2], -1) for site, value in draws.items() if site != "shrinkage" and value.size
-    ]
+    kept = [value for site, value in draws.items() if site not in SCALE_SITES.values() and value.size]
+    arrays = [value.reshape(*value.shape[:2], -1) for value in kept]
     r_hats, sizes = [], []
     for chains in np.moveaxis(np.concatenate(arrays, axis=2), 2, 0):
         if not np.ptp(chains, axis=1).all():

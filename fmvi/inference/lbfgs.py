@@ -98,6 +98,7 @@ class LBFGS(Optimisation):
         elbo = self.evaluate(self._proposal())
         if elbo.value > -math.inf and elbo.value >= self.elbo:
             self._accept(elbo, self._point)
+            self.trace.append(elbo.value)
             return
         self.step_size = min(self.step_size / 3, 1.0)
         if self._direction is not None and self.step_size < 0.1:
@@ -111,7 +112,7 @@ class LBFGS(Optimisation):
 
     def _begin_at(self, elbo: Elbo) -> None:
         self._secants = deque()
-        self.gap = math.inf
+        self.gap, self.trace = math.inf, [elbo.value]
         self._accept(elbo, None)
 
     def _proposal(self) -> Factors:

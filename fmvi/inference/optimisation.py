@@ -42,11 +42,13 @@ class Optimisation(ABC):
     Attributes:
         tolerance: it stops when no more than this many nats seem left to gain.
         elbo, gap: the highest ELBO so far, and the estimate of what is left to gain.
+        trace: the ELBO at the start and after each step that raised it.
         stopped: no further step will help. `converged` says whether that is because of the tolerance.
     """
 
     elbo: float
     gap: float
+    trace: list[float]
     stopped: bool
     converged: bool
 

@@ -37,6 +37,7 @@ class Options:
     checkpoint_every: float | None = None
     trainer: dict[str, Any] = field(default_factory=dict)
     returns_on_interrupt: bool = False
+    is_watched: bool = True
 
     def __post_init__(self) -> None:
         for name, least in LEAST.items():
@@ -65,6 +66,11 @@ class Options:
     def by_autograd(self) -> bool:
         """Whether SVI follows Pyro's gradients, and not the natural ones."""
         return self.optimizer is not None or self.collapsed
+
+    @property
+    def needs_trainer(self) -> bool:
+        """Whether anyone watches the training, or asks for more than whole-sample natural gradients."""
+        return self.is_watched or self.by_autograd or bool(self.trainer) or self.batch_size is not None
 
     @property
     def chooses_devices(self) -> bool:
@@ -102,4 +108,4 @@ class Options:
         watchers = {"callbacks", "logger", "enable_checkpointing", "default_root_dir", "profiler"}
         trainer = {name: value for name, value in self.trainer.items() if name not in watchers}
         unused: dict[str, Any] = dict.fromkeys(("validation", "log_dir", "checkpoint", "checkpoint_every"))
-        return replace(self, **unused, trainer=trainer, returns_on_interrupt=False)
+        return replace(self, **unused, trainer=trainer, returns_on_interrupt=False, is_watched=False)

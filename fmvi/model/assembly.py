@@ -20,6 +20,7 @@ from fmvi.design.encoder import Encoder
 from fmvi.design.integral import CurveRecipe
 from fmvi.design.projection import Subjects, scaled_rows, width_of
 from fmvi.design.random_effect import RandomEffect
+from fmvi.design.refinement import coarse_warnings
 from fmvi.design.row_cache import RowCache
 from fmvi.design.rows import Rows
 from fmvi.design.surface import Surface
@@ -36,9 +37,8 @@ from fmvi.model.specification import Specification
 
 MAX_COEFFICIENTS = 10_000  # under a full covariance
 MAX_SLOPES = 1000
-SLOPE_PRIOR = NormalPrior(
-    2.5
-)  # if there are only scalars. It is for one sd of each: in sds of y, or in the log of the mean
+REFINED_VALUES = 1 << 28  # rows × columns, beyond which no basis is made finer unasked
+SLOPE_PRIOR = NormalPrior(2.5)  # if there are only scalars. It is for one sd of each, in sds of y or in its log.
 FULL_COLUMNS, FULL_WORK = 400, 1e10  # a full covariance serves up to either P, or (L − 1) P² (n + 10 P)
 COVARIANCE_COPIES = 40  # of q(β)'s covariance, in the optimiser's memory and its workings
 COPIED_VALUES = 1 << 26  # with more, rows of zero weight are skipped as a stream is read
@@ -104,12 +104,14 @@ def assemble(
     sample = subjects.sample
     check_sample(sample, kind, n_classes)
     _check_names(definition, sample)
-    terms = learn_terms(sample, definition.terms, definition.prior.learns_smoothness, missing, definition.gate)
+    most_columns = min(REFINED_VALUES // subjects.n_rows, MAX_COEFFICIENTS // (n_classes - 1)) if n_classes > 1 else 0
+    smoothness = definition.prior.learns_smoothness
+    terms = learn_terms(sample, definition.terms, smoothness, missing, definition.gate, most_columns)
     in_blocks = _needs_blocks(terms, n_classes - 1, subjects.n_rows, guide)
 
     # Then every subject is projected, which also gives the columns' centres and scales.
     unscaled = Design(terms, np.zeros(0), np.zeros(0), missing)
-    encoder = Encoder(unscaled, _regression_design(definition, sample), sample.exposure is not None)
+    encoder = Encoder(unscaled, _regression_design(definition, sample, subjects.n_rows), sample.exposure is not None)
     kept = None if scanned is None else processes.together(lambda: RowCache(shard, encoder, scanned, cache))
     centre, gain, x = scaled_rows(
         terms, subjects._replace(batches=kept.batches) if kept else subjects, cache, processes
@@ -124,6 +126,8 @@ def assemble(
     used = [term.name for term in terms] + definition.regress
     slips = slip_warnings(far, [name for name in used if name not in random])
     warnings += dependence_warnings(spread, rows.n_rows, used, random) + slips
+    acting = [*(terms if n_classes > 1 else ()), *(encoder.regression.terms if encoder.regression else ())]
+    warnings += dict.fromkeys(coarse_warnings(acting))
     specification = _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks)
     specification = replace(specification, n_groups=n_groups, sample_warnings=tuple(warnings), has_slips=bool(slips))
     return Assembled(definition, encoder, specification, rows)
@@ -140,7 +144,7 @@ def _specify(
         regression = LinearPredictor.for_means(encoder.regression, prior, n_components, unit)
     priors = kind.default_priors(sample, n_components, definition.variance == "by_class")
     specification = Specification(
-        family=kind(priors, definition.family_options | definition.recording.options),
+        family=kind(priors, definition.family_options | definition.recording.options).guarded_against_ties(sample),
         link=link,
         gate=LinearPredictor.for_gate(encoder.design, definition.prior, definition.n_classes),
         regression=regression,
@@ -196,13 +200,15 @@ def _check_names(model: Definition, data: Data) -> None:
             raise InputError(f"The random effect {name!r} can act only in the gate. Leave it out of regress.")
 
 
-def _regression_design(model: Definition, data: Data) -> Design | None:
+def _regression_design(model: Definition, data: Data, n_rows: int) -> Design | None:
     if not model.regress:
         return None
-    design, _ = Design.learn(data, model.terms, model.prior.learns_smoothness, model.missing, model.regress)
+    n_components = model.n_classes - model.family_class.point_masses
+    most = min(REFINED_VALUES // (2 * n_rows), MAX_SLOPES // n_components)
+    design, _ = Design.learn(data, model.terms, model.prior.learns_smoothness, model.missing, model.regress, most)
     if design.width == 1:
         raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
-    if (model.n_classes - model.family_class.point_masses) * (design.width - 1) > MAX_SLOPES:
+    if n_components * (design.width - 1) > MAX_SLOPES:
         raise InputError(
             f"regress makes more than {MAX_SLOPES:,} slopes in all. Use fewer covariates or basis functions."
         )

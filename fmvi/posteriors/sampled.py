@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 from fmvi.model.families import Family
 from fmvi.model.links import Link
-from fmvi.model.sites import spans
+from fmvi.model.sites import SLOPE
 from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
 from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.storage.migrations import State
@@ -57,20 +58,22 @@ class SampledPosterior(Posterior):
         beta, positions, draws = self.draws["beta"], self.location_spans(), dict(self.draws)
         k = max(span.stop for span in positions.values())
         noise = Excess.draw(excess, beta.shape[0] * beta.shape[1], k + beta[0, 0].size)
-        for site, prior in self.family.priors.items():
+        for site, power in self._log_powers.items():
             own = noise[:, positions[site]].reshape(draws[site].shape)
-            draws[site] = draws[site] * np.exp(own / prior.log_power) if prior.log_power else draws[site] + own
+            draws[site] = draws[site] * np.exp(own / power) if power else draws[site] + own
         return replace(self, draws=draws | {"beta": beta + noise[:, k:].reshape(beta.shape)})
 
     def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
         draws, columns = merge_chains(self.draws), []
-        for site, prior in self.family.priors.items():
+        for site, power in self._log_powers.items():
             values = draws[site].reshape(len(draws[site]), -1)
-            columns.append(prior.log_power * np.log(values) if prior.log_power else values)
+            columns.append(power * np.log(values) if power else values)
         return np.hstack(columns).mean(axis=0), np.atleast_2d(np.cov(np.hstack(columns).T))
 
     def location_spans(self) -> dict[str, slice]:
-        return spans(self.family.priors)
+        sizes = [self.draws[site][0, 0].size for site in self._log_powers]
+        ends = accumulate(sizes)
+        return {site: slice(end - size, end) for site, size, end in zip(self._log_powers, sizes, ends, strict=True)}
 
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:
         values = merge_chains(self.draws)[self.family.ordered_site]
@@ -94,6 +97,12 @@ class SampledPosterior(Posterior):
     @classmethod
     def from_state(cls, family: Family, link: Link, state: State) -> Self:
         return cls(family, link, state["draws"])
+
+    @property
+    def _log_powers(self) -> dict[str, float]:
+        """For each of the components' sites, the multiple of its log that is its location, or 0 if it has none."""
+        slopes = {SLOPE: 0.0} if SLOPE in self.draws else {}
+        return {site: prior.log_power for site, prior in self.family.priors.items()} | slopes
 
     @cached_property
     def _thinned(self) -> Draws:

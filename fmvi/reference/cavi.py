@@ -1,26 +1,23 @@
 """Coordinate ascent, with Anderson acceleration and a line search. The ELBO never falls."""
 
-import itertools
 from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
-from fmvi.inference.conclusion import conclude
+from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation import Optimisation, Optimum, default_tolerance
+from fmvi.inference.optimisation import Optimisation
 from fmvi.inference.options import Options
-from fmvi.inference.restarts import find_start
-from fmvi.model.assembly import Assembled, Source
+from fmvi.model.assembly import Source
+from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 from fmvi.reference.mean_field import CaviState, MeanField, Point
 
-MAX_STEPS = 2000
 MEMORY = 8  # sweeps that an extrapolation draws on
 WINDOW = 4  # steps that must together gain less than the tolerance
 LONGEST_EXTRAPOLATION = 3.0
@@ -34,7 +31,6 @@ class CoordinateAscent(Optimisation):
 
     Attributes:
         point: the present point.
-        trace: the ELBO after each step.
     """
 
     def __init__(self, specification: Specification, field: MeanField, start: CaviState, tolerance: float) -> None:
@@ -54,7 +50,7 @@ class CoordinateAscent(Optimisation):
 
     @property
     def components(self) -> Factors:
-        return self.field.components.to_factors(self.point.state.components)
+        return components(self.field.components.to_factors(self.point.state.components))
 
     @property
     def class_sizes(self) -> np.ndarray:
@@ -88,12 +84,12 @@ class CoordinateAscent(Optimisation):
             bold = self.field.bold_sweep(self.point)
         except np.linalg.LinAlgError:
             return self._shortened(None)
-        return self._extrapolate(_pack(bold)) or self._shortened(self._attempt(lambda: bold))
+        return self._extrapolate(bold.pack()) or self._shortened(self._attempt(lambda: bold))
 
     def _extrapolate(self, swept: np.ndarray) -> Point | None:
         """Return the blend of recent sweeps that would move least (Anderson, 1965), if it is no lower."""
         state = self.point.state
-        movement = swept - _pack(state)
+        movement = swept - state.pack()
         self._memory.append((swept, movement))
         if len(self._memory) == 1:
             return None
@@ -106,7 +102,7 @@ class CoordinateAscent(Optimisation):
         # The components go only so far that rounding cannot pass for a higher ELBO.
         jump /= max(np.abs(jump[: len(state.components)]).max() / LONGEST_EXTRAPOLATION, 1.0)
         for share in (1.0, 0.3):
-            landed = self._attempt(partial(_unpack, swept + share * jump, state))
+            landed = self._attempt(partial(state.unpack, swept + share * jump))
             if landed is not None and landed.elbo >= self.point.elbo:
                 return landed
         self._memory = deque([(swept, movement)], maxlen=MEMORY)
@@ -136,35 +132,4 @@ class CoordinateAscent(Optimisation):
 
 def fit_cavi(source: Source, options: Options) -> Estimate:
     """The CAVI engine."""
-    problem = source.for_process()
-    optimum, trace = optimise(problem, options)
-    history = pd.DataFrame({"step": np.arange(len(trace)), "elbo": trace})
-    return conclude(problem, optimum, options.settings(problem, "cavi"), history)
-
-
-def optimise(problem: Assembled, options: Options) -> tuple[Optimum, list[float]]:
-    """Run the best restart to convergence, and return its optimum and the ELBO after each of its steps."""
-    _, _, specification, rows = problem
-    start, run = find_start(CoordinateAscent, specification, rows, options.restarts, options.seed)
-    run = run or CoordinateAscent.begin(specification, rows, start.q, 0.0)
-    run.tolerance, run.stopped, run.converged = options.tolerance or default_tolerance(rows.n_subjects), False, False
-    for _ in range(MAX_STEPS):
-        if run.finished:
-            break
-        run.step()
-    trace = run.trace
-    return run.optimum()._replace(alternatives=start.alternatives), trace
-
-
-def _pack(state: CaviState) -> np.ndarray:
-    """Return the state as an unconstrained vector."""
-    diagonal = state.root.diagonal(0, 1, 2)
-    parts = state.components, state.m, np.log(diagonal), state.root / diagonal[..., None], np.log(state.nodes)
-    return np.concatenate([part.ravel() for part in parts])
-
-
-def _unpack(vector: np.ndarray, like: CaviState) -> CaviState:
-    shapes = like.components, like.m, like.m, like.root, like.nodes
-    pieces = zip(itertools.accumulate(array.size for array in shapes), shapes, strict=True)
-    components, m, log_diagonal, unit, log_nodes = (vector[end - a.size : end].reshape(a.shape) for end, a in pieces)
-    return CaviState(components, m, unit * np.exp(log_diagonal)[..., None], np.exp(log_nodes))
+    return fit_directly(CoordinateAscent, "cavi", source.for_process(), options)

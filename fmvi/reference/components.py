@@ -30,8 +30,11 @@ class Components(ABC):
         self.allowed = np.where((labels < 0) | (labels == classes), 0.0, -np.inf)
 
     @abstractmethod
-    def update(self, r: np.ndarray, q: np.ndarray | None) -> np.ndarray:
-        """Return q after each factor in turn has moved to its best. With no q, start from r alone."""
+    def update(self, r: np.ndarray, q: np.ndarray | None, bold: bool = False) -> np.ndarray:
+        """Return q after each factor in turn has moved to its best, or if `bold` perhaps past it.
+
+        With no q, start from r alone.
+        """
 
     @abstractmethod
     def expected_log_density(self, q: np.ndarray) -> np.ndarray:
@@ -85,3 +88,11 @@ def draw_in_order(
         # Where the interval's mass underflows, staying put is still a valid move.
         padded[:, k + 1] = np.where((drawn > below) & (drawn < above), drawn, padded[:, k + 1])
     return padded[:, 1:-1]
+
+
+def draw_normals(m: np.ndarray, sd: np.ndarray, ordered: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+    """Draw from N(m, sd²), (chains, K). Given the `ordered` present values, keep them in order."""
+    m, s = m.T, sd.T
+    lower = (lambda k, x: special.ndtr((x - m[k]) / s[k]), lambda k, p: m[k] + s[k] * special.ndtri(p))
+    upper = (lambda k, x: special.ndtr((m[k] - x) / s[k]), lambda k, p: m[k] - s[k] * special.ndtri(p))
+    return rng.normal(m, s).T if ordered is None else draw_in_order(ordered, -np.inf, lower, upper, rng)

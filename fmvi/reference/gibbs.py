@@ -13,6 +13,7 @@ from fmvi.data.sampling import is_whole
 from fmvi.design.rows import Rows
 from fmvi.inference.conclusion import checked_estimate, mean_field_posterior
 from fmvi.inference.diagnostics import chain_diagnostics, chain_warnings
+from fmvi.inference.direct import optimise
 from fmvi.inference.estimate import Estimate, Record
 from fmvi.inference.options import Options
 from fmvi.inference.robust import excess_spreads
@@ -20,7 +21,7 @@ from fmvi.model.assembly import Source
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
 from fmvi.posteriors.sampled import SampledPosterior
-from fmvi.reference.cavi import optimise
+from fmvi.reference.cavi import CoordinateAscent
 from fmvi.reference.summed_out import Hamiltonian, Rescaling, move_nodes
 from fmvi.reference.tables import COMPONENTS, GATES
 from fmvi.reference.tree import Tree
@@ -57,7 +58,7 @@ class Sampler:
         assert rows.weights is None
         self.x = rows.x.double().numpy()
         self.components = COMPONENTS[type(specification.family)](specification, rows)
-        self.gate, self.tree = GATES[specification.link.name], Tree(specification)
+        self.gate, self.tree = GATES[specification.link.name], Tree(specification.gate)
         self.summed_out_moves = summed_out_moves and specification.n_gates > 0
         self.hamiltonian = Hamiltonian(self.x, self.gate, self.tree)
         self.rescaling = Rescaling(self.x, self.gate, self.tree)
@@ -110,7 +111,7 @@ class Sampler:
         """Draw each class's coefficients in turn, from the Gaussian that the link's auxiliary variables leave."""
         beta, eta, nodes = np.empty((*nodes.shape[:2], self.x.shape[1])), eta.copy(), nodes.copy()
         for gate in range(eta.shape[1]):
-            tree, (omega, kappa) = self.tree.of_gate(gate), self.gate.augment(eta, members, gate, rng)
+            tree, (omega, kappa) = self.tree.of_class(gate), self.gate.augment(eta, members, gate, rng)
             gram, linear = (self.x.T * omega[:, None]) @ self.x + tree.quadratic, kappa @ self.x + tree.linear
             if self.summed_out_moves:
                 nodes[:, gate] = move_nodes(tree, nodes[:, gate], gram, linear, rng)
@@ -125,7 +126,7 @@ class Sampler:
 def fit_gibbs(source: Source, options: Options) -> Estimate:
     """The Gibbs engine. Each chain starts at its own draw from the CAVI fit."""
     _, _, specification, rows = problem = source.for_process()
-    sampler, (optimum, _) = Sampler(specification, _repeated(rows)), optimise(problem, options)
+    sampler, (optimum, _) = Sampler(specification, _repeated(rows)), optimise(CoordinateAscent, problem, options)
     rng, family = np.random.default_rng(options.seed), specification.family
     start, _ = mean_field_posterior(specification, optimum.q).draw_with_density(options.chains or DEFAULT_CHAINS, rng)
     if specification.ordered:

@@ -8,7 +8,7 @@ from fmvi.guides.factors import Factors, InverseGammaFactor, NormalFactor
 from fmvi.linalg.dense import double
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
-from fmvi.reference.components import Components, draw_in_order, gamma_kl
+from fmvi.reference.components import Components, draw_normals, gamma_kl
 
 
 class NormalComponents(Components):
@@ -20,7 +20,7 @@ class NormalComponents(Components):
         self.a, self.b = self.priors["variance"]
         self.unit = self.y.std()
 
-    def update(self, r: np.ndarray, q: np.ndarray | None) -> np.ndarray:
+    def update(self, r: np.ndarray, q: np.ndarray | None, bold: bool = False) -> np.ndarray:
         precision = 1e6 / self.unit**2 if q is None else np.divide(*self._unpack(q)[2:])
         count = r.sum(axis=1)
         s2 = 1 / (1 / self.tau2 + precision * count)
@@ -54,10 +54,7 @@ class NormalComponents(Components):
         variance, count = draws["variance"].reshape(len(members), -1), members.sum(axis=2)
         s2 = 1 / (1 / self.tau2 + count / variance)
         m = self.centre + s2 * np.vecdot(members, self._residuals(self.centre)) / variance
-        m, s = m.T, np.sqrt(s2).T
-        lower = (lambda k, x: special.ndtr((x - m[k]) / s[k]), lambda k, p: m[k] + s[k] * special.ndtri(p))
-        upper = (lambda k, x: special.ndtr((m[k] - x) / s[k]), lambda k, p: m[k] - s[k] * special.ndtri(p))
-        mu = draw_in_order(draws["mu"], -np.inf, lower, upper, rng) if self.ordered else rng.normal(m, s).T
+        mu = draw_normals(m, np.sqrt(s2), draws["mu"] if self.ordered else None, rng)
         rate = self.b + self._pool(np.vecdot(members, self._residuals(mu) ** 2)) / 2
         variance = rate / rng.gamma(self.a + self._pool(count) / 2)
         return {"mu": mu, "variance": variance.reshape(draws["variance"].shape)}

@@ -22,7 +22,7 @@ class PoissonComponents(Components):
         self.level = (self.y * np.log(self.exposure) - special.gammaln(self.y + 1))[..., None, :]
         self.point_mass = np.where(self.y == 0, 0.0, -np.inf)[..., None, :]
 
-    def update(self, r: np.ndarray, q: np.ndarray | None) -> np.ndarray:
+    def update(self, r: np.ndarray, q: np.ndarray | None, bold: bool = False) -> np.ndarray:
         r = r[self.first :]
         return np.log(np.concatenate([self.a + r @ self.y, self.b + r @ self.exposure]))
 

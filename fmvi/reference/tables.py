@@ -2,13 +2,16 @@
 
 from fmvi.model.definition import Definition
 from fmvi.model.families import FAMILIES, Family, NormalFamily, PoissonFamily, ZimpFamily
+from fmvi.model.families.normal import NormalRegression
 from fmvi.reference.components import Components
 from fmvi.reference.gates import Gate, ProbitGate, SoftmaxGate
 from fmvi.reference.normal import NormalComponents
 from fmvi.reference.poisson import PoissonComponents
+from fmvi.reference.regression import RegressionComponents
 
 COMPONENTS: dict[type[Family], type[Components]] = {
     NormalFamily: NormalComponents,
+    NormalRegression: RegressionComponents,
     ZimpFamily: PoissonComponents,
     PoissonFamily: PoissonComponents,
 }
@@ -23,4 +26,4 @@ def uncovered_part(definition: Definition) -> str | None:
         return f"the {definition.link} link"
     if definition.recording.options:
         return "limits or a resolution"
-    return "regressions in the components" if definition.regress else None
+    return None if definition.family_class in COMPONENTS else f"regressions in the {definition.family} family"

@@ -1,4 +1,4 @@
-"""The prior on the gate: β_d ~ N(0, 1 / (c_d × node(d))) and node_g ~ Gamma(a_g, b_g × parent(g)).
+"""The prior on a linear predictor: β_d ~ N(0, 1 / (c_d × node(d))) and node_g ~ Gamma(a_g, b_g × parent(g)).
 
 Elicited priors multiply it by exp(constant + linear'β − β' quadratic β / 2).
 """
@@ -9,14 +9,15 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from fmvi.model.specification import Specification
+from fmvi.model.predictor import LinearPredictor
 
 
 class Tree:
     """The prior with its links as matrices of zeros and ones. Nodes are (…, G), and coefficients are (…, P)."""
 
-    def __init__(self, specification: Specification) -> None:
-        tree, elicited = specification.gate.tree, specification.gate.elicited
+    def __init__(self, predictor: LinearPredictor) -> None:
+        tree, elicited = predictor.tree, predictor.elicited
+        self.site, self.scale_site = predictor.site, predictor.scale_site
         self.c, self.a, self.b, self.start = (v.numpy() for v in (tree.precision, tree.shape, tree.rate, tree.start))
         one_hot = np.eye(tree.n_nodes + 1)[:, :-1]
         self.node_of = one_hot[tree.node_of_column.numpy()]  # (P, G)
@@ -28,7 +29,7 @@ class Tree:
         # Nodes at depths of one parity are independent given the rest.
         odd = tree.depth.numpy() % 2 == 1
         self.levels = [level for level in (odd, ~odd) if level.any()]
-        self.c = np.broadcast_to(self.c, (specification.n_gates, len(self.node_of)))
+        self.c = np.broadcast_to(self.c, (predictor.count, len(self.node_of)))
         self.is_elicited = elicited is not None
         self.constant, self.linear, self.quadratic = 0.0, np.zeros(self.c.shape), np.zeros((len(self.c), 1, 1))
         if elicited is not None:
@@ -41,14 +42,14 @@ class Tree:
         their children multiplied, and so on."""
         return np.linalg.inv(np.eye(len(self.a)) + self.parent_of.T)
 
-    def of_gate(self, gate: int) -> "Tree":
+    def of_class(self, cls: int) -> "Tree":
         """Return the prior of one class, whose values have no axis for the class."""
         tree = copy.copy(self)
-        tree.c, tree.linear, tree.quadratic = self.c[gate], self.linear[gate], self.quadratic[gate]
+        tree.c, tree.linear, tree.quadratic = self.c[cls], self.linear[cls], self.quadratic[cls]
         return tree
 
     def elicited(self, beta: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """Return the log of the elicited factor, (…,), and its gradient, at β, (…, L − 1, P)."""
+        """Return the log of the elicited factor, (…,), and its gradient, at β, (…, classes, P)."""
         if not self.is_elicited:
             return 0.0, 0.0
         gradient = self.linear - (self.quadratic @ beta[..., None])[..., 0]

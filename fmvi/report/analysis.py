@@ -20,6 +20,7 @@ from fmvi.report.bins import Bins
 from fmvi.report.held_out import Unseen, by_fitting_again, on_test_set
 from fmvi.results.fit import Fit
 from fmvi.results.replicates import draw_classes, replicate
+from fmvi.selection.model_choice import ModelChoice, rivals_of
 
 SAMPLE_SUBJECTS = 4000  # what needs a draw for each subject uses a random sample of so many
 N_DRAWS = 1000
@@ -33,20 +34,33 @@ class Analysis:
     Args:
         test: new subjects for the held-out tables. Without them, the model is fitted again for each of the `folds`.
         y_name: what plots call the response.
+        choice: what `choose_model` returned, if it chose the fit.
     """
 
     def __init__(
-        self, fit: Fit, data: Data, test: Data | None = None, *, folds: int = 5, y_name: str = "y", seed: int = 0
+        self,
+        fit: Fit,
+        data: Data,
+        test: Data | None = None,
+        *,
+        folds: int = 5,
+        y_name: str = "y",
+        seed: int = 0,
+        choice: ModelChoice | None = None,
     ) -> None:
         if not isinstance(fit, Fit):
             raise InputError(f"Analysis needs a fit, not a {type(fit).__name__}.")
-        self.fit, self.data, self.test, self.y_name = fit, data, test, y_name
+        self.fit, self.data, self.test, self.y_name, self.choice = fit, data, test, y_name, choice
         self.folds, self.seed = whole_number(folds, "folds", least=0), whole_number(seed, "seed", least=0)
         self._family = fit.estimate.posterior.family
         self._family.check_response(fit.estimate.encoder, data, "Analysis")
         self._y, self._weights = response_of(data, "Analysis"), weights_of(data)
         if not self._weights.sum():
             raise InputError("The data has no subjects to analyse.")
+
+    def rivals(self) -> ModelChoice:
+        """Return how well single groups and other numbers of classes predict held-out subjects, beside the fit."""
+        return self.choice or self._rivals
 
     def probabilities(self) -> pd.DataFrame:
         """Return how many subjects have each tenth of probability: `p_0`, … from covariates, and `r_0`, … given y."""
@@ -260,6 +274,10 @@ class Analysis:
         expected = np.sum([t.softmax(0).sum(2).T.numpy() for t in terms], axis=0) * total / len(self._sample)
         centre, spread = self._weights @ self._r, np.sqrt(self._weights @ (self._r * (1 - self._r)))
         return (centre + expected - expected.mean(axis=0) + spread * rng.normal(size=expected.shape)).clip(0, total)
+
+    @cached_property
+    def _rivals(self) -> ModelChoice:
+        return rivals_of(self.fit, self.data, self.folds, self.seed)
 
     @cached_property
     def _unseen(self) -> Unseen:

@@ -30,6 +30,11 @@ def findings(analysis: Analysis, importance: pd.DataFrame | None, of_means: pd.D
     for part, table in {"gate": importance, "mean": of_means}.items():
         if table is not None and len(table):
             lines += _covariate_lines(fit, summary, table, part)
+    lines += [
+        f"The curve {name} was given {term.integral.size} basis functions, since y follows fine details of it."
+        for name, term in fit.estimate.encoder.curves.items()
+        if term.integral.fineness == "refined"
+    ]
     return lines + _sampling_lines(analysis)
 
 

@@ -10,6 +10,7 @@ import jinja2
 
 from fmvi._utils.writing import atomically
 from fmvi.report.analysis import Analysis
+from fmvi.report.class_evidence import class_evidence
 from fmvi.report.covariate_sections import importance_of
 from fmvi.report.findings import findings, misfits
 from fmvi.report.parts import Section
@@ -55,11 +56,12 @@ class Report:
         """Compute and draw everything."""
         fit, parts = analysis.fit, parts_of(analysis.fit.estimate)
         importance = {name: importance_of(analysis, name) for name, part in parts.items() if part.design.terms}
+        opening, evidence = class_evidence(analysis)
         return cls(
             title or f"{'Hidden classes' if fit.n_classes > 1 else 'A model'} of {analysis.y_name}",
-            findings(analysis, importance.get("gate"), importance.get("mean")),
+            opening + findings(analysis, importance.get("gate"), importance.get("mean")),
             fit.warnings + misfits(analysis.predictive_checks(thresholds), analysis.y_name),
-            [*sections(analysis, importance, thresholds, settings or {})],
+            [evidence, *sections(analysis, importance, thresholds, settings or {})],
         )
 
     def html(self) -> str:

@@ -34,7 +34,8 @@ def importance_table(part: Part, spreads: Spreads, level: float) -> pd.DataFrame
         else:
             sizes = part.estimate.record.class_sizes
             is_ruled_out = not isinstance(part, MeanPart) and _least_visible(variances, sizes, level) < negligible
-        is_idle.append(is_ruled_out and upper < negligible and lower < NEXT_TO_NONE * negligible)
+        has_details = name in curves and curves[name].integral.fineness is not None
+        is_idle.append(is_ruled_out and not has_details and upper < negligible and lower < NEXT_TO_NONE * negligible)
 
     table = pd.DataFrame([*rows.values()], index=[*rows], columns=HEADINGS[:5])
     for heading in ("p_value", "p_alone"):

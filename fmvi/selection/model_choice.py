@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import FitWarning, InputError, whole_number
-from fmvi.data.data import Data, response_of
+from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.rounding import rounding_step
 from fmvi.data.units import Sampling
 from fmvi.design.random_effect import RandomEffect
 from fmvi.inference.conclusion import INTERRUPTED
 from fmvi.inference.diagnostics import is_nearly_empty
 from fmvi.inference.lost_classes import KEPT
-from fmvi.mixture import Mixture
+from fmvi.inference.options import Options
+from fmvi.mixture import Mixture, Refit
+from fmvi.model.definition import MAX_CLASSES
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import by_cross_validation
 
@@ -23,6 +25,7 @@ TIE_ERRORS = 2.0  # a gap of fewer standard errors is a tie
 TIE_NATS = 4.0  # and so is a gap this small, whose standard error is not to be trusted
 COARSE_SDS = 0.1  # rounding to a smaller step than this share of y's sd is ignored
 SCALE_POINTS = 11  # a y with no more values than this is taken for a scale, whose ends are limits
+MOST_ROWS, MOST_COLUMNS = 3000, 400  # that `rivals_of` works on
 SKEWED = {
     "normal": ("lognormal", "gamma"),
     "student_t": ("lognormal", "gamma"),
@@ -56,6 +59,7 @@ class ModelChoice:
         table: a row for each candidate, from the simplest up: n_classes, regression, variance, family, elpd, se,
             difference, difference_se, elbo, entropy, smallest_class, chosen.
         gain, gain_se: how much better the best mixture predicts than the best single group, in nats in all.
+        single_group: that group, in words.
     """
 
     n_classes: int
@@ -64,6 +68,7 @@ class ModelChoice:
     table: pd.DataFrame
     gain: float | None
     gain_se: float | None
+    single_group: str
 
 
 def choose_model(
@@ -89,6 +94,24 @@ def choose_model(
     for note in notes * (choice.n_classes == max_classes > 1) + choice.fit.warnings:
         warnings.warn(note, FitWarning, stacklevel=2)
     return choice
+
+
+def rivals_of(fit: Fit, data: Data, folds: int, seed: int) -> ModelChoice:
+    """Set a fit's model against single groups, and against other numbers of classes. The gain is the model's own.
+
+    A large sample is judged by a random part of it, in two folds.
+    """
+    if not isinstance(fit.refit, Refit):
+        raise InputError("A loaded fit cannot be fitted again with other numbers of classes. See fmvi.choose_model.")
+    if folds < 2:
+        raise InputError("It takes two folds or more.")
+    if fit.estimate.design.width > MOST_COLUMNS:
+        raise InputError("With so many columns it would take long. See fmvi.choose_model.")
+    if len(rows := np.flatnonzero(weights_of(data))) > MOST_ROWS:
+        data, folds = data[np.sort(np.random.default_rng(seed).choice(rows, MOST_ROWS, replace=False))], 2
+    search = Search(Mixture(**vars(fit.refit.model)), data, folds, seed, {})
+    search.one_group()
+    return search.choice(search.around_own())
 
 
 class Search:
@@ -139,8 +162,16 @@ class Search:
             if n_classes > first and self._is_tie(before, self._best(n_classes)):
                 return
 
-    def choice(self) -> ModelChoice:
-        """Return the simplest candidate that ties with the best."""
+    def around_own(self) -> Form:
+        """Score the model as it was given, with fewer classes and with one more, and return its own form."""
+        model, first = self.model, 2 + self.model.family_class.point_masses
+        own = Form(model.n_classes, bool(model.regress), model.variance == "by_class", model.family)
+        for n_classes in range(first, min(own.n_classes + 1, MAX_CLASSES) + 1):
+            self._score(own._replace(n_classes=n_classes), keep_empty=n_classes == own.n_classes)
+        return own
+
+    def choice(self, judged: Form | None = None) -> ModelChoice:
+        """Return the simplest candidate that ties with the best. The gain is of the `judged` mixture, or the best."""
         forms, best, fewest = sorted(self.scored), self._best(), 1 + self.model.family_class.point_masses
         chosen = next(form for form in forms if self._is_tie(form, best))
         # Among equally simple ones, only the family differs, and the better wins.
@@ -153,11 +184,12 @@ class Search:
         headings = (
             "n_classes regression variance family elpd se difference difference_se elbo entropy smallest_class chosen"
         )
-        mixtures = [form for form in forms if form.n_classes > fewest]
+        mixtures = [judged] if judged and judged.n_classes > fewest else [f for f in forms if f.n_classes > fewest]
         top = max(mixtures, key=lambda form: self._gap(form, None)[0], default=None)
-        gain = (None, None) if top is None else self._gap(top, self._best(fewest))
+        gain, error = (None, None) if top is None else self._gap(top, self._best(fewest))
         table = pd.DataFrame(rows, columns=headings.split())
-        return ModelChoice(chosen.n_classes, self.scored[chosen].fit, self._mixture(chosen), table, *gain)
+        single = _in_words(self._best(fewest))
+        return ModelChoice(chosen.n_classes, self.scored[chosen].fit, self._mixture(chosen), table, gain, error, single)
 
     def rival_of(self, fit: Fit) -> str | None:
         """Describe a single group that predicts about as well as a fit to the same data, if there is one."""
@@ -167,17 +199,15 @@ class Search:
         self.one_group()
         rival, own = self._best(), Form(fit.n_classes, False, False, "")
         self.scored[own] = Scored(fit, by_cross_validation(fit.refit, self.data, self.folds, self.seed).log_density)
-        return (
-            f"one {rival.family} group{' with a regression' * rival.regression}" if self._is_tie(rival, own) else None
-        )
+        return _in_words(rival) if self._is_tie(rival, own) else None
 
-    def _score(self, form: Form) -> None:
+    def _score(self, form: Form, keep_empty: bool = False) -> None:
         """Fit a candidate and its folds, unless it has fewer classes than it claims."""
         if form in self._tried:
             return
         self._tried.add(form)
         try:
-            fit = self._mixture(form).fit(self.data, seed=self.seed, **self.options)
+            fit = self._fit(self._mixture(form))
         except InputError:
             if self.scored and form.regression and not self.model.regress:  # such as too many slopes
                 return
@@ -185,13 +215,17 @@ class Search:
         if INTERRUPTED in fit.warnings:
             raise KeyboardInterrupt
         family, sizes = fit.estimate.posterior.family, fit.estimate.record.class_sizes
-        if family.n_components == 1 or not (
-            is_nearly_empty(sizes)[family.point_masses :].any() or KEPT in fit.warnings
-        ):
+        has_lost_one = is_nearly_empty(sizes)[family.point_masses :].any() or KEPT in fit.warnings
+        if keep_empty or family.n_components == 1 or not has_lost_one:
             assert fit.refit is not None
             self.scored[form] = Scored(
                 fit, by_cross_validation(fit.refit, self.data, self.folds, self.seed).log_density
             )
+
+    def _fit(self, model: Mixture) -> Fit:
+        if self.options:
+            return model.fit(self.data, seed=self.seed, **self.options)
+        return Refit(model, "auto", Options(self.seed).unwatched())(self.data)
 
     def _mixture(self, form: Form) -> Mixture:
         regress, arguments = self.regress if form.regression else [], vars(self.model) | self._recording()
@@ -200,7 +234,8 @@ class Search:
         changes: dict[str, Any] = {"family": form.family, "n_classes": form.n_classes, "regress": regress, "gate": gate}
         changes |= {"variance": "by_class" if form.by_class else "shared"}
         changes |= {"terms": {name: term for name, term in self.model.terms.items() if name in used}}
-        return Mixture(**arguments | changes | ({} if form.family == self.model.family else {"family_options": {}}))
+        changes |= {} if form.family == self.model.family else {"family_options": {}}
+        return Mixture(**arguments | changes)
 
     def _recording(self) -> dict[str, Any]:
         """Return the resolution, and for a short scale the limits, that y seems to have and the model lacks."""
@@ -221,5 +256,13 @@ class Search:
         return total * self.sampling.mean(values), total * self.sampling.error_of_mean(values)
 
     def _is_tie(self, form: Form, better: Form) -> bool:
-        gap, error = self._gap(better, form)
-        return gap <= max(TIE_ERRORS * error, TIE_NATS)
+        return not is_clear(*self._gap(better, form))
+
+
+def is_clear(gap: float, error: float) -> bool:
+    """Say whether a gain in held-out log density, with this standard error, is more than a tie."""
+    return gap > max(TIE_ERRORS * error, TIE_NATS)
+
+
+def _in_words(single: Form) -> str:
+    return f"one {single.family} group{' with a regression' * single.regression}"

@@ -95,7 +95,7 @@ def test_a_start_in_the_wrong_order_ends_at_the_ordered_optimum(monkeypatch, met
 
 def test_running_out_of_steps_is_not_convergence(data, monkeypatch):
     monkeypatch.setattr("fmvi.inference.restarts.MAX_STEPS", 2)
-    monkeypatch.setattr(cavi, "MAX_STEPS", 2)
+    monkeypatch.setattr("fmvi.inference.direct.MAX_STEPS", 2)
     with pytest.warns(fmvi.FitWarning, match="not converged"):
         assert not fmvi.Mixture().fit(data, "cavi").converged
 
@@ -119,3 +119,20 @@ def test_cavis_runs_with_the_same_components_but_other_gates_are_kept_apart(data
     flat = q | {"beta": replace(q["beta"], mean=0 * q["beta"].mean)}
     best, same, other = (CoordinateAscent.begin(specification, rows, start, 0.02) for start in (q, q, flat))
     assert (same.is_near(best, 0.01), other.is_near(best, 0.01)) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"n_classes": 1, "regress": ["x", "age"]},
+        {"regress": ["x", "site"], "variance": "by_class"},
+        {"regress": ["age"], "parameter_priors": {"mu:age": (0.1, 0.01)}, "link": "probit"},
+    ],
+)
+def test_regression_optimum_equals_svis(options):
+    data, _ = sample(200)
+    data = fmvi.Data(data.y + 0.2 * data.curves["x"].values[:, 9], data.scalars, data.curves)
+    ours, theirs = (fmvi.Mixture(**options).fit(data, method) for method in ("cavi", "svi"))
+    assert ours.elbo == pytest.approx(theirs.elbo, abs=1e-3)
+    np.testing.assert_allclose(ours.summary(), theirs.summary(), atol=0.005)
+    assert (np.diff(ours.history["elbo"]) >= 0).all()

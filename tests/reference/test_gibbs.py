@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from fmvi.guides.factors import GammaFactor, InverseGammaFactor, NormalFactor
+from fmvi.guides.factors import GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
 from fmvi.trainers.autograd import isolated_pyro
 from helpers import FAMILIES, PRIORS, sample
 from pyro.infer import MCMC, NUTS, Predictive
@@ -42,7 +42,11 @@ def geweke_p_values(family, prior, kernel, exposure=None, **options):
     data = fmvi.Data(np.arange(8), {"age": data.scalars["age"]}, data.curves, exposure=exposure)
     model = fmvi.Mixture(family, 3, prior=prior, terms={"x": fmvi.Linear(4)}, **options)
     _, _, specification, rows = assemble(model, data)
-    if family == "normal":
+    if model.regress:
+        ones = torch.ones_like(specification.family.priors["sigma"].mean)
+        priors = {"mu": NormalFactor(double([1, 1, 1]), double([4, 4, 4]))}
+        specification.family.priors = priors | {"sigma": LogNormalFactor(0.5 * ones, 0.5 * ones)}
+    elif family == "normal":
         priors = {"mu": NormalFactor(double([1, 1, 1]), double([4, 4, 4]))}
         ones = torch.ones_like(specification.family.priors["variance"].shape)
         specification.family.priors = priors | {"variance": InverseGammaFactor(3 * ones, 2 * ones)}
@@ -53,6 +57,8 @@ def geweke_p_values(family, prior, kernel, exposure=None, **options):
         predictive = Predictive(MixtureModel(specification, ordered=True), num_samples=2 * N_CHAINS, parallel=True)
         joint = {site: value.squeeze(1).numpy() for site, value in predictive(rows.without_y()).items()}
     joint.setdefault("shrinkage", np.ones((2 * N_CHAINS, 2, 0)))
+    if model.regress:
+        joint.setdefault("slope_shrinkage", np.ones((2 * N_CHAINS, 3, 0)))
     del joint["class"]
     state, expected = ({site: value[half::2] for site, value in joint.items()} for half in (0, 1))
 
@@ -89,6 +95,8 @@ def test_geweke_joint_distribution(family, prior):
         ("normal", {"link": "probit", "variance": "by_class"}),
         ("zimp", {"link": "probit", "exposure": np.linspace(0.5, 2, 8)}),
         ("normal", {"parameter_priors": {"age[2]": (0.2, 0.05)}}),
+        ("normal", {"regress": ["age", "x"], "variance": "by_class"}),
+        ("normal", {"regress": ["age"], "parameter_priors": {"mu:age": (0.2, 0.05)}}),
     ],
 )
 def test_geweke_joint_distribution_with_options(family, options):
@@ -185,3 +193,18 @@ def test_even_the_first_draws_of_overlapping_classes_are_in_order():
     y = stats.norm.ppf((np.arange(100) + 0.5) / 100)
     draws = fmvi.Mixture().fit(fmvi.Data(y), "gibbs", chains=40, warmup=0, draws=8).estimate.posterior.draws
     assert (np.diff(draws["mu"]) > 0).all()
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_sampled_regression_agrees_with_least_squares_and_is_saved(tmp_path, grouped):
+    data, _ = sample(200)
+    age, y = data.scalars["age"], np.random.default_rng(2).normal(0.1 * data.scalars["age"])
+    data = fmvi.Data(y, {"age": age}, data.curves, groups=np.arange(200) // 2 if grouped else None)
+    fit = fmvi.Mixture(n_classes=1, regress=["age", "x"], gate=[]).fit(data, "gibbs", warmup=50, draws=400)
+    line, row = stats.linregress(age, y), fit.summary().loc["mu:age[0]"]
+    assert row["mean"] == pytest.approx(line.slope, abs=line.stderr / 3)
+    assert row["sd"] == pytest.approx(line.stderr, rel=0.2)
+    assert fit.importance(part="mean")["verdict"].eq("active").to_dict() == {"age": True, "x": False}
+    fit.save(tmp_path / "fit")
+    assert fmvi.load(tmp_path / "fit").weight_function("x", part="mean").equals(fit.weight_function("x", part="mean"))
+    assert fit.to_arviz(data).posterior["mu:w_x"].shape == (4, 400, 1, 30)

@@ -117,6 +117,10 @@ class Family(ABC):
     def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
         """Return priors that are diffuse on the scale of y, with a spread for each component if asked."""
 
+    def guarded_against_ties(self, rows: Rows) -> Self:
+        """Return the family with a prior that keeps a class's own spread from closing in on tied values."""
+        return self
+
     @abstractmethod
     def observation(self, draws: Mapping[str, Tensor], classes: Tensor, rows: Rows) -> Any:
         """Return the Pyro distribution of y, given each site's value and the subjects' classes."""

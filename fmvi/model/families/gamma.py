@@ -20,6 +20,7 @@ class GammaFamily(GeneralFamily):
     support = ABOVE_ZERO
     ordered_site = "mean"
     spread_site = "shape"
+    spread_power = -0.5
     parameters = {"mean": Parameter("mean"), "shape": Parameter("shape")}
 
     def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:

@@ -4,8 +4,9 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cache, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from fmvi.linalg.dense import double
 from fmvi.linalg.quadrature import gauss_hermite
 from fmvi.model.exponential_family import Distributions, LogNormal, Normal
 from fmvi.model.families.base import Family, pick, response_moments
+from fmvi.model.families.ties import Ties
 from fmvi.model.sites import SLOPE, components, spans
 
 LARGEST_LOG = 300.0
@@ -29,6 +31,7 @@ class GeneralFamily(Family):
     """
 
     log_spread_prior: ClassVar[tuple[float, float]] = (1.0, 2.0)  # mean and sd. For real y, in units of its sd.
+    spread_power: ClassVar[float] = 1.0  # that of the spread's site which is like an sd, of y or of its log
 
     @abstractmethod
     def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
@@ -58,6 +61,21 @@ class GeneralFamily(Family):
             (mean, sd), shape = cls.log_spread_prior, ones if own_spreads else double(1.0)
             priors[cls.spread_site] = LogNormal(shape * (mean + math.log(unit)), shape * sd**2)
         return priors
+
+    def guarded_against_ties(self, rows: Rows) -> Self:
+        site, (lower, upper, resolution) = self.spread_site, self.recording
+        if site is None or site not in self.class_sites or self.support.is_count or resolution:
+            return self
+        values, counts = Ties.of(rows)
+        # Point masses and censored values have a probability, which no spread can raise without end.
+        is_exact = (values > (-math.inf if lower is None else lower)) & (
+            values < (math.inf if upper is None else upper)
+        )
+        is_exact &= (values > 0) | (not self.support.is_positive)
+        ties = Ties(np.log(values[is_exact]) if self.support.is_positive else values[is_exact], counts[is_exact])
+        prior = self.priors[site]
+        safe = ties.log_normal_variance(self.spread_power * float(prior.mean[0])) / self.spread_power**2
+        return type(self)(self.priors | {site: LogNormal(prior.mean, prior.variance.clamp(max=safe))}, self.options)
 
     def observation(self, draws: Mapping[str, Tensor], classes: Tensor, rows: Rows) -> Any:
         from fmvi.model.distributions import ZeroOr

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -15,10 +14,9 @@ from fmvi.linalg.quadrature import gauss_hermite
 from fmvi.model.exponential_family import LOG_TWO_PI, Distributions, InverseGamma, Normal
 from fmvi.model.families.base import Family, Parameter, pick, response_moments
 from fmvi.model.families.general import GeneralFamily
+from fmvi.model.families.ties import Ties
 
 LARGEST_Z = 1e4  # beyond it, the gradient of a normal's log tail loses its digits
-NARROW_SHARE = 0.1  # of the distinct values of y
-MOST_SORTED = 1 << 14
 
 
 class NormalFamily(Family):
@@ -37,9 +35,9 @@ class NormalFamily(Family):
     def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
         y, (mean, variance), ones = rows.response, response_moments(rows), rows.response.new_ones(n_components)
         # A shared variance's rate is tiny, so that it does not inflate classes that lie far apart.
-        shape, rate = (
-            (ones, ones * _own_rate(rows, variance)) if own_spreads else (double(0.25), double(1e-6 * variance))
-        )
+        shape, rate = double(0.25), double(1e-6 * variance)
+        if own_spreads:
+            shape, rate = ones, ones * Ties.of(rows).inverse_gamma_rate(variance)
         return {
             "mu": Normal(ones * mean, ones * (y.max() - y.min()) ** 2),
             "variance": InverseGamma(shape, rate),
@@ -92,21 +90,3 @@ def normal_log_tails(z: Tensor) -> tuple[Tensor, Tensor]:
     """Return log Φ(z) and log Φ(−z)."""
     z = z.clamp(-LARGEST_Z, LARGEST_Z)
     return torch.special.log_ndtr(z), torch.special.log_ndtr(-z)
-
-
-def _own_rate(rows: Rows, variance: float) -> float:
-    """Return the rate of the prior on a class's own variance, which keeps it from closing in on a few values.
-
-    It follows the narrowest stretch that holds some of y's distinct values, and so not the distance between classes.
-    A class of m tied values has a variance of about 2 rate / m, so ties raise it.
-    """
-    every = len(rows) // MOST_SORTED + 1
-    values, places = np.unique(rows.response.numpy()[::every], return_inverse=True)
-    if len(values) < 2:
-        return 1e-3 * variance
-    count = min(max(int(NARROW_SHARE * len(values)), 5), len(values) - 1)
-    narrowest = (values[count:] - values[:-count]).min()
-    ties = np.pad(np.bincount(places, rows.frequencies.numpy()[::every] * every), 1)
-    heap = (ties[1:-1] - 3 * np.maximum(ties[2:], ties[:-2])).max()  # how far one value outnumbers its neighbours
-    as_rounded = (ties.max() - ties[1:-1].min()) * (narrowest / count) ** 2 / 12
-    return float(max(min(1e-3 * variance, 0.1 * narrowest**2), as_rounded / 2, heap * (0.1 * narrowest) ** 2 / 2))

@@ -1,0 +1,36 @@
+"""Fit in a plain loop of whole-sample steps, with no trainer around it."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from fmvi.inference.conclusion import conclude
+from fmvi.inference.estimate import Estimate
+from fmvi.inference.optimisation import Optimisation, Optimum, default_tolerance
+from fmvi.inference.options import Options
+from fmvi.inference.restarts import find_start
+from fmvi.model.assembly import Assembled
+
+MAX_STEPS = 2000
+
+
+def fit_directly(engine: type[Optimisation], method: str, problem: Assembled, options: Options) -> Estimate:
+    """Return the estimate of an engine that `Fit.settings` calls `method`."""
+    optimum, trace = optimise(engine, problem, options)
+    history = pd.DataFrame({"step": np.arange(len(trace)), "elbo": trace})
+    return conclude(problem, optimum, options.settings(problem, method), history)
+
+
+@torch.no_grad()
+def optimise(engine: type[Optimisation], problem: Assembled, options: Options) -> tuple[Optimum, list[float]]:
+    """Run the best restart to convergence, and return its optimum and the ELBO after each of its steps."""
+    _, _, specification, rows = problem
+    start, run = find_start(engine, specification, rows, options.restarts, options.seed)
+    run = run or engine.begin(specification, rows, start.q, 0.0)
+    run.tolerance, run.stopped, run.converged = options.tolerance or default_tolerance(rows.n_subjects), False, False
+    for _ in range(MAX_STEPS):
+        if run.finished:
+            break
+        run.step()
+    trace = run.trace
+    return run.optimum()._replace(alternatives=start.alternatives), trace

@@ -1,0 +1,42 @@
+"""The report opens with the evidence for classes."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fmvi
+from fmvi.report import Analysis
+from fmvi.report.class_evidence import class_evidence
+
+
+def test_real_classes_gain_what_their_true_density_does():
+    y = np.random.default_rng(0).normal(6.0 * (np.arange(300) % 2))
+    data = fmvi.Data(y)
+    analysis = Analysis(fmvi.Mixture().fit(data), data)
+    (finding,), section = class_evidence(analysis)
+    truth = np.log((stats.norm.pdf(y) + stats.norm.pdf(y, 6)) / 2) - stats.norm.logpdf(y, 3, 10**0.5)
+    assert analysis.rivals().gain == pytest.approx(truth.sum(), abs=6)
+    assert finding.startswith("The 2 classes predict held-out subjects")
+    assert "better than the best single group, which is one normal group." in finding
+    assert section.listings[0].table["n_classes"].tolist()[:2] == [1, 2]
+
+
+def test_slices_of_a_trend_lose_to_a_regression_on_part_of_a_large_sample(monkeypatch):
+    monkeypatch.setattr("fmvi.selection.model_choice.MOST_ROWS", 200)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    data = fmvi.Data(rng.normal(2 * x), {"x": x})
+    with pytest.warns(fmvi.FitWarning, match="slices"):
+        fit = fmvi.Mixture().fit(data)
+    (finding,), section = class_evidence(Analysis(fit, data))
+    assert "worse than the best single group, which is one normal group with a regression" in finding
+    assert "no evidence that classes exist" in finding
+    assert "A random 200 of the subjects" in section.text
+
+
+def test_it_says_why_it_could_not_check(tmp_path):
+    data = fmvi.Data(np.random.default_rng(0).normal(6.0 * (np.arange(100) % 2)))
+    fmvi.Mixture().fit(data).save(tmp_path / "fit")
+    findings, section = class_evidence(Analysis(fmvi.load(tmp_path / "fit"), data))
+    assert not findings
+    assert section.text.startswith("This was not checked. A loaded fit")
