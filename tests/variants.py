@@ -104,7 +104,8 @@ WITH_REFERENCE = [
     for name, variant in VARIANTS.items()
     if variant.get("family", "normal") in ("normal", "poisson", "zimp")
     and variant.get("link") != "cloglog"
-    and not variant.keys() & {"regress", "limits"}
+    and "limits" not in variant
+    and ("regress" not in variant or variant.get("family", "normal") == "normal")
 ]
 
 

@@ -27,6 +27,7 @@ HEAP_SHARES = (0.03, 0.1)  # at an end of y's range, and inside it, where a liki
 TREND_SDS = 2.5
 CLOSE_NATS = 2.0
 SKEW_NATS = 8.0  # that a skewed group must gain over a normal one
+SIZES = np.geomspace(2, 64, 6)[:, None, None]  # of a negative binomial
 REMEDY = "See fmvi.choose_model."
 
 
@@ -113,11 +114,22 @@ def _tied_values(family: Family, rows: Rows) -> str | None:
 def _one_group_of_counts(
     sample: _Sample, columns: np.ndarray, exposure: np.ndarray, zero_log_odds: np.ndarray | None
 ) -> list[str]:
-    if negative_binomial(sample.y, sample.weights, columns, exposure, zero_log_odds) < sample.log_density + CLOSE_NATS:
+    single = negative_binomial(sample.y, sample.weights, columns, exposure, zero_log_odds)
+    if single < sample.log_density + CLOSE_NATS or single < _overdispersed(sample, exposure, zero_log_odds is not None):
         return []
     one = "family='negbin' with n_classes=1" if zero_log_odds is None else "family='zinb' with n_classes=2"
     also = ", and with the covariates in regress" * bool(columns[:, 1:].any())
     return [f"The classes may be slices of one spread-out group, which describes y better. Try {one}{also}. {REMEDY}"]
+
+
+def _overdispersed(sample: _Sample, exposure: np.ndarray, has_point_mass: bool) -> float:
+    """Return the log density if the classes are negative binomials. Real ones often are, whatever was fitted."""
+    from scipy import stats  # it is slow to import, and few fits come this far
+
+    y, weights, p, r, _ = sample
+    means = np.outer((r * weights) @ y / ((r * weights) @ exposure + 1e-9), exposure)[int(has_point_mass) :]
+    densities = (p[int(has_point_mass) :] * stats.nbinom.pmf(y, SIZES, SIZES / (SIZES + means))).sum(axis=1)
+    return float(np.max(np.log(densities + has_point_mass * p[0] * (y == 0) + 1e-300) @ weights))
 
 
 def _one_group(sample: _Sample, columns: np.ndarray) -> list[str]:

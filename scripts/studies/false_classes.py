@@ -10,7 +10,7 @@ from samples import ONE_GROUP
 
 import fmvi
 
-DOUBTS = re.compile("slices of|has a heap|has only|may be a slip|code for missing")
+DOUBTS = re.compile("slices of|has a heap|has only|may be a slip|code for missing|details of")
 TRUE_CLASSES: dict[str, Callable[[int], fmvi.Data]] = {
     "Study 1": lambda seed: fmvi.simulate.study1(seed=seed).data,
     "Study 2": lambda seed: fmvi.simulate.study2(seed=seed).data,

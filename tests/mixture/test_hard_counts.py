@@ -64,8 +64,9 @@ def test_tied_values_make_a_class_with_the_spread_that_the_likelihood_gives(fami
 
 
 @pytest.mark.parametrize("family", ["student_t", "zero_gamma"])
-def test_a_class_that_collapses_on_tied_values_is_not_called_converged(family):
+def test_a_class_of_tied_values_does_not_collapse(family):
     fit = fmvi.Mixture(family, 2 + (family == "zero_gamma"), variance="by_class").fit(TIED)
     assert_finite(fit, TIED)
-    assert not fit.converged
-    assert "Do not rely on it" in fit.warnings[0]
+    assert fit.converged
+    assert fit.log_likelihood(TIED).max() < 10
+    assert any("heap" in text for text in fit.warnings)

@@ -89,7 +89,7 @@ def test_real_examples_meet_their_references():
     table = examples["biochemists"]()
     assert table.loc["log-likelihood", "mean"] > -1605.8
     assert table["gap / se"].abs().max() < 0.75
-    with pytest.warns(fmvi.FitWarning, match="nearly empty"):
+    with pytest.warns(fmvi.FitWarning, match="nearly empty|slices of one spread-out"):
         ranking = examples["cancellations"]()
     assert ranking.loc["zimp", "elpd"] < ranking.loc["zinb", "elpd"] - 2 * ranking.loc["zimp", "difference_se"]
 

@@ -64,7 +64,7 @@ def test_the_command_chooses_real_classes_and_opens_with_the_evidence(tmp_path, 
     monkeypatch.chdir(tmp_path)
     np.savetxt("y.csv", TWO, header="y", comments="")
     said = CliRunner().invoke(main, "fit y.csv --y y --choose-model --max-classes 3", catch_exceptions=False).stdout
-    assert said.startswith("The best mixture predicts held-out subjects")
+    assert said.startswith("The best mixture tried predicts held-out subjects")
     assert "nats better than the best single group" in said
     assert fmvi.load("run/fit.fmvi").n_classes == 2
     assert "Are there classes?" in (tmp_path / "run/report.html").read_text()
