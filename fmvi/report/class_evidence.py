@@ -13,7 +13,7 @@ CAPTION = (
 
 
 def class_evidence(analysis: Analysis) -> tuple[list[str], Section]:
-    """Return the finding, if there is one, and the section that supports it."""
+    """Return the findings, if there are any, and the section that supports them."""
     try:
         choice = analysis.rivals()
     except InputError as error:
@@ -29,7 +29,11 @@ def class_evidence(analysis: Analysis) -> tuple[list[str], Section]:
         text += f" A random {n:,} of the subjects were used."
     if step := choice.model.resolution:
         text += f" Every model took y to be rounded to steps of {step:g}."
-    return [_finding(analysis, choice)], Section(TITLE, text, listings=[Listing("models", choice.table, CAPTION)])
+    findings = [_finding(analysis, choice)]
+    if choice.fit.estimate.posterior.family.n_components > 1 and choice.n_classes != analysis.fit.n_classes:
+        how = "better than" if choice.n_classes > analysis.fit.n_classes else "at least about as well as"
+        findings.append(f"A mixture of {choice.n_classes} classes predicts {how} this fit does.")
+    return findings, Section(TITLE, text, listings=[Listing("models", choice.table.drop(columns="se"), CAPTION)])
 
 
 def _finding(analysis: Analysis, choice: ModelChoice) -> str:

@@ -34,6 +34,12 @@ def test_slices_of_a_trend_lose_to_a_regression_on_part_of_a_large_sample(monkey
     assert "A random 200 of the subjects" in section.text
 
 
+def test_a_class_that_the_fit_lacks_is_mentioned():
+    data = fmvi.Data(np.random.default_rng(0).normal(np.tile([0, 6, 20], 50)))
+    findings, _ = class_evidence(Analysis(fmvi.Mixture().fit(data), data))
+    assert findings[1] == "A mixture of 3 classes predicts better than this fit does."
+
+
 def test_it_says_why_it_could_not_check(tmp_path):
     data = fmvi.Data(np.random.default_rng(0).normal(6.0 * (np.arange(100) % 2)))
     fmvi.Mixture().fit(data).save(tmp_path / "fit")
