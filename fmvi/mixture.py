@@ -13,10 +13,12 @@ from fmvi._utils.memory import ArrayCache
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.engines import ENGINES, check_method, fastest_method
+from fmvi.inference.initialisation import Guess
 from fmvi.inference.lost_classes import keep_classes
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Source, Unassembled, assemble
 from fmvi.model.definition import Definition
+from fmvi.model.sites import components
 from fmvi.problem import Problem
 from fmvi.results.fit import Fit, with_warnings
 
@@ -141,20 +143,22 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     # Rows → engine → posterior.
     method = fastest_method(source.for_process()) if method == "auto" else method
     estimate = ENGINES[method].run(source, options)
-    again = replace(options, checkpoint=None, checkpoint_every=None)
+    again = replace(options, checkpoint=None, checkpoint_every=None, guess=None)
     estimate = keep_classes(estimate, lambda problem: ENGINES[method].run(problem, again))
 
     # Posterior → Fit.
-    return Fit(estimate, refit=Refit(copy(model), method, options.unwatched()))
+    guess = None if estimate.factors is None else Guess(components(estimate.factors), estimate.record.class_sizes)
+    return Fit(estimate, refit=Refit(copy(model), method, options.unwatched(), guess))
 
 
 @dataclass(frozen=True)
 class Refit:
-    """Fits other subjects as a fit was made."""
+    """Fits other subjects as a fit was made. A `guess` from that fit saves the restarts of its folds."""
 
     model: Definition
     method: str
     options: Options
+    guess: Guess | None = None
 
     def __call__(self, data: Data) -> Fit:
-        return fit_mixture(self.model, self.method, self.options, data)
+        return fit_mixture(self.model, self.method, replace(self.options, guess=self.guess), data)

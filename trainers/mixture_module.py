@@ -149,7 +149,7 @@ class MixtureModule(ElboModule):
     def find_start(self) -> Start:
         """Return the best restart."""
         _, _, specification, rows = self.problem
-        return find_start(LBFGS, specification, rows, self.options.restarts, self.options.seed)[0]
+        return find_start(LBFGS, specification, rows, self.options.restarts, self.options.seed, self.options.guess)[0]
 
     def log_details(self, elbo: Elbo) -> None:
         """Log the ELBO's parts, the components' parameters and the classes' shares."""

@@ -42,10 +42,18 @@ class NaturalGradient(torch.optim.Optimizer):
         tolerance: if given, steps of the first way on the whole sample are accelerated by L-BFGS, and never lower the
             ELBO. `lr` then multiplies their length. They end when this many nats are left to gain.
         sweeps: how often such a step lets the coefficients and their prior's scales adjust to each other.
+        newton: whether such steps use the Hessian when progress is slow. That saves passes where classes overlap, but
+            from a rough start it can jump to another optimum.
     """
 
     def __init__(
-        self, guide: MeanFieldGuide, lr: float = 1.0, *, tolerance: float | None = None, sweeps: int = 1
+        self,
+        guide: MeanFieldGuide,
+        lr: float = 1.0,
+        *,
+        tolerance: float | None = None,
+        sweeps: int = 1,
+        newton: bool = False,
     ) -> None:
         if not isinstance(guide, MeanFieldGuide):
             raise InputError(
@@ -54,7 +62,7 @@ class NaturalGradient(torch.optim.Optimizer):
         if positive_number(lr, "lr") > 1:
             raise InputError(f"lr must be at most 1, not {lr!r}: it is a share of the way to each factor's best value.")
         super().__init__(guide.parameters(), {"lr": lr})
-        self.guide, self.sweeps = guide, whole_number(sweeps, "sweeps", least=1)
+        self.guide, self.sweeps, self.newton = guide, whole_number(sweeps, "sweeps", least=1), newton
         self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
         self._lbfgs: LBFGS | None = None
         self._left_at: list[Tensor] = []  # the parameters after the last accelerated step
@@ -90,7 +98,9 @@ class NaturalGradient(torch.optim.Optimizer):
     def begin_lbfgs(self, elbo: Elbo) -> LBFGS:
         """Return the accelerated optimisation at the guide's present ELBO, with all that earlier steps have learned."""
         assert self.tolerance is not None
-        lbfgs = LBFGS(elbo, partial(Elbo.at, elbo.specification, rows=elbo.rows), self.tolerance, self.sweeps)
+        lbfgs = LBFGS(
+            elbo, partial(Elbo.at, elbo.specification, rows=elbo.rows), self.tolerance, self.sweeps, self.newton
+        )
         if self._saved_at(elbo):
             lbfgs.load_state(self._saved)
         return lbfgs
@@ -103,6 +113,7 @@ class NaturalGradient(torch.optim.Optimizer):
         return super().__getstate__() | {
             "guide": self.guide,
             "sweeps": self.sweeps,
+            "newton": self.newton,
             "tolerance": self.tolerance,
             "_lbfgs": None,
             "_left_at": [],

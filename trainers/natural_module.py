@@ -24,9 +24,9 @@ from fmvi.model.exponential_family import moved_to
 # simulated ZIMP, which have these sizes. Between them the gain is linear in log n, and beyond them it is constant.
 # It changes only how near the minibatches come: the whole-sample steps that follow reach the same optimum.
 STEP_GAINS = {250_000: 2.5, 1_000_000: 5.0}
-ROWS_A_SWEEP = (
-    8192  # a pass over many rows is expensive, so the prior's scales are updated several times between passes
-)
+# A pass over many rows is expensive, so the prior's scales are updated several times between passes, and the Hessian is
+# used to save some.
+ROWS_A_SWEEP, NEWTON_ROWS = 8192, 16384
 MAX_SWEEPS = 12
 DEVICE_SHARE = 0.5  # of a GPU's free memory, that the rows may take
 
@@ -61,7 +61,8 @@ class NaturalGradientModule(MixtureModule):
     def configure_optimizers(self) -> NaturalGradient:
         tolerance = self.options.tolerance or default_tolerance(self.problem.rows.n_subjects)
         sweeps = min(1 + self.batches.n_rows // ROWS_A_SWEEP, MAX_SWEEPS)
-        self.optimizer = NaturalGradient(self.guide, tolerance=tolerance, sweeps=sweeps)
+        newton = self.batches.n_rows >= NEWTON_ROWS
+        self.optimizer = NaturalGradient(self.guide, tolerance=tolerance, sweeps=sweeps, newton=newton)
         return self.optimizer
 
     def on_fit_start(self) -> None:

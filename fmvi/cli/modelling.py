@@ -79,7 +79,8 @@ def refit_of(settings: Settings, data: Data, fit: Fit) -> Refit:
         **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
         trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},
     )
-    return Refit(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched())
+    guess = fit.refit.guess if isinstance(fit.refit, Refit) else None
+    return Refit(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched(), guess)
 
 
 def _keys(kind: Any) -> list[str]:

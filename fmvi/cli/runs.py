@@ -60,7 +60,7 @@ def compare_runs(runs: dict[str, SavedRun], method: str, folds: int, seed: int) 
         if not np.array_equal(np.asarray(run.data.groups), np.asarray(other.data.groups)):
             raise InputError(f"{first} and {name} have different groups. Fit both with the same --groups.")
     fits, samples = ({name: getattr(run, part) for name, run in runs.items()} for part in ("fit", "data"))
-    table, notes = rank(fits, run.data, method, folds, seed, samples)
+    table, notes, _ = rank(fits, run.data, method, folds, seed, samples)
     say(*(f"Warning: {in_flags(note)}" for note in notes))
     return table.rename_axis("run")
 

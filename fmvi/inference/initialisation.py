@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,18 +11,42 @@ from torch import Tensor
 
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import Coefficients, prior_factors
+from fmvi.guides.factorisation import Coefficients, expected_log_density, prior_factors
 from fmvi.guides.factors import Factors
 from fmvi.inference.components import updates_for
 from fmvi.inference.elbo import Elbo
 from fmvi.linalg.dense import double
 from fmvi.model.families import Family
-from fmvi.model.sites import components
+from fmvi.model.sites import SLOPE, components
 from fmvi.model.specification import Specification
 
 MOST_VALUES = 1 << 17  # of a weighted sample, that thresholds are found on
 CROSSED_REGRESSORS = 3
 FLAT_PRECISION = 1e6
+
+
+class Guess(NamedTuple):
+    """The components and the class sizes of a fit at hand, from which a fit of some of its subjects can start.
+
+    They only say which class each subject starts in. Every parameter is then learned afresh, so the subjects that were
+    left out pass on nothing but which of several optima is sought.
+    """
+
+    components: Factors
+    class_sizes: np.ndarray
+
+    def classes(self, specification: Specification, rows: Rows, rng: np.random.Generator) -> np.ndarray | None:
+        """Return a class for each subject given its y, unless the regression has other columns than it had."""
+        if rows.z is not None and rows.z.shape[1] != self.components[SLOPE].mean.shape[1]:
+            return None
+        log_density = expected_log_density(specification, self.components, rows).numpy()
+        log_joint = log_density + np.log(self.class_sizes + 1e-9)[:, None]
+        # A class that overlaps the others may be nobody's likeliest. Then the classes are drawn.
+        for noise in (0.0, rng.gumbel(size=log_joint.shape)):
+            classes = (log_joint + noise).argmax(axis=0)
+            if np.isin(range(specification.family.point_masses, len(log_joint)), classes).all():
+                return classes
+        return None
 
 
 def initial_classes(

@@ -11,12 +11,14 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
 from fmvi.inference.elbo import Elbo
 from fmvi.inference.initialisation import factors_for_classes
+from fmvi.inference.newton import can_correct, newton_correction
 from fmvi.inference.optimisation import Optimisation
 from fmvi.linalg.dense import flatten, unflatten
 from fmvi.model.specification import Specification
@@ -25,7 +27,12 @@ MEMORY = 15
 MEMORY_VALUES = 1 << 25  # fewer secants are kept when the covariance is large
 LONGEST_LOG_STEP = 5.0
 SMALLEST_STEP = 1e-6
-SAVED_NUMBERS = ("gap", "step_size", "converged", "stopped", "relabellings")
+SAVED_NUMBERS = ("gap", "step_size", "converged", "stopped", "relabellings", "newton_in")
+# A Hessian costs about two steps. These were tuned on the flights with 3 and 4 classes, where they cut the steps to a
+# half or a third. They do not change the optimum.
+NEWTON_EVERY = 8  # steps, at the most
+NEWTON_GAPS = 10.0  # tolerances that must be left to gain
+FAST = 3.0  # no Hessian is needed while each step divides the gap by this
 
 
 class _Point(NamedTuple):
@@ -43,6 +50,7 @@ class LBFGS(Optimisation):
         first: the ELBO at the start.
         evaluate: gives the ELBO at other factors.
         sweeps: how often a plain step lets coefficients and their prior's scales adjust to each other.
+        newton: whether to add `newton_correction` to the preconditioner, if progress is slow.
 
     Attributes:
         best: the highest ELBO so far.
@@ -52,10 +60,14 @@ class LBFGS(Optimisation):
     scale = 1.0
     _secants: deque[tuple[_Point, float]]
     _direction: Tensor | None  # None while falling back on plain steps
+    _correction: Tensor | None
 
-    def __init__(self, first: Elbo, evaluate: Callable[[Factors], Elbo], tolerance: float, sweeps: int = 1) -> None:
+    def __init__(
+        self, first: Elbo, evaluate: Callable[[Factors], Elbo], tolerance: float, sweeps: int = 1, newton: bool = False
+    ) -> None:
         super().__init__(first.specification, tolerance)
         self.evaluate, self.sweeps, self.step_size = evaluate, sweeps, 1.0
+        self.newton = newton and can_correct(first)
         self._begin_at(first)
 
     @classmethod
@@ -85,12 +97,14 @@ class LBFGS(Optimisation):
         return {name: getattr(self, name) for name in SAVED_NUMBERS} | {
             "secants": secants,
             "direction": self._direction,
+            "correction": self._correction,
         }
 
     def load_state(self, state: Mapping[str, Any]) -> None:
         """Go on from where `state` was called. `best` must be the same as it was then."""
         device = self._point.position.device
-        vars(self).update({name: state[name] for name in SAVED_NUMBERS})
+        vars(self).update({name: state[name] for name in SAVED_NUMBERS if name in state})
+        self._correction = state.get("correction") if self.newton else None
         self._secants = deque((_Point(*(part.to(device) for part in parts)), last) for *parts, last in state["secants"])
         self._direction = None if state["direction"] is None else state["direction"].to(device)
 
@@ -111,7 +125,7 @@ class LBFGS(Optimisation):
         self._begin_at(self.evaluate(q))
 
     def _begin_at(self, elbo: Elbo) -> None:
-        self._secants = deque()
+        self._secants, self._correction, self.newton_in = deque(), None, 0
         self.gap, self.trace = math.inf, [elbo.value]
         self._accept(elbo, None)
 
@@ -135,19 +149,28 @@ class LBFGS(Optimisation):
             _joined(factor.coordinates() for factor in settled.values()) - position,
         )
         concave = previous is None or self._remember(previous, point)
+        previous_gap, self.newton_in = self.gap, self.newton_in - 1
+        direction, slope, self.gap = self._aim(point)
+        if self.newton and self.newton_in <= 0 and self.gap > max(NEWTON_GAPS * self.tolerance, previous_gap / FAST):
+            self._correction, self.newton_in = newton_correction(elbo), NEWTON_EVERY
+            self._secants.clear()
+            direction, slope, self.gap = self._aim(point)
+
+        self._direction = direction if slope > 0 else None
+        # Where the ELBO curves upward, as it does near a saddle, steps must grow to get away.
+        self.step_size = 1.0 if concave or not slope > 0 else min(2 * max(self.step_size, 1.0), 64.0)
+        # One small estimate may only mean that the slow directions have not been seen yet.
+        confirmed = max(self.gap, previous_gap / 10) < self.tolerance or self.gap < self.tolerance / 1000
+        self.converged = self.stopped = confirmed
+
+    def _aim(self, point: _Point) -> tuple[Tensor, float, float]:
+        """Return the next direction, the ELBO's slope along it, and the estimate of what is left to gain."""
         direction = self._quasi_newton_direction(point)
         slope, plain_slope = self._dot(point.gradient, direction), self._dot(point.gradient, point.plain_step)
         if not slope > 0:
             self._secants.clear()
             direction, slope = point.plain_step, plain_slope
-
-        self._direction = direction if slope > 0 else None
-        # Where the ELBO curves upward, as it does near a saddle, steps must grow to get away.
-        self.step_size = 1.0 if concave or not slope > 0 else min(2 * max(self.step_size, 1.0), 64.0)
-        previous_gap, self.gap = self.gap, max(abs(slope), abs(plain_slope)) / 2
-        # One small estimate may only mean that the slow directions have not been seen yet.
-        confirmed = max(self.gap, previous_gap / 10) < self.tolerance or self.gap < self.tolerance / 1000
-        self.converged = self.stopped = confirmed
+        return direction, slope, max(abs(slope), abs(plain_slope)) / 2
 
     def _remember(self, old: _Point, new: _Point) -> bool:
         """Keep the secant if the ELBO is concave along it, and say whether it is."""
@@ -166,6 +189,10 @@ class LBFGS(Optimisation):
             shares.append(float(secant.position @ gradient) / curvature)
             gradient.sub_(secant.gradient, alpha=shares[-1])
             direction.sub_(secant.plain_step, alpha=shares[-1])
+        if self._correction is not None:
+            positions = _split(torch.arange(len(gradient), device="cpu"), self.q)
+            places = flatten(location for location, _ in positions.values())[: len(self._correction)]
+            direction[places] += self._correction @ (gradient[places] @ self._correction)
         for (secant, curvature), share in zip(self._secants, reversed(shares), strict=True):
             direction.add_(secant.position, alpha=share - float(secant.gradient @ direction) / curvature)
         return direction

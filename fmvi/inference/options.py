@@ -9,6 +9,7 @@ from fmvi._utils.errors import InputError, look_up, positive_number, whole_numbe
 from fmvi._utils.version import __version__
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
+from fmvi.inference.initialisation import Guess
 from fmvi.model.assembly import Assembled
 
 LEAST = {"seed": 0, "restarts": 1, "batch_size": 1, "minibatch_epochs": 0, "chains": 1, "draws": 8, "warmup": 0}
@@ -38,6 +39,7 @@ class Options:
     trainer: dict[str, Any] = field(default_factory=dict)
     returns_on_interrupt: bool = False
     is_watched: bool = True
+    guess: Guess | None = None
 
     def __post_init__(self) -> None:
         for name, least in LEAST.items():

@@ -15,7 +15,7 @@ from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import prior_factors
 from fmvi.guides.factors import Factors
 from fmvi.inference.elbo import Elbo
-from fmvi.inference.initialisation import initial_classes, point_estimate
+from fmvi.inference.initialisation import Guess, initial_classes, point_estimate
 from fmvi.inference.optimisation import Optimisation
 from fmvi.inference.subsample import subsample_of
 from fmvi.model.predictor import LinearPredictor
@@ -67,21 +67,28 @@ class Start(NamedTuple):
 
 @torch.no_grad()
 def find_start(
-    engine: type[Run], specification: Specification, rows: Rows, restarts: int | None, seed: int
+    engine: type[Run],
+    specification: Specification,
+    rows: Rows,
+    restarts: int | None,
+    seed: int,
+    guess: Guess | None = None,
 ) -> tuple[Start, Run | None]:
     """Return the best of up to `restarts` starts, and if it ran on all the rows, its optimisation so far.
 
     If a subsample cannot choose between the best, or hardly holds one of the classes, they go on with a larger one.
     A new restart joins them there, since a rare class may only now have been drawn. All processes find the same start.
+    A `guess` takes the place of the restarts.
     """
     if specification.in_blocks:
         return _start_in_blocks(engine, specification, rows, restarts, seed), None
     rng, n_subjects, width = np.random.default_rng(seed), rows.n_subjects, rows.x.shape[1]
     sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
-    starts: list[Any] = initial_classes(specification, sample, restarts, rng)
+    guessed = None if guess is None else guess.classes(specification, sample, rng)
+    starts: list[Any] = initial_classes(specification, sample, restarts, rng) if guessed is None else [guessed]
 
     while len(sample) < rows.n_rows:
-        best = _best_of(engine, specification, sample, starts, ON_SUBSAMPLE)
+        best = _one_a_hill(engine, sample, _best_of(engine, specification, sample, starts, ON_SUBSAMPLE))
         if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
             return Start(best[0].for_larger_sample(n_subjects / sample.n_subjects), len(sample), []), None
         is_last = 4 * len(sample) * (width + EXTRA_VALUES) > MOST_SUBSAMPLE_VALUES
@@ -143,6 +150,20 @@ def _best_of(
         runs = sorted([*runs, run], key=_score, reverse=True)
     close = [run for run in runs[1:] if run.elbo > runs[0].elbo - CLOSE_NATS]
     return [runs[0], *(run for run in close if not run.is_near(runs[0], rule.same_optimum))]
+
+
+def _one_a_hill(engine: type[Run], rows: Rows, runs: list[Run]) -> list[Run]:
+    """Drop each run that no valley parts from a better one. Where classes overlap, runs stop far apart on a ridge."""
+    kept: list[Run] = []
+    for run in runs:
+        halfway = (engine.begin(run.specification, rows, _between(run.q, other.q), 0.0).elbo for other in kept)
+        kept += [] if any(elbo > run.elbo - run.tolerance for elbo in halfway) else [run]
+    return kept
+
+
+def _between(first: Factors, second: Factors) -> Factors:
+    pairs = {site: zip(factor.coordinates(), second[site].coordinates(), strict=True) for site, factor in first.items()}
+    return {site: first[site].from_coordinates(*((a + b) / 2 for a, b in pairs[site])) for site in first}
 
 
 def _cannot_win(run: Optimisation, best: Optimisation, rule: StoppingRule, step: int) -> bool:

@@ -37,7 +37,7 @@ def compare(
             of the `folds`, or "test". "auto" takes "loo", unless that is unreliable and all can be fitted again.
             With groups or sampling weights it takes "cv".
     """
-    table, notes = rank(fits, data, method, folds, seed)
+    table, notes, _ = rank(fits, data, method, folds, seed)
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     return table
@@ -45,7 +45,7 @@ def compare(
 
 def rank(
     fits: Any, data: Data, method: str, folds: int, seed: int, own_data: Mapping[Any, Data] | None = None
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[str], dict[Any, HeldOut]]:
     """Return `compare`'s table, and the reasons to note it. `own_data` has the same subjects with other covariates."""
     look_up(dict.fromkeys(("auto", "loo", "cv", "test")), method, "method")
     folds, seed = whole_number(folds, "folds", least=2), whole_number(seed, "seed", least=0)
@@ -86,7 +86,7 @@ def rank(
         if score.unreliable > UNRELIABLE_SHARE * weights.sum()
     ]
     notes += [f"A fit of {name!r} had not converged." for name, score in scores.items() if not score.converged]
-    return _table(scores, sampling, method), notes
+    return _table(scores, sampling, method), notes, scores
 
 
 def _named(fits: Any) -> dict[Any, Candidate]:

@@ -191,14 +191,13 @@ class Search:
         single = _in_words(self._best(fewest))
         return ModelChoice(chosen.n_classes, self.scored[chosen].fit, self._mixture(chosen), table, gain, error, single)
 
-    def rival_of(self, fit: Fit) -> str | None:
+    def rival_of(self, scored: Scored) -> str | None:
         """Describe a single group that predicts about as well as a fit to the same data, if there is one."""
         if self._recording():  # the candidates would score y in another way than the fit does
             return None
-        assert fit.refit is not None
         self.one_group()
-        rival, own = self._best(), Form(fit.n_classes, False, False, "")
-        self.scored[own] = Scored(fit, by_cross_validation(fit.refit, self.data, self.folds, self.seed).log_density)
+        rival, own = self._best(), Form(scored.fit.n_classes, False, False, "")
+        self.scored[own] = scored
         return _in_words(rival) if self._is_tie(rival, own) else None
 
     def _score(self, form: Form, keep_empty: bool = False) -> None:

@@ -14,7 +14,7 @@ from fmvi.inference.restarts import count_empty
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
-from fmvi.selection.model_choice import TIE_ERRORS, TIE_NATS, Search
+from fmvi.selection.model_choice import TIE_ERRORS, TIE_NATS, Scored, Search
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def choose_classes(
             if not fits or not (n_empty or KEPT in fit.warnings):
                 fits[n_classes] = fit
 
-    table, notes = rank(fits, data, criterion, folds, seed)
+    table, notes, scores = rank(fits, data, criterion, folds, seed)
     table = table.sort_index().rename_axis("n_classes")
     chosen = int(table.index[-table["difference"] <= (TIE_ERRORS * table["difference_se"]).clip(lower=TIE_NATS)][0])
     if chosen == max_classes > fewest:
@@ -85,7 +85,7 @@ def choose_classes(
     if chosen > 1 + kind.point_masses and known < 0 and not model.parameter_priors:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            rival = Search(model, data, folds, seed, {}).rival_of(fits[chosen])
+            rival = Search(model, data, folds, seed, {}).rival_of(Scored(fits[chosen], scores[chosen].log_density))
         notes += [f"The classes may not be real: {rival} predicts about as well. See fmvi.choose_model."] * bool(rival)
     for note in notes + fits[chosen].warnings:
         warnings.warn(note, FitWarning, stacklevel=2)

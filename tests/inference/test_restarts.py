@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.mixture import GaussianMixture
 
 import fmvi
+from fmvi.inference import restarts
 
 
 @pytest.mark.parametrize("column", ["eruptions", "waiting"])
@@ -100,3 +101,27 @@ def test_restarts_escape_a_local_optimum():
         )
         assert model.fit(data, method="svi", restarts=1).elbo < fit.elbo - 10
         assert model.fit(data, method="svi").elbo == pytest.approx(fit.elbo, abs=0.01)
+
+
+def test_a_fold_starts_from_the_fit_but_learns_nothing_from_its_held_out_responses():
+    data, _ = sample(240, n_classes=3)
+    is_held = np.arange(240) % 4 == 0
+    # The held-out responses follow the curve far more closely than the others do.
+    y = np.where(is_held, 4.0 + 4 * np.sign(data.curves["x"].values[:, 3]), data.y)
+    model = fmvi.Mixture(n_classes=3)
+    alone = model.fit(data[~is_held])
+    for whole in (data, fmvi.Data(y + 0.01 * data.y, data.scalars, data.curves)):
+        fold = model.fit(whole).refit(data[~is_held])
+        assert fold.elbo == pytest.approx(alone.elbo, abs=1e-3)
+        np.testing.assert_allclose(fold.log_likelihood(data[is_held]), alone.log_likelihood(data[is_held]), atol=0.003)
+
+
+def test_restarts_that_stop_on_one_ridge_do_not_go_on_to_larger_subsamples(monkeypatch):
+    rng, sizes = np.random.default_rng(0), []
+    classes = rng.choice(3, 40_000, p=[0.7, 0.22, 0.08])
+    data = fmvi.Data(rng.normal(np.array([0, 2.5, 8])[classes], np.array([1, 2, 5])[classes]))
+    best_of = restarts._best_of
+    monkeypatch.setattr(restarts, "_best_of", lambda *given: sizes.append(len(given[2])) or best_of(*given))
+    fit = fmvi.Mixture(n_classes=3, variance="by_class").fit(data, "svi")
+    assert sizes == [2048]
+    np.testing.assert_allclose(fit.class_shares, [0.7, 0.22, 0.08], atol=0.03)

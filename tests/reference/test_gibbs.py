@@ -155,7 +155,7 @@ def test_summed_out_moves_mix_where_plain_polya_gamma_crawls():
     for moves in (False, True):
         rng = np.random.default_rng(0)
         start, _ = posterior.draw_with_density(4, rng)
-        chains = Sampler(specification, rows, moves).run(start, 100, 500, rng)
+        chains = Sampler(specification, rows, moves).run(start, 100, 800, rng)
         sizes.append(chain_diagnostics(chains.draws)[1])
     assert sizes[1] > 5 * sizes[0]
 

@@ -10,6 +10,7 @@ from helpers import StopAt, assert_identical, exit_status, sample
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import fmvi
+from fmvi.inference import lbfgs
 
 
 @pytest.mark.parametrize(("ending", "every", "status"), [("SIGKILL", 0, -9), ("SIGTERM", 1000, 143)])
@@ -100,3 +101,16 @@ def test_a_change_to_any_input_is_noticed(tmp_path):
     }.items():
         with pytest.raises(fmvi.InputError, match="not a checkpoint of this fit"):
             fit(**{name: value})
+
+
+def test_a_fit_that_takes_newton_steps_resumes_exactly(tmp_path, monkeypatch):
+    corrections, correct = [], lbfgs.newton_correction
+    monkeypatch.setattr(lbfgs, "newton_correction", lambda elbo: corrections.append(1) or correct(elbo))
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=17_000)
+    data, model = fmvi.Data(rng.normal(1.5 * (rng.logistic(x) > 0)), {"x": x}), fmvi.Mixture()
+    unbroken, path = model.fit(data, "svi"), tmp_path / "checkpoint"
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(data, checkpoint=path, callbacks=[StopAt(len(unbroken.history) - 2)])
+    assert corrections
+    assert_identical(model.fit(data, checkpoint=path), unbroken)

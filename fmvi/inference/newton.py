@@ -1,0 +1,37 @@
+"""Turn a natural-gradient step of the locations into Newton's.
+
+A natural-gradient step takes the classes as known, so it falls short by the share of the information that is lost with
+them. Where classes overlap, that share is near 1 in many directions at once, which L-BFGS takes many passes to learn.
+"""
+
+import torch
+from torch import Tensor
+
+from fmvi.inference.elbo import Elbo
+from fmvi.inference.linear_response import negative_hessian
+from fmvi.linalg.dense import cholesky
+from fmvi.model.sites import spans
+
+MOST_LOCATIONS = 2000
+LONGEST_STRETCH = 300.0  # of the natural-gradient step, in any direction
+
+
+def can_correct(elbo: Elbo) -> bool:
+    """Say whether `newton_correction` is affordable. Like linear response, it runs on the CPU."""
+    is_on_cpu = elbo.rows.x.device.type == elbo.specification.device.type == "cpu"
+    return is_on_cpu and not elbo.specification.in_blocks and spans(elbo.q)["beta"].stop <= MOST_LOCATIONS
+
+
+@torch.no_grad()
+def newton_correction(elbo: Elbo) -> Tensor:
+    """Return C, for which the gradient in the k locations times CC' is what Newton's step adds. It takes one pass.
+
+    The prior's scales are held. Where the ELBO curves upward, the step goes uphill as far as if it curved downward.
+    """
+    q, size = elbo.q, spans(elbo.q)["beta"].stop
+    sites = [site for site, span in spans(q).items() if span.start < size]
+    root = torch.block_diag(*(cholesky(q[site].location_covariance()) for site in sites))
+    whitened = root.T @ negative_hessian(elbo.specification, q, elbo.rows)[:size, :size] @ root
+    kept, directions = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
+    correction = root @ directions * (1 / kept.abs().clamp(1 / LONGEST_STRETCH, 1.0) - 1).sqrt()
+    return elbo.rows.processes.synchronise([correction])[0]
