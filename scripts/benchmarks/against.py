@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,7 @@ def serve() -> None:
     """Answer each work's name on standard input with its seconds and its ELBO."""
     import fmvi
 
+    warnings.simplefilter("ignore", fmvi.FitWarning)
     train = fmvi.examples.flights(fill_gaps=True).train
     benchmark = fmvi.Mixture(prior="normal", terms=dict.fromkeys(train.curves, fmvi.Linear(8)))
     small = [fmvi.simulate.study2(seed=seed).data for seed in range(5)]
@@ -41,6 +43,12 @@ def serve() -> None:
         print(json.dumps([time.perf_counter() - began, elbo]), flush=True)
 
 
+def start(root: Path, script: str = __file__) -> subprocess.Popen[str]:
+    """Start a script's server, with the fmvi of a checkout."""
+    environment, pipe = os.environ | {"PYTHONPATH": str(root.resolve())}, subprocess.PIPE
+    return subprocess.Popen([sys.executable, script, "--serve"], env=environment, stdin=pipe, stdout=pipe, text=True)
+
+
 def ask(server: subprocess.Popen[str], work: str) -> list[float]:
     assert server.stdin is not None
     assert server.stdout is not None
@@ -56,16 +64,6 @@ def main() -> None:
     args = parser.parse_args()
     if not (args.other / "fmvi/__init__.py").exists():
         parser.error(f"{args.other} is not a checkout of fmvi.")
-
-    def start(root: Path) -> subprocess.Popen[str]:
-        environment = os.environ | {"PYTHONPATH": str(root.resolve())}
-        return subprocess.Popen(
-            [sys.executable, __file__, "--serve"],
-            env=environment,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
 
     with start(ROOT) as ours, start(args.other) as theirs:
         print(f"{'':24} this, s  other, s  ratio (quartiles)    ELBO gained")
