@@ -80,7 +80,7 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     origins = dict.fromkeys(curves, str(settings["time_origin"])) if "time_origin" in settings else layout.origins
     named = {part: settings[part] for part in ("id", *VECTORS) if part in settings}
     layout = replace(layout, scalars=[*levels], categorical=(), levels=levels, curves=curves, origins=origins, **named)
-    layout = replace(layout, random_effects=[*fit.estimate.design.random_effects])
+    layout = replace(layout, random_effects=fit.estimate.encoder.random_effects)
     return layout, format_of({name: saved[name] for name in ("na", "keep_case") if saved is not None} | settings)
 
 

@@ -40,6 +40,11 @@ class Encoder:
         return {name: term for design in self.designs for name, term in design.curves.items()}
 
     @property
+    def random_effects(self) -> list[str]:
+        """The names of the scalars that have one, in either design."""
+        return list(dict.fromkeys(name for design in self.designs for name in design.random_effects))
+
+    @property
     def constant_terms(self) -> list[str]:
         """Names of the covariates that did not vary in training."""
         return list(dict.fromkeys(name for design in self.designs for name in design.constant_terms))

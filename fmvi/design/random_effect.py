@@ -15,7 +15,7 @@ from fmvi.design.term import Reader, Recipe, Term
 
 @dataclass(frozen=True)
 class RandomEffect(Recipe):
-    """Give each level of a scalar, such as each herd, an intercept of its own in the gate.
+    """Give each level of a scalar, such as each herd, an intercept of its own in the gate, or in `regress`.
 
     The intercepts are normal, with an sd that is learned and shown in `Fit.summary` as `sd(name)`. The levels may be
     text or numbers. A prediction for a level that is new or missing averages over that normal.

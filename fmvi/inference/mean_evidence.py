@@ -44,24 +44,30 @@ def gather_mean_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> di
     comparisons = np.eye(predictor.count) / np.sqrt(predictor.count)
     kernels, linear = kernels_for(design, spreads, comparisons, definition.prior), _linear_term(panel)
 
-    left_out = panel._replace(slopes=panel.slopes.index_fill(0, positions.flatten(), LEFT_OUT / predictor.unit**2))
+    fixed = {name: own for name, own in places.items() if name not in design.random_effects}
+    own, slopes = torch.cat([positions[:0, 0], *fixed.values()]), torch.zeros_like(linear)
+    left_out = panel._replace(slopes=panel.slopes.index_fill(0, own, LEFT_OUT / predictor.unit**2))
     # With no covariates, the residuals would also hold all that they explain.
-    slopes, own = q[SLOPE].mean.flatten(), positions.flatten()
-    explained = max(float(slopes @ panel.data[own][:, own] @ slopes), 0.0) / panel.expansion.n_subjects
+    slopes[positions] = q[SLOPE].mean
+    explained = max(float(slopes[own] @ panel.data[own][:, own] @ slopes[own]), 0.0) / panel.expansion.n_subjects
     alone = _tests(design, left_out, linear, places, kernels, 1 + explained)[0]
     freed = panel.slopes.clone()
-    for name, own in places.items():
+    for name, own in fixed.items():
         if alone[name] < RIVAL_LEVEL and predictor.tree.n_nodes:
             freed[own] = freed[own].clamp(max=len(own) / predictor.count / predictor.unit**2)
     beside, scores, variances = _tests(design, panel._replace(slopes=freed), linear, places, kernels)
 
     found = dict.fromkeys(columns, Evidence(1.0, 1.0, 0.0, None, NEGLIGIBLE * predictor.unit))
-    for name, score in scores.items():
+    found |= {
+        name: Evidence(beside[name], beside[name], None, None, NEGLIGIBLE * predictor.unit)
+        for name in design.random_effects
+    }
+    for name in fixed:
         rest = found_in(
             panel.expansion,
             predictor,
             columns[name],
-            score,
+            scores[name],
             variances[name],
             spreads[name],
             comparisons,

@@ -86,7 +86,9 @@ class Options:
             "n_groups": problem.specification.n_groups,
             "n_sampled": rows.sampling_weights is not None and rows.n_rows,
         }
-        given = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
+        given: dict[str, Any] = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
+        if (regression := problem.specification.regression) and problem.encoder.designs[-1].random_effects:
+            given["slope_unit"] = regression.unit  # that their learned sds are in
         return {
             "family": model.family,
             "n_classes": model.n_classes,

@@ -196,8 +196,6 @@ def _check_names(model: Definition, data: Data) -> None:
     used = dict.fromkeys([*(covariates if model.gate is None else model.gate), *model.regress])
     for name, recipe in model.terms.items():
         look_up(used, name, "curve in terms:" if isinstance(recipe, CurveRecipe) else "scalar in terms:")
-        if isinstance(recipe, RandomEffect) and name in model.regress:
-            raise InputError(f"The random effect {name!r} can act only in the gate. Leave it out of regress.")
 
 
 def _regression_design(model: Definition, data: Data, n_rows: int) -> Design | None:

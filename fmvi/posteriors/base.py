@@ -66,8 +66,8 @@ class Posterior(ABC):
         return (draws[..., span] for span in spans)
 
     @abstractmethod
-    def random_effect_sd(self, node: int, columns: slice, gain: float) -> Marginals:
-        """Return each class's sd of a random effect, whose precision is this node, and whose columns have this gain."""
+    def random_effect_sd(self, site: str, node: int, columns: slice, gain: float, unit: float) -> Marginals:
+        """Return each class's sd of a random effect among a site's columns. Its precision in `unit`s is this node."""
 
     @property
     def is_local(self) -> bool:

@@ -15,7 +15,7 @@ from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 from fmvi.model.families import Family
 from fmvi.model.links import Link
-from fmvi.model.sites import SLOPE
+from fmvi.model.sites import SCALE_SITES, SLOPE
 from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
 from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.storage.migrations import State
@@ -50,8 +50,8 @@ class SampledPosterior(Posterior):
     def gate_draws(self, n_draws: int) -> np.ndarray:
         return merge_chains(self.draw(n_draws, np.random.default_rng(0)))["beta"]
 
-    def random_effect_sd(self, node: int, columns: slice, gain: float) -> Marginals:
-        return sample_marginals(merge_chains(self.draws)["shrinkage"][..., node] ** -0.5)
+    def random_effect_sd(self, site: str, node: int, columns: slice, gain: float, unit: float) -> Marginals:
+        return sample_marginals(unit * merge_chains(self.draws)[SCALE_SITES[site]][..., node] ** -0.5)
 
     def widened(self, excess: list[Excess]) -> "SampledPosterior":
         """Return the draws with noise added to their locations."""

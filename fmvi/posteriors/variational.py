@@ -17,7 +17,7 @@ from fmvi.linalg.dense import cholesky, double, flatten
 from fmvi.model.exponential_family import LogNormal
 from fmvi.model.families import Family
 from fmvi.model.links import Link
-from fmvi.model.sites import components, spans
+from fmvi.model.sites import SCALE_SITES, components, spans
 from fmvi.posteriors.base import Draws, Posterior
 from fmvi.posteriors.gate_average import log_mean_probabilities
 from fmvi.posteriors.marginals import Marginals, entry_marginals, factor_marginals, normal_marginals
@@ -68,11 +68,13 @@ class VariationalPosterior(Posterior):
         # Mirrored pairs have the mean exactly.
         return mean + np.concatenate([offsets, -offsets])
 
-    def random_effect_sd(self, node: int, columns: slice, gain: float) -> Marginals:
+    def random_effect_sd(self, site: str, node: int, columns: slice, gain: float, unit: float) -> Marginals:
         # Each level informs the log precision as far as the data, and not the prior, settle its effect.
-        precision = self.q["shrinkage"].mean[:, node]
-        determined = (1 - (precision * gain**2)[:, None] * self._gate_variance[:, columns]).clamp(min=0)
-        information = (1 + determined.square().sum(1)) / 2 if self.is_local else self.q["shrinkage"].shape[:, node]
+        scales = self.q[SCALE_SITES[site]]
+        precision = scales.mean[:, node] / unit**2
+        variance = self._gate_variance if site == "beta" else self._marginal_factors[site].variance
+        determined = (1 - (precision * gain**2)[:, None] * variance[:, columns]).clamp(min=0)
+        information = (1 + determined.square().sum(1)) / 2 if self.is_local else scales.shape[:, node]
         return factor_marginals(LogNormal(precision.log(), 1 / information), -0.5)
 
     @property

@@ -30,7 +30,7 @@ def class_evidence(analysis: Analysis) -> tuple[list[str], Section]:
     if step := choice.model.resolution:
         text += f" Every model took y to be rounded to steps of {step:g}."
     findings = [_finding(analysis, choice)]
-    if choice.fit.estimate.posterior.family.n_components > 1 and choice.n_classes != analysis.fit.n_classes:
+    if choice.n_classes not in (choice.table["n_classes"].min(), analysis.fit.n_classes):
         how = "better than" if choice.n_classes > analysis.fit.n_classes else "at least about as well as"
         findings.append(f"A mixture of {choice.n_classes} classes predicts {how} this fit does.")
     return findings, Section(TITLE, text, listings=[Listing("models", choice.table.drop(columns="se"), CAPTION)])
@@ -39,7 +39,7 @@ def class_evidence(analysis: Analysis) -> tuple[list[str], Section]:
 def _finding(analysis: Analysis, choice: ModelChoice) -> str:
     if choice.gain is None or choice.gain_se is None:
         return "No mixture that was tried kept all its classes, so there is no evidence for them."
-    is_own = analysis.choice is None and analysis.fit.estimate.posterior.family.n_components > 1
+    is_own = analysis.choice is None and analysis.fit.n_classes > choice.table["n_classes"].min()
     comparison = (
         f"{f'The {analysis.fit.n_classes} classes predict' if is_own else 'The best mixture tried predicts'} held-out "
         f"subjects {abs(choice.gain):,.1f} nats {'better' if choice.gain > 0 else 'worse'} than the best single "

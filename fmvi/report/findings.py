@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import pandas as pd
 
 from fmvi.data.data import frequencies_of
-from fmvi.model.names import slope_coefficients
 from fmvi.report.analysis import Analysis
 from fmvi.report.style import sides
 from fmvi.results.fit import Fit
@@ -118,11 +117,10 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | N
     chosen = part_of(fit.estimate, part)
     term, classes = chosen.design.functions.get(name), chosen.against(0)[0]
     if name in chosen.design.random_effects:
-        sds = [number(summary.at[f"sd({name})[{cls}]", "mean"], 2) for cls in classes]
-        return f"The levels of {name} differ, with an sd of {_joined(sds)} on the scale of the linear predictors."
+        sds = [number(summary.at[f"{chosen.prefix}sd({name})[{cls}]", "mean"], 2) for cls in classes]
+        return f"The levels of {name} differ, with an sd of {_joined(sds)} in the {part}'s linear predictors."
     if term is None:
-        slopes, _ = slope_coefficients(fit.estimate.encoder, fit.estimate.posterior.family)
-        prefix = slopes[0].removesuffix("intercept") if part == "mean" else ""
+        prefix = chosen.prefix
         labels = [label for own in chosen.design.terms if own.name == name for label in own.labels]
         # A scalar whose name was taken has a further prefix.
         rows = {

@@ -229,7 +229,7 @@ def _settings(fit: Fit, given: Mapping[str, object]) -> Section:
         "The model is that of Garcia and others, Unsupervised Bayesian classification for models with scalar and "
         "functional covariates. "
         f"{'Groups' if 'n_groups' in own else 'Subjects'} are taken to be independent of each other"
-        + (", given their random effects." if fit.estimate.design.random_effects and "n_groups" not in own else "."),
+        + (", given their random effects." if fit.estimate.encoder.random_effects and "n_groups" not in own else "."),
         listings=[
             Listing("settings", pd.DataFrame({"setting": list(shown), "value": values}), "How the fit was made."),
             Listing("versions", pd.DataFrame(versions.items(), columns=["software", "version"]), "The software."),

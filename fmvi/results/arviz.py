@@ -17,7 +17,7 @@ from fmvi.posteriors.sampled import log_terms
 from fmvi.results.functions import all_points
 from fmvi.results.parts import MeanPart, Part
 from fmvi.results.replicates import replicate
-from fmvi.results.summary import random_effect_sd
+from fmvi.results.summary import random_effect_sds
 
 MAX_POINTWISE_VALUES = 2 * 10**8
 
@@ -58,27 +58,26 @@ def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Va
     variables: Variables = {}
     encoder, family = estimate.encoder, estimate.posterior.family
     components = {"component": np.arange(family.point_masses, family.n_classes)}
-    gates, design = {"cls": np.arange(1, family.n_classes)}, encoder.design
+    gates = {"cls": np.arange(1, family.n_classes)}
     for site, parameter in family.parameters.items():
         variables[parameter.label] = draws[site] ** parameter.power, components if site in family.class_sites else {}
     for name, contrast in zip(*slope_coefficients(encoder, family), strict=True):
         location = np.log(draws[family.ordered_site]) if family.support.is_positive else draws[family.ordered_site]
         variables[name] = contrast[0] * location + draws[SLOPE] @ contrast[1:], components
     if encoder.regression is not None:
-        prefix = slope_coefficients(encoder, family)[0][0].removesuffix("intercept")
-        variables |= _functions(MeanPart(estimate), MeanPart.padded(draws[SLOPE]), prefix, components)
+        variables |= _functions(MeanPart(estimate), MeanPart.padded(draws[SLOPE]), components)
+    for name, (classes, marginals) in random_effect_sds(estimate).items():
+        shares = rng.random(draws["beta"].shape[:2])
+        sds = marginals.quantiles(shares.ravel()).reshape(*shares.shape, len(classes))
+        variables[name] = sds, gates if name.startswith("sd(") else components
     if family.n_classes == 1:
         return variables
     for name, contrast in zip(*gate_coefficients(encoder, family), strict=True):
         variables[name] = draws["beta"] @ contrast, gates
-    for name in design.random_effects:
-        shares = rng.random(draws["beta"].shape[:2])
-        sds = random_effect_sd(design, estimate.posterior, name).quantiles(shares.ravel())
-        variables[f"sd({name})"] = sds.reshape(*shares.shape, -1), gates
-    return variables | _functions(Part(estimate), draws["beta"], "", gates)
+    return variables | _functions(Part(estimate), draws["beta"], gates)
 
 
-def _functions(part: Part, draws: np.ndarray, prefix: str, classes: dict[str, Any]) -> Variables:
+def _functions(part: Part, draws: np.ndarray, classes: dict[str, Any]) -> Variables:
     variables, design, draws = {}, part.design, part.with_function_draws(draws)
     for name, term in design.functions.items():
         mesh = term.mesh()
@@ -88,5 +87,5 @@ def _functions(part: Part, draws: np.ndarray, prefix: str, classes: dict[str, An
         values = draws @ np.vstack([design.function_contrasts(view, all_points(mesh)) for view in views]).T
         labels = {f"{axis}_{name}": points for axis, points in ({"by": term.by_levels} | mesh).items() if len(points)}
         shape = *values.shape[:3], *map(len, labels.values())
-        variables[f"{prefix}{term.symbol}_{name}"] = values.reshape(shape), classes | labels
+        variables[f"{part.prefix}{term.symbol}_{name}"] = values.reshape(shape), classes | labels
     return variables

@@ -12,6 +12,8 @@ from fmvi.design.spreads import Spreads, column_spreads, with_z_as_x
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.evidence import Evidence
 from fmvi.linalg.dense import cholesky, double
+from fmvi.model.names import slope_coefficients
+from fmvi.model.priors.base import random_effect_node
 from fmvi.model.sites import SLOPE
 from fmvi.posteriors.marginals import Marginals, normal_marginals
 
@@ -58,6 +60,16 @@ class Part:
     def marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
         """Return the marginals of `mixing` β `contrasts`', row by row."""
         return self.estimate.posterior.gate_marginals(contrasts, mixing)
+
+    @property
+    def prefix(self) -> str:
+        """What its names in the summary begin with."""
+        return ""
+
+    def random_effect_sd(self, name: str) -> Marginals:
+        """Return the marginals of a random effect's sd in each predictor."""
+        span, node = self.design.span_of(self.design.random_effects[name]), random_effect_node(self.design, name)
+        return self.estimate.posterior.random_effect_sd("beta", node, span, float(self.design.gain[span.start]), 1.0)
 
     def draws_of(self, n_draws: int, spans: Iterable[slice]) -> Iterator[np.ndarray]:
         """Yield about `n_draws` draws of some columns' coefficients at a time."""
@@ -124,6 +136,17 @@ class MeanPart(Part):
         (mean, covariance), combinations = self._moments(), np.kron(mixing, contrasts[:, 1:])
         return normal_marginals(
             combinations @ mean, np.sqrt(np.vecdot(combinations @ covariance, combinations).clip(0))
+        )
+
+    @property
+    def prefix(self) -> str:
+        return slope_coefficients(self.estimate.encoder, self.estimate.posterior.family)[0][0].removesuffix("intercept")
+
+    def random_effect_sd(self, name: str) -> Marginals:
+        span, node = self.design.span_of(self.design.random_effects[name]), random_effect_node(self.design, name)
+        slopes, gain = slice(span.start - 1, span.stop - 1), float(self.design.gain[span.start])
+        return self.estimate.posterior.random_effect_sd(
+            SLOPE, node, slopes, gain, self.estimate.record.settings["slope_unit"]
         )
 
     def draws_of(self, n_draws: int, spans: Iterable[slice]) -> Iterator[np.ndarray]:

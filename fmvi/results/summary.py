@@ -3,15 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from fmvi.design.design import Design
 from fmvi.design.encoder import Encoder
 from fmvi.inference.estimate import Estimate
 from fmvi.model.names import gate_coefficients, slope_coefficients
-from fmvi.model.priors.base import random_effect_node
 from fmvi.model.sites import SLOPE
 from fmvi.posteriors.base import Posterior
 from fmvi.posteriors.marginals import Marginals, normal_marginals
-from fmvi.results.parts import Part
+from fmvi.results.parts import Part, parts_of
 
 
 def summary_table(estimate: Estimate, level: float, interval: str, reference: int) -> pd.DataFrame:
@@ -38,16 +36,19 @@ def _parameters(estimate: Estimate, reference: int) -> list[tuple[Marginals, lis
     (names, contrasts), (classes, mixing) = gate_coefficients(encoder, family), Part(estimate).against(reference)
     labels = [f"{name}[{cls}]" for cls in classes for name in names]
     parts.append((posterior.gate_marginals(contrasts, mixing), labels))
-    # Each class's random effects are its own, against class 0, so their sds do not follow another reference.
-    for name in encoder.design.random_effects if family.n_classes > 1 and not reference else ():
-        parts.append((random_effect_sd(encoder.design, posterior, name), [f"sd({name})[{cls}]" for cls in classes]))
+    for label, (own, marginals) in random_effect_sds(estimate, reference).items():
+        parts.append((marginals, [f"{label}[{cls}]" for cls in own]))
     return parts
 
 
-def random_effect_sd(design: Design, posterior: Posterior, name: str) -> Marginals:
-    """Return the marginals of a random effect's sd in each class's linear predictor."""
-    span = design.span_of(design.random_effects[name])
-    return posterior.random_effect_sd(random_effect_node(design, name), span, float(design.gain[span.start]))
+def random_effect_sds(estimate: Estimate, reference: int = 0) -> dict[str, tuple[np.ndarray, Marginals]]:
+    """Return the classes and the marginals of each random effect's sd, by its name in the summary."""
+    found = {}
+    # In the gate, each class's random effects are against class 0, so their sds do not follow another reference.
+    for name, part in parts_of(estimate).items():
+        for effect in part.design.random_effects if name == "mean" or not reference else ():
+            found[f"{part.prefix}sd({effect})"] = part.against(0)[0], part.random_effect_sd(effect)
+    return found
 
 
 def _regressions(encoder: Encoder, posterior: Posterior) -> tuple[Marginals, list[str]]:

@@ -18,6 +18,7 @@ from fmvi.inference.lost_classes import KEPT
 from fmvi.inference.options import Options
 from fmvi.mixture import Mixture, Refit
 from fmvi.model.definition import MAX_CLASSES
+from fmvi.model.families import FAMILIES
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import by_cross_validation
 
@@ -131,16 +132,20 @@ class Search:
         self.regress = model.regress or [
             name for name in covariates if not isinstance(model.terms.get(name), RandomEffect)
         ]
+        # Zeros are a class too, unless the family has no form without them.
+        self.fewest = 1 if model.family_class.without_point_mass else 1 + model.family_class.point_masses
         self.scored: dict[Form, Scored] = {}
         self._tried: set[Form] = set()
 
     def one_group(self) -> None:
-        """Score the candidates that have one component."""
+        """Score the candidates that have one component, with and without any point mass."""
         kind = self.model.family_class
         is_positive = self.y.min() > 0 or kind.support.is_count
         for family in (kind.name, *SKEWED.get(kind.name, ()) * bool(is_positive)):
             for regression in {False, bool(self.regress)}:
                 self._score(Form(1 + kind.point_masses, regression, False, family))
+                if plain := FAMILIES[family].without_point_mass:
+                    self._score(Form(1, regression, False, plain))
 
     def add_classes(self, max_classes: int) -> None:
         """Score ever more classes, until they no longer help."""
@@ -172,7 +177,7 @@ class Search:
 
     def choice(self, judged: Form | None = None) -> ModelChoice:
         """Return the simplest candidate that ties with the best. The gain is of the `judged` mixture, or the best."""
-        forms, best, fewest = sorted(self.scored), self._best(), 1 + self.model.family_class.point_masses
+        forms, best, fewest = sorted(self.scored), self._best(), self.fewest
         chosen = next(form for form in forms if self._is_tie(form, best))
         # Among equally simple ones, only the family differs, and the better wins.
         chosen = max((form for form in forms if form[:3] == chosen[:3]), key=lambda form: self._gap(form, None)[0])
@@ -207,19 +212,15 @@ class Search:
         self._tried.add(form)
         try:
             fit = self._fit(self._mixture(form))
+            if INTERRUPTED in fit.warnings:
+                raise KeyboardInterrupt
+            if keep_empty or not _has_lost_a_class(fit):
+                assert fit.refit is not None
+                held_out = by_cross_validation(fit.refit, self.data, self.folds, self.seed)
+                self.scored[form] = Scored(fit, held_out.log_density)
         except InputError:
-            if self.scored and form.regression and not self.model.regress:  # such as too many slopes
-                return
-            raise
-        if INTERRUPTED in fit.warnings:
-            raise KeyboardInterrupt
-        family, sizes = fit.estimate.posterior.family, fit.estimate.record.class_sizes
-        has_lost_one = is_nearly_empty(sizes)[family.point_masses :].any() or KEPT in fit.warnings
-        if keep_empty or family.n_components == 1 or not has_lost_one:
-            assert fit.refit is not None
-            self.scored[form] = Scored(
-                fit, by_cross_validation(fit.refit, self.data, self.folds, self.seed).log_density
-            )
+            if not self.scored or not form.regression or self.model.regress:  # else it has too many slopes, or none
+                raise
 
     def _fit(self, model: Mixture) -> Fit:
         if self.options:
@@ -263,5 +264,11 @@ def is_clear(gap: float, error: float) -> bool:
     return gap > max(TIE_ERRORS * error, TIE_NATS)
 
 
+def _has_lost_a_class(fit: Fit) -> bool:
+    family, sizes = fit.estimate.posterior.family, fit.estimate.record.class_sizes
+    return family.n_components > 1 and (KEPT in fit.warnings or is_nearly_empty(sizes)[family.point_masses :].any())
+
+
 def _in_words(single: Form) -> str:
-    return f"one {single.family} group{' with a regression' * single.regression}"
+    zeros = ", beside the zeros" * (single.n_classes > 1)
+    return f"one {single.family} group{' with a regression' * single.regression}{zeros}"

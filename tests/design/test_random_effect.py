@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import fmvi
 from fmvi.data.data import altered
@@ -80,3 +80,31 @@ def test_a_thousand_levels_from_a_stream(monkeypatch):
 def test_faults_are_named(herd, message):
     with pytest.raises(fmvi.InputError, match=message):
         MODEL.fit(fmvi.Data(np.arange(10.0), {"herd": herd}))
+
+
+def herd_means(seed=0, sd=3.0):
+    """40 herds of 10, whose own means have this sd. `altitude` belongs to the herd, and does nothing."""
+    rng, herd = np.random.default_rng(seed), np.repeat(np.arange(40), 10)
+    age = rng.normal(size=400)
+    y = rng.normal(sd * rng.normal(size=40)[herd] + 0.5 * age)
+    return fmvi.Data(y, {"age": age, "altitude": rng.normal(size=40)[herd], "herd": herd})
+
+
+@pytest.mark.parametrize("method", ["cavi", "svi", "gibbs"])
+def test_in_the_mean_it_gives_the_analysis_of_variance_and_a_new_level_gets_both_variances(method, tmp_path):
+    data = herd_means()
+    table = (data.y - 0.5 * data.scalars["age"]).reshape(40, 10)
+    within = table.var(axis=1, ddof=1).mean()
+    between = table.mean(axis=1).var(ddof=1) - within / 10
+    model = fmvi.Mixture(n_classes=1, regress=["age", "herd"], gate=[], terms={"herd": fmvi.RandomEffect()})
+    model.fit(data, method, **({"warmup": 50, "draws": 200} if method == "gibbs" else {})).save(tmp_path / "fit")
+    fit = fmvi.load(tmp_path / "fit")
+    summary = fit.summary()
+    np.testing.assert_allclose(summary.loc[["sigma", "mu:sd(herd)[0]"], "mean"], np.sqrt([within, between]), rtol=0.05)
+    assert summary.at["mu:sd(herd)[0]", "sd"] == pytest.approx(np.sqrt(between / 80), rel=0.2)
+    assert fit.importance(part="mean").at["herd", "verdict"] == "active"
+    assert fit.to_arviz().posterior["mu:sd(herd)"].dims[-1] == "component"
+    y = np.linspace(-5, 5, 9)
+    new = fmvi.Data(y, {"age": np.zeros(9), "herd": np.full(9, 99)})
+    expected = stats.norm.logpdf(y, table.mean(), np.sqrt(within + between))
+    np.testing.assert_allclose(fit.log_likelihood(new), expected, atol=0.25 if method == "gibbs" else 0.12)

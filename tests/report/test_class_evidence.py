@@ -40,6 +40,14 @@ def test_a_class_that_the_fit_lacks_is_mentioned():
     assert findings[1] == "A mixture of 3 classes predicts better than this fit does."
 
 
+def test_extra_zeros_count_as_a_class():
+    rng = np.random.default_rng(0)
+    data = fmvi.Data(rng.poisson(6 * (rng.random(200) < 0.6)), {"age": rng.normal(size=200)})
+    findings, _ = class_evidence(Analysis(fmvi.Mixture("zimp", 2, regress=["age"]).fit(data), data, folds=2))
+    assert findings[0].startswith("The 2 classes predict")
+    assert "better than the best single group, which is one negbin group" in findings[0]
+
+
 def test_it_says_why_it_could_not_check(tmp_path):
     data = fmvi.Data(np.random.default_rng(0).normal(6.0 * (np.arange(100) % 2)))
     fmvi.Mixture().fit(data).save(tmp_path / "fit")

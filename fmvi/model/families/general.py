@@ -20,6 +20,8 @@ from fmvi.model.families.ties import Ties
 from fmvi.model.sites import SLOPE, components, spans
 
 LARGEST_LOG = 300.0
+WIDE_LOG = 0.3  # an sd of the log mean. Beyond it, or beyond σ, a prediction takes this many nodes and rows at a time:
+WIDE_NODES, WIDE_ROWS = 2000, 256
 MANY_ROWS = 20_000  # with more, the parameters vary so little that fewer nodes serve
 
 
@@ -99,10 +101,19 @@ class GeneralFamily(Family):
         var_u, cross, var_s = ((first * torch.tensordot(covariance, second, 1)).sum(0) for first, second in pairs)
         sd_s = var_s.sqrt()
         along = cross / sd_s.clamp(min=1e-300)
-        own, shared, weights = self._rule(9, a)
-        u = a + along * shared + (var_u - along.square()).clamp(min=0).sqrt() * own
-        terms = self.log_components(u, b + sd_s * shared, rows) + weights.log()
-        return self._with_point_mass(terms.logsumexp((0, 1)), rows.response)
+        sd_u = (var_u - along.square()).clamp(min=0).sqrt()
+
+        def average(n_nodes: int, rows: Rows, a: Tensor, along: Tensor, sd_u: Tensor) -> Tensor:
+            own, shared, weights = self._rule(n_nodes, 9, a)
+            terms = self.log_components(a + along * shared + sd_u * own, b + sd_s * shared, rows) + weights.log()
+            return terms.logsumexp((0, 1))
+
+        log_density = average(9, rows, a, along, sd_u)
+        # A random effect's new level can be far more uncertain than y is given the level.
+        is_wide = (sd_u > (WIDE_LOG if self.support.is_positive else b.exp())).expand_as(log_density).any(0)
+        for wide in is_wide.nonzero()[:, 0].split(WIDE_ROWS) if rows.z is not None and is_wide.any() else ():
+            log_density[:, wide] = average(WIDE_NODES, rows[wide], a[:, wide], along[:, wide], sd_u[:, wide])
+        return self._with_point_mass(log_density, rows.response)
 
     def log_density(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
         u = draws[self.ordered_site].T[..., None]
@@ -125,13 +136,13 @@ class GeneralFamily(Family):
 
     def expect(self, a: Tensor, v: Tensor, b: Tensor, w: Tensor, rows: Rows) -> Tensor:
         """Return the components' expected log densities, (K, n), given the four `moments`."""
-        for_u, for_s, weights = self._rule(3 if rows.n_rows > MANY_ROWS else 5, a)
+        for_u, for_s, weights = self._rule(n_nodes := 3 if rows.n_rows > MANY_ROWS else 5, n_nodes, a)
         return (weights * self.log_components(a + v.sqrt() * for_u, b + w.sqrt() * for_s, rows)).sum((0, 1))
 
-    def _rule(self, n_nodes: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _rule(self, n_for_u: int, n_for_s: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the nodes for u and for s, and their weights, on two axes before (K, n)."""
         (for_u, u_weights), (for_s, s_weights) = (
-            _nodes_and_weights(count, like.device) for count in (n_nodes, n_nodes if self.spread_site else 1)
+            _nodes_and_weights(count, like.device) for count in (n_for_u, n_for_s if self.spread_site else 1)
         )
         return for_u.view(-1, 1, 1, 1), for_s.view(1, -1, 1, 1), torch.outer(u_weights, s_weights)[..., None, None]
 

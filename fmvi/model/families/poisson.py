@@ -89,3 +89,4 @@ class ZimpRegression(PoissonRegression):
 
     name = "zimp"
     point_masses = 1
+    without_point_mass = "poisson"
