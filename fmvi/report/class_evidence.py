@@ -3,7 +3,7 @@
 from fmvi._utils.errors import InputError
 from fmvi.report.analysis import Analysis
 from fmvi.report.parts import Listing, Section
-from fmvi.selection.model_choice import ModelChoice, is_clear
+from fmvi.selection.model_choice import CHOICE_ERRORS, ModelChoice, is_clear
 
 TITLE = "Are there classes?"
 CAPTION = (
@@ -47,6 +47,8 @@ def _finding(analysis: Analysis, choice: ModelChoice) -> str:
     )
     if is_clear(choice.gain, choice.gain_se):
         return f"{comparison} So classes describe the data better, though they need not be distinct kinds."
+    if is_clear(choice.gain, choice.gain_se, CHOICE_ERRORS):
+        return f"{comparison} So the data lean towards classes, but do not show that they exist."
     if is_own:
         return f"{comparison} So this fit is no evidence that classes exist. See fmvi.choose_model."
     return f"{comparison} So one group is enough."

@@ -22,8 +22,9 @@ from fmvi.model.families import FAMILIES
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import by_cross_validation
 
-TIE_ERRORS = 2.0  # a gap of fewer standard errors is a tie
-TIE_NATS = 4.0  # and so is a gap this small, whose standard error is not to be trusted
+TIE_ERRORS = 2.0  # a gap of fewer standard errors is no finding
+CHOICE_ERRORS = 1.0  # but a choice must be made, so it follows the usual rule of one standard error
+TIE_NATS = 4.0  # a wrong model beats the true one by more than this at most once in e⁴ = 55 times
 COARSE_SDS = 0.1  # rounding to a smaller step than this share of y's sd is ignored
 SCALE_POINTS = 11  # a y with no more values than this is taken for a scale, whose ends are limits
 MOST_ROWS, MOST_COLUMNS = 3000, 400  # that `rivals_of` works on
@@ -203,7 +204,7 @@ class Search:
         self.one_group()
         rival, own = self._best(), Form(scored.fit.n_classes, False, False, "")
         self.scored[own] = scored
-        return _in_words(rival) if self._is_tie(rival, own) else None
+        return None if is_clear(*self._gap(own, rival)) else _in_words(rival)
 
     def _score(self, form: Form, keep_empty: bool = False) -> None:
         """Fit a candidate and its folds, unless it has fewer classes than it claims."""
@@ -256,17 +257,18 @@ class Search:
         return total * self.sampling.mean(values), total * self.sampling.error_of_mean(values)
 
     def _is_tie(self, form: Form, better: Form) -> bool:
-        return not is_clear(*self._gap(better, form))
+        return not is_clear(*self._gap(better, form), CHOICE_ERRORS)
 
 
-def is_clear(gap: float, error: float) -> bool:
+def is_clear(gap: float, error: float, n_errors: float = TIE_ERRORS) -> bool:
     """Say whether a gain in held-out log density, with this standard error, is more than a tie."""
-    return gap > max(TIE_ERRORS * error, TIE_NATS)
+    return gap > max(n_errors * error, TIE_NATS)
 
 
 def _has_lost_a_class(fit: Fit) -> bool:
     family, sizes = fit.estimate.posterior.family, fit.estimate.record.class_sizes
-    return family.n_components > 1 and (KEPT in fit.warnings or is_nearly_empty(sizes)[family.point_masses :].any())
+    is_empty = bool(is_nearly_empty(sizes)[family.point_masses :].any())
+    return family.n_components > 1 and (is_empty or KEPT in fit.warnings)
 
 
 def _in_words(single: Form) -> str:
