@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from scipy import special
 
 from fmvi.linalg.quadrature import Rule
@@ -37,8 +36,8 @@ class SoftmaxGate(Gate):
     """The logit link, with Pólya-Gamma variables (Polson, Scott and Windle, 2013)."""
 
     def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, GateDerivatives]:
-        # Most of a sweep's time goes here, so the one large array, (L − 1, Q, n), is changed in place. Torch's exp and
-        # log are three times as fast as NumPy's, unless the processor has AVX-512.
+        # Most of a sweep's time goes here, so the one large array, (L − 1, Q, n), is changed in place.
+        # Torch's exp is faster alone, but slower here, where its threads contend with those of NumPy's BLAS.
         z, weights = rule
         p = z[:, :, None] * sd[:, None]
         p += a[:, None]
@@ -46,11 +45,10 @@ class SoftmaxGate(Gate):
         if np.max(a + sd * z.max(initial=0.0), initial=0.0) > LARGEST_LOG_ODDS:
             top = p.max(axis=0, initial=0.0)
             p -= top
-        torch.from_numpy(p).exp_()
-        total = p.sum(axis=0) + np.exp(-top)
+        total = np.exp(p, out=p).sum(axis=0) + np.exp(-top)
         p *= 1 / total
         mean_p, by_sd = (np.stack([np.broadcast_to(weights, z.shape), weights * z], axis=1) @ p).swapaxes(0, 1)
-        log_normaliser = top + torch.from_numpy(total).log_().numpy()
+        log_normaliser = top + np.log(total)
         return with_reference(a, 0) - weights @ log_normaliser, lambda r: (r[1:] - mean_p, by_sd / sd)
 
     def posterior(self, eta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
