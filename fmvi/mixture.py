@@ -148,17 +148,16 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
 
     # Posterior → Fit.
     guess = None if estimate.factors is None else Guess(components(estimate.factors), estimate.record.class_sizes)
-    return Fit(estimate, refit=Refit(copy(model), method, options.unwatched(), guess))
+    return Fit(estimate, refit=Refit(copy(model), method, replace(options.unwatched(), guess=guess)))
 
 
 @dataclass(frozen=True)
 class Refit:
-    """Fits other subjects as a fit was made. A `guess` from that fit saves the restarts of its folds."""
+    """Fits other subjects as a fit was made. A guess in the options saves the restarts of its folds."""
 
     model: Definition
     method: str
     options: Options
-    guess: Guess | None = None
 
     def __call__(self, data: Data) -> Fit:
-        return fit_mixture(self.model, self.method, replace(self.options, guess=self.guess), data)
+        return fit_mixture(self.model, self.method, self.options, data)

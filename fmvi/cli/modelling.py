@@ -78,9 +78,9 @@ def refit_of(settings: Settings, data: Data, fit: Fit) -> Refit:
     options = Options(
         **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
         trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},
+        guess=fit.refit.options.guess if isinstance(fit.refit, Refit) else None,
     )
-    guess = fit.refit.guess if isinstance(fit.refit, Refit) else None
-    return Refit(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched(), guess)
+    return Refit(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched())
 
 
 def _keys(kind: Any) -> list[str]:

@@ -16,6 +16,7 @@ from fmvi.inference.one_group import negative_binomial, normal_and_skewed
 from fmvi.inference.subsample import gathered
 from fmvi.model.families import Family
 from fmvi.model.families.general import exposure_of
+from fmvi.model.families.ties import larger_neighbours
 from fmvi.model.specification import Specification
 
 CHECKED_ROWS = 2048
@@ -97,8 +98,7 @@ def _tied_values(family: Family, rows: Rows) -> str | None:
     known = recording.lower, recording.upper, 0.0 if family.point_masses else None
     is_known = np.isin(values, [value for value in known if value is not None])
     counts = np.where(is_known, 0, counts)
-    neighbours = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
-    heaps = np.flatnonzero(counts >= np.maximum(least, HEAP_TIMES * neighbours))
+    heaps = np.flatnonzero(counts >= np.maximum(least, HEAP_TIMES * larger_neighbours(counts)))
     if not heaps.size or len(values) <= FEW_VALUES:
         return None
     place = heaps[counts[heaps].argmax()]

@@ -29,7 +29,7 @@ LONGEST_LOG_STEP = 5.0
 SMALLEST_STEP = 1e-6
 SAVED_NUMBERS = ("gap", "step_size", "converged", "stopped", "relabellings", "newton_in")
 # A Hessian costs about two steps. These were tuned on the flights with 3 and 4 classes, where they cut the steps to a
-# half or a third. They do not change the optimum.
+# half or a third. From the best restart they reach the same optimum.
 NEWTON_EVERY = 8  # steps, at the most
 NEWTON_GAPS = 10.0  # tolerances that must be left to gain
 FAST = 3.0  # no Hessian is needed while each step divides the gap by this

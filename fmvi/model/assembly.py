@@ -126,8 +126,7 @@ def assemble(
     used = [term.name for term in terms] + definition.regress
     slips = slip_warnings(far, [name for name in used if name not in random])
     warnings += dependence_warnings(spread, rows.n_rows, used, random) + slips
-    acting = [*(terms if n_classes > 1 else ()), *(encoder.regression.terms if encoder.regression else ())]
-    warnings += dict.fromkeys(coarse_warnings(acting))
+    warnings += dict.fromkeys(coarse_warnings([term for design in encoder.designs for term in design.terms]))
     specification = _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks)
     specification = replace(specification, n_groups=n_groups, sample_warnings=tuple(warnings), has_slips=bool(slips))
     return Assembled(definition, encoder, specification, rows)

@@ -20,8 +20,13 @@ def components(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def spans(q: Distributions) -> dict[str, slice]:
     """Return each site's positions in the vector."""
+    return spans_of_sizes({site: factor.mean.numel() for site, factor in q.items()})
+
+
+def spans_of_sizes(sizes: Mapping[str, int]) -> dict[str, slice]:
+    """Return the same from each site's number of entries."""
     positions, start = {}, 0
-    for site, factor in q.items():
-        positions[site] = slice(start, start + factor.mean.numel())
-        start += factor.mean.numel()
+    for site, size in sizes.items():
+        positions[site] = slice(start, start + size)
+        start += size
     return positions

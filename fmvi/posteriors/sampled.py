@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
 from typing import Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 from fmvi.model.families import Family
 from fmvi.model.links import Link
-from fmvi.model.sites import SCALE_SITES, SLOPE
+from fmvi.model.sites import SCALE_SITES, SLOPE, spans_of_sizes
 from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
 from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.storage.migrations import State
@@ -71,9 +70,7 @@ class SampledPosterior(Posterior):
         return np.hstack(columns).mean(axis=0), np.atleast_2d(np.cov(np.hstack(columns).T))
 
     def location_spans(self) -> dict[str, slice]:
-        sizes = [self.draws[site][0, 0].size for site in self._log_powers]
-        ends = accumulate(sizes)
-        return {site: slice(end - size, end) for site, size, end in zip(self._log_powers, sizes, ends, strict=True)}
+        return spans_of_sizes({site: self.draws[site][0, 0].size for site in self._log_powers})
 
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:
         values = merge_chains(self.draws)[self.family.ordered_site]

@@ -27,6 +27,7 @@ class Components(ABC):
         self.priors = {site: [tensor.numpy() for tensor in prior.tensors().values()] for site, prior in priors.items()}
         self.y, self.ordered = rows.response.numpy(), specification.ordered
         labels = np.full(len(rows), -1) if rows.labels is None else rows.labels.numpy()
+        self._shares_spread = specification.family.spread_site not in specification.family.class_sites
         self.allowed = np.where((labels < 0) | (labels == classes), 0.0, -np.inf)
 
     @abstractmethod
@@ -59,6 +60,16 @@ class Components(ABC):
     @abstractmethod
     def draw(self, members: np.ndarray, draws: Draws, rng: np.random.Generator) -> Draws:
         """Draw each site in turn, in order of the classes' means, given one-hot `members`, (chains, L, n)."""
+
+    def _pool(self, sums: np.ndarray) -> np.ndarray:
+        """Add up the classes' sums, on the last axis, if they share one spread."""
+        return sums.sum(axis=-1, keepdims=True) if self._shares_spread else sums
+
+
+def normal_kl(mean: np.ndarray, variance: np.ndarray, prior_mean: np.ndarray, prior_variance: np.ndarray) -> float:
+    """Return KL(N(mean, variance) ‖ N(prior_mean, prior_variance)), summed."""
+    terms = (variance + (mean - prior_mean) ** 2) / prior_variance - 1 + np.log(prior_variance / variance)
+    return float(np.sum(terms) / 2)
 
 
 def gamma_kl(shape: np.ndarray, rate: np.ndarray, prior_shape: np.ndarray, prior_rate: np.ndarray) -> float:

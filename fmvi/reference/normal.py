@@ -8,7 +8,7 @@ from fmvi.guides.factors import Factors, InverseGammaFactor, NormalFactor
 from fmvi.linalg.dense import double
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
-from fmvi.reference.components import Components, draw_normals, gamma_kl
+from fmvi.reference.components import Components, draw_normals, gamma_kl, normal_kl
 
 
 class NormalComponents(Components):
@@ -36,8 +36,7 @@ class NormalComponents(Components):
 
     def kl(self, q: np.ndarray) -> float:
         m, s2, shape, rate = self._unpack(q)
-        means = 0.5 * np.sum((s2 + (m - self.centre) ** 2) / self.tau2 - 1 + np.log(self.tau2 / s2))
-        return float(means) + gamma_kl(shape, rate, self.a, self.b)
+        return normal_kl(m, s2, self.centre, self.tau2) + gamma_kl(shape, rate, self.a, self.b)
 
     def to_factors(self, q: np.ndarray) -> Factors:
         m, s2, *variance = map(double, self._unpack(q))
@@ -58,9 +57,6 @@ class NormalComponents(Components):
         rate = self.b + self._pool(np.vecdot(members, self._residuals(mu) ** 2)) / 2
         variance = rate / rng.gamma(self.a + self._pool(count) / 2)
         return {"mu": mu, "variance": variance.reshape(draws["variance"].shape)}
-
-    def _pool(self, sums: np.ndarray) -> np.ndarray:
-        return sums if self.a.ndim else sums.sum(axis=-1, keepdims=True)
 
     def _pack(self, m: np.ndarray, *positive: np.ndarray) -> np.ndarray:
         return np.concatenate([(m - self.centre) / self.unit, *map(np.log, positive)])

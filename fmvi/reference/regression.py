@@ -11,7 +11,7 @@ from fmvi.model.sites import SCALE_SITES, SLOPE
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
 from fmvi.reference.coefficients import Coefficients
-from fmvi.reference.components import Components, draw_normals
+from fmvi.reference.components import Components, draw_normals, normal_kl
 from fmvi.reference.summed_out import move_nodes
 from fmvi.reference.tree import Tree
 
@@ -42,9 +42,9 @@ class RegressionComponents(Components):
         super().__init__(specification, rows)
         assert specification.regression is not None
         assert rows.z is not None
-        self.predictor, self.tree = specification.regression, Tree(specification.regression)
+        self.tree = Tree(specification.regression)
         (self.centre, self.tau2), (self.log_sd, self.log_sd_variance) = self.priors["mu"], self.priors["sigma"]
-        self.z, self.unit = rows.z.double().numpy(), self.predictor.unit
+        self.z, self.unit = rows.z.double().numpy(), specification.regression.unit
         self.columns = np.column_stack([np.ones(len(self.z)), self.z])  # of μ, and then of the slopes
         self._flat = Coefficients.at_prior(self.tree)
 
@@ -67,9 +67,8 @@ class RegressionComponents(Components):
 
     def kl(self, q: np.ndarray) -> float:
         m, s2, b, w, slopes = self._unpack(q)
-        normals = (m, s2, self.centre, self.tau2), (b, w, self.log_sd, self.log_sd_variance)
-        kls = [np.sum((v + (a - a0) ** 2) / v0 - 1 + np.log(v0 / v)) / 2 for a, v, a0, v0 in normals]
-        return float(sum(kls)) + slopes.kl(self.tree)
+        of_normals = normal_kl(m, s2, self.centre, self.tau2) + normal_kl(b, w, self.log_sd, self.log_sd_variance)
+        return of_normals + slopes.kl(self.tree)
 
     def to_factors(self, q: np.ndarray) -> Factors:
         m, s2, b, w, slopes = self._unpack(q)
@@ -175,9 +174,6 @@ class RegressionComponents(Components):
     def _squares(self, state: Regression) -> np.ndarray:
         """Return each subject's expected squared residual in each class, (L, n)."""
         return self._residuals(state.m, state.slopes.m) ** 2 + state.s2[:, None] + state.slopes.variances_of(self.z)
-
-    def _pool(self, sums: np.ndarray) -> np.ndarray:
-        return sums if self.log_sd.ndim else sums.sum(axis=-1, keepdims=True)
 
     def _pack(self, state: Regression) -> np.ndarray:
         m, s2, b, w, slopes = state

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.data.data import Data, response_of
 from fmvi.data.units import Sampling
 from fmvi.inference.options import Options
-from fmvi.mixture import Mixture, fit_mixture
+from fmvi.mixture import Mixture, Refit, fit_mixture
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import HeldOut, by_cross_validation, by_importance_sampling
 
@@ -116,7 +115,7 @@ def _method_for_sampling(method: str, candidates: dict[Any, Candidate], data: Da
 
 def _refit(fit: Candidate, seed: int) -> Callable[[Data], Fit] | None:
     if isinstance(fit, Mixture):
-        return partial(fit_mixture, fit, "auto", Options(seed))
+        return Refit(fit, "auto", Options(seed))
     return fit.refit
 
 

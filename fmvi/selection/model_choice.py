@@ -16,7 +16,7 @@ from fmvi.inference.conclusion import INTERRUPTED
 from fmvi.inference.diagnostics import is_nearly_empty
 from fmvi.inference.lost_classes import KEPT
 from fmvi.inference.options import Options
-from fmvi.mixture import Mixture, Refit
+from fmvi.mixture import Mixture, Refit, fit_mixture
 from fmvi.model.definition import MAX_CLASSES
 from fmvi.model.families import FAMILIES
 from fmvi.results.fit import Fit
@@ -226,7 +226,7 @@ class Search:
     def _fit(self, model: Mixture) -> Fit:
         if self.options:
             return model.fit(self.data, seed=self.seed, **self.options)
-        return Refit(model, "auto", Options(self.seed).unwatched())(self.data)
+        return fit_mixture(model, "auto", Options(self.seed).unwatched(), self.data)
 
     def _mixture(self, form: Form) -> Mixture:
         regress, arguments = self.regress if form.regression else [], vars(self.model) | self._recording()

@@ -62,5 +62,10 @@ class Ties(NamedTuple):
     @property
     def _excess(self) -> np.ndarray:
         """How far each value outnumbers its neighbours."""
-        padded = np.pad(self.counts, 1)
-        return self.counts - HEAP_TIMES * np.maximum(padded[2:], padded[:-2])
+        return self.counts - HEAP_TIMES * larger_neighbours(self.counts)
+
+
+def larger_neighbours(counts: np.ndarray) -> np.ndarray:
+    """Return the larger of the counts on either side of each."""
+    padded = np.pad(counts, 1)
+    return np.maximum(padded[2:], padded[:-2])
