@@ -12,6 +12,7 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import double
+from fmvi.linalg.products import row_products
 from fmvi.model.exponential_family import Distributions, ExponentialFamily
 from fmvi.model.links.base import ExpectedGate
 from fmvi.model.predictor import LinearPredictor
@@ -63,7 +64,7 @@ def expected_gate(specification: Specification, q: Factors, x: Tensor, at_mean: 
     if not at_mean:
         mean, variance = q["beta"].project(x)
         return specification.link.expect(mean, variance, nodes.to(x.dtype), weights.to(x.dtype))
-    eta = (q["beta"].mean.to(x.dtype) @ x.T).to(x.dtype)
+    eta = row_products(x, q["beta"].mean.to(x.dtype)).to(x.dtype)
     return specification.link.expect(eta, torch.zeros_like(eta), eta.new_zeros((len(nodes), 1)), eta.new_ones(1))
 
 

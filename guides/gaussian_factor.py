@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
 from fmvi.linalg.dense import block_diagonal, cholesky, identity_like
-from fmvi.linalg.products import row_norms, weighted_grams
+from fmvi.linalg.products import row_norms, row_products, weighted_grams
 from fmvi.model.exponential_family import LOG_TWO_PI
 
 FLOAT32_INFLATION = 1e5  # of a variance by collinearity: beyond it, float32 sums lose the weakest directions
@@ -78,7 +78,7 @@ class GaussianFactor(Factor):
 
     def project(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
-        return self.mean.to(x.dtype) @ x.T, row_norms(x, self.scale.to(x.dtype)).square()
+        return row_products(x, self.mean.to(x.dtype)), row_norms(x, self.scale.to(x.dtype)).square()
 
     def distribution(self) -> Any:
         return pyro_distributions().MultivariateNormal(self.mean, precision_matrix=self.precision)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from fmvi.guides.factors import Factors
 from fmvi.guides.mean_field import MeanFieldGuide, mean_field_guide
 from fmvi.trainers.batches import Batches
 from fmvi.trainers.mixture_module import MixtureModule
 from fmvi.trainers.natural_gradient import NaturalGradient
 
 from fmvi.design.rows import Rows
+from fmvi.inference.anchor import LARGEST_VARIANCE, Anchor, can_anchor
 from fmvi.inference.elbo import Elbo
 from fmvi.inference.optimisation import Optimum, default_tolerance
 from fmvi.inference.options import Options
@@ -28,6 +30,7 @@ STEP_GAINS = {250_000: 2.5, 1_000_000: 5.0}
 # used to save some.
 ROWS_A_SWEEP, NEWTON_ROWS = 8192, 16384
 MAX_SWEEPS = 12
+STALE_GAPS = 10.0  # an anchor is moved if its error is this many times what is left to gain
 DEVICE_SHARE = 0.5  # of a GPU's free memory, that the rows may take
 
 
@@ -36,6 +39,7 @@ class NaturalGradientModule(MixtureModule):
 
     Attributes:
         last: the ELBO that the last step evaluated, or None in the middle of a step.
+        anchor: while there is one, whole-sample steps take its estimate of the ELBO.
     """
 
     limits = {"max_epochs": 1000}
@@ -45,6 +49,7 @@ class NaturalGradientModule(MixtureModule):
         super().__init__(source, options)
         self.automatic_optimization = False
         self.last: Elbo | None = None
+        self.anchor: Anchor | None = None
 
     def make_guide(self) -> MeanFieldGuide:
         return mean_field_guide(self.model)
@@ -70,13 +75,24 @@ class NaturalGradientModule(MixtureModule):
             self.start = self.find_start()
             self.guide.set_factors(self.start.q)
         dtype = torch.float64 if self.trainer.precision == "64-true" else None
-        self._whole_elbo = ClosedFormELBO(dtype)
+        self._whole_dtype = dtype
         # The dtype is chosen once, so that a minibatch step reads nothing back from the device.
         dtype = dtype or self.start.q["beta"].product_dtype(self.batches.rows.x)
         self._minibatch_elbo = ClosedFormELBO(dtype, first_order=self.problem.specification.coarse)
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self.anchor is not None:
+            checkpoint["fmvi"]["anchor"] = self.anchor._asdict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        saved = checkpoint.get("fmvi", {}).get("anchor")
+        self.anchor = saved and Anchor(**saved)
+
     def on_train_start(self) -> None:
         super().on_train_start()
+        self.anchor = self.anchor and self.anchor.to(self.device)
         self.trainer.should_stop |= self.optimizer.finished  # the checkpoint may be of a run that had converged
 
     def transfer_batch_to_device(self, batch: Rows, device: Any, dataloader_idx: int) -> Rows:
@@ -90,11 +106,14 @@ class NaturalGradientModule(MixtureModule):
             optimizer.param_groups[0]["lr"] = size = self._minibatch_step_size()
             elbo = wrapper.step(partial(self._minibatch_elbo.evaluate, self.model, self.guide, batch))
             self.record(batch, elbo.total, size)
+            if can_anchor(elbo.specification, self.batches.n_rows) and self.start.n_rows < self.batches.n_rows:
+                self.anchor = Anchor.rough(elbo, self.anchor, 2 / (len(self.history) + 1))
         else:
             optimizer.param_groups[0]["lr"] = 1.0
             # Half precision would drown the small gains that the line search compares.
             with torch.autocast(self.device.type, enabled=False):
                 elbo = wrapper.step(self._evaluate_on_all)
+                elbo = self._check_anchor() or elbo
             assert optimizer.lbfgs is not None
             self.record(batch, elbo.value, optimizer.lbfgs.step_size)
             self.trainer.should_stop |= optimizer.finished
@@ -104,8 +123,10 @@ class NaturalGradientModule(MixtureModule):
 
     def optimum(self, interrupted: bool) -> Optimum:
         lbfgs = self.optimizer.lbfgs
-        if lbfgs is None or interrupted:
-            elbo = Elbo.at(self.problem.specification, self.factors(), self.problem.rows, self._whole_elbo.dtype)
+        if lbfgs is None and self.anchor is not None and self.optimizer.finished:  # it resumed a finished run
+            lbfgs = self.optimizer.begin_lbfgs(self._evaluate(self.guide.factors()))
+        if lbfgs is None or interrupted or (self.anchor is not None and not lbfgs.finished):
+            elbo = Elbo.at(self.problem.specification, self.factors(), self.problem.rows, self._whole_dtype)
             return self.optimizer.begin_lbfgs(elbo).optimum()
         lbfgs.step()  # if a limit ended training, this tries the step that was next
         return lbfgs.optimum()
@@ -115,18 +136,40 @@ class NaturalGradientModule(MixtureModule):
         gain = float(np.interp(np.log(n_rows), np.log([*STEP_GAINS]), [*STEP_GAINS.values()]))
         return min(1.0, gain * size / (self.start.n_rows + (len(self.history) + 1) * size))
 
+    @torch.no_grad()
     def _evaluate_on_all(self) -> Elbo:
-        evaluate = partial(self._whole_elbo.evaluate, self.model, self.guide, self.batches.rows)
-        elbo, start = evaluate(), self.start
+        elbo, start = self._evaluate(self.guide.factors()), self.start
         # Small minibatches can diverge, or wander off from a start that had already seen every row.
         if 0 < len(self.history) == self.batches.minibatch_steps and (
             start.n_rows >= self.batches.n_rows or elbo.value == -math.inf
         ):
-            with torch.no_grad():
-                at_start = Elbo.at(
-                    elbo.specification, moved_to(start.q, self.device), elbo.rows, self._whole_elbo.dtype
-                )
-            if at_start.value > elbo.value:
+            self.anchor = None
+            if self._evaluate(moved_to(start.q, self.device)).value > elbo.value:
                 self.guide.set_factors(start.q)
-                return evaluate()
+                return self._evaluate(self.guide.factors())
         return elbo
+
+    def _evaluate(self, q: Factors) -> Elbo:
+        at = Elbo.at if self.anchor is None else self.anchor.estimate
+        return at(self.problem.specification, q, self.batches.rows, self._whole_dtype)
+
+    @torch.no_grad()
+    def _check_anchor(self) -> Elbo | None:
+        """Move an anchor whose error has come to matter, or give it up. Return the exact ELBO if that was evaluated."""
+        anchor, lbfgs = self.anchor, self.optimizer.lbfgs
+        if anchor is None or lbfgs is None:
+            return None
+        own, is_rough = lbfgs.best, anchor.elbo == -math.inf
+        # Sorting the classes would not sort the anchor.
+        is_sound = anchor.variance(own) < LARGEST_VARIANCE and lbfgs.finished == lbfgs.stopped
+        allowed = lbfgs.tolerance if lbfgs.stopped else STALE_GAPS * max(lbfgs.gap, lbfgs.tolerance)
+        is_near = lbfgs.stopped or lbfgs.gap < STALE_GAPS * lbfgs.tolerance
+        if is_sound and anchor.error(own) < allowed and not (is_rough and is_near):
+            if lbfgs.converged or not lbfgs.stopped:
+                return None
+        self.anchor = None
+        exact = self._evaluate(own.q)
+        if is_sound and exact.value > anchor.elbo:
+            self.anchor = anchor.moved_to(exact, own)
+        self.optimizer._correct(exact)
+        return exact

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmvi._utils.workers import in_parallel
 from fmvi.data.curves import Curves, RaggedCurves, SharedCurves
 from fmvi.data.data import Data, relative_weights
 
 SAMPLE_VALUES = 4096
 BLOCK = 256  # values, whose extremes show whether they need a closer look
+PIECE = 1 << 18  # values, which stay in the cache from their least to their greatest
 MOST_KEPT = 1000  # far values of one column
 MOST_SLIPS = 10  # distinct ones, on each side
 TAIL_VALUES = 20  # distinct ones after those, which show how heavy the tail is
@@ -51,7 +53,12 @@ def _farthest(values: np.ndarray, middle: float, low: float, high: float) -> np.
     """Return the flat places of the values outside (low, high), farthest first, and at most `MOST_KEPT` of them."""
     flat = values.reshape(-1)
     starts = np.arange(0, flat.size, BLOCK)
-    least, most = np.fmin.reduceat(flat, starts), np.fmax.reduceat(flat, starts)
+
+    def extremes(span: slice) -> list[np.ndarray]:
+        piece = flat[span]
+        return [end.reduceat(piece, starts[: -(-len(piece) // BLOCK)]) for end in (np.fmin, np.fmax)]
+
+    least, most = np.hstack(in_parallel(extremes, [slice(start, start + PIECE) for start in starts[:: PIECE // BLOCK]]))
     beyond = np.flatnonzero((least < low) | (most > high))
     reach = np.maximum(most[beyond] - middle, middle - least[beyond])
     blocks = np.sort(beyond[np.argsort(-reach, kind="stable")[:MOST_KEPT]])

@@ -8,11 +8,11 @@ import numpy as np
 from fmvi._utils.errors import InputError
 from fmvi._utils.memory import ArrayCache
 from fmvi._utils.process_group import ProcessGroup
+from fmvi._utils.workers import in_parallel
 from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, relative_weights
 from fmvi.design.by_category import ByCategory
 from fmvi.design.term import Reader, Term
-from fmvi.design.workers import in_parallel
 
 CHUNK_ROWS = (1024, 4096)
 CHUNK_VALUES = 1 << 19

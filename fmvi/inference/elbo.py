@@ -15,6 +15,7 @@ from fmvi.guides.factorisation import expected_gate, expected_log_density
 from fmvi.guides.factors import Factors
 from fmvi.inference.components import updates_for
 from fmvi.inference.predictors import Coupling, PredictorUpdate, predictor_kl, predictor_sums
+from fmvi.linalg.products import weighted_sums
 from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
@@ -49,12 +50,14 @@ class Elbo:
         rows: Rows,
         dtype: torch.dtype | None = None,
         first_order: bool = False,
+        curvature: Tensor | None = None,
     ) -> "Elbo":
         """Evaluate on the whole sample, or estimate from a minibatch. Under DDP, all processes' rows are summed.
 
         Args:
             dtype: of the matrix products. Choosing it reads a value from the device.
             first_order: take the gate's variances to first order only, which saves half of the products.
+            curvature: with `first_order`, a gate's curvature to use in place of the rows' own. That saves the rest.
         """
         q, specification = _same_in_all_processes(q, rows.processes), specification.to(q["beta"].mean.device)
         node_values = (1 if first_order else len(specification.rule.weights)) * max(specification.n_gates, 1)
@@ -63,10 +66,12 @@ class Elbo:
         sums: dict[str, Tensor] = {}
         for chunk in rows.chunks(size if specification.device.type == "cpu" else DEVICE_CHUNKS * size):
             chunk = chunk.to(specification.device, non_blocking=True)
-            own, h = _chunk_sums(specification, q, chunk.replace(x=chunk.x.to(dtype)), first_order)
+            own, h = _chunk_sums(specification, q, chunk.replace(x=chunk.x.to(dtype)), first_order, curvature is None)
             sums = {name: value + sums[name] for name, value in own.items()} if sums else own
             curvatures += [h] if isinstance(q["beta"], BlockFactor) else []
         sums = dict(zip(sums, rows.processes.add_up([*_scaled(sums, rows.n_total / len(rows)).values()]), strict=True))
+        if curvature is not None:
+            sums["beta curvature"] = curvature
         if first_order:
             sums["parts"][1] -= q["beta"].trace_with(sums["beta curvature"]) / 2
         return cls(specification, q, sums, rows, Coupling(rows, torch.cat(curvatures, dim=1)) if curvatures else None)
@@ -141,7 +146,7 @@ class Elbo:
 
 
 def _chunk_sums(
-    specification: Specification, q: Factors, rows: Rows, first_order: bool
+    specification: Specification, q: Factors, rows: Rows, first_order: bool, with_curvature: bool
 ) -> tuple[dict[str, Tensor], Tensor]:
     gate, dtype = expected_gate(specification, q, rows.x, at_mean=first_order), rows.x.dtype
     log_gate = gate.log_probabilities.double()
@@ -150,18 +155,20 @@ def _chunk_sums(
     log_r = (log_gate + log_density).log_softmax(0)
     r = log_r.exp()
     g, h = gate.derivatives(r.to(dtype))
-    if first_order:
+    if first_order and with_curvature:
         h = gate.curvature(r.to(dtype))[1].diagonal().T
     g, h, r = map(rows.weighted, (g, h, r))
     family, in_regression = updates_for(specification).statistics(q, r, rows)
     flat = r.flatten()
     parts = torch.stack([flat @ log_density.flatten(), flat @ log_gate.flatten(), -(flat @ log_r.flatten())])
     sums = {"class_sizes": r.sum(1), "parts": parts, "family": family}
-    derivatives = [(g, h)] if in_regression is None else [in_regression, (g, h)]
-    for predictor, own in zip(specification.predictors, derivatives, strict=True):
-        sums[f"{predictor.site} gradient"], sums[f"{predictor.site} curvature"] = predictor_sums(
-            predictor, q, rows, own
+    if specification.regression is not None and in_regression is not None:
+        sums["slope gradient"], sums["slope curvature"] = predictor_sums(
+            specification.regression, q, rows, in_regression
         )
+    sums["beta gradient"] = weighted_sums(rows.x, g)
+    if with_curvature:
+        sums["beta curvature"] = q["beta"].grams(rows.x, h)
     return sums, h.to(dtype)
 
 

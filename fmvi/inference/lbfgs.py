@@ -91,6 +91,11 @@ class LBFGS(Optimisation):
             site: f.from_coordinates(f.coordinates()[0], targets[site].coordinates()[1]) for site, f in self.q.items()
         }
 
+    def correct(self, elbo: Elbo) -> None:
+        """Take a better evaluation of `best` in its place, and keep the secants."""
+        self.gap = math.inf
+        self._accept(elbo, None)
+
     def state(self) -> dict[str, Any]:
         """Return what it has learned beyond `best`, as numbers and lists of tensors."""
         secants = [[*secant, curvature] for secant, curvature in self._secants]

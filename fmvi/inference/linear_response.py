@@ -123,7 +123,7 @@ def data_information(
     size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row, 2 * CHUNK_VALUES // rows.x.shape[1]), 64)
     dtype, sums, kept = q["beta"].product_dtype(rows.x), [double(0.0)] * 3, []
     for chunk in rows.chunks(size):
-        chunk = chunk.replace(x=chunk.x.to(dtype))
+        chunk = chunk.replace(x=chunk.x.to(dtype).contiguous())
         own, between, observed, scores = _sums(specification, q, chunk)
         parts = own, between, double(0.0) if grams is None else grams(chunk.x, observed)
         sums = [total + part for total, part in zip(sums, parts, strict=True)]

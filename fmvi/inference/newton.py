@@ -13,6 +13,7 @@ from fmvi.linalg.dense import cholesky
 from fmvi.model.sites import spans
 
 MOST_LOCATIONS = 2000
+ROWS_A_LOCATION, FEWEST_ROWS = 200, 32768  # in the subsample that gives the curvature
 LONGEST_STRETCH = 300.0  # of the natural-gradient step, in any direction
 
 
@@ -24,14 +25,17 @@ def can_correct(elbo: Elbo) -> bool:
 
 @torch.no_grad()
 def newton_correction(elbo: Elbo) -> Tensor:
-    """Return C, for which the gradient in the k locations times CC' is what Newton's step adds. It takes one pass.
+    """Return C, for which the gradient in the k locations times CC' is what Newton's step adds.
 
     The prior's scales are held. Where the ELBO curves upward, the step goes uphill as far as if it curved downward.
     """
     q, size = elbo.q, spans(elbo.q)["beta"].stop
     sites = [site for site, span in spans(q).items() if span.start < size]
     root = torch.block_diag(*(cholesky(q[site].location_covariance()) for site in sites))
-    whitened = root.T @ negative_hessian(elbo.specification, q, elbo.rows)[:size, :size] @ root
+    stride = max(elbo.rows.n_rows // max(ROWS_A_LOCATION * size, FEWEST_ROWS), 1)
+    some = elbo.rows[::stride]
+    some = some.replace(weights=some.frequencies * (len(elbo.rows) / len(some)))
+    whitened = root.T @ negative_hessian(elbo.specification, q, some)[:size, :size] @ root
     kept, directions = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
     correction = root @ directions * (1 / kept.abs().clamp(1 / LONGEST_STRETCH, 1.0) - 1).sqrt()
     return elbo.rows.processes.synchronise([correction])[0]

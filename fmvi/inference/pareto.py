@@ -36,19 +36,34 @@ def log_weights(specification: Specification, posterior: Any, rows: Rows, n_draw
 
 
 def pareto_k(log_ratios: np.ndarray) -> float:
-    """Return the shape of a generalised Pareto fitted to the largest weights, or infinity if one dwarfs the rest.
+    """Return the shape of a generalised Pareto fitted to the largest weights, or infinity if one dwarfs the rest."""
+    return float(smoothed(log_ratios[None])[1][0])
 
-    This is Zhang and Stephens's (2009) estimate with the weak prior of Vehtari and others (2024). ArviZ has it
-    too, but takes far longer to import than a small fit takes to run.
+
+@np.errstate(all="ignore")
+def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's normalised log weights, (n, S), with the largest at a fitted Pareto's quantiles, and its k.
+
+    This is the smoothing of Vehtari and others (2024). ArviZ has it too, but takes far longer to import than a small
+    fit takes to run.
     """
-    ordered = np.sort(log_ratios) - log_ratios.max()
-    n = math.ceil(min(0.2 * len(ordered), 3 * math.sqrt(len(ordered))))
-    excess = np.exp(ordered[-n:]) - np.exp(ordered[-n - 1])
-    quartile = excess[int(n / 4 + 0.5) - 1]
-    if not quartile > 1e-300:
-        return math.inf
-    n_grid = 30 + math.isqrt(n)
-    thetas = 1 / excess[-1] + (1 - np.sqrt(n_grid / (np.arange(n_grid) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
-    theta = special.softmax(n * (np.log(-thetas / shapes) - shapes - 1)) @ thetas
-    return float((np.log1p(-theta * excess).sum() + 10 * 0.5) / (n + 10))
+    logs, n_draws = log_ratios - log_ratios.max(axis=1, keepdims=True), log_ratios.shape[1]
+    n = math.ceil(min(0.2 * n_draws, 3 * math.sqrt(n_draws)))
+    places = np.argsort(logs, axis=1)[:, -n - 1 :]
+    largest = np.exp(np.take_along_axis(logs, places, axis=1))
+    k, scale = _generalised_pareto(largest[:, 1:] - largest[:, :1])
+    quantiles = scale * np.expm1(-k * np.log1p(-(np.arange(n) + 0.5) / n)) / k
+    tails = np.where(np.isfinite(k), (largest[:, :1] + quantiles).clip(max=1), largest[:, 1:])
+    np.put_along_axis(logs, places[:, 1:], np.log(tails), axis=1)
+    return special.log_softmax(logs, axis=1), k[:, 0]
+
+
+def _generalised_pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Zhang and Stephens's (2009) shape and scale for each sorted row, (n, 1). A weak prior draws k to 0.5."""
+    n = excess.shape[1]
+    quartile, n_grid = excess[:, [int(n / 4 + 0.5) - 1]], 30 + math.isqrt(n)
+    thetas = 1 / excess[:, -1:] + (1 - np.sqrt(n_grid / (np.arange(n_grid) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-thetas[..., None] * excess[:, None]).mean(axis=2)
+    theta = np.vecdot(special.softmax(n * (np.log(-thetas / shapes) - shapes - 1), axis=1), thetas)[:, None]
+    k = np.log1p(-theta * excess).mean(axis=1, keepdims=True)
+    return np.where(quartile > 1e-300, (n * k + 10 * 0.5) / (n + 10), np.inf), -k / theta

@@ -13,7 +13,7 @@ from fmvi.guides.factors import Factors, GammaFactor
 from fmvi.inference.shrinkage import best_scales, mackay_update, tree_information, tree_kl
 from fmvi.linalg.conjugate_gradients import solve
 from fmvi.linalg.dense import block_diagonal
-from fmvi.linalg.products import times_grams
+from fmvi.linalg.products import times_grams, weighted_sums
 from fmvi.model.predictor import LinearPredictor
 
 MINIBATCH_SOLVER_STEPS = 4
@@ -35,7 +35,7 @@ def predictor_sums(
 ) -> tuple[Tensor, Tensor]:
     """Return the data's gradient X'g, and their curvature X' diag(h) X or the blocks of it that the factor has."""
     (g, h), x = derivatives, getattr(rows, predictor.columns)
-    return (g @ x).double(), q[predictor.site].grams(x, h)
+    return weighted_sums(x, g), q[predictor.site].grams(x, h)
 
 
 def predictor_information(predictor: LinearPredictor, q: Factors) -> Tensor:

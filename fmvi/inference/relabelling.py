@@ -30,7 +30,7 @@ def put_in_order(specification: Specification, q: Factors) -> Factors:
 
     # The softmax's relabelling is linear. A stick's is taken as linear about the average subject.
     centre = beta.mean[:, 0].clamp(-MODERATE_PREDICTOR, MODERATE_PREDICTOR)
-    jacobian = torch.func.jacrev(relabelled)(centre)
+    jacobian = torch.autograd.functional.jacobian(relabelled, centre)  # torch.func would take seconds to import
     mean = jacobian @ beta.mean
     mean[:, 0] += relabelled(centre) - jacobian @ centre
     # The old reference class takes over the spread of the class that replaces it.

@@ -1,19 +1,45 @@
 """The matrix products that a step spends its time on.
 
 BLAS shares one tall, thin product badly between threads. A batch of shorter panels is up to twice as fast.
+Torch has no symmetric product, so wide Gram matrices on the CPU are NumPy's.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from fmvi._utils.workers import in_parallel
 
 PANELS = 8
 FEWEST_ROWS = 1024
 MOST_COLUMNS = 256
 CACHED_VALUES = 1 << 21
+BAND = 64
+NUMPY_COLUMNS, NUMPY_ROWS = 160, 4096  # below these, its threads lose more by contending with torch's than it saves
+
+
+def row_products(x: Tensor, vectors: Tensor) -> Tensor:
+    """Return x'v for each row of x, (n, P), and each of k vectors, (k, P), as (k, n)."""
+    if len(x) < FEWEST_ROWS or not len(vectors):
+        return vectors @ x.T
+    panels, split = _panels(x)
+    head = torch.bmm(vectors.expand(PANELS, -1, -1), panels.mT).transpose(0, 1).flatten(1)
+    return head if split == len(x) else torch.cat([head, vectors @ x[split:].T], dim=1)
+
+
+def weighted_sums(x: Tensor, weights: Tensor) -> Tensor:
+    """Return X'w in float64, (k, P), for x (n, P) and k rows of weights (k, n)."""
+    if len(x) < FEWEST_ROWS or not len(weights):
+        return (weights @ x).double()
+    panels, split = _panels(x)
+    head = torch.bmm(weights[:, :split].unflatten(1, (PANELS, -1)).transpose(0, 1), panels).double().sum(0)
+    return head if split == len(x) else head + weights[:, split:] @ x[split:]
 
 
 def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
     """Return the length of each row of x M, (k, n), for x (n, P) and k matrices (k, P, P)."""
+    if _suits_numpy(x, matrices):
+        return torch.from_numpy(_numpy_norms(x.numpy(), matrices.contiguous().numpy()))
     if not _is_tall(x) or not len(matrices):
         return torch.linalg.vector_norm(x @ matrices, dim=-1)
     panels, split = _panels(x)
@@ -27,6 +53,8 @@ def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
 
 def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     """Return X' diag(w) X in float64, (k, P, P), for x (n, P) and k rows of weights (k, n)."""
+    if _suits_numpy(x, weights):
+        return torch.from_numpy(_symmetric_grams(x.numpy(), weights.numpy()))
     if not _is_tall(x) or not len(weights):
         return (x.T @ (weights.unsqueeze(-1) * x)).double()
     panels, split = _panels(x)
@@ -47,6 +75,45 @@ def times_grams(x: Tensor, weights: Tensor, vectors: Tensor) -> Tensor:
         eta = (flat @ rows.T).unflatten(0, vectors.shape[:2])
         total += ((w.permute(1, 2, 0) * eta[:, None]).sum(2).flatten(0, 1) @ rows).view_as(total)
     return total
+
+
+def _suits_numpy(x: Tensor, other: Tensor) -> bool:
+    is_plain = x.device.type == "cpu" and not (x.requires_grad or other.requires_grad)
+    is_large = x.shape[0] >= NUMPY_ROWS and x.shape[1] >= NUMPY_COLUMNS and len(other) > 0
+    return is_large and is_plain and not torch.is_autocast_enabled("cpu")
+
+
+def _numpy_norms(x: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Each band of columns skips the rows of zeros below it, which are nearly half of an upper triangular matrix."""
+    bands = [matrices[..., start : start + BAND] for start in range(0, matrices.shape[2], BAND)]
+    bands = [band[:, : band.shape[1] - band.any(axis=(0, 2))[::-1].argmax()].copy() for band in bands]
+
+    @np.errstate(all="ignore")
+    def of_panel(rows: slice) -> np.ndarray:
+        products = (x[rows, : band.shape[1]] @ band for band in bands)
+        return np.sqrt(sum(np.einsum("knp,knp->kn", product, product) for product in products))
+
+    return np.hstack(in_parallel(of_panel, _panel_rows(len(x))))
+
+
+def _symmetric_grams(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """NumPy does half of the work for A'A. With A = √|w| X, the rows of each sign are summed apart."""
+
+    def gram(rows: np.ndarray, w: np.ndarray) -> np.ndarray:
+        if (is_negative := w < 0).any():
+            return gram(rows[~is_negative], w[~is_negative]) - gram(rows[is_negative], -w[is_negative])
+        scaled = rows * np.sqrt(w)[:, None]
+        return scaled.T @ scaled
+
+    @np.errstate(all="ignore")
+    def of_panel(rows: slice) -> np.ndarray:
+        return np.stack([gram(x[rows], w[rows]) for w in weights])
+
+    return np.sum(in_parallel(of_panel, _panel_rows(len(x))), axis=0, dtype=np.float64)
+
+
+def _panel_rows(n: int) -> list[slice]:
+    return [slice(n * k // PANELS, n * (k + 1) // PANELS) for k in range(PANELS)]
 
 
 def _is_tall(x: Tensor) -> bool:

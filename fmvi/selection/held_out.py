@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 
 from fmvi._utils.errors import InputError, beyond_the_range
-from fmvi._utils.imports import import_arviz
 from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
 from fmvi.data.groups import group_keys
 from fmvi.data.sampling import is_whole
+from fmvi.inference.pareto import smoothed
 from fmvi.posteriors.base import merge_chains
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.fit import Fit
@@ -44,8 +44,7 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
         terms = torch.cat([*log_terms(posterior.family, posterior.link, draws, chunk.replace(labels=None))], dim=2)
         # Leaving a subject out takes away its label too, and no more than its weight.
         seen = chunk.restricted(terms).logsumexp(0).clamp(min=-1e100) * chunk.frequencies.clamp(max=1)
-        with np.errstate(all="ignore"):
-            log_shares, k = import_arviz().psislw(-seen.T.numpy())
+        log_shares, k = smoothed(-seen.T.numpy())
         # With equal ratios there is no tail to fit, and nothing to doubt.
         k = np.where((seen.amax(0) - seen.amin(0)).numpy() < 1e-3, 0.0, k)
         parts.append([(torch.from_numpy(log_shares).T + terms.logsumexp(0)).logsumexp(0).numpy(), k])
