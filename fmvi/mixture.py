@@ -15,12 +15,15 @@ from fmvi.data.stream import Stream
 from fmvi.engines import ENGINES, check_method, fastest_method
 from fmvi.inference.initialisation import Guess
 from fmvi.inference.lost_classes import keep_classes
+from fmvi.inference.optimisation import default_tolerance
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Source, Unassembled, assemble
 from fmvi.model.definition import Definition
 from fmvi.model.sites import components
 from fmvi.problem import Problem
 from fmvi.results.fit import Fit, with_warnings
+
+FOLD_TOLERANCE = 0.005  # nats: a fold only predicts, and ties between models are 4 nats wide
 
 
 class Mixture(Definition):
@@ -143,7 +146,7 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     # Rows → engine → posterior.
     method = fastest_method(source.for_process()) if method == "auto" else method
     estimate = ENGINES[method].run(source, options)
-    again = replace(options, checkpoint=None, checkpoint_every=None, guess=None)
+    again = replace(options, checkpoint=None, checkpoint_every=None)
     estimate = keep_classes(estimate, lambda problem: ENGINES[method].run(problem, again))
 
     # Posterior → Fit.
@@ -160,4 +163,7 @@ class Refit:
     options: Options
 
     def __call__(self, data: Data) -> Fit:
-        return fit_mixture(self.model, self.method, self.options, data)
+        options = self.options
+        if options.tolerance is None and not options.by_autograd and isinstance(data, Data):
+            options = replace(options, tolerance=max(FOLD_TOLERANCE, default_tolerance(len(data))))
+        return fit_mixture(self.model, self.method, options, data)

@@ -4,7 +4,7 @@ import io
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ class MixtureModule(ElboModule):
         super().__init__()
         self.source, self.options = source, options
         self._estimate: Estimate | None = None
-        self._next_validation = 0
+        self._next_validation, self._trained_on = 0, torch.device("cpu")
         if isinstance(source, Assembled):
             self._build(source)
 
@@ -73,6 +73,7 @@ class MixtureModule(ElboModule):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         self.problem, self._estimate = self.source.for_process(process_group(self.trainer)), None
+        self._trained_on = self.trainer.strategy.root_device
         if not hasattr(self, "guide"):
             self._build(self.problem)
 
@@ -133,7 +134,7 @@ class MixtureModule(ElboModule):
         if not hasattr(self, "optimizer"):
             raise InputError("The module has not been trained. Pass it to a Trainer's fit first.")
         optimum = self.optimum(interrupted)._replace(alternatives=self.start.alternatives)
-        return conclude(self.problem, optimum, self._settings, self.history_table(), interrupted)
+        return conclude(self.problem, optimum, self._settings, self.history_table(), interrupted, self._trained_on)
 
     @torch.no_grad()
     def factors(self) -> Factors:
@@ -149,7 +150,8 @@ class MixtureModule(ElboModule):
     def find_start(self) -> Start:
         """Return the best restart."""
         _, _, specification, rows = self.problem
-        return find_start(LBFGS, specification, rows, self.options.restarts, self.options.seed, self.options.guess)[0]
+        begin = partial(LBFGS.begin, device=self._trained_on)
+        return find_start(begin, specification, rows, self.options.restarts, self.options.seed, self.options.guess)[0]
 
     def log_details(self, elbo: Elbo) -> None:
         """Log the ELBO's parts, the components' parameters and the classes' shares."""

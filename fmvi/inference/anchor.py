@@ -60,7 +60,9 @@ class Anchor(NamedTuple):
         elbo = Elbo.at(specification, q, rows, dtype, first_order=True, curvature=self.curvature)
         parts = elbo.sums["parts"].clone()
         parts[1] += self._added(elbo.q["beta"].mean)
-        return replace(elbo, sums=elbo.sums | {"parts": parts, "beta gradient": elbo.sums["beta gradient"] + self.slope})
+        return replace(
+            elbo, sums=elbo.sums | {"parts": parts, "beta gradient": elbo.sums["beta gradient"] + self.slope}
+        )
 
     def variance(self, elbo: Elbo) -> float:
         """Return the mean of x'Vx, weighted as the curvature is. Its first entry is the sum of those weights."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from fmvi._utils.errors import InputError
 from fmvi.guides.block_factor import BlockFactor
@@ -14,10 +15,11 @@ from fmvi.inference.class_checks import artefact_warnings
 from fmvi.inference.diagnostics import class_warnings, restart_warnings
 from fmvi.inference.elbo import Elbo
 from fmvi.inference.estimate import Estimate, Record
-from fmvi.inference.linear_response import linear_response
+from fmvi.inference.linear_response import data_information, linear_response, pair_grams
 from fmvi.inference.optimisation import Optimum
 from fmvi.inference.robust import excess_spreads, robust_response
 from fmvi.model.assembly import Assembled
+from fmvi.model.exponential_family import moved_to
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Posterior
 from fmvi.posteriors.blocks import BlockPosterior
@@ -33,9 +35,14 @@ def mean_field_posterior(specification: Specification, q: Factors) -> Variationa
 
 
 def conclude(
-    problem: Assembled, optimum: Optimum, settings: dict[str, Any], history: pd.DataFrame, interrupted: bool = False
+    problem: Assembled,
+    optimum: Optimum,
+    settings: dict[str, Any],
+    history: pd.DataFrame,
+    interrupted: bool = False,
+    device: torch.device | None = None,
 ) -> Estimate:
-    """Return the estimate of a variational engine, with intervals by linear response."""
+    """Return the estimate of a variational engine, with intervals by linear response, whose pass a `device` takes."""
     specification, q, failure = problem.specification, optimum.q, None
     if not np.isfinite(optimum.elbo):
         raise InputError("Training diverged. Use a larger batch_size, and look for wild values in the covariates.")
@@ -51,7 +58,12 @@ def conclude(
     elif optimum.covariance is not None:
         posterior = replace(mean_field_posterior(specification, q), covariance=optimum.covariance)
     else:
-        posterior, failure = linear_response(specification, q, problem.rows)
+        posterior, failure = linear_response(
+            specification,
+            q,
+            problem.rows,
+            data_information(specification, moved_to(q, device or "cpu"), problem.rows, pair_grams),
+        )
     converged, warnings = optimum.converged and not interrupted, [] if failure is None else [failure]
     if not converged:
         steps = f" after {len(history):,} steps" * (len(history) != 1)

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize
+import torch
+from scipy import optimize, special
 
-from fmvi._utils.imports import import_arviz
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import class_logits
 from fmvi.guides.factors import Factors
@@ -22,6 +22,7 @@ DISAGREEMENT = 0.1  # the share of subjects that another optimum classes differe
 COMPARED_ROWS = 2048
 LARGEST_R_HAT = 1.05
 FEWEST_EFFECTIVE_DRAWS = 100
+DIAGNOSED_VALUES = 1 << 21  # at a time
 
 
 def is_nearly_empty(class_sizes: np.ndarray) -> np.ndarray:
@@ -96,18 +97,30 @@ def restart_warnings(
 
 def chain_diagnostics(draws: Draws) -> tuple[float, float]:
     """Return the largest rank-normalised R̂ and the smallest bulk effective sample size of any parameter."""
-    arviz = import_arviz()
+    from pyro.ops.stats import effective_sample_size, gelman_rubin
+
     kept = [value for site, value in draws.items() if site not in SCALE_SITES.values() and value.size]
-    arrays = [value.reshape(*value.shape[:2], -1) for value in kept]
-    r_hats, sizes = [], []
-    for chains in np.moveaxis(np.concatenate(arrays, axis=2), 2, 0):
-        if not np.ptp(chains, axis=1).all():
-            return np.inf, 0.0
-        # One chain is compared with itself, half against half.
-        halves = chains if len(chains) > 1 else chains[:, : chains.size // 2 * 2].reshape(2, -1)
-        r_hats.append(arviz.rhat(halves))
-        sizes.append(arviz.ess(chains))
+    values = np.concatenate([value.reshape(*value.shape[:2], -1) for value in kept], axis=2)
+    if not np.ptp(values, axis=1).all():
+        return np.inf, 0.0
+    # Each chain's halves count as two, so that a drift shows (Vehtari and others, 2021).
+    half = values.shape[1] // 2
+    halves, r_hats, sizes = np.concatenate([values[:, :half], values[:, -half:]]), [], []
+    for some in np.array_split(halves, halves.size // DIAGNOSED_VALUES + 1, axis=2):
+        if some.size:
+            bulk, tails = _normal_scores(some), _normal_scores(np.abs(some - np.median(some, axis=(0, 1))))
+            r_hats.append(torch.maximum(gelman_rubin(bulk), gelman_rubin(tails)).max())
+            size = effective_sample_size(bulk)
+            sizes.append(torch.where(size > 0, size, bulk[..., 0].numel()).min())  # a few draws can seem antithetic
     return float(max(r_hats)), float(min(sizes))
+
+
+def _normal_scores(values: np.ndarray) -> torch.Tensor:
+    """Return the normal quantiles of each parameter's ranks among all its draws, (chains, draws, parameters)."""
+    flat = np.ascontiguousarray(values.reshape(-1, values.shape[2]).T)
+    scores, n = np.empty_like(flat), flat.shape[1]
+    np.put_along_axis(scores, flat.argsort(axis=1), special.ndtri((np.arange(n) + 5 / 8) / (n + 1 / 4)), axis=1)
+    return torch.from_numpy(scores.T.reshape(values.shape))
 
 
 def chain_warnings(r_hat: float, effective_draws: float) -> list[str]:

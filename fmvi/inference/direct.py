@@ -25,7 +25,7 @@ def fit_directly(engine: type[Optimisation], method: str, problem: Assembled, op
 def optimise(engine: type[Optimisation], problem: Assembled, options: Options) -> tuple[Optimum, list[float]]:
     """Run the best restart to convergence, and return its optimum and the ELBO after each of its steps."""
     _, _, specification, rows = problem
-    start, run = find_start(engine, specification, rows, options.restarts, options.seed, options.guess)
+    start, run = find_start(engine.begin, specification, rows, options.restarts, options.seed, options.guess)
     run = run or engine.begin(specification, rows, start.q, 0.0)
     run.tolerance, run.stopped, run.converged = options.tolerance or default_tolerance(rows.n_subjects), False, False
     for _ in range(MAX_STEPS):

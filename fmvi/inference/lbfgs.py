@@ -21,6 +21,7 @@ from fmvi.inference.initialisation import factors_for_classes
 from fmvi.inference.newton import can_correct, newton_correction
 from fmvi.inference.optimisation import Optimisation
 from fmvi.linalg.dense import flatten, unflatten
+from fmvi.model.exponential_family import moved_to
 from fmvi.model.specification import Specification
 
 MEMORY = 15
@@ -71,10 +72,17 @@ class LBFGS(Optimisation):
         self._begin_at(first)
 
     @classmethod
-    def begin(cls, specification: Specification, rows: Rows, start: Factors | np.ndarray, tolerance: float) -> Self:
-        evaluate = partial(Elbo.at, specification, rows=rows)
+    def begin(
+        cls,
+        specification: Specification,
+        rows: Rows,
+        start: Factors | np.ndarray,
+        tolerance: float,
+        device: torch.device | str = "cpu",
+    ) -> Self:
         q = factors_for_classes(specification, rows, start) if isinstance(start, np.ndarray) else start
-        return cls(evaluate(q), evaluate, tolerance)
+        evaluate = partial(Elbo.at, specification, rows=rows.to(device) if rows.x.numel() <= MEMORY_VALUES else rows)
+        return cls(evaluate(moved_to(q, device)), evaluate, tolerance)
 
     @property
     def q(self) -> Factors:
@@ -109,7 +117,8 @@ class LBFGS(Optimisation):
         """Go on from where `state` was called. `best` must be the same as it was then."""
         device = self._point.position.device
         vars(self).update({name: state[name] for name in SAVED_NUMBERS if name in state})
-        self._correction = state.get("correction") if self.newton else None
+        correction = state.get("correction") if self.newton else None
+        self._correction = None if correction is None else correction.to(device)
         self._secants = deque((_Point(*(part.to(device) for part in parts)), last) for *parts, last in state["secants"])
         self._direction = None if state["direction"] is None else state["direction"].to(device)
 

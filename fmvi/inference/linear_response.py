@@ -110,6 +110,7 @@ def family_information(specification: Specification, q: Factors) -> Tensor:
     return torch.block_diag(*(q[site].prior_information(prior) for site, prior in specification.family.priors.items()))
 
 
+@torch.no_grad()
 def data_information(
     specification: Specification,
     q: Factors,
@@ -117,12 +118,14 @@ def data_information(
     grams: Callable[[Tensor, Tensor], Tensor] | None,
     keep_rows: bool = False,
 ) -> DataInformation:
-    """Take one pass over the rows of all processes."""
+    """Take one pass over the rows of all processes, on the device of q. The sums come back to the CPU."""
+    specification = specification.to(q["beta"].mean.device)
     n_gates, n_components = specification.n_gates, spans(q)["beta"].start
     values_a_row = (n_gates + 1) * max(n_components, n_gates, len(specification.rule.weights))
     size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row, 2 * CHUNK_VALUES // rows.x.shape[1]), 64)
     dtype, sums, kept = q["beta"].product_dtype(rows.x), [double(0.0)] * 3, []
     for chunk in rows.chunks(size):
+        chunk = chunk.to(specification.device, non_blocking=True)
         chunk = chunk.replace(x=chunk.x.to(dtype).contiguous())
         own, between, observed, scores = _sums(specification, q, chunk)
         parts = own, between, double(0.0) if grams is None else grams(chunk.x, observed)
@@ -131,7 +134,7 @@ def data_information(
     (own, between, total), priors = rows.processes.add_up(sums), family_information(specification, q)
     own[: len(priors), : len(priors)] += priors
     by_row = RowDerivatives(*map(torch.cat, zip(*kept, strict=True))) if kept else None
-    return DataInformation(own, -between.flatten(1), total, by_row)
+    return DataInformation(own.cpu(), -between.flatten(1).cpu(), total.cpu(), by_row)
 
 
 def _sums(

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from fmvi.inference.elbo import Elbo
-from fmvi.inference.linear_response import negative_hessian
+from fmvi.inference.linear_response import data_information, negative_hessian, pair_grams
 from fmvi.linalg.dense import cholesky
+from fmvi.model.exponential_family import moved_to
 from fmvi.model.sites import spans
 
 MOST_LOCATIONS = 2000
@@ -18,9 +19,8 @@ LONGEST_STRETCH = 300.0  # of the natural-gradient step, in any direction
 
 
 def can_correct(elbo: Elbo) -> bool:
-    """Say whether `newton_correction` is affordable. Like linear response, it runs on the CPU."""
-    is_on_cpu = elbo.rows.x.device.type == elbo.specification.device.type == "cpu"
-    return is_on_cpu and not elbo.specification.in_blocks and spans(elbo.q)["beta"].stop <= MOST_LOCATIONS
+    """Say whether `newton_correction` is affordable."""
+    return not elbo.specification.in_blocks and spans(elbo.q)["beta"].stop <= MOST_LOCATIONS
 
 
 @torch.no_grad()
@@ -29,13 +29,14 @@ def newton_correction(elbo: Elbo) -> Tensor:
 
     The prior's scales are held. Where the ELBO curves upward, the step goes uphill as far as if it curved downward.
     """
-    q, size = elbo.q, spans(elbo.q)["beta"].stop
+    q, size = moved_to(elbo.q, "cpu"), spans(elbo.q)["beta"].stop
     sites = [site for site, span in spans(q).items() if span.start < size]
     root = torch.block_diag(*(cholesky(q[site].location_covariance()) for site in sites))
     stride = max(elbo.rows.n_rows // max(ROWS_A_LOCATION * size, FEWEST_ROWS), 1)
     some = elbo.rows[::stride]
     some = some.replace(weights=some.frequencies * (len(elbo.rows) / len(some)))
-    whitened = root.T @ negative_hessian(elbo.specification, q, some)[:size, :size] @ root
+    data = data_information(elbo.specification, elbo.q, some, pair_grams)
+    whitened = root.T @ negative_hessian(elbo.specification.to(root.device), q, some, data)[:size, :size] @ root
     kept, directions = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
     correction = root @ directions * (1 / kept.abs().clamp(1 / LONGEST_STRETCH, 1.0) - 1).sqrt()
-    return elbo.rows.processes.synchronise([correction])[0]
+    return elbo.rows.processes.synchronise([correction.to(elbo.specification.device)])[0]

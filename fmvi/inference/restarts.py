@@ -3,6 +3,7 @@
 Each restart splits the sorted y into classes at different points, and is optimised on a subsample. The best ELBO wins.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,6 +19,7 @@ from fmvi.inference.elbo import Elbo
 from fmvi.inference.initialisation import Guess, initial_classes, point_estimate
 from fmvi.inference.optimisation import Optimisation
 from fmvi.inference.subsample import subsample_of
+from fmvi.model.exponential_family import moved_to
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.normal import NormalPrior
 from fmvi.model.sites import components
@@ -36,6 +38,7 @@ EMPTY_NATS = 10.0
 WILD = 8.0  # times as far from a column's median as nine tenths of its values are
 
 Run = TypeVar("Run", bound=Optimisation)
+Begin = Callable[[Specification, Rows, Factors | np.ndarray, float], Run]  # an engine's `Optimisation.begin`
 
 
 class StoppingRule(NamedTuple):
@@ -67,7 +70,7 @@ class Start(NamedTuple):
 
 @torch.no_grad()
 def find_start(
-    engine: type[Run],
+    begin: Begin[Run],
     specification: Specification,
     rows: Rows,
     restarts: int | None,
@@ -81,16 +84,17 @@ def find_start(
     A `guess` takes the place of the restarts.
     """
     if specification.in_blocks:
-        return _start_in_blocks(engine, specification, rows, restarts, seed), None
+        return _start_in_blocks(begin, specification, rows, restarts, seed), None
     rng, n_subjects, width = np.random.default_rng(seed), rows.n_subjects, rows.x.shape[1]
     sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
     guessed = None if guess is None else guess.classes(specification, sample, rng)
     starts: list[Any] = initial_classes(specification, sample, restarts, rng) if guessed is None else [guessed]
 
     while len(sample) < rows.n_rows:
-        best = _one_a_hill(engine, sample, _best_of(engine, specification, sample, starts, ON_SUBSAMPLE))
+        best = _one_a_hill(begin, sample, _best_of(begin, specification, sample, starts, ON_SUBSAMPLE))
         if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
-            return Start(best[0].for_larger_sample(n_subjects / sample.n_subjects), len(sample), []), None
+            q = best[0].for_larger_sample(n_subjects / sample.n_subjects)
+            return Start(moved_to(q, "cpu"), len(sample), []), None
         is_last = 4 * len(sample) * (width + EXTRA_VALUES) > MOST_SUBSAMPLE_VALUES
         larger = rows if is_last else subsample_of(rows, 4 * len(sample))
         starts = [run.for_larger_sample(larger.n_subjects / sample.n_subjects) for run in best]
@@ -101,9 +105,9 @@ def find_start(
     if specification.has_slips and rows.processes.size == 1 and 0.5 < (is_tame := _is_tame(sample)).double().mean() < 1:
         # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
         tame = sample[is_tame].as_shard(SINGLE_PROCESS)
-        starts.append(find_start(engine, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
-    winner, *others = _best_of(engine, specification, sample, starts, ON_WHOLE_SAMPLE)
-    return Start(winner.q, rows.n_rows, [other.q for other in others]), winner
+        starts.append(find_start(begin, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
+    winner, *others = _best_of(begin, specification, sample, starts, ON_WHOLE_SAMPLE)
+    return Start(moved_to(winner.q, "cpu"), rows.n_rows, [moved_to(other.q, "cpu") for other in others]), winner
 
 
 def count_empty(class_sizes: np.ndarray, point_masses: int) -> int:
@@ -120,14 +124,14 @@ def _is_tame(rows: Rows) -> torch.Tensor:
 
 
 def _start_in_blocks(
-    engine: type[Optimisation], specification: Specification, rows: Rows, restarts: int | None, seed: int
+    begin: Begin[Optimisation], specification: Specification, rows: Rows, restarts: int | None, seed: int
 ) -> Start:
     """Compare restarts with an empty gate. A subsample for so many columns would cost as much as the fit."""
     no_terms = Design([], np.zeros(1), np.ones(1))
     gate = LinearPredictor.for_gate(no_terms, NormalPrior(), specification.family.n_classes)
     plain = replace(specification, gate=gate, in_blocks=False)
     winner, q = (
-        find_start(engine, plain, rows.replace(x=rows.x[:, :1]), restarts, seed)[0].q,
+        find_start(begin, plain, rows.replace(x=rows.x[:, :1]), restarts, seed)[0].q,
         prior_factors(specification),
     )
     mean = torch.nn.functional.pad(winner["beta"].mean, (0, rows.x.shape[1] - 1))
@@ -137,12 +141,12 @@ def _start_in_blocks(
 
 
 def _best_of(
-    engine: type[Run], specification: Specification, rows: Rows, starts: list[Any], rule: StoppingRule
+    begin: Begin[Run], specification: Specification, rows: Rows, starts: list[Any], rule: StoppingRule
 ) -> list[Run]:
     """Return the best optimisation, then those that came close to it at other optima."""
     runs: list[Run] = []
     for start in starts:
-        run = engine.begin(specification, rows, start, rule.tolerance)
+        run = begin(specification, rows, start, rule.tolerance)
         for step in range(MAX_STEPS - 1):
             if run.finished or (runs and _cannot_win(run, runs[0], rule, step)):
                 break
@@ -152,11 +156,11 @@ def _best_of(
     return [runs[0], *(run for run in close if not run.is_near(runs[0], rule.same_optimum))]
 
 
-def _one_a_hill(engine: type[Run], rows: Rows, runs: list[Run]) -> list[Run]:
+def _one_a_hill(begin: Begin[Run], rows: Rows, runs: list[Run]) -> list[Run]:
     """Drop each run that no valley parts from a better one. Where classes overlap, runs stop far apart on a ridge."""
     kept: list[Run] = []
     for run in runs:
-        halfway = (engine.begin(run.specification, rows, _between(run.q, other.q), 0.0).elbo for other in kept)
+        halfway = (begin(run.specification, rows, _between(run.q, other.q), 0.0).elbo for other in kept)
         kept += [] if any(elbo > run.elbo - run.tolerance for elbo in halfway) else [run]
     return kept
 

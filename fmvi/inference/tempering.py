@@ -62,7 +62,7 @@ def refit_tempered(expansion: Expansion, effect: float) -> Expansion | None:
         return None
     tempered = _counting_less(rows, effect)
     for model in filter(None, [specification, with_even_shares(specification, tempered.n_subjects)]):
-        start, _ = find_start(LBFGS, model, tempered, None, 0)
+        start, _ = find_start(LBFGS.begin, model, tempered, None, 0)
         run = LBFGS.begin(model, tempered, start.q, default_tolerance(tempered.n_subjects))
         for _ in range(MAX_STEPS):
             run.step()

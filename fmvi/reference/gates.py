@@ -10,6 +10,7 @@ from fmvi.linalg.quadrature import Rule
 from fmvi.reference.softmax import normalise, with_reference
 
 LARGEST_LOG_ODDS = 600.0  # whose exponential is safe
+COMPILED_GATES = 3
 
 GateDerivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -17,13 +18,15 @@ GateDerivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 class Gate(ABC):
     """For Gibbs, linear predictors are (chains, L − 1, n), and responsibilities or members are (chains, L, n)."""
 
+    is_softmax = False
+
     @abstractmethod
     def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, GateDerivatives]:
         """Return E log p, (L, n), for η ~ N(a, sd²), (L − 1, n), and the map from r to the derivatives g and h."""
 
     @abstractmethod
-    def posterior(self, eta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the responsibilities, each chain's log-likelihood, and its derivative in η."""
+    def posterior(self, eta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the responsibilities, and each chain's log-likelihood."""
 
     @abstractmethod
     def augment(
@@ -35,26 +38,22 @@ class Gate(ABC):
 class SoftmaxGate(Gate):
     """The logit link, with Pólya-Gamma variables (Polson, Scott and Windle, 2013)."""
 
-    def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, GateDerivatives]:
-        # Most of a sweep's time goes here, so the one large array, (L − 1, Q, n), is changed in place.
-        # Torch's exp is faster alone, but slower here, where its threads contend with those of NumPy's BLAS.
-        z, weights = rule
-        p = z[:, :, None] * sd[:, None]
-        p += a[:, None]
-        top = 0.0
-        if np.max(a + sd * z.max(initial=0.0), initial=0.0) > LARGEST_LOG_ODDS:
-            top = p.max(axis=0, initial=0.0)
-            p -= top
-        total = np.exp(p, out=p).sum(axis=0) + np.exp(-top)
-        p *= 1 / total
-        mean_p, by_sd = (np.stack([np.broadcast_to(weights, z.shape), weights * z], axis=1) @ p).swapaxes(0, 1)
-        log_normaliser = top + np.log(total)
-        return with_reference(a, 0) - weights @ log_normaliser, lambda r: (r[1:] - mean_p, by_sd / sd)
+    is_softmax = True
 
-    def posterior(self, eta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, GateDerivatives]:
+        # Most of a sweep's time goes here. The rules for many gates, whose nodes weigh alike, repay loading Numba.
+        if len(a) >= COMPILED_GATES and not np.ptp(rule.weights):
+            from fmvi.reference.compiled import softmax_moments
+
+            log_normaliser, mean_p, by_sd = softmax_moments(*map(np.ascontiguousarray, (a, sd, rule.nodes)))
+        else:
+            log_normaliser, mean_p, by_sd = _softmax_moments(a, sd, rule)
+        return with_reference(a, 0) - log_normaliser, lambda r: (r[1:] - mean_p, by_sd / sd)
+
+    def posterior(self, eta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         eta = with_reference(eta, 1)
-        (p, log_normaliser), (r, log_joint) = normalise(eta, 1), normalise(eta + log_density, 1)
-        return r, (log_joint - log_normaliser).sum(axis=1), (r - p)[:, 1:]
+        r, log_joint = normalise(eta + log_density, 1)
+        return r, (log_joint - normalise(eta, 1)[1]).sum(axis=1)
 
     def augment(
         self, eta: np.ndarray, members: np.ndarray, gate: int, rng: np.random.Generator
@@ -78,9 +77,9 @@ class ProbitGate(Gate):
 
         return _log_stick(weights @ special.log_ndtr(eta), weights @ special.log_ndtr(-eta)), derivatives
 
-    def posterior(self, eta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def posterior(self, eta: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         r, log_joint = normalise(_log_stick(special.log_ndtr(eta), special.log_ndtr(-eta)) + log_density, 1)
-        return r, log_joint.sum(axis=1), _beyond(r) * _mills(eta) - r[:, :-1] * _mills(-eta)
+        return r, log_joint.sum(axis=1)
 
     def augment(
         self, eta: np.ndarray, members: np.ndarray, gate: int, rng: np.random.Generator
@@ -97,6 +96,21 @@ def polya_gamma(z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
     # The library's default method gives wrong draws once |z| passes about 175, as it does on separable data.
     return random_polyagamma(1, z, method="alternate", random_state=rng)
+
+
+def _softmax_moments(a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the means of log(1 + Σ eᵑ), of p and of z p. The one large array, (L − 1, Q, n), is changed in place."""
+    z, weights = rule
+    p = z[:, :, None] * sd[:, None]
+    p += a[:, None]
+    top = 0.0
+    if np.max(a + sd * z.max(initial=0.0), initial=0.0) > LARGEST_LOG_ODDS:
+        top = p.max(axis=0, initial=0.0)
+        p -= top
+    total = np.exp(p, out=p).sum(axis=0) + np.exp(-top)
+    p *= 1 / total
+    mean_p, by_sd = (np.stack([np.broadcast_to(weights, z.shape), weights * z], axis=1) @ p).swapaxes(0, 1)
+    return weights @ (top + np.log(total)), mean_p, by_sd
 
 
 def _mills(eta: np.ndarray) -> np.ndarray:

@@ -1,103 +1,120 @@
-"""Moves of the gate with something summed out: the classes, or β.
+"""Moves with something summed out: the classes, or the coefficients.
 
 On nearly separable data the classes pin β and β pins the classes, and under a learned prior β and its scales pin
 each other. Gibbs steps alone then crawl. Arrays have the chain first: β is (chains, L − 1, P).
 """
 
 import numpy as np
-from scipy import linalg
 
+from fmvi.posteriors.base import Draws
 from fmvi.reference.gates import Gate
+from fmvi.reference.normal import NormalComponents
 from fmvi.reference.tree import Tree
 
-LEAPFROG_STEPS = 8
-TARGET_ACCEPTANCE = 0.7
-RESCALINGS = 8
+# These four were tuned on Study 2 and the EEG's shape. They change how fast the chains mix, and nothing else.
+INFORMATION = 0.1  # of a subject, in a linear predictor that varies little
+SATURATION = 30.0  # the variance of a predictor at which that has halved
+ROUNDS = 2  # along the same directions
+COLUMNS_A_ROUND = 8  # of the components' moves
+LOG_VARIANCE_WIDTH, INTERCEPT_WIDTH = 2.0, 10.0  # of the first interval of a slice
 NODE_MOVES = 3
 NODE_SD = 2.0  # of the log of a stretch
 
 
-class Hamiltonian:
-    """Hamiltonian Monte Carlo on β with the classes summed out.
-
-    The mass is the prior precision plus an information that is learned in warm-up.
-    """
+class GateMoves:
+    """Slice sampling of β and its prior's scales, with the classes summed out."""
 
     def __init__(self, x: np.ndarray, gate: Gate, tree: Tree) -> None:
-        self.x, self.gate, self.tree = x, gate, tree
-        self.step = 0.3
-        self.information = np.zeros((tree.c.size,) * 2)
-        self._elicited = linalg.block_diag(*tree.quadratic) if tree.is_elicited else 0.0
-        self._n_adaptations = 0
+        from fmvi.reference import slices
 
-    def move(
-        self, beta: np.ndarray, prior: np.ndarray, log_density: np.ndarray, rng: np.random.Generator, adapt: bool
-    ) -> np.ndarray:
-        """Return β after one trajectory. `prior` is each coefficient's precision."""
-        n_chains, size = len(beta), len(self.information)
+        self.slices, self.columns, self.gram = slices, np.ascontiguousarray(x.T), x.T @ x
+        self.is_softmax, self.tree = gate.is_softmax, tree
+        n_gates = len(tree.c)
+        alone, together = np.eye(n_gates, dtype=bool), np.ones((int(n_gates > 1), n_gates), dtype=bool)
+        # Under the softmax, moving all the predictors together moves class 0.
+        self.shifted = np.vstack([alone, together]) if gate.is_softmax else alone
+        self.stretches = slices.Stretches(*_stretches(tree, np.vstack([alone, together])))
+        self._tree = (
+            tree.a,
+            tree.b,
+            (tree.parent_of @ np.arange(1, len(tree.a) + 1)).astype(int) - 1,
+            tree.c * tree.has_no_node,
+        )
+        self._elicited = tuple(
+            np.ascontiguousarray(part if tree.is_elicited else part[:, :0]) for part in (tree.linear, tree.quadratic)
+        )
 
-        def energy(position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            _, value, scores = self.gate.posterior(position @ self.x.T, log_density)
-            elicited, pull = self.tree.elicited(position)
-            force = (scores @ self.x - prior * position + pull).reshape(n_chains, size, 1)
-            return np.sum(prior * position**2, axis=(1, 2)) / 2 - value - elicited, force, scores
+    def shift(
+        self, beta: np.ndarray, nodes: np.ndarray, density: np.ndarray, rng: np.random.Generator, whitened: bool = True
+    ) -> None:
+        """Move β in place: if `whitened` along directions in which it is nearly independent, and else one by one."""
+        tree, eta, precision = self.tree, beta @ self.columns, self.tree.precision(nodes)
+        # The wider the prior, the steeper the gate, and the fewer subjects lie where they tell anything about it.
+        variances = (1 / precision) @ (self.gram.diagonal() * (1 - tree.has_no_node)) / self.columns.shape[1]
+        information = INFORMATION / (1 + variances.mean(axis=1) / SATURATION)
+        for classes in self.shifted:
+            own, gradient = (part[:, classes].sum(axis=1) for part in (precision, self._gradient(beta, precision)))
+            if whitened or tree.is_elicited:
+                prior = _diagonal(own) + tree.quadratic[classes].sum(0)
+                steps = np.linalg.inv(np.linalg.cholesky(prior + information[:, None, None] * self.gram))
+                along = steps, steps @ self.columns, (steps @ gradient[..., None])[..., 0], steps @ prior @ steps.mT
+            else:
+                sd = (own + information[:, None] * self.gram.diagonal()) ** -0.5
+                along = _diagonal(sd), sd[..., None] * self.columns, sd * gradient, _diagonal(own * sd**2)
+            for _ in range(ROUNDS):
+                self.slices.shift(beta, eta, classes, *along, density, self.is_softmax, rng)
 
-        potential, force, scores = energy(beta)
-        if adapt:
-            self._learn_information(scores[self._n_adaptations % n_chains])
-        mass = self.information * (1 + 1e-9 * np.eye(size)) + prior.reshape(n_chains, size, 1) * np.eye(size)
-        whiten = np.linalg.inv(np.linalg.cholesky(mass + self._elicited))
-        # A random step suits both the wide and the narrow parts of a heavy-tailed posterior.
-        step = self.step * rng.uniform(0.3, 1.5, (n_chains, 1, 1))
-        momentum, position = rng.normal(size=force.shape), beta
-        before = potential + np.sum(momentum**2, axis=(1, 2)) / 2
-        for _ in range(LEAPFROG_STEPS):
-            momentum = momentum + step / 2 * (whiten @ force)
-            position = position + step * (whiten.mT @ momentum).reshape(beta.shape)
-            potential, force, _ = energy(position)
-            momentum = momentum + step / 2 * (whiten @ force)
-        log_ratio = before - potential - np.sum(momentum**2, axis=(1, 2)) / 2
-        if adapt:
-            acceptance = np.exp(log_ratio.clip(max=0)).mean()
-            self.step *= np.exp((acceptance - TARGET_ACCEPTANCE) / self._n_adaptations**0.5)
-        return np.where(_accept(log_ratio, rng), position, beta)
+    def roam(self, state: Draws, components: NormalComponents, y: np.ndarray, rng: np.random.Generator) -> None:
+        """Move the components and the intercepts in place, for about as long as the other moves take.
 
-    def _learn_information(self, scores: np.ndarray) -> None:
-        """Average the outer products of the subjects' scores, forgetting the first sweeps."""
-        self._n_adaptations += 1
-        gradients = (scores[:, None] * self.x.T).reshape(len(self.information), -1)
-        self.information += min(2 / self._n_adaptations, 1) * (gradients @ gradients.T - self.information)
+        In a small sample that is how a chain passes between having all its classes, and having one empty.
+        """
+        beta, mu, precision = state["beta"], state["mu"], self.tree.precision(state["shrinkage"])
+        (n_chains, n_gates, width), variance = beta.shape, state["variance"].reshape(len(beta), -1)
+        centre = components.centre.mean()  # taken off, so that the prior's terms keep their digits
+        parts = [
+            (mu - centre, (components.centre - centre) / components.tau2, 1 / components.tau2, components.tau2**0.5),
+            (np.log(variance), components.a, components.b, LOG_VARIANCE_WIDTH),
+            (
+                np.zeros((n_chains, n_gates)),
+                self._gradient(beta, precision)[..., 0],
+                precision[..., 0] + self.tree.quadratic[:, 0, 0],
+                INTERCEPT_WIDTH,
+            ),
+        ]
+        values, a, b, widths = np.concatenate([np.broadcast_arrays(*part) for part in parts], axis=2)
+        self.slices.roam(
+            *(values, beta @ self.columns, y - centre, components.allowed, np.stack([a, b], axis=2), widths[0]),
+            *(components.ordered, self.is_softmax, 1 + width // COLUMNS_A_ROUND, rng),
+        )
+        mu[:], variance[:] = centre + values[:, : n_gates + 1], np.exp(values[:, n_gates + 1 : -n_gates])
+        beta[..., 0] += values[:, -n_gates:]
+
+    def stretch(self, beta: np.ndarray, nodes: np.ndarray, density: np.ndarray, rng: np.random.Generator) -> None:
+        """Multiply parts of β together with their scales, in place."""
+        prior = self.stretches, self.columns, self._tree, self._elicited
+        self.slices.stretch(beta, beta @ self.columns, nodes, *prior, density, self.is_softmax, rng)
+
+    def _gradient(self, beta: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        return self.tree.elicited(beta)[1] - precision * beta
 
 
-class Rescaling:
-    """Metropolis moves along the ridge of separable data: they stretch β and the scales of its prior together."""
+def _diagonal(values: np.ndarray) -> np.ndarray:
+    matrices = np.zeros((*values.shape, values.shape[1]))
+    matrices.reshape(len(values), -1)[:, :: values.shape[1] + 1] = values
+    return matrices
 
-    def __init__(self, x: np.ndarray, gate: Gate, tree: Tree) -> None:
-        self.x, self.gate, self.tree = x, gate, tree
-        roots = tree.stretch_powers[tree.is_root == 1]
-        self.node_powers = -2 * np.sign(roots @ tree.node_of.sum(axis=0)) @ roots
 
-    def move(
-        self, beta: np.ndarray, nodes: np.ndarray, log_density: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return β and the nodes after some stretches of all classes, and some of one."""
-        n_chains, n_gates, width = beta.shape
-        current = self._log_target(beta, nodes, log_density)
-        for turn in range(RESCALINGS):
-            classes = np.eye(n_gates)[rng.integers(n_gates, size=n_chains)] if turn % 2 else np.ones(n_gates)
-            size = np.exp(rng.uniform(np.log(0.1), np.log(2), (n_chains, 1)))
-            log_stretch = (size * rng.normal(size=size.shape) * classes)[..., None]
-            new_beta, new_nodes = beta * np.exp(log_stretch), nodes * np.exp(log_stretch * self.node_powers)
-            proposed = self._log_target(new_beta, new_nodes, log_density)
-            log_jacobian = (width + self.node_powers.sum()) * log_stretch.sum(axis=(1, 2))
-            accepted = _accept(proposed - current + log_jacobian, rng)
-            beta, nodes = np.where(accepted, new_beta, beta), np.where(accepted, new_nodes, nodes)
-            current = np.where(accepted.ravel(), proposed, current)
-        return beta, nodes
-
-    def _log_target(self, beta: np.ndarray, nodes: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-        log_prior = self.tree.log_density(beta**2, nodes, np.log(nodes)).sum(axis=1)
-        return log_prior + self.tree.elicited(beta)[0] + self.gate.posterior(beta @ self.x.T, log_density)[1]
+def _stretches(tree: Tree, class_sets: np.ndarray) -> list[np.ndarray]:
+    """Return the parts of `Stretches`: for each set of classes, one for what is below each node, and one for all."""
+    reach = tree.stretch_powers @ tree.node_of.T  # the power of each node in each column's precision
+    signs = np.sign(reach.sum(axis=1))
+    assert (reach * signs[:, None] >= 0).all()  # a node's columns all lie at depths of one parity
+    tops = np.vstack([np.eye(len(signs))[signs != 0], tree.is_root * (signs != 0)])
+    columns = tops @ np.abs(reach) > 0
+    columns[-1] = True
+    parts = columns, -2 * (tops * signs) @ tree.stretch_powers, tops > 0
+    return [class_sets.repeat(len(tops), axis=0), *(np.tile(part, (len(class_sets), 1)) for part in parts)]
 
 
 def move_nodes(
@@ -105,7 +122,7 @@ def move_nodes(
 ) -> np.ndarray:
     """Return one class's nodes, (chains, G), after Metropolis stretches with its β integrated out.
 
-    Given the link's auxiliary variables, β's likelihood is exp(linear'β − β' gram β / 2). β must be drawn next.
+    β's likelihood is exp(linear'β − β' gram β / 2). β must be drawn next.
     """
 
     def log_target(values: np.ndarray) -> np.ndarray:
@@ -119,10 +136,6 @@ def move_nodes(
         powers = tree.stretch_powers[rng.integers(nodes.shape[1], size=len(nodes))]
         stretched = nodes * np.exp(NODE_SD * rng.normal(size=(len(nodes), 1)) * powers)
         proposed = log_target(stretched)
-        accepted = _accept(proposed - current, rng).ravel()
+        accepted = rng.exponential(size=len(nodes)) > current - proposed
         nodes, current = np.where(accepted[:, None], stretched, nodes), np.where(accepted, proposed, current)
     return nodes
-
-
-def _accept(log_ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return (rng.exponential(size=len(log_ratio)) > -log_ratio)[:, None, None]

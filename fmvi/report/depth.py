@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from fmvi._utils.errors import InputError
 from fmvi.results.fit import Fit
@@ -46,5 +45,5 @@ def boxplot_with_outliers(fit: Fit, name: str, cls: int, part: str, by: Any) -> 
 def band_depth(curves: np.ndarray) -> np.ndarray:
     """Return the share of points, over all pairs of the curves, at which each lies between the pair."""
     n = len(curves)
-    below, above = stats.rankdata(curves, "min", axis=0) - 1, n - stats.rankdata(curves, "max", axis=0)
+    below, above = (pd.DataFrame(curves).rank(method="min", ascending=way).to_numpy() - 1 for way in (True, False))
     return 1 - (below * (below - 1) + above * (above - 1)).mean(axis=1) / (n * (n - 1))

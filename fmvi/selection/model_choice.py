@@ -1,6 +1,7 @@
 """Choose between one group and several, with and without regressions."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -140,13 +141,8 @@ class Search:
 
     def one_group(self) -> None:
         """Score the candidates that have one component, with and without any point mass."""
-        kind = self.model.family_class
-        is_positive = self.y.min() > 0 or kind.support.is_count
-        for family in (kind.name, *SKEWED.get(kind.name, ()) * bool(is_positive)):
-            for regression in {False, bool(self.regress)}:
-                self._score(Form(1 + kind.point_masses, regression, False, family))
-                if plain := FAMILIES[family].without_point_mass:
-                    self._score(Form(1, regression, False, plain))
+        for form in self._single_groups():
+            self._score(form)
 
     def add_classes(self, max_classes: int) -> None:
         """Score ever more classes, until they no longer help."""
@@ -201,10 +197,22 @@ class Search:
         """Describe a single group that predicts about as well as a fit to the same data, if there is one."""
         if self._recording():  # the candidates would score y in another way than the fit does
             return None
-        self.one_group()
-        rival, own = self._best(), Form(scored.fit.n_classes, False, False, "")
+        own = Form(scored.fit.n_classes, False, False, "")
         self.scored[own] = scored
-        return None if is_clear(*self._gap(own, rival)) else _in_words(rival)
+        for form in self._single_groups():
+            self._score(form)
+            if form in self.scored and not is_clear(*self._gap(own, form)):
+                return _in_words(form)
+        return None
+
+    def _single_groups(self) -> Iterator[Form]:
+        kind = self.model.family_class
+        is_positive = self.y.min() > 0 or kind.support.is_count
+        for family in (kind.name, *SKEWED.get(kind.name, ()) * bool(is_positive)):
+            for regression in sorted({False, bool(self.regress)}):
+                yield Form(1 + kind.point_masses, regression, False, family)
+                if plain := FAMILIES[family].without_point_mass:
+                    yield Form(1, regression, False, plain)
 
     def _score(self, form: Form, keep_empty: bool = False) -> None:
         """Fit a candidate and its folds, unless it has fewer classes than it claims."""

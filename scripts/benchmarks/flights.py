@@ -52,13 +52,20 @@ def floor(train: fmvi.Data, convert: Callable[[np.ndarray], Any], join: Callable
     return work
 
 
+class Unanchored(NaturalGradientModule):
+    """Evaluates the whole ELBO in each whole-sample step, as a bare loop does."""
+
+    def on_train_epoch_end(self) -> None:
+        self.anchor = None
+
+
 def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], object]]:
     """Return the same start and steps, on rows that are already projected: under Lightning, and in a bare loop."""
     problem = assemble(model, train)
-    start, _ = find_start(LBFGS, problem.specification, problem.rows, None, 0)
+    start, _ = find_start(LBFGS.begin, problem.specification, problem.rows, None, 0)
 
     def under_lightning() -> NaturalGradientModule:
-        module = NaturalGradientModule(problem, Options())
+        module = Unanchored(problem, Options())
         module.start = start
         module.guide.set_factors(start.q)
         fit_quietly(make_trainer(module, None, {}), module)
@@ -69,7 +76,9 @@ def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], objec
     def bare() -> None:
         guide, elbo = MeanFieldGuide(done.model, start.q), fmvi.ClosedFormELBO()
         on_minibatch = fmvi.ClosedFormELBO(problem.rows.x.dtype, first_order=True)
-        optimizer = NaturalGradient(guide, tolerance=done.optimizer.tolerance, sweeps=done.optimizer.sweeps)
+        optimizer = NaturalGradient(
+            guide, tolerance=done.optimizer.tolerance, sweeps=done.optimizer.sweeps, newton=True
+        )
         for batch, step in zip(done.batches.rest_of_epoch(0), done.history, strict=False):
             optimizer.param_groups[0]["lr"] = step["step_size"]
             optimizer.step(partial(on_minibatch.evaluate, done.model, guide, batch))

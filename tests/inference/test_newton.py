@@ -39,7 +39,7 @@ def test_overlapping_classes_reach_the_same_optimum_in_fewer_steps():
     data = fmvi.Data(rng.normal(1.5 * classes, 1.0 + classes), {f"x{k}": column for k, column in enumerate(x.T)})
     problem, runs = fmvi.Mixture(n_classes=3, prior="normal", variance="by_class").prepare(data), []
     specification = problem.guide().specification
-    first = Elbo.at(specification, find_start(LBFGS, specification, problem.rows, None, 0)[0].q, problem.rows)
+    first = Elbo.at(specification, find_start(LBFGS.begin, specification, problem.rows, None, 0)[0].q, problem.rows)
     for newton in (False, True):
         runs.append(run := LBFGS(first, lambda q: Elbo.at(specification, q, problem.rows), 1e-3, newton=newton))
         while not run.finished:

@@ -36,7 +36,7 @@ def problem():
 
 @pytest.fixture(scope="module")
 def optimum(problem):
-    run = LBFGS.begin(*problem, find_start(LBFGS, *problem, 1, 0)[0].q, 1e-10)
+    run = LBFGS.begin(*problem, find_start(LBFGS.begin, *problem, 1, 0)[0].q, 1e-10)
     while not run.finished:
         run.step()
     assert run.converged

@@ -32,7 +32,7 @@ def test_a_start_from_a_subsample_has_the_whole_samples_spreads():
     data = sample(20_000)[0]
     model = fmvi.Mixture(prior="normal", gate=["age"])
     _, _, specification, rows = assemble(model, data)
-    (start, _), optimum = find_start(LBFGS, specification, rows, None, 0), model.fit(data).estimate.posterior.q
+    (start, _), optimum = find_start(LBFGS.begin, specification, rows, None, 0), model.fit(data).estimate.posterior.q
     assert start.n_rows < 3000
     for site in ("mu", "beta"):
         torch.testing.assert_close(start.q[site].variance, optimum[site].variance, rtol=0.2, atol=0)

@@ -6,16 +6,19 @@ import torch
 from scipy import linalg
 
 from fmvi.linalg.lanczos import times_power
-from fmvi.linalg.products import row_norms, weighted_grams
+from fmvi.linalg.products import row_norms, row_products, weighted_grams, weighted_sums
 from fmvi.linalg.quadrature import sign_balanced
 
 
-@pytest.mark.parametrize("n", [5, 1024, 2053])
-def test_panelled_products_equal_the_plain_ones(n):
+@pytest.mark.parametrize(("n", "p"), [(5, 7), (1024, 7), (2053, 7), (4099, 170)])
+def test_panelled_products_equal_the_plain_ones(n, p):
     rng = np.random.default_rng(n)
-    x, matrices, weights = (torch.tensor(rng.normal(size=shape)) for shape in [(n, 7), (2, 7, 7), (2, n)])
+    x, matrices, weights = (torch.tensor(rng.normal(size=shape)) for shape in [(n, p), (2, p, p), (2, n)])
+    torch.testing.assert_close(row_products(x, matrices[:, 0]), matrices[:, 0] @ x.T)
+    torch.testing.assert_close(weighted_sums(x, weights), weights @ x)
+    torch.testing.assert_close(row_norms(x, matrices.triu()), (x @ matrices.triu()).norm(dim=2))
     torch.testing.assert_close(row_norms(x, matrices), torch.einsum("np,kpq->knq", x, matrices).norm(dim=2))
-    torch.testing.assert_close(weighted_grams(x, weights), torch.einsum("np,kn,nq->kpq", x, weights, x))
+    torch.testing.assert_close(weighted_grams(x, weights), x.T * weights[:, None] @ x)
 
 
 def test_lanczos_gives_scipys_powers_and_refuses_an_indefinite_matrix():

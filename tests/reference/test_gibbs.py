@@ -7,14 +7,16 @@ from fmvi.guides.factors import GammaFactor, InverseGammaFactor, LogNormalFactor
 from fmvi.trainers.autograd import isolated_pyro
 from helpers import FAMILIES, PRIORS, sample
 from pyro.infer import MCMC, NUTS, Predictive
-from scipy import special, stats
+from scipy import signal, special, stats
+from threadpoolctl import threadpool_limits
 
 import fmvi
+from fmvi._utils.imports import import_arviz
 from fmvi.inference.diagnostics import chain_diagnostics
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import assemble
 from fmvi.model.program import MixtureModel
-from fmvi.reference import summed_out
+from fmvi.reference import compiled, summed_out
 from fmvi.reference.gates import polya_gamma
 from fmvi.reference.gibbs import Sampler
 
@@ -23,17 +25,29 @@ SMALLEST_P = 0.01 / 500  # Bonferroni's, for all the statistics of all the cases
 
 
 def whole_sweep(sampler, state, rng):
-    return sampler.sweep(state, rng, adapt=False)[0]
+    return sampler.sweep(state, rng)[0]
 
 
-def hamiltonian_move(sampler, state, rng):
-    prior, log_density = sampler.tree.precision(state["shrinkage"]), sampler.components.log_density(state)
-    return state | {"beta": sampler.hamiltonian.move(state["beta"], prior, log_density, rng, adapt=False)}
+def plain_sweep(sampler, state, rng):
+    sampler.moves = None
+    return whole_sweep(sampler, state, rng)
 
 
-def rescaling_move(sampler, state, rng):
-    moved = sampler.rescaling.move(state["beta"], state["shrinkage"], sampler.components.log_density(state), rng)
-    return state | dict(zip(("beta", "shrinkage"), moved, strict=True))
+def gate_move(name, **options):
+    def move(sampler, state, rng):
+        state = {site: value.copy() for site, value in state.items()}
+        log_density = sampler.components.log_density(state)
+        density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
+        getattr(sampler.moves, name)(state["beta"], state["shrinkage"], density, rng, **options)
+        return state
+
+    return move
+
+
+def roaming(sampler, state, rng):
+    state = {site: value.copy() for site, value in state.items()}
+    sampler.moves.roam(state, sampler.components, sampler.components.y, rng)
+    return state
 
 
 def geweke_p_values(family, prior, kernel, exposure=None, **options):
@@ -68,7 +82,6 @@ def geweke_p_values(family, prior, kernel, exposure=None, **options):
     rng, x, y = np.random.default_rng(0), rows.x.numpy(), state.pop("y")
     for _ in range(10):
         sampler = Sampler(specification, rows.replace(y=double(y)))
-        sampler.hamiltonian.information += 0.3 * np.eye(12) + 0.1
         state = kernel(sampler, state, rng)
         observed = state | {"y": y}
         eta = log_gate(state)
@@ -103,22 +116,55 @@ def test_geweke_joint_distribution_with_options(family, options):
     assert geweke_p_values(family, "adaptive", whole_sweep, **options).min() > SMALLEST_P
 
 
-@pytest.mark.parametrize("kernel", [hamiltonian_move, rescaling_move])
-def test_each_summed_out_move_is_exact_alone(kernel):
+@pytest.mark.parametrize(
+    "kernel", [gate_move("shift"), gate_move("shift", whitened=False), gate_move("stretch"), roaming, plain_sweep]
+)
+def test_each_move_is_exact_alone(kernel):
     p_values = geweke_p_values("normal", "adaptive", kernel)
     assert p_values.min() > SMALLEST_P
 
 
-def test_geweke_test_catches_a_wrong_draw_and_a_forgotten_jacobian(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr("fmvi.reference.gates.polya_gamma", lambda z, rng: 1.25 * polya_gamma(z, rng))
-        assert geweke_p_values("normal", "normal", whole_sweep).min() < 1e-6
+def test_the_probit_is_exact_by_its_auxiliary_variables_alone():
+    assert geweke_p_values("zimp", "normal", plain_sweep, link="probit").min() > SMALLEST_P
 
-    def without_jacobian(self, beta, *others, log_target=summed_out.Rescaling._log_target):
-        return log_target(self, beta, *others) - beta.shape[2] * np.log(np.linalg.norm(beta, axis=2)).sum(axis=1)
 
-    monkeypatch.setattr(summed_out.Rescaling, "_log_target", without_jacobian)
-    assert geweke_p_values("normal", "normal", rescaling_move).min() < 1e-6
+def test_geweke_test_catches_a_wrong_draw_and_a_wrong_prior(monkeypatch):
+    monkeypatch.setattr("fmvi.reference.gates.polya_gamma", lambda z, rng: 1.25 * polya_gamma(z, rng))
+    assert geweke_p_values("normal", "normal", plain_sweep).min() < 1e-6
+    monkeypatch.setattr(summed_out.GateMoves, "_gradient", lambda self, beta, precision: -1.8 * precision * beta)
+    assert geweke_p_values("normal", "normal", gate_move("shift")).min() < 1e-6
+
+
+def test_threads_change_no_draw(data):
+    fits = []
+    for n_threads in (1, 2):
+        with threadpool_limits(n_threads), pytest.warns(fmvi.FitWarning, match="R-hat"):
+            fits.append(fmvi.Mixture().fit(data, "gibbs", warmup=0, draws=8).estimate.posterior.draws)
+    np.testing.assert_allclose(fits[0]["beta"], fits[1]["beta"], rtol=1e-4, atol=1e-6)
+
+
+def test_compiled_kernels_agree_with_numpy():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-700, 700, 200)
+    np.testing.assert_allclose([*map(compiled.exp, x)], np.exp(x), rtol=1e-14)
+    assert compiled.sum_of_logs(np.exp(x.clip(max=5))) == pytest.approx(x.clip(max=5).sum())
+    a, sd, z = (
+        rng.normal(size=(3, 20)) * np.geomspace(0.1, 900, 20),
+        rng.uniform(0, 3, (3, 20)),
+        rng.normal(size=(3, 40)),
+    )
+    eta = np.pad(a[:, None] + z[..., None] * sd[:, None], ((1, 0), (0, 0), (0, 0)))
+    p = special.softmax(eta, axis=0)[1:]
+    expected = special.logsumexp(eta, axis=0).mean(0), p.mean(1), (p * z[..., None]).mean(1)
+    for ours, theirs in zip(compiled.softmax_moments(a, sd, z), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-11)
+
+
+def test_diagnostics_agree_with_arviz():
+    draws = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_t(3, size=(4, 1000)))
+    r_hat, size = chain_diagnostics({"beta": draws[..., None]})
+    assert r_hat == pytest.approx(float(import_arviz().rhat(draws)), abs=1e-3)
+    assert size == pytest.approx(float(import_arviz().ess(draws)), rel=0.03)
 
 
 @pytest.mark.parametrize("z", [0.1, 5, 200, 1e6])

@@ -21,6 +21,7 @@ from torch.utils._pytree import tree_leaves
 from variants import variant
 
 import fmvi
+from fmvi.inference import elbo, lbfgs, linear_response
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -95,6 +96,39 @@ def test_a_fit_on_a_second_device_is_the_cpus(data, name, rows_fit, monkeypatch,
         there.save(tmp_path / "fit")
     assert played.n_operations > 500
     pd.testing.assert_frame_equal(fmvi.load(tmp_path / "fit").summary(), fit().summary(), rtol=1e-5)
+
+
+def test_the_start_the_anchor_and_the_intervals_of_a_large_fit_are_on_the_device(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1e9, 1e9))
+    devices = {}
+
+    def watched(module, name):
+        def call(specification, q, *others, original=getattr(module, name)):
+            devices.setdefault(name, set()).add(q["beta"].mean.device)
+            return original(specification, q, *others)
+
+        monkeypatch.setattr(module, name, call)
+
+    fit = partial(fmvi.Mixture(terms={"x": fmvi.Linear(4)}).fit, sample(17_000, gap=2)[0], "svi", restarts=1)
+    here = fit()
+    watched(elbo, "_chunk_sums")
+    watched(linear_response, "_sums")
+    monkeypatch.setattr("fmvi.inference.lbfgs.factors_for_classes", unwatched(lbfgs.factors_for_classes, devices))
+    with SecondDevice():
+        there = fit(**on_second_device())
+    assert devices == {"_chunk_sums": {DEVICE}, "_sums": {DEVICE}}
+    pd.testing.assert_frame_equal(there.summary(), here.summary(), rtol=1e-5)
+
+
+def unwatched(function, devices):
+    """The first guess at the factors is made on the CPU, from a subsample."""
+
+    def call(*arguments):
+        result = function(*arguments)
+        devices.clear()
+        return result
+
+    return call
 
 
 def test_the_played_device_refuses_what_a_real_one_does():

@@ -22,7 +22,14 @@ from race.prepare import prepare
 from race.watch import GAPS, first_arrival
 
 WORKS = {"flights": "263,149 flights", "zimp": "A simulated ZIMP of 10⁶", "study2": "Study 2, n = 150"}
-TOOLS = {"fmvi": "fmvi", "pyro": "Pyro", "numpyro": "NumPyro", "stepmix": "StepMix", "flexmix": "flexmix"}
+TOOLS = {
+    "fmvi": "fmvi",
+    "pyro": "Pyro",
+    "numpyro": "NumPyro",
+    "stepmix": "StepMix",
+    "flexmix": "flexmix",
+    "cavi": "fmvi's CAVI",
+}
 Trace = list[tuple[float, float]]
 
 
@@ -67,7 +74,7 @@ def draw(traces: dict[str, dict[str, Trace]], path: Path) -> None:
                 (seconds, gaps), k = np.array(trace).T, [*TOOLS].index(tool)
                 style: dict[str, Any] = {
                     "color": CLASS_COLOURS[k],
-                    "marker": "os^Dv"[k],
+                    "marker": "os^DvP"[k],
                     "markersize": 3,
                     "linewidth": 1,
                 }
@@ -98,7 +105,7 @@ def main() -> None:
             work.save(file := Path(folder) / "work.npz")
             for tool in args.tool:
                 if (result := race(tool, file, args)) is None:
-                    print(f"{TOOLS[tool]} lacks this family, or is not installed.", flush=True)
+                    print(f"{TOOLS[tool]} does not suit this work, or is not installed.", flush=True)
                     continue
                 rows[name, tool], traces[name][tool] = result[0] | {"floor": floor}, result[1]
                 figures = (

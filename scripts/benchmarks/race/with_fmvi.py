@@ -29,8 +29,8 @@ def settings(work: Work) -> list[dict[str, Any]]:
 
 
 def run(work: Work, watch: Watch, seed: int) -> None:
-    prepared = _prepared(work)
-    first = _start(work, prepared)
+    problem = prepared(work)
+    first = start_of(work, problem)
 
     class Watched(NaturalGradientModule):
         def find_start(self) -> Start:
@@ -38,17 +38,17 @@ def run(work: Work, watch: Watch, seed: int) -> None:
 
         def on_train_batch_end(self, *_: Any, **__: Any) -> None:
             super().on_train_batch_end()
-            watch(lambda: _estimate(self.factors()))
+            watch(lambda: estimate_of(self.factors()))
 
     watch.restart()
-    module = Watched(prepared, Options(seed))
+    module = Watched(problem, Options(seed))
     fit_quietly(make_trainer(module, None, {}), module)
 
 
 _problems: dict[str, Assembled] = {}
 
 
-def _prepared(work: Work) -> Assembled:
+def prepared(work: Work) -> Assembled:
     """Return the model with the race's own rows. A few of them are enough to set up its design."""
     if work.name not in _problems:
         model, few = fmvi.Mixture(work.family, prior="normal"), slice(0, 1000)
@@ -63,9 +63,9 @@ def _prepared(work: Work) -> Assembled:
     return _problems[work.name]
 
 
-def _start(work: Work, prepared: Assembled) -> Factors:
+def start_of(work: Work, problem: Assembled) -> Factors:
     """Return narrow factors about the common start."""
-    q, values, beta = prior_factors(prepared.specification), double(work.start.components), double(work.start.beta)
+    q, values, beta = prior_factors(problem.specification), double(work.start.components), double(work.start.beta)
     n = double(float(len(work.y)))
     q["beta"] = point_estimate(q["beta"], beta)
     if work.family == "zimp":
@@ -74,6 +74,6 @@ def _start(work: Work, prepared: Assembled) -> Factors:
     return q | {"mu": NormalFactor(values[:2], variance.expand(2) / n), "variance": InverseGammaFactor(n, n * variance)}
 
 
-def _estimate(q: Factors) -> Estimate:
+def estimate_of(q: Factors) -> Estimate:
     components = q["rate"].mean if "rate" in q else torch.cat([q["mu"].mean, q["variance"].mean.rsqrt()[None]])
     return Estimate(components.detach().numpy().copy(), q["beta"].mean.detach().numpy().copy())

@@ -1,0 +1,59 @@
+"""Passes that need only the gradient reach the optimum of the ELBO itself."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import sample
+
+import fmvi
+from fmvi.inference.anchor import Anchor
+from fmvi.inference.elbo import Elbo
+
+MODELS = {family: fmvi.Mixture(family, terms={"x": fmvi.Linear(5)}) for family in ("normal", "zimp")}
+
+
+@pytest.fixture(scope="module", params=list(MODELS))
+def fitted(request):
+    data = sample(20_000, request.param, gap=3)[0]
+    return MODELS[request.param], data, MODELS[request.param].fit(data, "svi")
+
+
+def test_the_estimate_is_exact_at_the_anchor_and_close_near_it(fitted):
+    _, _, specification, rows = fitted[2].estimate.training
+    q, dtype = fitted[2].estimate.factors, torch.float64
+    exact = Elbo.at(specification, q, rows, dtype)
+    rough = Anchor.rough(Elbo.at(specification, q, rows[:500], dtype, first_order=True), None, 1.0)
+    anchor = rough.moved_to(exact, rough.estimate(specification, q, rows, dtype))
+    own = anchor.estimate(specification, q, rows, dtype)
+    assert own.value == pytest.approx(exact.value, abs=1e-7)
+    torch.testing.assert_close(own.sums["beta gradient"], exact.sums["beta gradient"])
+
+    near = q | {"beta": replace(q["beta"], mean=q["beta"].mean + 3 * q["beta"].variance.sqrt())}
+    exact, own = Elbo.at(specification, near, rows, dtype), anchor.estimate(specification, near, rows, dtype)
+    assert exact.value < anchor.elbo - 4
+    assert abs(own.value - exact.value) < anchor.error(own)
+
+
+def test_a_fit_about_an_anchor_is_the_fit_without_one(fitted, monkeypatch):
+    model, data, fit = fitted
+    _, _, specification, rows = fit.estimate.training
+    assert fit.converged
+    assert fit.elbo == pytest.approx(Elbo.at(specification, fit.estimate.factors, rows).value, abs=0.02)
+    monkeypatch.setattr("fmvi.inference.anchor.FEWEST_ROWS", np.inf)
+    plain = model.fit(data, "svi")
+    assert fit.history["elbo"].tolist() != plain.history["elbo"].tolist()
+    assert fit.elbo == pytest.approx(plain.elbo, abs=0.05)
+    assert ((fit.summary() - plain.summary())["mean"].abs() < 0.2 * plain.summary()["sd"]).all()
+
+
+@pytest.mark.filterwarnings("ignore:The fit had not converged")
+def test_a_checkpoint_keeps_the_anchor(fitted, tmp_path):
+    model, data, fit = fitted
+    for steps in (2, len(fit.history) - 2):
+        model.fit(data, checkpoint=tmp_path / "checkpoint", max_steps=steps)
+    pd.testing.assert_frame_equal(
+        model.fit(data, checkpoint=tmp_path / "checkpoint").summary(), fit.summary(), rtol=1e-4
+    )
