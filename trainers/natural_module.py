@@ -164,9 +164,9 @@ class NaturalGradientModule(MixtureModule):
         is_sound = anchor.variance(own) < LARGEST_VARIANCE and lbfgs.finished == lbfgs.stopped
         allowed = lbfgs.tolerance if lbfgs.stopped else STALE_GAPS * max(lbfgs.gap, lbfgs.tolerance)
         is_near = lbfgs.stopped or lbfgs.gap < STALE_GAPS * lbfgs.tolerance
-        if is_sound and anchor.error(own) < allowed and not (is_rough and is_near):
-            if lbfgs.converged or not lbfgs.stopped:
-                return None
+        is_close = is_sound and anchor.error(own) < allowed and not (is_rough and is_near)
+        if is_close and (lbfgs.converged or not lbfgs.stopped):
+            return None
         self.anchor = None
         exact = self._evaluate(own.q)
         if is_sound and exact.value > anchor.elbo:

@@ -1,4 +1,4 @@
-"""Numba's decorator as the kernels use it, and the softmax's quadrature. Import it on first use, since Numba is slow to."""
+"""The kernels' decorator, and the softmax's quadrature. Numba is slow to import, so wait until needed."""
 
 import math
 from typing import Any

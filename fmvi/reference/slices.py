@@ -141,7 +141,8 @@ def stretch(
         own, f, b, g = eta[chain], density[chain], beta[chain], nodes[chain]
         current = log_likelihood(own, change, 0.0, f, is_softmax, work)
         for k in range(len(stretches.classes)):
-            # With t = eˢ − 1, the log prior gains s × power − rising (e²ˢ − 1) − falling (e⁻²ˢ − 1) + t (slope − t bend).
+            # With t = eˢ − 1, the log prior gains
+            # s × power − rising (e²ˢ − 1) − falling (e⁻²ˢ − 1) + t (slope − t bend).
             power = rising = falling = slope = bend = 0.0
             change[:], moved[:] = 0.0, 0.0
             for gate in range(n_gates):

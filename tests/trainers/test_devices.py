@@ -103,7 +103,9 @@ def test_the_start_the_anchor_and_the_intervals_of_a_large_fit_are_on_the_device
     devices = {}
 
     def watched(module, name):
-        def call(specification, q, *others, original=getattr(module, name)):
+        original = getattr(module, name)
+
+        def call(specification, q, *others):
             devices.setdefault(name, set()).add(q["beta"].mean.device)
             return original(specification, q, *others)
 
