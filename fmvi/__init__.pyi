@@ -29,6 +29,8 @@ from .selection.model_choice import ModelChoice as ModelChoice
 from .selection.model_choice import choose_model as choose_model
 from .selection.n_classes import Choice as Choice
 from .selection.n_classes import choose_classes as choose_classes
+from .tables.layout import ColumnCurve as ColumnCurve
 from .tables.layout import LongCurve as LongCurve
+from .tables.layout import WideCurve as WideCurve
 from .tables.readers import read_data as read_data
 from .tables.readers import read_table as read_table

@@ -1,6 +1,7 @@
 """The table of engines. Each takes an assembled problem and the options, and returns an `Estimate`."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import NamedTuple
 
 from fmvi._utils.errors import InputError, look_up
@@ -48,6 +49,8 @@ ENGINES = {
 def check_method(method: str, definition: Definition, options: Options) -> str:
     """Return the engine's name, or "auto" if only the size of the data can decide. Raise if it cannot do the work."""
     look_up({"auto": None, **ENGINES}, method, "method")
+    if options.trainer:
+        _check_spelling(options)
     owners = {
         name: key for key, engine in ENGINES.items() for name in engine.options if getattr(options, name) is not None
     }
@@ -60,6 +63,14 @@ def check_method(method: str, definition: Definition, options: Options) -> str:
     if method != "auto" and (part := ENGINES[method].uncovered_part(definition)):
         raise InputError(f"method={method!r} does not cover {part}. Use method='svi'.")
     return method
+
+
+def _check_spelling(options: Options) -> None:
+    """Any option that fmvi lacks is taken for Lightning's, and so for SVI's, though it may be a slip."""
+    from fmvi.trainers.trainer import refuse_unknown_options
+
+    own = [field.name for field in fields(options) if field.name not in ("trainer", "guess")]
+    refuse_unknown_options(options.trainer, ["method", *own])
 
 
 def fastest_method(problem: Assembled) -> str:

@@ -1,11 +1,15 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+import inspect
+import traceback
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
+from sklearn.model_selection import cross_validate
+from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from fmvi._utils.errors import InputError, look_up
@@ -13,11 +17,12 @@ from fmvi.data.arrays import as_array
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data, relative_weights
 from fmvi.data.foreign import as_pandas, is_functional
-from fmvi.data.wide import grid_of, listed, matching_columns
+from fmvi.data.name_times import in_time_order
+from fmvi.data.wide import listed, matching_columns
 from fmvi.design.linear import Linear
 from fmvi.mixture import Mixture
 
-__all__ = ["MixtureEstimator"]
+__all__ = ["MixtureEstimator", "cross_val_probabilities"]
 
 OF_TRAINING = ("groups", "sampling_weights")
 
@@ -72,8 +77,15 @@ class MixtureEstimator(BaseEstimator):
         """Fit the mixture. `sample_weight` counts subjects. `groups` and `sampling_weights` are those of `Data`."""
         if y is None:
             raise InputError("MixtureEstimator requires y to be passed, but the target y is None.")
+        _refuse_encoded_y()
+        if getattr(getattr(y, "dtype", None), "kind", "") == "c":
+            raise InputError("Complex data not supported. Give y as real numbers.")
         self._learn_columns(X)
         data = self._data(X, y, weights=sample_weight, groups=groups, sampling_weights=sampling_weights)
+        if len(data) == 1 and sample_weight is None:
+            raise InputError("A mixture cannot be fitted to 1 sample. Give it more subjects.")
+        if len(data) and not relative_weights(data).any():
+            raise InputError("Every weight is zero, so there is no subject to fit.")
         plain = {} if self.n_basis is None else dict.fromkeys(data.curves, Linear(self.n_basis))
         model = Mixture(
             *(self.family, self.n_classes, self.link, self.prior, plain | dict(self.terms or {})),
@@ -105,6 +117,7 @@ class MixtureEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.allow_nan = tags.input_tags.categorical = True
+        tags.input_tags.sparse = True  # it is made dense
         return tags
 
     def _learn_columns(self, X: Any) -> None:
@@ -120,11 +133,9 @@ class MixtureEstimator(BaseEstimator):
             look_up(self.curves or {}, name, "curve in grids:")
         self._curves = {}
         for name, chosen in (self.curves or {}).items():
-            columns, grid = self._columns(chosen), None
-            if isinstance(chosen, str):
-                times = grid_of(columns, chosen.split("*")[0])
-                columns, grid = [columns[position] for position in times.argsort()], np.sort(times)
-            self._curves[name] = columns, grids.get(name, grid)
+            columns, grid = self._columns(chosen), grids.get(name)
+            is_pattern = isinstance(chosen, str)
+            self._curves[name] = in_time_order(columns, chosen.split("*")[0], grid) if is_pattern else (columns, grid)
         parts = {part: getattr(self, part) for part in ("exposure", *OF_TRAINING)}
         self._vectors = {part: self._columns([column])[0] for part, column in parts.items() if column is not None}
 
@@ -160,6 +171,36 @@ class MixtureEstimator(BaseEstimator):
             {name: Curves(table[own], grid) for name, (own, grid) in self._curves.items()},
             **given | {part: table[name] for part, name in columns.items()},
         )
+
+
+def cross_val_probabilities(estimator: Any, X: Any, y: Any, **options: Any) -> np.ndarray:
+    """Return each subject's class probabilities, (n, L), under the fit to the folds that it is not in.
+
+    scikit-learn's `cross_val_predict(method="predict_proba")` cannot do that, since it takes y for labels of classes.
+
+    Args:
+        estimator: a `MixtureEstimator`, or a pipeline that ends with one.
+        options: for `sklearn.model_selection.cross_validate`, such as `cv`, `groups`, `params` and `n_jobs`.
+    """
+    fixed = {"return_estimator": True, "return_indices": True, "error_score": "raise", "scoring": lambda *_: 0.0}
+    folds = cross_validate(estimator, X, y, **options | fixed)
+    rows = np.concatenate(tests := folds["indices"]["test"])
+    if not np.array_equal(np.sort(rows), np.arange(len(y))):
+        raise InputError("The folds must hold out each subject once. Use a splitter such as KFold or GroupKFold.")
+    parts = [
+        fitted.predict_proba(_safe_indexing(X, test)) for fitted, test in zip(folds["estimator"], tests, strict=True)
+    ]
+    return np.concatenate(parts)[np.argsort(rows)]
+
+
+def _refuse_encoded_y() -> None:
+    """Ranks look like counts, so only the caller shows that y was replaced by them."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code.co_name == "_fit_and_predict" and frame.f_locals.get("method", "predict") != "predict":
+            raise InputError(
+                f"cross_val_predict(method={frame.f_locals['method']!r}) takes y for labels, and replaces it by its "
+                "ranks. Use fmvi.sklearn.cross_val_probabilities(estimator, X, y, cv=...) instead."
+            )
 
 
 def _table(X: Any) -> pd.DataFrame:

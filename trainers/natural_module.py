@@ -127,7 +127,9 @@ class NaturalGradientModule(MixtureModule):
             lbfgs = self.optimizer.begin_lbfgs(self._evaluate(self.guide.factors()))
         if lbfgs is None or interrupted or (self.anchor is not None and not lbfgs.finished):
             elbo = Elbo.at(self.problem.specification, self.factors(), self.problem.rows, self._whole_dtype)
-            return self.optimizer.begin_lbfgs(elbo).optimum()
+            is_cut_short, lbfgs = lbfgs is not None and not interrupted, self.optimizer.begin_lbfgs(elbo)
+            if not is_cut_short:
+                return lbfgs.optimum()
         lbfgs.step()  # if a limit ended training, this tries the step that was next
         return lbfgs.optimum()
 

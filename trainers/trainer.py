@@ -25,7 +25,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch.multiprocessing.spawn import ProcessException
 
-from fmvi._utils.errors import InputError
+from fmvi._utils.errors import InputError, did_you_mean
 from fmvi._utils.progress import in_terminal
 from fmvi._utils.writing import require_writable
 
@@ -38,8 +38,7 @@ def make_trainer(
     module: ElboModule, log_dir: str | PathLike[str] | None, options: Mapping[str, Any], ours: Sequence[Callback] = ()
 ) -> Trainer:
     """Return the module's trainer. The user's `options` override the defaults, and add to the callbacks and loggers."""
-    if unknown := options.keys() - TRAINER_OPTIONS:
-        raise InputError(f"Unknown option {min(unknown)!r}. It is neither fmvi's nor one of Lightning's Trainer.")
+    refuse_unknown_options(options)
     theirs, loggers, plugins = (_as_list(options.get(name)) for name in ("callbacks", "logger", "plugins"))
     has_bar, is_bare = any(isinstance(callback, ProgressBar) for callback in theirs), options.get("barebones")
     if options.get("enable_progress_bar", not is_bare) and not has_bar and in_terminal():
@@ -72,6 +71,15 @@ def make_trainer(
             raise InputError(f"Lightning refused its options: {error}") from error
     check_trainer(trainer)
     return trainer
+
+
+def refuse_unknown_options(options: Mapping[str, Any], others: Sequence[str] = ()) -> None:
+    """Raise for an option that Lightning lacks. It may be a slip for one of the `others`."""
+    if unknown := options.keys() - TRAINER_OPTIONS:
+        hint = did_you_mean(min(unknown), [*others, *sorted(TRAINER_OPTIONS)])
+        raise InputError(
+            f"Unknown option {min(unknown)!r}. It is neither fmvi's nor one of Lightning's Trainer. {hint}".strip()
+        )
 
 
 def fit_quietly(trainer: Trainer, module: ElboModule, ckpt_path: str | None = None) -> None:

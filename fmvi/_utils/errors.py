@@ -3,8 +3,9 @@
 import math
 import numbers
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from difflib import get_close_matches
 from typing import TypeVar
 
 Entry = TypeVar("Entry")
@@ -28,6 +29,12 @@ def look_up(table: Mapping[str, Entry], name: object, what: str) -> Entry:
         choices = f"Choose one of: {', '.join(table)}." if table else "There is none to choose."
         raise InputError(f"Unknown {what} {name!r}. {choices}")
     return table[name]
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that names the nearest spelling, or "" if none is near."""
+    close = get_close_matches(name, [*known], n=1, cutoff=0.75)
+    return f"Did you mean {close[0]!r}?" if close else ""
 
 
 def whole_number(value: object, what: str, least: int) -> int:

@@ -60,7 +60,7 @@ def main() -> None:
 def fit(config: Path | None, overwrite: bool, **values: Any) -> None:
     """Fit a table, and write a report.
 
-    DATA is CSV, TSV, Excel or Parquet.
+    DATA is text, a workbook, Parquet, or a file of SPSS, Stata, SAS or R. fmvi inspect shows what is in it.
 
     \b
     fmvi fit cows.csv --y days --family zimp --scalar parity --curve 'milk=milk_*'
@@ -70,6 +70,19 @@ def fit(config: Path | None, overwrite: bool, **values: Any) -> None:
     from fmvi.cli.settings import given, read_settings
 
     run_fit(({} if config is None else read_settings(config, fit)) | given(values), overwrite)
+
+
+@main.command(cls=flags.Headed, params=[flags.quietly(parameter) for parameter in fit.params])
+def inspect(config: Path | None, overwrite: bool, **values: Any) -> None:
+    """Show what is in a table, and suggest how to fit it.
+
+    With any of fit's flags that name columns, show what fit would read: the subjects, each curve's times and gaps, and
+    the first values. Nothing is fitted or written.
+    """
+    from fmvi.cli.inspecting import run_inspect
+    from fmvi.cli.settings import given, read_settings
+
+    run_inspect(({} if config is None else read_settings(config, fit)) | given(values))
 
 
 @main.command(cls=flags.Headed)
@@ -222,11 +235,11 @@ def compare(
 
 
 @main.command()
-@click.argument("name", type=click.Choice(["cows", "eeg", "geyser", "meats"]))
+@click.argument("name", type=click.Choice(["cows", "eeg", "geyser", "meats", "spectrometer"]))
 @click.option("--out", type=PATH, default=".", metavar="FOLDER", show_default=True)
 @flags.overwrite_flag
 def example(name: str, out: Path, overwrite: bool) -> None:
-    """Write the tables of a tutorial. The cows and the EEG are simulated, and the other two are real."""
+    """Write the tables of a tutorial. The cows and the EEG are simulated, and the others are real."""
     from fmvi.cli.samples import SAMPLES
     from fmvi.tables.export import write_csv
 
@@ -235,7 +248,7 @@ def example(name: str, out: Path, overwrite: bool) -> None:
         _check_target(out / title, overwrite, [])
     for title, table in tables.items():
         with atomically(out / title, "the table") as file:
-            write_csv(table, file)
+            file.write(table) if isinstance(table, bytes) else write_csv(table, file)
         say(str(out / title), err=False)
 
 

@@ -18,8 +18,8 @@ from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
 from fmvi.data.data import Data
 from fmvi.tables.export import write_csv
 from fmvi.tables.files import split_sheet
-from fmvi.tables.layout import LongCurve
 from fmvi.tables.reading import Reading, read_subjects
+from fmvi.tables.sources import files_of
 
 if TYPE_CHECKING:
     from fmvi.report.page import Report
@@ -40,12 +40,10 @@ def run_fit(settings: Settings, overwrite: bool) -> None:
         if name not in settings:
             raise InputError(f"fmvi fit needs {example}.")
     out, layout, form = Path(settings.get("out", "run")), layout_of(settings), format_of(settings)
-    files = [
-        settings["data"],
-        settings.get("test"),
-        *(c.path for c in layout.curves.values() if isinstance(c, LongCurve)),
+    paths = [settings["data"], settings.get("test"), *(curve.path for curve in layout.curves.values())]
+    inputs = [
+        file for path in paths if path not in (None, "-") for file in files_of(path) or [Path(split_sheet(path)[0])]
     ]
-    inputs = [Path(split_sheet(file)[0]) for file in files if file not in (None, "-")]
     if absent := [file for file in inputs if not file.exists()]:
         raise InputError(f"Cannot open {absent[0]}: No such file or directory.")
     with folder.new_results(out, overwrite, inputs) as new:

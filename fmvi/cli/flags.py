@@ -1,6 +1,7 @@
 """The flags of `fmvi fit`. Each is also a key of its settings file. Nothing heavy is imported here."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import click
@@ -29,6 +30,14 @@ class Headed(click.Command):
                 formatter.write_dl(records)
 
 
+def quietly(parameter: click.Parameter) -> click.Parameter:
+    """Return one of fit's parameters for another command, whose help lists only those that concern reading."""
+    own = copy(parameter)
+    if isinstance(own, click.Option):
+        own.hidden = own.name != "config" and not getattr(own, "heading", "").startswith(("Columns", "How the file"))
+    return own
+
+
 def _group(heading: str, *flags: tuple[str, Any, str]) -> Decorator:
     """Each flag is its name and metavar, its type or a list of it if it may be repeated, and its help."""
 
@@ -48,10 +57,23 @@ column_flags = _group(
     "Columns (repeat a flag for more)",
     ("--y COLUMN", str, "The response."),
     ("--id COLUMN", str, "Names each subject."),
-    ("--scalar COLUMN", [str], "A number, or text as categories."),
+    ("--scalar COLUMN", [str], "A number, or text as categories. Several: 'lab_*' or 'age..height'."),
     ("--categorical COLUMN", [str], "A scalar whose values are categories, even if they are numbers."),
-    ("--curve NAME=COLUMNS", [str], "A curve with a column for each time: 'milk=milk_*' or 'nir=850..1050'."),
-    ("--long-curve NAME=FILE:T:VALUE", [str], "A curve with a row for each measurement. With no FILE:, it is in DATA."),
+    (
+        "--curve NAME=[FILE:]COLUMNS",
+        [str],
+        "A curve with a column for each time: 'milk=milk_*', 'nir=850..1050' or 'nir=spectra.csv:*'.",
+    ),
+    ("--curves [FILE:]TEMPLATE", [str], "Many such curves: '{name}_{t}'."),
+    ("--grid [NAME=]TIMES", [str], "Their times, if the names do not tell: '850..1050', '0,45,60' or 'row 2'."),
+    ("--column-curve NAME=FILE:T", [str], "A curve with a column for each subject, named by its id."),
+    (
+        "--long-curve NAME=FILE:T:VALUE",
+        [str],
+        "A curve with a row for each measurement. With no FILE:, it is in DATA. FILE may be 'sensor/*.csv', for a "
+        "file named by each id, and T may be 'Date+Time'.",
+    ),
+    ("--curve-id COLUMN", str, "What the curves' files call the id, if not what DATA does."),
     (
         "--time-origin WHEN",
         str,
@@ -69,8 +91,12 @@ format_flags = _group(
     ("--separator CHARACTER", str, "One character, 'tab' or 'space'."),
     ("--decimal MARK", str, "'.' or ','."),
     ("--header-row N", int, "The line that names the columns, from 1."),
-    ("--sheet NAME", str, "Of a workbook. Any file's name may also end in #SHEET."),
+    ("--sheet NAME", str, "Of a workbook, or a data frame in an .rda. Any file's name may also end in #SHEET."),
     ("--na TEXT", [str], "Another mark of a missing value, such as -999."),
+    ("--recode TEXT=VALUE", [str], "A value for a reading that is text: 'Low=40', '<*=limit' or '<*=half'."),
+    ("--comment MARK", str, "Pass over the rows that start with it."),
+    ("--skip-rows N", [int], "A line of DATA to pass over, from 1."),
+    ("--row-names", bool, "Each row starts with a name that the header has no cell for, as in R."),
     ("--date-order ORDER", str, "dmy or mdy."),
     ("--short-rows", bool, "Take the cells that a line lacks at its end as missing."),
     ("--keep-case", bool, "Tell apart categories and ids that differ only in letter case."),
@@ -101,7 +127,7 @@ model_flags = _group(
     ("--limits LOWER,UPPER", str, "A response at a limit stands for any beyond it. Either may be empty: ',60'."),
     ("--resolution STEP", float, "The step that the response was rounded to."),
     ("--variance KIND", str, "shared (the default) or by_class."),
-    ("--regress NAME", [str], "A scalar or a curve that shifts each class's mean."),
+    ("--regress NAME", [str], "A scalar or a curve that shifts each class's mean. '*' is all."),
     ("--gate NAME", [str], "A covariate that drives the class probabilities. The default is all. '' is none."),
     ("--missing HOW", str, "For a missing scalar: indicator (the default), mean or refuse."),
     ("--skip-missing-y", bool, "Fit without the subjects that have no response."),

@@ -2,13 +2,12 @@
 
 import re
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fmvi._utils.errors import InputError
-from fmvi._utils.writing import require_writable
+from fmvi._utils.writing import abandoned, partial_name, require_writable
 from fmvi.cli.settings import SETTINGS_FILE
 
 FIT_FILE, REPORT_FILE, CLASSES_FILE = "fit.fmvi", "report.html", "classes.csv"
@@ -30,6 +29,8 @@ def file_names(names: Iterable[str]) -> list[str]:
 @contextmanager
 def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int = ROOM_BYTES) -> Iterator[Path]:
     """Yield an empty folder to write in, whose files move to `out` if nothing fails."""
+    for left in filter(Path.is_dir, abandoned(out)):
+        _clear_away(left, out)
     if not overwrite and (earlier := [name for name in RESULTS if (out / name).exists()]):
         raise InputError(f"{out} already holds {earlier[0]}. Choose another --out, or pass --overwrite.")
     own = {(out / name).resolve() for name in (*RESULTS, *_written(out))}
@@ -39,7 +40,7 @@ def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int
         raise InputError(f"The results would replace {endangered[0]}, which is an input. Choose another --out.")
     is_new = not out.exists()
     require_writable(out, "the results", n_bytes)
-    work = Path(tempfile.mkdtemp(prefix=".partial", dir=out))
+    work = out / partial_name()
     try:
         for name in (TABLES, FIGURES):
             (work / "new" / name).mkdir(parents=True)
@@ -52,6 +53,17 @@ def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int
         if is_new:
             with suppress(OSError):
                 out.rmdir()
+
+
+def _clear_away(work: Path, out: Path) -> None:
+    """Remove a killed run's folder. If it had begun to replace the earlier results, its own are whole, and go in."""
+    with suppress(OSError):
+        if (work / "new" / MANIFEST).is_file():
+            for file in sorted((work / "new").rglob("*"), key=lambda path: path.name == MANIFEST):
+                if file.is_file():
+                    (target := out / file.relative_to(work / "new")).parent.mkdir(exist_ok=True)
+                    file.replace(target)
+        shutil.rmtree(work)
 
 
 def _written(out: Path) -> list[str]:

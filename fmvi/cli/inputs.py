@@ -11,19 +11,22 @@ import pandas as pd
 from fmvi._utils.errors import InputError
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.settings import Settings
-from fmvi.cli.specs import split_curve, split_long_curve, split_pair
+from fmvi.cli.specs import CURVE_FLAGS, split_grid, split_pair
 from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data
 from fmvi.data.scalars import Column, is_missing
-from fmvi.data.wide import listed
+from fmvi.data.wide import fits_pattern, listed
 from fmvi.tables.format import Format
-from fmvi.tables.layout import VECTORS, Layout, LongCurve
+from fmvi.tables.layout import NAME, VECTORS, Curve, Layout, WideCurve
+from fmvi.tables.origins import FIRST
 from fmvi.tables.reading import Reading, read_subjects
 
 if TYPE_CHECKING:
     from fmvi.results.fit import Fit
 
 MOST_LINES = 40
+NAMED = ("id", "curve_id", *VECTORS)
+KEPT_OF_FORMAT = ("na", "keep_case", "recode", "comment")
 OF_TRAINING = ("id", "weights", "labels", "groups", "sampling_weights")  # columns that other subjects may lack
 
 
@@ -39,49 +42,81 @@ def layout_of(settings: Settings) -> Layout:
         [split_pair(spec, "--term", "herd=random") for spec in settings.get("term", [])],
     )
     random = [name for name, kind in terms if kind == "random"]
+    regress = settings.get("regress", [])
     return Layout(
-        scalars=[*settings.get("scalar", []), *(name for name in settings.get("regress", []) if name not in curves)],
+        scalars=[*settings.get("scalar", []), *(name for name in regress if name not in curves and "*" not in name)],
         curves=curves,
         categorical=[*settings.get("categorical", []), *random],
         random_effects=random,
         origins=dict.fromkeys(curves, str(settings["time_origin"])) if "time_origin" in settings else {},
-        **{part: settings[part] for part in ("id", *VECTORS) if part in settings},
+        grids=dict(map(split_grid, settings.get("grid", []))),
+        **{part: settings[part] for part in NAMED if part in settings},
     )
 
 
 def columns_state(layout: Layout, form: Format) -> dict[str, object]:
     """Return what a saved fit keeps, to read new subjects as its own were read."""
     curves = {
-        name: replace(curve, path=Path(curve.path).resolve()) if isinstance(curve, LongCurve) and curve.path else curve
+        name: replace(curve, path=Path(curve.path).resolve()) if curve.path else curve
         for name, curve in layout.curves.items()
     }
-    return {"layout": replace(layout, curves=curves).state(), "na": list(form.na), "keep_case": form.keep_case}
+    kept = {part: getattr(form, part) for part in KEPT_OF_FORMAT}
+    return {"layout": replace(layout, curves=curves).state()} | kept | {"na": [*form.na], "recode": [*form.recode]}
+
+
+def curves_to_read(fit: "Fit") -> list[str]:
+    """Return the fit's curves, and any others whose first records told where their times start."""
+    if (saved := fit.settings.get("columns")) is None or (layout := Layout.from_state(saved["layout"])).plain_times:
+        return fit.curve_names
+    firsts = [name for name, origin in layout.origins.items() if origin == FIRST]
+    return [*dict.fromkeys(fit.curve_names + firsts * any(name in firsts for name in fit.curve_names))]
 
 
 def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     """Return how to read a fit's subjects: as it was trained, or by its covariates' names, unless flags differ."""
-    designs = fit.estimate.encoder.designs
-    terms = [term for design in designs for term in design.terms if term.name not in fit.curve_names]
-    by = [term.categories for design in designs for term in design.terms if hasattr(term, "categories")]
-    levels = {term.name: getattr(term, "levels", None) for term in by + terms if term.kind != "missing"}
+    levels = fit.estimate.encoder.scalar_levels
     saved, stated = fit.settings.get("columns"), _curves_of(settings)
     layout = (
         Layout(y="y", id="id", exposure="exposure" if fit.estimate.encoder.needs_exposure else None)
         if saved is None
         else Layout.from_state(saved["layout"])
     )
-    if unknown := [name for name in stated if name not in fit.curve_names]:
+    names = curves_to_read(fit)
+    if unknown := [name for name in stated if name not in names and NAME not in name]:
         raise InputError(f"The fit has no curve {unknown[0]!r}. It has {listed(fit.curve_names) or 'none'}.")
     if unknown := [
-        name for name in (*settings.get("scalar", []), *settings.get("categorical", [])) if name not in levels
+        name
+        for name in (*settings.get("scalar", []), *settings.get("categorical", []))
+        if name not in levels and not any(map(fits_pattern(name), levels)) and ".." not in name
     ]:
         raise InputError(f"The fit has no scalar {unknown[0]!r}. It has {listed([*levels]) or 'none'}.")
-    curves = {name: stated.get(name) or layout.curves.get(name, f"{name}_*") for name in fit.curve_names}
+    curves = {name: layout.curves.get(name, WideCurve(f"{name}_*")) for name in names}
+    grids = dict(map(split_grid, settings.get("grid", [])))
+    regridded = [name for name in curves if any(fits_pattern(pattern)(name) for pattern in grids)]
+    for name, curve in (curves | stated).items():
+        # A curve in another file keeps the grid that it was fitted with, unless a flag gives it another.
+        grid = None if name in regridded else getattr(curves.get(name), "grid", None)
+        curves[name] = replace(curve, grid=grid) if isinstance(curve, WideCurve) else curve
     origins = dict.fromkeys(curves, str(settings["time_origin"])) if "time_origin" in settings else layout.origins
-    named = {part: settings[part] for part in ("id", *VECTORS) if part in settings}
-    layout = replace(layout, scalars=[*levels], categorical=(), levels=levels, curves=curves, origins=origins, **named)
-    layout = replace(layout, random_effects=fit.estimate.encoder.random_effects)
-    return layout, format_of({name: saved[name] for name in ("na", "keep_case") if saved is not None} | settings)
+    known_times = {
+        name: times
+        for name, times in layout.known_times.items()
+        if name not in regridded and "time_origin" not in settings
+    }
+    layout = replace(
+        layout,
+        **{part: settings[part] for part in NAMED if part in settings},
+        scalars=[*levels],
+        categorical=(),
+        levels=levels,
+        random_effects=fit.estimate.encoder.random_effects,
+        curves=curves,
+        of_a_fit={name: name in stated for name in names},
+        origins=origins,
+        grids=grids,
+        known_times=known_times,
+    )
+    return layout, format_of({part: value for part, value in (saved or {}).items() if part in KEPT_OF_FORMAT} | settings)
 
 
 def read_test_set(reading: Reading, settings: Settings) -> Data | None:
@@ -94,7 +129,7 @@ def read_test_set(reading: Reading, settings: Settings) -> Data | None:
     levels = {name: list(column.categories) if isinstance(column, pd.Categorical) else None for name, column in scalars}
     layout, form = (
         replace(reading.layout, levels=levels),
-        replace(reading.subjects.table.form, sheet=None, header_row=None),
+        reading.subjects.table.form.for_other_files(),
     )
     test = read_subjects(settings["test"], layout, form, optional=OF_TRAINING)
     tell_of(test)
@@ -131,10 +166,8 @@ def account(reading: Reading) -> list[str]:
     return lines + [f"  and {len(rows) - MOST_LINES:,} more"] * (len(rows) > MOST_LINES)
 
 
-def _curves_of(settings: Settings) -> dict[str, str | LongCurve]:
-    pairs: list[tuple[str, str | LongCurve]] = [*map(split_curve, settings.get("curve", []))]
-    for name, file, t, value in map(split_long_curve, settings.get("long_curve", [])):
-        pairs.append((name, LongCurve(t, value, file)))
+def _curves_of(settings: Settings) -> dict[str, Curve]:
+    pairs = [parse(spec) for flag, parse in CURVE_FLAGS.items() for spec in settings.get(flag, [])]
     if twice := [name for name, count in Counter(name for name, _ in pairs).items() if count > 1]:
         raise InputError(f"Two curves are named {twice[0]!r}. Rename one.")
     return dict(pairs)

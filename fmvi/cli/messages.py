@@ -14,12 +14,15 @@ ARGUMENTS = "|".join(
     (
         "encoding|separator|decimal|header_row|sheet|na|date_order|short_rows|keep_case|categorical|id|time_origin",
         "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision|groups|part|resolution",
+        "grid|curve_id|comment|skip_rows|row_names|recode",
     )
 )
 ASSIGNMENT = re.compile(rf"(?<![\w'=-])({ARGUMENTS})=(True|\d+(?:\.\d+)?|'[^']*'|\"[^\"]*\")")
 PHRASES = {
     "See fmvi.choose_classes": "Try --classes auto",
     "See fmvi.choose_model": "Try --choose-model",
+    "the option grid": "--grid",
+    "the option na": "--na",
     "n_classes=1": "--classes 1",
     "n_classes": "--classes",
     "in regress": "in --regress",

@@ -31,9 +31,7 @@ GIBBS_OPTIONS = ("chains", "draws", "warmup")
 def model_of(settings: Settings, data: Data) -> Mixture:
     """Return the model. With `classes` "auto", it has its family's default number."""
     arguments: Settings = {
-        name: settings[name]
-        for name in ("family", "link", "variance", "regress", "missing", "resolution")
-        if name in settings
+        name: settings[name] for name in ("family", "link", "variance", "missing", "resolution") if name in settings
     }
     if settings.get("classes", "auto") != "auto":
         arguments["n_classes"] = literal(settings["classes"])
@@ -45,14 +43,15 @@ def model_of(settings: Settings, data: Data) -> Mixture:
     if "limits" in settings:
         ends = (end.strip() for end in settings["limits"].split(","))
         arguments["limits"] = tuple(None if end.lower() in ("", "none") else literal(end) for end in ends)
-    if "gate" in settings:
-        arguments["gate"] = [name for name in settings["gate"] if name]
+    for part in settings.keys() & {"gate", "regress"}:
+        named = (own for name in settings[part] if name for own in _fitting(name, [*data.scalars, *data.curves]))
+        arguments[part] = [*dict.fromkeys(named)]
     pairs = (split_pair(spec, "--family-option", "df=7") for spec in settings.get("family_option", []))
     return Mixture(
         terms=_terms(
             settings.get("term", []),
             data,
-            None if "gate" not in arguments else arguments["gate"] + settings.get("regress", []),
+            None if "gate" not in arguments else arguments["gate"] + arguments.get("regress", []),
         ),
         parameter_priors=dict(map(_parameter_prior, settings.get("parameter_prior", []))),
         probability_priors=[_probability_prior(spec, data) for spec in settings.get("probability_prior", [])],
@@ -87,6 +86,11 @@ def _keys(kind: Any) -> list[str]:
     return [field.name for field in fields(kind)]
 
 
+def _fitting(pattern: str, covariates: list[str]) -> list[str]:
+    """Return the covariates that a name or a pattern stands for. An unknown one is left for the model to refuse."""
+    return [pattern] if pattern in covariates else list(filter(fits_pattern(pattern), covariates)) or [pattern]
+
+
 def _terms(specs: list[str], data: Data, gate: list[str] | None) -> dict[str, Recipe]:
     terms: dict[str, Recipe] = {}
     for spec in specs:
@@ -94,8 +98,7 @@ def _terms(specs: list[str], data: Data, gate: list[str] | None) -> dict[str, Re
         kind, options = split_options(rest, "--term", {kind: _keys(recipe) for kind, recipe in RECIPES.items()})
         offered = data.scalars if kind in ("smooth", "random") else data.curves
         covariates = [own for own in offered if gate is None or own in gate]
-        names = [name] if name in covariates else list(filter(fits_pattern(name), covariates)) or [name]
-        terms |= dict.fromkeys(names, RECIPES[kind](**options))
+        terms |= dict.fromkeys(_fitting(name, covariates), RECIPES[kind](**options))
     return terms
 
 

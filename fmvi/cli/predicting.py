@@ -29,7 +29,7 @@ def predictions(fit: Fit, settings: Settings, intervals: bool, response: bool = 
     layout = replace(layout, weights=None, labels=None, groups=None, sampling_weights=None)
     reading = read_subjects(settings["data"], layout, form, optional)
     tell_of(reading)
-    say(*(f"Warning: {in_flags(warning)}" for warning in fit.warnings))
+    say(*(f"Warning: {in_flags(warning)}" for warning in fit.warnings + reading.slips(only_codes=True)))
     with beyond_the_range():
         table = class_table(fit, reading, intervals, response)
     say(*(f"Warning: {warning}" for warning in fit.estimate.encoder.range_warnings(reading.covariates)))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fmvi.cli.inputs import account
 from fmvi.cli.messages import in_flags
-from fmvi.cli.settings import PATHS, Settings
+from fmvi.cli.settings import Settings, with_paths
 from fmvi.data.data import Data
 from fmvi.report.analysis import Analysis
 from fmvi.report.page import Report
@@ -29,8 +29,8 @@ def report_of(
     of_model = choice if isinstance(choice, ModelChoice) else None
     analysis = Analysis(fit, data, test, y_name=reading.layout.y or "y", choice=of_model, **options)
     # A report may be published, so it names files without their folders.
-    shown = {name: Path(value).name if name in PATHS else value for name, value in settings.items()}
-    shown = {name: value for name, value in shown.items() if name not in ("out", "cache_dir", "long_curve")}
+    shown = with_paths(settings, lambda file: Path(file).name)
+    shown = {name: value for name, value in shown.items() if name not in ("out", "cache_dir")}
     with reading.located(reading.has_y):
         report = Report.of(analysis, settings.get("title"), settings.get("threshold"), shown)
     left_out = len(reading.y) - len(data)

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError
-from fmvi.cli.inputs import OF_TRAINING, reading_for, tell_of
+from fmvi.cli.inputs import OF_TRAINING, curves_to_read, reading_for, tell_of
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.modelling import refit_of
 from fmvi.cli.predicting import load_fit
 from fmvi.cli.settings import SETTINGS_FILE, Settings, read_settings
-from fmvi.cli.specs import split_curve
+from fmvi.cli.specs import CURVE_FLAGS, split_grid
 from fmvi.data.data import Data, response_of, weights_of
+from fmvi.data.wide import fits_pattern
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
 from fmvi.tables.reading import Reading, read_subjects
@@ -67,6 +68,8 @@ def compare_runs(runs: dict[str, SavedRun], method: str, folds: int, seed: int) 
 
 def _used_by(fit: Fit, settings: Settings) -> Settings:
     own = {name: value for name, value in settings.items() if name not in ("scalar", "categorical")}
-    for flag in ("curve", "long_curve"):
-        own[flag] = [spec for spec in settings.get(flag, []) if split_curve(spec)[0] in fit.curve_names]
+    names = curves_to_read(fit)
+    for flag in CURVE_FLAGS.keys() - {"curves"}:
+        own[flag] = [spec for spec in settings.get(flag, []) if CURVE_FLAGS[flag](spec)[0] in names]
+    own["grid"] = [spec for spec in settings.get("grid", []) if any(map(fits_pattern(split_grid(spec)[0]), names))]
     return own

@@ -1,6 +1,6 @@
 """The tables of the tutorials."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,16 @@ def meats() -> dict[str, pd.DataFrame]:
     return {"meats.csv": table[:172], "new_meats.csv": table[172:]}
 
 
+def spectrometer() -> dict[str, pd.DataFrame | bytes]:
+    """Return Tecator's spectra in a layout that instruments write, and their fat on a laboratory's sheet."""
+    data, rng = examples.meats(), np.random.default_rng(0)
+    ids, spectra = np.array([f"M{number:03}" for number in range(1, len(data) + 1)]), data.curves["nir"]
+    export = pd.DataFrame(spectra.values, pd.Index(ids, name="Sample Name"), spectra.grid.round(1))
+    export = export.rename(columns=lambda nm: f"{nm} nm".replace(".", ",")).iloc[rng.permutation(len(ids))]
+    text = "Instrument;Infratec\r\nMode;Absorbance\r\n\r\n" + export.to_csv(sep=";", decimal=",", lineterminator="\r\n")
+    return {"export.csv": text.encode(), "lab.csv": pd.DataFrame({"sample": ids, "fat": data.y})}
+
+
 def geyser() -> dict[str, pd.DataFrame]:
     """Return Old Faithful's eruptions."""
     table = _wide(examples.geyser(), "eruption", "minutes")
@@ -56,4 +66,10 @@ def _wide(data: Data, id_name: str, y_name: str) -> pd.DataFrame:
     return pd.DataFrame(columns).round(5)
 
 
-SAMPLES: dict[str, Callable[[], dict[str, pd.DataFrame]]] = {"cows": cows, "eeg": eeg, "geyser": geyser, "meats": meats}
+SAMPLES: dict[str, Callable[[], Mapping[str, pd.DataFrame | bytes]]] = {
+    "cows": cows,
+    "eeg": eeg,
+    "geyser": geyser,
+    "meats": meats,
+    "spectrometer": spectrometer,
+}

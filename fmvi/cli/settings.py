@@ -3,15 +3,14 @@
 import os
 import tomllib
 from collections.abc import Callable
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import click
 import tomli_w
 
-from fmvi._utils.errors import InputError
-from fmvi.cli.specs import split_long_curve
+from fmvi._utils.errors import InputError, did_you_mean
+from fmvi.cli.specs import CURVE_FLAGS, with_file
 from fmvi.tables.decoding import decode
 
 Settings = dict[str, Any]  # the flags that were given, by their names in Python
@@ -39,13 +38,12 @@ def read_settings(path: Path, command: click.Command) -> Settings:
     for key, value in document.items():
         name = key.strip().lower().replace("-", "_")
         if name not in flags:
-            close = get_close_matches(name, flags, n=1)
-            hint = f"Did you mean {close[0].replace('_', '-')!r}?" if close else "The keys are the flags of fmvi fit."
+            hint = did_you_mean(name, flags).replace("_", "-") or "The keys are the flags of fmvi fit."
             raise InputError(f"{path} has the unknown setting {key!r}. {hint}")
         if name in settings:
             raise InputError(f"{path} sets {key!r} twice. Delete one.")
         settings[name] = _checked(flags[name], value, f"{key!r} in {path}")
-    return _with_paths(given(settings), lambda file: os.path.normpath(path.resolve().parent / file))
+    return with_paths(given(settings), lambda file: os.path.normpath(path.resolve().parent / file))
 
 
 def as_toml(settings: Settings, folder: Path) -> str:
@@ -57,7 +55,7 @@ def as_toml(settings: Settings, folder: Path) -> str:
         except ValueError:  # it is on another drive
             return str(Path(file).resolve())
 
-    own = {name.replace("_", "-"): value for name, value in _with_paths(settings, relative).items() if name != "out"}
+    own = {name.replace("_", "-"): value for name, value in with_paths(settings, relative).items() if name != "out"}
     return f"# Repeat this run: fmvi fit --config {SETTINGS_FILE} --out FOLDER\n{tomli_w.dumps(own)}"
 
 
@@ -72,10 +70,8 @@ def _checked(flag: click.Parameter, value: Any, what: str) -> Any:
     return converted if flag.multiple else converted[0]
 
 
-def _with_paths(settings: Settings, change: Callable[[str], str]) -> Settings:
-    def long_curve(spec: str) -> str:
-        name, file, t, value = split_long_curve(spec)
-        return spec if file is None else f"{name}={change(file)}:{t}:{value}"
-
+def with_paths(settings: Settings, change: Callable[[str], str]) -> Settings:
+    """Return the settings with the path of each file changed."""
     changed = {name: change(settings[name]) for name in PATHS if settings.get(name, "-") != "-"}
-    return settings | changed | given({"long_curve": [*map(long_curve, settings.get("long_curve", []))]})
+    curves = {flag: [with_file(flag, spec, change) for spec in settings.get(flag, [])] for flag in CURVE_FLAGS}
+    return settings | changed | given(curves)

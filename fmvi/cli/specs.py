@@ -1,9 +1,15 @@
 """The small languages of the flags' values."""
 
+import os
 import re
+from collections.abc import Callable
 from typing import Any
 
 from fmvi._utils.errors import InputError
+from fmvi.tables.layout import NAME, TIME, ColumnCurve, Curve, LongCurve, WideCurve
+
+ENDINGS = "csv|tsv|txt|tab|dat|asc|prn|xlsx?|xlsm|ods|parq(uet)?|z?sav|dta|sas7bdat|xpt|rds|rda(ta)?|gz|bz2|xz|zst|zip"
+FILE = re.compile(rf".+\.({ENDINGS})(#[^:]*)?|(\.{{0,2}}/|[a-z]:[/\\]).+", re.IGNORECASE)
 
 
 def split_pair(spec: str, flag: str, example: str) -> tuple[str, str]:
@@ -14,21 +20,73 @@ def split_pair(spec: str, flag: str, example: str) -> tuple[str, str]:
     return (spec[0] + name).strip(), value.strip()
 
 
-def split_curve(spec: str) -> tuple[str, str]:
-    """Return a wide curve's name and its columns. A pattern alone names its own curve."""
-    if "=" not in spec[1:] and (name := spec.replace("*", "").strip(" _-.")) and "*" in spec:
-        return name, spec
-    return split_pair(spec, "--curve", "milk=milk_*")
+def split_file(spec: str) -> tuple[str | None, str]:
+    """Return any FILE and the rest of FILE:COLUMNS. Columns' names may hold colons too, as in hr_22:00."""
+    for colon in re.finditer(":", spec):
+        file, rest = spec[: colon.start()], spec[colon.end() :]
+        if rest and (FILE.fullmatch(file) or os.path.isfile(file)):
+            return file, rest
+    return None, spec
 
 
-def split_long_curve(spec: str) -> tuple[str, str | None, str, str]:
-    """Return the name, any file, and the columns of t and of the value."""
+def wide_curve(spec: str) -> tuple[str, WideCurve]:
+    """Return a wide curve with its name. A pattern alone names its own curve."""
+    file, columns = split_file(spec)
+    if "=" not in spec[1:] and "*" in columns and (name := columns.replace("*", "").strip(" _-.")):
+        return name, WideCurve(columns, file)
+    name, rest = split_pair(spec, "--curve", "milk=milk_*")
+    return name, WideCurve(*split_file(rest)[::-1])
+
+
+def many_curves(spec: str) -> tuple[str, WideCurve]:
+    """Return a template, under a name that marks it as one."""
+    if NAME not in spec or TIME not in spec:
+        raise InputError(f"--curves {spec!r} should look like '{NAME}_{TIME}'. For one curve, use --curve.")
+    return spec, WideCurve(*split_file(spec)[::-1])
+
+
+def long_curve(spec: str) -> tuple[str, LongCurve]:
+    """Return a long curve with its name."""
     example = "milk=milkings.csv:day:kg"
     name, rest = split_pair(spec, "--long-curve", example)
     parts = rest.rsplit(":", 2)
     if len(parts) < 2 or not all(parts):
         raise InputError(f"--long-curve {spec!r} should look like {example!r}.")
-    return name, parts[0] if len(parts) == 3 else None, parts[-2], parts[-1]
+    return name, LongCurve(parts[-2], parts[-1], parts[0] if len(parts) == 3 else None)
+
+
+def column_curve(spec: str) -> tuple[str, ColumnCurve]:
+    """Return a curve that has a column for each subject, with its name."""
+    example = "nir=spectra.csv:nm"
+    name, rest = split_pair(spec, "--column-curve", example)
+    file, t = split_file(rest) if split_file(rest)[0] else rest.rpartition(":")[::2]
+    if not (file and t):
+        raise InputError(f"--column-curve {spec!r} should look like {example!r}.")
+    return name, ColumnCurve(t, file)
+
+
+CURVE_FLAGS: dict[str, Callable[[str], tuple[str, Curve]]] = {
+    "curve": wide_curve,
+    "curves": many_curves,
+    "long_curve": long_curve,
+    "column_curve": column_curve,
+}
+
+
+def with_file(flag: str, spec: str, change: Callable[[str], str]) -> str:
+    """Return a curve flag's value with its file changed, if it names one."""
+    name, curve = CURVE_FLAGS[flag](spec)
+    if curve.path is None:
+        return spec
+    file = change(str(curve.path))
+    if isinstance(curve, WideCurve):
+        return f"{name}=" * (flag == "curve") + f"{file if FILE.fullmatch(file) else f'./{file}'}:{curve.columns}"
+    return f"{name}={file}:{curve.t}" + (f":{curve.value}" if isinstance(curve, LongCurve) else "")
+
+
+def split_grid(spec: str) -> tuple[str, str]:
+    """Return the pattern of the curves' names, and their grid."""
+    return split_pair(spec, "--grid", "nir=850..1050") if re.match(r"(?!row=\d+$).+=", spec) else ("*", spec)
 
 
 def split_options(spec: str, flag: str, allowed: dict[str, list[str]]) -> tuple[str, dict[str, Any]]:

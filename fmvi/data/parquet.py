@@ -16,7 +16,9 @@ from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_numbers
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
-from fmvi.data.wide import grid_of, listed, matching_columns
+from fmvi.data.datasets import parquet_files
+from fmvi.data.name_times import in_time_order
+from fmvi.data.wide import listed, matching_columns
 
 BATCH_VALUES = 1 << 22
 BUFFER_BYTES = 1 << 16
@@ -36,14 +38,16 @@ class Layout:
         of_curves = (column for columns, _ in self.curves.values() for column in columns)
         return list(dict.fromkeys([*self.vectors.values(), *self.scalars, *of_curves]))
 
-    def read(self, path: Path, group: int) -> Iterator[Data]:
-        """Yield one row group."""
+    def read(self, path: Path, group: int, keys: Mapping[str, Any]) -> Iterator[Data]:
+        """Yield one row group. `keys` are the values of the columns that its folders' names hold."""
         with _opened(path) as file:
             sizes, wanted = file.metadata.row_group(group), set(self.columns)
             chunks = (sizes.column(position) for position in range(sizes.num_columns))
             n_values = sum(c.num_values for c in chunks if c.path_in_schema.split(".list.")[0] in wanted)
             size = max(BATCH_VALUES * sizes.num_rows // max(n_values, 1), 1)
-            for batch in file.iter_batches(size, [group], self.columns):
+            for batch in file.iter_batches(size, [group], [name for name in self.columns if name not in keys]):
+                for name in wanted & keys.keys():
+                    batch = batch.append_column(name, pa.repeat(keys[name], len(batch)))
                 yield Data(
                     scalars={name: batch[name].to_pandas() for name in self.scalars},
                     curves={name: _curves(batch, *curve) for name, curve in self.curves.items()},
@@ -60,15 +64,15 @@ def read_parquet(
 ) -> list[tuple[Callable[[], Iterator[Data]], int]]:
     """Return each row group's reader and its number of rows. The arguments are those of `Stream.from_parquet`."""
     given = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
-    files = [file for path in given for file in (sorted(path.rglob("*.parquet")) if path.is_dir() else [path])]
-    if not files:
-        raise InputError(f"There is no .parquet file in {listed([str(path) for path in given])}.")
+    if not (files := [file for path in given for file in parquet_files(path)]):
+        raise InputError(f"There is no Parquet file in {listed([str(path) for path in given])}.")
     for name in grids:
         look_up(curves, name, "curve in grids:")
     groups: list[tuple[Callable[[], Iterator[Data]], int]] = []
-    for path in files:
+    for path, keys in files:
         with _opened(path) as file:
-            names = file.schema_arrow.names
+            keys = {name: value for name, value in keys.items() if name not in file.schema_arrow.names}
+            names = [*file.schema_arrow.names, *keys]
             layout = Layout(
                 {part: name for part, name in vectors.items() if name is not None},
                 [scalars] if isinstance(scalars, str) else list(scalars),
@@ -77,7 +81,7 @@ def read_parquet(
             if absent := [name for name in layout.columns if name not in names]:
                 raise InputError(f"{path} has no column {absent[0]!r}. Its columns are {listed(names)}.")
             for group in range(file.num_row_groups):
-                groups.append((partial(layout.read, path, group), file.metadata.row_group(group).num_rows))
+                groups.append((partial(layout.read, path, group, keys), file.metadata.row_group(group).num_rows))
     return groups
 
 
@@ -85,10 +89,9 @@ def _find(columns: str | Sequence[str], grid: Any, names: list[str]) -> tuple[li
     if isinstance(columns, str) and columns in names:
         return [columns], grid
     found = matching_columns(columns, names) if isinstance(columns, str) else list(columns)
-    if not isinstance(columns, str):
-        return found, grid_of(found) if grid is None else grid
-    times = grid_of(found, columns.split("*")[0])
-    return [found[position] for position in times.argsort()], np.sort(times) if grid is None else grid
+    if not isinstance(columns, str) and grid is not None:
+        return found, grid
+    return in_time_order(found, columns.split("*")[0] if isinstance(columns, str) else "", grid)
 
 
 def _curves(batch: Any, columns: list[str], grid: Any) -> Curves:

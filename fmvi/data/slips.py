@@ -20,6 +20,7 @@ CHANCE = 1e-3  # of so large a jump in a Pareto tail that is as heavy as this on
 CODE_FAR = 2.0
 CODES = np.array([sign * (10.0**digits - less) for sign in (-1, 1) for digits in range(2, 10) for less in (1, 0.1)])
 MOST_WARNINGS = 5
+IS_CODE = "That looks like a code for missing"
 
 
 class Values(NamedTuple):
@@ -118,11 +119,12 @@ def _message(kind: str, name: str, values: np.ndarray, rows: np.ndarray, rest: n
     worst, rows = values[np.abs(values - np.median(rest)).argmax()], np.unique(rows)
     where = "at row " + ", at row ".join(map(str, rows[:6])) + " and more" * (len(rows) > 6)
     holds = f"{'y' if kind == 'y' else f'The {kind} {name!r}'} holds {worst:g}{' and the like' * bool(np.ptp(values))}"
-    cause = "That looks like a code for missing" if _is_code(values).all() else "That may be a slip"
-    remedy = "leave those subjects out" if kind == "y" else f"make it missing: NaN, or in a file na='{worst:g}'"
+    cause = IS_CODE if _is_code(values).all() else "That may be a slip"
+    remedy = f"make it missing: NaN, or in a file na='{worst:g}'"
+    remedy = f"leave those subjects out: in a file, na='{worst:g}' with skip_missing_y=True" if kind == "y" else remedy
     return (
         f"{holds} {where}, while its other values lie from about {rest[0]:.3g} to {rest[-1]:.3g}. {cause}, and it was "
-        f"fitted as it is. Correct it, or {remedy}."
+        f"taken as it is. Correct it, or {remedy}."
     )
 
 

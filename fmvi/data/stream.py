@@ -63,6 +63,8 @@ class Stream:
     ) -> "Stream":
         """Return the rows of Parquet files, or of a folder of them. Arguments name the columns.
 
+        In a folder, names such as `herd=7` give a column, and names that start with . or _ are passed over.
+
         Args:
             curves: for each curve, a column of lists, a list of columns, or a pattern such as "milk_*".
             grids: a curve's points. The default is the numbers in its columns' names, or for lists 0, 1, ….

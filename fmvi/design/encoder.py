@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -68,6 +69,14 @@ class Encoder:
         rest = self.without_x(data)
         for span, x in self.design.chunks(data):
             yield rest[span].replace(x=torch.from_numpy(x))
+
+    @property
+    def scalar_levels(self) -> dict[str, Any]:
+        """Each scalar's categories, or None for a numeric one."""
+        terms = [term for design in self.designs for term in design.terms]
+        by = [term.categories for term in terms if hasattr(term, "categories")]
+        scalars = [term for term in terms if term.name not in self.curves and term.kind != "missing"]
+        return {term.name: getattr(term, "levels", None) for term in by + scalars}
 
     def state(self) -> State:
         """Return all that `from_state` needs."""

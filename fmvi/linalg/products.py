@@ -86,7 +86,7 @@ def _suits_numpy(x: Tensor, other: Tensor) -> bool:
 def _numpy_norms(x: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """Each band of columns skips the rows of zeros below it, which are nearly half of an upper triangular matrix."""
     bands = [matrices[..., start : start + BAND] for start in range(0, matrices.shape[2], BAND)]
-    bands = [band[:, : band.shape[1] - band.any(axis=(0, 2))[::-1].argmax()].copy() for band in bands]
+    bands = [band[:, : 1 + np.flatnonzero(band.any(axis=(0, 2))).max(initial=0)].copy() for band in bands]
 
     @np.errstate(all="ignore")
     def of_panel(rows: slice) -> np.ndarray:
@@ -109,7 +109,7 @@ def _symmetric_grams(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     def of_panel(rows: slice) -> np.ndarray:
         return np.stack([gram(x[rows], w[rows]) for w in weights])
 
-    return np.sum(in_parallel(of_panel, _panel_rows(len(x))), axis=0, dtype=np.float64)
+    return np.stack(in_parallel(of_panel, _panel_rows(len(x)))).sum(axis=0, dtype=np.float64)
 
 
 def _panel_rows(n: int) -> list[slice]:

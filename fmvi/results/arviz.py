@@ -1,4 +1,4 @@
-"""A fit as ArviZ's `InferenceData`."""
+"""A fit as ArviZ's `InferenceData`, or from ArviZ 1 on its `DataTree`."""
 
 import warnings
 from typing import Any
@@ -49,8 +49,11 @@ def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, r
         groups |= {"constant_data": given} if given else {}
         dims |= {name: ["subject"] for name in given}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="More chains")
-        return import_arviz().from_dict(**groups, dims=dims, coords=coords)
+        warnings.filterwarnings("ignore", message="More chains|Found chain dimension")
+        arviz = import_arviz()
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims=dims, coords=coords)
+        return arviz.from_dict(groups, dims=dims, coords=coords)
 
 
 def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Variables:

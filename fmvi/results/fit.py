@@ -31,6 +31,7 @@ from fmvi.results.parts import part_of
 from fmvi.results.prediction import MEAN_DRAWS, QUANTILE_DRAWS, predictive_mean, predictive_quantiles
 from fmvi.results.printing import as_html, as_text
 from fmvi.results.replicates import replicate
+from fmvi.results.soundness import check_numbers, check_shapes
 from fmvi.results.summary import summary_table
 from fmvi.storage import archive
 
@@ -383,8 +384,11 @@ def load(path: str | PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` wrote, or a checkpoint of `Mixture.fit`."""
     state = archive.read(path)
     try:
-        return Fit(Estimate.from_state(state))
-    except archive.DAMAGE as error:
+        check_numbers(state)
+        fit = Fit(Estimate.from_state(state))
+        check_shapes(fit.estimate)
+        return fit
+    except Exception as error:  # a wrong document can raise nearly anything
         raise archive.damaged(path, error) from error
 
 

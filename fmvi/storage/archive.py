@@ -3,7 +3,6 @@
 import json
 import math
 import zipfile
-import zlib
 from functools import cache, partial
 from os import PathLike
 from typing import BinaryIO
@@ -17,10 +16,9 @@ from fmvi.storage.migrations import MIGRATIONS, State
 
 FORMAT_VERSION = 4
 DOCUMENT = "fit.json"
+SHAPES = "shapes.json"  # of the arrays as they were saved. Earlier releases wrote none, and ignore it.
 ARRAY_KEY = "$array"
 MAX_UNPACKED_BYTES = 16 << 30
-# What zipfile, json and NumPy raise on damaged bytes, and what a wrong document makes the rebuilding raise.
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError, RuntimeError)
 
 
 def write(path: str | PathLike[str], state: State) -> None:
@@ -42,6 +40,9 @@ def write_to(file: BinaryIO, state: State) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         # A ZipInfo has a fixed date, so the same fit gives the same bytes.
         archive.writestr(zipfile.ZipInfo(DOCUMENT), document)
+        archive.writestr(
+            zipfile.ZipInfo(SHAPES), json.dumps({name: _described(array) for name, array in arrays.items()})
+        )
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
@@ -63,7 +64,8 @@ def read_from(file: BinaryIO, path: str | PathLike[str]) -> State:
             _check_size(archive, path)
             if (corrupt := archive.testzip()) is not None:
                 raise zipfile.BadZipFile(f"{corrupt} fails its checksum")
-            fetch = cache(partial(_read_array, archive))
+            shapes = json.loads(archive.read(SHAPES)) if SHAPES in archive.namelist() else {}
+            fetch = cache(partial(_read_array, archive, shapes))
             document = json.loads(
                 archive.read(DOCUMENT),
                 object_hook=lambda node: fetch(node[ARRAY_KEY]) if node.keys() == {ARRAY_KEY} else node,
@@ -73,7 +75,7 @@ def read_from(file: BinaryIO, path: str | PathLike[str]) -> State:
             state = MIGRATIONS[earlier](state)
     except InputError:
         raise
-    except DAMAGE as error:
+    except Exception as error:  # damaged bytes, or a wrong document, can raise nearly anything
         raise damaged(path, error) from error
     if version > FORMAT_VERSION:
         raise InputError(
@@ -89,7 +91,12 @@ def _check_size(archive: zipfile.ZipFile, path: str | PathLike[str]) -> None:
     require_memory(n_bytes, f"Opening {path}", "Open it on a larger machine.")
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _described(array: np.ndarray) -> dict[str, object]:
+    n_nan = int((~np.isfinite(array)).sum()) if array.dtype.kind == "f" else 0
+    return {"shape": [*array.shape], "kind": array.dtype.kind, "not finite": n_nan}
+
+
+def _read_array(archive: zipfile.ZipFile, shapes: State, name: str) -> np.ndarray:
     """NumPy sets memory aside for the shape that a header claims, so that is checked first."""
     with archive.open(name) as member:
         is_short = np.lib.format.read_magic(member) == (1, 0)
@@ -99,7 +106,10 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
             raise ValueError(f"{name} is shorter than its shape")
         member.seek(0)
-        return np.lib.format.read_array(member, allow_pickle=False)
+        array = np.lib.format.read_array(member, allow_pickle=False)
+    if name in shapes and _described(array) != shapes[name]:
+        raise ValueError(f"{name} has {_described(array)}, but was saved with {shapes[name]}")
+    return array
 
 
 def damaged(path: str | PathLike[str], cause: Exception) -> InputError:

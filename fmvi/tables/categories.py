@@ -18,8 +18,8 @@ FEW_MEMBERS = 4
 
 def is_numeric(column: Column) -> bool:
     """Say whether any cell is a number, since one typo must not make a column categories."""
-    if is_stored_as_numbers(column):
-        return True
+    if is_stored_as_numbers(column) or column.position in column.table.levels:
+        return is_stored_as_numbers(column)
     cells = column.present(MISSING_NUMBER)
     return bool(looks_like_number(cells[:100]).any() or looks_like_number(pc.unique(cells)).any())
 
@@ -29,10 +29,11 @@ def read_scalar(column: Column, name: str) -> np.ndarray | pd.Categorical:
     advice = f" If the column holds categories, pass categorical={name!r}."
     if is_numeric(column) or as_mask(column.present().is_null()).all():
         return read_numbers(column, advice)
-    if (has_unit := matches(column.present(), WITH_UNIT)).any():
+    if column.position not in column.table.levels and (has_unit := matches(column.present(), WITH_UNIT)).any():
         raise column.fault(has_unit, f"which is a number with a unit or a sign. Leave only the number.{advice}")
     categories = read_categories(column)
-    if len(categories.categories) > max(MANY_CATEGORIES, len(categories) / FEW_MEMBERS):
+    is_declared = column.position in column.table.levels
+    if not is_declared and len(categories.categories) > max(MANY_CATEGORIES, len(categories) / FEW_MEMBERS):
         count = len(categories.categories)
         raise column.fault(int(categories.codes.argmax()), f"one of {count:,} different texts. Leave it out.{advice}")
     return categories
@@ -62,6 +63,8 @@ def read_categories(column: Column, known: Sequence[str] | None = None, allow_ne
             "case matters, pass keep_case=True."
         )
     order = sorted(commonest, key=lambda key: (0, len(key), key) if key.isdigit() else (1, 0, key))
+    declared = {key_of(level, keep_case): k for k, level in enumerate(column.table.levels.get(column.position, []))}
+    order.sort(key=lambda key: declared.get(key, 0))
     places = pd.Index(order).get_indexer(keys)
     return pd.Categorical.from_codes(np.append(places, -1)[codes], [commonest[key] for key in order])
 

@@ -51,7 +51,7 @@ def _wide_codec(raw: bytes) -> str | None:
 
 def _refuse_binary(text: str, name: str) -> None:
     if "\0" in text:
-        raise InputError(f"{name} is not a table that fmvi reads. Save it as CSV, Excel or Parquet.")
+        raise InputError(f"{name} is not a table that fmvi reads. Save it as CSV, or as a workbook.")
 
 
 def _western_or_refused(raw: bytes, name: str, first: int) -> str:

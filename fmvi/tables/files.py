@@ -19,7 +19,9 @@ from fmvi._utils.errors import InputError
 from fmvi._utils.memory import require_memory
 from fmvi.data.wide import listed
 from fmvi.tables.format import Format
-from fmvi.tables.table import Table, check_width
+from fmvi.tables.other_rows import without_other_rows
+from fmvi.tables.statistical import package_of, read_statistical
+from fmvi.tables.table import Table, arrow_file, check_width
 from fmvi.tables.text import read_text
 from fmvi.tables.workbook import is_workbook, read_workbook
 
@@ -35,12 +37,17 @@ UNPACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 }
 
 
-def open_table(path: Any, form: Format, wanted: Sequence[str] = ()) -> Table:
+def open_table(path: Any, form: Format, wanted: Sequence[str] = (), set_aside: Sequence[int] = ()) -> Table:
     """Return a file's cells. "-" is standard input, and `book.xlsx#name` is one sheet.
 
     Args:
         wanted: names or patterns of columns that it should have, which help to find its header.
+        set_aside: the numbers of rows that hold a grid, and no subject.
     """
+    return without_other_rows(_cells_of(path, form, wanted), [*form.skip_rows, *set_aside])
+
+
+def _cells_of(path: Any, form: Format, wanted: Sequence[str]) -> Table:
     file, sheet = split_sheet(path)
     name = "standard input" if file == "-" else Path(file).name
     try:
@@ -54,10 +61,21 @@ def open_table(path: Any, form: Format, wanted: Sequence[str] = ()) -> Table:
         in_workbook = is_workbook(raw)
     except InputError:
         raise
-    except (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        ValueError,
+        zipfile.BadZipFile,
+        zlib.error,
+        lzma.LZMAError,
+        pa.ArrowException,
+    ) as error:
         raise InputError(f"{name} is damaged, cut short or locked ({error}). Copy or save it again.") from error
     if in_workbook:
         return read_workbook(raw, name, sheet or form.sheet, form, wanted)
+    if package := package_of(raw):
+        return read_statistical(raw, name, package, sheet or form.sheet, form, MAX_UNPACKED_BYTES)
     return _read_parquet(raw, name, form) if raw[:4] == b"PAR1" and b"\0" in raw else read_text(raw, name, form, wanted)
 
 
@@ -98,7 +116,7 @@ def _check_size(n_bytes: int, name: str) -> None:
 
 def _read_parquet(raw: bytes, name: str, form: Format) -> Table:
     try:
-        file = pq.ParquetFile(pa.BufferReader(raw))
+        file = pq.ParquetFile(arrow_file(raw))
         check_width(file.metadata.num_columns, name)
         require_memory(COPIES * 8 * file.metadata.num_rows * file.metadata.num_columns, f"Reading {name}", TOO_LARGE)
         cells = file.read()

@@ -1,12 +1,16 @@
 """What a user may state about how a table was saved."""
 
 import codecs
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
-from fmvi._utils.errors import InputError, look_up, whole_number
+from fmvi._utils.errors import InputError, did_you_mean, look_up, whole_number
+from fmvi.data.wide import listed
 
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+RULE = re.compile(r".+=\s*(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|limit|half|na|nan|none)\s*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,10 @@ class Format:
     date_order: str | None = None
     short_rows: bool = False
     keep_case: bool = False
+    comment: str | None = None
+    skip_rows: Sequence[int] = ()
+    row_names: bool = False
+    recode: Any = ()
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -42,10 +50,33 @@ class Format:
             look_up(dict.fromkeys(("dmy", "mdy")), self.date_order, "date order")
         marks = [self.na] if isinstance(self.na, str | int | float) else self.na
         object.__setattr__(self, "na", tuple(str(mark).strip() for mark in marks))
+        if self.comment is not None and not (isinstance(self.comment, str) and self.comment.strip()):
+            raise InputError(f"The comment mark must be text such as '#', not {self.comment!r}.")
+        rows = self.skip_rows if isinstance(self.skip_rows, Iterable) else [self.skip_rows]
+        object.__setattr__(self, "skip_rows", tuple(whole_number(row, "skip_rows", least=1) for row in rows))
+        object.__setattr__(self, "recode", _rules(self.recode))
+
+    def for_other_files(self) -> "Format":
+        """Return it without what describes the subjects' own table alone."""
+        return replace(self, sheet=None, header_row=None, skip_rows=())
 
     @classmethod
-    def of(cls, options: dict[str, object]) -> "Format":
-        """Return the format that keyword arguments state."""
-        for name in options:
-            look_up(cls.__dataclass_fields__, name, "option")
+    def of(cls, options: dict[str, object], others: Iterable[str] = ()) -> "Format":
+        """Return the format that keyword arguments state. A misspelt one may have been meant for one of `others`."""
+        for name in options.keys() - cls.__dataclass_fields__.keys():
+            known = [*cls.__dataclass_fields__, *(other for other in others if other != "options")]
+            raise InputError(
+                f"Unknown option {name!r}. {did_you_mean(name, known) or f'Choose from: {listed(known, 30)}.'}"
+            )
         return cls(**options)  # type: ignore[arg-type]
+
+
+def _rules(recode: Any) -> tuple[str, ...]:
+    """Return a mapping, or one rule or several, as rules such as "Low=40"."""
+    if isinstance(recode, Mapping):
+        recode = [f"{text}={value}" for text, value in recode.items()]
+    rules = tuple(map(str, recode if isinstance(recode, list | tuple) else [recode]))
+    for rule in rules:
+        if not RULE.fullmatch(rule):
+            raise InputError(f"The rule {rule!r} should look like 'Low=40', 'Low=NA', '<*=limit' or '<*=half'.")
+    return rules

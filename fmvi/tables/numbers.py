@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fmvi.data.arrays import LARGEST_VALUE
+from fmvi.data.wide import fits_pattern, listed
 from fmvi.tables.table import MISSING_NUMBER, Column, Table, as_mask
 
 OTHER = {".": ",", ",": "."}
@@ -16,11 +17,17 @@ FORMS = {
     for mark, other in OTHER.items()
 }
 TWO_WAYS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # a little over one, or over a thousand
+BEYOND = ("<", ">", "≤", "≥")
 EVIDENCE_CELLS = (200, 200)  # rows and columns
 
 
 def read_numbers(column: Column, advice: str = "") -> np.ndarray:
     """Return floats, with NaN where missing. `advice` ends the message for a cell that is no number."""
+    if example := column.table.partly_labelled.get(column.position):
+        column.table.notes.append(
+            f"Only some values in column {column.name!r} of {column.table.name} have labels, such as {example}, so all "
+            "were read as numbers. If one stands for missing, name it with the option na."
+        )
     if is_stored_as_numbers(column):
         values = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     elif column.exact is None:
@@ -62,15 +69,21 @@ def _plain(cells: Any) -> Any:
 
 def _parsed(column: Column, cells: Any, advice: str) -> np.ndarray:
     table, stated = column.table, column.table.form.decimal
-    usual = stated or _mark_of(table)
+    if table.form.recode and (recoded := _recoded(column, cells, advice)) is not None:
+        return recoded
+    usual = decimal_mark(table)
     if usual == "." or (usual is None and table.usually_points):
         with contextlib.suppress(pa.ArrowInvalid):
             return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     cells, missing = _plain(cells), as_mask(cells.is_null())
     fits = {mark: matches(cells, form) | missing for mark, form in FORMS.items()}
     if (unreadable := ~(fits["."] | fits[","])).any():
-        text = cells[int(unreadable.argmax())].as_py()[:20]
-        remedy = f"Correct it, or if it marks a missing value, pass na={text!r}.{advice}"
+        text, *others = (cell[:20] for cell in pc.unique(cells.filter(unreadable))[:4].to_pylist())
+        rule = f"{text[0]}*=limit" if text.startswith(BEYOND) else f"{text}=NUMBER"
+        remedy = f"Nor {'are' if others[1:] else 'is'} {listed(others)}. " * bool(others) + (
+            f"Correct it, or if it marks a missing value, pass na={text!r}. If it is a reading beyond the "
+            f"instrument's range, give it a value with recode={rule!r}.{advice}"
+        )
         raise column.fault(unreadable, f"which is not a number. {remedy}")
     only = {mark: fits[mark] & ~fits[other] for mark, other in OTHER.items()}
     own = max(only, key=lambda mark: (only[mark].sum(), mark == usual)) if (only["."] | only[","]).any() else None
@@ -83,6 +96,23 @@ def _parsed(column: Column, cells: Any, advice: str) -> np.ndarray:
         _check_thousands(column, cells, mark, only)
     cells = pc.replace_substring_regex(cells, f"[{OTHER[mark or '.']} '’+]", "")
     return pc.replace_substring(cells, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _recoded(column: Column, cells: Any, advice: str) -> np.ndarray | None:
+    """Return the numbers, with the values that the user gave to texts such as Low and <0.5, if there is any such."""
+    texts = pc.unique(cells.filter(~looks_like_number(cells))).drop_null().to_pylist()
+    rules = [rule.rpartition("=") for rule in column.table.form.recode]
+    given = {text: new.strip().lower() for text in texts for old, _, new in rules if fits_pattern(old)(text)}
+    if not given:
+        return None
+    places = pc.index_in(cells, pa.array([*given], cells.type)).fill_null(-1).to_numpy(zero_copy_only=False)
+    shares = np.array([*({"limit": 1.0, "half": 0.5}.get(new, np.nan) for new in given.values()), np.nan])[places]
+    fixed = [np.nan if new.isalpha() else float(new) for new in given.values()]
+    limits = pc.replace_substring_regex(cells, r"^[<>≤≥]=?\s*", "")
+    if (bare := ~np.isnan(shares) & ~looks_like_number(limits)).any():
+        raise column.fault(bare, "which states no limit. Give it a number instead, such as recode='Low=40'.")
+    values = _parsed(column, pc.if_else(places < 0, cells, pc.if_else(~np.isnan(shares), limits, None)), advice)
+    return np.where(places < 0, values, np.where(np.isnan(shares), np.array([*fixed, np.nan])[places], shares * values))
 
 
 def _check_thousands(column: Column, cells: Any, mark: str | None, only: dict[str, np.ndarray]) -> None:
@@ -103,8 +133,10 @@ def _check_thousands(column: Column, cells: Any, mark: str | None, only: dict[st
     )
 
 
-def _mark_of(table: Table) -> str | None:
-    """Return the decimal mark that the first cells show, if they agree."""
+def decimal_mark(table: Table) -> str | None:
+    """Return the decimal mark that was stated, or that the first cells show if they agree."""
+    if table.form.decimal:
+        return table.form.decimal
     if table.decimal_evidence is None:
         (n_rows, n_columns), kind = EVIDENCE_CELLS, pa.large_string()
         heads = [column.cells[:n_rows].to_pylist() for column in table.columns[:n_columns] if column.cells.type == kind]

@@ -56,12 +56,3 @@ def since(times: Times, origin: Times, what: str) -> np.ndarray:
     elapsed = (times.values - origin.values).round(8) if times.kind != "number" else times.values - origin.values
     goes_round = times.kind == "clock" and 0 <= times.values.min() <= times.values.max() < 24
     return elapsed % 24 if goes_round else elapsed
-
-
-def since_first(times: Times, subjects: np.ndarray, what: str) -> np.ndarray:
-    """Return the times less each subject's earliest."""
-    if times.kind == "clock":
-        usual_origin(times, subjects, what)
-    return since(
-        times, times._replace(values=pd.Series(times.values).groupby(subjects).transform("min").to_numpy()), what
-    )

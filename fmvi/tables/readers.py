@@ -1,5 +1,6 @@
 """The public readers."""
 
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ from fmvi.data.data import Data
 from fmvi.tables.categories import is_numeric, read_categories
 from fmvi.tables.files import open_table
 from fmvi.tables.format import Format
-from fmvi.tables.layout import Layout, LongCurve
+from fmvi.tables.layout import Curve, Layout, WideCurve, as_curves
 from fmvi.tables.numbers import is_stored_as_numbers, matches, read_numbers
 from fmvi.tables.reading import read_subjects
 from fmvi.tables.table import Column
@@ -25,8 +26,9 @@ NOT_A_QUANTITY = r"^0\d+$|^\d{16,}$"  # a code with leading zeros, or with more 
 
 
 def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options: Any) -> pd.DataFrame:
-    """Read CSV, TSV, Excel or Parquet, compressed or not, into numbers, dates, clock times and categories.
+    """Read a table into numbers, dates, clock times and categories.
 
+    It is text, a workbook, Parquet, or with the `formats` extra a file of SPSS, Stata, SAS or R, compressed or not.
     A column with any number in it must be all numbers. Codes with leading zeros stay text. What had to be assumed
     gives a `FitWarning`, and what is ambiguous an `InputError` that names the cell and the option that settles it.
 
@@ -37,11 +39,16 @@ def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options
             separator: one character, "tab" or "space".
             decimal: "." or ",".
             header_row: the line or row that names the columns, counted from 1.
-            sheet: of a workbook. A path may also end in "#name".
+            sheet: of a workbook, or the data frame of an .rda file. A path may also end in "#name".
             na: further marks of a missing value, such as "-999".
             date_order: "dmy" or "mdy".
             short_rows: True to take the cells that a line lacks at its end as missing.
             keep_case: True if categories or ids that differ only in letter case are different.
+            comment: the mark that starts a row to pass over, such as "#".
+            skip_rows: the numbers of lines or rows to pass over, counted from 1.
+            row_names: True if each row starts with a name that the header has no cell for, as in R.
+            recode: values for readings that are text, such as {"Low": 40, "<*": "half"}. "limit" is the number in the
+                text, "half" is half of that, and None is a gap.
     """
     text = [text] if isinstance(text, str) else list(text)
     table = open_table(path, Format.of(options), text)
@@ -57,7 +64,7 @@ def read_data(
     path: str | PathLike[str],
     y: str | None = None,
     scalars: Sequence[str] = (),
-    curves: Mapping[str, str | LongCurve] | None = None,
+    curves: Mapping[str, str | Curve] | str | WideCurve | Sequence[str | WideCurve] | None = None,
     *,
     id: str | None = None,
     categorical: Sequence[str] = (),
@@ -68,25 +75,31 @@ def read_data(
     sampling_weights: str | None = None,
     time_origin: str | None = None,
     skip_missing_y: bool = False,
+    grid: Any = None,
+    curve_id: str | None = None,
     **options: Any,
 ) -> Data:
     """Read subjects as the `fmvi` command does, in the order in which they first appear. Arguments name the columns.
 
     Args:
-        curves: for each, a pattern such as "milk_*", a range such as "850..1050", or a `LongCurve`. A wide curve's
-            times are the numbers, dates or clock times in its columns' names.
-        id: names the subjects, in their own table and in those of long curves.
+        scalars: names, patterns such as "lab_*", or ranges such as "age..height".
+        curves: for each, a pattern such as "milk_*", a range such as "850..1050", or a `WideCurve`, `LongCurve` or
+            `ColumnCurve`. Or a template for many, such as "{name}_{t}", or a list of templates.
+        id, curve_id: names the subjects, in their own table and in those of curves. The second is the first by default.
+        grid: as a `WideCurve`'s, for all the wide curves, or in a mapping for those whose names fit each pattern.
         categorical: scalars that are categories, though they may look like numbers.
         time_origin: where t is zero: "first" for each subject's first record, the name of a column, or one date or
             time. Dates count in days, by default from the earliest. Clock times count in hours, from midnight.
         skip_missing_y: leave out the subjects that have no y.
         options: as for `read_table`.
     """
-    origins = dict.fromkeys(curves, time_origin) if curves and time_origin else {}
-    layout = Layout(y, scalars, curves or {}, id, categorical, weights, exposure, labels, origins)
-    layout = replace(layout, groups=groups, sampling_weights=sampling_weights)
-    reading = read_subjects(path, layout, Format.of(options))
-    _warn(reading.notes)
+    named = as_curves(curves or {})
+    origins = dict.fromkeys(named, time_origin) if time_origin else {}
+    grids = {} if grid is None else grid if isinstance(grid, Mapping) else {"*": grid}
+    layout = Layout(y, scalars, named, id, categorical, weights, exposure, labels, origins)
+    layout = replace(layout, groups=groups, sampling_weights=sampling_weights, curve_id=curve_id, grids=grids)
+    reading = read_subjects(path, layout, Format.of(options, inspect.signature(read_data).parameters))
+    _warn(reading.notes + reading.slips(only_codes=True))
     return reading.covariates if y is None else reading.with_y(skip_missing_y)
 
 
@@ -97,6 +110,8 @@ def _as_written(column: Column) -> pd.Series:
 def _typed(column: Column) -> Any:
     if is_stored_as_numbers(column):
         return read_numbers(column)
+    if column.position in column.table.levels:
+        return read_categories(column)
     if pa.types.is_nested(column.cells.type) or pa.types.is_temporal(column.cells.type):
         return column.cells.to_pandas()
     cells = column.present()

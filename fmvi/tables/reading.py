@@ -9,17 +9,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from fmvi._utils.errors import InputError
+from fmvi.data.curves import Curves
 from fmvi.data.data import Data, altered
+from fmvi.data.parquet import list_curves
+from fmvi.data.slips import IS_CODE, far_values, slip_warnings
 from fmvi.tables.categories import read_categories, read_scalar
-from fmvi.tables.curves import long_curve, wide_curve
+from fmvi.tables.curves import column_curve, long_curve, wide_curve
+from fmvi.tables.expansion import expanded, with_grids
 from fmvi.tables.files import open_table, split_sheet
 from fmvi.tables.format import Format
-from fmvi.tables.layout import Layout, LongCurve
+from fmvi.tables.grids import stated_times
+from fmvi.tables.layout import ColumnCurve, Curve, Layout, LongCurve, WideCurve
 from fmvi.tables.numbers import read_numbers
+from fmvi.tables.sources import Sources, wanted_by
+from fmvi.tables.spelling import folded
 from fmvi.tables.subjects import Subjects
-from fmvi.tables.table import Table
+from fmvi.tables.table import Column, Table
+from fmvi.tables.timeline import Timeline, curves_from
 
 
 @dataclass(frozen=True)
@@ -48,12 +57,24 @@ class Reading:
         """Which subjects have a response, (n,)."""
         return ~np.isnan(self.y)
 
+    def slips(self, only_codes: bool = False) -> list[str]:
+        """Name the values that stand absurdly far from the rest, by their lines. A fit names them by itself."""
+        found = far_values(self.covariates)
+        if self.has_y.any() and self.layout.exposure is None:
+            responses = far_values(Data(self.y[self.has_y]))
+            found |= {key: own._replace(rows=np.flatnonzero(self.has_y)[own.rows]) for key, own in responses.items()}
+        warnings = slip_warnings(found, [*self.covariates.scalars, *self.covariates.curves])
+        located = (str(_located(InputError(warning), self.subjects.table, self.subjects.rows)) for warning in warnings)
+        return [warning for warning in located if IS_CODE in warning or not only_codes]
+
     def with_y(self, skip_missing: bool = False) -> Data:
         """Return the subjects with their responses. One that has none is an error, or is left out if asked."""
         assert self.layout.y is not None
         if not self.has_y.all() and not (skip_missing and self.has_y.any()):
             missing = np.isin(np.arange(len(self.subjects.table)), self.subjects.rows[~self.has_y])
             remedy = "Fill it in, or leave such subjects out with skip_missing_y=True."
+            hints = [note for note in self.notes if "grid='row " in note]
+            remedy = hints[0] if hints and missing[0] else remedy
             raise self.subjects.table.column(self.layout.y).fault(missing, f"so there is no response. {remedy}")
         covariates = self.covariates if self.has_y.all() else self.covariates[self.has_y]
         return altered(covariates, y=self.y[self.has_y])
@@ -73,23 +94,25 @@ class Reading:
 
 
 def read_subjects(path: Any, layout: Layout, form: Format, optional: tuple[str, ...] = ()) -> Reading:
-    """Read the subjects' table, and those of their long curves.
+    """Read the subjects' table, and those of their curves.
 
     Args:
         optional: the parts of the layout, such as "y", whose columns the table may lack.
     """
-    curves = {name: _own_if_same(curve, path) for name, curve in layout.curves.items()}
-    long = [curve for curve in curves.values() if isinstance(curve, LongCurve)]
-    own = [name for curve in long if curve.path is None for name in (curve.t, curve.value)]
-    table = open_table(path, form, [*layout.single_columns, *own, *(c for c in curves.values() if isinstance(c, str))])
+    layout = with_grids(replace(layout, curves={name: _own_if_same(c, path) for name, c in layout.curves.items()}))
+    own = [curve for curve in layout.curves.values() if curve.path is None]
+    wanted, rows = wanted_by(own, layout)
+    table = open_table(path, form, [*layout.single_columns, *wanted], rows)
     absent: dict[str, Any] = {
         part: None
         for part in optional
-        if (name := getattr(layout, part)) and not table.has(name) and not (part == "id" and long)
+        if (name := getattr(layout, part)) and not table.has(name) and not (part == "id" and layout.is_joined)
     }
-    layout = replace(layout, **absent, curves=curves)
+    layout = replace(layout, **absent)
+    subjects = Subjects(table, layout.id, any(isinstance(curve, LongCurve) for curve in own), layout.is_joined)
+    sources = Sources(subjects, layout)
+    sources.layout = layout = expanded(layout, sources)
     _refuse_two_uses(layout, table)
-    subjects, tables = Subjects(table, layout.id, bool(own), bool(long)), {"": table}
     vectors = {
         part: subjects.each(read_numbers(table.column(name)), table.column(name))
         for part, name in layout.vectors.items()
@@ -105,25 +128,48 @@ def read_subjects(path: Any, layout: Layout, form: Format, optional: tuple[str, 
         )
     scalars = {name: _scalar(name, layout, subjects) for name in layout.scalars}
 
-    read = {}
-    for name, curve in curves.items():
-        if isinstance(curve, str):
-            read[name] = wide_curve(name, curve, subjects, layout.single_columns, layout.origins.get(name))
-            continue
-        assert layout.id is not None
-        if (source := str(curve.path or "")) not in tables:
-            tables[source] = open_table(
-                source, replace(form, sheet=None, header_row=None), [layout.id, curve.t, curve.value]
-            )
-        read[name] = long_curve(name, curve, tables[source].column(layout.id), subjects, layout.origins.get(name))
+    curves, layout = _read_curves(sources)
     y = vectors.pop("y", np.full(len(subjects), np.nan))
     try:
-        frame = pd.DataFrame(scalars, index=range(len(subjects)))
-        covariates = Data(None, frame, {name: curve for name, (curve, _) in read.items()}, **vectors)
+        covariates = Data(None, pd.DataFrame(scalars, index=range(len(subjects))), curves, **vectors)
     except InputError as error:
         raise _located(error, table, subjects.rows) from error
-    layout = replace(layout, origins={name: origin for name, (_, origin) in read.items() if origin is not None})
-    return Reading(covariates, y, layout, subjects, [*tables.values()])
+    return Reading(covariates, y, layout, subjects, [*sources.tables.values()])
+
+
+def _read_curves(sources: Sources) -> tuple[dict[str, Curves], Layout]:
+    """Return the curves, and the layout with the origins and the times that were used."""
+    layout, subjects, table = sources.layout, sources.subjects, sources.subjects.table
+    taken, curves, measured = {*map(folded, layout.single_columns)}, dict[str, Curves](), {}
+    for name, curve in layout.curves.items():
+        if not isinstance(curve, WideCurve):
+            measured[name] = (
+                long_curve(curve, sources) if isinstance(curve, LongCurve) else column_curve(curve, sources)
+            )
+        elif (
+            curve.path is None
+            and table.has(curve.columns)
+            and pa.types.is_nested(table.column(curve.columns).cells.type)
+        ):
+            curves[name] = _of_lists(name, curve, table.column(curve.columns))[subjects.rows]
+        else:
+            measured[name] = wide_curve(name, curve, sources, taken)
+    timeline, origins, known_times = Timeline(measured, layout, subjects), dict[str, str](), dict[str, Any]()
+    for name in measured:
+        own, origin = timeline.elapsed(name)
+        curves[name] = curves_from(name, own, len(subjects))
+        origins |= {} if origin is None else {name: origin}
+        known_times |= (
+            {} if own.columns is None else {name: [*zip(own.columns, own.times.values.tolist(), strict=True)]}
+        )
+    return {name: curves[name] for name in layout.curves}, replace(layout, origins=origins, known_times=known_times)
+
+
+def _of_lists(name: str, curve: WideCurve, column: Column) -> Curves:
+    curves = list_curves(column.cells.combine_chunks(), column.name, None)
+    if curve.grid is None:
+        return curves
+    return Curves(curves.values, stated_times(curve.grid, [column] * len(curves.grid), name)[0].values)
 
 
 def _scalar(name: str, layout: Layout, subjects: Subjects) -> np.ndarray | pd.Categorical:
@@ -138,8 +184,8 @@ def _scalar(name: str, layout: Layout, subjects: Subjects) -> np.ndarray | pd.Ca
     return subjects.each(values, column) if isinstance(values, np.ndarray) else subjects.each_category(values, column)
 
 
-def _own_if_same(curve: str | LongCurve, path: Any) -> str | LongCurve:
-    if isinstance(curve, str) or curve.path is None:
+def _own_if_same(curve: Curve, path: Any) -> Curve:
+    if isinstance(curve, ColumnCurve) or curve.path is None:
         return curve
     (file, sheet), (own_file, own_sheet) = split_sheet(curve.path), split_sheet(path)
     return (

@@ -1,12 +1,18 @@
 """Which rows of a table belong to which subject."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError
+from fmvi.data.wide import listed
 from fmvi.tables.categories import match, read_ids
 from fmvi.tables.spelling import key_of
 from fmvi.tables.table import Column, Table
+
+STRANGER, NO_ID = -1, -2
+SHOWN = 6  # ids, in a message
 
 
 class Subjects:
@@ -23,12 +29,13 @@ class Subjects:
         self.ids: np.ndarray | None = None
         self.repeated_id: str | None = None
         self._owners: np.ndarray | None = None
+        self._joins: dict[tuple[Table, int], np.ndarray] = {}
         if id_column is None:
             return
         column = table.column(id_column)
-        codes, ids = read_ids(column)
+        codes, ids = _ids_of_blocks(column) if is_long else read_ids(column)
         if (is_long or is_joined) and (codes < 0).any():
-            raise column.fault(codes < 0, "but a long curve needs every row's id. Fill it in.")
+            raise column.fault(codes < 0, "but a curve finds its subjects by their ids. Fill it in.")
         if is_long:
             self._owners = self._merged(codes, ids)
             self.rows = np.unique(self._owners, return_index=True)[1]
@@ -45,12 +52,39 @@ class Subjects:
         return len(self.rows)
 
     def owners_of(self, column: Column) -> np.ndarray:
-        """Return the subject of each row of a long table, by its id column: −1 for a stranger, and −2 for no id."""
+        """Return the subject of each row of a table, by its id column: `STRANGER` for another id, or `NO_ID`."""
         if column.table is self.table and self._owners is not None:
             return self._owners
+        if (key := (column.table, column.position)) not in self._joins:
+            codes, ids = _ids_of_blocks(column)
+            notes = (
+                column.table.notes if column.table.files is None else []
+            )  # a folder's ids were noted as it was opened
+            self._joins[key] = np.append(self.partners(ids, column.table.name, notes), NO_ID)[codes]
+        return self._joins[key]
+
+    def find(self, ids: Sequence[str]) -> np.ndarray:
+        """Return the subject of each id, or `STRANGER`."""
         assert self.ids is not None
-        codes, ids = read_ids(column)
-        return np.append(match(ids, list(self.ids), self.table.form.keep_case), -2)[codes]
+        return match(ids, list(self.ids), self.table.form.keep_case)
+
+    def partners(self, ids: Sequence[str], source: str, notes: list[str]) -> np.ndarray:
+        """Return `find`, and note the ids on either side that have no partner."""
+        assert self.ids is not None
+        owners, own = self.find(ids), self.table.name
+        if not (owners >= 0).any():
+            raise InputError(
+                f"No id in {source} is an id in {own}. The first has {listed(ids, SHOWN) or 'none'}, and the second "
+                f"{listed(list(self.ids), SHOWN)}. Check that the files belong together, and name the right ones."
+            )
+        if strangers := [*dict.fromkeys(ids[place] for place in np.flatnonzero(owners < 0).tolist())]:
+            notes.append(f"Part of {source} was not used, because {own} lacks the ids {listed(strangers, SHOWN)}.")
+        if lone := list(np.delete(self.ids, owners[owners >= 0])):
+            notes.append(
+                f"{source} lacks the ids {listed(lone, SHOWN)} of {own}, so those subjects have no curve from it. "
+                "Check their spelling."
+            )
+        return owners
 
     def each(self, values: np.ndarray, column: Column) -> np.ndarray:
         """Return each subject's value, which its rows must agree on where they are not NaN."""
@@ -79,3 +113,16 @@ class Subjects:
                 f"The ids {first!r} and {second!r} were read as one subject. If they are two, pass keep_case=True."
             )
         return owners[codes]
+
+
+def _ids_of_blocks(column: Column) -> tuple[np.ndarray, list[str]]:
+    """Return `read_ids`. If each id is written once, and most have empty cells below them, those get it too."""
+    codes, ids = read_ids(column)
+    starts = np.flatnonzero(codes >= 0)
+    if len(starts) > len(ids) or 2 * (np.diff(starts, append=len(codes)) > 1).sum() <= len(starts):
+        return codes, ids
+    column.table.notes.append(
+        f"Each id in column {column.name!r} of {column.table.name} is written once, so it was given to the empty cells "
+        "below it too. If that is wrong, fill them in."
+    )
+    return np.maximum.accumulate(codes), ids

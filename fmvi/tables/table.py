@@ -3,7 +3,8 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,7 @@ from fmvi.tables.spelling import folded, tidy
 MAX_COLUMNS = 100_000
 MISSING = ("", ".", "na", "n/a", "#n/a", "<na>", "n.a.", "nan", "nat", "null", "\\n")
 MISSING_NUMBER = (*MISSING, "-", "--", "–", "—", "?", "..", "none", "missing")  # each could be a category
-TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+INDEX = re.compile(r"column [12]|unnamed: \d+(\.\d+)?|\.\.\.1|__index_level_\d__|level_0|row names", re.IGNORECASE)
 
 
 class Table:
@@ -29,11 +30,15 @@ class Table:
     Args:
         kind: how the file was saved, in words.
         lines: (n,) each row's number in the file, counted in `unit`s: lines, rows, or a sheet's cells.
-        exact: for each column, the cells that the file holds as numbers, and NaN elsewhere.
+        exact: for each column, None or the cells that the file holds as numbers, with NaN elsewhere.
         usually_points: whether files of this kind write 1.234 for a little more than one.
 
     Attributes:
         notes: what had to be assumed in reading it.
+        set_aside: by its number, the cells of each row above the header, and of each that was asked to be skipped.
+        files: (n,) each row's file, if there are several.
+        levels: by position, the categories of the columns that the file declares as such.
+        partly_labelled: by position, an example from each column in which only some values have labels.
     """
 
     def __init__(
@@ -46,25 +51,51 @@ class Table:
         form: Format,
         *,
         unit: str = "row",
-        exact: Sequence[np.ndarray] | None = None,
+        exact: Sequence[np.ndarray | None] | None = None,
         usually_points: bool = True,
     ) -> None:
         self.name, self.kind, self.form, self.unit, self.usually_points = name, kind, form, unit, usually_points
         self.notes: list[str] = []
         self.decimal_evidence: dict[str, bool] | None = None
-        self.lines, kept = lines, _filled_rows(columns, len(lines))
-        if not kept.any():
-            raise InputError(f"{name} has names but no rows below them.")
-        if not kept.all():
-            self.lines, columns = lines[kept], [column.filter(kept) for column in columns]
-            exact = exact and [values[kept] for values in exact]
-        self.n_blank = len(lines) - len(self.lines)
+        self.set_aside: dict[int, Sequence[str]] = {}
+        self.files: np.ndarray | None = None
+        self.levels: dict[int, list[str]] = {}
+        self.partly_labelled: dict[int, str] = {}
+        self.lines = lines
         self.columns = [
             Column(self, position, tidy(title) or f"column {position + 1}", cells, exact[position] if exact else None)
             for position, (title, cells) in enumerate(zip(names, columns, strict=True))
             if tidy(title) or not _is_blank(cells).all()
         ]
-        self._refuse_totals()
+        self.keep(_filled_rows(columns, len(lines)))
+        self.n_blank = len(lines) - len(self.lines)
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Forget all but some rows, (n,)."""
+        if not rows.any():
+            raise InputError(f"{self.name} has names but no rows below them.")
+        if not rows.all():
+            self.lines, self.files = self.lines[rows], None if self.files is None else self.files[rows]
+            mask = pa.array(rows)
+            for column in self.columns:
+                column.cells, column.exact = (
+                    column.cells.filter(mask),
+                    None if column.exact is None else column.exact[rows],
+                )
+
+    def only(self, rows: np.ndarray, columns: Sequence["Column"]) -> "Table":
+        """Return a table of some rows, (n,), and columns. It adds to the same notes."""
+        part = copy(self)
+        part.columns = [replace(column, table=part) for column in columns]
+        vars(part).pop("_by_name", None)
+        part.keep(rows)
+        return part
+
+    def passed_over(self, rows: np.ndarray, cause: str) -> None:
+        """Note that some rows, (n,), are not read."""
+        if count := int(rows.sum()):
+            more = f" and {count - 1:,} more were" if count > 1 else " was"
+            self.notes.append(f"{_capital(self.place(int(rows.argmax())))}{more} passed over {cause}")
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -93,21 +124,16 @@ class Table:
 
     def place(self, row: int) -> str:
         """Name a row as the user sees it."""
-        return f"{'line' if self.unit == 'line' else 'row'} {self.lines[row]:,} of {self.name}"
+        file = self.name if self.files is None else self.files[row]
+        return f"{'line' if self.unit == 'line' else 'row'} {self.lines[row]:,} of {file}"
 
     @cached_property
     def _by_name(self) -> dict[str, list["Column"]]:
         groups = defaultdict(list)
         for column in self.columns:
             groups[folded(column.name)].append(column)
-        return dict(groups)
-
-    def _refuse_totals(self) -> None:
-        for column in self.columns[:2]:
-            last = column.cells[-1].as_py()
-            is_total = isinstance(last, str) and TOTALS.fullmatch(last.strip()) and len(self) > 2
-            if is_total and pc.sum(pc.equal(column.text, last.strip())).as_py() == 1:
-                raise column.fault(len(self) - 1, "which looks like a row of totals. Delete that row.")
+        # NumPy writes its row of names as a comment.
+        return {name.lstrip("# "): group for name, group in groups.items()} | dict(groups)
 
 
 @dataclass
@@ -121,11 +147,16 @@ class Column:
     exact: np.ndarray | None
 
     @property
+    def is_index(self) -> bool:
+        """Whether it has no name, or one that pandas or R gives to such a first column."""
+        return self.position < 2 and INDEX.fullmatch(self.name) is not None
+
+    @property
     def text(self) -> Any:
         """The cells as text with no spaces around it, and "" for none."""
         try:
             return pc.utf8_trim_whitespace(self.cells.cast(pa.large_string())).fill_null("")
-        except pa.ArrowException as error:
+        except (pa.ArrowException, UnicodeError) as error:
             raise InputError(
                 f"Column {self.name!r} of {self.table.name} holds {self.cells.type}, not single values."
             ) from error
@@ -148,13 +179,20 @@ class Column:
         text, place = self.text[row].as_py(), self.place(row)
         held = f"holds {text[:60]!r}" if text else "is empty"
         more = f" The same goes for {others:,} more of its cells." if others else ""
-        return InputError(f"{place[0].upper()}{place[1:]}{',' * (self.table.unit != 'cell')} {held}, {message}{more}")
+        return InputError(f"{_capital(place)}{',' * (self.table.unit != 'cell')} {held}, {message}{more}")
 
 
 def check_width(width: int, name: str) -> None:
     """Raise if a table has too many columns."""
     if width > MAX_COLUMNS:
         raise InputError(f"{name} has {width:,} columns, but at most {MAX_COLUMNS:,} are read. Use the long form.")
+
+
+def arrow_file(raw: bytes) -> Any:
+    """Return a copy in Arrow's own memory. Its threads may let go of one of Python's as Python exits, and abort."""
+    copied = pa.BufferOutputStream()
+    copied.write(raw)
+    return pa.BufferReader(copied.getvalue())
 
 
 def letters(position: int) -> str:
@@ -165,6 +203,10 @@ def letters(position: int) -> str:
 def as_mask(flags: Any) -> np.ndarray:
     """Return Arrow's booleans in NumPy, with nulls as False."""
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _capital(text: str) -> str:
+    return text[0].upper() + text[1:]
 
 
 def _is_blank(cells: Any) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Delimited text: CSV, TSV and their kin."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -16,7 +15,7 @@ from fmvi._utils.errors import InputError
 from fmvi.tables.decoding import decode
 from fmvi.tables.format import Format
 from fmvi.tables.header import HEAD_ROWS, count_found, extent, find_header
-from fmvi.tables.table import Table, check_width
+from fmvi.tables.table import Table, arrow_file, check_width
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}  # a tie goes to the first
 DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)  # Excel's first line
@@ -32,23 +31,91 @@ def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Tab
     separator = form.separator
     if declared := DECLARED.match(text):
         separator, text = separator or declared[1], text[declared.end() :]
-    text = text.rstrip("\n") + "\n"
-    separator = separator or _find_separator(text, name, wanted)
+    text, comments = text.rstrip("\n") + "\n", 0
     if form.header_row is None:
-        head = [*islice(_records(text, separator, name), HEAD_ROWS)]
-        first, last, names = head[find_header([cells for _, _, cells in head], name, wanted)]
+        text, comments = _without_comments_above(text, wanted)
+    separator = separator or _find_separator(text, name, wanted)
+    head = [*islice(_records(text, separator, name), comments + HEAD_ROWS + (form.header_row or 0))]
+    if form.header_row is None:
+        position, has_names = find_header([cells for _, _, cells in head], name, wanted)
     else:
-        records = (record for record in _records(text, separator, name) if record[0] >= form.header_row)
-        first, last, names = next(records, (0, 0, []))
-        if not extent(names):
+        position, has_names = next((k for k, record in enumerate(head) if record[0] >= form.header_row), -1), True
+        if position < 0 or not extent(head[position][2]):
             raise InputError(f"Line {form.header_row:,} of {name} has no names. Give another header_row.")
+    first, last, names = head[position]
+    if not has_names:
+        names, last = [""] * len(names), first - 1
+    below = [cells for line, _, cells in head[position + 1 :] if extent(cells) and line not in form.skip_rows]
+    if separator == " " and names[0] == "#" and below and len(below[-1]) < len(names):
+        names = names[1:]
     check_width(len(names), name)
     body = text[sum(len(line[0]) for line in islice(LINE.finditer(text), last)) :]
-    columns, lines = _even_rows(body, separator, len(names)) or _any_rows(body, separator, names, name, last, form)
-    kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}, header in line {first:,}"
+    has_row_names = form.row_names or _has_row_names(names, below, body, separator, name, notes)
+    names = ["", *names] if has_row_names and below and len(below[-1]) > len(names) else names
+    parsed = _even_rows(body, separator, len(names))
+    columns, lines = parsed or _any_rows(body, separator, names, name, last, form, notes)
+    header = f"header in line {first:,}" if has_names else "no header"
+    kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}, {header}{', row names' * has_row_names}"
     table = Table(name, kind, names, columns, lines + last, form, unit="line", usually_points=separator != ";")
     table.notes += notes
+    table.set_aside = {line: cells for line, _, cells in head[: position + 1]}
     return table
+
+
+def _without_comments_above(text: str, wanted: Sequence[str]) -> tuple[str, int]:
+    """Blank the opening lines that start with #, up to any that is the header. Return their number too."""
+    opening = re.match(r"(?:#[^\n]*\n|\n)*", text)
+    assert opening is not None
+    comments, rest = opening[0].splitlines(keepends=True), text[opening.end() :]
+    if "#" not in opening[0] or not rest or len(comments) != opening[0].count("\n"):
+        return text, 0
+    rows = [_words(line) for line in comments]
+    following = [_words(line[0]) for line in islice(LINE.finditer(rest), HEAD_ROWS)]
+    found = [count_found(row, wanted) if row else -1 for row in rows]
+    best = max(range(len(rows)), key=lambda k: (found[k], len(rows[k]) == len(following[0]), k))
+    is_data = sum(bool(re.fullmatch(r"[-+]?[\d.][-+\d.eE]*", word)) for word in following[0]) > 0 and not wanted
+    is_header = found[best] > max(count_found(row, wanted) for row in following) or (
+        is_data and len(rows[best]) == len(following[0]) and len(following) > 1
+    )
+    blank = best if is_header else len(comments)
+    return "\n" * blank + "".join(comments[blank:]) + rest, blank
+
+
+def _words(line: str) -> list[str]:
+    """Return a line's cells roughly, before its separator is known."""
+    cells = re.split(r"[,;|\t]" if re.search(r"[,;|\t]\s*\D", line.rstrip()) else r"[,;|\t ]", line.strip("# \n"))
+    return [cell.strip('" ') for cell in cells if cell.strip()]
+
+
+def _has_row_names(
+    names: list[str], rows: list[list[str]], body: str, separator: str, name: str, notes: list[str]
+) -> bool:
+    """Say whether each row starts with a name that the header has no cell for, as R's write.table leaves it.
+
+    Rows that merely end with a separator look the same if the last column is empty. So the first cells must be quoted
+    or count the rows. Between commas they must be both, since a decimal comma would add a cell too.
+    """
+    if not rows or any(len(cells) != len(names) + 1 for cells in rows):
+        return False
+    firsts, is_quoted = [cells[0] for cells in rows], body.lstrip("\n").startswith('"')
+    are_numbers = all(first.isascii() and first.isdigit() and first[0] != "0" for first in firsts)
+    if len(set(firsts)) < len(firsts):
+        return False
+    if any(cells[-1].strip() for cells in rows):
+        return (is_quoted and are_numbers) if separator == "," else (is_quoted or are_numbers)
+    # R quotes no number in the data, and other programs that quote a number quote them all.
+    if is_quoted and are_numbers and body.lstrip("\n").partition("\n")[0].count('"') < 2 * len(names):
+        notes.append(
+            f"The rows of {name} have one cell more than its header, so their first cells were taken for R's row "
+            f"names. If they are the column {names[0]!r}, end the header with a separator too."
+        )
+        return True
+    if is_quoted or firsts == [str(k + 1) for k in range(len(rows))]:
+        notes.append(
+            f"The rows of {name} have one cell more than its header, and the last is empty. If the first is a row's "
+            f"name, and not the column {names[0]!r}, pass row_names=True."
+        )
+    return False
 
 
 def _records(text: str, separator: str, name: str, offset: int = 0) -> Iterator[Record]:
@@ -67,29 +134,33 @@ def _records(text: str, separator: str, name: str, offset: int = 0) -> Iterator[
 def _find_separator(text: str, name: str, wanted: Sequence[str]) -> str:
     def merit(separator: str) -> tuple[int, bool, float]:
         try:
-            rows = [cells for _, _, cells in islice(_records(text, separator, name), HEAD_ROWS) if extent(cells)]
+            rows = [cells for _, _, cells in islice(_records(head, separator, name), HEAD_ROWS) if extent(cells)]
         except InputError:
             return -1, False, 0.0
         check_width(max(map(len, rows), default=0), name)
-        width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(0, 0))
-        is_even = width > 1 and (separator != " " or count == len(rows))
+        widths = [len(cells) for cells in rows if not cells[0].startswith("#")] or [*map(len, rows)]
+        width, count = max(Counter(widths).items(), key=lambda item: item[::-1], default=(0, 0))
+        # Any text has spaces, so they count only if all the rows are even, but for a title or a header.
+        is_even = width > 1 and (separator != " " or set(widths[-count:]) == {width} and 2 * count >= len(widths))
         found = max((count_found(row, wanted) for row in rows if is_even or separator != " "), default=0)
-        return found, is_even, count / len(rows) if is_even else float(separator == ",")
+        return found, is_even, count / len(widths) if is_even else float(separator == ",")
 
-    merits = {separator: merit(separator) for separator in SEPARATORS}
-    if any(is_even for separator, (_, is_even, _) in merits.items() if separator != " "):
+    head = "".join(line[0] for line in islice(LINE.finditer(text.lstrip("\n")), 2 * HEAD_ROWS))
+    merits = {separator: merit(separator) for separator in SEPARATORS if separator in head or separator == ","}
+    others = [own for separator, own in merits.items() if separator != " "]
+    if " " in merits and merits[" "][0] <= max(others)[0] and (any(own[1] for own in others) or max(others)[0]):
         del merits[" "]
     return max(merits, key=merits.__getitem__)
 
 
 def _even_rows(body: str, separator: str, width: int) -> tuple[list[Any], np.ndarray] | None:
     """Parse quickly if every line is one row of the header's width."""
-    if separator == " " or f'{separator} "' in body or body.startswith(' "') or '\n "' in body:
+    if not body or separator == " " or f'{separator} "' in body or body.startswith(' "') or '\n "' in body:
         return None
     names = [str(position) for position in range(width)]
     try:
         cells = pyarrow.csv.read_csv(
-            io.BytesIO(body.encode()),
+            arrow_file(body.encode()),
             pyarrow.csv.ReadOptions(column_names=names, block_size=BLOCK_BYTES),
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values='"' in body, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
@@ -100,25 +171,37 @@ def _even_rows(body: str, separator: str, width: int) -> tuple[list[Any], np.nda
 
 
 def _any_rows(
-    body: str, separator: str, names: list[str], name: str, offset: int, form: Format
+    body: str, separator: str, names: list[str], name: str, offset: int, form: Format, notes: list[str]
 ) -> tuple[list[Any], np.ndarray]:
     rows, lines, width, needed = [], [], len(names), extent(names)
+    comments = []
     for first, last, cells in _records(body, separator, name, offset):
         place = f"Line {first + offset:,} of {name}"
+        if cells and (len(cells) < needed or extent(cells) > width):
+            is_comment = cells[0].startswith(form.comment or "#") and not (form.short_rows and len(cells) > 1)
+            if is_comment and form.comment is None:
+                comments.append(first + offset)
+            if is_comment or first + offset in form.skip_rows:
+                continue
         if last > first and any(_swallows_rows(cell, separator, needed) for cell in cells):
             raise InputError(f"{place} opens a quote that takes in the rows below it. Close or remove that quote.")
         if extent(cells) > width:
             raise InputError(
                 f"{place} has {extent(cells):,} cells, but the header has {width:,}. Name every column, put quotes "
-                "round a cell that holds the separator, or state that, such as separator=';'."
+                "round a cell that holds the separator, or state that, such as separator=';'. If each row starts with "
+                "its name, as in R, pass row_names=True."
             )
         if extent(cells) and len(cells) < needed and not form.short_rows:
             raise InputError(
                 f"{place} ends after {len(cells):,} of {needed:,} cells, with {cells[-1]!r}. Complete or delete that "
-                "line, or if the rest are simply missing, pass short_rows=True."
+                "line, or if the rest are simply missing, pass short_rows=True. If it is no row of data, pass "
+                f"skip_rows={first + offset}."
             )
         rows.append(cells[:width] + [""] * (width - len(cells)))
         lines.append(first)
+    if comments:
+        more = f" and {len(comments) - 1:,} more were" if len(comments) > 1 else " was"
+        notes.append(f"Line {comments[0]:,} of {name}{more} passed over as a comment. Pass comment='#' to say so.")
     columns = zip(*rows, strict=True) if rows else [()] * width
     return [pa.array(column, pa.large_string()) for column in columns], np.array(lines, dtype=int)
 

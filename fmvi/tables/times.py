@@ -12,7 +12,7 @@ import pyarrow as pa
 from fmvi._utils.errors import InputError
 from fmvi.tables.categories import distinct_texts
 from fmvi.tables.numbers import read_numbers
-from fmvi.tables.table import MISSING_NUMBER, Column
+from fmvi.tables.table import MISSING_NUMBER, Column, Table
 
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = r"(-?)(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s?(?:([ap])\.?m\.?)?"
@@ -45,6 +45,26 @@ def read_times(column: Column) -> Times:
     codes, texts = distinct_texts(cells)
     times = parse_times(texts, column.table.form.date_order, lambda k, message: column.fault(codes == k, message))
     return times._replace(values=np.append(times.values, np.nan)[codes])
+
+
+def time_columns(table: Table, name: str) -> list[Column]:
+    """Return the column of this name, or the date's and the time's that "Date+Time" names."""
+    return [table.column(part) for part in ([name] if table.has(name) else name.split("+", 1))]
+
+
+def read_joined_times(date: Column, clock: Column | None = None) -> Times:
+    """Return a column's times, or those of a date and a time of the clock in two."""
+    days = read_times(date)
+    if clock is None:
+        return days
+    hours = read_times(clock)
+    if days.kind != "date" and not np.isnan(days.values).all():
+        raise date.fault(
+            ~np.isnan(days.values), "which is not a date such as 2024-03-31. Name the date's column first."
+        )
+    if hours.kind != "clock" and not np.isnan(hours.values).all():
+        raise clock.fault(~np.isnan(hours.values), "which is not a time such as 14:30. Correct it.")
+    return Times(np.floor(days.values) + hours.values / 24, "date")
 
 
 def kind_of(texts: Sequence[str]) -> str:

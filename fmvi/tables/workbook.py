@@ -1,4 +1,4 @@
-"""Excel's workbooks."""
+"""Excel's and OpenDocument's workbooks."""
 
 import datetime
 import io
@@ -16,6 +16,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from fmvi._utils.errors import InputError
 from fmvi._utils.memory import require_memory
 from fmvi.data.wide import listed
+from fmvi.tables import open_document
 from fmvi.tables.format import Format
 from fmvi.tables.header import HEAD_ROWS, count_found, extent, find_header
 from fmvi.tables.spelling import folded
@@ -37,6 +38,7 @@ DAMAGE = (
     zlib.error,
     ElementTree.ParseError,
     KeyError,
+    OverflowError,
     EOFError,
     OSError,
     RuntimeError,
@@ -45,11 +47,11 @@ DAMAGE = (
 
 
 def is_workbook(raw: bytes) -> bool:
-    """Say whether the bytes are an .xlsx or an .xls file."""
+    """Say whether the bytes are an .xlsx, .xls or .ods file."""
     if not raw.startswith(b"PK\x03\x04"):
         return raw.startswith(OLD_EXCEL)
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        return INDEX in archive.namelist()
+        return INDEX in archive.namelist() or open_document.CONTENT in archive.namelist()
 
 
 def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted: Sequence[str]) -> Table:
@@ -58,7 +60,10 @@ def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted
         sheets = _sheets(raw, name, sheet)
     except InputError:
         raise
-    except DAMAGE as error:
+    except BaseException as error:
+        # Calamine is written in Rust, whose panics are no ordinary exceptions.
+        if not isinstance(error, DAMAGE) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(f"{name} is damaged or locked with a password ({error}). Save it again.") from error
     heads = {title: [[*map(_text, row)] for row in rows[:HEAD_ROWS]] for title, rows in sheets.items()}
     found = {title: max(count_found(row, wanted) for row in head) for title, head in heads.items() if head}
@@ -68,14 +73,16 @@ def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted
     if ties:
         raise InputError(f"{name} has the sheets {listed([title, *ties])}. Choose one, such as sheet={title!r}.")
     rows = sheets[title]
-    header = find_header(heads[title], name, wanted) if form.header_row is None else form.header_row - 1
+    header, has_names = (form.header_row - 1, True) if form.header_row else find_header(heads[title], name, wanted)
     names = [*map(_text, rows[header])] if header < len(rows) else []
     if not extent(names):
         raise InputError(f"Row {header + 1:,} of {name} has no names. Give another header_row.")
+    if not has_names:
+        names, header = [""] * len(names), header - 1
     columns = [*zip(*rows[header + 1 :], strict=True)] or [()] * len(names)
-    return Table(
+    table = Table(
         name,
-        f"Excel, sheet {title!r}, header in row {header + 1:,}",
+        f"a workbook, sheet {title!r}, " + (f"header in row {header + 1:,}" if has_names else "no header"),
         names,
         [pa.array(map(_text, column), pa.large_string()) for column in columns],
         np.arange(header + 2, len(rows) + 1),
@@ -83,12 +90,21 @@ def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted
         unit="cell",
         exact=[np.array([cell if type(cell) in (int, float) else np.nan for cell in column]) for column in columns],
     )
+    table.set_aside = dict(enumerate(heads[title][: header + 1], start=1))
+    return table
 
 
 def _sheets(raw: bytes, name: str, sheet: str | None) -> dict[str, list[list[Any]]]:
     archive = None if raw.startswith(OLD_EXCEL) else zipfile.ZipFile(io.BytesIO(raw))
     if archive is not None and sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
         raise InputError(f"{name} unpacks to over {MAX_WORKBOOK_BYTES / 2**30:g} GiB, the limit. Save it as CSV.")
+    errors: dict[str, list[tuple[int, int, str]]] = {}
+    if archive is not None and INDEX not in archive.namelist():
+        # Calamine unpacks all of such a workbook as it opens it.
+        for title, (n_rows, width, own) in open_document.scan(archive).items():
+            _check_size(n_rows, width, title, name)
+            errors[title] = own
+        archive = None
     book, sheets = CalamineWorkbook.from_filelike(io.BytesIO(raw)), {}
     titles = [title for title in book.sheet_names if sheet is None or folded(title) == folded(str(sheet))]
     if not titles:
@@ -100,7 +116,8 @@ def _sheets(raw: bytes, name: str, sheet: str | None) -> dict[str, list[list[Any
         faults = [(*cell[:2], cell[2].decode()) for cell in (ERROR.findall(xml) if b't="e"' in xml else [])]
         if b"</f>" in xml:
             faults += [(*cell[:2], "=" + cell[2].decode()) for cell in UNCOMPUTED.findall(xml)]
-        sheets[title] = _with_cells(rows, [(int(row) - 1, _position(column), text) for column, row, text in faults])
+        cells = [(int(row) - 1, _position(column), text) for column, row, text in faults]
+        sheets[title] = _with_cells(rows, cells + errors.get(title, []))
     return sheets
 
 
@@ -119,7 +136,10 @@ def _check_span(xml: bytes, title: str, name: str) -> None:
     for cell in FILLED.finditer(xml):
         columns.add(cell[1])
         n_rows = max(n_rows, int(cell[2]))
-    width = max(map(_position, columns)) + 1
+    _check_size(n_rows, max(map(_position, columns)) + 1, title, name)
+
+
+def _check_size(n_rows: int, width: int, title: str, name: str) -> None:
     if width * n_rows > MAX_CELLS:
         raise InputError(
             f"Sheet {title!r} of {name} spans A1 to {letters(width - 1)}{n_rows}, but at most {MAX_CELLS:,} cells are "

@@ -8,7 +8,7 @@ import argparse
 
 import numpy as np
 import torch
-from fmvi.guides.factors import GammaFactor, InverseGammaFactor, NormalFactor
+from fmvi.guides.factors import Factors, GammaFactor, InverseGammaFactor, NormalFactor
 from fmvi.trainers.autograd import isolated_pyro
 from pyro.infer import Predictive
 from scipy import stats
@@ -21,7 +21,7 @@ from fmvi.reference.gibbs import Sampler
 
 N_SUBJECTS, N_RANKS, THINNING, WARMUP = 30, 10, 40, 300
 # The default priors of the components depend on y, which calibration does not allow.
-PRIORS = {
+PRIORS: dict[str, Factors] = {
     "normal": {
         "mu": NormalFactor(double([0, 0]), double([9, 9])),
         "variance": InverseGammaFactor(double(3), double(2)),

@@ -99,3 +99,21 @@ def test_faults_in_a_stream_are_named(data, tmp_path):
     for message, action in faults.items():
         with pytest.raises(fmvi.InputError, match=message):
             action()
+
+
+def test_a_parquet_data_set_has_its_partitions_columns_and_no_writer_s_files(tmp_path):
+    table = pd.DataFrame({"y": np.arange(6.0), "farm": ["a b", "c"] * 3, "year": [2023] * 3 + [2024] * 3})
+    table.to_parquet(tmp_path, partition_cols=["farm", "year"], basename_template="part{i}.parq")
+    first = next(tmp_path.rglob("*.parq"))
+    (tmp_path / "_temporary/0").mkdir(parents=True)
+    for name in ("_temporary/0/part.parquet", ".hidden.parquet"):
+        (tmp_path / name).write_bytes(first.read_bytes())
+    for name in ("_SUCCESS", "README.md"):
+        (tmp_path / name).write_text("no data")
+    first.rename(first.with_name("000000_0"))
+    batches = [*fmvi.Stream.from_parquet(tmp_path, "y", ["farm", "year"])]
+    found = pd.concat(pd.DataFrame({"y": batch.y, **batch.scalars}).astype({"farm": str}) for batch in batches)
+    assert found.sort_values("y").to_numpy().tolist() == table.to_numpy().tolist()
+    first.write_text("cut short")
+    with pytest.raises(fmvi.InputError, match="Cannot read"):
+        fmvi.Stream.from_parquet(tmp_path, "y")

@@ -65,6 +65,8 @@ FAULTS = {
         Data(range(200), {"id": [*map(str, range(200))]}), "cavi"
     ),
     "seed must be": lambda: Mixture().fit(Data(Y), seed=-1),
+    "Unknown option 'draw'.*Did you mean 'draws'": lambda: Mixture().fit(Data(Y), "gibbs", draw=10),
+    "Unknown option 'sed'.*Did you mean 'seed'": lambda: Mixture().fit(Data(Y), chains=2, sed=1),
     "Unknown option 'epochs'": lambda: Mixture().fit(Data(Y), epochs=3),
     "Lightning refused": lambda: Mixture().fit(Data(Y), accelerator="abacus"),
     "optimizer must make a torch optimiser": lambda: Mixture().fit(Data(Y), optimizer="adam"),

@@ -17,7 +17,7 @@ def checkout(tmp_path_factory):
     for name in ("fmvi", "guides", "trainers", "pyproject.toml", "README.md", "LICENSE"):
         for path in [ROOT / name, *(ROOT / name).rglob("*")]:
             assert not path.is_symlink()
-            if path.is_file() and path.suffix != ".pyc":
+            if path.is_file() and "__pycache__" not in path.parts:
                 copy = target / path.relative_to(ROOT)
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 copy.write_bytes(path.read_bytes().replace(b"\r\n", b"\n").replace(b"\n", b"\r\n"))

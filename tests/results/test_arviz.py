@@ -1,5 +1,9 @@
 """`to_arviz`, in the hands of ArviZ."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from helpers import FAMILIES, sample
@@ -51,3 +55,11 @@ def test_an_export_too_large_for_memory_is_refused(fit, monkeypatch):
     with pytest.raises(fmvi.InputError, match="would not fit in memory"):
         fit.to_arviz()
     assert fit.to_arviz(draws=40).log_likelihood["y"].shape == (4, 10, 200)
+
+
+def test_gibbs_and_the_export_work_where_arviz_cannot_write_its_cache(tmp_path):
+    (tmp_path / "file").touch()
+    program = "import fmvi, sys; fit = fmvi.Mixture('zimp').fit(fmvi.examples.cows(), 'gibbs', warmup=0, draws=8)"
+    program += "; assert 'arviz' not in sys.modules; print(fit.to_arviz().posterior.sizes['draw'])"
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file/cache")}
+    assert subprocess.check_output([sys.executable, "-c", program], env=environment).strip() == b"8"

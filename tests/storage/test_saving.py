@@ -1,9 +1,11 @@
 """The saved file."""
 
+import contextlib
 import io
 import json
 import os
 import pickle
+import re
 import shutil
 import zipfile
 
@@ -19,6 +21,7 @@ import fmvi
 from fmvi.cli import fit as fit_command
 from fmvi.cli import main
 from fmvi.cli.runs import SavedRun
+from fmvi.results import soundness
 from fmvi.storage import archive
 
 
@@ -168,3 +171,65 @@ def test_a_checkpoint_saved_in_version_2_resumes(tmp_path):
     )
     pd.testing.assert_frame_equal(fit.history[: len(before.history)], before.history)
     assert fit.elbo == pytest.approx(fmvi.Mixture().fit(data).elbo, abs=0.01)
+
+
+def rewritten(source, target, name, change):
+    with zipfile.ZipFile(source) as whole, zipfile.ZipFile(target, "w") as changed:
+        for member in whole.namelist():
+            changed.writestr(member, change(whole.read(member)) if member == name else whole.read(member))
+    return target
+
+
+def as_bytes(array):
+    np.save(file := io.BytesIO(), array)
+    return file.getvalue()
+
+
+def answers(fit):
+    subject = soundness.made_up_subject(fit.estimate.encoder)
+    tables = [
+        fit.summary(),
+        *(fit.weight_function(name) for name, term in fit.estimate.design.curves.items() if term.symbol == "w"),
+    ]
+    if fit.estimate.spreads is not None:
+        tables.append(fit.importance()[["effect", "p_value"]])
+    return np.concatenate(
+        [fit.log_likelihood(subject), *(table.select_dtypes(float).to_numpy().ravel() for table in tables)]
+    )
+
+
+CHANGES = {
+    "shorter": lambda array: array.ravel()[:-1] if array.ndim < 2 else array[..., :-1],
+    "another axis": lambda array: np.stack([array, array]),
+    "NaN": lambda array: np.where(np.arange(array.size).reshape(array.shape) == 0, np.nan, array),
+}
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("name", [None, "version_2_variational", "version_2_sampled", "version_2_blocks", "version_4"])
+def test_a_wrong_array_is_refused_or_in_an_earlier_release_s_file_still_makes_a_fit(name, change, path, tmp_path):
+    source = path if name is None else FIXTURES / f"{name}.fmvi"
+    loaded = []
+    for member in zipfile.ZipFile(source).namelist():
+        if member.endswith(".npy") and (array := np.load(io.BytesIO(zipfile.ZipFile(source).read(member)))).size:
+            wrong = as_bytes(CHANGES[change](array))
+            with contextlib.suppress(fmvi.InputError):
+                loaded.append((member, fmvi.load(rewritten(source, tmp_path / "wrong", member, lambda _, w=wrong: w))))
+    assert name is not None or not loaded
+    for member, fit in loaded:
+        # Fewer draws, or a gap filler of lower rank, still make a whole fit.
+        assert np.isfinite(answers(fit)).all(), member
+
+
+@settings(derandomize=True, max_examples=150, deadline=None)
+@given(place=st.floats(0, 1), value=st.sampled_from(["null", "[]", "{}", '"text"', "-1", "NaN", "[[1]]", "true"]))
+def test_a_wrong_document_gives_only_input_errors(place, value, tmp_path_factory):
+    def change(raw):
+        leaves = [*re.finditer(r"(?<=: )[^\[{\n]+?(?=,?\n)", text := raw.decode())]
+        leaf = leaves[int(place * (len(leaves) - 1))]
+        return text[: leaf.start()] + value + text[leaf.end() :]
+
+    wrong = rewritten(FIXTURES / "version_4.fmvi", tmp_path_factory.getbasetemp() / "wrong", "fit.json", change)
+    with contextlib.suppress(fmvi.InputError):
+        assert fmvi.load(wrong).n_classes == fmvi.load(FIXTURES / "version_4.fmvi").n_classes

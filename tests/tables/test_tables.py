@@ -272,10 +272,12 @@ def test_ids_match_across_files_that_lost_their_zeros(save):
         return fmvi.read_data(save(HERD), "days", curves={"m": LongCurve("day", "kg", save(text, "b"))}, id="cow")
 
     assert_clean(read(LONG.replace("007", "7").replace("08", "8.0").replace("A9", "a9")))
-    with pytest.warns(fmvi.FitWarning, match="1 rows of b were not used.*'B2' in line 7"):
+    with pytest.warns(fmvi.FitWarning, match="Part of b was not used.*lacks the ids 'B2'"):
         assert_clean(read(LONG + "B2,2,1\n"))
-    with pytest.raises(InputError, match="Line 7 of b, column 'day', is empty"):
-        read(LONG + "08,,1\n")
+    with pytest.warns(fmvi.FitWarning, match="Line 7 of b was passed over for having no time"):
+        assert_clean(read(LONG + "08,,1\n"))
+    with pytest.raises(InputError, match="Line 7 of b, column 'cow', is empty"):
+        read(LONG + ",2,1\n")
 
 
 def test_one_long_table_holds_everything(save):
@@ -296,6 +298,7 @@ def test_read_table_types_each_column(save):
     assert list(fmvi.read_table(save("n\n1\nl2\n"), text="n")["n"]) == ["1", "l2"]
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like a code for missing")
 @settings(derandomize=True, max_examples=150, deadline=None)
 @given(
     rows=st.lists(

@@ -1,0 +1,130 @@
+"""`fmvi inspect`: what a file holds, and what would be read from it. It imports no torch."""
+
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+
+from fmvi._utils.errors import InputError
+from fmvi.cli.inputs import MOST_LINES, NAMED, account, format_of, layout_of
+from fmvi.cli.messages import in_flags, say
+from fmvi.cli.settings import Settings
+from fmvi.cli.specs import CURVE_FLAGS
+from fmvi.data.wide import fits_pattern
+from fmvi.tables.files import open_table
+from fmvi.tables.format import Format
+from fmvi.tables.overview import Part, parts_of
+from fmvi.tables.reading import Reading, read_subjects
+
+SHOWN_SUBJECTS, SHOWN_POINTS, SHOWN_CURVES = 3, 5, 8
+MOST_CATEGORIES = 20  # of a text column that is suggested as a scalar
+SUBJECTS = ["SUBJECTS.csv", "--id", "ID", "--y", "COLUMN"]  # for a file that holds only curves
+
+
+def run_inspect(settings: Settings) -> None:
+    """Print what the flags would read, or if they name no column, what the file holds."""
+    if "data" not in settings:
+        raise InputError("fmvi inspect needs a table: fmvi inspect cows.csv.")
+    if settings.keys() & {*NAMED, *CURVE_FLAGS, "scalar", "categorical", "regress"}:
+        reading = read_subjects(settings["data"], layout_of(settings), format_of(settings))
+        say(*account(reading), "", *_first_values(reading), err=False)
+        _tell(reading.notes + reading.slips())
+        if reading.layout.y is not None:
+            reading.with_y(settings.get("skip_missing_y", False))
+        return
+    table = open_table(settings["data"], format_of(settings))
+    parts = parts_of(table)
+    width = min(max(len(part.name) for part in parts), 32)
+    say(f"{table.name}: {len(table):,} rows of {len(table.columns):,} columns ({table.kind})", err=False)
+    say(*(f"  {part.name:{width}}  {part.kind:7}  {part.description}" for part in parts[:MOST_LINES]), err=False)
+    say(*[f"  and {len(parts) - MOST_LINES:,} more"] * (len(parts) > MOST_LINES), err=False)
+    _tell(table.notes)
+    advice, words = _suggestion(settings["data"], parts)
+    say("", advice, f"  fmvi fit {shlex.join(words + _format_flags(settings))}", err=False)
+
+
+def _tell(notes: list[str]) -> None:
+    say(*(f"Note: {in_flags(note)}" for note in dict.fromkeys(notes)), err=False)
+
+
+def _first_values(reading: Reading) -> list[str]:
+    data, ids, lines = reading.covariates[:SHOWN_SUBJECTS], reading.subjects.ids, ["The first subjects"]
+    points = {name: curves.points() for name, curves in [*data.curves.items()][:SHOWN_CURVES]}
+    for row in range(len(data)):
+        values = ({reading.layout.y: reading.y} if reading.layout.y else {}) | dict(
+            [*data.scalars.items()][:SHOWN_CURVES]
+        )
+        cells = ", ".join(f"{name} = {_text(column[row])}" for name, column in values.items())
+        lines.append(
+            f"  {reading.subjects.table.place(reading.subjects.rows[row]) if ids is None else ids[row]}: {cells}"
+        )
+        for name, every in points.items():
+            own = every.of(np.array([row]))
+            pairs = [f"{value:g} at {t:g}" for t, value in zip(own.times[:SHOWN_POINTS], own.values, strict=False)]
+            lines.append(f"    {name}: {', '.join(pairs) or 'none'}{', ...' * (len(own.times) > SHOWN_POINTS)}")
+    return lines
+
+
+def _text(value: object) -> str:
+    return "missing" if pd.isna(value) else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _suggestion(file: str, parts: list[Part]) -> tuple[str, list[str]]:
+    """Return a sentence, and the arguments of `fmvi fit`."""
+    curves, table = [part for part in parts if part.kind in ("curve", "lists")], parts[0].columns[0].table
+    label = next((part for part in parts if part.may_be_id), None)
+    times = [part for part in parts if part.may_be_time and part is not label]
+    numbers = [part for part in parts if part.kind == "numbers" and part is not label]
+    values, t = [part for part in numbers if not part.may_be_time], times[0].name if times else ""
+    t = f"{t}+{times[1].name}" if [part.kind for part in times[:2]] == ["date", "clock"] else t
+    origin = ["--time-origin", "first"] * bool(times and times[0].kind == "date")
+    apart = "To fit it, name the table that has each subject's response:"
+    if times and values and label is not None and not curves and 2 * label.n_distinct <= len(table):
+        long = [word for part in values for word in ("--long-curve", f"{part.name}={file}:{t}:{part.name}")]
+        return f"It has a row for each measurement. {apart}", [*_subjects(label), *long, *origin]
+    if times and label is None and times[0].n_distinct == times[0].n_given:
+        if (
+            times[0] is parts[0]
+            and all(part.kind in ("numbers", "curve") for part in parts[1:])
+            and len(table.columns) > 3
+        ):
+            return f"It may have a column for each subject. {apart}", [*SUBJECTS, "--column-curve", f"x={file}:{t}"]
+        if values and origin and not curves:
+            files, value = re.sub(r"[^/\\.]+(?=\.[^/\\]*$)", "*", file, count=1), values[-1].name
+            return f"It may be one subject's record. {apart}", [
+                *SUBJECTS,
+                "--long-curve",
+                f"{value}={files}:{t}:{value}",
+                *origin,
+            ]
+    if curves and not numbers and label is not None:
+        return f"It has curves, but no response. {apart}", [*_subjects(label), *_curve_flags(curves, f"{file}:")]
+    texts = [part for part in parts if part.kind == "text" and part is not label and part.n_distinct <= MOST_CATEGORIES]
+    words = [file, *(["--id", label.name] if label else []), "--y", numbers[0].name if numbers else "COLUMN"]
+    words += [word for part in numbers[1:] + texts for word in ("--scalar", part.name)]
+    return "A start, with the first column of numbers as a guess at the response:", words + _curve_flags(curves, "")
+
+
+def _subjects(label: Part) -> list[str]:
+    return [label.name if word == "ID" else word for word in SUBJECTS]
+
+
+def _curve_flags(curves: list[Part], file: str) -> list[str]:
+    if len(curves) > 2 and all(len(part.stem) > 1 and part.stem.endswith("_") for part in curves):
+        return ["--curves", f"{file}{{name}}_{{t}}"]
+    words = []
+    for part in curves:
+        pattern, names = f"{part.stem}*", part.columns[0].table.names
+        is_enough = part.stem and sum(map(bool, map(fits_pattern(pattern), names))) == len(part.columns)
+        name = part.name if part.kind == "lists" else part.stem.strip(" _-.") or "x"
+        words += ["--curve", f"{name}={file}{pattern if is_enough else part.name}"]
+    return words
+
+
+def _format_flags(settings: Settings) -> list[str]:
+    words = []
+    for name in filter(settings.__contains__, Format.__dataclass_fields__):
+        for value in settings[name] if isinstance(settings[name], list) else [settings[name]]:
+            words += [f"--{name.replace('_', '-')}" + f"={value}" * (value is not True)]
+    return words
