@@ -3,7 +3,9 @@
 import os
 import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -167,11 +169,14 @@ def _signed(names: Sequence[str], parts: list[Numbered], values: np.ndarray) -> 
         )
         for part in parts
     ]
-    if len({frame for frame, value in zip(frames, values, strict=True) if value}) <= 1:
+    # A zero needs no unit, and may have a word of its own, such as baseline_0.
+    counts = [bool(value or re.search(r"[^\w .-]", "".join(frame))) for frame, value in zip(frames, values, strict=True)]
+    usual = Counter(compress(frames, counts)).most_common()
+    if len(usual) <= 1:
         return values, None
-    if len({has_unit(name) for name, value in zip(names, values, strict=True) if value}) > 1:
+    if len({*map(has_unit, compress(names, counts))}) > 1:
         raise InputError(f"Only some of the columns {listed(names)} name a unit. State t with the option grid.")
-    odd = next(name for name, frame, value in zip(names, frames, values, strict=True) if value and frame != frames[0])
+    odd = next(name for name, frame in compress(zip(names, frames, strict=True), counts) if frame != usual[0][0])
     return values, f"differ in more than a number, as {odd!r} does, but only that was read"
 
 

@@ -62,7 +62,7 @@ def check_shapes(estimate: Estimate) -> None:
     for site, factor in getattr(posterior, "q", {}).items():
         first, second = factor.tensors().values()
         if isinstance(factor, BlockFactor):
-            _expect(site, second.shape, (*first.shape[:-1], sum(width**2 for width in factor.widths)))
+            _expect(site, second.shape, (*first.shape[:-1], sum(width**2 for width in factor.blocks.widths)))
         else:
             _expect(site, second.shape, first.shape + first.shape[-1:] * isinstance(factor, GaussianFactor))
     for root in getattr(posterior, "roots", None) or []:

@@ -148,8 +148,10 @@ class Column:
 
     @property
     def is_index(self) -> bool:
-        """Whether it has no name, or one that pandas or R gives to such a first column."""
-        return self.position < 2 and INDEX.fullmatch(self.name) is not None
+        """Whether it has no name, or one that pandas or R gives to such a first column. Saving twice makes two."""
+        first = self.table.columns[0]
+        is_in_place = self.position == 0 or (self.position == 1 and first.position == 0 and first.is_index)
+        return is_in_place and INDEX.fullmatch(self.name) is not None
 
     @property
     def text(self) -> Any:
