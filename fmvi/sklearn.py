@@ -7,9 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.model_selection import cross_validate
-from sklearn.utils import _safe_indexing
+from sklearn.base import BaseEstimator, clone
+from sklearn.model_selection import cross_val_predict
 from sklearn.utils.validation import check_is_fitted
 
 from fmvi._utils.errors import InputError, look_up
@@ -180,17 +179,23 @@ def cross_val_probabilities(estimator: Any, X: Any, y: Any, **options: Any) -> n
 
     Args:
         estimator: a `MixtureEstimator`, or a pipeline that ends with one.
-        options: for `sklearn.model_selection.cross_validate`, such as `cv`, `groups`, `params` and `n_jobs`.
+        options: for `cross_val_predict`, such as `cv`, `groups`, `params` and `n_jobs`.
     """
-    fixed = {"return_estimator": True, "return_indices": True, "error_score": "raise", "scoring": lambda *_: 0.0}
-    folds = cross_validate(estimator, X, y, **options | fixed)
-    rows = np.concatenate(tests := folds["indices"]["test"])
-    if not np.array_equal(np.sort(rows), np.arange(len(y))):
-        raise InputError("The folds must hold out each subject once. Use a splitter such as KFold or GroupKFold.")
-    parts = [
-        fitted.predict_proba(_safe_indexing(X, test)) for fitted, test in zip(folds["estimator"], tests, strict=True)
-    ]
-    return np.concatenate(parts)[np.argsort(rows)]
+    return cross_val_predict(_Probabilities(estimator), X, y, **options)
+
+
+class _Probabilities(BaseEstimator):
+    """Gives another estimator's probabilities as its predictions."""
+
+    def __init__(self, estimator: Any) -> None:
+        self.estimator = estimator
+
+    def fit(self, X: Any, y: Any, **parameters: Any) -> Self:
+        self.estimator_ = clone(self.estimator).fit(X, y, **parameters)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self.estimator_.predict_proba(X)
 
 
 def _refuse_encoded_y() -> None:

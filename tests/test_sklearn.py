@@ -64,8 +64,6 @@ def test_cross_val_predict_is_refused_where_it_would_fit_ranks_and_the_other_way
         expected[test] = fmvi.Mixture().fit(DATA[train]).predict_proba(DATA[test])
     np.testing.assert_allclose(cross_val_probabilities(estimator, TABLE, DATA.y, cv=folds), expected, atol=1e-9)
     np.testing.assert_array_equal(cross_val_predict(estimator, TABLE, DATA.y, cv=folds), expected.argmax(axis=1))
-    with pytest.raises(fmvi.InputError, match="each subject once"):
-        cross_val_probabilities(estimator, TABLE, DATA.y, cv=[next(folds.split(TABLE))])
 
 
 NO_CLASSIFIER = "The check takes whatever has predict_proba for a classifier of y, and reads tags that only those have."

@@ -68,7 +68,7 @@ def simulate(n, family="normal", link="logit", variance="shared", regress=(), ex
         y = distribution(mean * parts.get("exposure", 1), (spread or 0) * spreads[component]).rvs(random_state=rng)
     if step := recorded.get("resolution"):
         y = np.maximum(np.round(y / step), 1 if first else -np.inf) * step
-    y = y.clip(*recorded["limits"]) if "limits" in recorded else y
+    y = y.clip(*recorded["limits"]) if any(end is not None for end in recorded.get("limits", ())) else y
     curves = {"x": fmvi.Curves(smooth_curves(scores, T), T)}
     return fmvi.Data(y * (classes >= first), {"age": age, "dose": dose}, curves, **parts), classes, truth
 

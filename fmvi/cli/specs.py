@@ -75,6 +75,8 @@ CURVE_FLAGS: dict[str, Callable[[str], tuple[str, Curve]]] = {
 
 def with_file(flag: str, spec: str, change: Callable[[str], str]) -> str:
     """Return a curve flag's value with its file changed, if it names one."""
+    if ":" not in spec:
+        return spec
     name, curve = CURVE_FLAGS[flag](spec)
     if curve.path is None:
         return spec

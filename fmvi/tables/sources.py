@@ -110,7 +110,7 @@ class Sources:
                 notes += table.notes
         tables = [table for _, table, _ in parts]
         counts, stacks = [*map(len, tables)], [*zip(*(columns for _, _, columns in parts), strict=False)]
-        ids = pa.array(np.repeat([stem for stem, _, _ in parts], counts), pa.large_string())
+        ids = pa.array([stem for stem, _, _ in parts], pa.large_string()).take(np.arange(len(parts)).repeat(counts))
         stacked = Table(
             name,
             f"{len(parts):,} files, the first {tables[0].kind}",

@@ -14,6 +14,7 @@ import fmvi
 from fmvi._utils.imports import import_arviz
 
 az = import_arviz()
+IS_FIRST = az.__version__.startswith("0.")
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
@@ -34,19 +35,21 @@ def test_summary_loo_and_ppc_work_and_match_the_fit(family, method):
     pointwise = idata.log_likelihood["y"].to_numpy().reshape(-1, len(data))
     in_sample = special.logsumexp(pointwise, axis=0, b=1 / len(pointwise))
     np.testing.assert_allclose(in_sample, fit.log_likelihood(data), atol=0.1)
-    assert in_sample.sum() - 20 < az.loo(idata).elpd_loo < in_sample.sum() - 3
+    assert in_sample.sum() - 20 < getattr(az.loo(idata), "elpd_loo" if IS_FIRST else "elpd") < in_sample.sum() - 3
 
     replicates = idata.posterior_predictive["y"].to_numpy()
     np.testing.assert_allclose([replicates.mean(), replicates.std()], [data.y.mean(), data.y.std()], rtol=0.06)
-    axes = Figure().add_subplot()
-    az.plot_ppc(idata, num_pp_samples=10, ax=axes)
+    if IS_FIRST:
+        az.plot_ppc(idata, num_pp_samples=10, ax=(axes := Figure().add_subplot()))
+    else:
+        axes = az.plot_ppc_dist(idata, num_samples=12, backend="matplotlib").viz["figure"].item().axes[0]
     assert len(axes.lines) > 10
 
 
 def test_a_loaded_fit_exports_its_draws_and_scores_the_data_it_is_given(data, fit, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = fmvi.load(tmp_path / "fit")
-    assert loaded.to_arviz().groups() == ["posterior"]
+    assert [group in loaded.to_arviz() for group in ("posterior", "log_likelihood")] == [True, False]
     np.testing.assert_allclose(loaded.to_arviz(data).log_likelihood["y"], fit.to_arviz().log_likelihood["y"])
 
 
