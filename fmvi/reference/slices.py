@@ -79,6 +79,7 @@ def shift(
     bends: np.ndarray,
     density: np.ndarray,
     is_softmax: bool,
+    n_rounds: int,
     rng: np.random.Generator,
 ) -> None:
     """Move the β of some `classes` along each of P directions in turn. All arrays but that mask have the chain first.
@@ -92,7 +93,8 @@ def shift(
     for chain in range(n_chains):
         own, f, slope, bend = eta[chain], density[chain], slopes[chain], bends[chain]
         current = log_likelihood(own, change, 0.0, f, is_softmax, work)
-        for k in range(len(slope)):
+        for turn in range(n_rounds * len(slope)):
+            k = turn % len(slope)
             for gate in range(n_gates):
                 for i in range(n if classes[gate] else 0):
                     change[gate, i] = images[chain, k, i]
@@ -125,6 +127,7 @@ def stretch(
     elicited: tuple[np.ndarray, np.ndarray],
     density: np.ndarray,
     is_softmax: bool,
+    n_rounds: int,
     rng: np.random.Generator,
 ) -> None:
     """Draw the s of each stretch in turn, for each chain.
@@ -140,7 +143,8 @@ def stretch(
     for chain in range(n_chains):
         own, f, b, g = eta[chain], density[chain], beta[chain], nodes[chain]
         current = log_likelihood(own, change, 0.0, f, is_softmax, work)
-        for k in range(len(stretches.classes)):
+        for turn in range(n_rounds * len(stretches.classes)):
+            k = turn % len(stretches.classes)
             # With t = eˢ − 1, the log prior gains
             # s × power − rising (e²ˢ − 1) − falling (e⁻²ˢ − 1) + t (slope − t bend).
             power = rising = falling = slope = bend = 0.0

@@ -11,10 +11,11 @@ from fmvi.reference.gates import Gate
 from fmvi.reference.normal import NormalComponents
 from fmvi.reference.tree import Tree
 
-# These four were tuned on Study 2 and the EEG's shape. They change how fast the chains mix, and nothing else.
+# These five were tuned on Study 2 and the EEG's shape. They change how fast the chains mix, and nothing else.
 INFORMATION = 0.1  # of a subject, in a linear predictor that varies little
-SATURATION = 30.0  # the variance of a predictor at which that has halved
-ROUNDS = 2  # along the same directions
+SATURATION = 100.0  # the variance of a predictor at which that has halved
+ROUNDS = 4  # along the same directions
+STRETCH_ROUNDS = 4
 COLUMNS_A_ROUND = 8  # of the components' moves
 LOG_VARIANCE_WIDTH, INTERCEPT_WIDTH = 2.0, 10.0  # of the first interval of a slice
 NODE_MOVES = 3
@@ -61,8 +62,7 @@ class GateMoves:
             else:
                 sd = (own + information[:, None] * self.gram.diagonal()) ** -0.5
                 along = _diagonal(sd), sd[..., None] * self.columns, sd * gradient, _diagonal(own * sd**2)
-            for _ in range(ROUNDS):
-                self.slices.shift(beta, eta, classes, *along, density, self.is_softmax, rng)
+            self.slices.shift(beta, eta, classes, *along, density, self.is_softmax, ROUNDS, rng)
 
     def roam(self, state: Draws, components: NormalComponents, y: np.ndarray, rng: np.random.Generator) -> None:
         """Move the components and the intercepts in place, for about as long as the other moves take.
@@ -93,7 +93,7 @@ class GateMoves:
     def stretch(self, beta: np.ndarray, nodes: np.ndarray, density: np.ndarray, rng: np.random.Generator) -> None:
         """Multiply parts of β together with their scales, in place."""
         prior = self.stretches, self.columns, self._tree, self._elicited
-        self.slices.stretch(beta, beta @ self.columns, nodes, *prior, density, self.is_softmax, rng)
+        self.slices.stretch(beta, beta @ self.columns, nodes, *prior, density, self.is_softmax, STRETCH_ROUNDS, rng)
 
     def _gradient(self, beta: np.ndarray, precision: np.ndarray) -> np.ndarray:
         return self.tree.elicited(beta)[1] - precision * beta
