@@ -112,7 +112,10 @@ class NaturalGradientModule(MixtureModule):
             optimizer.param_groups[0]["lr"] = 1.0
             # Half precision would drown the small gains that the line search compares.
             with torch.autocast(self.device.type, enabled=False):
+                is_sorting = optimizer.lbfgs is not None and optimizer.lbfgs.stopped and not optimizer.finished
                 elbo = wrapper.step(self._evaluate_on_all)
+                if is_sorting and can_anchor(elbo.specification, self.batches.n_rows):
+                    self.anchor = Anchor.at(elbo, self._whole_dtype)
                 elbo = self._check_anchor() or elbo
             assert optimizer.lbfgs is not None
             self.record(batch, elbo.value, optimizer.lbfgs.step_size)
@@ -161,9 +164,11 @@ class NaturalGradientModule(MixtureModule):
         anchor, lbfgs = self.anchor, self.optimizer.lbfgs
         if anchor is None or lbfgs is None:
             return None
+        if lbfgs.stopped and not lbfgs.finished:  # the next step sorts the classes, which would not sort the anchor
+            self.anchor = None
+            return None
         own, is_rough = lbfgs.best, anchor.elbo == -math.inf
-        # Sorting the classes would not sort the anchor.
-        is_sound = anchor.variance(own) < LARGEST_VARIANCE and lbfgs.finished == lbfgs.stopped
+        is_sound = anchor.variance(own) < LARGEST_VARIANCE
         allowed = lbfgs.tolerance if lbfgs.stopped else STALE_GAPS * max(lbfgs.gap, lbfgs.tolerance)
         is_near = lbfgs.stopped or lbfgs.gap < STALE_GAPS * lbfgs.tolerance
         is_close = is_sound and anchor.error(own) < allowed and not (is_rough and is_near)

@@ -116,7 +116,9 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
         grids=grids,
         known_times=known_times,
     )
-    return layout, format_of({part: value for part, value in (saved or {}).items() if part in KEPT_OF_FORMAT} | settings)
+    return layout, format_of(
+        {part: value for part, value in (saved or {}).items() if part in KEPT_OF_FORMAT} | settings
+    )
 
 
 def read_test_set(reading: Reading, settings: Settings) -> Data | None:

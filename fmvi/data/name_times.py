@@ -170,7 +170,9 @@ def _signed(names: Sequence[str], parts: list[Numbered], values: np.ndarray) -> 
         for part in parts
     ]
     # A zero needs no unit, and may have a word of its own, such as baseline_0.
-    counts = [bool(value or re.search(r"[^\w .-]", "".join(frame))) for frame, value in zip(frames, values, strict=True)]
+    counts = [
+        bool(value or re.search(r"[^\w .-]", "".join(frame))) for frame, value in zip(frames, values, strict=True)
+    ]
     usual = Counter(compress(frames, counts)).most_common()
     if len(usual) <= 1:
         return values, None

@@ -48,6 +48,13 @@ class Anchor(NamedTuple):
         curvature = curvature if earlier is None else earlier.curvature.lerp(curvature, share)
         return cls(mean, torch.zeros_like(mean), curvature, 0.0, -math.inf)
 
+    @classmethod
+    @torch.no_grad()
+    def at(cls, exact: Elbo, dtype: torch.dtype | None) -> "Anchor":
+        """Return one at a point where the ELBO has been evaluated."""
+        rough = cls.rough(exact, None, 1.0)
+        return rough.moved_to(exact, rough.estimate(exact.specification, exact.q, exact.rows, dtype))
+
     def moved_to(self, exact: Elbo, own: Elbo) -> "Anchor":
         """Return the anchor at another point, given the ELBO there and this anchor's estimate of it."""
         beta, curvature = exact.q["beta"], exact.sums["beta curvature"]

@@ -22,6 +22,7 @@ from fmvi.model.specification import Specification
 
 MOST_VALUES = 1 << 17  # of a weighted sample, that thresholds are found on
 CROSSED_REGRESSORS = 3
+FEWEST_GUESSED = 0.5  # subjects in a class, for its components to be worth starting from
 FLAT_PRECISION = 1e6
 
 
@@ -42,11 +43,15 @@ class Guess(NamedTuple):
         log_density = expected_log_density(specification, self.components, rows).numpy()
         log_joint = log_density + np.log(self.class_sizes + 1e-9)[:, None]
         # A class that overlaps the others may be nobody's likeliest. Then the classes are drawn.
+        wanted = np.arange(specification.family.point_masses, len(log_joint))
         for noise in (0.0, rng.gumbel(size=log_joint.shape)):
             classes = (log_joint + noise).argmax(axis=0)
-            if np.isin(range(specification.family.point_masses, len(log_joint)), classes).all():
+            if np.isin(wanted, classes).all():
                 return classes
-        return None
+        # One that is so small that it is still empty gets the subject that it suits best.
+        for cls in np.setdiff1d(wanted, classes) if self.class_sizes[wanted].min() > FEWEST_GUESSED else ():
+            classes[(log_joint[cls] - log_joint.max(axis=0)).argmax()] = cls
+        return classes if np.isin(wanted, classes).all() else None
 
 
 def initial_classes(

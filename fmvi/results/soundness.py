@@ -45,9 +45,7 @@ def check_shapes(estimate: Estimate) -> None:
         _expect(site, draws[site].shape[2:], prior.mean.shape)
     for design in encoder.designs:
         _expect("columns' scaling", design.centre.shape, design.gain.shape)
-    for own, spreads in zip(
-        (encoder.design, encoder.regression), (estimate.spreads, estimate.means[0]), strict=True
-    ):
+    for own, spreads in zip((encoder.design, encoder.regression), (estimate.spreads, estimate.means[0]), strict=True):
         for name, span in covariate_columns(own).items() if own and spreads else ():
             shape, width = (spreads or {})[name].shape, span.stop - span.start
             _expect(f"spread of {name!r}", shape, (width,) * (1 if own and name in own.random_effects else 2))

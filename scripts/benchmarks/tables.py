@@ -76,7 +76,9 @@ def main() -> None:
             few, many = (seconds(prepare(Path(tempfile.mkdtemp(dir=name)), own)) for own in (size, 10 * size))
             print(f"{size:,} {what}: {few:.2f} s. Ten times as many: {many / few:.1f} times as long.", flush=True)
         python("-m", "fmvi", "example", "meats", "--out", folder)()
-        ours, theirs = (seconds(python(*line)) for line in (("-m", "fmvi", "inspect", folder / "meats.csv"), ("-c", "import torch")))
+        ours, theirs = (
+            seconds(python(*line)) for line in (("-m", "fmvi", "inspect", folder / "meats.csv"), ("-c", "import torch"))
+        )
         print(f"fmvi inspect on meats: {ours:.2f} s, {ours / theirs:.2f} times the import of torch")
         for n in sizes:
             data = fmvi.simulate.many_curves(n, 1, 1, 24).data

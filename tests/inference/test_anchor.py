@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from fmvi.trainers.mixture_module import MixtureModule
 from helpers import sample
 
 import fmvi
@@ -57,3 +58,19 @@ def test_a_checkpoint_keeps_the_anchor(fitted, tmp_path):
     pd.testing.assert_frame_equal(
         model.fit(data, checkpoint=tmp_path / "checkpoint").summary(), fit.summary(), rtol=1e-4
     )
+
+
+def test_classes_that_end_out_of_order_are_sorted_and_get_a_new_anchor(monkeypatch):
+    model, data = MODELS["normal"], sample(20_000, gap=3)[0]
+    expected, find_start, made = model.fit(data, "svi"), MixtureModule.find_start, []
+
+    def swapped(module):
+        start = find_start(module)
+        mu, beta = start.q["mu"].select([1, 0]), replace(start.q["beta"], mean=-start.q["beta"].mean)
+        return start._replace(q=start.q | {"mu": mu, "beta": beta})
+
+    monkeypatch.setattr(MixtureModule, "find_start", swapped)
+    monkeypatch.setattr(Anchor, "at", lambda *arguments, at=Anchor.at: made.append(at(*arguments)) or made[-1])
+    fit = model.fit(data, "svi")
+    assert (len(made), fit.converged) == (1, True)
+    assert fit.elbo == pytest.approx(expected.elbo, abs=0.05)

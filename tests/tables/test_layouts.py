@@ -245,7 +245,10 @@ def test_a_cell_too_many_is_not_taken_for_a_row_name_and_a_code_is_named(save):
 
 
 def test_only_a_first_column_with_no_name_is_an_index(save):
-    assert list(fmvi.read_data(save(",Unnamed: 0,850,852\n0,0,5,6\n"), curves={"x": "*"}).curves["x"].grid) == [850, 852]
+    assert list(fmvi.read_data(save(",Unnamed: 0,850,852\n0,0,5,6\n"), curves={"x": "*"}).curves["x"].grid) == [
+        850,
+        852,
+    ]
     with pytest.raises(InputError, match="Column 2 of a.csv has no name"):
         fmvi.read_data(save("y,,852,854\n1,5,6,7\n"), "y", curves={"x": "*"})
 
