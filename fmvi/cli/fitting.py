@@ -12,7 +12,8 @@ import pandas as pd
 from fmvi._utils.errors import FitWarning, InputError
 from fmvi._utils.writing import require_writable
 from fmvi.cli import folder
-from fmvi.cli.inputs import columns_state, format_of, layout_of, read_test_set, tell_of
+from fmvi.cli.account import tell_of
+from fmvi.cli.inputs import columns_state, format_of, layout_of, read_test_set
 from fmvi.cli.messages import say
 from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
 from fmvi.data.data import Data

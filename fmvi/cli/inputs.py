@@ -1,20 +1,17 @@
-"""From settings to the subjects that they describe, and an account of them."""
+"""From settings to the subjects that they describe."""
 
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError
-from fmvi.cli.messages import in_flags, say
+from fmvi.cli.account import tell_of
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import CURVE_FLAGS, split_grid, split_pair
-from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data
-from fmvi.data.scalars import Column, is_missing
 from fmvi.data.wide import fits_pattern, listed
 from fmvi.tables.format import Format
 from fmvi.tables.layout import NAME, VECTORS, Curve, Layout, WideCurve
@@ -24,7 +21,6 @@ from fmvi.tables.reading import Reading, read_subjects
 if TYPE_CHECKING:
     from fmvi.results.fit import Fit
 
-MOST_LINES = 40
 NAMED = ("id", "curve_id", *VECTORS)
 KEPT_OF_FORMAT = ("na", "keep_case", "recode", "comment")
 OF_TRAINING = ("id", "weights", "labels", "groups", "sampling_weights")  # columns that other subjects may lack
@@ -138,64 +134,8 @@ def read_test_set(reading: Reading, settings: Settings) -> Data | None:
     return test.with_y(settings.get("skip_missing_y", False))
 
 
-def tell_of(reading: Reading) -> None:
-    """Say what was read, and what was assumed."""
-    say(*account(reading), *(f"Note: {in_flags(note)}" for note in reading.notes))
-
-
-def account(reading: Reading) -> list[str]:
-    """Return lines that say what was read."""
-    layout, data, lines = reading.layout, reading.covariates, []
-    for table in reading.tables:
-        blank = f", and {table.n_blank:,} blank" * bool(table.n_blank)
-        lines.append(f"Read {table.name}: {len(table):,} rows{blank} ({table.kind})")
-    rows = [] if layout.id is None else [(layout.id, "id", "kept as text")]
-    for part, name in layout.vectors.items():
-        values = reading.y if part == "y" else getattr(data, part)
-        values = np.where(values < 0, np.nan, values) if part == "labels" else values
-        text = f"{len(pd.unique(values)):,} of them" if part == "groups" else _scalar(values)
-        rows.append((name, {"y": "response", "sampling_weights": "sampling"}.get(part, part), text))
-    rows += [
-        (name, "categories" if isinstance(column, pd.Categorical) else "number", _scalar(column))
-        for name, column in data.scalars.items()
-    ]
-    rows += [(name, "curve", _curve(curves, layout.origins.get(name))) for name, curves in data.curves.items()]
-    width = min(max((len(name) for name, _, _ in rows), default=0), 24)
-    lines += [
-        f"{len(data):,} subjects",
-        *(f"  {name:{width}}  {kind:10}  {text}" for name, kind, text in rows[:MOST_LINES]),
-    ]
-    return lines + [f"  and {len(rows) - MOST_LINES:,} more"] * (len(rows) > MOST_LINES)
-
-
 def _curves_of(settings: Settings) -> dict[str, Curve]:
     pairs = [parse(spec) for flag, parse in CURVE_FLAGS.items() for spec in settings.get(flag, [])]
     if twice := [name for name, count in Counter(name for name, _ in pairs).items() if count > 1]:
         raise InputError(f"Two curves are named {twice[0]!r}. Rename one.")
     return dict(pairs)
-
-
-def _scalar(column: Column) -> str:
-    missing = int(is_missing(column).sum())
-    if missing == len(column):
-        return "all missing"
-    if isinstance(column, pd.Categorical):
-        text = listed(list(column.categories), most=6)
-    else:
-        text = f"{np.nanmin(column):g} to {np.nanmax(column):g}, mean {np.nanmean(column):.4g}"
-    return text + f"; {missing:,} missing" * bool(missing)
-
-
-def _curve(curves: Curves, origin: str | None) -> str:
-    empty, grid = int((~curves.is_observed()).sum()), curves.grid
-    if empty == len(curves):
-        return "all missing"
-    span = f"t from {grid[0]:g} to {grid[-1]:g}" + f" (since {origin})" * (origin is not None)
-    if isinstance(curves, RaggedCurves):
-        counts, values = curves.points().counts, curves.points().values
-        text = f"{counts.min():,} to {counts.max():,} points a subject, {span}"
-    else:
-        values = curves.values
-        text = f"{len(grid):,} points, {span}, {np.isnan(values).mean():.1%} gaps"
-    text += f", values {np.nanmin(values):g} to {np.nanmax(values):g}"
-    return text + f"; {empty:,} subjects have none" * bool(empty)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError
-from fmvi.cli.inputs import MOST_LINES, NAMED, account, format_of, layout_of
+from fmvi.cli.account import MOST_LINES, account
+from fmvi.cli.inputs import NAMED, format_of, layout_of
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import CURVE_FLAGS

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import beyond_the_range
+from fmvi.cli.account import tell_of
 from fmvi.cli.folder import FIT_FILE
-from fmvi.cli.inputs import reading_for, tell_of
+from fmvi.cli.inputs import reading_for
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.settings import Settings
 from fmvi.results.fit import Fit, load

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from fmvi.cli.inputs import account
+from fmvi.cli.account import account
 from fmvi.cli.messages import in_flags
 from fmvi.cli.settings import Settings, with_paths
 from fmvi.data.data import Data

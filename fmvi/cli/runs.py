@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError
-from fmvi.cli.inputs import OF_TRAINING, curves_to_read, reading_for, tell_of
+from fmvi.cli.account import tell_of
+from fmvi.cli.inputs import OF_TRAINING, curves_to_read, reading_for
 from fmvi.cli.messages import in_flags, say
 from fmvi.cli.modelling import refit_of
 from fmvi.cli.predicting import load_fit

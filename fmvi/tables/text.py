@@ -12,14 +12,15 @@ import pyarrow as pa
 import pyarrow.csv
 
 from fmvi._utils.errors import InputError
+from fmvi.tables.comments import LINE, without_comments_above
 from fmvi.tables.decoding import decode
 from fmvi.tables.format import Format
 from fmvi.tables.header import HEAD_ROWS, count_found, extent, find_header
+from fmvi.tables.row_names import has_row_names
 from fmvi.tables.table import Table, arrow_file, check_width
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}  # a tie goes to the first
 DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)  # Excel's first line
-LINE = re.compile(r"[^\n]*\n")
 BLOCK_BYTES = 1 << 24
 
 Record = tuple[int, int, list[str]]  # the first line, the last line and the cells
@@ -33,7 +34,7 @@ def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Tab
         separator, text = separator or declared[1], text[declared.end() :]
     text, comments = text.rstrip("\n") + "\n", 0
     if form.header_row is None:
-        text, comments = _without_comments_above(text, wanted)
+        text, comments = without_comments_above(text, wanted)
     separator = separator or _find_separator(text, name, wanted)
     head = [*islice(_records(text, separator, name), comments + HEAD_ROWS + (form.header_row or 0))]
     if form.header_row is None:
@@ -50,72 +51,16 @@ def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Tab
         names = names[1:]
     check_width(len(names), name)
     body = text[sum(len(line[0]) for line in islice(LINE.finditer(text), last)) :]
-    has_row_names = form.row_names or _has_row_names(names, below, body, separator, name, notes)
-    names = ["", *names] if has_row_names and below and len(below[-1]) > len(names) else names
+    is_named = form.row_names or has_row_names(names, below, body, separator, name, notes)
+    names = ["", *names] if is_named and below and len(below[-1]) > len(names) else names
     parsed = _even_rows(body, separator, len(names))
     columns, lines = parsed or _any_rows(body, separator, names, name, last, form, notes)
     header = f"header in line {first:,}" if has_names else "no header"
-    kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}, {header}{', row names' * has_row_names}"
+    kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}, {header}{', row names' * is_named}"
     table = Table(name, kind, names, columns, lines + last, form, unit="line", usually_points=separator != ";")
     table.notes += notes
     table.set_aside = {line: cells for line, _, cells in head[: position + 1]}
     return table
-
-
-def _without_comments_above(text: str, wanted: Sequence[str]) -> tuple[str, int]:
-    """Blank the opening lines that start with #, up to any that is the header. Return their number too."""
-    opening = re.match(r"(?:#[^\n]*\n|\n)*", text)
-    assert opening is not None
-    comments, rest = opening[0].splitlines(keepends=True), text[opening.end() :]
-    if "#" not in opening[0] or not rest or len(comments) != opening[0].count("\n"):
-        return text, 0
-    rows = [_words(line) for line in comments]
-    following = [_words(line[0]) for line in islice(LINE.finditer(rest), HEAD_ROWS)]
-    found = [count_found(row, wanted) if row else -1 for row in rows]
-    best = max(range(len(rows)), key=lambda k: (found[k], len(rows[k]) == len(following[0]), k))
-    is_data = sum(bool(re.fullmatch(r"[-+]?[\d.][-+\d.eE]*", word)) for word in following[0]) > 0 and not wanted
-    is_header = found[best] > max(count_found(row, wanted) for row in following) or (
-        is_data and len(rows[best]) == len(following[0]) and len(following) > 1
-    )
-    blank = best if is_header else len(comments)
-    return "\n" * blank + "".join(comments[blank:]) + rest, blank
-
-
-def _words(line: str) -> list[str]:
-    """Return a line's cells roughly, before its separator is known."""
-    cells = re.split(r"[,;|\t]" if re.search(r"[,;|\t]\s*\D", line.rstrip()) else r"[,;|\t ]", line.strip("# \n"))
-    return [cell.strip('" ') for cell in cells if cell.strip()]
-
-
-def _has_row_names(
-    names: list[str], rows: list[list[str]], body: str, separator: str, name: str, notes: list[str]
-) -> bool:
-    """Say whether each row starts with a name that the header has no cell for, as R's write.table leaves it.
-
-    Rows that merely end with a separator look the same if the last column is empty. So the first cells must be quoted
-    or count the rows. Between commas they must be both, since a decimal comma would add a cell too.
-    """
-    if not rows or any(len(cells) != len(names) + 1 for cells in rows):
-        return False
-    firsts, is_quoted = [cells[0] for cells in rows], body.lstrip("\n").startswith('"')
-    are_numbers = all(first.isascii() and first.isdigit() and first[0] != "0" for first in firsts)
-    if len(set(firsts)) < len(firsts):
-        return False
-    if any(cells[-1].strip() for cells in rows):
-        return (is_quoted and are_numbers) if separator == "," else (is_quoted or are_numbers)
-    # R quotes no number in the data, and other programs that quote a number quote them all.
-    if is_quoted and are_numbers and body.lstrip("\n").partition("\n")[0].count('"') < 2 * len(names):
-        notes.append(
-            f"The rows of {name} have one cell more than its header, so their first cells were taken for R's row "
-            f"names. If they are the column {names[0]!r}, end the header with a separator too."
-        )
-        return True
-    if is_quoted or firsts == [str(k + 1) for k in range(len(rows))]:
-        notes.append(
-            f"The rows of {name} have one cell more than its header, and the last is empty. If the first is a row's "
-            f"name, and not the column {names[0]!r}, pass row_names=True."
-        )
-    return False
 
 
 def _records(text: str, separator: str, name: str, offset: int = 0) -> Iterator[Record]:
