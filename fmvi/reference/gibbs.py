@@ -114,6 +114,8 @@ class Sampler:
         """Make the moves that sum the classes out. Each batch of chains has a generator, so threads change no draw."""
         state, components = {site: value.copy() for site, value in state.items()}, self.components
         log_density, n_chains = components.log_density(state) + components.allowed, len(state["beta"])
+        if moves.is_softmax and state["beta"].shape[1] > 1:
+            moves.mirror(state["beta"], state["shrinkage"], log_density, rng)
         density, count = np.exp(log_density - log_density.max(axis=1, keepdims=True)), min(n_chains, BATCHES)
         y = np.broadcast_to(components.y, (n_chains, len(self.x)))
 

@@ -29,7 +29,7 @@ class GateMoves:
         from fmvi.reference import slices
 
         self.slices, self.columns, self.gram = slices, np.ascontiguousarray(x.T), x.T @ x
-        self.is_softmax, self.tree = gate.is_softmax, tree
+        self.gate, self.is_softmax, self.tree = gate, gate.is_softmax, tree
         n_gates = len(tree.c)
         alone, together = np.eye(n_gates, dtype=bool), np.ones((int(n_gates > 1), n_gates), dtype=bool)
         # Under the softmax, moving all the predictors together moves class 0.
@@ -94,6 +94,25 @@ class GateMoves:
         """Multiply parts of β together with their scales, in place."""
         prior = self.stretches, self.columns, self._tree, self._elicited
         self.slices.stretch(beta, beta @ self.columns, nodes, *prior, density, self.is_softmax, STRETCH_ROUNDS, rng)
+
+    def mirror(self, beta: np.ndarray, nodes: np.ndarray, log_density: np.ndarray, rng: np.random.Generator) -> None:
+        """Propose that two classes exchange their slopes, with the signs changed, and their scales. It is in place.
+
+        That keeps the difference between their predictors. Where class 0 is nearly empty little else matters, and a
+        sparse prior gives that difference to one class or to the other, which makes two modes.
+        """
+        pair = rng.choice(beta.shape[1], 2, replace=False)
+        new_beta, new_nodes = beta.copy(), nodes.copy()
+        new_beta[:, pair, 1:], new_nodes[:, pair] = -beta[:, pair[::-1], 1:], nodes[:, pair[::-1]]
+        if rng.random() < 0.5:
+            new_beta[:, pair, 0] = beta[:, pair[::-1], 0]
+
+        def log_target(b: np.ndarray, g: np.ndarray) -> np.ndarray:
+            log_prior = self.tree.log_density(b**2, g, np.log(g)).sum(axis=1) + self.tree.elicited(b)[0]
+            return log_prior + self.gate.posterior(b @ self.columns, log_density)[1]
+
+        accepted = rng.exponential(size=len(beta)) > log_target(beta, nodes) - log_target(new_beta, new_nodes)
+        beta[accepted], nodes[accepted] = new_beta[accepted], new_nodes[accepted]
 
     def _gradient(self, beta: np.ndarray, precision: np.ndarray) -> np.ndarray:
         return self.tree.elicited(beta)[1] - precision * beta

@@ -101,6 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("other", type=Path, nargs="?", help="the folder of another checkout")
     parser.add_argument("--seed", type=int, nargs="+", default=[0], help="of the data sets")
+    parser.add_argument("--work", nargs="+", choices=WORKS, default=WORKS)
     parser.add_argument("--no-nuts", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore", fmvi.FitWarning)
@@ -116,7 +117,7 @@ def main() -> None:
             flush=True,
         )
 
-    for name, seed in ((name, seed) for name in WORKS for seed in args.seed):
+    for name, seed in ((name, seed) for name in args.work for seed in args.seed):
         print(f"{name}, seed {seed}")
         for who, root in {"Gibbs": ROOT, "the other's Gibbs": args.other}.items():
             if root is not None:

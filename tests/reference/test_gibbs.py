@@ -38,7 +38,8 @@ def gate_move(name, **options):
         state = {site: value.copy() for site, value in state.items()}
         log_density = sampler.components.log_density(state)
         density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
-        getattr(sampler.moves, name)(state["beta"], state["shrinkage"], density, rng, **options)
+        given = log_density if name == "mirror" else density
+        getattr(sampler.moves, name)(state["beta"], state["shrinkage"], given, rng, **options)
         return state
 
     return move
@@ -117,7 +118,15 @@ def test_geweke_joint_distribution_with_options(family, options):
 
 
 @pytest.mark.parametrize(
-    "kernel", [gate_move("shift"), gate_move("shift", whitened=False), gate_move("stretch"), roaming, plain_sweep]
+    "kernel",
+    [
+        gate_move("shift"),
+        gate_move("shift", whitened=False),
+        gate_move("stretch"),
+        gate_move("mirror"),
+        roaming,
+        plain_sweep,
+    ],
 )
 def test_each_move_is_exact_alone(kernel):
     p_values = geweke_p_values("normal", "adaptive", kernel)
