@@ -67,18 +67,18 @@ def subjects(cell: Cell) -> fmvi.Data:
 
 
 def floor_seconds(cell: Cell) -> float:
-    """Return the median of 5."""
+    """Return the least of 9, since the threads of the fit before can hold up a small product for a moment."""
     rng, n = np.random.default_rng(0), len(flights()) if cell.size == "flights" else int(cell.size)
     shapes = (N_CURVES, n, N_POINTS), (N_POINTS, N_BASIS), (n, 1)
     values, projection, h = (rng.random(shape, dtype=np.float32) for shape in shapes)
     n_regressions, times = cell.regress * (cell.classes - cell.family.startswith("z")), []
-    for _ in range(5):
+    for _ in range(9):
         began = time.perf_counter()
         x = np.hstack([h, *(each @ projection for each in values)])
         for columns in [x] * (cell.classes - 1) + [h] * n_regressions:
             columns.T @ (h * columns)
         times.append(time.perf_counter() - began)
-    return float(np.median(times))
+    return min(times)
 
 
 def serve() -> None:
