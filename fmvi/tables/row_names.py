@@ -1,5 +1,7 @@
 """Recognise a first column that the header does not count."""
 
+import re
+
 
 def has_row_names(
     names: list[str], rows: list[list[str]], body: str, separator: str, name: str, notes: list[str]
@@ -18,7 +20,9 @@ def has_row_names(
     if any(cells[-1].strip() for cells in rows):
         return (is_quoted and are_numbers) if separator == "," else (is_quoted or are_numbers)
     # R quotes no number in the data, and other programs that quote a number quote them all.
-    if is_quoted and are_numbers and body.lstrip("\n").partition("\n")[0].count('"') < 2 * len(names):
+    line = body.lstrip("\n").partition("\n")[0]
+    quotes_all = line.count('"') >= 2 * len(names) and len(re.findall(r'"[-\d.]+"', line)) > 1
+    if is_quoted and are_numbers and not quotes_all:
         notes.append(
             f"The rows of {name} have one cell more than its header, so their first cells were taken for R's row "
             f"names. If they are the column {names[0]!r}, end the header with a separator too."

@@ -214,6 +214,8 @@ def test_readings_beyond_an_instrument_s_range_are_named_and_can_be_given_values
         ('My title\n"y" "z"\n"a" 5,0 7\n"b" 6,0 8\n', {}, None),
         ("y\tz\n1\t5\t7\n2\t6\t8\n", {}, None),
         ('"y","z","id"\n"1",5,7,\n"2",6,8,\n', {}, "taken for R's row names"),
+        ('"y","z","id"\n"1","5,0","7,0",\n"2","6,0","8,0",\n', {}, "taken for R's row names"),
+        ('"n","y","z"\n"1","5","7",\n"2","6","8",\n', {}, "If the first is a row's name"),
         ("y,z\na,5,7\nb,6,8\n", {"row_names": True}, None),
         ("y,z\n5,7,\n6,8,\n", {}, None),
         ("# y z\n5.0e+00 7\n6.0e+00 8\n", {}, None),
