@@ -59,7 +59,9 @@ def column_curve(spec: str) -> tuple[str, ColumnCurve]:
     """Return a curve that has a column for each subject, with its name."""
     example = "nir=spectra.csv:nm"
     name, rest = split_pair(spec, "--column-curve", example)
-    file, t = split_file(rest) if split_file(rest)[0] else rest.rpartition(":")[::2]
+    file, t = split_file(rest)
+    if not file:
+        file, _, t = rest.rpartition(":")
     if not (file and t):
         raise InputError(f"--column-curve {spec!r} should look like {example!r}.")
     return name, ColumnCurve(t, file)

@@ -44,7 +44,8 @@ def times_in(names: Sequence[str], prefix: str = "", decimal: str | None = None)
         prefix: the text that a pattern starts with, which all the names share.
         decimal: the decimal mark of their table, if that is known.
     """
-    tails = [re.sub("[−–]", "_-", name[len(_before_any_number(names, prefix)) :]) for name in names]
+    start = len(_before_any_number(names, prefix))
+    tails = [re.sub("[−–]", "_-", name[start:]) for name in names]
     if (converted := in_one_unit(tails)) is not None:
         return NamedTimes(
             converted[0], [f"The columns {_ends(names)} mix units, so t is in {converted[1]}. {STATE_IT}"]
@@ -162,10 +163,10 @@ def _signed(names: Sequence[str], parts: list[Numbered], values: np.ndarray) -> 
         return -values + 0.0, "were read with signs"
     if falls and values[-1] >= 0 and all(re.search(r"[-.]$|(?<![a-z])(m|pre_?|before_?)$", text) for text in before):
         return values, "count down, and may have signs"
+    has_negatives = bool((values < 0).any())
     frames = [
         tuple(
-            re.sub(r"(?<=\w\w)s\b|[ +]|(?<=_)_", "", text).strip("_" * bool(values.min() < 0))
-            for text in (part.head, part.end)
+            re.sub(r"(?<=\w\w)s\b|[ +]|(?<=_)_", "", text).strip("_" * has_negatives) for text in (part.head, part.end)
         )
         for part in parts
     ]

@@ -116,12 +116,10 @@ def _of_r(name: str, column: Any) -> Iterator[Variable]:
     values, attributes = own
     if getattr(values, "ndim", 1) == 2:
         titles = values.coords.get(values.dims[1]) if hasattr(values, "coords") else None
+        matrix = _with_nan(values.data if hasattr(values, "coords") else values)
         for k in range(values.shape[1]):
             title = k + 1 if titles is None else titles.values[k]
-            yield Variable(
-                f"{name}_{title}",
-                _with_nan(getattr(values, "data", values) if hasattr(values, "coords") else values)[:, k],
-            )
+            yield Variable(f"{name}_{title}", matrix[:, k])
         return
     if not isinstance(values, np.ndarray) and not hasattr(values, "coords"):
         return  # a list is no column of a table
