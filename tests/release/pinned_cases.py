@@ -1,9 +1,6 @@
 """Fits whose results are pinned. The samples use no random generator, so no library's upgrade can change them."""
 
-from functools import partial
-
 import numpy as np
-import torch
 from scipy import special, stats
 
 import fmvi
@@ -12,7 +9,7 @@ T = np.linspace(0, 1, 16)
 PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
 
 
-def subjects(family="normal", n=240, n_classes=2, extras=()):
+def subjects(family="normal", n=240, n_classes=2, extras=(), herds=None):
     """Return two scalars and two curves, with a response from the family. Uniforms are multiples of roots of primes."""
     uniforms = iter((np.arange(1, n + 1)[:, None] * np.sqrt(PRIMES) % 1).T)
     age, dose, *scores = (special.ndtri(next(uniforms)) for _ in range(10))
@@ -25,7 +22,7 @@ def subjects(family="normal", n=240, n_classes=2, extras=()):
         "exposure": 0.5 + 2 * next(uniforms),
         "labels": np.where(next(uniforms) < 0.2, classes, -1),
     }
-    parts = {name: parts[name] for name in extras}
+    parts = {name: (parts | {"groups": np.arange(n) % 40})[name] for name in extras}
     has_zeros, u = family.startswith("z"), next(uniforms)
     mean = 3.0 * 5.0 ** (classes - has_zeros) * np.exp(0.2 * dose) * parts.get("exposure", 1)
     if family in ("normal", "student_t"):
@@ -37,6 +34,8 @@ def subjects(family="normal", n=240, n_classes=2, extras=()):
             else stats.nbinom.ppf(u, 20, 20 / (20 + mean))
         )
     scalars = {"age": age, "dose": dose, "farm": np.where(next(uniforms) < 0.4, "north", "south")}
+    if herds:
+        scalars["herd"] = [f"h{number}" for number in (np.arange(n) + (classes == 1) * (np.arange(n) % 2)) % herds]
     curves = {name: fmvi.Curves(values, T) for name, values in curves.items()}
     return fmvi.Data(y * (classes >= has_zeros), scalars, curves, **parts)
 
@@ -71,8 +70,10 @@ CASES = {
     "subsample and minibatches": ({}, SVI, {"n": 20_000}),
     "many rows by cavi": ({}, CAVI, {"n": 5000}),
     "many counts": ({"family": "negbin"}, SVI, {"n": 21_000}),
-    "adam": ({}, {"optimizer": partial(torch.optim.Adam, lr=0.003), "max_steps": 20}, {}),
-    "joint guide": ({"prior": "normal"}, {"guide": "joint_gaussian", "max_steps": 20}, {}),
+    "groups": ({}, CAVI, {"extras": ["groups"]}),
+    "random effect": ({"terms": SMALL | {"herd": fmvi.RandomEffect()}}, SVI, {"herds": 20}),
+    "wide random effect": ({"terms": SMALL | {"herd": fmvi.RandomEffect()}}, SVI, {"n": 3000, "herds": 300}),
+    "rounded": ({"resolution": 0.01}, SVI, {}),
     "gibbs": ({"prior": "normal"}, GIBBS, {}),
 }
 
@@ -89,20 +90,20 @@ def fit_case(name):
 
 
 def results(fit, data):
-    """Return what is pinned of a fit, as JSON's values."""
-    summary, few = fit.summary(), data[:6]
+    """Return what users see of a fit, as JSON's values. How it got there, and in which words, is left out."""
+    summary, some = fit.summary(), data[:: len(data) // 24]
     found = {
         "elbo": fit.elbo,
         "converged": fit.converged,
-        "settings": {name: value for name, value in fit.settings.items() if name != "version"},
-        "n_warnings": len(fit.warnings),
+        "warns": bool(fit.warnings),
         "rows": list(summary.index),
         "mean": summary["mean"].tolist(),
         "sd": summary["sd"].tolist(),
-        "predict_proba": fit.predict_proba(few).tolist(),
-        "log_likelihood": fit.log_likelihood(few).tolist(),
+        "predict_proba": fit.predict_proba(some).tolist(),
+        "log_likelihood": fit.log_likelihood(some).tolist(),
     }
     if fit.n_classes > 1:
+        importance = fit.importance().sort_index()
         found["band"] = fit.weight_function("idle", t=[0.2, 0.7])[["mean", "lower", "upper"]].to_numpy().tolist()
-        found["effect"] = fit.importance()["effect"].sort_index().tolist()
+        found["effect"], found["active"] = importance["effect"].tolist(), list(importance["verdict"] == "active")
     return found

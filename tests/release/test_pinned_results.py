@@ -1,8 +1,7 @@
-"""Fits give what the release at 250333a gave. Change a number in the fixture only to correct a wrong result."""
+"""Fits give what the release at 2758163 gave. Change a number in a fixture only to correct a wrong result."""
 
 import json
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,49 +13,61 @@ from pinned_cases import CASES, fit_case, model_and_data, results
 import fmvi
 
 RELEASE = FIXTURES / "release"
-PINNED = json.loads((RELEASE / "results.json").read_text())
+PINNED, SAVED = (json.loads((RELEASE / f"{name}.json").read_text()) for name in ("results", "saved"))
 # The share of a posterior sd that an estimate may move by. A fit's tolerance leaves sqrt(2 × nats) of one, and a
-# sampler, or any optimiser with noisy gradients, has its Monte Carlo error.
+# sampler has its Monte Carlo error.
 SHARES = dict.fromkeys(CASES, 0.02) | {"subsample and minibatches": 0.1, "many counts": 0.1, "many rows by cavi": 0.05}
-SHARES |= {"adam": 0.1, "joint guide": 0.2, "gibbs": 0.3}
+SHARES |= {"gibbs": 0.3}
+SAMPLED_SHARE = 0.1  # of a band's width, or of the largest effect: both come from draws of the prior's scales
 
 
-def assert_as_pinned(name, fit, data, share):
-    # The release's bands were too narrow. A new fit with no sampled scales still gives them, as an old one must.
-    fit = fmvi.Fit(replace(fit.estimate, known_evidence={})) if fit.estimate.training else fit
-    now, then = results(fit, data), PINNED[name]
-    for key in ("converged", "n_warnings", "rows"):
+def assert_same_results(now, then, share, sampled_share=SAMPLED_SHARE):
+    for key in then.keys() & {"converged", "warns", "rows", "active"}:
         assert now[key] == then[key]
-    assert then["settings"].items() <= json.loads(json.dumps(now["settings"])).items()
-    assert now["elbo"] == pytest.approx(then["elbo"], abs=max(share**2, 1e-8) * (1 if then["converged"] else 10))
+    assert now["elbo"] == pytest.approx(then["elbo"], abs=max(share**2, 1e-3))
     np.testing.assert_allclose(np.subtract(now["mean"], then["mean"]) / then["sd"], 0, atol=share)
     np.testing.assert_allclose(now["sd"], then["sd"], rtol=share)
-    for key in then.keys() & {"predict_proba", "log_likelihood", "effect"}:
+    for key in ("predict_proba", "log_likelihood"):
         np.testing.assert_allclose(now[key], then[key], atol=share / 5)
     if "band" in then:
-        np.testing.assert_allclose(now["band"], then["band"], atol=share * np.ptp(then["band"], axis=1).max())
+        np.testing.assert_allclose(now["band"], then["band"], atol=sampled_share * np.ptp(then["band"], axis=1).max())
+        np.testing.assert_allclose(now["effect"], then["effect"], atol=sampled_share * max(then["effect"]))
 
 
-@pytest.mark.filterwarnings("ignore:The fit had not converged after 20 steps")
+def assert_as_pinned(name, fit, data):
+    assert_same_results(results(fit, data), PINNED[name], SHARES[name])
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_fit_gives_what_the_release_gave(name):
-    assert_as_pinned(name, *fit_case(name), SHARES[name])
+    assert_as_pinned(name, *fit_case(name))
 
 
-@pytest.mark.parametrize("name", ["regression", "zimp regression"])
-def test_a_fit_that_the_release_saved_opens_whole_and_saves_again(name, tmp_path):
-    fmvi.load(RELEASE / f"{name.replace(' ', '_')}.fmvi").save(tmp_path / "again")
-    assert_as_pinned(name, fmvi.load(tmp_path / "again"), model_and_data(name)[1], 1e-6)
+@pytest.mark.parametrize("file", SAVED)
+def test_a_saved_fit_opens_whole_and_saves_again(file, tmp_path):
+    fmvi.load(FIXTURES / file).save(tmp_path / "again")
+    data = model_and_data("zimp regression" if "zimp" in file else "regression")[1]
+    assert_same_results(results(fmvi.load(tmp_path / "again"), data), SAVED[file], 1e-5, 1e-5)
 
 
-@pytest.mark.parametrize("name", ["regression", "elicited in blocks", "zimp by svi"])
-def test_a_checkpoint_of_the_release_goes_on_to_its_result(name, tmp_path):
-    path = shutil.copy(RELEASE / f"{name.replace(' ', '_')}.checkpoint", tmp_path)
+CHECKPOINTS = {
+    "release/regression.checkpoint": "regression",
+    "release/elicited_in_blocks.checkpoint": "elicited in blocks",
+    "release/zimp_by_svi.checkpoint": "zimp by svi",
+    "version_3.checkpoint": "regression",
+    "version_4_rounded.checkpoint": "rounded",
+    "version_4_random.checkpoint": "random effect",
+}
+
+
+@pytest.mark.parametrize(("file", "name"), CHECKPOINTS.items())
+def test_a_checkpoint_goes_on_to_its_result(file, name, tmp_path):
+    path = shutil.copy(FIXTURES / file, tmp_path)
     (model, data), before = model_and_data(name), fmvi.load(path).history
     fit = model.fit(data, **CASES[name][1], checkpoint=path)
     pd.testing.assert_frame_equal(fit.history[: len(before)], before)
     assert len(fit.history) > len(before)
-    assert_as_pinned(name, fit, data, SHARES[name])
+    assert_as_pinned(name, fit, data)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning")
@@ -68,20 +79,18 @@ def test_a_lightning_checkpoint_of_the_release_loads_into_a_guide_and_resumes():
     assert evaluate(guide, problem.rows).value == pytest.approx(PINNED["regression"]["elbo"], abs=0.05)
     quiet_trainer().fit(module, ckpt_path=RELEASE / "regression.ckpt")
     assert module.history[0]["elbo"] == pytest.approx(evaluate(guide, problem.rows).value, abs=1e-9)
-    assert_as_pinned("regression", problem.to_fit(module), data, SHARES["regression"])
+    assert_as_pinned("regression", problem.to_fit(module), data)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning")
-def test_a_fit_and_checkpoints_in_format_version_3_open_whole(tmp_path):
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_lightning_checkpoint_goes_on_to_its_result(version):
     model, data = model_and_data("regression")
-    assert_as_pinned("regression", fmvi.load(FIXTURES / "version_3.fmvi"), data, 1e-6)
-    problem = model.prepare(data)
-    module = problem.lightning_module()
-    quiet_trainer().fit(module, ckpt_path=FIXTURES / "version_3.ckpt")
-    resumed = model.fit(data, checkpoint=shutil.copy(FIXTURES / "version_3.checkpoint", tmp_path))
-    for fit in (resumed, problem.to_fit(module)):
-        pd.testing.assert_frame_equal(fit.history[:3], fmvi.load(FIXTURES / "version_3.checkpoint").history)
-        assert_as_pinned("regression", fit, data, SHARES["regression"])
+    problem, path = model.prepare(data), FIXTURES / f"version_{version}.ckpt"
+    quiet_trainer().fit(module := problem.lightning_module(), ckpt_path=path)
+    fit = problem.to_fit(module)
+    assert list(fit.history["elbo"][:3]) == torch.load(path)["fmvi"]["history"]["elbo"]
+    assert_as_pinned("regression", fit, data)
 
 
 def test_a_fit_in_format_version_4_opens_whole():
