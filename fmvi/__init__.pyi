@@ -3,6 +3,9 @@ from . import guides as guides
 from . import report as report
 from . import simulate as simulate
 from . import trainers as trainers
+from ._utils.advice import Code as Code
+from ._utils.advice import Diagnostic as Diagnostic
+from ._utils.advice import Remedy as Remedy
 from ._utils.errors import FitWarning as FitWarning
 from ._utils.errors import InputError as InputError
 from ._utils.version import __version__ as __version__
@@ -14,7 +17,7 @@ from .design.random_effect import RandomEffect as RandomEffect
 from .design.rows import Rows as Rows
 from .design.smooth import Smooth as Smooth
 from .design.surface import Surface as Surface
-from .inference.pyro_elbo import ClosedFormELBO as ClosedFormELBO
+from .inference.objective.pyro_elbo import ClosedFormELBO as ClosedFormELBO
 from .mixture import Mixture as Mixture
 from .model.elicitation import ProbabilityPrior as ProbabilityPrior
 from .model.priors import AdaptivePrior as AdaptivePrior
@@ -29,8 +32,8 @@ from .selection.model_choice import ModelChoice as ModelChoice
 from .selection.model_choice import choose_model as choose_model
 from .selection.n_classes import Choice as Choice
 from .selection.n_classes import choose_classes as choose_classes
-from .tables.layout import ColumnCurve as ColumnCurve
-from .tables.layout import LongCurve as LongCurve
-from .tables.layout import WideCurve as WideCurve
+from .tables.assembly.layout import ColumnCurve as ColumnCurve
+from .tables.assembly.layout import LongCurve as LongCurve
+from .tables.assembly.layout import WideCurve as WideCurve
 from .tables.readers import read_data as read_data
 from .tables.readers import read_table as read_table

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import NamedTuple
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.lbfgs import LBFGS
+from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Assembled, Source
 from fmvi.model.definition import Definition
@@ -59,9 +60,12 @@ def check_method(method: str, definition: Definition, options: Options) -> str:
         method = "svi"
     for name, owner in owners.items():
         if owner != method:
-            raise InputError(f"{name} is not an option of method={method!r}. Leave it out, or use method={owner!r}.")
+            raise InputError(
+                f"{Remedy(name)} is not an option of {Remedy('method', method)}. Leave it out, "
+                f"or use {Remedy('method', owner)}."
+            )
     if method != "auto" and (part := ENGINES[method].uncovered_part(definition)):
-        raise InputError(f"method={method!r} does not cover {part}. Use method='svi'.")
+        raise InputError(f"{Remedy('method', method)} does not cover {part}. Use {Remedy('method', 'svi')}.")
     return method
 
 

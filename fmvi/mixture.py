@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -13,17 +13,16 @@ from fmvi._utils.memory import ArrayCache
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.engines import ENGINES, check_method, fastest_method
-from fmvi.inference.initialisation import Guess
-from fmvi.inference.lost_classes import keep_classes
-from fmvi.inference.optimisation import default_tolerance
-from fmvi.inference.options import Options
+from fmvi.inference.dependent_subjects import counting_less, on_first_rows
+from fmvi.inference.diagnostics import diagnosed
+from fmvi.inference.lost_classes import keeping_classes, with_even_shares
+from fmvi.inference.optimisation.initialisation import Guess
+from fmvi.inference.options import Options, Procedure
 from fmvi.model.assembly import Source, Unassembled, assemble
 from fmvi.model.definition import Definition
 from fmvi.model.sites import components
 from fmvi.problem import Problem
 from fmvi.results.fit import Fit, with_warnings
-
-FOLD_TOLERANCE = 0.005  # nats: a fold only predicts, and ties between models are 4 nats wide
 
 
 class Mixture(Definition):
@@ -145,25 +144,20 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
 
     # Rows → engine → posterior.
     method = fastest_method(source.for_process()) if method == "auto" else method
-    estimate = ENGINES[method].run(source, options)
+    run = ENGINES[method].run
+    first = estimate = run(source, options)
+
+    # A small sample may need a second fit: if its subjects depend on each other, and if it has lost a class.
     again = replace(options, checkpoint=None, checkpoint_every=None)
-    estimate = keep_classes(estimate, lambda problem: ENGINES[method].run(problem, again))
+    if (tempered := counting_less(first)) is not None:
+        again = options.unwatched()
+        estimate = run(tempered, again)
+    if (even := with_even_shares(estimate)) is not None:
+        estimate = keeping_classes(estimate, run(even, again))
+    if tempered is not None:
+        estimate = on_first_rows(estimate, first)
 
     # Posterior → Fit.
-    guess = None if estimate.factors is None else Guess(components(estimate.factors), estimate.record.class_sizes)
-    return Fit(estimate, refit=Refit(copy(model), method, replace(options.unwatched(), guess=guess)))
-
-
-@dataclass(frozen=True)
-class Refit:
-    """Fits other subjects as a fit was made. A guess in the options saves the restarts of its folds."""
-
-    model: Definition
-    method: str
-    options: Options
-
-    def __call__(self, data: Data) -> Fit:
-        options = self.options
-        if options.tolerance is None and not options.by_autograd and isinstance(data, Data):
-            options = replace(options, tolerance=max(FOLD_TOLERANCE, default_tolerance(len(data))))
-        return fit_mixture(self.model, self.method, options, data)
+    training = estimate.training
+    guess = None if training is None else Guess(components(training.q), estimate.record.class_sizes)
+    return Fit(diagnosed(estimate), Procedure(copy(model), method, replace(options.unwatched(), guess=guess)))

@@ -12,9 +12,10 @@ from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.design.rows import Rows, TraceableRows
 from fmvi.inference.conclusion import conclude
-from fmvi.inference.initialisation import factors_for_classes, initial_classes
-from fmvi.inference.lbfgs import LBFGS
-from fmvi.inference.optimisation import default_tolerance, noisy_tolerance
+from fmvi.inference.diagnostics import diagnosed
+from fmvi.inference.optimisation.base import default_tolerance, noisy_tolerance
+from fmvi.inference.optimisation.initialisation import factors_for_classes, initial_classes
+from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Assembled
 from fmvi.model.exponential_family import moved_to
@@ -94,7 +95,7 @@ class Problem:
         if not is_own or not (isinstance(trained, MeanFieldGuide) or hasattr(trained, "estimate")):
             raise InputError("to_fit needs this problem's own lightning_module() or guide().")
         if not isinstance(trained, MeanFieldGuide):
-            return with_warnings(Fit(trained.estimate()))
+            return with_warnings(Fit(diagnosed(trained.estimate())))
         check = LBFGS.begin(specification, rows, moved_to(guide.factors(), "cpu"), default_tolerance(rows.n_subjects))
         optimum = check.optimum()
         for _ in range(CHECKED_STEPS):
@@ -102,4 +103,4 @@ class Problem:
         optimum = optimum._replace(converged=check.elbo - optimum.elbo < noisy_tolerance(rows.n_subjects))
         settings = Options().settings(self._assembled, "svi")
         history = pd.DataFrame({"step": [0], "elbo": [optimum.elbo]})
-        return with_warnings(Fit(conclude(self._assembled, optimum, settings, history)))
+        return with_warnings(Fit(diagnosed(conclude(self._assembled, optimum, settings, history))))

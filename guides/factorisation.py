@@ -20,6 +20,8 @@ from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 from fmvi.storage.migrations import State
 
+FLAT_PRECISION = 1e6  # an sd of 0.001, which no link can tell from none
+
 Coefficients = GaussianFactor | BlockFactor
 FACTORS: dict[str, Any] = {
     factor.kind: factor for factor in (NormalFactor, LogNormalFactor, GammaFactor, InverseGammaFactor, GaussianFactor)
@@ -39,6 +41,11 @@ def predictor_factors(predictor: LinearPredictor, in_blocks: bool = False) -> Fa
     mean = torch.zeros_like(precision) if predictor.elicited is None else predictor.elicited.location
     form = BlockFactor(mean, mean, predictor.blocks) if in_blocks else GaussianFactor(mean, mean)
     return {predictor.site: form.independent(mean, precision), predictor.scale_site: scales}
+
+
+def point_estimate(like: Coefficients, mean: Tensor) -> Coefficients:
+    """Return a factor of the same form, with this mean and next to no spread."""
+    return like.independent(mean, torch.full_like(mean, FLAT_PRECISION))
 
 
 def prior_factors(specification: Specification) -> Factors:

@@ -17,9 +17,9 @@ from scipy import special
 from torch.autograd.functional import hessian
 
 import fmvi
-from fmvi.inference import linear_response
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.predictors import predictor_kl
+from fmvi.inference.covariance import linear_response
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.objective.predictors import predictor_kl
 from fmvi.model.sites import spans
 
 ROOT = Path(__file__).parent.parent

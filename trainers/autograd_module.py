@@ -12,10 +12,10 @@ from pyro.infer import TraceEnum_ELBO
 from torch import Tensor
 
 from fmvi.design.rows import Rows
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.lbfgs import LBFGS
-from fmvi.inference.optimisation import Optimum, noisy_tolerance
-from fmvi.inference.relabelling import is_ordered, put_in_order
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.optimisation.base import Optimum, noisy_tolerance
+from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.relabelling import is_ordered, put_in_order
 
 PARTICLE_ROWS = 4096  # several draws are taken a step while draws × rows is below this
 MOST_PARTICLES = 16

@@ -59,7 +59,7 @@ def weight_picture(estimate: Estimate) -> np.ndarray:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    design, classes = estimate.design, range(1, estimate.posterior.family.n_classes)
+    design, classes = estimate.encoder.design, range(1, estimate.posterior.family.n_classes)
     panels = [(term, cls) for term in map(design.functions.__getitem__, design.curves) for cls in classes][:MOST_PANELS]
     n_columns = min(len(panels), 3 if len(panels) <= 9 else 4)
     n_rows = math.ceil(len(panels) / n_columns)

@@ -15,9 +15,10 @@ from lightning.pytorch.plugins import CheckpointIO
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import InputError
 from fmvi._utils.writing import require_writable
-from fmvi.inference.optimisation import default_tolerance
+from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.model.assembly import Assembled
 from fmvi.storage import archive
 from fmvi.storage.migrations import State
@@ -26,7 +27,6 @@ SECONDS = 30.0
 SAMPLED_ROWS = 1024
 # Lightning's counters and callbacks start afresh, so that each call has its own `max_epochs`.
 KEPT = ("pytorch-lightning_version", "state_dict", "optimizer_states", "fmvi")
-UNFINISHED = "This is a checkpoint: training had not converged, and the intervals are the plain mean field's."
 
 
 def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, tolerance: float | None) -> State:
@@ -135,9 +135,16 @@ class FitCheckpoint(Callback):
             lbfgs = module.optimizer.lbfgs
             best, history = module.last if lbfgs is None else lbfgs.best, module.history_table()
             sizes = best.sums["class_sizes"].cpu().numpy()
-            snapshot = module.snapshot(elbo=best.value, class_sizes=sizes, history=history, warnings=[UNFINISHED])
+            snapshot = module.snapshot(elbo=best.value, class_sizes=sizes, history=history, warnings=(_unfinished(),))
             trainer.save_checkpoint(self.path, weights_only=False, storage_options=snapshot)
             self._due = time.monotonic() + self._seconds
+
+
+def _unfinished() -> Diagnostic:
+    found = (
+        "This is a checkpoint: training had not converged, and the intervals are the plain mean field's. Go on with "
+    )
+    return Diagnostic(Code.CHECKPOINT, found, Remedy("checkpoint"), ".")
 
 
 def _signature(rows: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup, Value
 from fmvi.linalg.dense import flatten, unflatten
@@ -62,4 +63,6 @@ def check_trainer(trainer: Trainer) -> None:
     if not isinstance(trainer.strategy, SingleDeviceStrategy) and type(trainer.strategy) is not DDPStrategy:
         raise InputError("fmvi shares out subjects, not parameters. Use strategy='ddp', 'ddp_spawn' or 'ddp_fork'.")
     if trainer.precision not in PRECISIONS:
-        raise InputError(f"precision={trainer.precision!r} is too coarse for the ELBO. Use one of {PRECISIONS}.")
+        raise InputError(
+            f"{Remedy('precision', trainer.precision)} is too coarse for the ELBO. Use one of {PRECISIONS}."
+        )

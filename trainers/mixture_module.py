@@ -23,12 +23,14 @@ from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, relative_weights
 from fmvi.data.stream import Stream, each_batch
 from fmvi.inference.conclusion import conclude, mean_field_posterior
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.estimate import Estimate, Record
-from fmvi.inference.lbfgs import LBFGS
-from fmvi.inference.optimisation import Optimum
+from fmvi.inference.diagnostics import diagnosed
+from fmvi.inference.estimate import Estimate
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.optimisation.base import Optimum
+from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.restarts import Start, find_start
 from fmvi.inference.options import Options
-from fmvi.inference.restarts import Start, find_start
+from fmvi.inference.record import Record
 from fmvi.model.assembly import Assembled, Source
 from fmvi.model.exponential_family import moved_to
 from fmvi.model.program import MixtureModel
@@ -88,7 +90,7 @@ class MixtureModule(ElboModule):
     def on_fit_end(self) -> None:
         # The processes must conclude together, and one that Lightning has spawned is about to end.
         if self.trainer.world_size > 1 or self.is_spawned:
-            self._estimate = self.estimate()
+            self._estimate = diagnosed(self.estimate()).without_rows()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -128,7 +130,7 @@ class MixtureModule(ElboModule):
 
     @torch.no_grad()
     def estimate(self, interrupted: bool = False) -> Estimate:
-        """Return the posterior that training has reached, with its intervals and warnings."""
+        """Return the posterior that training has reached, with its intervals."""
         if self._estimate is not None:
             return self._estimate
         if not hasattr(self, "optimizer"):
@@ -144,7 +146,7 @@ class MixtureModule(ElboModule):
     def snapshot(self, **known: Any) -> Estimate:
         """Return the guide as it stands, with its own narrow spreads, and with what is `known` of its record."""
         _, encoder, specification, _ = self.problem
-        record = Record(self._settings, -np.inf, False, np.ones(specification.family.n_classes), pd.DataFrame(), [], {})
+        record = Record(self._settings, -np.inf, False, np.ones(specification.family.n_classes), pd.DataFrame(), (), {})
         return Estimate(encoder, mean_field_posterior(specification, self.factors()), replace(record, **known))
 
     def find_start(self) -> Start:

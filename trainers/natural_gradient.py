@@ -12,8 +12,8 @@ from fmvi.guides.mean_field import MeanFieldGuide
 from torch import Tensor
 
 from fmvi._utils.errors import InputError, positive_number, whole_number
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.lbfgs import LBFGS
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.optimisation.lbfgs import LBFGS
 
 
 class _NotExact(Exception):

@@ -13,11 +13,11 @@ from fmvi.trainers.mixture_module import MixtureModule
 from fmvi.trainers.natural_gradient import NaturalGradient
 
 from fmvi.design.rows import Rows
-from fmvi.inference.anchor import LARGEST_VARIANCE, Anchor, can_anchor
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.optimisation import Optimum, default_tolerance
+from fmvi.inference.objective.anchor import LARGEST_VARIANCE, Anchor, can_anchor
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.objective.pyro_elbo import ClosedFormELBO
+from fmvi.inference.optimisation.base import Optimum, default_tolerance
 from fmvi.inference.options import Options
-from fmvi.inference.pyro_elbo import ClosedFormELBO
 from fmvi.model.assembly import Source
 from fmvi.model.exponential_family import moved_to
 

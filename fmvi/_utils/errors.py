@@ -17,6 +17,10 @@ class InputError(ValueError):
     __module__ = "fmvi"
 
 
+class FoldError(InputError):
+    """Input that a fold cannot use. The rows that it names are counted within that fold."""
+
+
 class FitWarning(UserWarning):
     """A fit that should not be trusted without a closer look."""
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 
 UNCHECKED_BYTES = 1 << 26
@@ -42,7 +43,9 @@ class ArrayCache:
         """Raise if a design of this size would not fit in memory, and is meant to."""
         if self.cache_dir is None:
             what = f"A design of {n_rows:,} subjects and {n_columns:,} columns"
-            require_memory(n_rows * n_columns * itemsize, what, "Keep it on disk: fit(..., cache_dir='some/folder').")
+            require_memory(
+                n_rows * n_columns * itemsize, what, f"Keep it on disk with {Remedy('cache_dir', 'some/folder')}."
+            )
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         """Return an array whose values are yet to be written."""

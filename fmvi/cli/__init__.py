@@ -5,11 +5,12 @@ from typing import Any
 
 import click
 
+from fmvi._utils.advice import spelled
 from fmvi._utils.errors import InputError
 from fmvi._utils.version import __version__
 from fmvi._utils.writing import atomically, require_writable
 from fmvi.cli import flags
-from fmvi.cli.messages import give_up_output, in_flags, print_table, say
+from fmvi.cli.messages import as_flag, give_up_output, print_table, say
 
 PATH = click.Path(path_type=Path)
 form_flag = click.option(
@@ -28,12 +29,13 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with spelled(as_flag):
+                return super().invoke(ctx)
         except BrokenPipeError:
             raise
         except (InputError, OSError) as error:
             give_up_output()
-            raise BadInput(in_flags(str(error))) from error
+            raise BadInput(str(error)) from error
         except MemoryError as error:
             raise BadInput("Memory ran out. Use --cache-dir, or fewer subjects, curves or classes.") from error
 
@@ -144,7 +146,7 @@ def summary(
     from fmvi.results.parts import part_of, parts_of
 
     fitted = load_fit(saved)
-    say(*(f"Warning: {in_flags(warning)}" for warning in fitted.warnings))
+    say(*(f"Warning: {warning}" for warning in fitted.warnings))
     part = part or next(iter(parts_of(fitted.estimate)), "gate")
     if table == "parameters":
         frame = fitted.summary(level, "hpd" if hpd else "central", reference=reference).rename_axis("parameter")

@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from fmvi.cli.messages import in_flags, say
+from fmvi.cli.messages import say
 from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.scalars import Column, is_missing
 from fmvi.data.wide import listed
-from fmvi.tables.reading import Reading
+from fmvi.tables.assembly.reading import Reading
 
 MOST_LINES = 40
 
 
 def tell_of(reading: Reading) -> None:
     """Say what was read, and what was assumed."""
-    say(*account(reading), *(f"Note: {in_flags(note)}" for note in reading.notes))
+    say(*account(reading), *(f"Note: {note}" for note in reading.notes))
 
 
 def account(reading: Reading) -> list[str]:

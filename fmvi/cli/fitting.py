@@ -3,12 +3,12 @@
 import itertools
 import shlex
 import warnings
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
+from fmvi._utils.advice import Code
 from fmvi._utils.errors import FitWarning, InputError
 from fmvi._utils.writing import require_writable
 from fmvi.cli import folder
@@ -17,10 +17,10 @@ from fmvi.cli.inputs import columns_state, format_of, layout_of, read_test_set
 from fmvi.cli.messages import say
 from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
 from fmvi.data.data import Data
+from fmvi.tables.assembly.reading import Reading, read_subjects
+from fmvi.tables.assembly.sources import files_of
 from fmvi.tables.export import write_csv
-from fmvi.tables.files import split_sheet
-from fmvi.tables.reading import Reading, read_subjects
-from fmvi.tables.sources import files_of
+from fmvi.tables.formats.files import split_sheet
 
 if TYPE_CHECKING:
     from fmvi.report.page import Report
@@ -60,22 +60,20 @@ def run_fit(settings: Settings, overwrite: bool) -> None:
 def _fit_and_write(
     settings: Settings, reading: Reading, data: Data, test: Data | None, out: Path, new: Path
 ) -> "Report":
-    from fmvi.cli.modelling import refit_of
+    from fmvi.cli.modelling import procedure_of
     from fmvi.cli.predicting import class_table
     from fmvi.cli.reporting import report_of
-    from fmvi.inference.conclusion import INTERRUPTED
+    from fmvi.results.fit import Fit
 
     with reading.located(reading.has_y):
         fit, choice, has_logs = _fit(settings, data, out / folder.LOGS)
     columns = columns_state(reading.layout, format_of(settings))
-    fit.estimate.record = replace(
-        fit.estimate.record,
-        settings=fit.settings | {"columns": columns},
-        warnings=[*map(reading.in_lines, fit.warnings)],
+    estimate = fit.estimate.with_record(
+        settings=fit.settings | {"columns": columns}, warnings=tuple(map(reading.in_lines, fit.warnings))
     )
-    fit.refit = refit_of(settings, data, fit)
+    fit = Fit(estimate, procedure_of(settings, data, fit))
     say("Checking the fit, and drawing ...")
-    no_refits = {"folds": 0} if INTERRUPTED in fit.warnings else {}
+    no_refits = {"folds": 0} if fit.estimate.record.has(Code.INTERRUPTED) else {}
     report = report_of(fit, reading, data, settings | no_refits, test, choice)
 
     fit.save(new / folder.FIT_FILE)
@@ -99,7 +97,7 @@ def _fit_and_write(
 def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", "Choice | ModelChoice | None", bool]:
     """Return the fit, how it was chosen if it was, and whether it logged its training."""
     from fmvi.cli.modelling import fit_options, model_of
-    from fmvi.inference.conclusion import INTERRUPTED
+    from fmvi.results.fit import Fit
     from fmvi.selection.model_choice import choose_model
     from fmvi.selection.n_classes import choose_classes
 
@@ -120,11 +118,10 @@ def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", "Choice | M
         else:
             has_logs = method == "svi" or (method == "auto" and len(data) > SVI_FROM)
             fit = model.fit(data, log_dir=logs if has_logs else None, **options)
-    if INTERRUPTED in fit.warnings:
+    if fit.estimate.record.has(Code.INTERRUPTED):
         say("Interrupted. The fit so far will be saved. Press Ctrl-C again to leave with nothing.")
-    notes = [str(warning.message) for warning in caught if warning.category is FitWarning]
-    fit.estimate.record = replace(fit.estimate.record, warnings=notes)
-    return fit, choice, has_logs
+    notes = tuple(cast(FitWarning, warning.message).args[0] for warning in caught if warning.category is FitWarning)
+    return Fit(fit.estimate.with_record(warnings=notes), fit.procedure), choice, has_logs
 
 
 def _log_history(history: pd.DataFrame, logs: Path) -> None:

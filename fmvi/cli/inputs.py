@@ -13,10 +13,10 @@ from fmvi.cli.settings import Settings
 from fmvi.cli.specs import CURVE_FLAGS, split_grid, split_pair
 from fmvi.data.data import Data
 from fmvi.data.wide import fits_pattern, listed
-from fmvi.tables.format import Format
-from fmvi.tables.layout import NAME, VECTORS, Curve, Layout, WideCurve
-from fmvi.tables.origins import FIRST
-from fmvi.tables.reading import Reading, read_subjects
+from fmvi.tables.assembly.layout import NAME, VECTORS, Curve, Layout, WideCurve
+from fmvi.tables.assembly.origins import FIRST
+from fmvi.tables.assembly.reading import Reading, read_subjects
+from fmvi.tables.cells.format import Format
 
 if TYPE_CHECKING:
     from fmvi.results.fit import Fit

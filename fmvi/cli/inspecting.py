@@ -9,14 +9,14 @@ import pandas as pd
 from fmvi._utils.errors import InputError
 from fmvi.cli.account import MOST_LINES, account
 from fmvi.cli.inputs import NAMED, format_of, layout_of
-from fmvi.cli.messages import in_flags, say
+from fmvi.cli.messages import say
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import CURVE_FLAGS
 from fmvi.data.wide import fits_pattern
-from fmvi.tables.files import open_table
-from fmvi.tables.format import Format
+from fmvi.tables.assembly.reading import Reading, read_subjects
+from fmvi.tables.cells.format import Format
+from fmvi.tables.formats.files import open_table
 from fmvi.tables.overview import Part, parts_of
-from fmvi.tables.reading import Reading, read_subjects
 
 SHOWN_SUBJECTS, SHOWN_POINTS, SHOWN_CURVES = 3, 5, 8
 MOST_CATEGORIES = 20  # of a text column that is suggested as a scalar
@@ -30,7 +30,7 @@ def run_inspect(settings: Settings) -> None:
     if settings.keys() & {*NAMED, *CURVE_FLAGS, "scalar", "categorical", "regress"}:
         reading = read_subjects(settings["data"], layout_of(settings), format_of(settings))
         say(*account(reading), "", *_first_values(reading), err=False)
-        _tell(reading.notes + reading.slips())
+        _tell([*reading.notes, *reading.slips()])
         if reading.layout.y is not None:
             reading.with_y(settings.get("skip_missing_y", False))
         return
@@ -46,7 +46,7 @@ def run_inspect(settings: Settings) -> None:
 
 
 def _tell(notes: list[str]) -> None:
-    say(*(f"Note: {in_flags(note)}" for note in dict.fromkeys(notes)), err=False)
+    say(*(f"Note: {note}" for note in dict.fromkeys(notes)), err=False)
 
 
 def _first_values(reading: Reading) -> list[str]:

@@ -2,61 +2,32 @@
 
 import os
 import re
+import shlex
 import sys
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import click
 
+from fmvi._utils.advice import Remedy
+
 if TYPE_CHECKING:
     import pandas as pd
 
-ARGUMENTS = "|".join(
-    (
-        "encoding|separator|decimal|header_row|sheet|na|date_order|short_rows|keep_case|categorical|id|time_origin",
-        "skip_missing_y|family|link|method|guide|bound|variance|missing|cache_dir|precision|groups|part|resolution",
-        "grid|curve_id|comment|skip_rows|row_names|recode",
-    )
-)
-ASSIGNMENT = re.compile(rf"(?<![\w'=-])({ARGUMENTS})=(True|\d+(?:\.\d+)?|'[^']*'|\"[^\"]*\")")
-PHRASES = {
-    "See fmvi.choose_classes": "Try --classes auto",
-    "See fmvi.choose_model": "Try --choose-model",
-    "the option grid": "--grid",
-    "the option na": "--na",
-    "n_classes=1": "--classes 1",
-    "n_classes": "--classes",
-    "in regress": "in --regress",
-    "as limits": "as --limits",
-    "max_classes": "--max-classes",
-    "time_origin": "--time-origin",
-    "header_row": "--header-row",
-    "batch_size": "--batch-size",
-    "Pass Data(exposure=...)": "Name its column with --exposure",
-    "as groups": "as --groups",
-    "with groups": "with --groups",
-    "Pass groups": "Pass --groups",
-    "sampling_weights": "--sampling-weights",
-    "a RandomEffect": "a random effect with --term NAME=random",
-    "Use fmvi.Linear()": "Use the kind linear",
-    "Use fmvi.Smooth()": "Use the kind smooth",
-    "fit(..., cache_dir='some/folder')": "--cache-dir FOLDER",
-}
+# The flags that are not named as their arguments are.
+FLAGS = {"n_classes": "--classes", "choose_classes": "--classes auto", "terms": "--term"}
 
 
-def in_flags(message: str) -> str:
-    """Return a message of the library's as the command's user would act on it."""
-    for phrase, flag in PHRASES.items():
-        message = re.sub(rf"(?<![\w']){re.escape(phrase)}(?![\w='])", flag, message)
-
-    message = re.sub(
-        r"limits=\((\S+), (\S+)\)", lambda found: f"--limits={found[1]},{found[2]}".replace("None", ""), message
-    )
-
-    def flag_of(found: re.Match[str]) -> str:
-        value = found[2][1:-1] if re.fullmatch(r"'\w[\w:-]*'", found[2]) else found[2]
-        return f"--{found[1].replace('_', '-')}" + f" {value}" * (found[2] != "True")
-
-    return ASSIGNMENT.sub(flag_of, message)
+def as_flag(remedy: Remedy) -> str:
+    """Spell a remedy as the command's user would type it."""
+    flag, value = FLAGS.get(remedy.argument, f"--{remedy.argument.replace('_', '-')}"), remedy.value
+    if value is None or value is True:
+        return flag
+    if isinstance(value, tuple):  # the equals sign lets it start with a minus
+        return f"{flag}={','.join('' if end is None else f'{end:.12g}' for end in value)}"
+    if isinstance(value, Mapping):
+        return " ".join(f"{flag} {shlex.quote(f'{name}={kind}')}" for name, kind in value.items())
+    return f"{flag} {value}" if re.fullmatch(r"\w[\w:./-]*", str(value)) else f"{flag} {value!r}"
 
 
 def say(*lines: str, err: bool = True) -> None:

@@ -15,8 +15,8 @@ from fmvi.design.random_effect import RandomEffect
 from fmvi.design.smooth import Smooth
 from fmvi.design.surface import Surface
 from fmvi.design.term import Recipe
-from fmvi.inference.options import Options
-from fmvi.mixture import Mixture, Refit
+from fmvi.inference.options import Options, Procedure
+from fmvi.mixture import Mixture
 from fmvi.model.elicitation import ProbabilityPrior
 from fmvi.model.priors import PRIORS
 from fmvi.results.fit import Fit
@@ -66,7 +66,7 @@ def fit_options(settings: Settings) -> dict[str, Any]:
     return {name: settings[name] for name in names if name in settings}
 
 
-def refit_of(settings: Settings, data: Data, fit: Fit) -> Refit:
+def procedure_of(settings: Settings, data: Data, fit: Fit) -> Procedure:
     """Return what fits a run's model to other subjects. A sampler's is variational, since that is far faster."""
     chosen = {"family": fit.settings["family"], "classes": str(fit.n_classes)}
     if settings.get("choose_model"):
@@ -77,9 +77,9 @@ def refit_of(settings: Settings, data: Data, fit: Fit) -> Refit:
     options = Options(
         **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
         trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},
-        guess=fit.refit.options.guess if isinstance(fit.refit, Refit) else None,
+        guess=None if fit.procedure is None else fit.procedure.options.guess,
     )
-    return Refit(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched())
+    return Procedure(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched())
 
 
 def _keys(kind: Any) -> list[str]:

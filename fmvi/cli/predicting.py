@@ -10,10 +10,10 @@ from fmvi._utils.errors import beyond_the_range
 from fmvi.cli.account import tell_of
 from fmvi.cli.folder import FIT_FILE
 from fmvi.cli.inputs import reading_for
-from fmvi.cli.messages import in_flags, say
+from fmvi.cli.messages import say
 from fmvi.cli.settings import Settings
 from fmvi.results.fit import Fit, load
-from fmvi.tables.reading import Reading, read_subjects
+from fmvi.tables.assembly.reading import Reading, read_subjects
 
 DECIMALS = 6
 
@@ -30,7 +30,7 @@ def predictions(fit: Fit, settings: Settings, intervals: bool, response: bool = 
     layout = replace(layout, weights=None, labels=None, groups=None, sampling_weights=None)
     reading = read_subjects(settings["data"], layout, form, optional)
     tell_of(reading)
-    say(*(f"Warning: {in_flags(warning)}" for warning in fit.warnings + reading.slips(only_codes=True)))
+    say(*(f"Warning: {warning}" for warning in fit.warnings + reading.missing_codes()))
     with beyond_the_range():
         table = class_table(fit, reading, intervals, response)
     say(*(f"Warning: {warning}" for warning in fit.estimate.encoder.range_warnings(reading.covariates)))

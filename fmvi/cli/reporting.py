@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from fmvi.cli.account import account
-from fmvi.cli.messages import in_flags
 from fmvi.cli.settings import Settings, with_paths
 from fmvi.data.data import Data
 from fmvi.report.analysis import Analysis
@@ -13,7 +12,7 @@ from fmvi.report.parts import Listing, Section
 from fmvi.results.fit import Fit
 from fmvi.selection.model_choice import ModelChoice
 from fmvi.selection.n_classes import Choice
-from fmvi.tables.reading import Reading
+from fmvi.tables.assembly.reading import Reading
 
 
 def report_of(
@@ -36,15 +35,7 @@ def report_of(
     left_out = len(reading.y) - len(data)
     notes = [f"{left_out:,} subjects have no response, and were left out of the fit."] * bool(left_out)
     report = _with_number_of_classes(report, choice) if isinstance(choice, Choice) else report
-    findings = [_with_flags(line) for line in report.findings]
-    sections = [replace(section, text=_with_flags(section.text)) for section in report.sections]
-    warnings = [*map(in_flags, report.warnings + notes + reading.notes)]
-    return replace(report, findings=findings, warnings=warnings, sections=sections, read=account(reading))
-
-
-def _with_flags(text: str) -> str:
-    """Name flags in place of Python's names. The text holds the user's own names too, so only these are changed."""
-    return text.replace("as sampling_weights", "as --sampling-weights").replace("fmvi.choose_model", "--choose-model")
+    return replace(report, warnings=[*report.warnings, *notes, *reading.notes], read=account(reading))
 
 
 def _with_number_of_classes(report: Report, choice: Choice) -> Report:

@@ -10,8 +10,8 @@ import pandas as pd
 from fmvi._utils.errors import InputError
 from fmvi.cli.account import tell_of
 from fmvi.cli.inputs import OF_TRAINING, curves_to_read, reading_for
-from fmvi.cli.messages import in_flags, say
-from fmvi.cli.modelling import refit_of
+from fmvi.cli.messages import say
+from fmvi.cli.modelling import procedure_of
 from fmvi.cli.predicting import load_fit
 from fmvi.cli.settings import SETTINGS_FILE, Settings, read_settings
 from fmvi.cli.specs import CURVE_FLAGS, split_grid
@@ -19,7 +19,7 @@ from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.wide import fits_pattern
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
-from fmvi.tables.reading import Reading, read_subjects
+from fmvi.tables.assembly.reading import Reading, read_subjects
 
 
 class SavedRun(NamedTuple):
@@ -48,7 +48,7 @@ class SavedRun(NamedTuple):
                 raise InputError(
                     f"{settings['data']} no longer holds the subjects that {path} was fitted to. Fit again."
                 )
-            fit.refit = refit_of(settings, data, fit)
+            fit = Fit(fit.estimate, procedure_of(settings, data, fit))
         return cls(fit, reading, data, settings)
 
 
@@ -63,7 +63,7 @@ def compare_runs(runs: dict[str, SavedRun], method: str, folds: int, seed: int) 
             raise InputError(f"{first} and {name} have different groups. Fit both with the same --groups.")
     fits, samples = ({name: getattr(run, part) for name, run in runs.items()} for part in ("fit", "data"))
     table, notes, _ = rank(fits, run.data, method, folds, seed, samples)
-    say(*(f"Warning: {in_flags(note)}" for note in notes))
+    say(*(f"Warning: {note}" for note in notes))
     return table.rename_axis("run")
 
 

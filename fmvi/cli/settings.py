@@ -11,7 +11,7 @@ import tomli_w
 
 from fmvi._utils.errors import InputError, did_you_mean
 from fmvi.cli.specs import CURVE_FLAGS, with_file
-from fmvi.tables.decoding import decode
+from fmvi.tables.formats.decoding import decode
 
 Settings = dict[str, Any]  # the flags that were given, by their names in Python
 SETTINGS_FILE = "settings.toml"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fmvi._utils.errors import InputError
-from fmvi.tables.layout import NAME, TIME, ColumnCurve, Curve, LongCurve, WideCurve
+from fmvi.tables.assembly.layout import NAME, TIME, ColumnCurve, Curve, LongCurve, WideCurve
 
 ENDINGS = "csv|tsv|txt|tab|dat|asc|prn|xlsx?|xlsm|ods|parq(uet)?|z?sav|dta|sas7bdat|xpt|rds|rda(ta)?|gz|bz2|xz|zst|zip"
 FILE = re.compile(rf".+\.({ENDINGS})(#[^:]*)?|(\.{{0,2}}/|[a-z]:[/\\]).+", re.IGNORECASE)

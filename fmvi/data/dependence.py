@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data
 from fmvi.data.groups import group_keys
@@ -20,7 +21,7 @@ TWINS = 0.5  # other subjects with the same curve, on average. A few replicates 
 HARM = "so they may not be independent, and the intervals and p-values may be too small"
 
 
-def dependence_warnings(sample: Data, n_rows: int, used: Collection[str], random: Collection[str]) -> list[str]:
+def dependence_warnings(sample: Data, n_rows: int, used: Collection[str], random: Collection[str]) -> list[Diagnostic]:
     """Name the covariates that subjects of different groups share, from a sample that stands for `n_rows` subjects.
 
     Args:
@@ -32,13 +33,14 @@ def dependence_warnings(sample: Data, n_rows: int, used: Collection[str], random
     rows = np.sort(np.random.default_rng(0).choice(len(sample), size, replace=False))
     known = [as_categories(sample.scalars[name][rows]).codes for name in random]
     known += [] if sample.groups is None else [group_keys(sample.groups[rows])]
-    remedy = "Pass the herd, day or person that they share as groups."
-    remedy = remedy if sample.groups is None else "Pass groups that are large enough to hold them together."
-
     signatures = {name: _signatures(curves, rows) for name, curves in sample.curves.items() if name in used}
     least = max(FEWEST_PAIRS, TWINS * size * (size - 1) / 2 / (n_rows - 1))
     shared = [name for name, values in signatures.items() if _unexplained_pairs(values, known) >= least]
-    warnings = [f"Many subjects have the same curve {listed(shared)}, {HARM}. {remedy}"] * bool(shared)
+    warnings = []
+    if shared:
+        which = "the herd, day or person that they share" if sample.groups is None else "units that hold them together"
+        found = f"Many subjects have the same curve {listed(shared)}, {HARM}. Pass {which} as "
+        warnings.append(Diagnostic(Code.DEPENDENCE, found, Remedy("groups"), "."))
 
     values = {name: _codes(column[rows]) for name, column in sample.scalars.items() if name in used}
     for name, column in sample.scalars.items():
@@ -48,11 +50,9 @@ def dependence_warnings(sample: Data, n_rows: int, used: Collection[str], random
                 {other: v for other, v in (values | signatures).items() if other != name},
             )
             if _unexplained_pairs(levels, known) and (constant := _constant_within(levels, others)):
-                warnings.append(
-                    f"Subjects with the same {name!r} all have the same {listed(constant)}, {HARM}. Pass {name!r} as "
-                    "groups, or give it a RandomEffect."
-                )
-                return warnings
+                found = f"Subjects with the same {name!r} all have the same {listed(constant)}, {HARM}. Pass "
+                effect = Remedy("terms", {name: "random"})
+                return [*warnings, Diagnostic(Code.DEPENDENCE, found, Remedy("groups", name), ", or ", effect, ".")]
     return warnings
 
 

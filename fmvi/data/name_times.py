@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fmvi._utils.advice import Remedy, spelled
 from fmvi._utils.errors import FitWarning, InputError
 from fmvi.data.name_units import has_unit, in_one_unit
 from fmvi.data.wide import listed
 
 NUMBER = r"\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
-STATE_IT = "If that is wrong, state t with the option grid."
 MINUS, PLUS = {"minus", "neg", "m", ".", "pre", "before"}, {"", "plus", "pos", "p", "+", "post", "after"}
 FAR = 10.0  # times the widest gap between the other columns
 
@@ -48,7 +48,8 @@ def times_in(names: Sequence[str], prefix: str = "", decimal: str | None = None)
     tails = [re.sub("[−–]", "_-", name[start:]) for name in names]
     if (converted := in_one_unit(tails)) is not None:
         return NamedTimes(
-            converted[0], [f"The columns {_ends(names)} mix units, so t is in {converted[1]}. {STATE_IT}"]
+            converted[0],
+            [f"The columns {_ends(names)} mix units, so t is in {converted[1]}. If that is wrong, {_state_t()}"],
         )
     tails, had_thousands = _without_thousands(tails, decimal)
     parts = _split(names, tails)
@@ -61,7 +62,7 @@ def times_in(names: Sequence[str], prefix: str = "", decimal: str | None = None)
     elif had_thousands or all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", part.digits) for part in parts):
         doubt = doubt or "may have decimals or thousands"
     span = f"t runs from {values[0]:g} to {values[-1]:g}"
-    notes = [] if doubt is None else [f"The columns {_ends(names)} {doubt}: {span}. {STATE_IT}"]
+    notes = [] if doubt is None else [f"The columns {_ends(names)} {doubt}: {span}. If that is wrong, {_state_t()}"]
     return NamedTimes(values, notes + _far_columns(names, values), is_clock)
 
 
@@ -74,14 +75,20 @@ def plain_numbers_in(names: Sequence[str], prefix: str = "") -> np.ndarray:
 def in_time_order(names: Sequence[str], prefix: str, grid: Any) -> tuple[list[str], Any]:
     """Return a pattern's columns in the order of their times, and the `grid` if one is given, or else those times."""
     try:
-        times, notes, _ = times_in(names, prefix)
-    except InputError as error:
+        # The callers take `grids`, with one for each curve.
+        with spelled(lambda remedy: "grids"):
+            times, notes, _ = times_in(names, prefix)
+    except InputError:
         if grid is None:
-            raise InputError(str(error).replace("option grid", "option grids")) from error
+            raise
         return list(names), grid
     for note in notes if grid is None else []:
-        warnings.warn(note.replace("option grid", "option grids"), FitWarning, stacklevel=4)
+        warnings.warn(note, FitWarning, stacklevel=4)
     return [names[position] for position in times.argsort()], np.sort(times) if grid is None else grid
+
+
+def _state_t() -> str:
+    return f"state t with the option {Remedy('grid')}."
 
 
 def _before_any_number(names: Sequence[str], prefix: str) -> str:
@@ -120,13 +127,12 @@ def _split(names: Sequence[str], tails: Sequence[str]) -> list[Numbered]:
         if not numbers or len(numbers) != len(found[0]):
             raise InputError(
                 f"The column {name!r} does not hold its time as one number, like milk_12. Use a narrower pattern, or "
-                "state t with the option grid."
+                f"{_state_t()}"
             )
     varying = [place for place in zip(*found, strict=True) if len({number[0] for number in place}) > 1]
     if len(varying) > 1:
         raise InputError(
-            f"The columns {listed(names)} differ in more than one number. Use a narrower pattern, or state t with the "
-            "option grid."
+            f"The columns {listed(names)} differ in more than one number. Use a narrower pattern, or {_state_t()}"
         )
     numbers = list(varying[0]) if varying else [row[-1] for row in found]
     return [
@@ -139,7 +145,7 @@ def _values(parts: list[Numbered], tails: Sequence[str]) -> np.ndarray:
     is_separator = all(part.sign for part in parts) and not all(tail.startswith("-") or "_-" in tail for tail in tails)
     values = np.array([float(("" if is_separator else part.sign) + part.digits.replace(",", ".")) for part in parts])
     if not np.isfinite(values).all():
-        raise InputError("A column's name holds a number that is too large. State t with the option grid.")
+        raise InputError(f"A column's name holds a number that is too large, so {_state_t()}")
     return values
 
 
@@ -151,7 +157,7 @@ def _signed(names: Sequence[str], parts: list[Numbered], values: np.ndarray) -> 
         if set(marks) <= MINUS | PLUS and set(marks) & MINUS:
             signed = np.where([mark in MINUS for mark in marks], -values, values) + 0.0
             if "." in marks and heads[0][:length] not in ("", "x") and (values % 1).any():
-                raise InputError(f"In {listed(names)}, a dot may be a sign or not. State t with the option grid.")
+                raise InputError(f"In {listed(names)}, a dot may be a sign or not, so {_state_t()}")
             if set(marks) & {"minus", "neg"} or (np.diff(signed) > 0).all() or set(marks) & (PLUS - {""}):
                 return signed, "were read with signs"
             if "." in marks or values[[mark not in MINUS for mark in marks]].any():
@@ -178,7 +184,7 @@ def _signed(names: Sequence[str], parts: list[Numbered], values: np.ndarray) -> 
     if len(usual) <= 1:
         return values, None
     if len({*map(has_unit, compress(names, counts))}) > 1:
-        raise InputError(f"Only some of the columns {listed(names)} name a unit. State t with the option grid.")
+        raise InputError(f"Only some of the columns {listed(names)} name a unit, so {_state_t()}")
     odd = next(name for name, frame in compress(zip(names, frames, strict=True), counts) if frame != usual[0][0])
     return values, f"differ in more than a number, as {odd!r} does, but only that was read"
 

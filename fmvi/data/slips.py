@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.workers import in_parallel
 from fmvi.data.curves import Curves, RaggedCurves, SharedCurves
 from fmvi.data.data import Data, relative_weights
@@ -20,7 +21,6 @@ CHANCE = 1e-3  # of so large a jump in a Pareto tail that is as heavy as this on
 CODE_FAR = 2.0
 CODES = np.array([sign * (10.0**digits - less) for sign in (-1, 1) for digits in range(2, 10) for less in (1, 0.1)])
 MOST_WARNINGS = 5
-IS_CODE = "That looks like a code for missing"
 
 
 class Values(NamedTuple):
@@ -82,7 +82,7 @@ def joined(parts: Iterable[Findings]) -> Findings:
     return found
 
 
-def slip_warnings(found: Findings, used: Collection[str]) -> list[str]:
+def slip_warnings(found: Findings, used: Collection[str]) -> list[Diagnostic]:
     """Name the slips in y, and in the covariates that are `used`."""
     warnings = []
     for (kind, name), (sample, far, rows) in found.items():
@@ -93,8 +93,10 @@ def slip_warnings(found: Findings, used: Collection[str]) -> list[str]:
         if (flagged := np.isin(far, slips)).any():
             rest = np.setdiff1d(distinct, slips)
             warnings.append(_message(kind, name, far[flagged], rows[flagged], rest))
-    more = f"{len(warnings) - MOST_WARNINGS:,} more columns have such values. Check them too."
-    return warnings[:MOST_WARNINGS] + [more] * (len(warnings) > MOST_WARNINGS)
+    if len(warnings) > MOST_WARNINGS:
+        more = f"{len(warnings) - MOST_WARNINGS:,} more columns have such values. Correct them, or name them with "
+        warnings[MOST_WARNINGS:] = [Diagnostic(Code.WILD_VALUE, more, Remedy("na"), ".")]
+    return warnings
 
 
 def _slips(distinct: np.ndarray) -> np.ndarray:
@@ -115,17 +117,24 @@ def _is_code(values: np.ndarray) -> np.ndarray:
     return np.isclose(values[:, None], CODES, rtol=1e-7, atol=0).any(axis=1)
 
 
-def _message(kind: str, name: str, values: np.ndarray, rows: np.ndarray, rest: np.ndarray) -> str:
+def _message(kind: str, name: str, values: np.ndarray, rows: np.ndarray, rest: np.ndarray) -> Diagnostic:
     worst, rows = values[np.abs(values - np.median(rest)).argmax()], np.unique(rows)
-    where = "at row " + ", at row ".join(map(str, rows[:6])) + " and more" * (len(rows) > 6)
-    holds = f"{'y' if kind == 'y' else f'The {kind} {name!r}'} holds {worst:g}{' and the like' * bool(np.ptp(values))}"
-    cause = IS_CODE if _is_code(values).all() else "That may be a slip"
-    remedy = f"make it missing: NaN, or in a file na='{worst:g}'"
-    remedy = f"leave those subjects out: in a file, na='{worst:g}' with skip_missing_y=True" if kind == "y" else remedy
-    return (
-        f"{holds} {where}, while its other values lie from about {rest[0]:.3g} to {rest[-1]:.3g}. {cause}, and it was "
-        f"taken as it is. Correct it, or {remedy}."
+    where = "at row " + ", at row ".join(map(str, rows[:6])) + (" and more" if len(rows) > 6 else "")
+    holds = (
+        f"{'y' if kind == 'y' else f'The {kind} {name!r}'} holds {worst:g}{' and the like' if np.ptp(values) else ''}"
     )
+    code, cause = Code.WILD_VALUE, "That may be a slip"
+    if _is_code(values).all():
+        code, cause = Code.MISSING_CODE, "That looks like a code for missing"
+    found = (
+        f"{holds} {where}, while its other values lie from about {rest[0]:.3g} to {rest[-1]:.3g}. {cause}, and it was "
+        "taken as it is. Correct it, or"
+    )
+    as_missing = Remedy("na", f"{worst:g}")
+    if kind == "y":
+        skip = Remedy("skip_missing_y", True)
+        return Diagnostic(code, f"{found} leave those subjects out: in a file, ", as_missing, " with ", skip, ".")
+    return Diagnostic(code, f"{found} make it missing: NaN, or in a file ", as_missing, ".")
 
 
 Owners = Callable[[np.ndarray], np.ndarray]  # from places among the flattened values to their first subjects

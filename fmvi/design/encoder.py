@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, is_weighted, relative_weights, require_data
 from fmvi.data.groups import group_keys
@@ -31,34 +32,36 @@ class Encoder:
     needs_exposure: bool = False
 
     @property
-    def designs(self) -> list[Design]:
-        """The gate's, then any regression's."""
-        return [self.design] if self.regression is None else [self.design, self.regression]
+    def designs(self) -> dict[str, Design]:
+        """Each predictor's design, by name."""
+        return {"gate": self.design} if self.regression is None else {"gate": self.design, "mean": self.regression}
 
     @property
     def curves(self) -> dict[str, CurveTerm]:
         """The terms of all the curves that the fit reads, by name."""
-        return {name: term for design in self.designs for name, term in design.curves.items()}
+        return {name: term for design in self.designs.values() for name, term in design.curves.items()}
 
     @property
     def random_effects(self) -> list[str]:
         """The names of the scalars that have one, in either design."""
-        return list(dict.fromkeys(name for design in self.designs for name in design.random_effects))
+        return list(dict.fromkeys(name for design in self.designs.values() for name in design.random_effects))
 
     @property
     def constant_terms(self) -> list[str]:
         """Names of the covariates that did not vary in training."""
-        return list(dict.fromkeys(name for design in self.designs for name in design.constant_terms))
+        return list(dict.fromkeys(name for design in self.designs.values() for name in design.constant_terms))
 
     def range_warnings(self, data: Data) -> list[str]:
         """Name the smooth terms and surfaces that some subjects lie well outside of."""
-        messages = (term.range_warning(data) for design in self.designs for term in design.terms)
+        messages = (term.range_warning(data) for design in self.designs.values() for term in design.terms)
         return list(dict.fromkeys(filter(None, messages)))
 
     def check_exposure(self, data: Data, purpose: str) -> None:
         """Raise if the training counts had exposures, and these have none."""
         if self.needs_exposure and data.exposure is None:
-            raise InputError(f"{purpose} needs each count's exposure, as training had. Pass Data(exposure=...).")
+            raise InputError(
+                f"{purpose} needs each count's exposure, as training had. Pass {Remedy('exposure')} with the data."
+            )
 
     def rows(self, data: Data) -> Rows:
         """Return the rows of any subjects."""
@@ -73,7 +76,7 @@ class Encoder:
     @property
     def scalar_levels(self) -> dict[str, Any]:
         """Each scalar's categories, or None for a numeric one."""
-        terms = [term for design in self.designs for term in design.terms]
+        terms = [term for design in self.designs.values() for term in design.terms]
         by = [term.categories for term in terms if hasattr(term, "categories")]
         scalars = [term for term in terms if term.name not in self.curves and term.kind != "missing"]
         return {term.name: getattr(term, "levels", None) for term in by + scalars}

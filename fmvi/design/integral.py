@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up, whole_number
 from fmvi.data.arrays import as_vector
 from fmvi.data.curves import Curves
@@ -64,7 +65,10 @@ class CurveRecipe(Recipe):
     def _learn_integral(self, name: str, data: Data, diagonal_penalty: bool) -> tuple["Integral", Curves]:
         """Return the integral for the training curves, and a sample of them."""
         if name not in data.curves:
-            raise InputError(f"{name!r} is a scalar, but {type(self).__name__} is for curves. Use fmvi.Smooth().")
+            raise InputError(
+                f"{name!r} is a scalar, but {type(self).__name__} is for curves. "
+                f"Use {Remedy('terms', {name: 'smooth'})}."
+            )
         options = bool(self.standardise), self.span == "own"
         domain, sample = Domain.learn(name, data.curves[name], weights_of(data), *options)
         n_axes, whole = len(domain.axes), cache(lambda: domain.whole(sample).reshape(-1, *domain.shape))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data
@@ -23,7 +24,9 @@ class RandomEffect(Recipe):
 
     def learn(self, name: str, data: Data, diagonal_penalty: bool) -> "RandomEffectTerm":
         if name not in data.scalars:
-            raise InputError(f"RandomEffect is for scalars, and {name!r} is a curve. Use fmvi.Linear().")
+            raise InputError(
+                f"RandomEffect is for scalars, and {name!r} is a curve. Use {Remedy('terms', {name: 'linear'})}."
+            )
         column = as_categories(data.scalars[name]).remove_unused_categories()
         if (missing := is_missing(column)).any():
             raise InputError(f"The random effect {name!r} has no level at {locate(missing)}. Give it one.")

@@ -13,6 +13,7 @@ from typing import TypeGuard
 import numpy as np
 from scipy import fft, sparse, special
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.groups import group_keys
 from fmvi.data.sampling import spaced_rows
@@ -69,11 +70,16 @@ def refined(
     return terms
 
 
-def coarse_warnings(terms: Sequence[Term]) -> list[str]:
+def coarse_warnings(terms: Sequence[Term]) -> list[Diagnostic]:
     """Name the curves that `refined` had to leave too coarse."""
     return [
-        f"y follows details of the curve {term.name!r} that its {term.plain.integral.size} basis functions cannot "
-        "show. Give it a larger n_basis or knots where they lie, or cut the curve to that stretch."
+        Diagnostic(
+            Code.COARSE_BASIS,
+            f"y follows details of the curve {term.name!r} that its {term.plain.integral.size} basis functions cannot "
+            "show. Give it a larger n_basis, or knots where they lie, in ",
+            Remedy("terms", {term.name: "linear"}),
+            ". Or cut the curve to that stretch.",
+        )
         for term in terms
         if isinstance(term.plain, CurveTerm) and term.plain.integral.fineness == "too coarse"
     ]

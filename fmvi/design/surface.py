@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, whole_number
 from fmvi.data.data import Data, weights_of
 from fmvi.design.cells import find_cells, interpolate
@@ -39,7 +40,9 @@ class Surface(CurveRecipe):
         integral, sample = self._learn_integral(name, data, diagonal_penalty)
         domain, curves = integral.domain, data.curves[name]
         if len(domain.axes) > 1:
-            raise InputError(f"{name!r} is an image, but Surface is for plain curves. Use fmvi.Linear().")
+            raise InputError(
+                f"{name!r} is an image, but Surface is for plain curves. Use {Remedy('terms', {name: 'linear'})}."
+            )
         if integral.size * self.n_basis_x > MAX_BASIS:
             raise InputError(f"n_basis × n_basis_x of {name!r} is above {MAX_BASIS:,}. Use fewer.")
         ends = np.array([(values.min(), values.max()) for _, values, _ in domain.chunks(curves)])

@@ -6,9 +6,9 @@ import torch
 
 from fmvi.inference.conclusion import conclude
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation import Optimisation, Optimum, default_tolerance
+from fmvi.inference.optimisation.base import Optimisation, Optimum, default_tolerance
+from fmvi.inference.optimisation.restarts import find_start
 from fmvi.inference.options import Options
-from fmvi.inference.restarts import find_start
 from fmvi.model.assembly import Assembled
 
 MAX_STEPS = 2000

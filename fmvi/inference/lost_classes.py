@@ -1,53 +1,66 @@
 """Keep the classes of a small sample.
 
-The intercept's wide prior puts most of its weight on shares near 0 and 1. Where few subjects have overlapping classes,
-that can empty one though the data hardly prefer it, and then there is no gate left to learn. So such a fit is made
-again under a prior that favours even shares.
+The intercept's wide prior puts most of its weight on shares near 0 and 1. And the ELBO is loose where classes overlap,
+but tight where one is empty. Together these can empty a class though the data hardly prefer that, and then there is no
+gate left to learn. So `fit_mixture` makes such a fit again, under a prior that favours even shares.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
-from fmvi.inference.diagnostics import is_nearly_empty
+import numpy as np
+
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.restarts import CLOSE_NATS, EMPTY_NATS, count_empty
+from fmvi.inference.optimisation.restarts import CLOSE_NATS
 from fmvi.model.assembly import Assembled
-from fmvi.model.specification import Specification
 
-SMALL_SAMPLE = 100  # subjects a class
+SMALL_SAMPLE = 100  # subjects a class. With more, the prior below would cost a real but small class too many nats.
 EVEN_SCALE = 0.5  # of the intercept: under the logit, that is worth about 16 subjects
-KEPT = (
-    "The evidence for this many classes is weak: a fit that leaves one nearly empty is about as good. A prior that "
-    "favours even shares was used to keep them all. See fmvi.choose_classes."
-)
+EMPTY_NATS = 10.0  # of the ELBO, that may be given up to keep a class that would be empty
+EMPTY_SUBJECTS = 0.5
+NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE = 5.0, 0.05
 
 
-def keep_classes(estimate: Estimate, fit: Callable[[Assembled], Estimate]) -> Estimate:
-    """Return the estimate, unless it lost a class that `fit` can keep at little cost under the other prior."""
-    problem, record = estimate.training, estimate.record
-    if problem is None or not record.converged or not _has_lost_one(estimate):
-        return estimate
-    specification = problem.specification
-    if (for_even := with_even_shares(specification, record.class_sizes.sum())) is None:
-        return estimate
-    even = fit(problem._replace(specification=for_even))
-    # A small class that holds some subjects may be real, and is given up less readily than an empty one.
-    allowed = EMPTY_NATS if count_empty(record.class_sizes, specification.family.point_masses) else CLOSE_NATS
-    if _has_lost_one(even) or not even.record.converged or even.record.elbo < record.elbo - allowed:
-        return estimate
-    settings = even.record.settings | {"intercept_scale": EVEN_SCALE}
-    return replace(even, record=replace(even.record, settings=settings, warnings=[*even.record.warnings, KEPT]))
+def count_empty(class_sizes: np.ndarray, point_masses: int) -> int:
+    """Return the number of components that hold no subject."""
+    return int((class_sizes[point_masses:] < EMPTY_SUBJECTS).sum())
 
 
-def with_even_shares(specification: Specification, n_subjects: float) -> Specification | None:
-    """Return the model with the other prior, unless the sample is large, or labels or priors speak of the classes."""
-    gate, is_small = specification.gate, n_subjects <= SMALL_SAMPLE * specification.family.n_classes
-    if not is_small or gate.elicited is not None or not specification.ordered:
+def is_nearly_empty(class_sizes: np.ndarray) -> np.ndarray:
+    """Say which classes hold both few subjects and a small share of them, (L,)."""
+    return class_sizes < min(NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE * class_sizes.sum())
+
+
+def has_lost_a_class(estimate: Estimate) -> bool:
+    """Say whether any component is nearly empty."""
+    return bool(is_nearly_empty(estimate.record.class_sizes)[estimate.posterior.family.point_masses :].any())
+
+
+def with_even_shares(estimate: Estimate) -> Assembled | None:
+    """Return the problem under the other prior, if a small sample has lost a class that no label or prior speaks of."""
+    if estimate.training is None or not estimate.record.converged or not has_lost_a_class(estimate):
+        return None
+    problem, sizes = estimate.training.problem, estimate.record.class_sizes
+    specification, gate = problem.specification, problem.specification.gate
+    if sizes.sum() > SMALL_SAMPLE * len(sizes) or gate.elicited is not None or not specification.ordered:
         return None
     precision = gate.tree.precision.clone()
     precision[0] = EVEN_SCALE**-2
-    return replace(specification, gate=replace(gate, tree=replace(gate.tree, precision=precision)))
+    gate = replace(gate, tree=replace(gate.tree, precision=precision))
+    return problem._replace(specification=replace(specification, gate=gate))
 
 
-def _has_lost_one(estimate: Estimate) -> bool:
-    return bool(is_nearly_empty(estimate.record.class_sizes)[estimate.posterior.family.point_masses :].any())
+def keeping_classes(lost: Estimate, even: Estimate) -> Estimate:
+    """Return the fit under even shares if it keeps every class at little cost, and otherwise the one that lost one."""
+    # A small class that holds some subjects may be real, and is given up less readily than an empty one.
+    allowed = EMPTY_NATS if count_empty(lost.record.class_sizes, lost.posterior.family.point_masses) else CLOSE_NATS
+    if has_lost_a_class(even) or not even.record.converged or even.record.elbo < lost.record.elbo - allowed:
+        return lost
+    found = (
+        "The evidence for this many classes is weak: a fit that leaves one nearly empty is about as good. A prior that "
+        "favours even shares was used to keep them all. Try "
+    )
+    return even.with_record(
+        settings=even.record.settings | {"intercept_scale": EVEN_SCALE},
+        warnings=(*even.record.warnings, Diagnostic(Code.EVEN_SHARES, found, Remedy("choose_classes"), ".")),
+    )

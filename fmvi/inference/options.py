@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up, positive_number, whole_number
 from fmvi._utils.version import __version__
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
-from fmvi.inference.initialisation import Guess
+from fmvi.inference.optimisation.initialisation import Guess
 from fmvi.model.assembly import Assembled
+from fmvi.model.definition import Definition
 
 LEAST = {"seed": 0, "restarts": 1, "batch_size": 1, "minibatch_epochs": 0, "chains": 1, "draws": 8, "warmup": 0}
 GUIDES = ("mean_field", "blocks", "joint_gaussian")
@@ -51,7 +53,9 @@ class Options:
             if getattr(self, name) is not None:
                 look_up(dict.fromkeys(choices), getattr(self, name), name)
         if self.guide == "joint_gaussian" and self.bound == "paper":
-            raise InputError("The joint Gaussian guide has no factor for the class. Use it with bound='collapsed'.")
+            raise InputError(
+                f"The joint Gaussian guide has no factor for the class. Use it with {Remedy('bound', 'collapsed')}."
+            )
         if self.checkpoint_every is not None and self.checkpoint_every != 0:
             positive_number(self.checkpoint_every, "checkpoint_every")
         if self.checkpoint_every is not None and self.checkpoint is None:
@@ -87,7 +91,7 @@ class Options:
             "n_sampled": rows.sampling_weights is not None and rows.n_rows,
         }
         given: dict[str, Any] = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
-        if (regression := problem.specification.regression) and problem.encoder.designs[-1].random_effects:
+        if (regression := problem.specification.regression) and problem.encoder.designs["mean"].random_effects:
             given["slope_unit"] = regression.unit  # that their learned sds are in
         return {
             "family": model.family,
@@ -113,3 +117,11 @@ class Options:
         trainer = {name: value for name, value in self.trainer.items() if name not in watchers}
         unused: dict[str, Any] = dict.fromkeys(("validation", "log_dir", "checkpoint", "checkpoint_every"))
         return replace(self, **unused, trainer=trainer, returns_on_interrupt=False, is_watched=False)
+
+
+class Procedure(NamedTuple):
+    """How a fit was made: the arguments of `fit_mixture`, with which other subjects can be fitted in the same way."""
+
+    model: Definition
+    method: str
+    options: Options

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import IN_MEMORY, ArrayCache, require_memory
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
@@ -126,7 +127,7 @@ def assemble(
     used = [term.name for term in terms] + definition.regress
     slips = slip_warnings(far, [name for name in used if name not in random])
     warnings += dependence_warnings(spread, rows.n_rows, used, random) + slips
-    warnings += dict.fromkeys(coarse_warnings([term for design in encoder.designs for term in design.terms]))
+    warnings += dict.fromkeys(coarse_warnings([term for design in encoder.designs.values() for term in design.terms]))
     specification = _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks)
     specification = replace(specification, n_groups=n_groups, sample_warnings=tuple(warnings), has_slips=bool(slips))
     return Assembled(definition, encoder, specification, rows)
@@ -177,7 +178,9 @@ def _needs_blocks(terms: list[Term], n_gates: int, n_rows: int, guide: str | Non
         )
         require_memory(8 * COVARIANCE_COPIES * entries, what, "Use fewer classes, curves or basis functions.")
         return True
-    remedy = "Use method='svi' with guide='blocks', or fewer classes, curves or basis functions."
+    remedy = (
+        f"Use {Remedy('method', 'svi')} with {Remedy('guide', 'blocks')}, or fewer classes, curves or basis functions."
+    )
     if n_gates * width > MAX_COEFFICIENTS:
         raise InputError(
             f"{n_gates + 1} classes and {width:,} columns make more than {MAX_COEFFICIENTS:,} coefficients, whose "

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data, response_of, weights_of
@@ -18,7 +19,9 @@ def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
     """Raise if the sample as a whole is too small, or its y has no usable spread."""
     y, n = response_of(data, "Fitting"), weights_of(data).sum()
     if n < max(n_classes, 2):
-        remedy = "" if data.weights is None else " Weights count subjects. Pass a survey's as sampling_weights."
+        remedy = (
+            "" if data.weights is None else f" Weights count subjects. Pass a survey's as {Remedy('sampling_weights')}."
+        )
         raise InputError(f"There are {n:g} subjects, too few to fit {n_classes} classes.{remedy}")
     if y.min() == y.max() and not (y[0] and data.exposure is not None and np.ptp(data.exposure)):
         raise InputError(f"y is constant: every value is {y[0]:g}. No classes can be found in it.")
@@ -28,7 +31,7 @@ def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
         raise InputError(f"Every y above zero is {y.max():g}, so the {kind.name} family can find no spread in them.")
 
 
-def check_groups(rows: Rows) -> tuple[int | None, list[str]]:
+def check_groups(rows: Rows) -> tuple[int | None, list[Diagnostic]]:
     """Return the number of any groups, and a warning if they are few or uneven. Raise if there is only one."""
     if rows.groups is None:
         return None, []
@@ -39,15 +42,17 @@ def check_groups(rows: Rows) -> tuple[int | None, list[str]]:
             "All the subjects are in one group, so nothing shows how groups differ. Use the labels of smaller groups, "
             "or leave groups out."
         )
-    few = (
-        f"There are only {count} groups. With fewer than {FEW_GROUPS}, the intervals and p-values are rough. Collect "
-        "more groups, or if only these ones are of interest, make their label a categorical scalar instead."
-    )
-    uneven = (
-        f"One group holds {largest:.0%} of the subjects, so the intervals and p-values are rough. Check that its label "
-        "does not stand for 'unknown', or see whether the findings hold without it."
-    )
-    return count, [few] if count < FEW_GROUPS else [uneven] * (largest > LARGEST_GROUP)
+    if count < FEW_GROUPS:
+        found = (
+            f"There are only {count} groups. With fewer than {FEW_GROUPS}, the intervals and p-values are rough. "
+            "Collect more, or if only these ones are of interest, leave out "
+        )
+        return count, [Diagnostic(Code.FEW_GROUPS, found, Remedy("groups"), " and make their label a category.")]
+    if largest > LARGEST_GROUP:
+        found = f"One group holds {largest:.0%} of the subjects, so the intervals and p-values are rough. Check that "
+        check = " has no label that stands for 'unknown', or see whether the findings hold without that group."
+        return count, [Diagnostic(Code.UNEVEN_GROUPS, found, Remedy("groups"), check)]
+    return count, []
 
 
 def check_subjects(data: Data, kind: type[Family], n_classes: int, recording: Recording) -> None:
@@ -59,7 +64,7 @@ def check_subjects(data: Data, kind: type[Family], n_classes: int, recording: Re
     if (beyond := labels >= n_classes).any():
         raise InputError(
             f"labels holds {labels[beyond][0]} at {locate(beyond)}, but the classes are 0 to {n_classes - 1}. "
-            "Number them from 0, or raise n_classes."
+            f"Number them from 0, or raise {Remedy('n_classes')}."
         )
     impossible = (labels == 0) & (y > 0) if kind.support.is_count else (labels >= 0) & ((labels == 0) != (y == 0))
     if kind.point_masses and impossible.any():

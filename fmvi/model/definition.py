@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up, positive_number, whole_number
 from fmvi.design.design import MISSING
 from fmvi.design.term import Recipe
@@ -40,9 +41,11 @@ class Definition:
         look_up(LINKS, link, "link")
         n_classes = kind.default_classes if n_classes is None else n_classes
         self.family = family
-        self.n_classes = whole_number(n_classes, f"n_classes of the {family} family", least=kind.point_masses + 1)
+        self.n_classes = whole_number(
+            n_classes, f"{Remedy('n_classes')} of the {family} family", least=kind.point_masses + 1
+        )
         if self.n_classes > MAX_CLASSES:
-            raise InputError(f"n_classes is {n_classes:,}, but at most {MAX_CLASSES} are supported.")
+            raise InputError(f"{Remedy('n_classes')} is {n_classes:,}, but at most {MAX_CLASSES} are supported.")
         self.link = link
         self.prior = prior if isinstance(prior, Prior) else look_up(PRIORS, prior, "prior")()
         terms = {} if terms is None else terms

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fmvi._utils.advice import Diagnostic
 from fmvi.linalg.quadrature import Rule
 from fmvi.model.families import Family
 from fmvi.model.links import Link
@@ -35,7 +36,7 @@ class Specification:
     coarse: bool = False
     in_blocks: bool = False
     n_groups: int | None = None
-    sample_warnings: tuple[str, ...] = ()
+    sample_warnings: tuple[Diagnostic, ...] = ()
     has_slips: bool = False
 
     @property

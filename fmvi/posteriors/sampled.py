@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 from fmvi.model.families import Family
@@ -86,7 +87,7 @@ class SampledPosterior(Posterior):
         return choose_draws(self.draws, n_draws, rng)
 
     def mean_field(self) -> Posterior:
-        raise InputError("A Gibbs fit has no mean field. Fit with method='cavi' or 'svi'.")
+        raise InputError(f"A Gibbs fit has no mean field. Fit with {Remedy('method', 'cavi')} or 'svi'.")
 
     def state(self) -> State:
         return {"draws": self.draws}

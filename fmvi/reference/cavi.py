@@ -11,7 +11,7 @@ from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation import Optimisation
+from fmvi.inference.optimisation.base import Optimisation
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Source
 from fmvi.model.sites import components

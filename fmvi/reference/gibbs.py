@@ -7,18 +7,21 @@ import numpy as np
 import pandas as pd
 import torch
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi._utils.process_group import SINGLE_PROCESS
 from fmvi._utils.progress import in_terminal, progress_bar
 from fmvi._utils.workers import workers
 from fmvi.data.sampling import is_whole
 from fmvi.design.rows import Rows
-from fmvi.inference.conclusion import checked_estimate, mean_field_posterior
-from fmvi.inference.diagnostics import chain_diagnostics, chain_warnings
+from fmvi.inference.conclusion import mean_field_posterior
+from fmvi.inference.covariance.robust import excess_spreads
+from fmvi.inference.diagnostics.chains import chain_diagnostics, chain_warnings
 from fmvi.inference.direct import optimise
-from fmvi.inference.estimate import Estimate, Record
+from fmvi.inference.estimate import Estimate
+from fmvi.inference.findings import Training
 from fmvi.inference.options import Options
-from fmvi.inference.robust import excess_spreads
+from fmvi.inference.record import Record
 from fmvi.model.assembly import Source
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
@@ -168,12 +171,13 @@ def fit_gibbs(source: Source, options: Options) -> Estimate:
         {"step": sweep, "chain": chain, "warmup": sweep < warmup, "log_likelihood": chains.log_likelihood.ravel()}
     )
     settings, diagnostics = options.settings(problem, "gibbs"), {"r_hat": r_hat, "ess": effective_draws}
-    record = Record(settings, optimum.elbo, not warnings, chains.class_sizes, history, warnings, diagnostics)
+    record = Record(settings, optimum.elbo, not warnings, chains.class_sizes, history, tuple(warnings), diagnostics)
     posterior = SampledPosterior(family, specification.link, chains.draws)
     if rows.needs_sandwich:
         posterior = posterior.widened(excess_spreads(problem, optimum.q))
     # All chains start in one mode, so only the restarts can tell of another.
-    return checked_estimate(problem, posterior, record, optimum)
+    training = Training(problem, optimum._replace(class_sizes=chains.class_sizes), posterior, optimum.q)
+    return Estimate(problem.encoder, posterior, record, training)
 
 
 def _repeated(rows: Rows) -> Rows:
@@ -181,10 +185,13 @@ def _repeated(rows: Rows) -> Rows:
     if rows.weights is None:
         return rows
     if rows.sampling_weights is not None:
-        raise InputError("A likelihood with sampling weights has no exact sampler. Use method='cavi' or 'svi'.")
+        raise InputError(
+            f"A likelihood with sampling weights has no exact sampler. Use {Remedy('method', 'cavi')} or 'svi'."
+        )
     if not is_whole(rows.weights.numpy()) or rows.weights.sum() > len(rows) + MOST_REPEATS:
         raise InputError(
-            f"method='gibbs' needs weights that are whole numbers, and add at most {MOST_REPEATS:,} subjects. "
-            "Use method='cavi' or 'svi'."
+            f"{Remedy('method', 'gibbs')} needs weights that are whole numbers, "
+            f"and add at most {MOST_REPEATS:,} subjects. "
+            f"Use {Remedy('method', 'cavi')} or 'svi'."
         )
     return rows[torch.repeat_interleave(rows.weights.long())].replace(weights=None).as_shard(SINGLE_PROCESS)

@@ -1,5 +1,6 @@
 """The report's opening: whether classes predict new subjects better than one group does."""
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.report.analysis import Analysis
 from fmvi.report.parts import Listing, Section
@@ -23,7 +24,7 @@ def class_evidence(analysis: Analysis) -> tuple[list[str], Section]:
         if analysis.choice is not None
         else "The model was fitted with other numbers of classes, and set against single groups: plain, skewed, and "
         "with a regression on the covariates. The row marked as chosen is the simplest that predicts about as well as "
-        "the best. fmvi.choose_model would try more kinds of mixture."
+        f"the best. {Remedy('choose_model')} would try more kinds of mixture."
     )
     if (n := choice.fit.estimate.record.n_subjects) < analysis.fit.estimate.record.n_subjects - 1:
         text += f" A random {n:,} of the subjects were used."
@@ -50,5 +51,5 @@ def _finding(analysis: Analysis, choice: ModelChoice) -> str:
     if is_clear(choice.gain, choice.gain_se, CHOICE_ERRORS):
         return f"{comparison} So the data lean towards classes, but do not show that they exist."
     if is_own:
-        return f"{comparison} So this fit is no evidence that classes exist. See fmvi.choose_model."
+        return f"{comparison} So this fit is no evidence that classes exist. Try {Remedy('choose_model')}."
     return f"{comparison} So one group is enough."

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.data import frequencies_of
 from fmvi.report.analysis import Analysis
 from fmvi.report.style import sides
@@ -77,22 +78,23 @@ def _sampling_lines(analysis: Analysis) -> list[str]:
     elif analysis.data.weights is not None:
         lines.append(
             "The weights were taken as frequencies: a row of weight 3 is three observed subjects. If they are a "
-            "survey's, the intervals are far too narrow. Then pass them as sampling_weights."
+            f"survey's, the intervals are far too narrow. Then pass them as {Remedy('sampling_weights')}."
         )
     return lines
 
 
-def misfits(checks: pd.DataFrame, y_name: str) -> list[str]:
+def misfits(checks: pd.DataFrame, y_name: str) -> list[Diagnostic]:
     """Return a warning if the model does not reproduce some share of the responses."""
     failed = checks[(checks["p"] - 0.5).abs() > 0.5 - MISFIT]
     if failed.empty:
         return []
     name = (failed["observed"] - failed["expected"]).abs().idxmax()
     observed, expected = failed.loc[name, ["observed", "expected"]]
-    return [
+    found = (
         f"The model does not reproduce the shape of {y_name}: {observed:.1%} of the values are {name}, where it "
-        f"expects {expected:.1%}. Try another family, more classes, or where the family allows a variance for each."
-    ]
+        f"expects {expected:.1%}. Try another "
+    )
+    return [Diagnostic(Code.MISFIT, found, Remedy("family"), ", more classes, or a variance for each class.")]
 
 
 def _class_line(fit: Fit, summary: pd.DataFrame, cls: int, share: float) -> str:

@@ -44,11 +44,11 @@ def on_test_set(fit: Fit, test: Data, rng: np.random.Generator) -> Unseen:
 
 def by_fitting_again(fit: Fit, data: Data, folds: int, rng: np.random.Generator) -> Unseen:
     """Score each fold under a fit to the others."""
-    if fit.refit is None:
+    if fit.procedure is None:
         raise InputError("A loaded fit cannot be fitted again without some of its subjects. Give it a test set.")
     whole, samplings, parts = Sampling.of(data), [], []
     for held in _held_frequencies(data, folds, rng):
-        (other, subjects), rows = fit_without(fit.refit, data, held), np.flatnonzero(held)
+        (other, subjects), rows = fit_without(fit.procedure, data, held), np.flatnonzero(held)
         scored = _some_of(np.arange(len(rows)), rng)
         samplings.append(whole.take(rows[scored], held[rows[scored]] / whole.repeats[rows[scored]]))
         parts.append((*_scores(other, subjects[scored], rng), np.array([other.converged])))

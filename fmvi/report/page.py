@@ -41,7 +41,7 @@ class Report:
 
     title: str
     findings: list[str]
-    warnings: list[str]
+    warnings: Sequence[str]
     sections: list[Section]
     read: Sequence[str] = ()
 

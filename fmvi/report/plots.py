@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi.design.term import FunctionTerm
 from fmvi.report.depth import boxplot_with_outliers
@@ -110,7 +111,9 @@ def weight_function_figure(
     """
     names = [*part_of(fit.estimate, part).design.curves] if names is None else names
     if not names or (fit.n_classes < 2 and part == "gate"):
-        raise InputError("The fit has no weight function to draw: that takes a curve, and two classes or part='mean'.")
+        raise InputError(
+            f"The fit has no weight function to draw: that takes a curve, and two classes or {Remedy('part', 'mean')}."
+        )
     maps = maps_of(fit, part)
     wanted = [
         (name, *panel) for name in names for panel in (panels_of(fit, name, part) if name in maps else [(1, None)])

@@ -33,7 +33,7 @@ def sections(
         yield from covariate_sections(analysis, table, part)
     if "gate" in importance:
         yield from _class_curves(
-            analysis, [name for name in importance["gate"].index if name in fit.estimate.design.curves]
+            analysis, [name for name in importance["gate"].index if name in fit.estimate.encoder.design.curves]
         )
     if fit.n_classes > 1:
         yield from _classes(analysis)
@@ -76,7 +76,9 @@ def _parameters(fit: Fit) -> Section:
 
 
 def _class_curves(analysis: Analysis, ranked: list[str]) -> Iterator[Section]:
-    names = [name for name in ranked if len(analysis.fit.estimate.design.curves[name].integral.domain.axes) == 1]
+    names = [
+        name for name in ranked if len(analysis.fit.estimate.encoder.design.curves[name].integral.domain.axes) == 1
+    ]
     if shown := names[:MOST_FUNCTIONS]:
         yield Section(
             "Each class's curves",

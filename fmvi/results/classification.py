@@ -9,7 +9,7 @@ from scipy import special
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector, locate
 from fmvi.data.units import Sampling
-from fmvi.inference.estimate import assignment_sums
+from fmvi.inference.findings import assignment_sums
 from fmvi.posteriors.marginals import check_level
 
 LARGEST_CONDITION = 1e4

@@ -28,7 +28,7 @@ class Effects:
     """Changes in the class probabilities, averaged over subjects, for each of S posterior draws."""
 
     def __init__(self, estimate: Estimate, data: Data) -> None:
-        design, posterior = estimate.design, estimate.posterior
+        design, posterior = estimate.encoder.design, estimate.posterior
         require_data(data)
         weights = weights_of(data)
         if not weights.any():

@@ -3,15 +3,16 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from os import PathLike
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from fmvi._utils.advice import Diagnostic
 from fmvi._utils.errors import FitWarning, InputError, RangeWarning, whole_number
 from fmvi._utils.memory import require_memory
 from fmvi.data.arrays import as_vector
@@ -19,7 +20,10 @@ from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.stream import Stream, each_batch
 from fmvi.data.units import Sampling
 from fmvi.design.rows import Rows
-from fmvi.inference.estimate import Estimate, assignment_sums
+from fmvi.inference.diagnostics.pareto import importance_check
+from fmvi.inference.estimate import Estimate
+from fmvi.inference.findings import assignment_sums
+from fmvi.inference.options import Procedure
 from fmvi.posteriors.marginals import check_level
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.arviz import inference_data
@@ -45,10 +49,10 @@ class Fit:
     Classes are in the order of their means, unless labels or priors said which is which. Predictions ignore labels.
     """
 
-    def __init__(self, estimate: Estimate, refit: "Callable[[Data], Fit] | None" = None) -> None:
-        # These two serve fmvi's own folders, and are no part of the public interface.
-        self.estimate = estimate
-        self.refit = refit  # fits other data in the same way. It is not saved.
+    def __init__(self, estimate: Estimate, procedure: Procedure | None = None) -> None:
+        # These two serve fmvi's own folders, and are no part of the public interface. The second is not saved.
+        self.estimate: Final = estimate
+        self.procedure: Final = procedure
 
     @property
     def elbo(self) -> float:
@@ -66,8 +70,8 @@ class Fit:
         return self.estimate.record.history
 
     @property
-    def warnings(self) -> list[str]:
-        """The text of each `FitWarning` that fitting gave."""
+    def warnings(self) -> list[Diagnostic]:
+        """Each `FitWarning` that fitting gave: a text, with its `code` and its `remedy`."""
         return list(self.estimate.record.warnings)
 
     @property
@@ -78,7 +82,7 @@ class Fit:
         the training sample for each of 1,000 draws, so it is computed on first use. A guide in blocks has none,
         and nor has a fit with groups or sampling weights.
         """
-        return dict(self.estimate.diagnosed().diagnostics)
+        return dict(self._diagnostics)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -141,7 +145,7 @@ class Fit:
         require_data(data)
         self.estimate.encoder.check_exposure(data, "simulate")
         draws, rng = whole_number(draws, "draws", least=1), np.random.default_rng(whole_number(seed, "seed", least=0))
-        require_memory(32.0 * draws * (len(data) + self.estimate.design.width), "Those draws", "Ask for fewer.")
+        require_memory(32.0 * draws * (len(data) + self.estimate.encoder.design.width), "Those draws", "Ask for fewer.")
         return replicate(
             self.estimate.posterior,
             self.estimate.posterior.exact_draws(draws, rng),
@@ -293,8 +297,8 @@ class Fit:
 
     def mean_field(self) -> "Fit":
         """Return the same variational fit with the plain mean field's spreads, which are too narrow."""
-        record = replace(self.estimate.record, diagnostics={})
-        return Fit(replace(self.estimate, posterior=self.estimate.posterior.mean_field(), record=record), self.refit)
+        plain = replace(self.estimate, posterior=self.estimate.posterior.mean_field())
+        return Fit(plain.with_record(diagnostics={}), self.procedure)
 
     def to_arviz(self, data: Data | None = None, *, draws: int | None = None, seed: int = 0) -> Any:
         """Return ArviZ's `InferenceData`, with variables named as in `summary`, and `w_<curve>` for each curve.
@@ -307,7 +311,7 @@ class Fit:
             draws: about how many. The default is 1,000 from a variational fit, and all that Gibbs kept.
         """
         rng = np.random.default_rng(whole_number(seed, "seed", least=0))
-        rows = self.estimate.training.rows if self.estimate.training is not None else None
+        rows = self.estimate.training.problem.rows if self.estimate.training is not None else None
         if data is not None:
             self.estimate.posterior.family.check_response(self.estimate.encoder, data, "to_arviz")
             rows = self.estimate.encoder.rows(data)
@@ -317,9 +321,10 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, atomically. `fmvi.load` reads it."""
-        if self.estimate.training is not None and len(self.estimate.training.rows) <= DIAGNOSED_ON_SAVING:
-            self.estimate.diagnosed()
-        archive.write(path, self.estimate.state())
+        estimate, training = self.estimate, self.estimate.training
+        if "_diagnostics" in vars(self) or (training is not None and len(training.problem.rows) <= DIAGNOSED_ON_SAVING):
+            estimate = estimate.with_record(diagnostics=self._diagnostics)
+        archive.write(path, estimate.state())
 
     def __repr__(self) -> str:
         groups = f" in {self.settings['n_groups']:,} groups" if "n_groups" in self.settings else ""
@@ -333,16 +338,20 @@ class Fit:
     def _repr_html_(self) -> str:
         return as_html(repr(self), self.estimate)
 
+    @cached_property
+    def _diagnostics(self) -> dict[str, float]:
+        return self.estimate.record.diagnostics or importance_check(self.estimate)
+
     def _assignments(self, data: Data | None) -> np.ndarray:
         if data is not None:
             return assignment_sums(self.responsibilities(data), weights_of(data))
-        if self.estimate.assignments is None:
+        if self.estimate.findings.assignments is None:
             raise InputError("This fit was saved with no record of its subjects' classes. Use classification(data).")
-        return self.estimate.assignments
+        return self.estimate.findings.assignments
 
     def _by_rows(self, data: Data | Stream, work: Callable[[Tensor], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on chunks of design rows, end to end."""
-        chunks = self.estimate.design.chunks
+        chunks = self.estimate.encoder.design.chunks
         return self._by_batch(data, lambda batch: np.concatenate([work(torch.from_numpy(x)) for _, x in chunks(batch)]))
 
     def _by_batch(self, data: Data | Stream, work: Callable[[Data], np.ndarray]) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_vector
 from fmvi.design.term import FunctionTerm
@@ -23,7 +24,7 @@ def find_function(part: Part, name: str, method: str | None) -> FunctionTerm:
     term = functions.get(name) if isinstance(name, str) else None
     if type(part) not in map(type, others.values()) or term is None:
         for where in (where for where, other in others.items() if str(name) in other.design.functions):
-            raise InputError(f"{name!r} acts only in this fit's {where}. Pass part={where!r}.")
+            raise InputError(f"{name!r} acts only in this fit's {where}. Pass {Remedy('part', where)}.")
     if term is not None and method not in (None, term.shown_by):
         raise InputError(f"{name!r} was fitted as a {term.plain.kind} term. See it with fit.{term.shown_by}({name!r}).")
     offered = {name: term for name, term in functions.items() if method in (None, term.shown_by)}

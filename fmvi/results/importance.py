@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import special
 
 from fmvi.design.spreads import Spreads, covariate_columns
-from fmvi.inference.evidence import NEGLIGIBLE
-from fmvi.inference.score_tests import holm
+from fmvi.inference.evidence.covariates import NEGLIGIBLE
+from fmvi.inference.evidence.score_tests import holm
 from fmvi.posteriors.marginals import check_level
 from fmvi.results.parts import MeanPart, Part
 

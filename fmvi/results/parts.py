@@ -1,16 +1,17 @@
 """The two places where covariates act: the gate, and the components' means. Results treat them alike."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up, whole_number
 from fmvi.data.data import Data
 from fmvi.design.design import Design
 from fmvi.design.spreads import Spreads, column_spreads, with_z_as_x
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.evidence import Evidence
+from fmvi.inference.evidence.covariates import Evidence
 from fmvi.linalg.dense import cholesky, double
 from fmvi.model.names import slope_coefficients
 from fmvi.model.priors.base import random_effect_node
@@ -27,23 +28,23 @@ class Part:
     @property
     def design(self) -> Design:
         """The covariates' terms."""
-        return self.estimate.design
+        return self.estimate.encoder.design
 
     @property
     def spreads(self) -> Spreads | None:
         """How the training rows' columns vary, if that is known."""
-        return self.estimate.spreads
+        return self.estimate.findings.covariates("gate").spreads
 
     @property
-    def evidence(self) -> dict[str, Evidence]:
+    def evidence(self) -> Mapping[str, Evidence]:
         """What the training sample says about each covariate, if that is known."""
-        return self.estimate.evidence
+        return self.estimate.findings.covariates("gate").evidence
 
     @property
     def comparisons(self) -> np.ndarray:
         """The map from the predictors to those whose root mean square measures an effect."""
         if (n_classes := self.estimate.posterior.family.n_classes) < 2:
-            hint = "Pass part='mean'" if self.estimate.encoder.regression else "Fit two classes or more"
+            hint = f"Pass {Remedy('part', 'mean')}" if self.estimate.encoder.regression else "Fit two classes or more"
             raise InputError(f"With one class there is no gate for a covariate to matter to. {hint}.")
         return self.estimate.posterior.link.comparisons(n_classes)
 
@@ -53,7 +54,9 @@ class Part:
         if whole_number(reference, "reference", least=0) >= n_classes:
             raise InputError(f"reference is {reference}, but the classes are 0 to {n_classes - 1}.")
         if reference and not link.has_reference:
-            raise InputError(f"The {link.name} link has no reference class. Fit with link='logit' to choose one.")
+            raise InputError(
+                f"The {link.name} link has no reference class. Fit with {Remedy('link', 'logit')} to choose one."
+            )
         classes, predictors = np.delete(np.arange(n_classes), reference), np.eye(n_classes)[:, 1:]
         return classes, predictors[classes] - predictors[reference]
 
@@ -115,11 +118,11 @@ class MeanPart(Part):
 
     @property
     def spreads(self) -> Spreads | None:
-        return self.estimate.means[0]
+        return self.estimate.findings.covariates("mean").spreads
 
     @property
-    def evidence(self) -> dict[str, Evidence]:
-        return self.estimate.means[1]
+    def evidence(self) -> Mapping[str, Evidence]:
+        return self.estimate.findings.covariates("mean").evidence
 
     @property
     def comparisons(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from fmvi.inference.estimate import Estimate
 from fmvi.posteriors.scale_mixture import ScaleMixture
 from fmvi.storage.migrations import State
 
-NUMERIC_PARTS = ("encoder", "family", "posterior", "spreads", "evidence", "means", "assignments")
+NUMERIC_PARTS = ("encoder", "family", "posterior", "covariates", "assignments")
 
 
 def check_numbers(state: State) -> None:
@@ -39,17 +39,20 @@ def check_shapes(estimate: Estimate) -> None:
     n_classes, draws = posterior.family.n_classes, posterior.draw(4, np.random.default_rng(0))
     _expect("gate's coefficients", draws["beta"].shape[2:], (n_classes - 1, encoder.design.width))
     _expect("class sizes", estimate.record.class_sizes.shape, (n_classes,))
-    if estimate.assignments is not None:
-        _expect("assignments", estimate.assignments.shape, (n_classes + 1, n_classes))
+    if estimate.findings.assignments is not None:
+        _expect("assignments", estimate.findings.assignments.shape, (n_classes + 1, n_classes))
     for site, prior in posterior.family.priors.items():
         _expect(site, draws[site].shape[2:], prior.mean.shape)
-    for design in encoder.designs:
+    for predictor, design in encoder.designs.items():
         _expect("columns' scaling", design.centre.shape, design.gain.shape)
-    for own, spreads in zip((encoder.design, encoder.regression), (estimate.spreads, estimate.means[0]), strict=True):
-        for name, span in covariate_columns(own).items() if own and spreads else ():
-            shape, width = (spreads or {})[name].shape, span.stop - span.start
-            _expect(f"spread of {name!r}", shape, (width,) * (1 if own and name in own.random_effects else 2))
-    for name, term in (pair for design in encoder.designs for pair in design.curves.items()):
+        known = estimate.findings.covariates(predictor)
+        for name, span in covariate_columns(design).items():
+            if known.spreads is not None:
+                shape = (span.stop - span.start,) * (1 if name in design.random_effects else 2)
+                _expect(f"spread of {name!r}", known.spreads[name].shape, shape)
+            if known.evidence and (mixture := known.evidence[name].mixture) is not None:
+                _check_mixture(f"evidence on {name!r}", mixture)
+    for name, term in (pair for design in encoder.designs.values() for pair in design.curves.items()):
         domain = term.integral.domain
         for rotation in term.integral.rotations:
             _expect(f"basis of {name!r}", rotation.shape, rotation.shape[-2:])
@@ -65,9 +68,6 @@ def check_shapes(estimate: Estimate) -> None:
             _expect(site, second.shape, first.shape + first.shape[-1:] * isinstance(factor, GaussianFactor))
     for root in getattr(posterior, "roots", None) or []:
         _expect("blocks", root.shape[1:], root.shape[-1:] * 2)
-    for name, found in [*estimate.evidence.items(), *estimate.means[1].items()]:
-        if found.mixture is not None:
-            _check_mixture(f"evidence on {name!r}", found.mixture)
     with suppress(InputError):  # which would be a fault of the subject's
         posterior.log_joint(next(iter(encoder.chunks(made_up_subject(encoder)))))
 

@@ -1,17 +1,19 @@
 """Rank models by how well they predict the response of a subject that they have not seen."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.data.data import Data, response_of
 from fmvi.data.units import Sampling
-from fmvi.inference.options import Options
-from fmvi.mixture import Mixture, Refit, fit_mixture
+from fmvi.inference.conclusion import MORE_STEPS
+from fmvi.inference.options import Options, Procedure
+from fmvi.mixture import Mixture, fit_mixture
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import HeldOut, by_cross_validation, by_importance_sampling
 
@@ -44,7 +46,7 @@ def compare(
 
 def rank(
     fits: Any, data: Data, method: str, folds: int, seed: int, own_data: Mapping[Any, Data] | None = None
-) -> tuple[pd.DataFrame, list[str], dict[Any, HeldOut]]:
+) -> tuple[pd.DataFrame, list[Diagnostic], dict[Any, HeldOut]]:
     """Return `compare`'s table, and the reasons to note it. `own_data` has the same subjects with other covariates."""
     look_up(dict.fromkeys(("auto", "loo", "cv", "test")), method, "method")
     folds, seed = whole_number(folds, "folds", least=2), whole_number(seed, "seed", least=0)
@@ -61,10 +63,10 @@ def rank(
     if method == "test":
         for name, fit in candidates.items():
             if not isinstance(fit, Fit):
-                raise InputError(f"method='test' needs fits, but {name!r} is a Mixture. Fit it first.")
+                raise InputError(f"{Remedy('method', 'test')} needs fits, but {name!r} is a Mixture. Fit it first.")
             scores[name] = HeldOut(fit.log_likelihood(samples[name]), 0.0, fit.converged)
     elif method != "cv":
-        can_refit = method == "auto" and all(_refit(fit, seed) for fit in candidates.values())
+        can_refit = method == "auto" and all(_procedure(fit, seed) for fit in candidates.values())
         method = "loo"
         for name, fit in candidates.items():
             fitted = fit if isinstance(fit, Fit) else fit_mixture(fit, "auto", Options(seed), samples[name])
@@ -73,19 +75,21 @@ def rank(
                 method = "cv"
                 break
     for name, fit in candidates.items() if method == "cv" else ():
-        if (refit := _refit(fit, seed)) is None:
-            other = ", or method='loo'" * (data.groups is None and data.sampling_weights is None)
+        if (procedure := _procedure(fit, seed)) is None:
+            other = f", or {Remedy('method', 'loo')}" * (data.groups is None and data.sampling_weights is None)
             raise InputError(f"{name!r} was loaded, so it cannot be fitted again. Pass its Mixture{other}.")
-        scores[name] = by_cross_validation(refit, samples[name], folds, seed)
+        scores[name] = by_cross_validation(procedure, samples[name], folds, seed)
 
-    notes = [
-        f"The score of {name!r} is unreliable: the Pareto k is above 0.7 for {score.unreliable:g} subjects. "
-        "Use method='cv'."
-        for name, score in scores.items()
-        if score.unreliable > UNRELIABLE_SHARE * weights.sum()
-    ]
-    notes += [f"A fit of {name!r} had not converged." for name, score in scores.items() if not score.converged]
-    return _table(scores, sampling, method), notes, scores
+    return _table(scores, sampling, method), [*_doubts(scores, weights.sum())], scores
+
+
+def _doubts(scores: Mapping[Any, HeldOut], n_subjects: float) -> Iterator[Diagnostic]:
+    for name, score in scores.items():
+        if score.unreliable > UNRELIABLE_SHARE * n_subjects:
+            found = f"The score of {name!r} is unreliable: the Pareto k is above 0.7 for {score.unreliable:g} subjects."
+            yield Diagnostic(Code.UNRELIABLE_SCORE, f"{found} Use ", Remedy("method", "cv"), ".")
+        if not score.converged:
+            yield Diagnostic(Code.NOT_CONVERGED, f"A fit of {name!r} had not converged. ", *MORE_STEPS)
 
 
 def _named(fits: Any) -> dict[Any, Candidate]:
@@ -105,18 +109,20 @@ def _method_for_sampling(method: str, candidates: dict[Any, Candidate], data: Da
     """Importance sampling needs the posterior of independent subjects, and leaves out only one at a time."""
     for name, fit in candidates.items():
         if isinstance(fit, Fit) and "n_groups" in fit.settings and data.groups is None:
-            raise InputError(f"{name!r} was fitted with groups, but the data has none. Pass Data(groups=...).")
+            raise InputError(
+                f"{name!r} was fitted with groups, but the data has none. Pass {Remedy('groups')} with it."
+            )
     if data.groups is None and data.sampling_weights is None:
         return method
     if method == "loo":
-        raise InputError("method='loo' does not hold for groups or sampling weights. Use method='cv'.")
+        raise InputError(
+            f"{Remedy('method', 'loo')} does not hold for groups or sampling weights. Use {Remedy('method', 'cv')}."
+        )
     return "cv"
 
 
-def _refit(fit: Candidate, seed: int) -> Callable[[Data], Fit] | None:
-    if isinstance(fit, Mixture):
-        return Refit(fit, "auto", Options(seed))
-    return fit.refit
+def _procedure(fit: Candidate, seed: int) -> Procedure | None:
+    return Procedure(fit, "auto", Options(seed)) if isinstance(fit, Mixture) else fit.procedure
 
 
 def _table(scores: Mapping[Any, HeldOut], sampling: Sampling, method: str) -> pd.DataFrame:

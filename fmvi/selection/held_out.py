@@ -1,24 +1,29 @@
 """Each subject's log predictive density, as if it had been left out of the fit."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
-from fmvi._utils.errors import InputError, beyond_the_range
+from fmvi._utils.advice import Remedy
+from fmvi._utils.errors import FoldError, InputError, beyond_the_range
 from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
 from fmvi.data.groups import group_keys
 from fmvi.data.sampling import is_whole
-from fmvi.inference.pareto import smoothed
+from fmvi.inference.diagnostics.pareto import smoothed
+from fmvi.inference.optimisation.base import default_tolerance
+from fmvi.inference.options import Procedure
+from fmvi.mixture import fit_mixture
 from fmvi.posteriors.base import merge_chains
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.fit import Fit
 
 N_DRAWS = 2000
 CHUNK_ROWS = 512
-LARGEST_K = 0.7
+LARGEST_K = 0.7  # beyond it, importance sampling needs too many draws (Vehtari and others, 2024)
+FOLD_TOLERANCE = 0.005  # nats: a fold only predicts, and ties between models are 4 nats wide
 
 
 class HeldOut(NamedTuple):
@@ -36,8 +41,9 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
     trained_on = fit.estimate.record.class_sizes.sum()
     if not np.isclose(trained_on, weights.sum(), rtol=1e-5) or not _has_responses_of(fit, data):
         raise InputError(
-            f"method='loo' needs the {trained_on:,.0f} subjects that the fits were made from, in the same order. "
-            "For new subjects, use method='test'."
+            f"{Remedy('method', 'loo')} needs the {trained_on:,.0f} subjects that the fits were made from, "
+            f"in the same order. "
+            f"For new subjects, use {Remedy('method', 'test')}."
         )
     draws, parts = merge_chains(posterior.draw(N_DRAWS, np.random.default_rng(seed))), []
     for chunk in (chunk for rows in fit.estimate.encoder.chunks(data) for chunk in rows.chunks(CHUNK_ROWS)):
@@ -53,29 +59,32 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
 
 
 @beyond_the_range()
-def by_cross_validation(refit: Callable[[Data], Fit], data: Data, n_folds: int, seed: int) -> HeldOut:
+def by_cross_validation(procedure: Procedure, data: Data, n_folds: int, seed: int) -> HeldOut:
     """Fit without each fold in turn."""
     frequencies, total, converged = frequencies_of(data), np.zeros(len(data)), True
     for number, held in enumerate(make_folds(data, n_folds, np.random.default_rng(seed))):
         try:
-            fit, others = fit_without(refit, data, held)
+            fit, others = fit_without(procedure, data, held)
             total[held > 0] += held[held > 0] * fit.log_likelihood(others)
         except InputError as error:
-            raise InputError(f"With fold {number} held out: {error}") from error
+            raise FoldError(f"With fold {number} held out: {error}") from error
         converged &= fit.converged
     return HeldOut(total / np.where(frequencies > 0, frequencies, 1.0), 0.0, converged)
 
 
-def fit_without(refit: Callable[[Data], Fit], data: Data, held: np.ndarray) -> tuple[Fit, Data]:
+def fit_without(procedure: Procedure, data: Data, held: np.ndarray) -> tuple[Fit, Data]:
     """Return the fit to all but the `held` part of each row's frequency, (n,), and the rows that have such a part."""
     left = frequencies_of(data) - held
-    fit = refit(altered(data, weights=left) if data.weights is not None else data[held == 0])
+    kept, (model, method, options) = data[held == 0] if data.weights is None else altered(data, weights=left), procedure
+    if options.tolerance is None and not options.by_autograd:
+        options = replace(options, tolerance=max(FOLD_TOLERANCE, default_tolerance(len(kept))))
+    fit = fit_mixture(model, method, options, kept)
     return fit, _without_new_categories(data, (left > 0) & (weights_of(data) > 0))[held > 0]
 
 
 def _has_responses_of(fit: Fit, data: Data) -> bool:
     y = response_of(data, "compare")[weights_of(data) > 0]
-    return fit.estimate.training is None or np.array_equal(fit.estimate.training.rows.response.numpy(), y)
+    return fit.estimate.training is None or np.array_equal(fit.estimate.training.problem.rows.response.numpy(), y)
 
 
 def make_folds(data: Data, n_folds: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, whole_number
 from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.rounding import rounding_step
 from fmvi.data.units import Sampling
 from fmvi.design.random_effect import RandomEffect
-from fmvi.inference.conclusion import INTERRUPTED
-from fmvi.inference.diagnostics import is_nearly_empty
-from fmvi.inference.lost_classes import KEPT
+from fmvi.inference.lost_classes import has_lost_a_class
 from fmvi.inference.options import Options
-from fmvi.mixture import Mixture, Refit, fit_mixture
+from fmvi.mixture import Mixture, fit_mixture
 from fmvi.model.definition import MAX_CLASSES
 from fmvi.model.families import FAMILIES
 from fmvi.results.fit import Fit
@@ -93,8 +92,8 @@ def choose_model(
         search.one_group()
         search.add_classes(whole_number(max_classes, "max_classes", least=1))
     choice = search.choice()
-    notes = [f"The most classes tried, {max_classes}, predict best. Try a larger max_classes, or another family."]
-    for note in notes * (choice.n_classes == max_classes > 1) + choice.fit.warnings:
+    notes = [more_classes(max_classes)] if choice.n_classes == max_classes > 1 else []
+    for note in notes + choice.fit.warnings:
         warnings.warn(note, FitWarning, stacklevel=2)
     return choice
 
@@ -104,15 +103,17 @@ def rivals_of(fit: Fit, data: Data, folds: int, seed: int) -> ModelChoice:
 
     A large sample is judged by a random part of it, in two folds.
     """
-    if not isinstance(fit.refit, Refit):
-        raise InputError("A loaded fit cannot be fitted again with other numbers of classes. See fmvi.choose_model.")
+    if fit.procedure is None:
+        raise InputError(
+            f"A loaded fit cannot be fitted again with other numbers of classes. Try {Remedy('choose_model')}."
+        )
     if folds < 2:
         raise InputError("It takes two folds or more.")
-    if fit.estimate.design.width > MOST_COLUMNS:
-        raise InputError("With so many columns it would take long. See fmvi.choose_model.")
+    if fit.estimate.encoder.design.width > MOST_COLUMNS:
+        raise InputError(f"With so many columns it would take long. Try {Remedy('choose_model')}.")
     if len(rows := np.flatnonzero(weights_of(data))) > MOST_ROWS:
         data, folds = data[np.sort(np.random.default_rng(seed).choice(rows, MOST_ROWS, replace=False))], 2
-    search = Search(Mixture(**vars(fit.refit.model)), data, folds, seed, {})
+    search = Search(Mixture(**vars(fit.procedure.model)), data, folds, seed, {})
     search.one_group()
     return search.choice(search.around_own())
 
@@ -221,11 +222,11 @@ class Search:
         self._tried.add(form)
         try:
             fit = self._fit(self._mixture(form))
-            if INTERRUPTED in fit.warnings:
+            if fit.estimate.record.has(Code.INTERRUPTED):
                 raise KeyboardInterrupt
             if keep_empty or not _has_lost_a_class(fit):
-                assert fit.refit is not None
-                held_out = by_cross_validation(fit.refit, self.data, self.folds, self.seed)
+                assert fit.procedure is not None
+                held_out = by_cross_validation(fit.procedure, self.data, self.folds, self.seed)
                 self.scored[form] = Scored(fit, held_out.log_density)
         except InputError:
             if not self.scored or not form.regression or self.model.regress:  # else it has too many slopes, or none
@@ -268,15 +269,22 @@ class Search:
         return not is_clear(*self._gap(better, form), CHOICE_ERRORS)
 
 
+def more_classes(most: int) -> Diagnostic:
+    """Return the warning that the most classes that were tried are the best."""
+    found = f"The most classes tried, {most}, predict best. Try a larger "
+    return Diagnostic(Code.MORE_CLASSES, found, Remedy("max_classes"), ", or another family.")
+
+
 def is_clear(gap: float, error: float, n_errors: float = TIE_ERRORS) -> bool:
     """Say whether a gain in held-out log density, with this standard error, is more than a tie."""
     return gap > max(n_errors * error, TIE_NATS)
 
 
 def _has_lost_a_class(fit: Fit) -> bool:
-    family, sizes = fit.estimate.posterior.family, fit.estimate.record.class_sizes
-    is_empty = bool(is_nearly_empty(sizes)[family.point_masses :].any())
-    return family.n_components > 1 and (is_empty or KEPT in fit.warnings)
+    estimate = fit.estimate
+    return estimate.posterior.family.n_components > 1 and (
+        has_lost_a_class(estimate) or estimate.record.has(Code.EVEN_SHARES)
+    )
 
 
 def _in_words(single: Form) -> str:

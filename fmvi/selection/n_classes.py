@@ -6,15 +6,14 @@ from typing import Any
 
 import pandas as pd
 
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.data.data import Data, require_data
-from fmvi.inference.conclusion import INTERRUPTED
-from fmvi.inference.lost_classes import KEPT
-from fmvi.inference.restarts import count_empty
+from fmvi.inference.lost_classes import count_empty
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
-from fmvi.selection.model_choice import TIE_ERRORS, TIE_NATS, Scored, Search
+from fmvi.selection.model_choice import TIE_ERRORS, TIE_NATS, Scored, Search, more_classes
 
 
 @dataclass(frozen=True)
@@ -71,22 +70,24 @@ def choose_classes(
             family = model.family if n_classes > kind.point_masses else kind.without_point_mass
             arguments: dict[str, Any] = {"family": family, "n_classes": n_classes}
             fit = Mixture(**vars(model) | arguments).fit(data, seed=seed, **options)
-            if INTERRUPTED in fit.warnings:
+            if fit.estimate.record.has(Code.INTERRUPTED):
                 raise KeyboardInterrupt
             n_empty = count_empty(fit.estimate.record.class_sizes, fit.estimate.posterior.family.point_masses)
-            if not fits or not (n_empty or KEPT in fit.warnings):
+            if not fits or not (n_empty or fit.estimate.record.has(Code.EVEN_SHARES)):
                 fits[n_classes] = fit
 
     table, notes, scores = rank(fits, data, criterion, folds, seed)
     table = table.sort_index().rename_axis("n_classes")
     chosen = int(table.index[-table["difference"] <= (TIE_ERRORS * table["difference_se"]).clip(lower=TIE_NATS)][0])
     if chosen == max_classes > fewest:
-        notes.append(f"The most classes tried, {chosen}, predict best. Try a larger max_classes, or another family.")
+        notes.append(more_classes(chosen))
     if chosen > 1 + kind.point_masses and known < 0 and not model.parameter_priors:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             rival = Search(model, data, folds, seed, {}).rival_of(Scored(fits[chosen], scores[chosen].log_density))
-        notes += [f"The classes may not be real: {rival} predicts about as well. See fmvi.choose_model."] * bool(rival)
+        if rival is not None:
+            found = f"The classes may not be real: {rival} predicts about as well. Try "
+            notes.append(Diagnostic(Code.ONE_GROUP, found, Remedy("choose_model"), "."))
     for note in notes + fits[chosen].warnings:
         warnings.warn(note, FitWarning, stacklevel=2)
     table = table.assign(elbo=[fit.elbo for fit in fits.values()], chosen=table.index == chosen)

@@ -55,5 +55,52 @@ def from_version_3(state: State) -> State:
     return state | {"evidence": [], "means": {"spreads": None, "evidence": []}, "assignments": None}
 
 
+# Words that only one kind of warning had up to version 4, by its code.
+WORDS_OF_CODES = {
+    "checkpoint": "This is a checkpoint",
+    "interrupted": "Training was interrupted",
+    "chains_not_mixed": "The chains have not converged",
+    "not_converged": "had not converged",
+    "narrow_intervals": "linear response failed",
+    "scales_held": "uncertainty in the prior's learned scales",
+    "even_shares": "favours even shares",
+    "empty_class": "is nearly empty",
+    "classes_alike": "cannot be told apart",
+    "restarts_disagree": "fits about as well",
+    "more_classes": "The most classes tried",
+    "one_group": "The classes may",
+    "two_values": "y has only two values",
+    "few_values": "y has only",
+    "heap": "y has a heap",
+    "few_groups": "groups. With fewer than",
+    "uneven_groups": "One group holds",
+    "dependence": "may not be independent",
+    "missing_code": "looks like a code for missing",
+    "wild_value": "may be a slip",
+    "constant_covariate": "is the same for every subject",
+    "coarse_basis": "y follows details",
+    "unreliable_score": "is unreliable",
+}
+
+
+def from_version_4(state: State) -> State:
+    """Version 4 had warnings with no codes, and kept the gate's parts and the means' in different places."""
+
+    def code_of(text: str) -> str:
+        return next((code for code, words in WORDS_OF_CODES.items() if words in text), "other")
+
+    state["record"]["warnings"] = [[code_of(text), text] for text in state["record"]["warnings"]]
+    state["covariates"] = {
+        "gate": {part: state.pop(part) for part in ("spreads", "evidence")},
+        "mean": state.pop("means"),
+    }
+    return state
+
+
 # Each leads to the next version.
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: from_version_1, 2: from_version_2, 3: from_version_3}
+MIGRATIONS: dict[int, Callable[[State], State]] = {
+    1: from_version_1,
+    2: from_version_2,
+    3: from_version_3,
+    4: from_version_4,
+}

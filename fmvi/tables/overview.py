@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from fmvi._utils.errors import InputError
 from fmvi.data.wide import listed
-from fmvi.tables.categories import distinct_texts
-from fmvi.tables.choosing import bare
-from fmvi.tables.grids import note_a_row_of_times, times_in_texts
-from fmvi.tables.numbers import is_stored_as_numbers, looks_like_number, read_numbers
-from fmvi.tables.table import MISSING_NUMBER, Column, Table
-from fmvi.tables.times import kind_of
+from fmvi.tables.assembly.choosing import bare
+from fmvi.tables.assembly.grids import note_a_row_of_times, times_in_texts
+from fmvi.tables.cells.categories import distinct_texts
+from fmvi.tables.cells.numbers import is_stored_as_numbers, looks_like_number, read_numbers
+from fmvi.tables.cells.table import MISSING_NUMBER, Column, Table
+from fmvi.tables.cells.times import kind_of
 
 FEWEST_POINTS = 3
 AXIS = re.compile(

@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from fmvi._utils.errors import FitWarning
 from fmvi.data.data import Data
-from fmvi.tables.categories import is_numeric, read_categories
-from fmvi.tables.files import open_table
-from fmvi.tables.format import Format
-from fmvi.tables.layout import Curve, Layout, WideCurve, as_curves
-from fmvi.tables.numbers import is_stored_as_numbers, matches, read_numbers
-from fmvi.tables.reading import read_subjects
-from fmvi.tables.table import Column
-from fmvi.tables.times import as_timestamps, kind_of, read_times
+from fmvi.tables.assembly.layout import Curve, Layout, WideCurve, as_curves
+from fmvi.tables.assembly.reading import read_subjects
+from fmvi.tables.cells.categories import is_numeric, read_categories
+from fmvi.tables.cells.format import Format
+from fmvi.tables.cells.numbers import is_stored_as_numbers, matches, read_numbers
+from fmvi.tables.cells.table import Column
+from fmvi.tables.cells.times import as_timestamps, kind_of, read_times
+from fmvi.tables.formats.files import open_table
 
 NOT_A_QUANTITY = r"^0\d+$|^\d{16,}$"  # a code with leading zeros, or with more digits than a float holds
 
@@ -99,7 +99,7 @@ def read_data(
     layout = Layout(y, scalars, named, id, categorical, weights, exposure, labels, origins)
     layout = replace(layout, groups=groups, sampling_weights=sampling_weights, curve_id=curve_id, grids=grids)
     reading = read_subjects(path, layout, Format.of(options, inspect.signature(read_data).parameters))
-    _warn(reading.notes + reading.slips(only_codes=True))
+    _warn([*reading.notes, *reading.missing_codes()])
     return reading.covariates if y is None else reading.with_y(skip_missing_y)
 
 

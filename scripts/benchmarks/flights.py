@@ -21,9 +21,9 @@ from fmvi.trainers.trainer import fit_quietly, make_trainer
 
 import fmvi
 from fmvi.data.data import altered
-from fmvi.inference.lbfgs import LBFGS
+from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.restarts import find_start
 from fmvi.inference.options import Options
-from fmvi.inference.restarts import find_start
 from fmvi.model.assembly import assemble
 
 N_BASIS = 8

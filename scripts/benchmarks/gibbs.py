@@ -45,7 +45,7 @@ def nuts(model: fmvi.Mixture, data: fmvi.Data, centred: bool) -> list[float]:
     import numpyro.distributions as dist
     from jax import numpy as jnp
 
-    from fmvi.inference.diagnostics import chain_diagnostics
+    from fmvi.inference.diagnostics.chains import chain_diagnostics
     from fmvi.reference.tree import Tree
 
     problem = model.prepare(data)
@@ -78,8 +78,9 @@ def nuts(model: fmvi.Mixture, data: fmvi.Data, centred: bool) -> list[float]:
         numpyro.factor("y", jax.nn.logsumexp(gate + density, axis=0).sum())
 
     # Like Gibbs, it starts from the variational fit.
-    q = model.fit(data, "cavi").estimate.factors
-    assert q is not None
+    training = model.fit(data, "cavi").estimate.training
+    assert training is not None
+    q = training.q
     first = {site: factor.typical_value().numpy() for site, factor in q.items()}
     nodes = first.pop("shrinkage")
     first |= {"gammas": nodes * tree.prior_rate(nodes), "z": first["beta"] * tree.precision(nodes) ** 0.5}

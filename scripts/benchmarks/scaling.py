@@ -27,7 +27,7 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 import fmvi
-from fmvi.inference.elbo import Elbo
+from fmvi.inference.objective.elbo import Elbo
 from fmvi.report.style import colour_of, finished
 
 BASE = {"subjects": 1_000_000, "curves": 6, "active": 3, "points": 24, "source": "memory", "batch": None, "devices": 1}
@@ -129,11 +129,11 @@ def step_costs(fit: fmvi.Fit, accelerator: str) -> dict[str, float]:
     if fit.estimate.training is None:
         return {}
     rows, device, posterior = (
-        fit.estimate.training.rows,
+        fit.estimate.training.problem.rows,
         torch.device(accelerator.replace("gpu", "cuda")),
         fit.estimate.posterior,
     )
-    specification, times = fit.estimate.training.specification, []
+    specification, times = fit.estimate.training.problem.specification, []
     q = {site: factor.to(device) for site, factor in vars(posterior)["q"].items()}
     n, width = rows.x.shape
     entries = width**2 if not specification.in_blocks else sum(w**2 for w in specification.gate.blocks.widths)

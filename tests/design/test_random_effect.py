@@ -72,7 +72,7 @@ def test_a_thousand_levels_from_a_stream(monkeypatch):
     monkeypatch.setattr("fmvi.data.scan.SAMPLE_SIZES", (512, 512))
     data, effects = farms(1000, 8, sd=1.0)
     fit = MODEL.fit(fmvi.Stream([data[:3000], data[3000:]], len(data)))
-    assert len(fit.estimate.design.random_effects["herd"].levels) == 1000
+    assert len(fit.estimate.encoder.design.random_effects["herd"].levels) == 1000
     assert fit.summary().at["sd(herd)[1]", "mean"] == pytest.approx(effects.std(), abs=0.15)
 
 

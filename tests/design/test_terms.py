@@ -1,5 +1,7 @@
 """Bases, surfaces, smooth effects and images."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import integrate, interpolate, special
 import fmvi
 from fmvi.design.bases import BASES
 from fmvi.design.design import Design
+from fmvi.inference.findings import Findings
 
 T = np.linspace(2, 6, 41)
 
@@ -22,7 +25,7 @@ def rough_curves(n, rng, t=T):
 
 
 def assert_survives_saving(fit, data, path):
-    fit.estimate.training = None
+    fit = fmvi.Fit(replace(fit.estimate, findings=Findings()))
     fit.save(path)
     np.testing.assert_array_equal(fmvi.load(path).predict_proba(data[:20]), fit.predict_proba(data[:20]))
 

@@ -9,10 +9,10 @@ from helpers import evaluate, pyro_elbo, sample
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import fmvi
-from fmvi.inference.block_response import Information
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.linear_response import negative_hessian
-from fmvi.inference.scale_response import ScaleResponse
+from fmvi.inference.covariance.block_response import Information
+from fmvi.inference.covariance.linear_response import negative_hessian
+from fmvi.inference.covariance.scale_response import ScaleResponse
+from fmvi.inference.objective.elbo import Elbo
 from fmvi.model.sites import spans
 
 ELICITED = {
@@ -53,7 +53,11 @@ def test_the_elbo_is_pyros_and_the_full_guides_at_the_same_covariance():
 
 def test_products_and_blocks_of_the_information_are_the_dense_hessians():
     fit = model("zimp", **ELICITED).fit(twins(300, "zimp"), guide="blocks")
-    specification, rows, q = fit.estimate.training.specification, fit.estimate.training.rows, fit.estimate.posterior.q
+    specification, rows, q = (
+        fit.estimate.training.problem.specification,
+        fit.estimate.training.problem.rows,
+        fit.estimate.posterior.q,
+    )
     dense, size = negative_hessian(specification, as_full(q), rows), spans(q)["shrinkage"].start
     expected = dense[:size, :size] - dense[:size, size:] @ torch.linalg.solve(dense[size:, size:], dense[size:, :size])
     information, scales = (
@@ -119,7 +123,9 @@ def test_many_curves_get_blocks_unasked_and_no_square_matrix(monkeypatch):
         in_fitting, table = largest.side, fit.importance()
     assert fit.settings["guide"] == "blocks"
     assert in_fitting < 200
-    assert largest.side < 400 < fit.estimate.design.width / 2  # the score tests take a panel of curves at a time
+    assert (
+        largest.side < 400 < fit.estimate.encoder.design.width / 2
+    )  # the score tests take a panel of curves at a time
     assert set(table.index[table["verdict"] == "active"]) == {
         name for name, w in truth.weight_functions.items() if w.any()
     }

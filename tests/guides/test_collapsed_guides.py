@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import fmvi
-from fmvi.inference.pareto import log_weights
+from fmvi.inference.diagnostics.pareto import log_weights
 
 
 @pytest.mark.parametrize("options", [{"bound": "collapsed"}, {"guide": "joint_gaussian"}])
@@ -14,7 +14,10 @@ def test_collapsed_fits_lie_between_the_papers_elbo_and_the_evidence(options):
     data, model = fmvi.examples.cows(), fmvi.Mixture("zimp")
     plain, fit = model.fit(data), model.fit(data, **options)
     weights = log_weights(
-        plain.estimate.training.specification, plain.estimate.posterior, plain.estimate.training.rows, 20_000
+        plain.estimate.training.problem.specification,
+        plain.estimate.posterior,
+        plain.estimate.training.problem.rows,
+        20_000,
     )
     assert plain.elbo + 0.3 < fit.elbo < special.logsumexp(weights) - np.log(len(weights)) + 0.1
     np.testing.assert_allclose(fit.summary()["mean"].iloc[:2], [1.23, 8.0], atol=0.12)

@@ -10,8 +10,8 @@ from fmvi.trainers.mixture_module import MixtureModule
 from helpers import sample
 
 import fmvi
-from fmvi.inference.anchor import Anchor
-from fmvi.inference.elbo import Elbo
+from fmvi.inference.objective.anchor import Anchor
+from fmvi.inference.objective.elbo import Elbo
 
 MODELS = {family: fmvi.Mixture(family, terms={"x": fmvi.Linear(5)}) for family in ("normal", "zimp")}
 
@@ -23,8 +23,8 @@ def fitted(request):
 
 
 def test_the_estimate_is_exact_at_the_anchor_and_close_near_it(fitted):
-    _, _, specification, rows = fitted[2].estimate.training
-    q, dtype = fitted[2].estimate.factors, torch.float64
+    _, _, specification, rows = fitted[2].estimate.training.problem
+    q, dtype = fitted[2].estimate.training.q, torch.float64
     exact = Elbo.at(specification, q, rows, dtype)
     rough = Anchor.rough(Elbo.at(specification, q, rows[:500], dtype, first_order=True), None, 1.0)
     anchor = rough.moved_to(exact, rough.estimate(specification, q, rows, dtype))
@@ -40,10 +40,10 @@ def test_the_estimate_is_exact_at_the_anchor_and_close_near_it(fitted):
 
 def test_a_fit_about_an_anchor_is_the_fit_without_one(fitted, monkeypatch):
     model, data, fit = fitted
-    _, _, specification, rows = fit.estimate.training
+    _, _, specification, rows = fit.estimate.training.problem
     assert fit.converged
-    assert fit.elbo == pytest.approx(Elbo.at(specification, fit.estimate.factors, rows).value, abs=0.02)
-    monkeypatch.setattr("fmvi.inference.anchor.FEWEST_ROWS", np.inf)
+    assert fit.elbo == pytest.approx(Elbo.at(specification, fit.estimate.training.q, rows).value, abs=0.02)
+    monkeypatch.setattr("fmvi.inference.objective.anchor.FEWEST_ROWS", np.inf)
     plain = model.fit(data, "svi")
     assert fit.history["elbo"].tolist() != plain.history["elbo"].tolist()
     assert fit.elbo == pytest.approx(plain.elbo, abs=0.05)

@@ -11,7 +11,7 @@ from helpers import FAMILIES, PRIORS, evaluate, pyro_elbo, small_problem
 from torch.autograd.functional import hessian
 from torch.distributions import Gamma, MultivariateNormal, Normal, kl_divergence
 
-from fmvi.inference.elbo import Elbo
+from fmvi.inference.objective.elbo import Elbo
 
 CASES = [*itertools.product(FAMILIES, PRIORS, [None]), ("normal", "adaptive", 1), ("zimp", "normal", 2)]
 

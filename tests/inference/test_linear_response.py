@@ -8,7 +8,7 @@ from scipy import special
 from torch.autograd.functional import hessian
 
 import fmvi
-from fmvi.inference import linear_response
+from fmvi.inference.covariance import linear_response
 from fmvi.linalg.dense import double
 
 
@@ -20,7 +20,7 @@ def test_hessian_equals_autograds(family, prior, n_classes):
     data, _ = sample(80, family, n_classes, gap=6)
     fit = fmvi.Mixture(family, n_classes, prior=prior, terms={"x": fmvi.Linear(5)}).fit(data, "svi", tolerance=1e-10)
     assert_hessian_equals_autograds(
-        fit.estimate.training.specification, fit.estimate.posterior.q, fit.estimate.training.rows
+        fit.estimate.training.problem.specification, fit.estimate.posterior.q, fit.estimate.training.problem.rows
     )
 
 

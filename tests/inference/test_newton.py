@@ -7,10 +7,10 @@ from helpers import evaluate, small_problem
 from torch.autograd.functional import hessian
 
 import fmvi
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.lbfgs import LBFGS
-from fmvi.inference.newton import newton_correction
-from fmvi.inference.restarts import find_start
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.newton import newton_correction
+from fmvi.inference.optimisation.restarts import find_start
 from fmvi.linalg.dense import flatten, unflatten
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import fmvi
-from fmvi.inference.one_group import negative_binomial
+from fmvi.inference.diagnostics.one_group import negative_binomial
 
 
 @pytest.mark.parametrize("inflated", [False, True])

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import fmvi
 from fmvi._utils.imports import import_arviz
-from fmvi.inference.pareto import log_weights, pareto_k, smoothed
+from fmvi.inference.diagnostics.pareto import log_weights, pareto_k, smoothed
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import assemble
 from fmvi.model.distributions import GammaTree
@@ -21,7 +21,9 @@ def test_importance_weights_average_to_the_evidence():
     density = special.expit(intercept)[:, None] * stats.poisson.pmf(y, rate[..., None])
     log_joint = np.log(density + special.expit(-intercept)[:, None] * (y == 0)).sum(axis=-1)
     log_joint += stats.gamma.logpdf(rate, 0.5, scale=12) + stats.norm.logpdf(intercept, 0, 10)
-    weights = log_weights(fit.estimate.training.specification, fit.estimate.posterior, fit.estimate.training.rows, 4000)
+    weights = log_weights(
+        fit.estimate.training.problem.specification, fit.estimate.posterior, fit.estimate.training.problem.rows, 4000
+    )
     assert special.logsumexp(weights, b=1 / 4000) == pytest.approx(special.logsumexp(log_joint, b=1e-4), abs=0.02)
 
 
@@ -60,7 +62,7 @@ def test_pareto_k_prefers_the_corrected_posterior(family):
 def test_importance_weights_include_an_elicited_prior():
     data = fmvi.Data(sample(100, gap=20)[0].y)
     fit = fmvi.Mixture(parameter_priors={"intercept": (1.0, 0.2)}).fit(data)
-    training = fit.estimate.training
+    training = fit.estimate.training.problem
     weights = log_weights(training.specification, fit.estimate.posterior, training.rows)
     # The classes are far apart, so the mean field is nearly exact, and the ELBO is nearly the log evidence.
     assert special.logsumexp(weights, b=1 / len(weights)) == pytest.approx(fit.elbo, abs=0.1)

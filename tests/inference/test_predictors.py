@@ -11,11 +11,11 @@ from helpers import assert_hessian_equals_autograds, pyro_elbo, sample
 
 import fmvi
 from fmvi.design.design import Design
-from fmvi.inference.block_response import block_response
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.lbfgs import LBFGS
-from fmvi.inference.linear_response import linear_response
-from fmvi.inference.restarts import find_start
+from fmvi.inference.covariance.block_response import block_response
+from fmvi.inference.covariance.linear_response import linear_response
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.restarts import find_start
 from fmvi.model.assembly import assemble
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.program import MixtureModel

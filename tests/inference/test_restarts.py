@@ -9,7 +9,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.mixture import GaussianMixture
 
 import fmvi
-from fmvi.inference import restarts
+from fmvi.inference.optimisation import restarts
+from fmvi.selection.held_out import fit_without
 
 
 @pytest.mark.parametrize("column", ["eruptions", "waiting"])
@@ -97,7 +98,8 @@ def test_restarts_escape_a_local_optimum():
     np.testing.assert_allclose(fit.summary()["mean"].iloc[:4], [0, 5, 10, 40], atol=0.7)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            "fmvi.inference.initialisation._k_means", lambda values, cuts: np.quantile(values, [0.1, 0.2, 0.9])
+            "fmvi.inference.optimisation.initialisation._k_means",
+            lambda values, cuts: np.quantile(values, [0.1, 0.2, 0.9]),
         )
         assert model.fit(data, method="svi", restarts=1).elbo < fit.elbo - 10
         assert model.fit(data, method="svi").elbo == pytest.approx(fit.elbo, abs=0.01)
@@ -111,7 +113,7 @@ def test_a_fold_starts_from_the_fit_but_learns_nothing_from_its_held_out_respons
     model = fmvi.Mixture(n_classes=3)
     alone = model.fit(data[~is_held])
     for whole in (data, fmvi.Data(y + 0.01 * data.y, data.scalars, data.curves)):
-        fold = model.fit(whole).refit(data[~is_held])
+        fold = fit_without(model.fit(whole).procedure, data, is_held * 1.0)[0]
         assert fold.elbo == pytest.approx(alone.elbo, abs=1e-3)
         np.testing.assert_allclose(fold.log_likelihood(data[is_held]), alone.log_likelihood(data[is_held]), atol=0.003)
 

@@ -52,13 +52,11 @@ def test_with_few_groups_it_is_the_jackknife_with_a_t_quantile():
     np.testing.assert_allclose(found, 2 * stats.t.ppf(0.975, 19) * jackknife, rtol=0.06)
 
 
-@pytest.mark.filterwarnings("ignore:The evidence for this many classes is weak")
+@pytest.mark.filterwarnings("ignore:The evidence for this many classes is weak", "ignore:Restarts disagree")
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_rows_repeated_within_their_group_give_the_fit_of_one_each(seed):
     data, index = fmvi.simulate.study2(integrals=True, scalars=True, seed=seed).data, np.arange(150).repeat(5)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fmvi.inference.conclusion.restart_warnings", lambda *_: [])
-        once, repeated = (fmvi.Mixture().fit(each) for each in (data, altered(data[index], groups=index)))
+    once, repeated = (fmvi.Mixture().fit(each) for each in (data, altered(data[index], groups=index)))
     assert np.abs(repeated.predict_proba(data) - once.predict_proba(data)).mean() < 0.02
     np.testing.assert_allclose(repeated.class_shares, once.class_shares, atol=0.02)
     assert np.median(widths(repeated.summary()) / widths(once.summary())) == pytest.approx(1.05, abs=0.2)

@@ -9,7 +9,8 @@ from samples import GRID, curves, many_curves
 from scipy import special, stats
 
 import fmvi
-from fmvi.inference.score_tests import FlipMoments, Score, holm
+from fmvi.inference.evidence.score_tests import FlipMoments, Score, holm
+from fmvi.inference.findings import Findings
 from fmvi.model.priors.tree import TreeBuilder
 from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
 
@@ -52,7 +53,10 @@ def test_a_scalars_test_is_raos_where_the_classes_are_plain_to_see():
 
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
 def test_one_curve_of_fourteen_is_found_in_96_subjects():
-    found = [fmvi.Mixture().fit(many_curves(seed), restarts=1).estimate.evidence for seed in range(12)]
+    found = [
+        fmvi.Mixture().fit(many_curves(seed), restarts=1).estimate.findings.covariates("gate").evidence
+        for seed in range(12)
+    ]
     assert sum(evidence.pop("x6").p_value < 0.05 for evidence in found) >= 9
     assert sum(min(other.p_value for other in evidence.values()) < 0.05 for evidence in found) <= 2
 
@@ -62,7 +66,7 @@ def test_p_values_are_uniform_with_no_effect_though_the_model_is_wrong():
         rng = np.random.default_rng(seed)
         y = rng.gamma(3, size=200) + 7 * (rng.random(200) < 0.4)
         data = fmvi.Data(y, curves={"x": fmvi.Curves(curves(rng, 200), GRID)})
-        return fmvi.Mixture().fit(data, restarts=1).estimate.evidence["x"].p_value
+        return fmvi.Mixture().fit(data, restarts=1).estimate.findings.covariates("gate").evidence["x"].p_value
 
     assert stats.kstest([*map(p_value, range(60))], "uniform").pvalue > 0.01
 
@@ -117,8 +121,8 @@ def test_sampled_scales_give_the_posterior_that_quadrature_gives():
 def test_bands_are_about_as_wide_as_gibbss_and_are_made_only_when_asked_for():
     data = fmvi.simulate.study2(1000, integrals=True, scalars=True, seed=1).data
     fit, gibbs = fmvi.Mixture().fit(data), fmvi.Mixture().fit(data, "gibbs", draws=400, warmup=150)
-    assert fit.estimate.known_evidence is None
-    local = fmvi.Fit(replace(fit.estimate, known_evidence={}))
+    assert not fit.estimate.training._known
+    local = fmvi.Fit(replace(fit.estimate, findings=Findings()))
     ours, held, exact = (each.weight_function("x1").eval("upper - lower").mean() for each in (fit, local, gibbs))
     assert held / exact < 0.88 < ours / exact < 1.1
     np.testing.assert_array_equal(fit.weight_function("x1")["mean"], local.weight_function("x1")["mean"])

@@ -9,12 +9,12 @@ from helpers import evaluate, near_optimum, sample
 from variants import variant
 
 import fmvi
-from fmvi.inference.elbo import Elbo
-from fmvi.inference.lbfgs import LBFGS
-from fmvi.inference.predictors import PredictorUpdate
-from fmvi.inference.relabelling import put_in_order
-from fmvi.inference.restarts import find_start
-from fmvi.inference.subsample import subsample_of
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.objective.predictors import PredictorUpdate
+from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.relabelling import put_in_order
+from fmvi.inference.optimisation.restarts import find_start
+from fmvi.inference.optimisation.subsample import subsample_of
 from fmvi.model.assembly import assemble
 from fmvi.model.sites import components
 
@@ -76,7 +76,7 @@ def test_relabelling_takes_each_classs_slopes_along():
 
 
 def test_an_optimum_that_sorting_lowers_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr("fmvi.inference.optimisation.MAX_RELABELLINGS", 0)
+    monkeypatch.setattr("fmvi.inference.optimisation.base.MAX_RELABELLINGS", 0)
     data, classes = sample(200, n_classes=3)
     _, _, specification, rows = assemble(fmvi.Mixture(n_classes=3, link="probit"), data)
     run = LBFGS.begin(specification, rows, np.array([2, 0, 1])[classes], 1e-3)

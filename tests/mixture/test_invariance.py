@@ -16,7 +16,7 @@ import torch
 from helpers import FAMILIES, PRIORS, sample
 
 import fmvi
-from fmvi.inference.relabelling import put_in_order
+from fmvi.inference.optimisation.relabelling import put_in_order
 
 SHORT_AUTOGRAD = {"optimizer": partial(torch.optim.Adam, lr=0.01), "max_steps": 20}
 

@@ -1,5 +1,6 @@
 """Every family, link and option, against SciPy, Pyro, autograd, CAVI and a simulated truth."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,8 @@ from scipy import stats
 from variants import VARIANTS, WITH_REFERENCE, WITH_ZEROS, simulate, variant
 
 import fmvi
-from fmvi.inference.elbo import Elbo
+from fmvi.inference.findings import Findings
+from fmvi.inference.objective.elbo import Elbo
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -27,7 +29,7 @@ def test_elbo_equals_trace_enum_elbo(name):
 def test_gradient_and_hessian_equal_autograds(name):
     model, data, _ = variant(name, 120)
     fit = model.fit(data, "svi", restarts=1, tolerance=1e-10)
-    specification, rows = fit.estimate.training.specification, fit.estimate.training.rows
+    specification, rows = fit.estimate.training.problem.specification, fit.estimate.training.problem.rows
     assert_hessian_equals_autograds(specification, fit.estimate.posterior.q, rows)
 
     with torch.no_grad():
@@ -48,7 +50,7 @@ def test_a_fit_recovers_the_truth_and_survives_saving(name, tmp_path):
     assert ((summary["mean"] - truth).abs() < (3.5 if data.weights is None else 5.5) * summary["sd"]).all()
     assert (summary["sd"] < 0.1 + 0.15 * truth.abs()).all()
 
-    fit.estimate.training = None  # so that saving does not wait for the Pareto k
+    fit = fmvi.Fit(replace(fit.estimate, findings=Findings()))  # so that saving does not wait for the Pareto k
     fit.save(tmp_path / "fit")
     loaded = fmvi.load(tmp_path / "fit")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
@@ -65,7 +67,7 @@ def test_a_fit_recovers_the_truth_and_survives_saving(name, tmp_path):
 def test_minibatches_alone_go_from_a_rough_start_to_near_the_optimum(name, monkeypatch):
     model, data, _ = variant(name, 1000)
     optimum = model.fit(data, "svi", restarts=1, tolerance=0.01).elbo
-    monkeypatch.setattr("fmvi.inference.restarts.MAX_STEPS", 1)
+    monkeypatch.setattr("fmvi.inference.optimisation.restarts.MAX_STEPS", 1)
     rough = partial(model.fit, data, restarts=1, batch_size=250, minibatch_epochs=4)
     with pytest.warns(fmvi.FitWarning):
         start, fit = rough(max_epochs=0), rough(max_epochs=4)

@@ -9,7 +9,7 @@ from helpers import FAMILIES, PRIORS, sample
 from scipy import integrate, special, stats
 
 import fmvi
-from fmvi.inference.elbo import Elbo
+from fmvi.inference.objective.elbo import Elbo
 from fmvi.model.assembly import assemble
 from fmvi.reference import cavi
 from fmvi.reference.cavi import CoordinateAscent
@@ -87,14 +87,16 @@ def test_a_start_in_the_wrong_order_ends_at_the_ordered_optimum(monkeypatch, met
     data, classes = sample(200, n_classes=3)
     model = fmvi.Mixture(n_classes=3)
     expected = model.fit(data, method)
-    monkeypatch.setattr("fmvi.inference.restarts.initial_classes", lambda *_: [np.array([2, 0, 1])[classes]])
+    monkeypatch.setattr(
+        "fmvi.inference.optimisation.restarts.initial_classes", lambda *_: [np.array([2, 0, 1])[classes]]
+    )
     fit = model.fit(data, method)
     assert fit.elbo == pytest.approx(expected.elbo, abs=1e-3)
     np.testing.assert_allclose(fit.predict_proba(data), expected.predict_proba(data), atol=0.002)
 
 
 def test_running_out_of_steps_is_not_convergence(data, monkeypatch):
-    monkeypatch.setattr("fmvi.inference.restarts.MAX_STEPS", 2)
+    monkeypatch.setattr("fmvi.inference.optimisation.restarts.MAX_STEPS", 2)
     monkeypatch.setattr("fmvi.inference.direct.MAX_STEPS", 2)
     with pytest.warns(fmvi.FitWarning, match="not converged"):
         assert not fmvi.Mixture().fit(data, "cavi").converged

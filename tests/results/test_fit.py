@@ -20,7 +20,9 @@ def test_predictions_and_summaries_average_over_the_posterior(family):
         draws = {
             site: factor.distribution().sample((40_000,)).numpy() for site, factor in fit.estimate.posterior.q.items()
         }
-    gate = special.softmax(np.pad(draws["beta"] @ fit.estimate.design.rows(data).T, [(0, 0), (1, 0), (0, 0)]), axis=1)
+    gate = special.softmax(
+        np.pad(draws["beta"] @ fit.estimate.encoder.design.rows(data).T, [(0, 0), (1, 0), (0, 0)]), axis=1
+    )
     if family == "normal":
         density = stats.norm.pdf(data.y, draws["mu"][..., None], draws["variance"][:, None, None] ** 0.5)
         values = {"mu[1]": draws["mu"][:, 1], "sigma": draws["variance"] ** 0.5}

@@ -21,6 +21,7 @@ import fmvi
 from fmvi.cli import fit as fit_command
 from fmvi.cli import main
 from fmvi.cli.runs import SavedRun
+from fmvi.mixture import fit_mixture
 from fmvi.results import soundness
 from fmvi.storage import archive
 
@@ -158,7 +159,9 @@ def test_a_run_saved_in_version_2_still_predicts_and_its_settings_still_open():
     now, then = (pd.read_csv(source, dtype={"id": str}) for source in (io.StringIO(result.stdout), run / "classes.csv"))
     pd.testing.assert_frame_equal(now, then, atol=1e-3)
     saved = SavedRun.open(run, {}, fit_command)
-    np.testing.assert_allclose(saved.fit.refit(saved.data).summary(), saved.fit.summary(), rtol=0.05, atol=0.05)
+    np.testing.assert_allclose(
+        fit_mixture(*saved.fit.procedure, saved.data).summary(), saved.fit.summary(), rtol=0.05, atol=0.05
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The evidence for this many classes is weak", "ignore:Restarts disagree")
@@ -189,9 +192,9 @@ def answers(fit):
     subject = soundness.made_up_subject(fit.estimate.encoder)
     tables = [
         fit.summary(),
-        *(fit.weight_function(name) for name, term in fit.estimate.design.curves.items() if term.symbol == "w"),
+        *(fit.weight_function(name) for name, term in fit.estimate.encoder.design.curves.items() if term.symbol == "w"),
     ]
-    if fit.estimate.spreads is not None:
+    if fit.estimate.findings.covariates("gate").spreads is not None:
         tables.append(fit.importance()[["effect", "p_value"]])
     return np.concatenate(
         [fit.log_likelihood(subject), *(table.select_dtypes(float).to_numpy().ravel() for table in tables)]

@@ -14,7 +14,7 @@ from saving import FILE_FORMATS, FORMATS, LAYOUTS, SCALARS, STUDY, Text, excel, 
 
 import fmvi
 from fmvi import ColumnCurve, FitWarning, InputError, LongCurve, WideCurve
-from fmvi.tables import files
+from fmvi.tables.formats import files
 
 quietly = pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
 
@@ -333,6 +333,6 @@ def test_the_limits_on_size_hold_and_a_missing_extra_is_named(tmp_path, monkeypa
     monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 50)
     with pytest.raises(InputError, match="unpacks to over"):
         read(path=FORMATS / "study.rds")
-    monkeypatch.setattr("fmvi.tables.statistical.find_spec", lambda _: None)
+    monkeypatch.setattr("fmvi.tables.formats.statistical.find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"needs pyreadstat.*fmvi\[formats\]"):
         read(path=FORMATS / "study.sas7bdat")

@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 
 import fmvi
 from fmvi import InputError, LongCurve
-from fmvi.tables import files, workbook
 from fmvi.tables.export import write_csv
+from fmvi.tables.formats import files, workbook
 
 WIDE = "cow,days,age,farm,m_10,m_2\n007,1.5,3,Süd,1250.5,2\n08,7,,nord,,-4.25\nA9,0,4.125,Süd,3,0.001\n"
 LONG = "cow,day,kg\n08,2,-4.25\n007,10,1250.5\nA9,2,0.001\n007,2,2\nA9,10,3\n"

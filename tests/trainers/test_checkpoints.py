@@ -10,7 +10,7 @@ from helpers import StopAt, assert_identical, exit_status, sample
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import fmvi
-from fmvi.inference import lbfgs
+from fmvi.inference.optimisation import lbfgs
 
 
 @pytest.mark.parametrize(("ending", "every", "status"), [("SIGKILL", 0, -9), ("SIGTERM", 1000, 143)])

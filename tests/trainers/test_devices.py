@@ -21,7 +21,9 @@ from torch.utils._pytree import tree_leaves
 from variants import variant
 
 import fmvi
-from fmvi.inference import elbo, lbfgs, linear_response
+from fmvi.inference.covariance import linear_response
+from fmvi.inference.objective import elbo
+from fmvi.inference.optimisation import lbfgs
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -115,7 +117,9 @@ def test_the_start_the_anchor_and_the_intervals_of_a_large_fit_are_on_the_device
     here = fit()
     watched(elbo, "_chunk_sums")
     watched(linear_response, "_sums")
-    monkeypatch.setattr("fmvi.inference.lbfgs.factors_for_classes", unwatched(lbfgs.factors_for_classes, devices))
+    monkeypatch.setattr(
+        "fmvi.inference.optimisation.lbfgs.factors_for_classes", unwatched(lbfgs.factors_for_classes, devices)
+    )
     with SecondDevice():
         there = fit(**on_second_device())
     assert devices == {"_chunk_sums": {DEVICE}, "_sums": {DEVICE}}

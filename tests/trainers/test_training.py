@@ -20,7 +20,7 @@ from pyro.infer.autoguide import AutoNormal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import fmvi
-from fmvi.inference.elbo import Elbo
+from fmvi.inference.objective.elbo import Elbo
 
 ADAM = partial(torch.optim.Adam, lr=0.02)
 
@@ -56,7 +56,9 @@ def test_autograd_from_a_cold_start_reaches_the_natural_gradients_optimum(family
 def test_fit_by_autograd_goes_from_a_rough_start_to_the_defaults_optimum(data, monkeypatch):
     model = fmvi.Mixture(prior="normal", terms={"x": fmvi.Linear(5)})
     fit = model.fit(data)
-    monkeypatch.setattr("fmvi.inference.restarts.MAX_STEPS", 1)  # or the restarts would already end at the optimum
+    monkeypatch.setattr(
+        "fmvi.inference.optimisation.restarts.MAX_STEPS", 1
+    )  # or the restarts would already end at the optimum
     other = model.fit(data, optimizer=partial(torch.optim.Adam, lr=0.1))
     assert other.history["elbo"][0] < fit.elbo - 3
     assert other.elbo == pytest.approx(fit.elbo, abs=0.1)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 
@@ -24,7 +25,8 @@ class Support(NamedTuple):
         faults = {"negative": y < 0} if self.is_positive else {}
         if not self.has_zero and not is_rounded and (zeros := y == 0).any():
             raise InputError(
-                f"y is 0 at {locate(zeros)}, but the {family} family needs {self.needs}. Use family='zero_{family}', "
+                f"y is 0 at {locate(zeros)}, but the {family} family needs {self.needs}. "
+                f"Use {Remedy('family', f'zero_{family}')}, "
                 "or if small values were rounded to 0, give the resolution."
             )
         if self.is_count:
@@ -33,7 +35,7 @@ class Support(NamedTuple):
             if flagged.any():
                 raise InputError(
                     f"y is {fault} ({float(y[flagged][0])!r}) at {locate(flagged)}, but the {family} family needs "
-                    f"{self.needs}. Correct it, or use family='normal'."
+                    f"{self.needs}. Correct it, or use {Remedy('family', 'normal')}."
                 )
         if exposure is not None and not self.is_count:
             raise InputError(f"exposure is for counts, and the {family} family has none. Leave it out.")

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from fmvi.engines import fastest_method
-from fmvi.inference.optimisation import default_tolerance
+from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.reference.cavi import CoordinateAscent
 from race.watch import Watch
 from race.with_fmvi import estimate_of, prepared, start_of

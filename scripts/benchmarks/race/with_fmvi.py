@@ -7,16 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from fmvi.guides.factorisation import prior_factors
+from fmvi.guides.factorisation import point_estimate, prior_factors
 from fmvi.guides.factors import Factors, GammaFactor, InverseGammaFactor, NormalFactor
 from fmvi.trainers.natural_module import NaturalGradientModule
 from fmvi.trainers.trainer import fit_quietly, make_trainer
 
 import fmvi
 from fmvi.design.projection import FLOAT32_FROM
-from fmvi.inference.initialisation import point_estimate
+from fmvi.inference.optimisation.restarts import Start
 from fmvi.inference.options import Options
-from fmvi.inference.restarts import Start
 from fmvi.linalg.dense import double
 from fmvi.linalg.quadrature import is_coarse, rule_for_elbo
 from fmvi.model.assembly import Assembled, assemble

@@ -1,0 +1,132 @@
+"""Diagnostics and their remedies, as data that each front end puts in its own words."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Self
+
+Value = str | float | tuple[float | None, ...] | Mapping[str, str] | None
+
+# The remedies that are a function to call, and the classes of the kinds of term.
+FUNCTIONS = ("choose_classes", "choose_model")
+TERMS = {"linear": "Linear", "smooth": "Smooth", "random": "RandomEffect"}
+
+
+class Code(StrEnum):
+    """What a diagnostic has found. Saved fits hold the values, so those never change."""
+
+    NOT_CONVERGED = "not_converged"
+    INTERRUPTED = "interrupted"
+    CHECKPOINT = "checkpoint"
+    CHAINS_NOT_MIXED = "chains_not_mixed"
+    NARROW_INTERVALS = "narrow_intervals"
+    SCALES_HELD = "scales_held"
+    EMPTY_CLASS = "empty_class"
+    EVEN_SHARES = "even_shares"
+    CLASSES_ALIKE = "classes_alike"
+    RESTARTS_DISAGREE = "restarts_disagree"
+    MORE_CLASSES = "more_classes"
+    ONE_GROUP = "one_group"
+    TWO_VALUES = "two_values"
+    FEW_VALUES = "few_values"
+    HEAP = "heap"
+    MISFIT = "misfit"
+    FEW_GROUPS = "few_groups"
+    UNEVEN_GROUPS = "uneven_groups"
+    DEPENDENCE = "dependence"
+    WILD_VALUE = "wild_value"
+    MISSING_CODE = "missing_code"
+    CONSTANT_COVARIATE = "constant_covariate"
+    COARSE_BASIS = "coarse_basis"
+    ROW_OF_TIMES = "row_of_times"
+    UNRELIABLE_SCORE = "unreliable_score"
+    OTHER = "other"
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """An argument to pass, with its value if one can be named. As text it is spelled for the front end in use.
+
+    >>> print(Remedy("n_classes", 2))
+    n_classes=2
+    """
+
+    argument: str
+    value: Value = None
+
+    def __str__(self) -> str:
+        return _spelling.get()(self)
+
+
+def in_python(remedy: Remedy) -> str:
+    """Spell a remedy as a Python program would pass it."""
+    argument, value = remedy.argument, remedy.value
+    if argument in FUNCTIONS:
+        return f"fmvi.{argument}"
+    if isinstance(value, Mapping):
+        return f"{argument}={{{', '.join(f'{name!r}: fmvi.{TERMS[kind]}()' for name, kind in value.items())}}}"
+    return argument if value is None else f"{argument}={value!r}"
+
+
+_spelling: ContextVar[Callable[[Remedy], str]] = ContextVar("spelling", default=in_python)
+
+
+@contextmanager
+def spelled(spelling: Callable[[Remedy], str]) -> Iterator[None]:
+    """Spell the remedies of all messages that are made in this block in another way."""
+    token = _spelling.set(spelling)
+    try:
+        yield
+    finally:
+        _spelling.reset(token)
+
+
+class Diagnostic(str):
+    """A warning about a fit. It is its own text, and also says what was found and what to do.
+
+    Attributes:
+        code: what was found, as a `fmvi.Code`.
+        remedy: the first `Remedy` that the text names. A warning saved before format version 5 has none.
+        parts: the text's pieces, with each remedy apart.
+
+    >>> warning = Diagnostic(Code.EMPTY_CLASS, "Class 2 is nearly empty. Try ", Remedy("n_classes", 2), ".")
+    >>> warning
+    'Class 2 is nearly empty. Try n_classes=2.'
+    >>> warning.code is Code.EMPTY_CLASS, warning.remedy.argument, warning.remedy.value
+    (True, 'n_classes', 2)
+    """
+
+    code: Code
+    parts: tuple[str | Remedy, ...]
+
+    def __new__(cls, code: Code, *parts: str | Remedy) -> Self:
+        diagnostic = super().__new__(cls, "".join(map(str, parts)))
+        diagnostic.code, diagnostic.parts = code, parts
+        return diagnostic
+
+    def __getnewargs__(self) -> tuple[object, ...]:  # type: ignore[override]
+        return self.code, *self.parts
+
+    @property
+    def remedy(self) -> Remedy | None:
+        return next((part for part in self.parts if isinstance(part, Remedy)), None)
+
+    def reworded(self, change: Callable[[str], str]) -> "Diagnostic":
+        """Return it with the text around its remedies changed."""
+        return Diagnostic(self.code, *(change(part) if isinstance(part, str) else part for part in self.parts))
+
+    def state(self) -> list[object]:
+        """Return the code and the parts as JSON values."""
+        return [self.code.value, *(part if isinstance(part, str) else vars(part) for part in self.parts)]
+
+    @classmethod
+    def from_state(cls, state: list) -> Self:  # type: ignore[type-arg]
+        """Invert `state`. JSON has made a list of any tuple."""
+
+        def remedy(argument: str, value: Value | list[float | None]) -> Remedy:
+            return Remedy(argument, tuple(value) if isinstance(value, list) else value)
+
+        code, *parts = state
+        return cls(Code(code), *(part if isinstance(part, str) else remedy(**part) for part in parts))

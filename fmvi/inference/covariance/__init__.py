@@ -1,0 +1,1 @@
+"""Honest covariances about an optimum: linear response, and the sandwich for dependent subjects."""

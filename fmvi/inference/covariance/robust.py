@@ -1,0 +1,69 @@
+"""Give any engine's posterior the spreads that groups or sampling weights call for."""
+
+from dataclasses import replace
+
+import torch
+
+from fmvi._utils.advice import Diagnostic
+from fmvi.guides.factorisation import independent_covariance
+from fmvi.guides.factors import Factors
+from fmvi.inference.covariance.expansion import Expansion
+from fmvi.inference.covariance.linear_response import linear_response
+from fmvi.inference.covariance.sandwich import floored, sandwich_covariance, score_variance
+from fmvi.inference.covariance.tempering import design_effects, tempered_step
+from fmvi.linalg.dense import cholesky
+from fmvi.model.assembly import Assembled
+from fmvi.posteriors.base import Excess
+from fmvi.posteriors.variational import VariationalPosterior
+
+
+@torch.no_grad()
+def robust_response(problem: Assembled, q: Factors) -> tuple[VariationalPosterior, Diagnostic | None, float]:
+    """Do as `linear_response` does, but temper the fit, and put the sandwich in the place of the inverse Hessian.
+
+    Last comes the design effect that all the parameters have in common.
+    """
+    _, encoder, specification, rows = problem
+    expansion = Expansion(encoder.design, specification, q, rows)
+    panel = expansion.whole
+    held = panel.covariance(panel.vector(expansion.precision))
+    raw, variance = score_variance(panel, held)
+    effects = design_effects(expansion, held, raw)
+    common, (posterior, failure) = float(effects.min()), linear_response(specification, q, rows, expansion.data)
+    if (effects > 1).any() and (moved := tempered_step(expansion, effects)) is not None:
+        q = moved
+    else:
+        effects = torch.ones_like(effects)
+
+    precision = panel.vector(specification.gate.tree.column_precision(q["shrinkage"].mean))
+    # The least variance is that of as many independent subjects, with no sampling weights.
+    independent = panel._replace(
+        data=panel.data * (rows.processes.total(float(rows.repeats.sum())) / expansion.n_subjects)
+    )
+    sandwich = floored(
+        panel, sandwich_covariance(panel, precision, variance, effects), independent.covariance(precision)
+    )
+
+    # What the uncertainty in the prior's scales added to the covariance stays.
+    size, covariance = len(held), independent_covariance(q) if posterior.covariance is None else posterior.covariance
+    covariance[:size, :size] = sandwich + (0 if posterior.covariance is None else covariance[:size, :size] - held)
+    return replace(posterior, q=q, covariance=covariance), failure, common
+
+
+@torch.no_grad()
+def excess_spreads(problem: Assembled, q: Factors) -> list[Excess]:
+    """Return the sandwich's excess over the inverse Hessian, for a posterior that has no one covariance to replace."""
+    _, encoder, specification, rows = problem
+    expansion = Expansion(encoder.design, specification, q, rows)
+    found: list[Excess] = []
+    for panel in expansion.panels():
+        precision = panel.vector(expansion.precision)
+        held = panel.covariance(precision)
+        excess = sandwich_covariance(panel, precision, score_variance(panel, held).corrected) - held
+        own = torch.cat([panel.places[name] for name in panel.own]) if found else torch.ones_like(precision).bool()
+        root = cholesky(held[own][:, own])
+        half = torch.linalg.solve_triangular(root, excess[own][:, own], upper=False)
+        values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(root, half.T, upper=False))
+        kept = values > 1e-3
+        found.append(Excess(panel.positions[own].numpy(), (root @ vectors[:, kept] * values[kept].sqrt()).numpy()))
+    return found

@@ -1,0 +1,142 @@
+"""The covariance of a fit whose subjects come in groups, or have sampling weights.
+
+It is H⁻¹ (J + Λ) H⁻¹, where H is the information, Λ is the prior's part of it, and J is the variance of the score,
+which is measured between groups (Liang and Zeger, 1986).
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from fmvi.design.groups import Block, Index, Units
+from fmvi.inference.covariance.expansion import Panel
+from fmvi.linalg.dense import cholesky, double, identity_like, positive_part
+
+LARGEST_LEVERAGE = 0.9
+SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
+
+
+class ScoreVariance(NamedTuple):
+    """J, (K, K): `raw` from the units' scores at the fit, and `corrected` as if the fit had not seen each unit."""
+
+    raw: Tensor
+    corrected: Tensor
+
+
+def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None) -> ScoreVariance:
+    """Return J for a fit whose inverse information is `covariance`, or A'JA for a projection `onto`, A.
+
+    The correction is the jackknife, or CR3 (Bell and McCaffrey, 2002). A random effect's own variance is already in the
+    prior's part of the sandwich, so then it is CR2, which is about half as large.
+    """
+    expansion, units = panel.expansion, panel.expansion.units
+    size = len(covariance) - sum(len(panel.places[name]) for name in expansion.design.random_effects)
+    is_corrected, raw, corrected = units.largest_share * size > SMALL_LEVERAGE, double(0.0), double(0.0)
+    for block, scores in unit_scores(panel, units):
+        raw = raw + _squares(block, scores, onto)
+        if is_corrected:
+            corrected = corrected + _squares(block, _left_out(panel, block, scores, covariance), onto)
+    return ScoreVariance(*units.add_up([raw, corrected * (1 - 1 / max(units.count, 2)) if is_corrected else raw]))
+
+
+def subjects_variance(panel: Panel, onto: Tensor | None = None) -> Tensor:
+    """Return J as if the subjects were independent, and all weights were frequencies. It estimates the information."""
+    units = Units(panel.expansion.rows.replace(groups=None, sampling_weights=None))
+    squares = (_squares(block, scores, onto) for block, scores in unit_scores(panel, units))
+    return units.add_up([sum(squares, double(0.0))])[0]
+
+
+def design_effect(between_units: Tensor, between_subjects: Tensor, covariance: Tensor) -> float:
+    """Return how many times over the likelihood counts the evidence on a covariate, from its score's two variances.
+
+    That is averaged over the directions that the data determine, as its coefficients' `covariance` shows them.
+    """
+    seen, expected = (float((variance * covariance).sum()) for variance in (between_units, between_subjects))
+    return max(seen / expected, 1.0) if expected > 0 else 1.0
+
+
+def sandwich_covariance(panel: Panel, precision: Tensor, variance: Tensor, effects: Tensor | float = 1.0) -> Tensor:
+    """Return the covariance of a fit whose prior `precision`, (K,), was multiplied by design `effects`."""
+    bread = panel.covariance(precision * effects)
+    meat = (
+        variance * student_inflation(panel.expansion.units.count)
+        + panel.fixed
+        + (precision * effects**2 + panel.slopes).diag()
+    )
+    return bread @ meat @ bread
+
+
+def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
+    """Raise a covariance until no parameter, and no function of one curve, has less variance than under `least`.
+
+    Raising it in every direction would turn a sandwich's noise into intervals that are always too wide.
+    """
+    covariance, design, n_gates = covariance.clone(), panel.expansion.design, panel.expansion.specification.n_gates
+    for name in design.random_effects:
+        own = panel.places[name]
+        covariance[own, own] = torch.maximum(covariance[own, own], least[own, own])
+    for name in design.functions:
+        # What is added lies along the model's own regression on these coefficients, so predictions gain little.
+        own = panel.places[name]
+        whiten = torch.linalg.solve_triangular(cholesky(least[own][:, own]), least[own], upper=False)
+        unit = torch.linalg.inv(whiten[:, own])
+        covariance += whiten.T @ positive_part(unit.T @ (least - covariance)[own][:, own] @ unit) @ whiten
+    # The summary's rows come last, and likewise: the components, and the intercept and scalars in the user's units.
+    contrasts = double(np.kron(np.eye(n_gates), design.scalar_contrasts()[1]))
+    for row in torch.block_diag(identity_like(least[: panel.n_components, 0]), contrasts):
+        along = least @ row
+        if (shortfall := row @ along - row @ covariance @ row) > 0:
+            covariance.addr_(along, along, alpha=float(shortfall / (row @ along) ** 2))
+    return (covariance + covariance.T) / 2
+
+
+def student_inflation(n_units: float) -> float:
+    """Return the factor on a variance that makes a normal 95% interval that of a t with `n_units` − 1 degrees."""
+    return float(special.stdtrit(max(n_units - 1, 1), 0.975) / special.ndtri(0.975)) ** 2
+
+
+def unit_scores(panel: Panel, units: Units) -> Iterator[tuple[Block, Tensor]]:
+    """Yield each block of units with their scores, (units, K)."""
+    by_row = panel.expansion.by_row
+    for block in units.blocks(len(panel.data)):
+        of_gate = block.totals(lambda rows, _: _outer(by_row.gate[rows], panel.x(rows)))
+        yield block, torch.cat([block.totals(lambda rows, _: by_row.components[rows]), of_gate], dim=1)
+
+
+def _squares(block: Block, scores: Tensor, onto: Tensor | None) -> Tensor:
+    scores = scores if onto is None else scores @ onto
+    return block.counted(scores).T @ scores
+
+
+def _left_out(panel: Panel, block: Block, scores: Tensor, covariance: Tensor) -> Tensor:
+    """Return (1 − I_g H⁻¹)^−p s_g, for each unit's information I_g, without forming it.
+
+    The series is cut after one term, and its tail is taken as geometric. That is exact if I_g has rank one.
+    """
+    expansion, k = panel.expansion, panel.n_components
+    moves = scores @ covariance
+    gate = moves[:, k:].unflatten(1, (expansion.specification.n_gates, len(panel.columns))).to(expansion.by_row.gate)
+    weights = expansion.rows.frequencies
+    shares = block.totals(lambda rows, _: weights[rows, None]) / expansion.n_subjects
+    in_gate = block.totals(partial(_times_information, panel, gate))
+    # Of the information that involves the components, a unit is taken to hold its share.
+    pulls = torch.cat([shares * (moves @ panel.data[:, :k]), in_gate + shares * (moves[:, :k] @ panel.data[:k, k:])], 1)
+    leverage = ((pulls @ covariance) * pulls).sum(1) / (pulls * moves).sum(1)
+    leverage = leverage.nan_to_num(0.0).clamp(1e-6, LARGEST_LEVERAGE)[:, None]
+    power = 0.5 if expansion.design.random_effects else 1.0
+    return scores + pulls * ((1 - leverage) ** -power - 1) / leverage
+
+
+def _times_information(panel: Panel, vectors: Tensor, rows: Index, places: Index) -> Tensor:
+    x = panel.x(rows)
+    eta = (vectors[places] * x[:, None]).sum(2)
+    return _outer((panel.expansion.by_row.information[rows] * eta[:, None]).sum(2), x)
+
+
+def _outer(scores: Tensor, x: Tensor) -> Tensor:
+    return (scores[:, :, None] * x[:, None]).flatten(1)

@@ -1,0 +1,39 @@
+"""The checks that give a fit its warnings. Each takes the fit with its training rows, and yields what it finds."""
+
+from collections.abc import Callable, Iterable
+
+from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi.inference.diagnostics.artefacts import artefacts
+from fmvi.inference.diagnostics.classes import classes_alike, empty_classes, restarts_disagree
+from fmvi.inference.estimate import Estimate
+from fmvi.inference.findings import Training
+
+
+def doubtful_sample(training: Training) -> Iterable[Diagnostic]:
+    """Yield what looked doubtful in the data before any fitting: wild values, dependence, and few groups."""
+    return training.problem.specification.sample_warnings
+
+
+def constant_covariates(training: Training) -> Iterable[Diagnostic]:
+    """Name the covariates that do not vary."""
+    for name in training.problem.encoder.constant_terms:
+        found = f"{name!r} is the same for every subject, so it has no effect. Leave it out of the data, or of "
+        yield Diagnostic(Code.CONSTANT_COVARIATE, found, Remedy("gate"), ".")
+
+
+DIAGNOSTICS: list[Callable[[Training], Iterable[Diagnostic]]] = [
+    doubtful_sample,
+    empty_classes,
+    classes_alike,
+    artefacts,
+    restarts_disagree,
+    constant_covariates,
+]
+
+
+def diagnosed(estimate: Estimate) -> Estimate:
+    """Return the estimate with all that the checks find. One that has left its rows behind was checked before."""
+    if (training := estimate.training) is None:
+        return estimate
+    found = [diagnostic for check in DIAGNOSTICS for diagnostic in check(training)]
+    return estimate.with_record(warnings=(*estimate.record.warnings, *training.problem.rows.processes.gather(found)[0]))

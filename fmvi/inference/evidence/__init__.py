@@ -1,0 +1,1 @@
+"""Tests of whether each covariate of a predictor matters."""

@@ -1,0 +1,109 @@
+"""What the training subjects say beyond the posterior. A new fit works it out when asked, and a saved fit holds it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from fmvi.design.spreads import Spreads, training_spreads, with_z_as_x
+from fmvi.guides.factors import Factors
+from fmvi.inference.evidence.covariates import Evidence, gather_evidence
+from fmvi.inference.evidence.mean_evidence import gather_mean_evidence
+from fmvi.inference.optimisation.base import Optimum
+from fmvi.model.assembly import Assembled
+from fmvi.posteriors.base import Posterior
+from fmvi.storage.migrations import State
+
+ASSIGNED_ROWS = 4096  # at a time
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """What is known of one predictor's covariates, by name.
+
+    Attributes:
+        spreads: how their columns vary between subjects. A fit in the first format version has no record of it.
+        evidence: their tests. A checkpoint, or a fit in a format before 4, has none.
+    """
+
+    spreads: Spreads | None = None
+    evidence: Mapping[str, Evidence] = field(default_factory=dict)
+
+    def state(self) -> State:
+        """Return all that `from_state` needs."""
+        # Lists, because a name of the user's must not become a key that the archive reads.
+        pairs = [[name, found.state()] for name, found in self.evidence.items()]
+        return {"spreads": None if self.spreads is None else list(self.spreads.items()), "evidence": pairs}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild them."""
+        evidence = {name: Evidence.from_state(found) for name, found in state["evidence"]}
+        return cls(None if state["spreads"] is None else dict(state["spreads"]), evidence)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The findings of a fit that no longer has its rows.
+
+    Attributes:
+        assignments: the training subjects' `assignment_sums`. A fit in a format before 4 has none.
+    """
+
+    by_predictor: Mapping[str, Covariates] = field(default_factory=dict)
+    assignments: np.ndarray | None = None
+
+    def covariates(self, predictor: str) -> Covariates:
+        """Return what is known of a predictor's covariates."""
+        return self.by_predictor.get(predictor, Covariates())
+
+
+@dataclass(frozen=True)
+class Training:
+    """A fit with its training rows. It answers as `Findings` does, and takes the passes that each answer needs once.
+
+    Attributes:
+        optimum: what the engine reached, with the classes' sizes under the posterior.
+        q: the factors about which covariates are tested.
+        design_effect: how many times over the likelihood counts the evidence on every parameter.
+    """
+
+    problem: Assembled
+    optimum: Optimum
+    posterior: Posterior
+    q: Factors
+    design_effect: float = 1.0
+    _known: dict[str, Covariates] = field(default_factory=dict, init=False, repr=False)
+
+    def covariates(self, predictor: str) -> Covariates:
+        """Return the spreads and the tests of a predictor's covariates."""
+        if predictor not in self._known:
+            design, rows = self.problem.encoder.designs[predictor], self.problem.rows
+            spreads = training_spreads(design, rows if predictor == "gate" else with_z_as_x(rows))
+            self._known[predictor] = Covariates(
+                spreads,
+                (gather_evidence if predictor == "gate" else gather_mean_evidence)(self.problem, self.q, spreads),
+            )
+        return self._known[predictor]
+
+    @cached_property
+    def assignments(self) -> np.ndarray:
+        """The subjects' `assignment_sums`."""
+        rows = self.problem.rows
+        sums = [
+            assignment_sums(self.posterior.log_joint(chunk).T.softmax(1).numpy(), chunk.frequencies.numpy())
+            for chunk in (chunk.replace(x=chunk.x.double(), labels=None) for chunk in rows.chunks(ASSIGNED_ROWS))
+        ]
+        return rows.processes.total(np.sum(sums, axis=0))
+
+
+def assignment_sums(r: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return what classification tables need of responsibilities, (n, L), as sums over the subjects, (L + 1, L).
+
+    Row k has the responsibilities of those whose likeliest class is k. The last row has each class's entropy.
+    """
+    assigned = r.argmax(axis=1) == np.arange(r.shape[1])[:, None]
+    return np.vstack([(assigned * weights) @ r, weights @ special.entr(r)])

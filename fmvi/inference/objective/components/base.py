@@ -1,0 +1,40 @@
+"""What natural gradients and linear response need of a family's own sites."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import as_factor
+from fmvi.guides.factors import Factors
+from fmvi.inference.objective.predictors import Derivatives
+from fmvi.model.specification import Specification
+
+
+class ComponentUpdates(ABC):
+    """The updates of one kind of family. Responsibilities r are (L, n), and are multiplied by the weights already."""
+
+    def __init__(self, specification: Specification) -> None:
+        self.family: Any = specification.family
+        self.regression = specification.regression
+
+    @abstractmethod
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Derivatives | None]:
+        """Return the sums over subjects that `targets` needs, and the derivatives in the regression if there is one."""
+
+    @abstractmethod
+    def targets(self, q: Factors, statistics: Tensor) -> Factors:
+        """Return where a natural-gradient step of size 1 takes each of the family's sites, with the others held."""
+
+    @abstractmethod
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Return the derivatives of E log f in the k locations, (k, L, n), and minus the Hessian of Σ r E log f."""
+
+    def fit_to(self, r: Tensor, rows: Rows) -> Factors:
+        """Return the components' factors, fitted roughly to given responsibilities."""
+        q = {site: as_factor(prior) for site, prior in self.family.priors.items()}
+        statistics, _ = self.statistics(q, r, rows)
+        for _sweep in range(3):
+            q = self.targets(q, statistics)
+        return q

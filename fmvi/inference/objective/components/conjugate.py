@@ -1,0 +1,69 @@
+"""Closed-form updates for the normal and Poisson families."""
+
+import torch
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.factors import Factors, GammaFactor, InverseGammaFactor, NormalFactor
+from fmvi.inference.objective.components.base import ComponentUpdates
+from fmvi.linalg.dense import identity_like
+from fmvi.model.families.general import exposure_of
+
+
+class NormalUpdates(ComponentUpdates):
+    """q(mu) is normal, and q(variance) is inverse gamma."""
+
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, None]:
+        # Moments about the prior mean keep their digits when y has a large offset.
+        centred = rows.y - self.family.priors["mu"].mean[:, None]
+        weighted = r * centred
+        return torch.stack([r.sum(1), weighted.sum(1), (weighted * centred).sum(1)]), None
+
+    def targets(self, q: Factors, statistics: Tensor) -> Factors:
+        count, first, _ = statistics
+        mu_prior, variance_prior = self.family.priors["mu"], self.family.priors["variance"]
+        precision = q["variance"].mean
+        mu_variance = 1 / (1 / mu_prior.variance + precision * count)
+        halves = (part.sum_to_size(precision.shape) / 2 for part in (count, self._squares(q, statistics)))
+        return {
+            "mu": NormalFactor(mu_prior.mean + mu_variance * precision * first, mu_variance),
+            "variance": InverseGammaFactor(variance_prior.shape + next(halves), variance_prior.rate + next(halves)),
+        }
+
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        mu, precision = q["mu"], q["variance"].mean[..., None]
+        identity = identity_like(r.T)
+        owner = identity if "variance" in self.family.class_sites else identity.new_ones((1, self.family.n_classes))
+        residuals = rows.y - mu.mean[:, None]
+        by_mu, half_squares = precision * residuals, 0.5 * precision * (residuals.square() + mu.variance[:, None])
+        scores = torch.cat([identity[..., None] * by_mu, owner[..., None] * (0.5 - half_squares)])
+
+        information = torch.cat([precision.flatten() * r.sum(1), owner @ (r * half_squares).sum(1)]).diag()
+        between = -owner * (r * by_mu).sum(1)
+        information[self.family.n_classes :, : self.family.n_classes] = between
+        information[: self.family.n_classes, self.family.n_classes :] = between.T
+        return scores, information
+
+    def _squares(self, q: Factors, statistics: Tensor) -> Tensor:
+        """Return Σ r E (y − mu)² for each class."""
+        count, first, second = statistics
+        offset = q["mu"].mean - self.family.priors["mu"].mean
+        return second - 2 * offset * first + count * (offset.square() + q["mu"].variance)
+
+
+class PoissonUpdates(ComponentUpdates):
+    """q(rate) is gamma."""
+
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, None]:
+        r = r[self.family.point_masses :]
+        return torch.stack([r.sum(1) if rows.exposure is None else r @ rows.exposure, r @ rows.response]), None
+
+    def targets(self, q: Factors, statistics: Tensor) -> Factors:
+        exposure, total = statistics
+        prior = self.family.priors["rate"]
+        return {"rate": GammaFactor(prior.shape + total, prior.rate + exposure)}
+
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        rate, owner = q["rate"].mean, identity_like(r.T)[self.family.point_masses :, :, None]
+        scores = owner * (rows.response - rate[:, None] * exposure_of(rows))[:, None]
+        return scores, (rate * self.statistics(q, r, rows)[0][0]).diag()

@@ -1,0 +1,106 @@
+"""Updates for any `GeneralFamily`, from autograd's derivatives of its quadrature sums."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import FACTORS, predictor_factors
+from fmvi.guides.factors import Factors, LogNormalFactor
+from fmvi.inference.objective.components.base import ComponentUpdates
+from fmvi.inference.objective.predictors import Derivatives, PredictorUpdate, predictor_kl, predictor_sums
+from fmvi.linalg.dense import double, flatten, unflatten
+from fmvi.model.families.general import GeneralFamily, exposure_of
+from fmvi.model.sites import SLOPE
+
+INITIAL_STEPS = 5
+
+
+class QuadratureUpdates(ComponentUpdates):
+    """The factors are normal in a component's location u, with mean a and variance v, and in its log spread (b, w)."""
+
+    family: GeneralFamily
+
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Derivatives | None]:
+        family = self.family
+        with torch.enable_grad():
+            leaves = a, v, b, w = [moment.detach().requires_grad_() for moment in family.moments(q, rows)]
+            total = (r[family.point_masses :].detach() * family.expect(a, v, b, w, rows)).sum()
+            by_a, by_v, by_b, by_w = torch.autograd.grad(total, leaves, allow_unused=True, materialize_grads=True)
+        # For each site, the gradient in its means and the curvature, −2 ∂/∂variance.
+        sums = [by_a.sum(1), -2 * by_v.sum(1)] + ([by_b, -2 * by_w] if family.spread_site else [])
+        return flatten(sums), None if rows.z is None else (by_a, -2 * by_v)
+
+    def targets(self, q: Factors, statistics: Tensor) -> Factors:
+        priors, targets = self.family.priors, {}
+        sums = iter(unflatten(statistics, [prior.mean for prior in priors.values() for _ in range(2)]))
+        for site, prior in priors.items():
+            gradient = next(sums) - (q[site].mean - prior.mean) / prior.variance
+            targets[site] = q[site].damped_newton_step(next(sums) + 1 / prior.variance, gradient)
+        return targets
+
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        family = self.family
+        (a, v, b, w), r = family.moments(q, rows), r[family.point_masses :]
+        with torch.enable_grad():
+            means = (a, b) if family.spread_site else (a,)
+            leaves = [mean.detach().expand_as(r).clone().requires_grad_() for mean in means]
+            expected = family.expect(leaves[0], v, leaves[1] if family.spread_site else b, w, rows)
+            firsts = torch.autograd.grad(expected.sum(), leaves, create_graph=True)
+            seconds = [torch.autograd.grad(first.sum(), leaves, retain_graph=True) for first in firsts]
+        jacobians = [jacobian.expand(-1, *r.shape) for jacobian in family.jacobians(q, rows)]
+        scores = sum(jacobian * first.detach() for jacobian, first in zip(jacobians, firsts, strict=False))
+        information = sum(
+            -(jacobians[i] * (r * second)).flatten(1) @ jacobians[j].flatten(1).T
+            for i, row in enumerate(seconds)
+            for j, second in enumerate(row)
+        )
+        return torch.nn.functional.pad(double(scores), (0, 0, family.point_masses, 0)), double(information)
+
+    def fit_to(self, r: Tensor, rows: Rows) -> Factors:
+        family, regression = self.family, self.regression
+
+        def elbo(q: Factors) -> float:
+            fit = (r[family.point_masses :] * family.expect(*family.moments(q, rows), rows)).sum()
+            kl = sum(q[site].kl(prior) for site, prior in family.priors.items())
+            return float(fit - kl - (0 if regression is None else predictor_kl(regression, q)))
+
+        q = self._first_guess(r[family.point_masses :], rows)
+        height = elbo(q)
+        for _ in range(INITIAL_STEPS):
+            statistics, derivatives = self.statistics(q, r, rows)
+            targets = self.targets(q, statistics)
+            if regression is not None and derivatives is not None:
+                targets |= PredictorUpdate(regression, q, *predictor_sums(regression, q, rows, derivatives)).targets
+            for step in (1.0, 0.3, 0.05):
+                moved = {site: factor.toward(targets[site], step) for site, factor in q.items()}
+                if (reached := elbo(moved)) > height:
+                    q, height = moved, reached
+                    break
+        return q
+
+    def _first_guess(self, r: Tensor, rows: Rows) -> Factors:
+        """Match each component's mean, with the slopes at their prior means, and search a grid for the spread."""
+        family = self.family
+        y, prior, counts = rows.response, family.priors[family.ordered_site], r.sum(1)
+        if family.support.is_positive:
+            mean, variance = ((r @ y + 0.1 * y[y > 0].min()) / (r @ exposure_of(rows)).clamp(min=1e-9)).log(), 0.1
+        else:
+            mean = (r @ y) / counts.clamp(min=1e-9)
+            variance = float((r * (y - mean[:, None]).square()).sum() / counts.sum() + 1e-12 * prior.variance.min())
+        mean = torch.where(counts > 0, mean, prior.mean)
+        q: Factors = {family.ordered_site: FACTORS[prior.kind](mean, variance / (counts + 1))}
+        if family.spread_site:
+            prior = family.priors[family.spread_site]
+            grid = prior.mean + prior.variance.sqrt() * double(np.linspace(-4, 4, 33)).view(-1, *[1] * prior.mean.ndim)
+            fits = torch.stack([(r * family.log_components(mean[:, None], s[..., None], rows)).sum(1) for s in grid])
+            fits = (fits if prior.mean.ndim else fits.sum(1)) - (grid - prior.mean).square() / prior.variance / 2
+            best = grid.gather(0, fits.nan_to_num(-torch.inf).argmax(0, keepdim=True))[0]
+            q[family.spread_site] = LogNormalFactor(best, 1 / ((counts if best.ndim else counts.sum()) + 1))
+        if self.regression is not None and rows.z is not None:
+            q |= predictor_factors(self.regression)
+            slope = q[SLOPE]
+            q[SLOPE] = slope.from_newton_step(
+                slope.mean, slope.precision + slope.grams(rows.z, r) / variance, 0 * slope.mean
+            )
+        return q

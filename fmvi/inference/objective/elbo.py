@@ -1,0 +1,183 @@
+"""The ELBO and its natural gradient in closed form, from sums over subjects."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
+from fmvi.design.rows import Rows
+from fmvi.guides.block_factor import BlockFactor
+from fmvi.guides.factorisation import expected_gate, expected_log_density
+from fmvi.guides.factors import Factors
+from fmvi.inference.objective.components import updates_for
+from fmvi.inference.objective.predictors import Coupling, PredictorUpdate, predictor_kl, predictor_sums
+from fmvi.linalg.products import weighted_sums
+from fmvi.model.specification import Specification
+
+CHUNK_ROWS = 32768
+CHUNK_NODE_VALUES = 1 << 19  # rows × quadrature nodes × classes: a chunk's work stays in the cache
+CHUNK_DESIGN_VALUES = 1 << 22
+DEVICE_CHUNKS = 16  # a GPU takes this many at once
+
+
+@dataclass(frozen=True)
+class Elbo:
+    """The ELBO at the factors q, with each q(class) at its best, and the steps that raise it.
+
+    Attributes:
+        sums: over the subjects, and scaled up to the whole sample. "class_sizes" is Σ r, (L,). "parts" is Σ r E log f,
+            Σ r E log p and −Σ r log r. "family" is what the family's updates need, and each linear predictor has a
+            "gradient" and a "curvature" under its site's name.
+        rows: what was summed over.
+        coupling: for a q(β) in blocks, what ties their means together.
+    """
+
+    specification: Specification
+    q: Factors
+    sums: dict[str, Tensor]
+    rows: Rows
+    coupling: Coupling | None = None
+
+    @classmethod
+    def at(
+        cls,
+        specification: Specification,
+        q: Factors,
+        rows: Rows,
+        dtype: torch.dtype | None = None,
+        first_order: bool = False,
+        curvature: Tensor | None = None,
+    ) -> "Elbo":
+        """Evaluate on the whole sample, or estimate from a minibatch. Under DDP, all processes' rows are summed.
+
+        Args:
+            dtype: of the matrix products. Choosing it reads a value from the device.
+            first_order: take the gate's variances to first order only, which saves half of the products.
+            curvature: with `first_order`, a gate's curvature to use in place of the rows' own. That saves the rest.
+        """
+        q, specification = _same_in_all_processes(q, rows.processes), specification.to(q["beta"].mean.device)
+        node_values = (1 if first_order else len(specification.rule.weights)) * max(specification.n_gates, 1)
+        size = max(min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // rows.x.shape[1]), 256)
+        dtype, curvatures = dtype or q["beta"].product_dtype(rows.x), []
+        sums: dict[str, Tensor] = {}
+        for chunk in rows.chunks(size if specification.device.type == "cpu" else DEVICE_CHUNKS * size):
+            chunk = chunk.to(specification.device, non_blocking=True)
+            own, h = _chunk_sums(specification, q, chunk.replace(x=chunk.x.to(dtype)), first_order, curvature is None)
+            sums = {name: value + sums[name] for name, value in own.items()} if sums else own
+            curvatures += [h] if isinstance(q["beta"], BlockFactor) else []
+        sums = dict(zip(sums, rows.processes.add_up([*_scaled(sums, rows.n_total / len(rows)).values()]), strict=True))
+        if curvature is not None:
+            sums["beta curvature"] = curvature
+        if first_order:
+            sums["parts"][1] -= q["beta"].trace_with(sums["beta curvature"]) / 2
+        return cls(specification, q, sums, rows, Coupling(rows, torch.cat(curvatures, dim=1)) if curvatures else None)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it was evaluated on the whole sample, and not on a minibatch."""
+        return len(self.rows) == self.rows.n_total
+
+    @cached_property
+    def parts(self) -> dict[str, Tensor]:
+        """The terms that add up to the ELBO, in nats."""
+        (response, gate, entropy), q, specification = self.sums["parts"], self.q, self.specification
+        kls = [q[site].kl(prior) for site, prior in specification.family.priors.items()]
+        *kls, gate_kl = kls + [predictor_kl(predictor, q) for predictor in specification.predictors]
+        return {
+            "response": response,
+            "gate": gate,
+            "class_entropy": entropy,
+            "minus_kl_components": -torch.stack(kls).sum(),
+            "minus_kl_gate": -gate_kl,
+        }
+
+    @cached_property
+    def total(self) -> Tensor:
+        """The ELBO in nats, still on the device."""
+        return torch.stack([*self.parts.values()]).sum()
+
+    @cached_property
+    def value(self) -> float:
+        """The ELBO in nats, the same in all processes. It is −∞ if the arithmetic failed."""
+        value = float(self.rows.processes.agree(self.total.detach()))
+        return value if math.isfinite(value) else -math.inf
+
+    @cached_property
+    def targets(self) -> Factors:
+        """Where a natural-gradient step of size 1 takes each factor."""
+        return self._merged(self._family_targets, lambda update: update.targets)
+
+    def natural_step(self, size: float) -> Factors:
+        """Return q after a natural-gradient step."""
+        moved = {site: self.q[site].toward(target, size) for site, target in self._family_targets.items()}
+        return self._merged(moved, lambda update: update.natural_step(size))
+
+    def settled_targets(self, sweeps: int) -> Factors:
+        """Return `targets` after each predictor's coefficients and scales have adjusted to each other."""
+        return self._merged(self._family_targets, lambda update: update.settled_targets(sweeps))
+
+    def of_larger_sample(self, ratio: float) -> "Elbo":
+        """Return the ELBO of `ratio` times as many such subjects."""
+        return replace(self, sums=_scaled(self.sums, ratio))
+
+    @cached_property
+    def _family_targets(self) -> Factors:
+        return updates_for(self.specification).targets(self.q, self.sums["family"])
+
+    @cached_property
+    def _updates(self) -> list[PredictorUpdate]:
+        return [
+            PredictorUpdate(
+                predictor,
+                self.q,
+                self.sums[f"{predictor.site} gradient"],
+                self.sums[f"{predictor.site} curvature"],
+                self.coupling if isinstance(self.q[predictor.site], BlockFactor) else None,
+            )
+            for predictor in self.specification.predictors
+        ]
+
+    def _merged(self, of_family: Factors, of_predictor: Callable[[PredictorUpdate], Factors]) -> Factors:
+        return self.q | of_family | {site: f for update in self._updates for site, f in of_predictor(update).items()}
+
+
+def _chunk_sums(
+    specification: Specification, q: Factors, rows: Rows, first_order: bool, with_curvature: bool
+) -> tuple[dict[str, Tensor], Tensor]:
+    gate, dtype = expected_gate(specification, q, rows.x, at_mean=first_order), rows.x.dtype
+    log_gate = gate.log_probabilities.double()
+    # A finite stand-in for log 0 makes 0 × log 0 vanish.
+    log_density = expected_log_density(specification, q, rows).clamp(min=-1e300)
+    log_r = (log_gate + log_density).log_softmax(0)
+    r = log_r.exp()
+    g, h = gate.derivatives(r.to(dtype))
+    if first_order and with_curvature:
+        h = gate.curvature(r.to(dtype))[1].diagonal().T
+    g, h, r = map(rows.weighted, (g, h, r))
+    family, in_regression = updates_for(specification).statistics(q, r, rows)
+    flat = r.flatten()
+    parts = torch.stack([flat @ log_density.flatten(), flat @ log_gate.flatten(), -(flat @ log_r.flatten())])
+    sums = {"class_sizes": r.sum(1), "parts": parts, "family": family}
+    if specification.regression is not None and in_regression is not None:
+        sums["slope gradient"], sums["slope curvature"] = predictor_sums(
+            specification.regression, q, rows, in_regression
+        )
+    sums["beta gradient"] = weighted_sums(rows.x, g)
+    if with_curvature:
+        sums["beta curvature"] = q["beta"].grams(rows.x, h)
+    return sums, h.to(dtype)
+
+
+def _scaled(sums: dict[str, Tensor], factor: float) -> dict[str, Tensor]:
+    return sums if factor == 1 else {name: value * factor for name, value in sums.items()}
+
+
+def _same_in_all_processes(q: Factors, processes: ProcessGroup) -> Factors:
+    if processes is SINGLE_PROCESS:
+        return q
+    tensors = iter(processes.synchronise([tensor for factor in q.values() for tensor in factor.tensors().values()]))
+    return {site: factor.map(lambda _: next(tensors)) for site, factor in q.items()}

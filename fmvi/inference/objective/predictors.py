@@ -1,0 +1,157 @@
+"""A linear predictor's part of the ELBO, and its natural-gradient updates. The gate and the regressions share them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.block_factor import BlockFactor
+from fmvi.guides.factorisation import Coefficients
+from fmvi.guides.factors import Factors, GammaFactor
+from fmvi.inference.objective.shrinkage import best_scales, mackay_update, tree_information, tree_kl
+from fmvi.linalg.conjugate_gradients import solve
+from fmvi.linalg.dense import block_diagonal
+from fmvi.linalg.products import times_grams, weighted_sums
+from fmvi.model.predictor import LinearPredictor
+
+MINIBATCH_SOLVER_STEPS = 4
+
+Derivatives = tuple[Tensor, Tensor]  # g = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance of a linear predictor, each (classes, n)
+
+
+def predictor_kl(predictor: LinearPredictor, q: Factors) -> Tensor:
+    """Return the KL divergence of the predictor's factors from its prior."""
+    beta, elicited = q[predictor.site], predictor.elicited
+    kl = tree_kl(predictor.tree, beta, q[predictor.scale_site])
+    if elicited is None:
+        return kl
+    return kl - elicited.log_factor(beta.mean) + 0.5 * (elicited.precisions * beta.project(elicited.contrasts)[1]).sum()
+
+
+def predictor_sums(
+    predictor: LinearPredictor, q: Factors, rows: Rows, derivatives: Derivatives
+) -> tuple[Tensor, Tensor]:
+    """Return the data's gradient X'g, and their curvature X' diag(h) X or the blocks of it that the factor has."""
+    (g, h), x = derivatives, getattr(rows, predictor.columns)
+    return weighted_sums(x, g), q[predictor.site].grams(x, h)
+
+
+def predictor_information(predictor: LinearPredictor, q: Factors) -> Tensor:
+    """Return the prior's part of the ELBO's negative Hessian, in the coefficients and then in the scales."""
+    information = tree_information(predictor.tree, q[predictor.site], q[predictor.scale_site])
+    if predictor.elicited is not None:
+        size = q[predictor.site].mean.numel()
+        information[:size, :size] += block_diagonal(predictor.elicited.quadratic)
+    return information
+
+
+def slope_information(regression: LinearPredictor, q: Factors) -> Tensor:
+    """Return `predictor_information` in the coefficients alone, with their few scales eliminated densely."""
+    prior, size = predictor_information(regression, q), q[regression.site].mean.numel()
+    return prior[:size, :size] - prior[:size, size:] @ torch.linalg.solve(prior[size:, size:], prior[size:, :size])
+
+
+class Coupling(NamedTuple):
+    """X' diag(h) X between all the blocks of a covariance, kept as the rows and h, (L − 1, n)."""
+
+    rows: Rows
+    h: Tensor
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Return its product with a vector for each class, (L − 1, P)."""
+        own = times_grams(self.rows.x, self.h.T.diag_embed(), vectors[None])[0]
+        return self.rows.processes.add_up([own * (self.rows.n_total / len(self.rows))])[0]
+
+
+class PredictorUpdate:
+    """The steps that a predictor's coefficients and scales can take from q, given the data's `predictor_sums`.
+
+    Args:
+        coupling: for a factor in blocks, what ties the blocks' means together. They are then solved for jointly,
+            since steps that ignore each other diverge on correlated curves.
+
+    Attributes:
+        targets: where a natural-gradient step of size 1 takes each of the two factors.
+    """
+
+    def __init__(
+        self,
+        predictor: LinearPredictor,
+        q: Factors,
+        gradient: Tensor,
+        curvature: Tensor,
+        coupling: Coupling | None = None,
+    ) -> None:
+        self.predictor, self.tree, self.coupling = predictor, predictor.tree, coupling
+        self.beta, self.scales = q[predictor.site], q[predictor.scale_site]
+        # From here on, these include all but the zero-centred prior.
+        if (elicited := predictor.elicited) is not None:
+            gradient = gradient + elicited.gradient(self.beta.mean)
+            curvature = curvature + self.beta.grams(elicited.contrasts, elicited.precisions)
+        self.gradient, self.curvature = gradient, curvature
+        self._target = self._newton_step(self.scales)
+        self.targets = self._by_site(self._target, best_scales(self.tree, self.beta, self.scales))
+
+    def natural_step(self, size: float) -> Factors:
+        """Return the two factors after a natural-gradient step."""
+        beta = self.beta.toward(self._target, size)
+        if self.coupling is not None:
+            prior = self._precision(self.scales)
+            shift = solve(
+                lambda v: torch.lerp(self.beta.times_precision(v), self._times_hessian(v, prior), size),
+                beta.times_covariance,
+                size * (self.gradient - prior * self.beta.mean),
+                self.coupling.rows.processes,
+                MINIBATCH_SOLVER_STEPS,
+            )
+            beta = replace(beta, mean=self.beta.mean + shift)
+        return self._by_site(beta, self.scales.toward(self.targets[self.predictor.scale_site], size))
+
+    def settled_targets(self, sweeps: int) -> Factors:
+        """Return `targets` after the coefficients and their scales have adjusted to each other `sweeps` times."""
+        beta, scales, mean = self._target, self.scales, self.beta.mean
+        if self.coupling is None:
+            for _ in range(sweeps if self.tree.n_nodes else 0):
+                scales = mackay_update(self.tree, beta, scales)
+                beta = self._newton_step(scales)
+            return self._by_site(beta, scales)
+        # Solve for the means together, let each block adjust to its scales with the others held, and solve again.
+        beta = solved = self._solved(beta, scales, mean, self.gradient)
+        if not self.tree.n_nodes:
+            return self._by_site(beta, scales)
+        pull = self._precision(scales) * solved.mean  # at the solution, the data's gradient balances the prior's
+        for _ in range(sweeps):
+            scales = mackay_update(self.tree, beta, scales)
+            prior = self._precision(scales)
+            beta = solved.newton_step(self.curvature, prior, pull - prior * solved.mean)
+        gradient = self.gradient - self._times_hessian(beta.mean - mean, torch.zeros_like(mean))
+        return self._by_site(self._solved(beta, scales, beta.mean, gradient), scales)
+
+    def _newton_step(self, scales: GammaFactor) -> Any:
+        prior = self._precision(scales)
+        gradient = self.gradient - prior * self.beta.mean
+        if self.predictor.is_concave:
+            return self.beta.newton_step(self.curvature, prior, gradient)
+        return self.beta.damped_newton_step(self.curvature + prior.diag_embed(), gradient)
+
+    def _solved(self, beta: BlockFactor, scales: GammaFactor, origin: Tensor, gradient: Tensor) -> BlockFactor:
+        """Return `beta` with the means of a whole Newton step from `origin`, where the data have this gradient."""
+        assert self.coupling is not None
+        prior, processes = self._precision(scales), self.coupling.rows.processes
+        shift = solve(
+            lambda v: self._times_hessian(v, prior), beta.times_covariance, gradient - prior * origin, processes
+        )
+        return replace(beta, mean=origin + shift)
+
+    def _times_hessian(self, vectors: Tensor, prior: Tensor) -> Tensor:
+        assert self.coupling is not None
+        product, elicited = self.coupling.times(vectors) + prior * vectors, self.predictor.elicited
+        return product if elicited is None else product + elicited.times_quadratic(vectors)
+
+    def _precision(self, scales: GammaFactor) -> Tensor:
+        return self.tree.column_precision(scales.mean)
+
+    def _by_site(self, beta: Coefficients, scales: GammaFactor) -> Factors:
+        return {self.predictor.site: beta, self.predictor.scale_site: scales}

@@ -1,0 +1,1 @@
+"""Raising the ELBO: starts, restarts, accelerated steps, and the order of the classes."""

@@ -1,0 +1,156 @@
+"""First guesses at the classes, from the response alone, and the factors that go with them."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import optimize
+
+from fmvi.data.sampling import spaced_rows
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import expected_log_density, point_estimate, prior_factors
+from fmvi.guides.factors import Factors
+from fmvi.inference.objective.components import updates_for
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.linalg.dense import double
+from fmvi.model.families import Family
+from fmvi.model.sites import SLOPE, components
+from fmvi.model.specification import Specification
+
+MOST_VALUES = 1 << 17  # of a weighted sample, that thresholds are found on
+CROSSED_REGRESSORS = 3
+
+
+class Guess(NamedTuple):
+    """The components and the class sizes of a fit at hand, from which a fit of some of its subjects can start.
+
+    They only say which class each subject starts in. Every parameter is then learned afresh, so the subjects that were
+    left out pass on nothing but which of several optima is sought.
+    """
+
+    components: Factors
+    class_sizes: np.ndarray
+
+    def classes(self, specification: Specification, rows: Rows, rng: np.random.Generator) -> np.ndarray | None:
+        """Return a class for each subject given its y, unless a class stays empty, or the columns have changed."""
+        if rows.z is not None and rows.z.shape[1] != self.components[SLOPE].mean.shape[1]:
+            return None
+        log_density = expected_log_density(specification, self.components, rows).numpy()
+        log_joint = log_density + np.log(self.class_sizes + 1e-9)[:, None]
+        # A class that overlaps the others may be nobody's likeliest. Then the classes are drawn.
+        wanted = np.arange(specification.family.point_masses, len(log_joint))
+        for noise in (0.0, rng.gumbel(size=log_joint.shape)):
+            classes = (log_joint + noise).argmax(axis=0)
+            if np.isin(wanted, classes).all():
+                return classes
+        return None
+
+
+def initial_classes(
+    specification: Specification, rows: Rows, count: int | None, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Return up to `count` different ways to put the subjects in classes, each (n,).
+
+    The default count grows with the number of components, and is 1 where there is only one.
+    """
+    family, y = specification.family, rows.response.numpy()
+    free = y != 0 if family.point_masses else np.ones(len(y), dtype=bool)
+
+    def by_thresholds(scores: np.ndarray) -> Iterator[np.ndarray]:
+        values = scores[free] if rows.weights is None else scores[spaced_rows(rows.weights.numpy() * free, MOST_VALUES)]
+        for thresholds in _thresholds(np.sort(values), family.n_components, rng):
+            yield np.where(free, family.point_masses + np.searchsorted(thresholds, scores), 0)
+
+    main, *others = map(by_thresholds, _scores(family, rows, free))
+    count = 3 * family.n_components - 2 + len(others) if count is None else count
+    found: dict[bytes, np.ndarray] = {}
+    for classes in itertools.islice(itertools.chain(map(next, [main, *others]), main), 4 * count):
+        found.setdefault(classes.tobytes(), classes)
+        if len(found) == count:
+            break
+    return [
+        classes if specification.ordered else _identified(specification, rows, classes) for classes in found.values()
+    ]
+
+
+def factors_for_classes(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
+    """Return factors fitted roughly to the given classes, (n,)."""
+    q = prior_factors(specification) | _components_for_classes(specification, rows, classes)
+    # One Newton step from a gate that is almost surely flat, with every subject's class taken as known.
+    q["beta"] = point_estimate(q["beta"], torch.zeros_like(q["beta"].mean))
+    known = Elbo.at(specification, q, rows.replace(labels=torch.from_numpy(classes)))
+    return q | {"beta": known.settled_targets(0)["beta"]}
+
+
+def _components_for_classes(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
+    r = rows.weighted(double(np.eye(specification.family.n_classes))[:, classes])
+    return updates_for(specification).fit_to(r, rows)
+
+
+def _scores(family: Family, rows: Rows, free: np.ndarray) -> list[np.ndarray]:
+    """Return values that may sort the subjects into components: first by their means, then in any other way."""
+    scores, exposure = rows.response.numpy(), 1.0 if rows.exposure is None else rows.exposure.numpy()
+    if family.support.is_positive and (family.spread_site or rows.z is not None):
+        scores = np.log(np.where(scores > 0, scores, 0.5 * np.minimum(exposure, 1.0)) / exposure)
+    else:
+        scores = scores / exposure
+    if family.n_components == 1 or (rows.z is None and family.spread_site not in family.class_sites):
+        return [scores]
+    z = np.zeros((len(rows), 0)) if rows.z is None else rows.z.numpy()
+    columns, root = np.column_stack([np.ones(len(z)), z]), np.sqrt(rows.frequencies.numpy() * free)
+    residuals = scores - columns @ np.linalg.lstsq(columns * root[:, None], scores * root)[0]
+    others = [scores] if rows.z is not None else []
+    if family.spread_site in family.class_sites:
+        others.append(np.abs(residuals))
+    # Regressions that cross leave residuals which fan out along a regressor.
+    fans = np.argsort(-np.square(residuals * root) @ np.square(z))[:CROSSED_REGRESSORS]
+    return [residuals, *others, *(np.sign(residuals * z[:, column]) for column in fans)]
+
+
+def _identified(specification: Specification, rows: Rows, classes: np.ndarray) -> np.ndarray:
+    """Renumber the components to agree best with the known labels and the classes' own priors."""
+    family, q = specification.family, _components_for_classes(specification, rows, classes)
+    first, entries, priors = family.point_masses, range(family.n_components), prior_factors(specification)
+    class_sites = [site for site in components(q) if q[site].mean.ndim]
+    # Cost, in nats, of calling group k component j. Where nothing else decides, the order is kept.
+    costs = 1e-6 * np.subtract.outer(entries, entries) ** 2
+    for site, k, j in itertools.product(class_sites, entries, entries):
+        costs[k, j] += float(q[site].select([k]).kl(priors[site].select([j])))
+    if rows.labels is not None:
+        log_density = rows.weighted(family.expected_log_density(q, rows)[first:].clamp(min=-1e12))
+        costs -= (log_density @ (rows.labels[:, None] == torch.from_numpy(np.array(entries)) + first).double()).numpy()
+    classes = np.append(np.arange(first), first + optimize.linear_sum_assignment(costs)[1])[classes]
+    return classes if rows.labels is None else np.where(rows.labels.numpy() < 0, classes, rows.labels.numpy())
+
+
+def _thresholds(values: np.ndarray, n_components: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield thresholds: fixed ones first, so that the seed seldom matters, and then random ones for ever."""
+    if not values.size:
+        values = np.zeros(1)
+    even = np.arange(1, n_components) / n_components
+    yield _k_means(values, values[0] + even * np.ptp(values))
+    yield np.quantile(values, even)
+    yield np.quantile(values, 1 - (1 - even) ** 3)
+    yield np.quantile(values, even**3)
+    while True:
+        # k-means++: each new centre is drawn with odds that grow with its squared distance from the others.
+        centres = [rng.choice(values)]
+        for _ in even:
+            odds = np.abs(values[:, None] - centres).min(axis=1) ** 2 + np.finfo(float).tiny
+            centres.append(rng.choice(values, p=odds / odds.sum()))
+        ordered = np.sort(centres)
+        yield (ordered[1:] + ordered[:-1]) / 2
+
+
+def _k_means(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """Improve thresholds on sorted values by Lloyd's algorithm."""
+    totals = np.append(0.0, np.cumsum(values - values[0]))
+    for _ in range(20):
+        edges = np.concatenate([[0], np.searchsorted(values, thresholds, side="right"), [len(values)]])
+        if not np.diff(edges).all():
+            break
+        centres = values[0] + np.diff(totals[edges]) / np.diff(edges)
+        thresholds = (centres[1:] + centres[:-1]) / 2
+    return thresholds

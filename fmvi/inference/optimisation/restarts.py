@@ -1,0 +1,170 @@
+"""Find the best of several optima. Every variational engine chooses its start in this way.
+
+Each restart splits the sorted y into classes at different points, and is optimised on a subsample. The best ELBO wins.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+
+from fmvi._utils.process_group import SINGLE_PROCESS
+from fmvi.design.design import Design
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import point_estimate, prior_factors
+from fmvi.guides.factors import Factors
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.optimisation.base import Optimisation
+from fmvi.inference.optimisation.initialisation import Guess, initial_classes
+from fmvi.inference.optimisation.subsample import subsample_of
+from fmvi.model.exponential_family import moved_to
+from fmvi.model.predictor import LinearPredictor
+from fmvi.model.priors.normal import NormalPrior
+from fmvi.model.sites import components
+from fmvi.model.specification import Specification
+
+SUBSAMPLE_ROWS = (2048, 16384)  # between these, a subsample is one row in 128
+ROWS_A_COLUMN = 20
+MOST_SUBSAMPLE_VALUES = 1 << 25  # beyond it, the best restarts go on with the whole sample where it lies
+EXTRA_VALUES = 32  # what putting a row in a first class takes
+FEWEST_MEMBERS = 5  # of each class, in a subsample that can be trusted
+MAX_STEPS = 60
+FEWEST_STEPS = 6  # before a restart may be abandoned
+CLOSE_NATS = 3.0  # an optimum this near the best is at most 20 times less probable
+WILD = 8.0  # times as far from a column's median as nine tenths of its values are
+
+Run = TypeVar("Run", bound=Optimisation)
+Begin = Callable[[Specification, Rows, Factors | np.ndarray, float], Run]  # an engine's `Optimisation.begin`
+
+
+class StoppingRule(NamedTuple):
+    """When a restart stops.
+
+    Attributes:
+        tolerance: when this many nats are left to gain.
+        patience: when this many times what seems left would still not bring it close to the best.
+        same_optimum: when the KL divergence between its components and the best's is below this.
+    """
+
+    tolerance: float
+    patience: float
+    same_optimum: float
+
+
+ON_WHOLE_SAMPLE = StoppingRule(tolerance=0.02, patience=100, same_optimum=0.01)
+# A subsample's own optimum is not worth finding closely.
+ON_SUBSAMPLE = StoppingRule(tolerance=0.5, patience=20, same_optimum=0.5)
+
+
+class Start(NamedTuple):
+    """The best restart's factors, the number of rows that they have seen, and other optima that came close."""
+
+    q: Factors
+    n_rows: int
+    alternatives: list[Factors]
+
+
+@torch.no_grad()
+def find_start(
+    begin: Begin[Run],
+    specification: Specification,
+    rows: Rows,
+    restarts: int | None,
+    seed: int,
+    guess: Guess | None = None,
+) -> tuple[Start, Run | None]:
+    """Return the best of up to `restarts` starts, and if it ran on all the rows, its optimisation so far.
+
+    If a subsample cannot choose between the best, or hardly holds one of the classes, they go on with a larger one.
+    A new restart joins them there, since a rare class may only now have been drawn. All processes find the same start.
+    A `guess` takes the place of the restarts.
+    """
+    if specification.in_blocks:
+        return _start_in_blocks(begin, specification, rows, restarts, seed), None
+    rng, n_subjects, width = np.random.default_rng(seed), rows.n_subjects, rows.x.shape[1]
+    sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
+    guessed = None if guess is None else guess.classes(specification, sample, rng)
+    starts: list[Any] = initial_classes(specification, sample, restarts, rng) if guessed is None else [guessed]
+
+    while len(sample) < rows.n_rows:
+        best = _one_a_hill(begin, sample, _best_of(begin, specification, sample, starts, ON_SUBSAMPLE))
+        if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
+            q = best[0].for_larger_sample(n_subjects / sample.n_subjects)
+            return Start(moved_to(q, "cpu"), len(sample), []), None
+        is_last = 4 * len(sample) * (width + EXTRA_VALUES) > MOST_SUBSAMPLE_VALUES
+        larger = rows if is_last else subsample_of(rows, 4 * len(sample))
+        starts = [run.for_larger_sample(larger.n_subjects / sample.n_subjects) for run in best]
+        starts += [] if is_last else initial_classes(specification, larger, 1, rng)
+        sample = larger
+        if is_last:
+            break
+    if specification.has_slips and rows.processes.size == 1 and 0.5 < (is_tame := _is_tame(sample)).double().mean() < 1:
+        # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
+        tame = sample[is_tame].as_shard(SINGLE_PROCESS)
+        starts.append(find_start(begin, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
+    winner, *others = _best_of(begin, specification, sample, starts, ON_WHOLE_SAMPLE)
+    return Start(moved_to(winner.q, "cpu"), rows.n_rows, [moved_to(other.q, "cpu") for other in others]), winner
+
+
+def _is_tame(rows: Rows) -> torch.Tensor:
+    """Say which rows have no design column that is far out, (n,)."""
+    columns = rows.x if rows.z is None else torch.cat([rows.x, rows.z.to(rows.x)], dim=1)
+    deviations = (columns - columns.median(0).values).abs()
+    usual = deviations.kthvalue(max(int(0.9 * len(rows)), 1), dim=0).values
+    return ((deviations <= WILD * usual) | (usual == 0)).all(1)
+
+
+def _start_in_blocks(
+    begin: Begin[Optimisation], specification: Specification, rows: Rows, restarts: int | None, seed: int
+) -> Start:
+    """Compare restarts with an empty gate. A subsample for so many columns would cost as much as the fit."""
+    no_terms = Design([], np.zeros(1), np.ones(1))
+    gate = LinearPredictor.for_gate(no_terms, NormalPrior(), specification.family.n_classes)
+    plain = replace(specification, gate=gate, in_blocks=False)
+    winner, q = (
+        find_start(begin, plain, rows.replace(x=rows.x[:, :1]), restarts, seed)[0].q,
+        prior_factors(specification),
+    )
+    mean = torch.nn.functional.pad(winner["beta"].mean, (0, rows.x.shape[1] - 1))
+    q |= components(winner) | {"beta": point_estimate(q["beta"], mean)}
+    sample = rows[:: len(rows) // SUBSAMPLE_ROWS[0] + 1]
+    return Start(q | {"beta": replace(Elbo.at(specification, q, sample).targets["beta"], mean=mean)}, 0, [])
+
+
+def _best_of(
+    begin: Begin[Run], specification: Specification, rows: Rows, starts: list[Any], rule: StoppingRule
+) -> list[Run]:
+    """Return the best optimisation, then those that came close to it at other optima."""
+    runs: list[Run] = []
+    for start in starts:
+        run = begin(specification, rows, start, rule.tolerance)
+        for step in range(MAX_STEPS - 1):
+            if run.finished or (runs and _cannot_win(run, runs[0], rule, step)):
+                break
+            run.step()
+        runs = sorted([*runs, run], key=lambda run: run.elbo, reverse=True)
+    close = [run for run in runs[1:] if run.elbo > runs[0].elbo - CLOSE_NATS]
+    return [runs[0], *(run for run in close if not run.is_near(runs[0], rule.same_optimum))]
+
+
+def _one_a_hill(begin: Begin[Run], rows: Rows, runs: list[Run]) -> list[Run]:
+    """Drop each run that no valley parts from a better one. Where classes overlap, runs stop far apart on a ridge."""
+    kept: list[Run] = []
+    for run in runs:
+        halfway = (begin(run.specification, rows, _between(run.q, other.q), 0.0).elbo for other in kept)
+        kept += [] if any(elbo > run.elbo - run.tolerance for elbo in halfway) else [run]
+    return kept
+
+
+def _between(first: Factors, second: Factors) -> Factors:
+    pairs = {site: zip(factor.coordinates(), second[site].coordinates(), strict=True) for site, factor in first.items()}
+    return {site: first[site].from_coordinates(*((a + b) / 2 for a, b in pairs[site])) for site in first}
+
+
+def _cannot_win(run: Optimisation, best: Optimisation, rule: StoppingRule, step: int) -> bool:
+    if run.elbo >= best.elbo:
+        return False
+    is_hopeless = step >= FEWEST_STEPS and run.elbo + rule.patience * run.gap + CLOSE_NATS < best.elbo
+    return is_hopeless or run.is_near(best, rule.same_optimum)

@@ -1,0 +1,1 @@
+"""From tables and a layout to the subjects of `Data`."""

@@ -1,0 +1,84 @@
+"""Rows that hold no data: comments, units, the header again, and totals."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fmvi._utils.advice import Remedy
+from fmvi.tables.cells.numbers import looks_like_number, matches
+from fmvi.tables.cells.spelling import tidy
+from fmvi.tables.cells.table import MISSING_NUMBER, Table, as_mask
+from fmvi.tables.formats.comments import HASH_COMMENT
+
+TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+COMMENT = r"^#($|[^A-Z]|[A-Z][^!?]*$)"  # but no error of Excel's, such as #REF!
+JUDGED_COLUMNS = 50
+
+
+def without_other_rows(table: Table, asked: Collection[int]) -> Table:
+    """Take them out, with a note unless that was `asked` for by their numbers or by the comment mark."""
+    is_asked = np.isin(table.lines, [*asked])
+    for row in np.flatnonzero(is_asked).tolist():
+        cells = {c.position: c.cells[row].as_py() for c in table.columns}
+        table.set_aside[int(table.lines[row])] = [str(cells.get(k, "")) for k in range(max(cells) + 1)]
+    table.keep(~is_asked)
+    if table.columns[0].cells.type == pa.large_string():
+        _comments(table)
+    if all(column.cells.type == pa.large_string() for column in table.columns):
+        _repeated_names(table)
+        _units(table)
+    _refuse_totals(table)
+    return table
+
+
+def _comments(table: Table) -> None:
+    first, mark = table.columns[0], table.form.comment
+    if mark is not None:
+        table.keep(~as_mask(pc.starts_with(first.text, mark)))
+        return
+    is_marked = matches(first.present(), COMMENT)
+    if is_marked.any() and len(table.columns) > 1:
+        others = np.logical_and.reduce([as_mask(pc.equal(c.text, "")) for c in table.columns[1:JUDGED_COLUMNS]])
+        table.passed_over(is_marked & others, f"as a comment. Pass {HASH_COMMENT} to say so.")
+        table.keep(~(is_marked & others))
+        is_marked = is_marked[~(is_marked & others)]
+    if 0 < is_marked.sum() < len(table):
+        table.notes.append(
+            str(first.fault(is_marked, f"and was read as data. If such rows are commented out, pass {HASH_COMMENT}."))
+        )
+
+
+def _repeated_names(table: Table) -> None:
+    columns = [column for column in table.columns[:JUDGED_COLUMNS] if not column.is_index]
+    is_repeat = np.full(len(table), len(columns) > 1)
+    for column in columns:
+        if is_repeat.any():
+            is_repeat &= as_mask(pc.equal(column.text, column.name))
+    table.passed_over(is_repeat, "for repeating the row of names.")
+    table.keep(~is_repeat)
+
+
+def _units(table: Table) -> None:
+    """A first row is of units if it has no number, and mostly text, where the next rows have numbers."""
+    heads = [[tidy(cell or "") for cell in column.cells[:3].to_pylist()] for column in table.columns[:JUDGED_COLUMNS]]
+    if len(table) < 3:
+        return
+    is_number = looks_like_number(pa.array([cell for head in heads for cell in head])).reshape(-1, 3)
+    numeric, marks = is_number[:, 1:].all(axis=1), {*MISSING_NUMBER, *(mark.lower() for mark in table.form.na)}
+    is_text = np.array([head[0].lower() not in marks and not head[0].startswith(("<", ">")) for head in heads])
+    if not is_number[:, 0].any() and (is_text & numeric).sum() >= max(2, numeric.sum() / 2):
+        is_first = np.arange(len(table)) == 0
+        table.passed_over(is_first, f"as a row of units. Pass {Remedy('skip_rows', int(table.lines[0]))} to say so.")
+        table.keep(~is_first)
+
+
+def _refuse_totals(table: Table) -> None:
+    for column in table.columns[:2]:
+        is_text = pa.types.is_string(column.cells.type) or pa.types.is_large_string(column.cells.type)
+        last = (column.cells[-1].as_py() or "").strip() if is_text and len(table) > 2 else ""
+        if TOTALS.fullmatch(last) and pc.sum(pc.equal(column.text, last)).as_py() == 1:
+            remedy = f"Delete that row, or pass {Remedy('skip_rows', int(table.lines[-1]))}."
+            raise column.fault(len(table) - 1, f"which looks like a row of totals. {remedy}")
