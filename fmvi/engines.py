@@ -79,5 +79,5 @@ def _check_spelling(options: Options) -> None:
 
 def fastest_method(problem: Assembled) -> str:
     """Return the engine that "auto" stands for."""
-    sizes = [(predictor.count, len(predictor.tree.node_of_column)) for predictor in problem.specification.predictors]
+    sizes = [(predictor.count, predictor.width) for predictor in problem.specification.predictors.values()]
     return "cavi" if sum(count * p * (problem.rows.n_rows + 10 * p) for count, p in sizes) <= CAVI_UP_TO else "svi"

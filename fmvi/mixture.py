@@ -1,9 +1,11 @@
 """The front door: `Data` → `Rows` → engine → posterior → `Fit`."""
 
+import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ from fmvi._utils.errors import look_up
 from fmvi._utils.memory import ArrayCache
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
+from fmvi.design.encoder import Encoder
 from fmvi.engines import ENGINES, check_method, fastest_method
 from fmvi.inference.dependent_subjects import counting_less, on_first_rows
 from fmvi.inference.diagnostics import diagnosed
@@ -20,9 +23,13 @@ from fmvi.inference.optimisation.initialisation import Guess
 from fmvi.inference.options import Options, Procedure
 from fmvi.model.assembly import Source, Unassembled, assemble
 from fmvi.model.definition import Definition
+from fmvi.model.layout import FULL, Layout
 from fmvi.model.sites import components
 from fmvi.problem import Problem
 from fmvi.results.fit import Fit, with_warnings
+from fmvi.storage import archive
+
+PREPARED_VALUES = 1 << 30  # up to 4 GB, `prepare` gives plain tensors, which any Pyro program can use
 
 
 class Mixture(Definition):
@@ -58,7 +65,7 @@ class Mixture(Definition):
         `guide` is "mean_field" or "blocks". It and `cache_dir` are as for `fit`.
         """
         look_up(dict.fromkeys(("mean_field", "blocks")), guide, "guide")
-        return Problem(assemble(self, data, guide, ArrayCache(cache_dir)))
+        return Problem(assemble(self, data, Layout(guide, PREPARED_VALUES), ArrayCache(cache_dir)))
 
     def fit(
         self,
@@ -137,8 +144,8 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     method = check_method(method, model, options)
 
     # Data → Rows. If Lightning chooses the devices, each of its processes does this for its own shard as it starts.
-    guide = options.guide if method in ("auto", "svi") else "mean_field"
-    source: Source = Unassembled(model, data, guide, ArrayCache(options.cache_dir))
+    layout = _layout(options) if method in ("auto", "svi") else FULL
+    source: Source = Unassembled(model, data, layout, ArrayCache(options.cache_dir))
     if not options.chooses_devices:
         source = source.for_process()
 
@@ -161,3 +168,12 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     training = estimate.training
     guess = None if training is None else Guess(components(training.q), estimate.record.class_sizes)
     return Fit(diagnosed(estimate), Procedure(copy(model), method, replace(options.unwatched(), guess=guess)))
+
+
+def _layout(options: Options) -> Layout:
+    """A checkpoint that has no indexed term goes on without any."""
+    if options.checkpoint is not None and Path(options.checkpoint).is_file():
+        saved = Encoder.from_state(archive.read(options.checkpoint)["encoder"])
+        if not any(design.n_indexed for design in saved.designs.values()):
+            return Layout(options.guide, dense_values=math.inf)
+    return Layout(options.guide)

@@ -1,5 +1,6 @@
 """A Gaussian whose covariance has a block for each curve, so that its cost is linear in their number."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,11 +12,13 @@ from fmvi.guides.gaussian_factor import GaussianFactor
 from torch import Tensor
 
 from fmvi.linalg.blocks import Blocks
+from fmvi.linalg.indexed import Matrix, columns_between, dense_part
+from fmvi.linalg.products import row_products, weighted_sums
 
 
 @dataclass(frozen=True)
 class BlockFactor(Factor):
-    """Independent Gaussians for each class and block. It has the methods of `GaussianFactor` that the gate needs.
+    """Independent Gaussians for each class and block. It has the methods of `GaussianFactor` that a predictor needs.
 
     Attributes:
         mean: (classes, P).
@@ -46,28 +49,38 @@ class BlockFactor(Factor):
         pieces = self.blocks.matrices(curvature), self.blocks.vectors(prior), self.blocks.vectors(gradient)
         return self._of(map(GaussianFactor.newton_step, self.parts, *pieces))
 
+    def damped_newton_step(self, curvature: Tensor, prior: Tensor, gradient: Tensor) -> Self:
+        """Take a `newton_step`, but raise the precision where it is far below the present one."""
+        pieces = self.blocks.matrices(curvature), self.blocks.vectors(prior), self.blocks.vectors(gradient)
+        return self._of(map(GaussianFactor.damped_newton_step, self.parts, *pieces))
+
+    def kl(self, other: Self) -> Tensor:
+        """Return KL(self ‖ other), summed."""
+        return torch.stack([part.kl(theirs) for part, theirs in self._with(other)]).sum()
+
     def trace_with(self, matrices: Tensor) -> Tensor:
         """Return Σ trace(covariance × matrix), for matrices shaped as `root`."""
         return torch.stack([*map(GaussianFactor.trace_with, self.parts, self.blocks.matrices(matrices))]).sum()
 
-    def product_dtype(self, x: Tensor) -> torch.dtype:
+    def product_dtype(self, x: Matrix) -> torch.dtype:
         """Return x's dtype, or float64 if any block's columns are too collinear for it."""
         return torch.float64 if any(part.product_dtype(x) == torch.float64 for part in self.parts) else x.dtype
 
-    def project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def project(self, x: Matrix) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
         variance = x.new_zeros((len(self.mean), len(x)))
         for part, columns in self._with_columns(x):
-            if columns.shape[2] == 1:  # a batch of products would be far slower
-                variance = variance + part.variance[..., 0].to(x.dtype) @ columns[..., 0].square()
+            if part.mean.shape[2] == 1:  # a batch of products would be far slower
+                variance = variance + row_products(columns.square(), part.variance[..., 0].to(x.dtype))
                 continue
-            norms = [torch.linalg.vector_norm(torch.bmm(columns, scale), dim=2) for scale in part.scale.to(x.dtype)]
+            batch = _by_block(part, columns)
+            norms = [torch.linalg.vector_norm(torch.bmm(batch, scale), dim=2) for scale in part.scale.to(x.dtype)]
             variance = variance + torch.stack(norms).square().sum(1)
-        return self.mean.to(x.dtype) @ x.T, variance
+        return row_products(x, self.mean.to(x.dtype)), variance
 
-    def grams(self, x: Tensor, weights: Tensor) -> Tensor:
+    def grams(self, x: Matrix, weights: Tensor) -> Tensor:
         """Return the blocks of X' diag(w) X in float64, shaped as `root`, for each class's weights."""
-        return torch.cat([_run_grams(columns, weights) for _, columns in self._with_columns(x)], dim=1).double()
+        return torch.cat([_run_grams(part, columns, weights) for part, columns in self._with_columns(x)], dim=1)
 
     def times_precision(self, vectors: Tensor) -> Tensor:
         """Return the precision times a vector for each class, (classes, P)."""
@@ -122,15 +135,22 @@ class BlockFactor(Factor):
     def _with(self, other: Self) -> Iterator[tuple[GaussianFactor, GaussianFactor]]:
         return zip(self.parts, other.parts, strict=True)
 
-    def _with_columns(self, x: Tensor) -> Iterator[tuple[GaussianFactor, Tensor]]:
-        """Yield each run with its columns of x, (count, n, width), which are not copied."""
-        return zip(self.parts, (columns.transpose(0, 1) for columns in self.blocks.vectors(x)), strict=True)
+    def _with_columns(self, x: Matrix) -> Iterator[tuple[GaussianFactor, Matrix]]:
+        """Yield each run with its columns of x, which are not copied."""
+        edges = itertools.accumulate((count * width for count, width in self.blocks.runs), initial=0)
+        return zip(self.parts, (columns_between(x, *ends) for ends in itertools.pairwise(edges)), strict=True)
 
 
-def _run_grams(columns: Tensor, weights: Tensor) -> Tensor:
-    if columns.shape[2] == 1:
-        return weights @ columns[..., 0].T.square()
-    return torch.stack([torch.bmm((columns * w[:, None]).mT, columns).flatten() for w in weights])
+def _by_block(run: GaussianFactor, columns: Matrix) -> Tensor:
+    """Return a run's columns as (count, n, width)."""
+    return dense_part(columns).unflatten(1, run.mean.shape[1:]).transpose(0, 1)
+
+
+def _run_grams(run: GaussianFactor, columns: Matrix, weights: Tensor) -> Tensor:
+    if run.mean.shape[2] == 1:
+        return weighted_sums(columns.square(), weights)
+    batch = _by_block(run, columns)
+    return torch.stack([torch.bmm((batch * w[:, None]).mT, batch).flatten() for w in weights]).double()
 
 
 def _joined(parts: Iterable[Tensor]) -> Tensor:

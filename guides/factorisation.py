@@ -12,11 +12,12 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import double
+from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import row_products
 from fmvi.model.exponential_family import Distributions, ExponentialFamily
 from fmvi.model.links.base import ExpectedGate
 from fmvi.model.predictor import LinearPredictor
-from fmvi.model.sites import components
+from fmvi.model.sites import SCALE_SITES
 from fmvi.model.specification import Specification
 from fmvi.storage.migrations import State
 
@@ -33,26 +34,27 @@ def as_factor(prior: ExponentialFamily) -> Any:
     return FACTORS[prior.kind](**prior.tensors())
 
 
-def predictor_factors(predictor: LinearPredictor, in_blocks: bool = False) -> Factors:
+def predictor_factors(predictor: LinearPredictor) -> Factors:
     """Return factors for a predictor's coefficients and scales that match its prior, with the scales at their start."""
     tree, shape = predictor.tree, predictor.tree.posterior_shape.repeat(predictor.count, 1)
     scales = GammaFactor(shape, shape / tree.start)
     precision = tree.column_precision(scales.mean)
     mean = torch.zeros_like(precision) if predictor.elicited is None else predictor.elicited.location
-    form = BlockFactor(mean, mean, predictor.blocks) if in_blocks else GaussianFactor(mean, mean)
+    form = BlockFactor(mean, mean, predictor.blocks) if predictor.in_blocks else GaussianFactor(mean, mean)
     return {predictor.site: form.independent(mean, precision), predictor.scale_site: scales}
 
 
-def point_estimate(like: Coefficients, mean: Tensor) -> Coefficients:
+def point_estimate(like: Coefficients, mean: Tensor, unit: float = 1.0) -> Coefficients:
     """Return a factor of the same form, with this mean and next to no spread."""
-    return like.independent(mean, torch.full_like(mean, FLAT_PRECISION))
+    return like.independent(mean, torch.full_like(mean, FLAT_PRECISION / unit**2))
 
 
 def prior_factors(specification: Specification) -> Factors:
     """Return a mean field that matches the prior, with its sites in the order of `fmvi.model.sites`."""
     q = {site: as_factor(prior) for site, prior in specification.family.priors.items()}
-    regression = {} if specification.regression is None else predictor_factors(specification.regression)
-    return q | components(regression) | predictor_factors(specification.gate, specification.in_blocks) | regression
+    by_predictor = {predictor.site: predictor_factors(predictor) for predictor in specification.predictors.values()}
+    q |= {site: factors[site] for site, factors in by_predictor.items()}
+    return q | {scales: by_predictor[site][scales] for site, scales in SCALE_SITES.items() if site in by_predictor}
 
 
 def independent_covariance(q: Factors) -> Tensor:
@@ -60,7 +62,7 @@ def independent_covariance(q: Factors) -> Tensor:
     return torch.block_diag(*(factor.location_covariance() for factor in q.values()))
 
 
-def expected_gate(specification: Specification, q: Factors, x: Tensor, at_mean: bool = False) -> ExpectedGate:
+def expected_gate(specification: Specification, q: Factors, x: Matrix, at_mean: bool = False) -> ExpectedGate:
     """Return E log p under q(β), for the design rows x and in their dtype.
 
     Args:

@@ -9,7 +9,9 @@ from fmvi.guides.factors import KEPT_PRECISION, Factor, NormalFactor
 from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
+from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import block_diagonal, cholesky, identity_like
+from fmvi.linalg.indexed import Matrix, dense_part
 from fmvi.linalg.products import row_norms, row_products, weighted_grams
 from fmvi.model.exponential_family import LOG_TWO_PI
 
@@ -49,6 +51,16 @@ class GaussianFactor(Factor):
         """The diagonal of the covariance, (classes, P)."""
         return self.scale.square().sum(-1)
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        """As for a `BlockFactor`: it has one block."""
+        return Blocks.of(self.mean.shape[-1:])
+
+    @property
+    def parts(self) -> list["GaussianFactor"]:
+        """As for a `BlockFactor`."""
+        return [GaussianFactor(self.mean[:, None], self.root[:, None])]
+
     def independent(self, mean: Tensor, precision: Tensor) -> Self:
         """Return a factor of this form with a diagonal precision, (classes, P)."""
         return type(self)(mean, precision.sqrt().diag_embed())
@@ -57,28 +69,28 @@ class GaussianFactor(Factor):
         """Return the factor after a Newton step, with the precision `curvature` + diag(`prior`)."""
         return self.from_newton_step(self.mean, curvature + prior.diag_embed(), gradient)
 
-    def damped_newton_step(self, precision: Tensor, gradient: Tensor) -> Self:
-        """Return the factor after a Newton step, with the precision raised where it is far below the present one."""
-        return self._damped(self.scale.mT @ precision @ self.scale, gradient)
+    def damped_newton_step(self, curvature: Tensor, prior: Tensor, gradient: Tensor) -> Self:
+        """Take a `newton_step`, but raise the precision where it is far below the present one."""
+        return self._damped(self.scale.mT @ (curvature + prior.diag_embed()) @ self.scale, gradient)
 
-    def grams(self, x: Tensor, weights: Tensor) -> Tensor:
+    def grams(self, x: Matrix, weights: Tensor) -> Tensor:
         """Return X' diag(w) X in float64, shaped as `root`, for each class's weights."""
-        return weighted_grams(x, weights)
+        return weighted_grams(dense_part(x), weights)
 
     def trace_with(self, matrices: Tensor) -> Tensor:
         """Return Σ trace(covariance × matrix), for matrices shaped as `root`."""
         return (self.scale * (matrices @ self.scale)).sum()
 
-    def product_dtype(self, x: Tensor) -> torch.dtype:
+    def product_dtype(self, x: Matrix) -> torch.dtype:
         """Return x's dtype, or float64 if its columns are too collinear for products in that one."""
         if x.dtype == torch.float64 or not self.mean.numel():
             return x.dtype
         inflation = self.variance * self.root.square().sum(-1)
         return torch.float64 if inflation.max() > FLOAT32_INFLATION else x.dtype
 
-    def project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def project(self, x: Matrix) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
-        return row_products(x, self.mean.to(x.dtype)), row_norms(x, self.scale.to(x.dtype)).square()
+        return row_products(x, self.mean.to(x.dtype)), row_norms(dense_part(x), self.scale.to(x.dtype)).square()
 
     def distribution(self) -> Any:
         return pyro_distributions().MultivariateNormal(self.mean, precision_matrix=self.precision)

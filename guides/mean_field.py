@@ -107,10 +107,10 @@ class BlockGuide(MeanFieldGuide):
     """
 
     def __init__(self, model: MixtureModel, start: Factors | None = None, *, collapsed: bool = False) -> None:
-        if start is not None and not isinstance(start["beta"], BlockFactor):
+        if start is not None and not any(isinstance(factor, BlockFactor) for factor in start.values()):
             raise InputError("BlockGuide needs a start in blocks. Take it from prepare(data, guide='blocks').guide().")
-        in_blocks = replace(model.specification, in_blocks=True) if model.specification.n_gates else model.specification
-        super().__init__(MixtureModel(in_blocks), start, collapsed=collapsed)
+        gate = replace(model.specification.gate, in_blocks=model.specification.n_gates > 0)
+        super().__init__(MixtureModel(model.specification.with_predictors(gate)), start, collapsed=collapsed)
 
 
 def mean_field_guide(model: MixtureModel, start: Factors | None = None, *, collapsed: bool = False) -> MeanFieldGuide:

@@ -17,6 +17,8 @@ from scipy import special
 from torch.autograd.functional import hessian
 
 import fmvi
+from fmvi.design.design import MAX_TERM_COLUMNS, Design, learn_terms
+from fmvi.design.projection import Subjects
 from fmvi.inference.covariance import linear_response
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.objective.predictors import predictor_kl
@@ -44,6 +46,13 @@ def sample(n=120, family="normal", n_classes=None, seed=0, t=None, gap=4.0):
     classes = (special.softmax(eta, axis=1).cumsum(1) < rng.random((n, 1))).sum(1)
     y = rng.normal(gap * classes) if family == "normal" else rng.poisson(3.0 * classes**2)
     return fmvi.Data(y, {"age": age, "site": site}, {"x": fmvi.Curves(smooth_curves(scores, t), t)}), classes
+
+
+def learn_design(data, recipes, diagonal_penalty, names=None):
+    """Return the design of some subjects, and their rows."""
+    terms = learn_terms(data, recipes, diagonal_penalty, "indicator", names, MAX_TERM_COLUMNS)
+    design, x = Design.unscaled(terms, "indicator").scaled_to(Subjects.of(data))
+    return design, x.numpy()
 
 
 def small_problem(family, prior, n_classes=None, n=60):
@@ -93,7 +102,7 @@ def assert_hessian_equals_autograds(specification, q, rows):
         }
         total = Elbo.at(specification, moved, rows).total
         # Let each predictor's covariance follow its prior's scales, under the data's curvature at the optimum.
-        for predictor in specification.predictors:
+        for predictor in specification.predictors.values():
             site, elicited = predictor.site, predictor.elicited
             curvature = sums[f"{site} curvature"] + (0 if elicited is None else elicited.quadratic)
             prior = predictor.tree.column_precision(moved[predictor.scale_site].mean).diag_embed()

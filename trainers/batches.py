@@ -8,6 +8,7 @@ import torch
 
 from fmvi._utils.errors import whole_number
 from fmvi.design.rows import Rows
+from fmvi.linalg.indexed import dense_part
 
 BATCH_ROWS = 4096
 BATCH_ROWS_A_COLUMN = 8
@@ -37,7 +38,7 @@ class Batches:
         self.rows, self.n_rows = Rows.replace(rows), sum(shards)
         if batch_size is None:
             share = min(math.ceil(self.n_rows / STEPS_AN_EPOCH), LARGEST_BATCH * len(shards))
-            batch_size = max(BATCH_ROWS, BATCH_ROWS_A_COLUMN * rows.x.shape[1], share)
+            batch_size = max(BATCH_ROWS, BATCH_ROWS_A_COLUMN * dense_part(rows.x).shape[1], share)
             batch_size = batch_size if self.n_rows > 2 * batch_size else self.n_rows
         self.per_epoch = min(math.ceil(self.n_rows / whole_number(batch_size, "batch_size", least=1)), *shards)
         self.minibatch_epochs = minibatch_epochs if self.per_epoch > 1 else 0

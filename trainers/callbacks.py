@@ -9,6 +9,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from fmvi._utils.progress import progress_bar
 from fmvi.inference.estimate import Estimate
+from fmvi.model.roles import Gate
 
 MOST_PANELS = 24
 
@@ -59,7 +60,8 @@ def weight_picture(estimate: Estimate) -> np.ndarray:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    design, classes = estimate.encoder.design, range(1, estimate.posterior.family.n_classes)
+    posterior, gate = estimate.posterior, Gate(estimate.posterior.family, estimate.posterior.link)
+    design, classes = estimate.encoder.design, gate.classes
     panels = [(term, cls) for term in map(design.functions.__getitem__, design.curves) for cls in classes][:MOST_PANELS]
     n_columns = min(len(panels), 3 if len(panels) <= 9 else 4)
     n_rows = math.ceil(len(panels) / n_columns)
@@ -68,7 +70,7 @@ def weight_picture(estimate: Estimate) -> np.ndarray:
         ax, (first, *others) = figure.add_subplot(n_rows, n_columns, position), term.mesh().values()
         mesh = np.meshgrid(first, *others[:1], *(np.median(axis) for axis in others[1:]), indexing="ij")
         contrasts = design.function_contrasts(term, np.column_stack([axis.ravel() for axis in mesh]))
-        mean, sd, _ = estimate.posterior.gate_marginals(contrasts, np.eye(len(classes))[[cls - 1]])
+        mean, sd, _ = posterior.marginals(gate, contrasts, np.eye(len(classes))[[cls - 1]])
         if others:
             limit = np.abs(mean).max()
             figure.colorbar(

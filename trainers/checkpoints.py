@@ -19,6 +19,7 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import InputError
 from fmvi._utils.writing import require_writable
 from fmvi.inference.optimisation.base import default_tolerance
+from fmvi.linalg.products import weighted_sums
 from fmvi.model.assembly import Assembled
 from fmvi.storage import archive
 from fmvi.storage.migrations import State
@@ -41,7 +42,7 @@ def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, 
     ]
     # Sums of squares that change with the covariates, and with their order against the responses.
     sample, y = rows[:: len(rows) // SAMPLED_ROWS + 1], rows.response
-    ties = [(sample.response @ x.double()).square().sum() for x in (sample.x, sample.z) if x is not None]
+    ties = [weighted_sums(x.double(), sample.response).square().sum() for x in (sample.x, sample.z) if x is not None]
     sums = rows.processes.total(torch.stack([rows.weighted(y) @ y, rows.frequencies.sum(), *ties]).numpy())
     cases, elicited = problem.definition.probability_priors, specification.gate.elicited
     given = {name: part.contiguous().numpy() for name, part in rows.tensors().items() if name not in ("x", "z")}

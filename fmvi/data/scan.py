@@ -19,7 +19,7 @@ from fmvi.data.stream import Stream, in_batch
 SAMPLE_VALUES = 1 << 23
 SAMPLE_SIZES = (512, 16384)
 WITNESS_WEIGHT = 1e-9
-MOST_CATEGORIES = 20_000
+MOST_LEVELS = 1_000_000  # the sample holds a subject of each
 
 
 class Scan(NamedTuple):
@@ -113,12 +113,13 @@ class _Scanner:
             if isinstance(column, pd.Categorical) or name in self.categorical:
                 column = as_categories(column)
                 seen = self._categories.setdefault(name, set())
-                for code, row in zip(*np.unique(column.codes, return_index=True), strict=True):
-                    if code >= 0 and column.categories[code] not in seen:
-                        seen.add(column.categories[code])
-                        yield int(row)
-                if len(seen) > MOST_CATEGORIES:
-                    raise InputError(f"Scalar {name!r} has over {MOST_CATEGORIES:,} categories. Leave it out.")
+                levels, (codes, rows) = list(column.categories), np.unique(column.codes, return_index=True)
+                for code, row in zip(codes.tolist(), rows.tolist(), strict=True):
+                    if code >= 0 and levels[code] not in seen:
+                        seen.add(levels[code])
+                        yield row
+                if len(seen) > MOST_LEVELS:
+                    raise InputError(f"Scalar {name!r} has over {MOST_LEVELS:,} categories. Leave it out.")
 
     def _measures(self, batch: Data) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
         """Yield named values of the subjects, whose largest the sample must have."""

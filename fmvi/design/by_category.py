@@ -8,7 +8,7 @@ from fmvi._utils.errors import InputError, look_up
 from fmvi.data.data import Data, weights_of
 from fmvi.data.sampling import spaced_rows
 from fmvi.data.scalars import as_categories, label
-from fmvi.design.integral import row_products
+from fmvi.design.integral import row_kronecker
 from fmvi.design.scalars import CategoricalTerm, learn_scalar_term
 from fmvi.design.term import FunctionTerm, Reader
 from fmvi.storage.migrations import State
@@ -81,7 +81,7 @@ class ByCategory(FunctionTerm):
 
         def write(rows: slice, out: np.ndarray) -> None:
             read(rows, columns := np.empty((len(out), self.inner.width)))
-            out[:] = row_products(self._memberships(read_dummies, rows, len(out)), columns - self.centre)
+            out[:] = row_kronecker(self._memberships(read_dummies, rows, len(out)), columns - self.centre)
 
         return write
 
@@ -90,7 +90,7 @@ class ByCategory(FunctionTerm):
 
     def spread_over(self, data: Data, values: np.ndarray) -> np.ndarray:
         """Return values for the inner columns, (n or 1, m, width), as values for each subject's own copy of them."""
-        return row_products(self.memberships(data)[:, None], values)
+        return row_kronecker(self.memberships(data)[:, None], values)
 
     def memberships(self, data: Data) -> np.ndarray:
         """Return which category each subject is in, (n, categories)."""
@@ -103,7 +103,7 @@ class ByCategory(FunctionTerm):
         return self.inner.mesh()
 
     def functions(self, points: np.ndarray) -> np.ndarray:
-        return row_products(np.eye(len(self.by_levels))[self.shown], self.inner.functions(points))
+        return row_kronecker(np.eye(len(self.by_levels))[self.shown], self.inner.functions(points))
 
     def state(self) -> State:
         inner = {"kind": self.inner.kind, "state": self.inner.state()}

@@ -1,14 +1,16 @@
 """The map from subjects to centred, scaled design rows, and from coefficients back to the user's units."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from fmvi._utils.errors import InputError
-from fmvi._utils.memory import IN_MEMORY
-from fmvi._utils.process_group import SINGLE_PROCESS
+from fmvi._utils.memory import IN_MEMORY, ArrayCache
+from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.data.arrays import refuse_missing
 from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, require_data, weights_of
@@ -16,13 +18,15 @@ from fmvi.data.scalars import is_missing
 from fmvi.design.by_category import ByCategory
 from fmvi.design.integral import CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
-from fmvi.design.projection import RawColumns, Subjects, scaled_rows, spans_of, width_of
+from fmvi.design.projection import RawColumns, Subjects, level_codes, level_scaling, scaled_rows, spans_of, width_of
 from fmvi.design.random_effect import RandomEffectTerm
 from fmvi.design.refinement import refined
 from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm, find_column, learn_scalar_term
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.surface import SurfaceTerm
-from fmvi.design.term import FunctionTerm, Recipe, Term
+from fmvi.design.term import FunctionTerm, LevelTerm, Recipe, Term
+from fmvi.linalg.dense import double
+from fmvi.linalg.indexed import Dummies, IndexedMatrix, Matrix, stacked
 from fmvi.storage.migrations import State
 
 TERMS: dict[str, type[Term]] = {
@@ -44,27 +48,47 @@ class Design:
         centre: (P,) training means, and 0 for the intercept.
         gain: (P,) one value for each term: the inverse of its columns' root mean variance, or 0 if none varies.
         missing: one of `MISSING`.
+        n_indexed: how many of the last terms keep a level for each row, and no columns.
     """
 
     terms: Sequence[Term]
     centre: np.ndarray
     gain: np.ndarray
     missing: str = "indicator"
+    n_indexed: int = 0
 
     @classmethod
-    def learn(
-        cls,
-        data: Data,
-        recipes: Mapping[str, Recipe],
-        diagonal_penalty: bool,
-        missing: str = "indicator",
-        names: Sequence[str] | None = None,
-        most_columns: int = MAX_TERM_COLUMNS,
-    ) -> tuple["Design", np.ndarray]:
-        """Return the design of the named covariates, or all, and its rows, (n, P), in float32 when they are many."""
-        terms, subjects = learn_terms(data, recipes, diagonal_penalty, missing, names, most_columns), Subjects.of(data)
-        centre, gain, rows = scaled_rows(terms, subjects, IN_MEMORY, SINGLE_PROCESS)
-        return cls(terms, centre, gain, missing), rows
+    def unscaled(cls, terms: Sequence[Term], missing: str, indexed: Collection[str] = ()) -> "Design":
+        """Return the design of raw columns, in which the terms of the `indexed` covariates come last."""
+        ordered, width = sorted(terms, key=lambda term: term.name in indexed), width_of(terms)
+        return cls(ordered, np.zeros(width), np.ones(width), missing, sum(term.name in indexed for term in terms))
+
+    def scaled_to(
+        self, subjects: Subjects, cache: ArrayCache = IN_MEMORY, processes: ProcessGroup = SINGLE_PROCESS
+    ) -> tuple["Design", Matrix]:
+        """Return the design with these subjects' centres and gains, and their rows, in float32 when they are many."""
+        centre, gain, dense, levels, weights = scaled_rows(self.dense_terms, self.indexed, subjects, cache, processes)
+        scalings = [
+            level_scaling(term, own, weights, processes) for term, own in zip(self.indexed, levels.T, strict=True)
+        ]
+        centre, gain = map(np.concatenate, zip((centre, gain), *scalings, strict=True))
+        design = replace(self, centre=centre, gain=gain)
+        return design, design.matrix(dense, levels)
+
+    @property
+    def dense_terms(self) -> Sequence[Term]:
+        """The terms whose columns are stored."""
+        return self.terms[: len(self.terms) - self.n_indexed]
+
+    @property
+    def indexed(self) -> list[LevelTerm]:
+        """The others."""
+        return [term for term in self.terms[len(self.dense_terms) :] if isinstance(term, LevelTerm)]
+
+    @property
+    def wide(self) -> set[str]:
+        """The covariates that are treated as a set of like levels: the random effects, and any indexed categories."""
+        return {*self.random_effects, *(term.name for term in self.indexed)}
 
     @property
     def width(self) -> int:
@@ -104,23 +128,29 @@ class Design:
         """Return the positions of a term's columns."""
         return next(span for other, span in self.spans() if other.plain is term.plain)
 
-    def chunks(self, data: Data) -> Iterator[tuple[slice, np.ndarray]]:
+    def matrix(self, dense: np.ndarray, levels: np.ndarray) -> Matrix:
+        """Return design rows from the dense terms' scaled columns, and the `level_codes` of the indexed ones."""
+        x = torch.from_numpy(dense)
+        return IndexedMatrix(x, torch.from_numpy(levels), self._dummies) if self.n_indexed else x
+
+    def chunks(self, data: Data) -> Iterator[tuple[slice, Matrix]]:
         """Yield spans of any subjects with their design rows, (B, P), in float64."""
         require_data(data)
         _check_missing(self.terms, data, self.missing)
-        columns = RawColumns(self.terms, data)
+        columns, levels = RawColumns(self.dense_terms, data), level_codes(self.indexed, data)
+        centre, gain = (values[: width_of(self.dense_terms)] for values in (self.centre, self.gain))
         for rows in columns.chunks:
             with np.errstate(over="ignore"):
-                x = np.ascontiguousarray((columns(rows) - self.centre) * self.gain)
+                x = np.ascontiguousarray((columns(rows) - centre) * gain)
             if not np.abs(x).max(initial=0.0) < LARGEST_COLUMN:
                 row, column = np.argwhere(~(np.abs(x) < LARGEST_COLUMN))[0]
                 name = next(term.name for term, span in self.spans() if column < span.stop)
                 raise InputError(f"{name!r} at row {rows.start + row} is absurdly far from its training values.")
-            yield rows, x
+            yield rows, self.matrix(x, levels[rows])
 
-    def rows(self, data: Data) -> np.ndarray:
+    def rows(self, data: Data) -> Matrix:
         """Return the design rows of any subjects, (n, P), in float64."""
-        return np.concatenate([x for _, x in self.chunks(data)])
+        return stacked([x for _, x in self.chunks(data)])
 
     def row_at(self, data: Data) -> np.ndarray:
         """Return the row of one subject, (P,), with the covariates that `data` lacks at their training means."""
@@ -150,13 +180,24 @@ class Design:
     def state(self) -> State:
         """Return all that `from_state` needs."""
         terms = [{"kind": term.kind, "state": term.state()} for term in self.terms]
-        return {"terms": terms, "centre": self.centre, "gain": self.gain, "missing": self.missing}
+        return {
+            "terms": terms,
+            "centre": self.centre,
+            "gain": self.gain,
+            "missing": self.missing,
+            "n_indexed": self.n_indexed,
+        }
 
     @classmethod
     def from_state(cls, state: State) -> "Design":
         """Rebuild a saved design."""
         terms = [_term_from_state(term) for term in state["terms"]]
-        return cls(terms, state["centre"], state["gain"], state["missing"])
+        return cls(terms, state["centre"], state["gain"], state["missing"], state["n_indexed"])
+
+    @cached_property
+    def _dummies(self) -> list[Dummies]:
+        pairs = ((double(self.centre[span]), double(self.gain[span])) for span in map(self.span_of, self.indexed))
+        return [Dummies((1 - centre) * gain, -centre * gain) for centre, gain in pairs]
 
 
 def _term_from_state(saved: State) -> Any:
@@ -196,9 +237,9 @@ def learn_terms(
                 f"The widest term is {term.name!r}, with {term.width:,} columns, but at most {MAX_TERM_COLUMNS:,} are "
                 "supported. Leave it out, or merge some of its categories."
             )
-    if width_of(terms) > MAX_COLUMNS:
+    if (width := width_of([term for term in terms if not isinstance(term, RandomEffectTerm)])) > MAX_COLUMNS:
         raise InputError(
-            f"The design has {width_of(terms):,} columns, but at most {MAX_COLUMNS:,} are supported. Use fewer curves "
+            f"The design has {width:,} columns, but at most {MAX_COLUMNS:,} are supported. Use fewer curves "
             "or basis functions."
         )
     return refined(terms, recipes, data, learn, most_columns)

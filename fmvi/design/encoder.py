@@ -13,6 +13,7 @@ from fmvi.data.groups import group_keys
 from fmvi.design.design import Design
 from fmvi.design.integral import CurveTerm
 from fmvi.design.rows import Rows
+from fmvi.linalg.indexed import columns_between
 from fmvi.storage.migrations import State
 
 NO_EXPOSURE = 1e-100  # stands in for 0, whose log would spoil gradients
@@ -65,13 +66,13 @@ class Encoder:
 
     def rows(self, data: Data) -> Rows:
         """Return the rows of any subjects."""
-        return self.without_x(data).replace(x=torch.from_numpy(self.design.rows(data))).with_effective_weights()
+        return self.without_x(data).replace(x=self.design.rows(data)).with_effective_weights()
 
     def chunks(self, data: Data) -> Iterator[Rows]:
         """Yield the same rows, a few thousand at a time."""
         rest = self.without_x(data)
         for span, x in self.design.chunks(data):
-            yield rest[span].replace(x=torch.from_numpy(x))
+            yield rest[span].replace(x=x)
 
     @property
     def scalar_levels(self) -> dict[str, Any]:
@@ -99,10 +100,11 @@ class Encoder:
             "y": data.y,
             "weights": relative_weights(data) if is_weighted(data) else None,
             "exposure": None if data.exposure is None else data.exposure.clip(min=NO_EXPOSURE),
-            "z": None if self.regression is None else self.regression.rows(data)[:, 1:],
             "labels": data.labels if data.labels is not None and (data.labels >= 0).any() else None,
             "groups": None if data.groups is None else group_keys(data.groups),
             "sampling_weights": data.sampling_weights,
         }
         tensors = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
-        return Rows(torch.empty((len(data), 0), device="cpu"), n_total=None, **tensors)
+        design = self.regression
+        z = None if design is None else columns_between(design.rows(data), 1, design.width).contiguous()
+        return Rows(torch.empty((len(data), 0), device="cpu"), n_total=None, z=z, **tensors)

@@ -87,7 +87,7 @@ class Units:
         if rows.groups is None:
             for span in (slice(start, start + chunk_rows) for start in range(0, len(rows), chunk_rows)):
                 counts = None if self._counts is None else self._counts[span]
-                yield Block(len(rows.x[span]), span, None, counts, chunk_rows, rows.processes)
+                yield Block(len(rows[span]), span, None, counts, chunk_rows, rows.processes)
             return
         edges = [*range(0, int(self.count), max(BLOCK_VALUES // width, FEWEST_UNITS)), int(self.count)]
         starts = np.searchsorted(self._codes.numpy(), edges)

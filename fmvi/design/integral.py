@@ -153,7 +153,7 @@ class Integral:
                     f"so it has no weight at t = {t[outside][0]:g}."
                 )
             factors.append(basis(to_unit(t, axis).clip(0, 1)) @ rotation)
-        return reduce(row_products, factors)
+        return reduce(row_kronecker, factors)
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
@@ -208,14 +208,14 @@ class CurveTerm(FunctionTerm):
         """Return the columns' derivatives in the curve's value at m points: (n, m, width), or (1, m, width)."""
 
 
-def row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def row_kronecker(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return every product of a column of `first`, (…, a), with one of `second`, (…, b), as (…, a × b)."""
     products = first[..., :, None] * second[..., None, :]
     return products.reshape(*products.shape[:-2], first.shape[-1] * second.shape[-1])
 
 
 def cross_octaves(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the octaves of `row_products` of two sets of functions."""
+    """Return the octaves of `row_kronecker` of two sets of functions."""
     return (first[:, None] * (second.max() + 1) + second).ravel()
 
 

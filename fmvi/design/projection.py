@@ -12,7 +12,7 @@ from fmvi._utils.workers import in_parallel
 from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, relative_weights
 from fmvi.design.by_category import ByCategory
-from fmvi.design.term import Reader, Term
+from fmvi.design.term import LevelTerm, Reader, Term
 
 CHUNK_ROWS = (1024, 4096)
 CHUNK_VALUES = 1 << 19
@@ -64,10 +64,28 @@ class RawColumns:
         return x
 
 
+class ScaledRows(NamedTuple):
+    """The dense columns' centres and gains, (D,), and this process's rows of them, (n, D).
+
+    If there are indexed terms, the rows' `level_codes`, (n, T), and their weights come too.
+    """
+
+    centre: np.ndarray
+    gain: np.ndarray
+    x: np.ndarray
+    levels: np.ndarray
+    weights: np.ndarray | None
+
+
 def scaled_rows(
-    terms: Sequence[Term], subjects: Subjects, cache: ArrayCache, processes: ProcessGroup, dtype: type | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the columns' centres and gains, (P,), and this process's rows, in float32 when there are many."""
+    terms: Sequence[Term],
+    indexed: Sequence[LevelTerm],
+    subjects: Subjects,
+    cache: ArrayCache,
+    processes: ProcessGroup,
+    dtype: type | None = None,
+) -> ScaledRows:
+    """Read the subjects once. Their columns are in float32 when there are many."""
     width, head = width_of(terms), subjects.sample[:65]
     with np.errstate(over="ignore", invalid="ignore"):
         # A rough centre keeps the digits of a column with a large offset, and makes a constant one 0.
@@ -75,12 +93,25 @@ def scaled_rows(
         shift = np.append(0.0, np.median(first_rows[:, 1:], axis=0))
     dtype = dtype or (np.float32 if subjects.n_rows * width >= FLOAT32_FROM else np.float64)
     x = processes.together(lambda: cache.empty((subjects.n_own, width), dtype))
-    sums = processes.total(processes.together(lambda: _write(terms, subjects, shift, x)))
+    levels = processes.together(lambda: cache.empty((subjects.n_own, len(indexed)), np.int64))
+    weights = np.empty(subjects.n_own) if indexed else None
+
+    def write() -> np.ndarray:
+        """Write the columns less `shift`, and return their weighted sums and sums of squares, (2, D)."""
+        sums, rows = np.zeros((2, width)), slice(0, 0)
+        for batch in subjects.batches():
+            rows = slice(rows.stop, rows.stop + len(batch))
+            sums += _write_batch(RawColumns(terms, batch), relative_weights(batch), shift, x[rows])
+            if weights is not None:
+                levels[rows], weights[rows] = level_codes(indexed, batch), relative_weights(batch)
+        return sums
+
+    sums = processes.total(processes.together(write))
     first, second = sums / sums[0, 0]
     is_constant = (first == 0) & (second == 0) & (first_rows == shift).all(axis=0)
     if dtype is np.float32 and not (is_constant | (second == second.clip(*FLOAT32_SQUARES))).all():
-        del x
-        return scaled_rows(terms, subjects, cache, processes, np.float64)
+        x = x[:0].copy()  # which frees its memory
+        return scaled_rows(terms, indexed, subjects, cache, processes, np.float64)
 
     first[0], gain = 0.0, np.ones(width)
     for term, span in spans_of(terms):
@@ -90,16 +121,22 @@ def scaled_rows(
         gain[span] = np.sqrt(term.width / total) if total > 1e-26 * (centre @ centre) else 0.0
     offset, factor = np.array([first, gain], dtype)
     in_parallel(lambda rows: np.multiply(x[rows] - offset, factor, out=x[rows]).size, _chunks(len(x), width))
-    return shift + first, gain, x
+    return ScaledRows(shift + first, gain, x, levels, weights)
 
 
-def _write(terms: Sequence[Term], subjects: Subjects, shift: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Write the columns less `shift`, and return their weighted sums and sums of squares, (2, P)."""
-    sums, row = np.zeros((2, len(shift))), 0
-    for batch in subjects.batches():
-        sums += _write_batch(RawColumns(terms, batch), relative_weights(batch), shift, out[row : row + len(batch)])
-        row += len(batch)
-    return sums
+def level_codes(terms: Sequence[LevelTerm], data: Data) -> np.ndarray:
+    """Return the subjects' `codes` in each of some terms, (n, T)."""
+    return np.array([term.codes(data) for term in terms], dtype=np.int64).reshape(len(terms), len(data)).T.copy()
+
+
+def level_scaling(
+    term: LevelTerm, codes: np.ndarray, weights: np.ndarray | None, processes: ProcessGroup
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centres and the gains that `scaled_rows` would give a term's dummies."""
+    totals = processes.total(np.bincount(codes, weights, term.width + 2))
+    centre = totals[:-2] / totals[:-1].sum()
+    variance = centre @ (1 - centre) * totals[:-1].sum() / totals.sum()
+    return centre, np.full(term.width, np.sqrt(term.width / variance) if variance else 0.0)
 
 
 def _write_batch(columns: RawColumns, weights: np.ndarray, shift: np.ndarray, out: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The random effect of a categorical scalar: an intercept for each level, shrunk by a learned sd."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from fmvi.data.arrays import locate
 from fmvi.data.data import Data
 from fmvi.data.scalars import as_categories, is_missing
 from fmvi.design.scalars import find_column
-from fmvi.design.term import Reader, Recipe, Term
+from fmvi.design.term import LevelTerm, Recipe
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class RandomEffect(Recipe):
 
 
 @dataclass(frozen=True)
-class RandomEffectTerm(Term):
+class RandomEffectTerm(LevelTerm):
     """A dummy for each training level, and a last one for any other.
 
     No training subject has that last one, so its coefficient keeps its prior: the distribution of a new level's effect.
@@ -50,13 +51,11 @@ class RandomEffectTerm(Term):
     def width(self) -> int:
         return len(self.levels) + 1
 
-    def reader(self, data: Data) -> Reader:
+    def codes(self, data: Data) -> np.ndarray:
         column = as_categories(find_column(data, self.name))
         # The code −1, of a new level or a missing one, picks the last column.
-        codes = np.append(pd.Index(self.levels).get_indexer(column.categories), -1)[column.codes]
+        return np.append(self._index.get_indexer(column.categories), -1)[column.codes] % self.width
 
-        def read(rows: slice, out: np.ndarray) -> None:
-            out[:] = 0.0
-            out[np.arange(len(out)), codes[rows]] = 1.0
-
-        return read
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.levels)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
+from fmvi.linalg.indexed import Matrix
 
 PARTS = ("x", "y", "weights", "exposure", "z", "labels", "groups", "sampling_weights")
 
@@ -15,7 +16,8 @@ class Rows:
     """Design rows and responses: a whole sample, or a minibatch that stands for one. All but x may be None.
 
     Attributes:
-        x: (B, P) centred and scaled columns of the gate. The first is the intercept.
+        x: (B, P) centred and scaled columns of the gate. The first is the intercept. Where a tensor would take several
+            GB, the columns of a scalar with many levels are kept as each row's level, in an `IndexedMatrix`.
         y: (B,) responses in the user's units, or None to draw them.
         n_total: the number of rows that these stand for. Under DDP, that is the length of one process's shard.
         weights, exposure: (B,) how many subjects each row counts as, and the exposures of counts.
@@ -31,13 +33,13 @@ class Rows:
 
     def __init__(
         self,
-        x: Tensor,
+        x: Matrix,
         y: Tensor | None = None,
         *,
         n_total: int | None = None,
         weights: Tensor | None = None,
         exposure: Tensor | None = None,
-        z: Tensor | None = None,
+        z: Matrix | None = None,
         labels: Tensor | None = None,
         groups: Tensor | None = None,
         sampling_weights: Tensor | None = None,
@@ -123,7 +125,7 @@ class Rows:
         """Yield consecutive spans of rows. An empty sample has one, which is empty."""
         return (self[start : start + size] for start in range(0, max(len(self), 1), size))
 
-    def tensors(self) -> dict[str, Tensor]:
+    def tensors(self) -> dict[str, Any]:
         """Return the parts that are present, by name."""
         return {name: part for name in PARTS if (part := getattr(self, name)) is not None}
 
@@ -137,7 +139,7 @@ class Rows:
         """Return these rows as this process's part of the group's sample."""
         return self.replace(n_total=len(self), processes=processes, _n_in_all_shards=processes.total(len(self)))
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
+    def _map(self, change: Callable[[Matrix], Matrix]) -> "Rows":
         return self.replace(**{name: change(part) for name, part in self.tensors().items()})
 
 

@@ -9,7 +9,7 @@ from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data, weights_of
 from fmvi.data.scalars import Column, is_missing, label
-from fmvi.design.term import Reader, Term
+from fmvi.design.term import LevelTerm, Reader, Term
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class NumericTerm(Term):
 
 
 @dataclass(frozen=True)
-class CategoricalTerm(Term):
+class CategoricalTerm(LevelTerm):
     """A dummy for each category but the first, which is the reference. `shares` are the dummies' means."""
 
     kind = "categorical"
@@ -54,7 +54,11 @@ class CategoricalTerm(Term):
     def labels(self) -> list[str]:
         return [f"{self.name}={level}" for level in self.levels[1:]]
 
-    def reader(self, data: Data) -> Reader:
+    @property
+    def when_missing(self) -> np.ndarray:
+        return self.shares
+
+    def codes(self, data: Data) -> np.ndarray:
         column = pd.Categorical(find_column(data, self.name))
         known = pd.Index(self.levels).get_indexer([label(value) for value in column.categories])
         # A missing value has the code −1, which picks the appended entry.
@@ -66,16 +70,11 @@ class CategoricalTerm(Term):
                 f"Scalar {self.name!r} has the unknown category {label(column[unknown][0])!r} at "
                 f"{locate(unknown)}. Use one seen in training ({levels}), or fit again with it."
             )
-
-        def read(rows: slice, out: np.ndarray) -> None:
-            np.copyto(out, (codes[rows] == np.arange(1, len(self.levels))[:, None]).T)
-            out[codes[rows] == len(self.levels)] = self.shares
-
-        return read
+        return np.select([codes == 0, codes == len(self.levels)], [self.width, self.width + 1], codes - 1)
 
 
 @dataclass(frozen=True)
-class MissingTerm(Term):
+class MissingTerm(LevelTerm):
     """A dummy for a scalar's being missing."""
 
     kind = "missing"
@@ -89,9 +88,8 @@ class MissingTerm(Term):
     def labels(self) -> list[str]:
         return [f"missing({self.name})"]
 
-    def reader(self, data: Data) -> Reader:
-        missing = is_missing(find_column(data, self.name))
-        return lambda rows, out: np.copyto(out, missing[rows, None])
+    def codes(self, data: Data) -> np.ndarray:
+        return np.where(is_missing(find_column(data, self.name)), 0, 1)
 
 
 def learn_scalar_term(name: str, data: Data) -> Term:

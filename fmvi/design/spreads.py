@@ -3,43 +3,42 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from fmvi._utils.errors import InputError
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.design.design import Design
-from fmvi.design.rows import Rows
-
-CHUNK_VALUES = 1 << 20
+from fmvi.linalg.indexed import Matrix, dense_part
+from fmvi.linalg.products import weighted_sums
 
 Spreads = Mapping[str, np.ndarray]  # for each covariate, the covariance of its columns between subjects
 
 
-def training_spreads(design: Design, rows: Rows) -> Spreads:
-    """Return `column_spreads` of the training rows, in all processes."""
-    return column_spreads(design, rows.chunks(max(CHUNK_VALUES // design.width, 256)), rows.processes)
+def column_spreads(
+    design: Design, chunks: Iterable[tuple[Matrix, Tensor]], processes: ProcessGroup = SINGLE_PROCESS
+) -> Spreads:
+    """Return the covariance of each covariate's columns, or a wide one's variances, from rows and their weights.
 
-
-def column_spreads(design: Design, chunks: Iterable[Rows], processes: ProcessGroup = SINGLE_PROCESS) -> Spreads:
-    """Return the covariance of each covariate's design columns. A random effect has too many, and gets variances."""
-    columns, total, wide = covariate_columns(design), 0.0, design.random_effects
-    sums = np.zeros(design.width)
-    grams = {name: np.zeros((span.stop - span.start,) * (1 if name in wide else 2)) for name, span in columns.items()}
-    for rows in chunks:
-        x, weights = rows.x.double().numpy(), rows.frequencies.numpy()
-        total, sums = total + weights.sum(), sums + weights @ x
-        for name, span in columns.items():
-            grams[name] += weights @ x[:, span] ** 2 if name in wide else (x[:, span].T * weights) @ x[:, span]
-    total, sums, grams = (
-        processes.total(total),
-        processes.total(sums),
-        {name: processes.total(gram) for name, gram in grams.items()},
-    )
-    if not total:
+    The rows may lack the intercept's column.
+    """
+    columns, total, wide = covariate_columns(design), 0.0, design.wide
+    sums = np.zeros((2, design.width))
+    grams = {name: np.zeros((span.stop - span.start,) * 2) for name, span in columns.items() if name not in wide}
+    for x, weights in chunks:
+        x, first, total = x.double(), design.width - x.shape[1], total + float(weights.sum())
+        sums[0, first:] += weighted_sums(x, weights).numpy()
+        if wide:
+            sums[1, first:] += weighted_sums(x.square(), weights).numpy()
+        for name, gram in grams.items():
+            own = dense_part(x).numpy()[:, columns[name].start - first : columns[name].stop - first]
+            gram += (own.T * weights.numpy()) @ own
+    if not (total := processes.total(total)):
         raise InputError("The data has no subjects to measure the covariates' spread on.")
-    means = sums / total
+    means, squares = processes.total(sums) / total
     return {
-        name: grams[name] / total - (means[span] ** 2 if name in wide else np.outer(means[span], means[span]))
+        name: (squares - means**2)[span]
+        if name in wide
+        else processes.total(grams[name]) / total - np.outer(means[span], means[span])
         for name, span in columns.items()
     }
 
@@ -50,9 +49,3 @@ def covariate_columns(design: Design) -> dict[str, slice]:
     for term, span in design.spans():
         columns[term.name] = slice(columns.get(term.name, span).start, span.stop)
     return columns
-
-
-def with_z_as_x(rows: Rows) -> Rows:
-    """Return the rows with the regression's columns, after an intercept, in the place of the gate's."""
-    assert rows.z is not None
-    return rows.replace(x=torch.nn.functional.pad(rows.z, (1, 0), value=1.0))

@@ -10,7 +10,7 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, whole_number
 from fmvi.data.data import Data, weights_of
 from fmvi.design.cells import find_cells, interpolate
-from fmvi.design.integral import MAX_BASIS, CurveRecipe, CurveTerm, Default, Integral, cross_octaves, row_products
+from fmvi.design.integral import MAX_BASIS, CurveRecipe, CurveTerm, Default, Integral, cross_octaves, row_kronecker
 from fmvi.design.shapes import Shapes
 from fmvi.storage.migrations import State
 
@@ -87,7 +87,7 @@ class SurfaceTerm(CurveTerm):
     def functions(self, points: np.ndarray) -> np.ndarray:
         (x, t), (grid,) = points.T, self.integral.domain.axes
         along_t = self.integral.functions(t[:, None])
-        return row_products(self.shapes(x) - interpolate(self.means, *find_cells(t, grid)), along_t)
+        return row_kronecker(self.shapes(x) - interpolate(self.means, *find_cells(t, grid)), along_t)
 
     def range_warning(self, data: Data) -> str | None:
         domain = self.integral.domain
@@ -97,7 +97,7 @@ class SurfaceTerm(CurveTerm):
     def sensitivity(self, data: Data, points: np.ndarray) -> np.ndarray:
         domain = self.integral.domain
         values = interpolate(domain.whole(domain.find(data)).T, *find_cells(points[:, 0], domain.axes[0])).T
-        return row_products(self.shapes.slopes(values), self.integral.functions(points))
+        return row_kronecker(self.shapes.slopes(values), self.integral.functions(points))
 
     def state(self) -> State:
         return {"integral": self.integral.state(), "shapes": asdict(self.shapes), "means": self.means}

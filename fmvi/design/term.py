@@ -57,6 +57,28 @@ class Term(ABC):
         return cls(**state)
 
 
+class LevelTerm(Term):
+    """A term whose columns are dummies, at most one of which is set. A design can keep just which one that is."""
+
+    @abstractmethod
+    def codes(self, data: Data) -> np.ndarray:
+        """Check the covariate, and return each subject's column, (n,). `width` is none, and `width` + 1 is missing."""
+
+    def reader(self, data: Data) -> Reader:
+        codes = self.codes(data)
+
+        def read(rows: slice, out: np.ndarray) -> None:
+            np.copyto(out, (codes[rows] == np.arange(self.width)[:, None]).T)
+            out[codes[rows] > self.width] = self.when_missing
+
+        return read
+
+    @property
+    def when_missing(self) -> np.ndarray | float:
+        """The columns of a subject whose value is missing."""
+        return 0.0
+
+
 class FunctionTerm(Term):
     """A term whose coefficients make up a function: a weight function, a surface, or a scalar's smooth effect."""
 

@@ -9,10 +9,10 @@ import torch
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import InputError
-from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factors import Factors
 from fmvi.inference.covariance.block_response import block_response
-from fmvi.inference.covariance.linear_response import data_information, linear_response, pair_grams
+from fmvi.inference.covariance.information import data_information
+from fmvi.inference.covariance.linear_response import linear_response
 from fmvi.inference.covariance.robust import excess_spreads, robust_response
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
@@ -30,7 +30,7 @@ MORE_STEPS = "Allow more steps with ", Remedy("max_epochs"), ", or a looser ", R
 
 def mean_field_posterior(specification: Specification, q: Factors) -> VariationalPosterior:
     """Return the posterior that has the factors' own spreads."""
-    kind = BlockPosterior if isinstance(q["beta"], BlockFactor) else VariationalPosterior
+    kind = BlockPosterior if specification.in_blocks else VariationalPosterior
     return kind(specification.family, specification.link, q)
 
 
@@ -49,7 +49,7 @@ def conclude(
             f"Training diverged. Use a larger {Remedy('batch_size')}, and look for wild values in the covariates."
         )
     posterior: VariationalPosterior
-    if isinstance(q["beta"], BlockFactor):
+    if specification.in_blocks:
         in_blocks, failure = block_response(specification, q, problem.rows)
         posterior = in_blocks.widened(excess_spreads(problem, q)) if problem.rows.needs_sandwich else in_blocks
     elif problem.rows.needs_sandwich:
@@ -64,7 +64,7 @@ def conclude(
             specification,
             q,
             problem.rows,
-            data_information(specification, moved_to(q, device or "cpu"), problem.rows, pair_grams),
+            data_information(specification, moved_to(q, device or "cpu"), problem.rows),
         )
     warnings = filter(None, [_unfinished(optimum, len(history), interrupted), failure])
     converged = optimum.converged and not interrupted

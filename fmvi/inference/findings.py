@@ -8,16 +8,16 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from fmvi.design.spreads import Spreads, training_spreads, with_z_as_x
+from fmvi.design.spreads import Spreads, column_spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.evidence.covariates import Evidence, gather_evidence
-from fmvi.inference.evidence.mean_evidence import gather_mean_evidence
 from fmvi.inference.optimisation.base import Optimum
+from fmvi.linalg.indexed import dense_part
 from fmvi.model.assembly import Assembled
 from fmvi.posteriors.base import Posterior
 from fmvi.storage.migrations import State
 
-ASSIGNED_ROWS = 4096  # at a time
+ASSIGNED_ROWS, SPREAD_VALUES = 4096, 1 << 20  # at a time
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,12 @@ class Training:
     def covariates(self, predictor: str) -> Covariates:
         """Return the spreads and the tests of a predictor's covariates."""
         if predictor not in self._known:
-            design, rows = self.problem.encoder.designs[predictor], self.problem.rows
-            spreads = training_spreads(design, rows if predictor == "gate" else with_z_as_x(rows))
-            self._known[predictor] = Covariates(
-                spreads,
-                (gather_evidence if predictor == "gate" else gather_mean_evidence)(self.problem, self.q, spreads),
-            )
+            _, encoder, specification, rows = self.problem
+            columns = specification.predictors[predictor].role.columns
+            size = max(SPREAD_VALUES // (dense_part(columns(rows)).shape[1] + 1), 256)
+            chunks = ((columns(chunk), chunk.frequencies) for chunk in rows.chunks(size))
+            spreads = column_spreads(encoder.designs[predictor], chunks, rows.processes)
+            self._known[predictor] = Covariates(spreads, gather_evidence(self.problem, self.q, predictor, spreads))
         return self._known[predictor]
 
     @cached_property

@@ -11,19 +11,12 @@ import numpy as np
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation.restarts import CLOSE_NATS
+from fmvi.inference.optimisation.ranking import CLOSE_NATS, merit
 from fmvi.model.assembly import Assembled
 
 SMALL_SAMPLE = 100  # subjects a class. With more, the prior below would cost a real but small class too many nats.
 EVEN_SCALE = 0.5  # of the intercept: under the logit, that is worth about 16 subjects
-EMPTY_NATS = 10.0  # of the ELBO, that may be given up to keep a class that would be empty
-EMPTY_SUBJECTS = 0.5
 NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE = 5.0, 0.05
-
-
-def count_empty(class_sizes: np.ndarray, point_masses: int) -> int:
-    """Return the number of components that hold no subject."""
-    return int((class_sizes[point_masses:] < EMPTY_SUBJECTS).sum())
 
 
 def is_nearly_empty(class_sizes: np.ndarray) -> np.ndarray:
@@ -47,14 +40,18 @@ def with_even_shares(estimate: Estimate) -> Assembled | None:
     precision = gate.tree.precision.clone()
     precision[0] = EVEN_SCALE**-2
     gate = replace(gate, tree=replace(gate.tree, precision=precision))
-    return problem._replace(specification=replace(specification, gate=gate))
+    return problem._replace(specification=specification.with_predictors(gate))
 
 
 def keeping_classes(lost: Estimate, even: Estimate) -> Estimate:
     """Return the fit under even shares if it keeps every class at little cost, and otherwise the one that lost one."""
     # A small class that holds some subjects may be real, and is given up less readily than an empty one.
-    allowed = EMPTY_NATS if count_empty(lost.record.class_sizes, lost.posterior.family.point_masses) else CLOSE_NATS
-    if has_lost_a_class(even) or not even.record.converged or even.record.elbo < lost.record.elbo - allowed:
+    to_beat = merit(lost.record.elbo, lost.record.class_sizes, lost.posterior.family.point_masses)
+    if (
+        has_lost_a_class(even)
+        or not even.record.converged
+        or even.record.elbo < min(to_beat, lost.record.elbo - CLOSE_NATS)
+    ):
         return lost
     found = (
         "The evidence for this many classes is weak: a fit that leaves one nearly empty is about as good. A prior that "

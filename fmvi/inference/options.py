@@ -91,8 +91,9 @@ class Options:
             "n_sampled": rows.sampling_weights is not None and rows.n_rows,
         }
         given: dict[str, Any] = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
-        if (regression := problem.specification.regression) and problem.encoder.designs["mean"].random_effects:
-            given["slope_unit"] = regression.unit  # that their learned sds are in
+        for name, predictor in problem.specification.predictors.items():
+            if predictor.role.first_column and problem.encoder.designs[name].random_effects:
+                given[f"{predictor.site}_unit"] = predictor.unit  # that their learned sds are in
         return {
             "family": model.family,
             "n_classes": model.n_classes,

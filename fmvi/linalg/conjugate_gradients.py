@@ -13,14 +13,19 @@ TOLERANCE = 1e-3
 
 
 def solve(
-    times: Product, precondition: Product, right: Tensor, processes: ProcessGroup, steps: int | None = None
+    times: Product,
+    precondition: Product,
+    right: Tensor,
+    processes: ProcessGroup,
+    steps: int | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Tensor:
     """Return x with A x ≈ `right`, for each class's positive definite A. Vectors are (classes, P).
 
     Args:
         processes: those that compute the products together.
         steps: take exactly this many, which needs no value from the device. The default is to stop when the
-            preconditioned residual's square is below `TOLERANCE` of its first.
+            preconditioned residual's square is below `tolerance` of its first.
     """
     x, residual = torch.zeros_like(right), right
     direction = precondition(residual)
@@ -31,7 +36,7 @@ def solve(
         x, residual = x + length * direction, residual - length * image
         preconditioned = precondition(residual)
         previous, size = size, _dot(residual, preconditioned)
-        if steps is None and not processes.agree(size.sum() - TOLERANCE * first.sum()) > 0:
+        if steps is None and not processes.agree(size.sum() - tolerance * first.sum()) > 0:
             break
         direction = preconditioned + _ratio(size, previous) * direction
     return x

@@ -4,11 +4,15 @@ BLAS shares one tall, thin product badly between threads. A batch of shorter pan
 Torch has no symmetric product, so wide Gram matrices on the CPU are NumPy's.
 """
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from fmvi._utils.workers import in_parallel
+from fmvi.linalg.indexed import IndexedMatrix, Matrix, dense_part
 
 PANELS = 8
 FEWEST_ROWS = 1024
@@ -18,18 +22,22 @@ BAND = 64
 NUMPY_COLUMNS, NUMPY_ROWS = 160, 4096  # below these, its threads lose more by contending with torch's than it saves
 
 
-def row_products(x: Tensor, vectors: Tensor) -> Tensor:
-    """Return x'v for each row of x, (n, P), and each of k vectors, (k, P), as (k, n)."""
-    if len(x) < FEWEST_ROWS or not len(vectors):
+def row_products(x: Matrix, vectors: Tensor) -> Tensor:
+    """Return x'v for each row of x, (n, P), and each of some vectors, (…, P), as (…, n)."""
+    if isinstance(x, IndexedMatrix):
+        return row_products(x.dense, vectors[..., : x.dense.shape[1]]) + x.level_products(vectors)
+    if len(x) < FEWEST_ROWS or not vectors.numel() or vectors.ndim != 2:
         return vectors @ x.T
     panels, split = _panels(x)
     head = torch.bmm(vectors.expand(PANELS, -1, -1), panels.mT).transpose(0, 1).flatten(1)
     return head if split == len(x) else torch.cat([head, vectors @ x[split:].T], dim=1)
 
 
-def weighted_sums(x: Tensor, weights: Tensor) -> Tensor:
-    """Return X'w in float64, (k, P), for x (n, P) and k rows of weights (k, n)."""
-    if len(x) < FEWEST_ROWS or not len(weights):
+def weighted_sums(x: Matrix, weights: Tensor) -> Tensor:
+    """Return X'w in float64, (…, P), for x (n, P) and some rows of weights (…, n)."""
+    if isinstance(x, IndexedMatrix):
+        return torch.cat([weighted_sums(x.dense, weights), x.level_sums(weights)], dim=-1)
+    if len(x) < FEWEST_ROWS or not weights.numel() * x.numel() or weights.ndim != 2:
         return (weights @ x).double()
     panels, split = _panels(x)
     head = torch.bmm(weights[:, :split].unflatten(1, (PANELS, -1)).transpose(0, 1), panels).double().sum(0)
@@ -63,18 +71,43 @@ def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     return head if split == len(x) else head + weighted_grams(x[split:], weights[:, split:])
 
 
-def times_grams(x: Tensor, weights: Tensor, vectors: Tensor) -> Tensor:
-    """Return Σ_j X' diag(w_kj) X v_j, (S, k, P), for x (n, P), weights (n, k, k) and S sets of vectors (S, k, P).
+def paired_grams(xs: Sequence[Tensor], counts: Sequence[int], weights: Tensor) -> Tensor:
+    """Return Σ J'WJ over the rows, in float64, where J maps all the coefficients to a row's m linear functions.
 
-    The products are in the dtype and on the device of the weights, and no P × P matrix is formed.
+    Each x, (n, P), has `count` functions with coefficients of their own. `weights` is each row's W, (m, m, n).
     """
-    size, flat = max(CACHED_VALUES // x.shape[1], 256), vectors.flatten(0, 1).to(weights.dtype)
-    total = torch.zeros_like(vectors)
-    for rows, w in zip(x.split(size), weights.split(size), strict=True):
-        rows = rows.to(weights)
-        eta = (flat @ rows.T).unflatten(0, vectors.shape[:2])
-        total += ((w.permute(1, 2, 0) * eta[:, None]).sum(2).flatten(0, 1) @ rows).view_as(total)
+    owners = [x for x, count in zip(xs, counts, strict=True) for _ in range(count)]
+    edges = np.cumsum([0, *(x.shape[1] for x in owners)])
+    spans, total = [*map(slice, edges, edges[1:])], weights.new_zeros((edges[-1],) * 2, dtype=torch.float64)
+    pairs = list(itertools.combinations_with_replacement(range(len(owners)), 2))
+    for left, right in itertools.combinations_with_replacement(xs, 2):
+        own = [(i, j) for i, j in pairs if owners[i] is left and owners[j] is right]
+        if not own:
+            continue
+        w = torch.stack([weights[pair] for pair in own]).to(right.dtype)
+        grams = weighted_grams(left, w) if left is right else (left.T.to(w) * w[:, None]) @ right
+        for (i, j), gram in zip(own, grams, strict=True):
+            total[spans[i], spans[j]], total[spans[j], spans[i]] = gram, gram.T
     return total
+
+
+def times_grams(xs: Sequence[Matrix], weights: Tensor, vectors: Sequence[Tensor]) -> list[Tensor]:
+    """Return `paired_grams` times S vectors without forming it, for weights (n, m, m).
+
+    The vectors and their images are (S, count, P) for each x. Products are in the weights' dtype, on their device.
+    """
+    values_a_row = max(sum(dense_part(x).shape[1] for x in xs), len(vectors[0]) * weights.shape[1] ** 2)
+    size, counts = max(CACHED_VALUES // values_a_row, 256), [each.shape[1] for each in vectors]
+    flats, totals = [each.flatten(0, 1).to(weights.dtype) for each in vectors], [*map(torch.zeros_like, vectors)]
+    for start in range(0, len(weights), size):
+        chunks, w = [x[start : start + size].to(weights) for x in xs], weights[start : start + size].permute(1, 2, 0)
+        etas = [
+            row_products(x, flat).unflatten(0, v.shape[:2]) for x, flat, v in zip(chunks, flats, vectors, strict=True)
+        ]
+        pulls = (w * torch.cat(etas, dim=1)[:, None]).sum(2).split(counts, dim=1)
+        for total, x, pull in zip(totals, chunks, pulls, strict=True):
+            total += weighted_sums(x, pull.flatten(0, 1)).view_as(total)
+    return totals
 
 
 def _suits_numpy(x: Tensor, other: Tensor) -> bool:
@@ -117,7 +150,7 @@ def _panel_rows(n: int) -> list[slice]:
 
 
 def _is_tall(x: Tensor) -> bool:
-    return x.shape[0] >= FEWEST_ROWS and x.shape[1] <= MOST_COLUMNS
+    return x.shape[0] >= FEWEST_ROWS and 0 < x.shape[1] <= MOST_COLUMNS
 
 
 def _panels(x: Tensor) -> tuple[Tensor, int]:

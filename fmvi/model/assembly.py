@@ -5,11 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
-from fmvi._utils.memory import IN_MEMORY, ArrayCache, require_memory
+from fmvi._utils.memory import IN_MEMORY, ArrayCache
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.data.data import Data, is_weighted, relative_weights
 from fmvi.data.dependence import dependence_warnings
@@ -19,7 +17,7 @@ from fmvi.data.stream import Stream, shard_of
 from fmvi.design.design import Design, learn_terms
 from fmvi.design.encoder import Encoder
 from fmvi.design.integral import CurveRecipe
-from fmvi.design.projection import Subjects, scaled_rows, width_of
+from fmvi.design.projection import Subjects, width_of
 from fmvi.design.random_effect import RandomEffect
 from fmvi.design.refinement import coarse_warnings
 from fmvi.design.row_cache import RowCache
@@ -31,17 +29,15 @@ from fmvi.model.checks import check_groups, check_sample, check_subjects
 from fmvi.model.definition import Definition
 from fmvi.model.elicitation import with_elicited_priors
 from fmvi.model.families.base import response_moments
+from fmvi.model.layout import FULL, MAX_COEFFICIENTS, MAX_SLOPES, Layout, check_size
 from fmvi.model.links import LINKS
-from fmvi.model.predictor import LinearPredictor, block_widths
+from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.normal import NormalPrior
+from fmvi.model.roles import Gate, Means
 from fmvi.model.specification import Specification
 
-MAX_COEFFICIENTS = 10_000  # under a full covariance
-MAX_SLOPES = 1000
 REFINED_VALUES = 1 << 28  # rows × columns, beyond which no basis is made finer unasked
 SLOPE_PRIOR = NormalPrior(2.5)  # if there are only scalars. It is for one sd of each, in sds of y or in its log.
-FULL_COLUMNS, FULL_WORK = 400, 1e10  # a full covariance serves up to either P, or (L − 1) P² (n + 10 P)
-COVARIANCE_COPIES = 40  # of q(β)'s covariance, in the optimiser's memory and its workings
 COPIED_VALUES = 1 << 26  # with more, rows of zero weight are skipped as a stream is read
 
 
@@ -67,7 +63,7 @@ class Unassembled(NamedTuple):
 
     definition: Definition
     data: Data | Stream
-    guide: str | None
+    layout: Layout
     cache: ArrayCache
 
     def for_process(self, processes: ProcessGroup = SINGLE_PROCESS) -> Assembled:
@@ -81,11 +77,11 @@ Source = Assembled | Unassembled
 def assemble(
     definition: Definition,
     data: Data | Stream,
-    guide: str | None = "mean_field",
+    layout: Layout = FULL,
     cache: ArrayCache = IN_MEMORY,
     processes: ProcessGroup = SINGLE_PROCESS,
 ) -> Assembled:
-    """Set the model up for its sample. With no `guide`, the form of the covariance is chosen by its cost."""
+    """Set the model up for its sample."""
     kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
     # Bases and priors are learned from a sample, which for a stream takes a first pass.
     check, scanned = partial(check_subjects, kind=kind, n_classes=n_classes, recording=definition.recording), None
@@ -108,18 +104,21 @@ def assemble(
     most_columns = min(REFINED_VALUES // subjects.n_rows, MAX_COEFFICIENTS // (n_classes - 1)) if n_classes > 1 else 0
     smoothness = definition.prior.learns_smoothness
     terms = learn_terms(sample, definition.terms, smoothness, missing, definition.gate, most_columns)
-    in_blocks = _needs_blocks(terms, n_classes - 1, subjects.n_rows, guide)
+    slopes = _regression_terms(definition, sample, subjects.n_rows)
+    in_blocks, indexed = layout.choose(definition, terms, slopes, sample, subjects.n_rows)
+    terms = [term for term in terms if n_classes > 1 or term.name not in indexed]  # one class has no use for them
+    regression = Design.unscaled(slopes, missing, indexed).scaled_to(Subjects.of(sample))[0] if slopes else None
+    encoder = Encoder(Design.unscaled(terms, missing, indexed), regression, sample.exposure is not None)
+    check_size(encoder, definition, in_blocks)
 
-    # Then every subject is projected, which also gives the columns' centres and scales.
-    unscaled = Design(terms, np.zeros(0), np.zeros(0), missing)
-    encoder = Encoder(unscaled, _regression_design(definition, sample, subjects.n_rows), sample.exposure is not None)
+    # Then every subject is projected, which also gives the gate's centres and scales.
     kept = None if scanned is None else processes.together(lambda: RowCache(shard, encoder, scanned, cache))
-    centre, gain, x = scaled_rows(
-        terms, subjects._replace(batches=kept.batches) if kept else subjects, cache, processes
+    design, x = encoder.design.scaled_to(
+        subjects._replace(batches=kept.batches) if kept else subjects, cache, processes
     )
-    encoder = replace(encoder, design=replace(unscaled, centre=centre, gain=gain))
+    encoder = replace(encoder, design=design)
     of_sample = encoder.without_x(sample).with_effective_weights()
-    rows = (of_sample if kept is None else kept.rows()).replace(x=torch.from_numpy(x)).as_shard(processes)
+    rows = (of_sample if kept is None else kept.rows()).replace(x=x).as_shard(processes)
     rows = rows if kept is None else rows.with_effective_weights()
 
     n_groups, warnings = check_groups(rows)
@@ -137,21 +136,24 @@ def _specify(
     definition: Definition, encoder: Encoder, sample: Rows, n_subjects: float, in_blocks: bool
 ) -> Specification:
     kind, link, width = definition.family_class, LINKS[definition.link], encoder.design.width
-    n_components, regression = definition.n_classes - kind.point_masses, None
-    if encoder.regression is not None:
+    priors = kind.default_priors(sample, definition.n_classes - kind.point_masses, definition.variance == "by_class")
+    family = kind(priors, definition.family_options | definition.recording.options).guarded_against_ties(sample)
+    predictors = {}
+    if (design := encoder.regression) is not None:
         unit = 1.0 if kind.support.is_positive else response_moments(sample)[1] ** 0.5
-        prior = definition.prior if encoder.regression.functions else SLOPE_PRIOR
-        regression = LinearPredictor.for_means(encoder.regression, prior, n_components, unit)
-    priors = kind.default_priors(sample, n_components, definition.variance == "by_class")
+        prior = definition.prior if design.functions else SLOPE_PRIOR
+        predictors[Means.name] = LinearPredictor.of(Means(family, link), design, prior, unit, design.n_indexed > 0)
+    gate = Gate(family, link)
+    predictors[gate.name] = LinearPredictor.of(
+        gate, encoder.design, definition.prior, 1.0, in_blocks and gate.count > 0
+    )
     specification = Specification(
-        family=kind(priors, definition.family_options | definition.recording.options).guarded_against_ties(sample),
+        family=family,
         link=link,
-        gate=LinearPredictor.for_gate(encoder.design, definition.prior, definition.n_classes),
-        regression=regression,
+        predictors=predictors,
         rule=rule_for_elbo(definition.n_classes - 1 if link.is_joint else 1, n_subjects, width),
         ordered=sample.labels is None or not (sample.labels >= kind.point_masses).any(),
         coarse=is_coarse(n_subjects, width),
-        in_blocks=in_blocks,
     )
     return with_elicited_priors(specification, encoder, definition.parameter_priors, definition.probability_priors)
 
@@ -167,29 +169,6 @@ def _is_expensive_to_copy(data: Data) -> bool:
     return sum(vars(curves).get("values", np.empty(0)).size for curves in data.curves.values()) > COPIED_VALUES
 
 
-def _needs_blocks(terms: list[Term], n_gates: int, n_rows: int, guide: str | None) -> bool:
-    """Say whether q(β)'s covariance is to be in blocks. Refuse one that is too large."""
-    width = width_of(terms)
-    is_expensive = width > FULL_COLUMNS and n_gates * width**2 * (n_rows + 10 * width) > FULL_WORK
-    if n_gates and (guide == "blocks" or (guide is None and (is_expensive or n_gates * width > MAX_COEFFICIENTS))):
-        what, entries = (
-            f"{n_gates + 1} classes and {width:,} columns",
-            sum((n_gates * w) ** 2 for w in block_widths(terms)),
-        )
-        require_memory(8 * COVARIANCE_COPIES * entries, what, "Use fewer classes, curves or basis functions.")
-        return True
-    remedy = (
-        f"Use {Remedy('method', 'svi')} with {Remedy('guide', 'blocks')}, or fewer classes, curves or basis functions."
-    )
-    if n_gates * width > MAX_COEFFICIENTS:
-        raise InputError(
-            f"{n_gates + 1} classes and {width:,} columns make more than {MAX_COEFFICIENTS:,} coefficients, whose "
-            f"full covariance is too large. {remedy}"
-        )
-    require_memory(8 * COVARIANCE_COPIES * n_gates * width**2, f"A full covariance of {width:,} columns", remedy)
-    return False
-
-
 def _check_names(model: Definition, data: Data) -> None:
     covariates = data.scalars | data.curves
     for argument, names in {"gate": model.gate or [], "regress": model.regress}.items():
@@ -200,16 +179,9 @@ def _check_names(model: Definition, data: Data) -> None:
         look_up(used, name, "curve in terms:" if isinstance(recipe, CurveRecipe) else "scalar in terms:")
 
 
-def _regression_design(model: Definition, data: Data, n_rows: int) -> Design | None:
-    if not model.regress:
-        return None
-    n_components = model.n_classes - model.family_class.point_masses
-    most = min(REFINED_VALUES // (2 * n_rows), MAX_SLOPES // n_components)
-    design, _ = Design.learn(data, model.terms, model.prior.learns_smoothness, model.missing, model.regress, most)
-    if design.width == 1:
+def _regression_terms(model: Definition, data: Data, n_rows: int) -> list[Term]:
+    most = min(REFINED_VALUES // (2 * n_rows), MAX_SLOPES // (model.n_classes - model.family_class.point_masses))
+    terms = learn_terms(data, model.terms, model.prior.learns_smoothness, model.missing, model.regress, most)
+    if terms and width_of(terms) == 1:
         raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
-    if n_components * (design.width - 1) > MAX_SLOPES:
-        raise InputError(
-            f"regress makes more than {MAX_SLOPES:,} slopes in all. Use fewer covariates or basis functions."
-        )
-    return design
+    return terms

@@ -19,10 +19,11 @@ from fmvi.design.encoder import Encoder
 from fmvi.linalg.dense import double
 from fmvi.model.exponential_family import Gamma, InverseGamma, LogNormal
 from fmvi.model.links import Link
-from fmvi.model.names import gate_coefficients, slope_coefficients
+from fmvi.model.names import coefficient_names
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.elicited import ElicitedPrior
 from fmvi.model.priors.normal import NormalPrior
+from fmvi.model.roles import Gate
 from fmvi.model.specification import Specification
 
 Moments = tuple[float, float]  # a mean and an sd
@@ -79,13 +80,16 @@ def with_elicited_priors(
     """Return the specification with the elicited priors in place of its defaults."""
     if not given and not cases:
         return specification
-    family, regression = specification.family, specification.regression
-    own, gates = range(family.point_masses, family.n_classes), range(1, family.n_classes)
-    (slopes, to_slopes), (scalars, to_scalars) = slope_coefficients(encoder, family), gate_coefficients(encoder, family)
+    family, predictors = specification.family, specification.predictors
+    own, named = range(family.point_masses, family.n_classes), {}
+    for name, (names, contrasts) in coefficient_names(encoder, family, specification.link).items():
+        first = predictors[name].role.first_column
+        named[name] = names[first:], contrasts[first:, first:]
     classes_of: dict[str, Sequence[int]] = {
         parameter.label: own if site in family.class_sites else [] for site, parameter in family.parameters.items()
     }
-    classes_of |= dict.fromkeys(slopes[1:], own) | dict.fromkeys(scalars, gates)
+    for name, (names, _) in named.items():
+        classes_of |= dict.fromkeys(names, predictors[name].role.classes.tolist())
     known = {label: 0 for name, classes in classes_of.items() for label in (name, *(f"{name}[{c}]" for c in classes))}
     for name in given:
         look_up(known, name, "name in parameter_priors:")
@@ -104,14 +108,18 @@ def with_elicited_priors(
             matched = _matching_moments(priors[site], parameter.label, parameter.power, mean, sd)
             for tensor, value in zip(priors[site].tensors().values(), matched, strict=True):
                 tensor[position] = value
-    observed = [_as_observation(case, encoder.design, specification.link, specification.n_gates) for case in cases]
+    link, n_gates = specification.link, specification.n_gates
+    observed = {Gate.name: [_as_observation(case, encoder.design, link, n_gates) for case in cases]}
     # A prior for a single component says which class is which.
-    singled_out = any(f"{name}[{cls}]" in given for name in classes_of.keys() - scalars for cls in own)
+    of_components = classes_of.keys() - named[Gate.name][0]
+    singled_out = any(f"{name}[{cls}]" in given for name in of_components for cls in own)
     return replace(
         specification,
         family=type(family)(priors, family.options),
-        gate=_elicited(specification.gate, coefficients(scalars, to_scalars), observed),
-        regression=regression and _elicited(regression, coefficients(slopes[1:], to_slopes[1:, 1:]), []),
+        predictors={
+            name: _elicited(predictor, coefficients(*named[name]), observed.get(name, []))
+            for name, predictor in predictors.items()
+        },
         ordered=specification.ordered and not singled_out,
     )
 

@@ -6,24 +6,23 @@ import numpy as np
 
 from fmvi.design.encoder import Encoder
 from fmvi.model.families import Family
+from fmvi.model.links.base import Link
+from fmvi.model.roles import ROLES
 
 
-def gate_coefficients(encoder: Encoder, family: Family) -> tuple[list[str], np.ndarray]:
-    """Return the names of the intercept and the scalars' coefficients, and their map from β, (names, P)."""
-    names, contrasts = encoder.design.scalar_contrasts()
-    reserved = {parameter.label for parameter in family.parameters.values()} | {"chain", "draw", "component", "cls"}
-    for name, term in encoder.design.functions.items():
-        reserved |= {f"{prefix}_{name}" for prefix in (term.symbol, *term.mesh())}
-    return _distinct(names, reserved | set(slope_coefficients(encoder, family)[0])), contrasts
-
-
-def slope_coefficients(encoder: Encoder, family: Family) -> tuple[list[str], np.ndarray]:
-    """Return the names of a component's regression coefficients, and their map from its location and R slopes."""
-    if encoder.regression is None:
-        return [], np.zeros((0, 1))
-    names, contrasts = encoder.regression.scalar_contrasts()
-    prefix = "log_" * family.support.is_positive + family.parameters[family.ordered_site].label
-    return [f"{prefix}:{name}" for name in _distinct(names, set())], contrasts
+def coefficient_names(encoder: Encoder, family: Family, link: Link) -> dict[str, tuple[list[str], np.ndarray]]:
+    """Return the names of each predictor's intercept and scalars, and their map from its coefficients, (names, P)."""
+    taken = {parameter.label for parameter in family.parameters.values()} | {"chain", "draw", "component", "cls"}
+    found = {}
+    for predictor in (name for name in ROLES if name in encoder.designs):
+        design, prefix = encoder.designs[predictor], ROLES[predictor](family, link).prefix
+        for name, term in design.functions.items():
+            taken |= {f"{prefix}{start}_{name}" for start in (term.symbol, *term.mesh())}
+        names, contrasts = design.scalar_contrasts()
+        own = {name.removeprefix(prefix) for name in taken if name.startswith(prefix)}
+        found[predictor] = [prefix + name for name in _distinct(names, own)], contrasts
+        taken.update(found[predictor][0])
+    return found
 
 
 def _distinct(names: list[str], reserved: set[str]) -> list[str]:

@@ -1,76 +1,87 @@
 """A linear predictor: design columns, their coefficients, and a prior that may learn its scales."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import torch
 
 from fmvi.design.design import Design
-from fmvi.design.random_effect import RandomEffectTerm
-from fmvi.design.term import FunctionTerm, Term
+from fmvi.design.term import FunctionTerm
 from fmvi.linalg.blocks import Blocks
 from fmvi.model.priors import Prior
 from fmvi.model.priors.elicited import ElicitedPrior
-from fmvi.model.priors.tree import PrecisionTree
-from fmvi.model.sites import SCALE_SITES, SLOPE
+from fmvi.model.priors.tree import PrecisionTree, TreeBuilder
+from fmvi.model.roles import Role
 
 SCALAR_COLUMNS = 64  # in one block
 
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """One linear function of the same columns for each of several classes. The gate is one, and so is a regression.
+    """One linear function of the same columns for each of several classes.
+
+    It gives a mean and a variance for each row, and takes back the ELBO's two derivatives. Only its role knows its use.
 
     Attributes:
-        site: the name of its coefficients, (count, width).
-        columns: the attribute of `Rows` that holds its columns.
-        count: L − 1 for the gate, and K for the regressions in the components.
-        tree: the prior on each class's coefficients. The tree's nodes are the site `scale_site`.
+        tree: the prior on each output's coefficients. The tree's nodes are the site `scale_site`.
         blocks: the columns grouped by term, for a covariance in blocks.
-        is_concave: whether the log likelihood is sure to be concave in it, as every link's is.
-        elicited: what an expert's prior adds to the tree's, if anything.
         unit: the size of an ordinary effect.
+        in_blocks: whether its factor's covariance is block-diagonal, and not full.
+        elicited: what an expert's prior adds to the tree's, if anything.
     """
 
-    site: str
-    columns: str
-    count: int
+    role: Role
     tree: PrecisionTree
     blocks: Blocks
-    is_concave: bool = True
-    elicited: ElicitedPrior | None = None
     unit: float = 1.0
+    in_blocks: bool = False
+    elicited: ElicitedPrior | None = None
 
     @classmethod
-    def for_gate(cls, design: Design, prior: Prior, n_classes: int) -> "LinearPredictor":
-        """Return the predictors of the classes' probabilities."""
-        return cls("beta", "x", n_classes - 1, prior.build(design).finish(), Blocks.of(block_widths(design.terms)))
+    def of(cls, role: Role, design: Design, prior: Prior, unit: float = 1.0, in_blocks: bool = False) -> Self:
+        """Return the predictor of a design's columns. The prior is on coefficients that are measured in `unit`s."""
+        tree, first, (head, *widths) = prior.build(design).finish(), role.first_column, block_widths(design)
+        tree = replace(tree, precision=tree.precision[first:] / unit**2, node_of_column=tree.node_of_column[first:])
+        return cls(role, tree, Blocks.of(filter(None, [head - first, *widths])), unit, in_blocks)
 
-    @classmethod
-    def for_means(cls, design: Design, prior: Prior, n_components: int, unit: float) -> "LinearPredictor":
-        """Return the regressions in the components. The prior is on slopes that are measured in `unit`s.
-
-        They have no intercept, since each component has a location of its own.
-        """
-        tree = prior.build(design).finish()
-        tree = replace(tree, precision=tree.precision[1:] / unit**2, node_of_column=tree.node_of_column[1:])
-        return cls(SLOPE, "z", n_components, tree, Blocks.of([design.width - 1]), is_concave=False, unit=unit)
+    @property
+    def site(self) -> str:
+        """The name of its coefficients, (count, width)."""
+        return self.role.site
 
     @property
     def scale_site(self) -> str:
         """The name of the prior's learned scales, (count, G)."""
-        return SCALE_SITES[self.site]
+        return self.role.scale_site
+
+    @cached_property
+    def count(self) -> int:
+        """The number of outputs."""
+        return self.role.count
+
+    def narrowed(self, width: int) -> "LinearPredictor":
+        """Return the predictor of only the first columns, with the prior's scales held where fits start."""
+        tree = TreeBuilder(width)
+        tree.cover(slice(None), self.tree.column_precision(self.tree.start).reshape(-1, self.width)[0, :width].numpy())
+        return LinearPredictor(self.role, tree.finish(), Blocks.of([width]), self.unit)
+
+    @property
+    def width(self) -> int:
+        """The number of columns that its site has coefficients for."""
+        return len(self.tree.node_of_column)
 
     def to(self, device: torch.device | str) -> "LinearPredictor":
         """Return the predictor with its tensors on a device."""
         return replace(self, tree=self.tree.to(device), elicited=self.elicited and self.elicited.to(device))
 
 
-def block_widths(terms: Sequence[Term]) -> list[int]:
+def block_widths(design: Design) -> list[int]:
     """Return the blocks' widths. Each function is one, and the intercept and the scalars beside it share some."""
     widths, takes_scalars = [1], True
-    for term in terms:
-        if isinstance(term, RandomEffectTerm):
+    wide = design.wide
+    for term in design.terms:
+        if term.name in wide:
             widths += [1] * term.width  # no subject has two levels
             takes_scalars = False
         elif isinstance(term, FunctionTerm):

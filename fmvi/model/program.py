@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows, as_rows
+from fmvi.linalg.products import row_products
 from fmvi.model.distributions import GammaTree, Sorted
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.specification import Specification
@@ -50,7 +51,7 @@ class MixtureModel:
         for site, prior in family.priors.items():
             sort = self.ordered and specification.ordered and site == family.ordered_site
             draws[site] = _sample(site, (Sorted if sort else whole_event)(prior.distribution()))
-        draws |= {each.site: _sample_coefficients(each) for each in specification.predictors if each.count}
+        draws |= {each.site: _sample_coefficients(each) for each in specification.predictors.values() if each.count}
 
         with subject_plate(rows):
             if rows.y is not None and rows.weights is not None:
@@ -100,4 +101,4 @@ def _log_gate(specification: Specification, draws: dict[str, Tensor], rows: Rows
         batch = draws[specification.family.ordered_site].shape[:-2]
         return rows.x.new_zeros((1, *batch, len(rows)), dtype=torch.float64)
     beta = draws["beta"] if draws["beta"].ndim == 2 else draws["beta"].squeeze(-3)
-    return specification.link.log_probabilities((beta @ rows.x.double().T).movedim(-2, 0))
+    return specification.link.log_probabilities(row_products(rows.x.double(), beta).movedim(-2, 0))

@@ -4,8 +4,11 @@ The order is: the family's sites, `slope`, `beta` class by class, `shrinkage`, a
 location is its logarithm, and a variance's is that of its inverse.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from fmvi.model.exponential_family import Distributions
 
@@ -16,6 +19,27 @@ SCALE_SITES = {"beta": "shrinkage", SLOPE: "slope_shrinkage"}  # where each pred
 def components(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return the entries of the sites that describe the components: the family's own, and any slopes."""
     return {site: value for site, value in values.items() if site != "beta" and site not in SCALE_SITES.values()}
+
+
+def family_sites(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entries of the family's own sites, which come first."""
+    return {site: value for site, value in components(values).items() if site not in SCALE_SITES}
+
+
+def without_scales(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entries of all but the priors' learned scales, which come last."""
+    return {site: value for site, value in values.items() if site not in SCALE_SITES.values()}
+
+
+def n_locations(q: Distributions) -> int:
+    """Return the number of entries of some sites."""
+    return sum(factor.mean.numel() for factor in q.values())
+
+
+def positions_of(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
+    """Return the position of each entry of each site, in the site's own shape."""
+    places = spans_of_sizes({site: math.prod(shape) for site, shape in shapes.items()})
+    return {site: np.arange(span.start, span.stop).reshape(shapes[site]) for site, span in places.items()}
 
 
 def spans(q: Distributions) -> dict[str, slice]:

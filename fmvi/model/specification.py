@@ -1,5 +1,6 @@
 """A model made concrete for one sample: what the Pyro programs and every engine are built from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from fmvi.linalg.quadrature import Rule
 from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.model.predictor import LinearPredictor
+from fmvi.model.roles import Gate
 
 
 @dataclass(frozen=True)
@@ -18,10 +20,9 @@ class Specification:
     """The family, the link and the linear predictors, with the quadrature rule that defines the ELBO.
 
     Attributes:
-        regression: what shifts the components' means, if anything does.
+        predictors: by the names of their roles. There is always a gate, though with one class it has no output.
         ordered: whether the classes are told apart by the order of their means, and not by labels or priors.
         coarse: whether there are so many subjects that the gate's linear predictors have little variance.
-        in_blocks: whether the gate's coefficients get a block-diagonal covariance, in place of a full one.
         n_groups: how many groups the subjects are in, if they have any.
         sample_warnings: what looked doubtful in the data, before any fitting.
         has_slips: whether some of those are of wild values.
@@ -29,20 +30,27 @@ class Specification:
 
     family: Family
     link: Link
-    gate: LinearPredictor
-    regression: LinearPredictor | None
+    predictors: Mapping[str, LinearPredictor]
     rule: Rule
     ordered: bool = True
     coarse: bool = False
-    in_blocks: bool = False
     n_groups: int | None = None
     sample_warnings: tuple[Diagnostic, ...] = ()
     has_slips: bool = False
 
     @property
-    def predictors(self) -> list[LinearPredictor]:
-        """The regression if there is one, then the gate."""
-        return [self.gate] if self.regression is None else [self.regression, self.gate]
+    def gate(self) -> LinearPredictor:
+        """The predictor that the link turns into class probabilities."""
+        return self.predictors[Gate.name]
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether any predictor's covariance is block-diagonal."""
+        return any(predictor.in_blocks for predictor in self.predictors.values())
+
+    def with_predictors(self, *predictors: LinearPredictor) -> "Specification":
+        """Return the specification with some predictors replaced."""
+        return replace(self, predictors={**self.predictors, **{each.role.name: each for each in predictors}})
 
     @property
     def n_gates(self) -> int:
@@ -62,8 +70,8 @@ class Specification:
     def to(self, device: torch.device) -> "Specification":
         """Return the specification with its tensors on a device. They are copied there only once."""
         if device != self.device and device not in self._copies:
-            gate, regression = self.gate.to(device), self.regression and self.regression.to(device)
-            self._copies[device] = replace(self, family=self.family.to(device), gate=gate, regression=regression)
+            predictors = {name: predictor.to(device) for name, predictor in self.predictors.items()}
+            self._copies[device] = replace(self, family=self.family.to(device), predictors=predictors)
         return self._copies.get(device, self)
 
     @cached_property

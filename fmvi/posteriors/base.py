@@ -1,15 +1,17 @@
 """What `Fit` asks of a posterior, whichever engine made it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from fmvi.design.rows import Rows
+from fmvi.linalg.indexed import Matrix
 from fmvi.model.families import Family
 from fmvi.model.links import Link
+from fmvi.model.roles import Role
 from fmvi.posteriors.marginals import Marginals
 from fmvi.storage.migrations import State
 
@@ -33,7 +35,7 @@ class Excess(NamedTuple):
 
 
 class Posterior(ABC):
-    """A distribution over the component parameters and the gate's coefficients. x is (n, P)."""
+    """A distribution over the family's sites and the predictors' coefficients, β, each (outputs, P)."""
 
     kind: ClassVar[str]
     has_density: ClassVar[bool] = False  # whether its joint density can be computed, as the Pareto k needs
@@ -41,7 +43,7 @@ class Posterior(ABC):
     link: Link
 
     @abstractmethod
-    def log_gate(self, x: Tensor) -> Tensor:
+    def log_gate(self, x: Matrix) -> Tensor:
         """Return log E p_l(x), (L, n)."""
 
     @abstractmethod
@@ -53,21 +55,16 @@ class Posterior(ABC):
         """Return the marginals of one of the family's sites, as summaries show it."""
 
     @abstractmethod
-    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
-        """Return the marginals of `mixing` β `contrasts`', row by row, for (m, L − 1) and (k, P)."""
+    def marginals(self, role: Role, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        """Return the marginals of `mixing` β `contrasts`', row by row, for (m, outputs) and (k, P)."""
 
     @abstractmethod
-    def gate_draws(self, n_draws: int) -> np.ndarray:
-        """Return about `n_draws` draws of β, (S, L − 1, P), which are the same at each call."""
-
-    def gate_draws_of(self, n_draws: int, spans: Iterable[slice]) -> Iterator[np.ndarray]:
-        """Yield draws of some columns of β at a time. They need not be joint draws from one span to the next."""
-        draws = self.gate_draws(n_draws)
-        return (draws[..., span] for span in spans)
+    def coefficient_draws(self, role: Role, n_draws: int, span: slice) -> np.ndarray:
+        """Return about `n_draws` draws of some columns of β, (S, outputs, columns), which are the same at each call."""
 
     @abstractmethod
-    def random_effect_sd(self, site: str, node: int, columns: slice, gain: float, unit: float) -> Marginals:
-        """Return each class's sd of a random effect among a site's columns. Its precision in `unit`s is this node."""
+    def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
+        """Return each output's sd of the random effect in some columns. Its precision in `unit`s is this node."""
 
     @property
     def is_local(self) -> bool:
@@ -75,12 +72,8 @@ class Posterior(ABC):
         return False
 
     @abstractmethod
-    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the covariance of the components' locations, as `fmvi.model.sites` has them."""
-
-    @abstractmethod
-    def location_spans(self) -> dict[str, slice]:
-        """Return each site's positions among those locations."""
+    def location_moments(self, site: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of one of the family's sites, as `fmvi.model.sites` has its locations."""
 
     @abstractmethod
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:

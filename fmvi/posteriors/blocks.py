@@ -1,7 +1,7 @@
 """The posterior of a fit whose guide is in blocks. It never forms a P × P matrix."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,17 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fmvi.guides.block_factor import BlockFactor
+from fmvi.guides.factorisation import independent_covariance
 from fmvi.guides.factors import Factors
 from fmvi.linalg.dense import cholesky, double
-from fmvi.model.families import Family
-from fmvi.model.links import Link
-from fmvi.model.sites import spans
+from fmvi.model.families.base import Family
+from fmvi.model.links.base import Link
+from fmvi.model.roles import Role
+from fmvi.model.sites import n_locations, positions_of, spans, without_scales
 from fmvi.posteriors.base import Draws, Excess
 from fmvi.posteriors.marginals import Marginals, entry_marginals, normal_marginals
 from fmvi.posteriors.variational import VariationalPosterior
 from fmvi.storage.migrations import State
 
-N_DRAWS = 128
+N_DRAWS = 128  # which give an sd that spans several blocks to 6%
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,9 @@ class BlockPosterior(VariationalPosterior):
     With none of the attributes below, it is the plain mean field.
 
     Attributes:
-        covariance: of the k components' locations.
-        roots: for each run, Cholesky factors of its blocks' covariances, (count, (L − 1) width, (L − 1) width).
-        offsets: joint draws of the components' locations and β, less their means, (S, k + (L − 1) P).
+        covariance: of the first k locations, which are those of the sites that are not in blocks.
+        roots: for each run, Cholesky factors of its blocks' covariances, (count, outputs × width, outputs × width).
+        offsets: joint draws of all the locations but the priors' scales, less their means, (S, locations).
     """
 
     kind = "blocks"
@@ -40,49 +43,28 @@ class BlockPosterior(VariationalPosterior):
     roots: list[Tensor] | None = None
     offsets: Tensor | None = None
 
-    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
-        joint = super().gate_marginals(contrasts, mixing)
+    def marginals(self, role: Role, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        joint = super().marginals(role, contrasts, mixing)
         sd = joint.sd.reshape(len(mixing), len(contrasts)).copy()
         for row, contrast in enumerate(contrasts):
             used = np.flatnonzero(contrast)
-            if used.size and (root := self._root_of(slice(used[0], used[-1] + 1))) is not None:
+            if used.size and (root := self._root_in_block(role, slice(used[0], used[-1] + 1))) is not None:
                 sd[:, row] = np.linalg.norm(mixing @ (contrast[used[0] : used[-1] + 1] @ root), axis=1)
         return normal_marginals(joint.mean, sd.ravel())
 
-    def gate_draws(self, n_draws: int) -> np.ndarray:
-        return next(self.gate_draws_of(n_draws, [slice(None)]))
-
-    def gate_draws_of(self, n_draws: int, spans: Iterable[slice]) -> Iterator[np.ndarray]:
-        mean = self.q["beta"].mean.numpy()
-        for span in spans:
-            rng, root = np.random.default_rng(0), self._root_of(span)
-            if root is None and self.offsets is not None:
-                root = self._gate_root.numpy()[:, span]
-            if root is None:
-                offsets = self._independent_offsets(n_draws // 2, rng)[..., span]
-            else:
-                offsets = np.tensordot(rng.normal(size=(n_draws // 2, root.shape[2])), root, (1, 2))
-            yield mean[:, span] + np.concatenate([offsets, -offsets])
-
     def widened(self, excess: list[Excess]) -> "BlockPosterior":
         """Return the posterior with noise added to its locations."""
-        beta, k = self.q["beta"], len(self._component_covariance)
-        size, roots, offsets = k + beta.mean.numel(), self.roots, self.offsets
-        if roots is None or offsets is None:  # linear response failed
-            roots = [torch.stack([torch.block_diag(*each) for each in p.scale.transpose(0, 1)]) for p in beta.parts]
-            gate = double(self._independent_offsets(N_DRAWS, np.random.default_rng(0).spawn(2)[1])).flatten(1)
-            offsets = torch.cat([gate.new_zeros((N_DRAWS, k)), gate], dim=1)
-        covariances = [self._component_covariance[None].clone(), *(root @ root.mT for root in roots)]
-        every = torch.from_numpy(np.arange(size))
-        runs = beta.blocks.vectors(every[k:].view_as(beta.mean))
+        covariances = [self._covariance[None].clone(), *(root @ root.mT for root in self._block_roots)]
+        runs = [torch.arange(len(self._covariance), device="cpu")[None], *block_positions(self.q, _in_blocks(self.q))]
+        n_draws, size = self._offsets.shape
         for positions, root in excess:
             place, padded = np.full(size, len(root)), double(np.pad(root, [(0, 1), (0, 0)]))
             place[positions] = np.arange(len(root))
-            for total, run in zip(covariances, [every[None, None, :k], *runs], strict=True):
-                places = torch.from_numpy(place)[run.transpose(0, 1).flatten(1)]
+            for total, run in zip(covariances, runs, strict=True):
+                places = torch.from_numpy(place)[run]
                 touched = (places < len(root)).any(1)
                 total[touched] += padded[places[touched]] @ padded[places[touched]].mT
-        offsets = offsets + double(Excess.draw(excess, len(offsets), size))
+        offsets = self._offsets + double(Excess.draw(excess, n_draws, size))
         return replace(self, covariance=covariances[0][0], roots=[*map(cholesky, covariances[1:])], offsets=offsets)
 
     def mean_field(self) -> "BlockPosterior":
@@ -101,52 +83,94 @@ class BlockPosterior(VariationalPosterior):
         return replace(plain, roots=[double(root) for root in state["roots"]], offsets=double(state["offsets"]))
 
     def _independent_draws(self, n_draws: int, rng: np.random.Generator) -> Draws:
-        covariance = self._component_covariance
-        root, sd = cholesky(covariance).numpy(), covariance.diagonal().sqrt().numpy()
-        if self.offsets is None:
-            white, gate = rng.normal(size=(n_draws, len(sd))), self._independent_offsets(n_draws, rng)
-        else:
-            # The components keep their own covariance exactly, and follow the draws in their ties to the gate.
-            left, _, right = np.linalg.svd(np.linalg.solve(root, self.offsets[:, : len(sd)].numpy().T), False)
-            noise, own = (rng.normal(size=(n_draws, size)) for size in (len(self.offsets), len(sd)))
-            white = noise @ (left @ right).T + own - own @ left @ left.T
-            gate = np.tensordot(noise, self._gate_root.numpy(), (1, 2))
-        scores, draws = white @ root.T / sd, {}
-        for site, span in self.location_spans().items():
-            values, _ = entry_marginals(self._marginal_factors[site], scores[:, span])
-            draws[site] = values.reshape(n_draws, *self.q[site].mean.shape)
-        return draws | {"beta": self.q["beta"].mean.numpy() + gate}
+        root, sd, offsets = (
+            cholesky(self._covariance).numpy(),
+            self._covariance.diagonal().sqrt().numpy(),
+            self._offsets,
+        )
+        # The first sites keep their own covariance exactly, and follow the joint draws in their ties to the others.
+        left, _, right = np.linalg.svd(np.linalg.solve(root, offsets[:, : len(sd)].numpy().T), False)
+        noise, own = (rng.normal(size=(n_draws, size)) for size in (len(offsets), len(sd)))
+        scores, draws = (noise @ (left @ right).T + own - own @ left @ left.T) @ root.T / sd, {}
+        for site, span in spans(without_scales(self.q)).items():
+            factor = self._marginal_factors[site]
+            if site in _in_blocks(self.q):
+                values = noise @ (offsets[:, span].numpy() / math.sqrt(len(offsets)))
+                values += factor.mean.numpy().ravel()
+            else:
+                values, _ = entry_marginals(factor, scores[:, span])
+            draws[site] = values.reshape(n_draws, *factor.mean.shape)
+        return draws
 
-    def _independent_offsets(self, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-        runs = [part.scale.numpy() @ rng.normal(size=(*part.mean.shape, n_draws)) for part in self.q["beta"].parts]
-        return np.concatenate([run.reshape(len(run), -1, n_draws) for run in runs], axis=1).transpose(2, 0, 1)
+    @cached_property
+    def _covariance(self) -> Tensor:
+        whole = {site: factor for site, factor in without_scales(self.q).items() if site not in _in_blocks(self.q)}
+        return independent_covariance(whole) if self.covariance is None else self.covariance
 
-    def _root_of(self, span: slice) -> np.ndarray | None:
-        """Return C, (L − 1, columns, D), with CC' the covariance of some columns, if one block holds them all."""
-        beta = self.q["beta"]
-        first, stop, _ = span.indices(beta.mean.shape[1])
-        if (place := beta.blocks.holding(first, max(stop - 1, first))) is None:
-            return None
-        run, block, start = place
-        root = torch.block_diag(*beta.parts[run].scale[:, block]) if self.roots is None else self.roots[run][block]
-        return root.unflatten(0, (len(beta.mean), -1))[:, first - start : stop - start].numpy()
+    @cached_property
+    def _block_roots(self) -> list[Tensor]:
+        if self.roots is not None:
+            return self.roots
+        scales = [part.scale for site in _in_blocks(self.q) for part in self.q[site].parts]
+        joint = (torch.einsum("kj,kcab->ckajb", double(np.eye(len(scale))), scale) for scale in scales)
+        return [root.flatten(3).flatten(1, 2) for root in joint]
 
-    @property
-    def _gate_variance(self) -> Tensor:
-        if self.roots is None:
-            return self.q["beta"].variance
-        runs = [root.square().sum(2).unflatten(1, (len(self.q["beta"].mean), -1)) for root in self.roots]
-        return torch.cat([run.transpose(0, 1).flatten(1) for run in runs], dim=1)
+    @cached_property
+    def _offsets(self) -> Tensor:
+        if self.offsets is not None:
+            return self.offsets
+        noise = double(np.random.default_rng(0).spawn(2)[1].normal(size=(n_locations(without_scales(self.q)), N_DRAWS)))
+        noise[: len(self._covariance)] = cholesky(self._covariance) @ noise[: len(self._covariance)]
+        for places, root in zip(block_positions(self.q, _in_blocks(self.q)), self._block_roots, strict=True):
+            noise[places] = root @ noise[places]
+        return with_variances_of(self._block_roots, self.q, noise.T)
 
     @cached_property
     def _marginal_factors(self) -> Factors:
-        variances = self._component_covariance.diagonal()
-        return {
-            site: self.q[site].with_location_variance(variances[span]) for site, span in self.location_spans().items()
-        }
+        q = without_scales(self.q)
+        variances = torch.nn.functional.pad(self._covariance.diagonal(), (0, n_locations(q) - len(self._covariance)))
+        for places, root in zip(block_positions(q, _in_blocks(q)), self._block_roots, strict=True):
+            variances[places] = root.square().sum(2)
+        return {site: q[site].with_location_variance(variances[span]) for site, span in spans(q).items()}
 
-    @cached_property
-    def _gate_root(self) -> Tensor:
-        assert self.offsets is not None
-        gate = self.offsets[:, spans(self.q)["beta"]] / math.sqrt(len(self.offsets))
-        return gate.T.unflatten(0, self.q["beta"].mean.shape).contiguous()
+    def _root_at(self, positions: np.ndarray) -> Tensor:
+        if (positions < len(self._covariance)).all():
+            return super()._root_at(positions)
+        return self._offsets.T[positions] / math.sqrt(len(self._offsets))
+
+    def _root_of_columns(self, role: Role, span: slice) -> np.ndarray:
+        root = self._root_in_block(role, span)
+        return super()._root_of_columns(role, span) if root is None else root
+
+    def _root_in_block(self, role: Role, span: slice) -> np.ndarray | None:
+        """Return C, (outputs, columns, D), with CC' the covariance of some columns, if one block holds them all."""
+        sites, beta = _in_blocks(self.q), self.q[role.site]
+        own = role.in_site(slice(*span.indices(role.first_column + beta.mean.shape[1])))
+        if role.site not in sites or own.start < 0:
+            return None
+        if (place := beta.blocks.holding(own.start, max(own.stop - 1, own.start))) is None:
+            return None
+        run, block, start = place
+        run += sum(len(self.q[site].blocks.runs) for site in sites[: sites.index(role.site)])
+        root = self._block_roots[run][block].unflatten(0, (role.count, -1))
+        return root[:, own.start - start : own.stop - start].numpy()
+
+
+def block_positions(q: Factors, sites: Iterable[str]) -> list[Tensor]:
+    """Return the locations in each run of some sites' blocks, (count, outputs × width)."""
+    positions = positions_of({site: factor.mean.shape for site, factor in q.items()})
+    runs = (run for site in sites for run in q[site].blocks.vectors(torch.from_numpy(positions[site])))
+    return [run.transpose(0, 1).flatten(1) for run in runs]
+
+
+def with_variances_of(roots: list[Tensor], q: Factors, offsets: Tensor) -> Tensor:
+    """Give joint draws their exact variance in each block of one column. A new level's prediction rests on one such."""
+    widths = [width for site in _in_blocks(q) for _, width in q[site].blocks.runs]
+    for places, root, width in zip(block_positions(q, _in_blocks(q)), roots, widths, strict=True):
+        if width == 1:
+            offsets[:, places] *= (root.square().sum(2) / offsets[:, places].square().mean(0)).sqrt()
+    return offsets
+
+
+def _in_blocks(q: Factors) -> list[str]:
+    return [site for site, factor in q.items() if isinstance(factor, BlockFactor)]

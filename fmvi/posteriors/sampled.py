@@ -13,9 +13,12 @@ from torch import Tensor
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
+from fmvi.linalg.indexed import Matrix
+from fmvi.linalg.products import row_products
 from fmvi.model.families import Family
 from fmvi.model.links import Link
-from fmvi.model.sites import SCALE_SITES, SLOPE, spans_of_sizes
+from fmvi.model.roles import ROLES, Role
+from fmvi.model.sites import spans_of_sizes
 from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
 from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.storage.migrations import State
@@ -33,7 +36,7 @@ class SampledPosterior(Posterior):
     link: Link
     draws: Draws
 
-    def log_gate(self, x: Tensor) -> Tensor:
+    def log_gate(self, x: Matrix) -> Tensor:
         return self._average(log_terms(self.family, self.link, self._thinned, Rows(x)))
 
     def log_joint(self, rows: Rows) -> Tensor:
@@ -43,35 +46,31 @@ class SampledPosterior(Posterior):
         values = merge_chains(self.draws)[site]
         return sample_marginals(values.reshape(len(values), -1) ** self.family.parameters[site].power)
 
-    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
-        values = mixing @ merge_chains(self.draws)["beta"] @ contrasts.T
+    def marginals(self, role: Role, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        values = mixing @ coefficients_of(role, merge_chains(self.draws)) @ contrasts.T
         return sample_marginals(values.reshape(len(values), values[0].size))
 
-    def gate_draws(self, n_draws: int) -> np.ndarray:
-        return merge_chains(self.draw(n_draws, np.random.default_rng(0)))["beta"]
+    def coefficient_draws(self, role: Role, n_draws: int, span: slice) -> np.ndarray:
+        return coefficients_of(role, merge_chains(self.draw(n_draws, np.random.default_rng(0))))[..., span]
 
-    def random_effect_sd(self, site: str, node: int, columns: slice, gain: float, unit: float) -> Marginals:
-        return sample_marginals(unit * merge_chains(self.draws)[SCALE_SITES[site]][..., node] ** -0.5)
+    def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
+        return sample_marginals(unit * merge_chains(self.draws)[role.scale_site][..., node] ** -0.5)
 
     def widened(self, excess: list[Excess]) -> "SampledPosterior":
         """Return the draws with noise added to their locations."""
-        beta, positions, draws = self.draws["beta"], self.location_spans(), dict(self.draws)
-        k = max(span.stop for span in positions.values())
-        noise = Excess.draw(excess, beta.shape[0] * beta.shape[1], k + beta[0, 0].size)
-        for site, power in self._log_powers.items():
-            own = noise[:, positions[site]].reshape(draws[site].shape)
+        # A sampler keeps its sites in an order of its own.
+        sites = [*self.family.priors, *(role.site for role in ROLES.values() if role.site in self.draws)]
+        positions, draws = spans_of_sizes({site: self.draws[site][0, 0].size for site in sites}), dict(self.draws)
+        noise = Excess.draw(excess, math.prod(draws[sites[0]].shape[:2]), positions[sites[-1]].stop)
+        for site, span in positions.items():
+            own, power = noise[:, span].reshape(draws[site].shape), _log_power(self.family, site)
             draws[site] = draws[site] * np.exp(own / power) if power else draws[site] + own
-        return replace(self, draws=draws | {"beta": beta + noise[:, k:].reshape(beta.shape)})
+        return replace(self, draws=draws)
 
-    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        draws, columns = merge_chains(self.draws), []
-        for site, power in self._log_powers.items():
-            values = draws[site].reshape(len(draws[site]), -1)
-            columns.append(power * np.log(values) if power else values)
-        return np.hstack(columns).mean(axis=0), np.atleast_2d(np.cov(np.hstack(columns).T))
-
-    def location_spans(self) -> dict[str, slice]:
-        return spans_of_sizes({site: self.draws[site][0, 0].size for site in self._log_powers})
+    def location_moments(self, site: str) -> tuple[np.ndarray, np.ndarray]:
+        values = _locations(self.family, site, merge_chains(self.draws)[site])
+        values = values.reshape(len(values), -1)
+        return values.mean(axis=0), np.atleast_2d(np.cov(values.T))
 
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:
         values = merge_chains(self.draws)[self.family.ordered_site]
@@ -96,12 +95,6 @@ class SampledPosterior(Posterior):
     def from_state(cls, family: Family, link: Link, state: State) -> Self:
         return cls(family, link, state["draws"])
 
-    @property
-    def _log_powers(self) -> dict[str, float]:
-        """For each of the components' sites, the multiple of its log that is its location, or 0 if it has none."""
-        slopes = {SLOPE: 0.0} if SLOPE in self.draws else {}
-        return {site: prior.log_power for site, prior in self.family.priors.items()} | slopes
-
     @cached_property
     def _thinned(self) -> Draws:
         return merge_chains(self.draw(PREDICTION_DRAWS, np.random.default_rng(0)))
@@ -110,9 +103,23 @@ class SampledPosterior(Posterior):
         return torch.cat([terms.logsumexp(1) - math.log(terms.shape[1]) for terms in chunks], dim=1)
 
 
+def coefficients_of(role: Role, draws: Draws) -> np.ndarray:
+    """Return a predictor's coefficients, (…, outputs, P), from draws of the sites."""
+    return role.coefficients({site: _locations(role.family, site, draws[site]) for site in role.sites})
+
+
+def _locations(family: Family, site: str, values: np.ndarray) -> np.ndarray:
+    return power * np.log(values) if (power := _log_power(family, site)) else values
+
+
+def _log_power(family: Family, site: str) -> int:
+    """Return the multiple of a site's log that is its location, or 0 if it is its own location."""
+    return family.priors[site].log_power if site in family.priors else 0
+
+
 def log_terms(family: Family, link: Link, draws: Draws, rows: Rows) -> Iterator[Tensor]:
     """Yield log p_l(x), or with y log p_l(x) f_l(y), as (L, S, rows), for S draws and a chunk of rows at a time."""
     values = {site: torch.from_numpy(value) for site, value in draws.items()}
     for chunk in rows.chunks(max(CHUNK_VALUES // (len(values["beta"]) * family.n_classes), 1)):
-        terms = link.log_probabilities(values["beta"].transpose(0, 1) @ chunk.x.double().T)
+        terms = link.log_probabilities(row_products(chunk.x.double(), values["beta"].transpose(0, 1)))
         yield terms if chunk.y is None else chunk.restricted(terms + family.log_density(values, chunk))

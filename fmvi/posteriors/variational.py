@@ -13,11 +13,14 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import factors_from_state, factors_state, independent_covariance
 from fmvi.guides.factors import Factors
-from fmvi.linalg.dense import cholesky, double, flatten
+from fmvi.linalg.dense import cholesky, double
+from fmvi.linalg.indexed import Matrix
+from fmvi.linalg.products import row_products
 from fmvi.model.exponential_family import LogNormal
 from fmvi.model.families import Family
 from fmvi.model.links import Link
-from fmvi.model.sites import SCALE_SITES, components, spans
+from fmvi.model.roles import Gate, Role
+from fmvi.model.sites import components, positions_of, spans, without_scales
 from fmvi.posteriors.base import Draws, Posterior
 from fmvi.posteriors.gate_average import log_mean_probabilities
 from fmvi.posteriors.marginals import Marginals, entry_marginals, factor_marginals, normal_marginals
@@ -44,36 +47,34 @@ class VariationalPosterior(Posterior):
     q: Factors
     covariance: Tensor | None = None
 
-    def log_gate(self, x: Tensor) -> Tensor:
-        mean, covariance = self._predictors(x)
+    def log_gate(self, x: Matrix) -> Tensor:
+        mean, covariance = self._outputs(Gate(self.family, self.link), x)
         return log_mean_probabilities(self.link, mean, cholesky(covariance))
 
     def log_joint(self, rows: Rows) -> Tensor:
         # The gate's correlation with the components changes a prediction by O(1/n), and is left out.
-        return self.log_gate(rows.x) + self.family.log_predictive(
-            self._marginal_factors, self._component_covariance, rows
-        )
+        root = self._root(*components(self.q))
+        return self.log_gate(rows.x) + self.family.log_predictive(self._marginal_factors, root, rows)
 
     def component_marginals(self, site: str) -> Marginals:
         return factor_marginals(self._marginal_factors[site], self.family.parameters[site].power)
 
-    def gate_marginals(self, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
-        mean, covariance = (moment.numpy() for moment in self._predictors(double(contrasts)))
+    def marginals(self, role: Role, contrasts: np.ndarray, mixing: np.ndarray) -> Marginals:
+        mean, covariance = (moment.numpy() for moment in self._outputs(role, double(contrasts)))
         variance = np.vecdot(mixing @ covariance, mixing).clip(min=0)
         return normal_marginals((mixing @ mean).ravel(), np.sqrt(variance).T.ravel())
 
-    def gate_draws(self, n_draws: int) -> np.ndarray:
-        mean, root = self.q["beta"].mean.numpy(), self._gate_root.numpy()
+    def coefficient_draws(self, role: Role, n_draws: int, span: slice) -> np.ndarray:
+        root = self._root_of_columns(role, span)
         offsets = np.tensordot(np.random.default_rng(0).normal(size=(n_draws // 2, root.shape[2])), root, (1, 2))
         # Mirrored pairs have the mean exactly.
-        return mean + np.concatenate([offsets, -offsets])
+        return self._mean(role).numpy()[:, span] + np.concatenate([offsets, -offsets])
 
-    def random_effect_sd(self, site: str, node: int, columns: slice, gain: float, unit: float) -> Marginals:
+    def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
         # Each level informs the log precision as far as the data, and not the prior, settle its effect.
-        scales = self.q[SCALE_SITES[site]]
+        scales, variance = self.q[role.scale_site], self._marginal_factors[role.site].variance
         precision = scales.mean[:, node] / unit**2
-        variance = self._gate_variance if site == "beta" else self._marginal_factors[site].variance
-        determined = (1 - (precision * gain**2)[:, None] * variance[:, columns]).clamp(min=0)
+        determined = (1 - (precision * gain**2)[:, None] * variance[:, role.in_site(columns)]).clamp(min=0)
         information = (1 + determined.square().sum(1)) / 2 if self.is_local else scales.shape[:, node]
         return factor_marginals(LogNormal(precision.log(), 1 / information), -0.5)
 
@@ -81,12 +82,9 @@ class VariationalPosterior(Posterior):
     def is_local(self) -> bool:
         return self.covariance is not None
 
-    def location_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean = flatten(factor.coordinates()[0] for factor in components(self.q).values())
-        return mean.numpy(), self._component_covariance.numpy()
-
-    def location_spans(self) -> dict[str, slice]:
-        return spans(components(self.q))
+    def location_moments(self, site: str) -> tuple[np.ndarray, np.ndarray]:
+        span = spans(self.q)[site]
+        return self.q[site].coordinates()[0].flatten().numpy(), self._covariance[span, span].numpy()
 
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:
         site = self.family.ordered_site
@@ -149,30 +147,47 @@ class VariationalPosterior(Posterior):
         }
 
     @cached_property
-    def _component_covariance(self) -> Tensor:
-        if self.covariance is None:
-            return independent_covariance(components(self.q))
-        size = spans(self.q)["beta"].start
-        return self.covariance[:size, :size]
-
-    @property
-    def _gate_variance(self) -> Tensor:
-        return self._gate_root.square().sum(2)
+    def _covariance(self) -> Tensor:
+        """That of the first locations, which take in all but the priors' scales."""
+        return independent_covariance(without_scales(self.q)) if self.covariance is None else self.covariance
 
     @cached_property
-    def _gate_root(self) -> Tensor:
-        """C, (L − 1, P, D), for which the coefficients are their mean plus C times standard normals."""
-        span = spans(self.q)["beta"]
-        covariance = self.q["beta"].location_covariance() if self.covariance is None else self.covariance[span, span]
-        return cholesky(covariance).view(*self.q["beta"].mean.shape, span.stop - span.start)
+    def _positions(self) -> dict[str, np.ndarray]:
+        return positions_of({site: factor.mean.shape for site, factor in self.q.items()})
 
-    def _predictors(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean, (L − 1, n), and the covariance, (n, L − 1, L − 1), of each row's linear predictors."""
-        if self.covariance is None:
-            mean, variance = self.q["beta"].project(x)
+    @cached_property
+    def _roots(self) -> dict[tuple[str, ...], Tensor]:
+        return {}
+
+    def _root(self, *sites: str) -> Tensor:
+        """Return C, (locations, D), for which some sites' locations are their mean plus C times standard normals."""
+        if sites not in self._roots:
+            self._roots[sites] = self._root_at(np.concatenate([self._positions[site].ravel() for site in sites]))
+        return self._roots[sites]
+
+    def _root_at(self, positions: np.ndarray) -> Tensor:
+        return cholesky(self._covariance[positions][:, positions])
+
+    def _root_of_role(self, role: Role) -> Tensor:
+        """Return the `_root` of a predictor's coefficients, (outputs, P, D)."""
+        root, places = self._root(*role.sites), positions_of({site: self.q[site].mean.shape for site in role.sites})
+        rows = role.coefficients(places)
+        return root[rows] if role.first_column else root.view(*rows.shape, root.shape[1])
+
+    def _root_of_columns(self, role: Role, span: slice) -> np.ndarray:
+        return self._root_of_role(role).numpy()[:, span]
+
+    def _mean(self, role: Role) -> Tensor:
+        return double(role.coefficients({site: self.q[site].mean.numpy() for site in role.sites}))
+
+    def _outputs(self, role: Role, x: Matrix) -> tuple[Tensor, Tensor]:
+        """Return the mean, (outputs, n), and the covariance, (n, outputs, outputs), of a predictor at design rows."""
+        if self.covariance is None and role.sites == [role.site]:
+            mean, variance = self.q[role.site].project(x)
             return mean, variance.T.diag_embed()
-        loadings = (x @ self._gate_root).transpose(0, 1)
-        return self.q["beta"].mean @ x.T, torch.einsum("nkd,njd->nkj", loadings, loadings)
+        root = self._root_of_role(role)
+        loadings = x @ root if isinstance(x, Tensor) else row_products(x, root.mT).mT
+        return row_products(x, self._mean(role)), torch.einsum("knd,jnd->nkj", loadings, loadings)
 
 
 def _correlation(covariance: Tensor) -> np.ndarray:

@@ -22,6 +22,7 @@ from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
 from fmvi.inference.options import Options
 from fmvi.inference.record import Record
+from fmvi.linalg.indexed import dense_part
 from fmvi.model.assembly import Source
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
@@ -67,7 +68,7 @@ class Sampler:
 
     def __init__(self, specification: Specification, rows: Rows, summed_out_moves: bool = True) -> None:
         assert rows.weights is None
-        self.x = rows.x.double().numpy()
+        self.x = dense_part(rows.x).double().numpy()
         self.components = COMPONENTS[type(specification.family)](specification, rows)
         self.gate, self.tree = GATES[specification.link.name], Tree(specification.gate)
         self.moves = GateMoves(self.x, self.gate, self.tree) if summed_out_moves and specification.n_gates else None

@@ -6,6 +6,7 @@ import numpy as np
 
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
+from fmvi.linalg.indexed import dense_part
 from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 from fmvi.reference.coefficients import Coefficients
@@ -43,7 +44,7 @@ class MeanField:
     """The ELBO and its updates."""
 
     def __init__(self, specification: Specification, rows: Rows) -> None:
-        self.x, self.weights = rows.x.double().numpy(), rows.frequencies.numpy()
+        self.x, self.weights = dense_part(rows.x).double().numpy(), rows.frequencies.numpy()
         self.rule = specification.rule
         self.components = COMPONENTS[type(specification.family)](specification, rows)
         self.gate, self.tree = GATES[specification.link.name], Tree(specification.gate)

@@ -7,6 +7,8 @@ import numpy as np
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors, LogNormalFactor, NormalFactor
 from fmvi.linalg.dense import double
+from fmvi.linalg.indexed import dense_part
+from fmvi.model.roles import Means
 from fmvi.model.sites import SCALE_SITES, SLOPE
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
@@ -40,11 +42,10 @@ class RegressionComponents(Components):
 
     def __init__(self, specification: Specification, rows: Rows) -> None:
         super().__init__(specification, rows)
-        assert specification.regression is not None
-        assert rows.z is not None
-        self.tree = Tree(specification.regression)
+        predictor = specification.predictors[Means.name]
+        self.tree = Tree(predictor)
         (self.centre, self.tau2), (self.log_sd, self.log_sd_variance) = self.priors["mu"], self.priors["sigma"]
-        self.z, self.unit = rows.z.double().numpy(), specification.regression.unit
+        self.z, self.unit = dense_part(predictor.role.columns(rows)).double().numpy(), predictor.unit
         self.columns = np.column_stack([np.ones(len(self.z)), self.z])  # of μ, and then of the slopes
         self._flat = Coefficients.at_prior(self.tree)
 

@@ -119,10 +119,10 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | N
     chosen = part_of(fit.estimate, part)
     term, classes = chosen.design.functions.get(name), chosen.against(0)[0]
     if name in chosen.design.random_effects:
-        sds = [number(summary.at[f"{chosen.prefix}sd({name})[{cls}]", "mean"], 2) for cls in classes]
+        sds = [number(summary.at[f"{chosen.role.prefix}sd({name})[{cls}]", "mean"], 2) for cls in classes]
         return f"The levels of {name} differ, with an sd of {_joined(sds)} in the {part}'s linear predictors."
     if term is None:
-        prefix = chosen.prefix
+        prefix = chosen.role.prefix
         labels = [label for own in chosen.design.terms if own.name == name for label in own.labels]
         # A scalar whose name was taken has a further prefix.
         rows = {

@@ -10,12 +10,11 @@ from fmvi._utils.errors import InputError
 from fmvi._utils.imports import import_arviz
 from fmvi.design.rows import Rows
 from fmvi.inference.estimate import Estimate
-from fmvi.model.names import gate_coefficients, slope_coefficients
-from fmvi.model.sites import SLOPE
+from fmvi.model.names import coefficient_names
 from fmvi.posteriors.base import Draws, merge_chains
-from fmvi.posteriors.sampled import log_terms
+from fmvi.posteriors.sampled import coefficients_of, log_terms
 from fmvi.results.functions import all_points
-from fmvi.results.parts import MeanPart, Part
+from fmvi.results.parts import Part, parts_of
 from fmvi.results.replicates import replicate
 from fmvi.results.summary import random_effect_sds
 
@@ -61,23 +60,19 @@ def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Va
     variables: Variables = {}
     encoder, family = estimate.encoder, estimate.posterior.family
     components = {"component": np.arange(family.point_masses, family.n_classes)}
-    gates = {"cls": np.arange(1, family.n_classes)}
     for site, parameter in family.parameters.items():
         variables[parameter.label] = draws[site] ** parameter.power, components if site in family.class_sites else {}
-    for name, contrast in zip(*slope_coefficients(encoder, family), strict=True):
-        location = np.log(draws[family.ordered_site]) if family.support.is_positive else draws[family.ordered_site]
-        variables[name] = contrast[0] * location + draws[SLOPE] @ contrast[1:], components
-    if encoder.regression is not None:
-        variables |= _functions(MeanPart(estimate), MeanPart.padded(draws[SLOPE]), components)
-    for name, (classes, marginals) in random_effect_sds(estimate).items():
-        shares = rng.random(draws["beta"].shape[:2])
-        sds = marginals.quantiles(shares.ravel()).reshape(*shares.shape, len(classes))
-        variables[name] = sds, gates if name.startswith("sd(") else components
-    if family.n_classes == 1:
-        return variables
-    for name, contrast in zip(*gate_coefficients(encoder, family), strict=True):
-        variables[name] = draws["beta"] @ contrast, gates
-    return variables | _functions(Part(estimate), draws["beta"], gates)
+    names, sds = coefficient_names(encoder, family, estimate.posterior.link), random_effect_sds(estimate)
+    for predictor, part in parts_of(estimate).items():
+        coefficients, classes = coefficients_of(part.role, draws), {part.role.dimension: part.role.classes}
+        for name, contrast in zip(*names[predictor], strict=True):
+            variables[name] = coefficients @ contrast, classes
+        variables |= _functions(part, coefficients, classes)
+    for name, (role, marginals) in sds.items():
+        shares = rng.random(draws[family.ordered_site].shape[:2])
+        values = marginals.quantiles(shares.ravel()).reshape(*shares.shape, role.count)
+        variables[name] = values, {role.dimension: role.classes}
+    return variables
 
 
 def _functions(part: Part, draws: np.ndarray, classes: dict[str, Any]) -> Variables:
@@ -90,5 +85,5 @@ def _functions(part: Part, draws: np.ndarray, classes: dict[str, Any]) -> Variab
         values = draws @ np.vstack([design.function_contrasts(view, all_points(mesh)) for view in views]).T
         labels = {f"{axis}_{name}": points for axis, points in ({"by": term.by_levels} | mesh).items() if len(points)}
         shape = *values.shape[:3], *map(len, labels.values())
-        variables[f"{part.prefix}{term.symbol}_{name}"] = values.reshape(shape), classes | labels
+        variables[f"{part.role.prefix}{term.symbol}_{name}"] = values.reshape(shape), classes | labels
     return variables

@@ -15,9 +15,12 @@ from fmvi.design.scalars import CategoricalTerm
 from fmvi.design.term import Term
 from fmvi.inference.estimate import Estimate
 from fmvi.linalg.dense import double
+from fmvi.linalg.indexed import Matrix
+from fmvi.linalg.products import row_products
+from fmvi.model.roles import Gate
 from fmvi.posteriors.marginals import sample_marginals
 from fmvi.results.functions import all_points, long_table, mesh_with
-from fmvi.results.parts import Part
+from fmvi.results.parts import part_of
 
 N_DRAWS = 1000
 MOST_SUBJECTS = 2000
@@ -37,8 +40,9 @@ class Effects:
             data, weights = data[spaced_rows(weights, MOST_SUBJECTS)], np.ones(MOST_SUBJECTS)
         self.design, self.link, self.data = design, posterior.link, data
         self.x, self.shares = design.rows(data), weights / weights.sum()
-        self.beta = posterior.gate_draws(N_DRAWS)
-        self.coefficients = Part(estimate).with_function_draws(self.beta)
+        gate = part_of(estimate, Gate.name)
+        self.beta = gate.draws(N_DRAWS)
+        self.coefficients = gate.with_function_draws(self.beta)
         self.classes = np.arange(posterior.family.n_classes)
 
     def table(self, level: float) -> pd.DataFrame:
@@ -51,7 +55,7 @@ class Effects:
         effects: list[tuple[str, np.ndarray]] = []
         for term in self.design.terms:
             if isinstance(term, CategoricalTerm):
-                reference, *others = (self._in_category(term, dummies) for dummies in np.eye(term.width + 1)[:, 1:])
+                reference, *others = (self._in_category(term, level) for level in term.levels)
                 effects += [(label, other - reference) for label, other in zip(term.labels, others, strict=True)]
             elif term.name in totals:
                 effects.append((term.name, totals.pop(term.name)))
@@ -80,15 +84,9 @@ class Effects:
         moves = np.tensordot(coefficients, change, (2, 2))  # (S, L − 1, B, m)
         return (jacobian @ moves).sum(axis=1)
 
-    def _in_category(self, term: CategoricalTerm, dummies: np.ndarray) -> np.ndarray:
+    def _in_category(self, term: CategoricalTerm, level: str) -> np.ndarray:
         """Return the mean probabilities, (S, L), were every subject in one category."""
-        x = self.x.copy()
-        for other, span in self.design.spans():
-            if other.name == term.name:
-                x[:, span] = ((dummies if other is term else 0.0) - self.design.centre[span]) * self.design.gain[span]
-        if any(isinstance(other, ByCategory) and other.categories.name == term.name for other in self.design.terms):
-            level = term.levels[int(dummies @ np.arange(1, len(term.levels)))]
-            x = self.design.rows(altered(self.data, scalars=self.data.scalars | {term.name: [level] * len(x)}))
+        x = self.design.rows(altered(self.data, scalars=self.data.scalars | {term.name: [level] * len(self.data)}))
         parts = [self._probabilities(eta).numpy() @ self.shares[rows] for rows, eta in self._predictors(x)]
         return np.sum(parts, axis=0).T
 
@@ -100,10 +98,10 @@ class Effects:
             jacobian = torch.stack([pull_back(unit.expand_as(p))[0] for unit in units], dim=2).transpose(0, 1)
             yield rows, jacobian.numpy() * self.shares[rows]
 
-    def _predictors(self, x: np.ndarray) -> Iterator[tuple[slice, torch.Tensor]]:
+    def _predictors(self, x: Matrix) -> Iterator[tuple[slice, torch.Tensor]]:
         size = max(CHUNK_VALUES // (len(self.beta) * len(self.classes) ** 2), 1)
         for rows in (slice(start, start + size) for start in range(0, len(x), size)):
-            yield rows, torch.from_numpy(self.beta.transpose(1, 0, 2) @ x[rows].T)
+            yield rows, row_products(x[rows], torch.from_numpy(self.beta).transpose(0, 1))
 
     def _probabilities(self, eta: torch.Tensor) -> torch.Tensor:
         return self.link.log_probabilities(eta).exp()

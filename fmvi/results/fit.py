@@ -9,8 +9,6 @@ from typing import Any, Final
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from fmvi._utils.advice import Diagnostic
 from fmvi._utils.errors import FitWarning, InputError, RangeWarning, whole_number
@@ -24,6 +22,8 @@ from fmvi.inference.diagnostics.pareto import importance_check
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import assignment_sums
 from fmvi.inference.options import Procedure
+from fmvi.linalg.indexed import Matrix
+from fmvi.model.roles import Gate
 from fmvi.posteriors.marginals import check_level
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.arviz import inference_data
@@ -112,9 +112,9 @@ class Fit:
         """Return the lower and the upper ends of credible intervals for `predict_proba`, each (n, L)."""
         check_level(level)
         posterior, tails = self.estimate.posterior, [(1 - level) / 2, (1 + level) / 2]
-        draws = {"beta": posterior.gate_draws(INTERVAL_DRAWS)}
+        draws = {Gate.site: part_of(self.estimate, Gate.name).draws(INTERVAL_DRAWS)}
 
-        def ends(x: Tensor) -> np.ndarray:
+        def ends(x: Matrix) -> np.ndarray:
             chunks = log_terms(posterior.family, posterior.link, draws, Rows(x))
             return np.concatenate([np.quantile(terms.exp().numpy(), tails, axis=1).T for terms in chunks])
 
@@ -349,10 +349,10 @@ class Fit:
             raise InputError("This fit was saved with no record of its subjects' classes. Use classification(data).")
         return self.estimate.findings.assignments
 
-    def _by_rows(self, data: Data | Stream, work: Callable[[Tensor], np.ndarray]) -> np.ndarray:
+    def _by_rows(self, data: Data | Stream, work: Callable[[Matrix], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on chunks of design rows, end to end."""
         chunks = self.estimate.encoder.design.chunks
-        return self._by_batch(data, lambda batch: np.concatenate([work(torch.from_numpy(x)) for _, x in chunks(batch)]))
+        return self._by_batch(data, lambda batch: np.concatenate([work(x) for _, x in chunks(batch)]))
 
     def _by_batch(self, data: Data | Stream, work: Callable[[Data], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on each batch, end to end, and warn of subjects beyond what the fit knows."""

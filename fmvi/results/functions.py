@@ -22,7 +22,7 @@ def find_function(part: Part, name: str, method: str | None) -> FunctionTerm:
     """Return the term that `Fit`'s method of this name should tabulate, or with no method any function."""
     functions, others = part.design.functions, parts_of(part.estimate)
     term = functions.get(name) if isinstance(name, str) else None
-    if type(part) not in map(type, others.values()) or term is None:
+    if part.role.name not in others or term is None:
         for where in (where for where, other in others.items() if str(name) in other.design.functions):
             raise InputError(f"{name!r} acts only in this fit's {where}. Pass {Remedy('part', where)}.")
     if term is not None and method not in (None, term.shown_by):

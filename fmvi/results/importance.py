@@ -5,12 +5,12 @@ import pandas as pd
 from scipy import special
 
 from fmvi.design.spreads import Spreads, covariate_columns
-from fmvi.inference.evidence.covariates import NEGLIGIBLE
 from fmvi.inference.evidence.score_tests import holm
 from fmvi.posteriors.marginals import check_level
-from fmvi.results.parts import MeanPart, Part
+from fmvi.results.parts import Part
 
 N_DRAWS = 4000
+FEWEST_DRAWS, DRAWN_VALUES = 128, 1 << 22  # the effect of thousands of levels hardly varies from draw to draw
 NEXT_TO_NONE = 0.2  # of a negligible effect: an idle covariate's interval must reach down to it
 HEADINGS = ["kind", "effect", "lower", "upper", "tail", "verdict", "p_value", "p_alone"]
 
@@ -18,22 +18,24 @@ HEADINGS = ["kind", "effect", "lower", "upper", "tail", "verdict", "p_value", "p
 def importance_table(part: Part, spreads: Spreads, level: float) -> pd.DataFrame:
     """Do the work of `Fit.importance`."""
     check_level(level)
-    columns, comparisons, alpha = covariate_columns(part.design), part.comparisons, 1 - level
+    part.require_outputs()
+    comparisons, alpha = part.role.comparisons, 1 - level
     evidence, curves, rows, is_idle = part.evidence, part.design.curves, {}, []
-    for name, draws in zip(columns, part.draws_of(N_DRAWS, columns.values()), strict=True):
-        draws = draws if (better := part.function_draws(name)) is None else better
+    for name, span in covariate_columns(part.design).items():
+        if (draws := part.function_draws(name)) is None:
+            draws = part.draws(int(np.clip(DRAWN_VALUES // (span.stop - span.start + 1), FEWEST_DRAWS, N_DRAWS)), span)
         variances, axes = (spreads[name], None) if spreads[name].ndim == 1 else np.linalg.eigh(spreads[name])
         # In these coordinates, a draw's length is the sd between subjects of the covariate's contribution.
         whitened = comparisons @ (draws if axes is None else draws @ axes) * np.sqrt(variances.clip(min=0))
         whitened = whitened.reshape(len(draws), -1)
         lower, effect, upper = np.quantile(np.linalg.norm(whitened, axis=1), [alpha / 2, 0.5, 1 - alpha / 2])
         rows[name] = ["curve" if name in curves else "scalar", effect, lower, upper, _tail_beyond_zero(whitened)]
-        negligible = evidence[name].negligible if name in evidence else NEGLIGIBLE
+        negligible = evidence[name].negligible if name in evidence else part.role.negligible
         if name in evidence and (chance := evidence[name].chance_of_effect) is not None:
             is_ruled_out = chance < alpha
         else:
             sizes = part.estimate.record.class_sizes
-            is_ruled_out = not isinstance(part, MeanPart) and _least_visible(variances, sizes, level) < negligible
+            is_ruled_out = part.role.has_reference and _least_visible(variances, sizes, level) < negligible
         has_details = name in curves and curves[name].integral.fineness is not None
         is_idle.append(is_ruled_out and not has_details and upper < negligible and lower < NEXT_TO_NONE * negligible)
 

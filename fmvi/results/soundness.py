@@ -16,6 +16,7 @@ from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.gaussian_factor import GaussianFactor
 from fmvi.inference.estimate import Estimate
 from fmvi.posteriors.scale_mixture import ScaleMixture
+from fmvi.results.parts import part_of
 from fmvi.storage.migrations import State
 
 NUMERIC_PARTS = ("encoder", "family", "posterior", "covariates", "assignments")
@@ -37,18 +38,21 @@ def check_shapes(estimate: Estimate) -> None:
     """Raise if arrays disagree on their sizes, or if a made-up subject cannot be classified."""
     encoder, posterior = estimate.encoder, estimate.posterior
     n_classes, draws = posterior.family.n_classes, posterior.draw(4, np.random.default_rng(0))
-    _expect("gate's coefficients", draws["beta"].shape[2:], (n_classes - 1, encoder.design.width))
     _expect("class sizes", estimate.record.class_sizes.shape, (n_classes,))
     if estimate.findings.assignments is not None:
         _expect("assignments", estimate.findings.assignments.shape, (n_classes + 1, n_classes))
     for site, prior in posterior.family.priors.items():
         _expect(site, draws[site].shape[2:], prior.mean.shape)
     for predictor, design in encoder.designs.items():
+        role = part_of(estimate, predictor).role
+        _expect(
+            f"{predictor}'s coefficients", draws[role.site].shape[2:], (role.count, design.width - role.first_column)
+        )
         _expect("columns' scaling", design.centre.shape, design.gain.shape)
         known = estimate.findings.covariates(predictor)
         for name, span in covariate_columns(design).items():
             if known.spreads is not None:
-                shape = (span.stop - span.start,) * (1 if name in design.random_effects else 2)
+                shape = (span.stop - span.start,) * (1 if name in design.wide else 2)
                 _expect(f"spread of {name!r}", known.spreads[name].shape, shape)
             if known.evidence and (mixture := known.evidence[name].mixture) is not None:
                 _check_mixture(f"evidence on {name!r}", mixture)
@@ -58,8 +62,6 @@ def check_shapes(estimate: Estimate) -> None:
             _expect(f"basis of {name!r}", rotation.shape, rotation.shape[-2:])
         size = math.prod(map(len, domain.axes))
         _expect(f"gaps of {name!r}", domain.filler.mean.shape + domain.filler.loadings.shape[:-1], (size, size))
-    for site, marginals in posterior.location_spans().items():
-        _expect(site, [marginals.stop - marginals.start], [draws[site][0, 0].size])
     for site, factor in getattr(posterior, "q", {}).items():
         first, second = factor.tensors().values()
         if isinstance(factor, BlockFactor):

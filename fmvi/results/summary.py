@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from fmvi.design.encoder import Encoder
 from fmvi.inference.estimate import Estimate
-from fmvi.model.names import gate_coefficients, slope_coefficients
-from fmvi.model.sites import SLOPE
-from fmvi.posteriors.base import Posterior
-from fmvi.posteriors.marginals import Marginals, normal_marginals
-from fmvi.results.parts import Part, parts_of
+from fmvi.model.names import coefficient_names
+from fmvi.model.roles import Role
+from fmvi.posteriors.marginals import Marginals
+from fmvi.results.parts import part_of, parts_of
 
 
 def summary_table(estimate: Estimate, level: float, interval: str, reference: int) -> pd.DataFrame:
@@ -29,34 +27,23 @@ def quantile_table(estimate: Estimate, probabilities: np.ndarray) -> pd.DataFram
 
 
 def _parameters(estimate: Estimate, reference: int) -> list[tuple[Marginals, list[str]]]:
-    encoder, posterior, family = estimate.encoder, estimate.posterior, estimate.posterior.family
-    parts = [(posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
-    if encoder.regression is not None:
-        parts.append(_regressions(encoder, posterior))
-    (names, contrasts), (classes, mixing) = gate_coefficients(encoder, family), Part(estimate).against(reference)
-    labels = [f"{name}[{cls}]" for cls in classes for name in names]
-    parts.append((posterior.gate_marginals(contrasts, mixing), labels))
-    for label, (own, marginals) in random_effect_sds(estimate, reference).items():
-        parts.append((marginals, [f"{label}[{cls}]" for cls in own]))
-    return parts
-
-
-def random_effect_sds(estimate: Estimate, reference: int = 0) -> dict[str, tuple[np.ndarray, Marginals]]:
-    """Return the classes and the marginals of each random effect's sd, by its name in the summary."""
-    found = {}
-    # In the gate, each class's random effects are against class 0, so their sds do not follow another reference.
-    for name, part in parts_of(estimate).items():
-        for effect in part.design.random_effects if name == "mean" or not reference else ():
-            found[f"{part.prefix}sd({effect})"] = part.against(0)[0], part.random_effect_sd(effect)
+    posterior, family = estimate.posterior, estimate.posterior.family
+    found = [(posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
+    for predictor, (names, contrasts) in coefficient_names(estimate.encoder, family, posterior.link).items():
+        part = part_of(estimate, predictor)
+        classes, mixing = part.role.against(reference)
+        found.append((part.marginals(contrasts, mixing), [f"{name}[{cls}]" for cls in classes for name in names]))
+    for label, (role, marginals) in random_effect_sds(estimate, reference).items():
+        found.append((marginals, [f"{label}[{cls}]" for cls in role.classes]))
     return found
 
 
-def _regressions(encoder: Encoder, posterior: Posterior) -> tuple[Marginals, list[str]]:
-    family, (mean, covariance) = posterior.family, posterior.location_moments()
-    (names, contrasts), positions = slope_coefficients(encoder, family), posterior.location_spans()
-    identity = np.eye(family.n_components)
-    combinations = np.zeros((len(identity) * len(names), len(mean)))
-    combinations[:, positions[family.ordered_site]] = np.kron(identity, contrasts[:, :1])
-    combinations[:, positions[SLOPE]] = np.kron(identity, contrasts[:, 1:])
-    marginals = normal_marginals(combinations @ mean, np.sqrt(np.vecdot(combinations @ covariance, combinations)))
-    return marginals, [f"{name}[{cls}]" for cls in range(family.point_masses, family.n_classes) for name in names]
+def random_effect_sds(estimate: Estimate, reference: int = 0) -> dict[str, tuple[Role, Marginals]]:
+    """Return the predictor and the marginals of each random effect's sd, by its name in the summary."""
+    return {
+        f"{part.role.prefix}sd({name})": (part.role, part.random_effect_sd(name))
+        for part in parts_of(estimate).values()
+        # Effects that are against class 0 have sds that do not follow another reference.
+        if not (reference and part.role.has_reference)
+        for name in part.design.random_effects
+    }

@@ -9,7 +9,7 @@ import pandas as pd
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.data.data import Data, require_data
-from fmvi.inference.lost_classes import count_empty
+from fmvi.inference.optimisation.ranking import count_empty
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank

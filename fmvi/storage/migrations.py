@@ -84,12 +84,14 @@ WORDS_OF_CODES = {
 
 
 def from_version_4(state: State) -> State:
-    """Version 4 had warnings with no codes, and kept the gate's parts and the means' in different places."""
+    """Version 4 had no indexed terms and no warnings' codes, and kept the gate's findings and the means' apart."""
 
     def code_of(text: str) -> str:
         return next((code for code, words in WORDS_OF_CODES.items() if words in text), "other")
 
     state["record"]["warnings"] = [[code_of(text), text] for text in state["record"]["warnings"]]
+    for design in filter(None, map(state["encoder"].get, ("design", "regression"))):
+        design["n_indexed"] = 0
     state["covariates"] = {
         "gate": {part: state.pop(part) for part in ("spreads", "evidence")},
         "mean": state.pop("means"),

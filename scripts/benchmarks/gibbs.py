@@ -16,6 +16,7 @@ import numpy as np
 from against import ROOT, ask, start
 
 import fmvi
+from fmvi.linalg.indexed import dense_part
 
 WORKS = ("Study 2, normal", "Study 2, ZIMP", "the EEG's shape")
 N_CHAINS, WARMUP, N_DRAWS = 4, 500, 1000
@@ -49,7 +50,11 @@ def nuts(model: fmvi.Mixture, data: fmvi.Data, centred: bool) -> list[float]:
     from fmvi.reference.tree import Tree
 
     problem = model.prepare(data)
-    specification, x, y = problem.model().specification, problem.rows.x.double().numpy(), problem.rows.response.numpy()
+    specification, x, y = (
+        problem.model().specification,
+        dense_part(problem.rows.x).double().numpy(),
+        problem.rows.response.numpy(),
+    )
     tree, family = Tree(specification.gate), specification.family
     priors = {site: [part.numpy() for part in prior.tensors().values()] for site, prior in family.priors.items()}
 

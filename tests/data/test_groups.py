@@ -77,7 +77,7 @@ def test_shared_curves_are_named_unless_groups_or_a_random_effect_hold_them_toge
     ragged = fmvi.Curves.from_ragged(list(barn.values), [barn.grid] * len(barn))
     for form in (barn, barn.unshared(), ragged):
         assert "the same curve 'barn'" in warnings_of(altered(HERDS, curves={"barn": form}, groups=None))
-    assert "large enough" in warnings_of(altered(HERDS, groups=np.arange(1000) // 5))
+    assert "hold them together" in warnings_of(altered(HERDS, groups=np.arange(1000) // 5))
     assert not warnings_of(HERDS)
     assert not warnings_of(altered(HERDS, scalars={"herd": HERDS.groups}, groups=None), ["herd"])
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import sample, smooth_curves
+from helpers import learn_design, sample, smooth_curves
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate
@@ -12,7 +12,6 @@ import fmvi
 from fmvi.design import projection
 from fmvi.design.bases import CubicBSplines
 from fmvi.design.covariance import from_filled
-from fmvi.design.design import Design
 from fmvi.design.gaps import GapFiller
 
 
@@ -64,13 +63,13 @@ def test_gaps_are_predicted_better_than_by_interpolation(n_points):
 def test_a_curve_with_no_point_is_the_mean_curve(data):
     values = data.curves["x"].values.copy()
     values[0] = np.nan
-    _, rows = Design.learn(fmvi.Data(curves={"x": fmvi.Curves(values)}), {}, diagonal_penalty=True)
+    _, rows = learn_design(fmvi.Data(curves={"x": fmvi.Curves(values)}), {}, diagonal_penalty=True)
     np.testing.assert_allclose(rows[0, 1:], 0, atol=1e-10)
 
 
 def test_each_term_is_centred_and_has_one_scale():
     data, _ = sample(9000)
-    design, rows = Design.learn(data, {}, diagonal_penalty=False)
+    design, rows = learn_design(data, {}, diagonal_penalty=False)
     np.testing.assert_array_equal(rows[:, 0], 1)
     np.testing.assert_allclose(rows[:, 1:].mean(axis=0), 0, atol=1e-12)
     for _, span in design.spans():
@@ -83,11 +82,11 @@ def test_each_term_is_centred_and_has_one_scale():
 def test_float32_rows_keep_their_digits_in_any_units(monkeypatch, offset, unit):
     monkeypatch.setattr(projection, "FLOAT32_FROM", 0)
     z = np.random.default_rng(0).normal(size=500)
-    _, rows = Design.learn(fmvi.Data(scalars={"z": offset + unit * z}), {}, diagonal_penalty=False)
+    _, rows = learn_design(fmvi.Data(scalars={"z": offset + unit * z}), {}, diagonal_penalty=False)
     np.testing.assert_allclose(rows[:, 1], (z - z.mean()) / z.std(), atol=1e-5)
 
 
 def test_the_first_category_that_occurs_is_the_reference():
     dose = pd.Categorical(["high", "low", "mid", "low"], categories=["none", "low", "mid", "high"])
-    design, _ = Design.learn(fmvi.Data(scalars={"dose": dose, "sex": ["m", "f", "f", "m"]}), {}, False)
+    design, _ = learn_design(fmvi.Data(scalars={"dose": dose, "sex": ["m", "f", "f", "m"]}), {}, False)
     assert design.scalar_contrasts()[0] == ["intercept", "dose=mid", "dose=high", "sex=m"]

@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import sample, smooth_curves
+from helpers import learn_design, sample, smooth_curves
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
 import fmvi
 from fmvi import Curves, Data
-from fmvi.design.design import Design
 
 READINGS = st.lists(st.tuples(st.integers(0, 5), st.floats(-9, 9) | st.just(np.nan)), max_size=8)
 
@@ -84,7 +83,7 @@ def test_own_span_integrates_from_the_first_time_to_the_last():
     values = np.ones((3, 11))
     values[1, 7:] = values[2, :2] = values[2, 5] = np.nan
     data = Data(curves={"x": Curves(values, t)})
-    design, rows = Design.learn(data, {"x": fmvi.Linear(5, span="own")}, False)
+    design, rows = learn_design(data, {"x": fmvi.Linear(5, span="own")}, False)
     # B-splines sum to one.
     np.testing.assert_allclose((rows / design.gain + design.centre)[:, 1:].sum(axis=1), [10, 6, 8], atol=1e-6)
 

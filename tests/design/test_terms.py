@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import learn_design
 from scipy import integrate, interpolate, special
 
 import fmvi
 from fmvi.design.bases import BASES
-from fmvi.design.design import Design
 from fmvi.inference.findings import Findings
 
 T = np.linspace(2, 6, 41)
@@ -47,7 +47,7 @@ def test_each_basis_recovers_a_weight_function(name, tmp_path):
 def test_columns_are_the_integrals_of_the_basis_times_the_curve(name):
     x = rough_curves(30, np.random.default_rng(0))
     data, fine = fmvi.Data(curves={"x": fmvi.Curves(x, T)}), 2 + 4 * (np.arange(64_000) + 0.5) / 64_000
-    design, rows = Design.learn(data, {"x": TERMS[name]}, True)
+    design, rows = learn_design(data, {"x": TERMS[name]}, True)
     expected = interpolate.interp1d(T, x)(fine) @ design.terms[0].functions(fine[:, None]) * 4 / len(fine)
     np.testing.assert_allclose((rows / design.gain + design.centre)[:, 1:], expected, atol=1e-5)
 

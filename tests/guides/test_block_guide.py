@@ -1,5 +1,7 @@
 """The guide with a block for each curve."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,14 +60,15 @@ def test_products_and_blocks_of_the_information_are_the_dense_hessians():
         fit.estimate.training.problem.rows,
         fit.estimate.posterior.q,
     )
-    dense, size = negative_hessian(specification, as_full(q), rows), spans(q)["shrinkage"].start
+    full = specification.with_predictors(replace(specification.gate, in_blocks=False))
+    dense, size = negative_hessian(full, as_full(q), rows), spans(q)["shrinkage"].start
     expected = dense[:size, :size] - dense[:size, size:] @ torch.linalg.solve(dense[size:, size:], dense[size:, :size])
     information, scales = (
         Information(specification, q, rows),
-        [ScaleResponse(specification.gate.tree, q["beta"], q["shrinkage"], c) for c in (0, 1)],
+        {"gate": [ScaleResponse(specification.gate.tree, q["beta"], q["shrinkage"], c) for c in (0, 1)]},
     )
     torch.testing.assert_close(information.times(torch.eye(size).double(), scales), expected)
-    places = information.split(torch.arange(size)[None])[1:]
+    places = information.split(torch.arange(size)[None])
     for run, positions in zip(information.diagonal_blocks(scales), places, strict=True):
         torch.testing.assert_close(run, expected[positions, positions.mT])
 

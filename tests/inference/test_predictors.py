@@ -4,20 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.mean_field import MeanFieldGuide
 from helpers import assert_hessian_equals_autograds, pyro_elbo, sample
 
 import fmvi
-from fmvi.design.design import Design
 from fmvi.inference.covariance.block_response import block_response
 from fmvi.inference.covariance.linear_response import linear_response
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import find_start
 from fmvi.model.assembly import assemble
-from fmvi.model.predictor import LinearPredictor
 from fmvi.model.program import MixtureModel
 
 
@@ -27,11 +24,8 @@ def problem():
     data, idle = sample(200, gap=8)[0], sample(200, seed=1)[0].curves["x"]
     x = data.curves["x"]
     data = fmvi.Data(data.y + 0.5 * x.values[:, 7], {"age": data.scalars["age"]}, {"x": x, "idle": idle})
-    plain = assemble(fmvi.Mixture(regress=["age"], gate=["age"]), data)
-    design, columns = Design.learn(data, dict.fromkeys(data.curves, fmvi.Linear(4)), True, names=["x", "idle"])
-    regression = LinearPredictor.for_means(design, fmvi.AdaptivePrior(), 2, unit=data.y.std())
-    rows = plain.rows.replace(z=torch.from_numpy(columns[:, 1:]))
-    return replace(plain.specification, regression=regression), rows
+    terms = dict.fromkeys(data.curves, fmvi.Linear(4))
+    return assemble(fmvi.Mixture(regress=["x", "idle"], gate=["age"], terms=terms), data)[2:]
 
 
 @pytest.fixture(scope="module")
@@ -64,8 +58,8 @@ def test_its_intervals_are_the_same_when_the_gate_is_in_blocks(problem, optimum)
     specification, rows = problem
     # The gate's two columns are one block.
     beta = BlockFactor(optimum["beta"].mean, optimum["beta"].root.flatten(1), specification.gate.blocks)
-    (full, _), (blocks, _) = (
-        linear_response(specification, optimum, rows),
-        block_response(specification, optimum | {"beta": beta}, rows),
-    )
-    np.testing.assert_allclose(*(each.location_moments()[1].diagonal() for each in (blocks, full)), rtol=0.01)
+    in_blocks = specification.with_predictors(replace(specification.gate, in_blocks=True))
+    full = linear_response(specification, optimum, rows)[0]
+    blocks = block_response(in_blocks, optimum | {"beta": beta}, rows)[0]
+    arguments = specification.predictors["mean"].role, np.eye(9), np.eye(2)
+    np.testing.assert_allclose(*(each.marginals(*arguments).sd for each in (blocks, full)), rtol=0.005)

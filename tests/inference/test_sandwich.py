@@ -189,7 +189,7 @@ def test_few_groups_warn_and_one_is_refused():
     data = herds(0, n_herds=12)
     with pytest.warns(fmvi.FitWarning, match="only 12 groups.*Collect more"):
         fmvi.Mixture().fit(data)
-    with pytest.warns(fmvi.FitWarning, match="One group holds 60%.*without it"):
+    with pytest.warns(fmvi.FitWarning, match="One group holds 60%.*without that group"):
         fmvi.Mixture().fit(fmvi.Data(data.y, groups=np.arange(300).clip(min=179)))
     for one in (altered(data, groups=["a"] * len(data)), altered(data, weights=data.groups == 3)):
         with pytest.raises(fmvi.InputError, match="one group"):

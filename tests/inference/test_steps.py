@@ -55,7 +55,7 @@ def test_a_step_in_blocks_moves_correlated_curves_means_as_a_newton_step_on_all_
     with torch.no_grad():
         elbo = Elbo.at(problem.model().specification, q, problem.rows)
         x, prior = problem.rows.x, elbo.specification.gate.tree.precision
-        newton = torch.linalg.solve(x.T * elbo.coupling.h[0] @ x + prior.diag(), elbo.sums["beta gradient"][0])
+        newton = torch.linalg.solve(x.T * elbo.couplings["gate"].h[0] @ x + prior.diag(), elbo.sums["beta gradient"][0])
         assert (x @ (elbo.natural_step(1.0)["beta"].mean[0] - newton)).norm() < 0.05 * (x @ newton).norm()
 
 
@@ -63,7 +63,7 @@ def test_where_the_likelihood_is_not_concave_a_regressions_step_keeps_a_quarter_
     problem, guide = near_optimum(*variant("regression", 60)[:2])
     elbo = evaluate(guide, problem.rows)
     slope = elbo.q["slope"]
-    update = PredictorUpdate(guide.specification.regression, elbo.q, 0 * slope.mean, -slope.precision)
+    update = PredictorUpdate(guide.specification.predictors["mean"], elbo.q, 0 * slope.mean, -slope.precision)
     torch.testing.assert_close(update.targets["slope"].precision, slope.precision / 4)
 
 

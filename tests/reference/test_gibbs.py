@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import fmvi
 from fmvi._utils.imports import import_arviz
-from fmvi.inference.diagnostics.classes import chain_diagnostics
+from fmvi.inference.diagnostics.chains import chain_diagnostics
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import assemble
 from fmvi.model.program import MixtureModel

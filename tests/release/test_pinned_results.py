@@ -35,7 +35,11 @@ def assert_same_results(now, then, share, sampled_share=SAMPLED_SHARE):
 
 
 def assert_as_pinned(name, fit, data):
-    assert_same_results(results(fit, data), PINNED[name], SHARES[name])
+    now = results(fit, data)
+    if name == "wide random effect":  # its guide is now in blocks, whose bound is a little looser
+        assert 0 < PINNED[name]["elbo"] - now["elbo"] < 2
+        now["elbo"] = PINNED[name]["elbo"]
+    assert_same_results(now, PINNED[name], SHARES[name])
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -21,7 +21,7 @@ def test_predictions_and_summaries_average_over_the_posterior(family):
             site: factor.distribution().sample((40_000,)).numpy() for site, factor in fit.estimate.posterior.q.items()
         }
     gate = special.softmax(
-        np.pad(draws["beta"] @ fit.estimate.encoder.design.rows(data).T, [(0, 0), (1, 0), (0, 0)]), axis=1
+        np.pad(draws["beta"] @ fit.estimate.encoder.design.rows(data).numpy().T, [(0, 0), (1, 0), (0, 0)]), axis=1
     )
     if family == "normal":
         density = stats.norm.pdf(data.y, draws["mu"][..., None], draws["variance"][:, None, None] ** 0.5)

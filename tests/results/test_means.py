@@ -52,7 +52,7 @@ def test_each_curve_is_active_only_where_it_acts(fit, tmp_path):
 def test_one_class_with_a_flat_prior_is_least_squares():
     model = fmvi.Mixture(n_classes=1, prior=fmvi.NormalPrior(100), regress=["moves"], terms={"moves": fmvi.Linear(5)})
     fit = model.fit(DATA)
-    x = fit.estimate.encoder.regression.rows(DATA)
+    x = fit.estimate.encoder.regression.rows(DATA).numpy()
     fitted = x @ np.linalg.lstsq(x, DATA.y)[0]
     sd = np.sqrt(np.sum((DATA.y - fitted) ** 2) / (len(DATA) - 6))
     np.testing.assert_allclose(fit.predict_mean(DATA), fitted, atol=0.02 * sd)

@@ -21,7 +21,7 @@ from torch.utils._pytree import tree_leaves
 from variants import variant
 
 import fmvi
-from fmvi.inference.covariance import linear_response
+from fmvi.inference.covariance import information
 from fmvi.inference.objective import elbo
 from fmvi.inference.optimisation import lbfgs
 
@@ -116,13 +116,13 @@ def test_the_start_the_anchor_and_the_intervals_of_a_large_fit_are_on_the_device
     fit = partial(fmvi.Mixture(terms={"x": fmvi.Linear(4)}).fit, sample(17_000, gap=2)[0], "svi", restarts=1)
     here = fit()
     watched(elbo, "_chunk_sums")
-    watched(linear_response, "_sums")
+    watched(information, "chunk_information")
     monkeypatch.setattr(
         "fmvi.inference.optimisation.lbfgs.factors_for_classes", unwatched(lbfgs.factors_for_classes, devices)
     )
     with SecondDevice():
         there = fit(**on_second_device())
-    assert devices == {"_chunk_sums": {DEVICE}, "_sums": {DEVICE}}
+    assert devices == {"_chunk_sums": {DEVICE}, "chunk_information": {DEVICE}}
     pd.testing.assert_frame_equal(there.summary(), here.summary(), rtol=1e-5)
 
 

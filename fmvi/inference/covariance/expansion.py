@@ -1,9 +1,9 @@
 """The log likelihood to second order about a fit, with each row's part. Sandwiches and score tests start from it.
 
-Matrices are over the k locations of the components, and then each class's coefficients of some of the gate's columns.
+Long vectors have an entry for each location but the priors' scales: the family's f, then each predictor's coefficients.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,35 +15,82 @@ from fmvi.design.design import Design
 from fmvi.design.groups import Index, Units
 from fmvi.design.rows import Rows
 from fmvi.design.spreads import covariate_columns
-from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factorisation import point_estimate
 from fmvi.guides.factors import Factors
-from fmvi.inference.covariance.linear_response import data_information, family_information, gate_information, pair_grams
-from fmvi.linalg.dense import block_diagonal, positive_part
-from fmvi.model.sites import SLOPE, spans
+from fmvi.inference.covariance.information import data_information, family_information, joined, output_spans
+from fmvi.inference.covariance.levels import Levels
+from fmvi.linalg.dense import double, positive_part
+from fmvi.linalg.indexed import dense_part
+from fmvi.linalg.products import paired_grams, weighted_sums
+from fmvi.model.predictor import LinearPredictor
+from fmvi.model.sites import positions_of
 from fmvi.model.specification import Specification
 
-CORE_COEFFICIENTS = 2000
+CORE_COEFFICIENTS = 2000  # a panel's Cholesky factor then takes a fraction of a second
 PANEL_COLUMNS = 256
 DETERMINED = 0.5  # coefficients' worth that the data settle, below which a covariate is left out of the core
 CHUNK_VALUES = 1 << 22
+
+
+class Covariate(NamedTuple):
+    """One covariate in one predictor, whose site has its coefficients in the columns from `start` to `stop`."""
+
+    predictor: str
+    name: str
+    start: int
+    stop: int
+    is_random: bool
+    is_indexed: bool
+
+    @property
+    def span(self) -> slice:
+        """Those columns."""
+        return slice(self.start, self.stop)
+
+    @property
+    def width(self) -> int:
+        """Their number."""
+        return self.stop - self.start
 
 
 class Expansion:
     """The derivatives of the whole sample's log likelihood at the factors q.
 
     Attributes:
-        covariates: each covariate's columns.
-        precision: (L − 1, P) of the prior on the gate's coefficients, at its learned scales.
+        positions: of each site's entries in a long vector.
+        coefficients, precision: long vectors of q's means, and of their prior's precision. The family's entries are 0.
     """
 
-    def __init__(self, design: Design, specification: Specification, q: Factors, rows: Rows) -> None:
-        self.design, self.specification, self.q, self.rows = design, specification, q, rows
-        self.in_blocks, self.covariates = isinstance(q["beta"], BlockFactor), covariate_columns(design)
-        self.data = data_information(specification, q, rows, None if self.in_blocks else pair_grams, keep_rows=True)
+    def __init__(self, designs: Mapping[str, Design], specification: Specification, q: Factors, rows: Rows) -> None:
+        self.designs, self.specification, self.q, self.rows = designs, specification, q, rows
+        self.predictors, self.data = specification.predictors, data_information(specification, q, rows, keep_rows=True)
         assert self.data.by_row is not None
         self.by_row, self.n_subjects = self.data.by_row, rows.n_subjects
-        self.precision = specification.gate.tree.column_precision(q["shrinkage"].mean).expand_as(q["beta"].mean)
+        self.positions = positions_of({site: factor.mean.shape for site, factor in q.items()})
+        self.coefficients = self.vector({name: q[each.site].mean for name, each in self.predictors.items()})
+        self.precision = self.precision_under(q)
+        self.covariates: list[Covariate] = []
+        for predictor, own in self.predictors.items():
+            design, indexed = designs[predictor], {term.name for term in designs[predictor].indexed}
+            for name, span in covariate_columns(design).items() if own.count else ():
+                span, kinds = own.role.in_site(span), (name in design.random_effects, name in indexed)
+                self.covariates.append(Covariate(predictor, name, span.start, span.stop, *kinds))
+
+    def vector(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Return a long vector from some predictors' values for their coefficients. The rest is 0."""
+        vector = self.data.between.new_zeros(sum(self.data.between.shape))
+        for name, own in values.items():
+            vector[self.positions[self.predictors[name].site]] = own
+        return vector
+
+    def precision_under(self, q: Factors) -> Tensor:
+        """Return the long vector of the prior's precision, at some learned scales."""
+        predictors = self.predictors.items()
+        return self.vector({name: each.tree.column_precision(q[each.scale_site].mean) for name, each in predictors})
+
+    def places(self, covariate: Covariate) -> np.ndarray:
+        """Return where a covariate's coefficients are in a long vector, output by output."""
+        return self.positions[self.predictors[covariate.predictor].site][:, covariate.span].ravel()
 
     @cached_property
     def units(self) -> Units:
@@ -53,127 +100,153 @@ class Expansion:
     @cached_property
     def whole(self) -> "Panel":
         """The panel of all the columns."""
-        return self.panel([*self.covariates], [*self.covariates])
+        return self.panel(self.covariates, self.covariates, self.precision)
 
     @cached_property
-    def determined(self) -> dict[str, float]:
+    def determined(self) -> dict[Covariate, float]:
         """How many of each covariate's coefficients are settled by the data, and not by the prior."""
-        shares = (1 - self.precision * self.q["beta"].variance).clamp(min=0)
-        return {name: float(shares[:, span].sum()) for name, span in self.covariates.items()}
+        variances = self.vector({name: self.q[each.site].variance for name, each in self.predictors.items()})
+        shares = (1 - self.precision * variances).clamp(min=0)
+        return {covariate: float(shares[self.places(covariate)].sum()) for covariate in self.covariates}
 
-    def panels(self, wanted: Mapping[str, float] | None = None) -> Iterator["Panel"]:
-        """Yield panels that answer for each covariate once. There is one, unless the guide is in blocks.
+    def panels(self, precision: Tensor, wanted: Mapping[Covariate, float]) -> Iterator["Panel"]:
+        """Yield panels that answer for each dense covariate once. There is one, unless the guide is in blocks.
 
-        Then each has a core: the intercept, the random effects, and the covariates that weigh most in `wanted`, which
-        by default are those that the fit uses most. The first answers for the core. The others add a few more each.
+        Then each has a core: the intercepts, the random effects, any predictor that is not in blocks, and the
+        covariates that weigh most in `wanted`. The first answers for the core. The others add a few more each.
         """
-        if not self.in_blocks:
-            yield self.whole
-            return
-        wanted, widths = self.determined if wanted is None else wanted, self._widths
-        core, room = [*self.design.random_effects], CORE_COEFFICIENTS // self.specification.n_gates
-        for name in sorted(self.covariates, key=lambda name: -wanted.get(name, 0.0)):
-            if name not in core and wanted.get(name, 0.0) >= DETERMINED and widths[name] <= room:
-                core, room = [*core, name], room - widths[name]
-        yield self.panel(core, core)
-        others = [name for name in self.covariates if name not in core]
-        size = max(sum(widths[name] for name in core), PANEL_COLUMNS)
-        numbers = np.cumsum([widths[name] for name in others]) // size
+        dense, room = [each for each in self.covariates if not each.is_indexed], CORE_COEFFICIENTS
+        core = [each for each in dense if each.is_random or not self.predictors[each.predictor].in_blocks]
+        for each in sorted((each for each in dense if each not in core), key=lambda each: -wanted.get(each, 0.0)):
+            if wanted.get(each, 0.0) >= DETERMINED and len(self.places(each)) <= room:
+                core, room = [*core, each], room - len(self.places(each))
+        yield self.panel(core, core, precision)
+        others = [each for each in dense if each not in core]
+        numbers = np.cumsum([each.width for each in others]) // max(sum(each.width for each in core), PANEL_COLUMNS)
         for number in np.unique(numbers):
-            own = [name for name, its in zip(others, numbers, strict=True) if its == number]
-            yield self.panel(core + own, own)
+            own = [each for each, its in zip(others, numbers, strict=True) if its == number]
+            yield self.panel(core + own, own, precision)
 
-    def about(self, beta: Tensor) -> "Expansion":
-        """Return the expansion about other coefficients of the gate, which are taken as known."""
-        return Expansion(
-            self.design, self.specification, self.q | {"beta": point_estimate(self.q["beta"], beta)}, self.rows
+    def about(self, predictor: str, coefficients: Tensor) -> "Expansion":
+        """Return the expansion with one predictor's coefficients taken as known, at those of a long vector."""
+        site = self.predictors[predictor].site
+        moved = self.q | {site: point_estimate(self.q[site], coefficients[self.positions[site]])}
+        return Expansion(self.designs, self.specification, moved, self.rows)
+
+    def gradient(self, predictor: str) -> Tensor:
+        """Return the long vector of the data's and the elicited gradient in one predictor's coefficients."""
+        own, scores = self.predictors[predictor], self.by_row.scores[:, output_spans(self.specification)[predictor]]
+        x = own.role.columns(self.rows)
+        sums = sum(weighted_sums(x[rows].to(scores), scores[rows].T) for rows in self.chunks(dense_part(x).shape[1]))
+        stated = 0.0 if own.elicited is None else own.elicited.gradient(self.q[own.site].mean)
+        return self.vector({predictor: self.rows.processes.add_up([sums])[0] + stated})
+
+    def chunks(self, width: int) -> list[slice]:
+        """Return spans of this process's rows, for work that takes `width` values a row."""
+        size = max(CHUNK_VALUES // max(width, 1), 2048)
+        return [slice(start, start + size) for start in range(0, len(self.rows), size)]
+
+    def panel(self, covariates: Sequence[Covariate], own: Sequence[Covariate], precision: Tensor) -> "Panel":
+        """Return the panel of the intercepts and some dense covariates. Indexed ones follow, under this `precision`."""
+        f, columns, quadratics = len(self.data.family), {}, []
+        for name, predictor in self.predictors.items():
+            chosen = [np.arange(each.start, each.stop) for each in covariates if each.predictor == name]
+            columns[name] = np.sort(np.concatenate([np.arange(1 - predictor.role.first_column), *chosen]))
+            quadratics += [*_elicited_information(predictor, columns[name])]
+        among = (self.positions[self.predictors[name].site][:, its].ravel() for name, its in columns.items())
+        positions = np.concatenate([np.arange(f), *among])
+        places = {each: torch.from_numpy(np.searchsorted(positions, self.places(each))) for each in covariates}
+        kept = positions[f:] - f
+        grams = self._grams(columns) if self.data.coefficients is None else self.data.coefficients[kept][:, kept]
+        data = joined(self.data.family, self.data.between[:, kept], grams)
+        fixed = torch.block_diag(family_information(self.specification, self.q), *quadratics)
+        panel = Panel(self, torch.from_numpy(positions), columns, places, own, data, fixed)
+        return panel.with_levels(precision) if any(each.is_indexed for each in self.covariates) else panel
+
+    def columns(self, columns: Mapping[str, np.ndarray], rows: Index) -> list[Tensor]:
+        """Return some rows of some dense columns of each predictor."""
+        xs = (dense_part(self.predictors[name].role.columns(self.rows)) for name in columns)
+        xs = (x[rows] if isinstance(rows, slice) else x.index_select(0, rows) for x in xs)
+        pairs = zip(xs, columns.values(), strict=True)
+        return [(x if len(own) == x.shape[1] else x[:, own]).to(self.by_row.scores) for x, own in pairs]
+
+    def _grams(self, columns: Mapping[str, np.ndarray]) -> Tensor:
+        counts = [predictor.count for predictor in self.predictors.values()]
+        total = sum(
+            paired_grams(self.columns(columns, rows), counts, self.by_row.information[rows].permute(1, 2, 0))
+            for rows in self.chunks(sum(map(len, columns.values())))
         )
-
-    def gradient(self, scores: Tensor) -> Tensor:
-        """Return X's over all processes, (L − 1, P), for the rows' scores in η, (n, L − 1)."""
-        size = max(CHUNK_VALUES // self.rows.x.shape[1], 256)
-        pairs = zip(scores.split(size), self.rows.x.split(size), strict=True)
-        return self.rows.processes.add_up([torch.stack([(s.T @ x.to(s)).double() for s, x in pairs]).sum(0)])[0]
-
-    @cached_property
-    def _widths(self) -> dict[str, int]:
-        return {name: span.stop - span.start for name, span in self.covariates.items()}
-
-    def panel(self, names: list[str], own: list[str]) -> "Panel":
-        """Return the panel of the intercept and the named covariates, which answers for its `own`."""
-        specification, n_gates, k = self.specification, self.specification.n_gates, len(self.data.components)
-        every = np.arange(self.design.width)
-        columns = np.sort(np.concatenate([[0], *(every[self.covariates[name]] for name in names)]))
-        among = (np.arange(n_gates)[:, None] * len(every) + columns).ravel()
-        places = {
-            name: k + np.add.outer(np.arange(n_gates) * len(columns), np.searchsorted(columns, every[span])).ravel()
-            for name, span in self.covariates.items()
-            if name in names
-        }
-        between = self.data.between[:, torch.from_numpy(among)]
-        gate = gate_information(self._grams(columns) if self.in_blocks else self.data.grams, n_gates)
-        data = torch.cat([torch.cat([self.data.components, between], 1), torch.cat([between.T, gate], 1)])
-
-        fixed, of_family = torch.zeros_like(data), family_information(specification, self.q)
-        fixed[: len(of_family), : len(of_family)] = of_family
-        data, slopes = data - fixed, torch.zeros_like(data[0])
-        if specification.regression is not None:
-            regression = specification.regression
-            precision = regression.tree.column_precision(self.q[regression.scale_site].mean)
-            slopes[spans(self.q)[SLOPE]] = precision.expand_as(self.q[SLOPE].mean).flatten()
-        if (elicited := specification.gate.elicited) is not None:
-            contrasts = elicited.contrasts[:, torch.from_numpy(columns)]
-            fixed[k:, k:] = block_diagonal((contrasts.T * elicited.precisions[:, None]) @ contrasts)
-        index = {name: torch.from_numpy(positions) for name, positions in places.items()}
-        return Panel(self, torch.from_numpy(columns), index, own, data, fixed, slopes)
-
-    def _grams(self, columns: np.ndarray) -> Tensor:
-        size = max(CHUNK_VALUES // len(columns), 2048)
-        pairs = zip(self.rows.x.split(size), self.by_row.information.split(size), strict=True)
-        total = sum(pair_grams(x[:, torch.from_numpy(columns)].to(w), w.permute(1, 2, 0)) for x, w in pairs)
         return self.rows.processes.add_up([total])[0]
 
 
+def _elicited_information(predictor: LinearPredictor, columns: np.ndarray) -> Tensor:
+    if (elicited := predictor.elicited) is None:
+        return double(np.zeros((predictor.count, len(columns), len(columns))))
+    contrasts = elicited.contrasts[:, columns]
+    return (contrasts.T * elicited.precisions[:, None]) @ contrasts
+
+
 class Panel(NamedTuple):
-    """An expansion in K locations: the components', and the coefficients of some columns. The others are held.
+    """An expansion in K locations: the family's, and the coefficients of some dense columns. Other dense ones are held.
 
     Attributes:
-        places: each of its covariates' positions among the K, class by class.
+        positions: (K,) where they are in a long vector.
+        columns: each predictor's columns.
+        places: each of its covariates' positions among the K, output by output.
         own: the covariates that it answers for.
         data: (K, K) the information in the data.
-        fixed: (K, K) the information in the priors that learn no scale: the components', and the elicited ones.
-        slopes: (K,) the prior precision of any regression's slopes.
+        fixed: (K, K) the information in the other priors: the family's, the elicited ones, and those of indexed terms.
+        levels, follow: the indexed terms' W coefficients, and how far each falls as each location rises, (K, W).
     """
 
     expansion: Expansion
-    columns: Tensor
-    places: dict[str, Tensor]
-    own: list[str]
+    positions: Tensor
+    columns: dict[str, np.ndarray]
+    places: dict[Covariate, Tensor]
+    own: Sequence[Covariate]
     data: Tensor
     fixed: Tensor
-    slopes: Tensor
+    levels: Levels | None = None
+    follow: Tensor = double(0.0)
 
     @property
-    def n_components(self) -> int:
-        """k."""
-        return len(self.expansion.data.components)
+    def n_family(self) -> int:
+        """f."""
+        return len(self.expansion.data.family)
 
-    @property
-    def positions(self) -> Tensor:
-        """Where its locations are among all those of `fmvi.model.sites`."""
-        k, shape = self.n_components, self.expansion.precision.shape
-        among = torch.from_numpy(np.arange(k + shape.numel()))
-        return torch.cat([among[:k], among[k:].view(shape)[:, self.columns].flatten()])
+    def with_levels(self, precision: Tensor) -> "Panel":
+        """Return the panel in which the indexed terms' coefficients stay at their best as its locations move."""
+        expansion, specification, rows = self.expansion, self.expansion.specification, self.expansion.rows
+        levels = Levels(specification, expansion.q, rows, expansion.by_row.information, precision)
+        units = torch.nn.functional.one_hot(self.positions, len(precision)).double()
+        cross = expansion.data.times(specification, rows, units)[:, levels.positions]
+        follow = levels.solve(cross)
+        data = self.data + follow @ (levels.times(follow) - 2 * cross).T
+        fixed = self.fixed + (follow * levels.precision) @ follow.T
+        return self._replace(data=(data + data.T) / 2, fixed=fixed, levels=levels, follow=follow)
 
-    def vector(self, gate: Tensor) -> Tensor:
-        """Return (K,) from a value for each of the gate's coefficients, (L − 1, P). The components get 0."""
-        return torch.cat([gate.new_zeros(self.n_components), gate[:, self.columns].flatten()])
+    def outputs(self, rows: Index, moves: Tensor) -> Tensor:
+        """Return how S moves of the locations, (K, S), change some rows' outputs, (B, m, S)."""
+        pairs = zip(self.expansion.columns(self.columns, rows), self._by_predictor(moves.T), strict=True)
+        change = torch.cat([x @ own.permute(1, 2, 0).to(x) for x, own in pairs]).transpose(0, 1)
+        return change if self.levels is None else change - self.levels.outputs(rows, moves.T @ self.follow).to(change)
 
-    def x(self, rows: Index) -> Tensor:
-        """Return its columns of some rows."""
-        x = self.expansion.rows.x
-        x = x[rows] if isinstance(rows, slice) else x.index_select(0, rows)
-        return (x if len(self.columns) == x.shape[1] else x[:, self.columns]).to(self.expansion.by_row.gate)
+    def own_outputs(self, rows: Index, moves: Tensor) -> Tensor:
+        """Return how a move for each row, (B, K), changes that row's outputs, (B, m)."""
+        pairs = zip(self.expansion.columns(self.columns, rows), self._by_predictor(moves), strict=True)
+        change = torch.cat([(own.to(x) * x[:, None]).sum(2) for x, own in pairs], dim=1)
+        if self.levels is None:
+            return change
+        return change - (self.levels.outputs(rows, self.follow) * moves[:, None]).sum(2).to(change)
+
+    def pulled_back(self, rows: Index, of_family: Tensor, of_outputs: Tensor) -> Tensor:
+        """Return some rows' gradients in the locations, (B, K), from those in the family's, (B, f), and the outputs."""
+        by_predictor = of_outputs.split([predictor.count for predictor in self.expansion.predictors.values()], dim=1)
+        pairs = zip(by_predictor, self.expansion.columns(self.columns, rows), strict=True)
+        gradients = torch.cat([of_family, *((own[:, :, None] * x[:, None]).flatten(1) for own, x in pairs)], dim=1)
+        if self.levels is None:
+            return gradients
+        return gradients - (self.levels.outputs(rows, self.follow) * of_outputs[..., None]).sum(1)
 
     def projection(self, covariance: Tensor, own: Tensor) -> Tensor:
         """Return the map from all K scores to the w at some positions, less what the rest explain, (K, w)."""
@@ -182,14 +255,20 @@ class Panel(NamedTuple):
         return (torch.linalg.solve(scaled[:, own] / sd, scaled) / sd[:, None]).T
 
     def covariance(self, precision: Tensor) -> Tensor:
-        """Return the inverse of the whole information, with this precision on the gate's coefficients, (K,).
+        """Return the inverse of the whole information, with this precision on the coefficients, (K,).
 
         A mixture's likelihood can curve upward. Where the prior does not make up for that, it is taken as flat.
         """
-        prior = self.fixed + (precision + self.slopes).diag()
+        prior = self.fixed + precision.diag()
         root, failed = torch.linalg.cholesky_ex(self.data + prior)
         if failed:
             unit = (self.data.diagonal().abs() + self.fixed.diagonal()).sqrt().clamp(min=1e-3)
             flattened = positive_part(self.data / torch.outer(unit, unit), least=1e-9) * torch.outer(unit, unit)
             root = torch.linalg.cholesky(flattened + prior)
         return torch.cholesky_inverse(root)
+
+    def _by_predictor(self, vectors: Tensor) -> list[Tensor]:
+        """Split (S, K) into each predictor's (S, outputs, columns)."""
+        shapes = [(self.expansion.predictors[name].count, len(own)) for name, own in self.columns.items()]
+        pieces = vectors[:, self.n_family :].split([count * width for count, width in shapes], dim=1)
+        return [piece.unflatten(1, shape) for piece, shape in zip(pieces, shapes, strict=True)]

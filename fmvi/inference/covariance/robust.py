@@ -24,18 +24,18 @@ def robust_response(problem: Assembled, q: Factors) -> tuple[VariationalPosterio
     Last comes the design effect that all the parameters have in common.
     """
     _, encoder, specification, rows = problem
-    expansion = Expansion(encoder.design, specification, q, rows)
+    expansion = Expansion(encoder.designs, specification, q, rows)
     panel = expansion.whole
-    held = panel.covariance(panel.vector(expansion.precision))
+    held = panel.covariance(expansion.precision)
     raw, variance = score_variance(panel, held)
-    effects = design_effects(expansion, held, raw)
-    common, (posterior, failure) = float(effects.min()), linear_response(specification, q, rows, expansion.data)
+    effects, common = design_effects(expansion, held, raw)
+    posterior, failure = linear_response(specification, q, rows, expansion.data)
     if (effects > 1).any() and (moved := tempered_step(expansion, effects)) is not None:
         q = moved
     else:
         effects = torch.ones_like(effects)
 
-    precision = panel.vector(specification.gate.tree.column_precision(q["shrinkage"].mean))
+    precision = expansion.precision_under(q)
     # The least variance is that of as many independent subjects, with no sampling weights.
     independent = panel._replace(
         data=panel.data * (rows.processes.total(float(rows.repeats.sum())) / expansion.n_subjects)
@@ -54,13 +54,13 @@ def robust_response(problem: Assembled, q: Factors) -> tuple[VariationalPosterio
 def excess_spreads(problem: Assembled, q: Factors) -> list[Excess]:
     """Return the sandwich's excess over the inverse Hessian, for a posterior that has no one covariance to replace."""
     _, encoder, specification, rows = problem
-    expansion = Expansion(encoder.design, specification, q, rows)
+    expansion = Expansion(encoder.designs, specification, q, rows)
     found: list[Excess] = []
-    for panel in expansion.panels():
-        precision = panel.vector(expansion.precision)
+    for panel in expansion.panels(expansion.precision, expansion.determined):
+        precision = expansion.precision[panel.positions]
         held = panel.covariance(precision)
         excess = sandwich_covariance(panel, precision, score_variance(panel, held).corrected) - held
-        own = torch.cat([panel.places[name] for name in panel.own]) if found else torch.ones_like(precision).bool()
+        own = torch.cat([panel.places[each] for each in panel.own]) if found else torch.ones_like(precision).bool()
         root = cholesky(held[own][:, own])
         half = torch.linalg.solve_triangular(root, excess[own][:, own], upper=False)
         values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(root, half.T, upper=False))

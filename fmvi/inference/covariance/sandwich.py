@@ -15,7 +15,7 @@ from torch import Tensor
 
 from fmvi.design.groups import Block, Index, Units
 from fmvi.inference.covariance.expansion import Panel
-from fmvi.linalg.dense import cholesky, double, identity_like, positive_part
+from fmvi.linalg.dense import cholesky, double, positive_part
 
 LARGEST_LEVERAGE = 0.9
 SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
@@ -34,8 +34,8 @@ def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None)
     The correction is the jackknife, or CR3 (Bell and McCaffrey, 2002). A random effect's own variance is already in the
     prior's part of the sandwich, so then it is CR2, which is about half as large.
     """
-    expansion, units = panel.expansion, panel.expansion.units
-    size = len(covariance) - sum(len(panel.places[name]) for name in expansion.design.random_effects)
+    units = panel.expansion.units
+    size = len(covariance) - sum(len(own) for covariate, own in panel.places.items() if covariate.is_random)
     is_corrected, raw, corrected = units.largest_share * size > SMALL_LEVERAGE, double(0.0), double(0.0)
     for block, scores in unit_scores(panel, units):
         raw = raw + _squares(block, scores, onto)
@@ -63,11 +63,7 @@ def design_effect(between_units: Tensor, between_subjects: Tensor, covariance: T
 def sandwich_covariance(panel: Panel, precision: Tensor, variance: Tensor, effects: Tensor | float = 1.0) -> Tensor:
     """Return the covariance of a fit whose prior `precision`, (K,), was multiplied by design `effects`."""
     bread = panel.covariance(precision * effects)
-    meat = (
-        variance * student_inflation(panel.expansion.units.count)
-        + panel.fixed
-        + (precision * effects**2 + panel.slopes).diag()
-    )
+    meat = variance * student_inflation(panel.expansion.units.count) + panel.fixed + (precision * effects**2).diag()
     return bread @ meat @ bread
 
 
@@ -76,19 +72,25 @@ def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
 
     Raising it in every direction would turn a sandwich's noise into intervals that are always too wide.
     """
-    covariance, design, n_gates = covariance.clone(), panel.expansion.design, panel.expansion.specification.n_gates
-    for name in design.random_effects:
-        own = panel.places[name]
-        covariance[own, own] = torch.maximum(covariance[own, own], least[own, own])
-    for name in design.functions:
-        # What is added lies along the model's own regression on these coefficients, so predictions gain little.
-        own = panel.places[name]
-        whiten = torch.linalg.solve_triangular(cholesky(least[own][:, own]), least[own], upper=False)
-        unit = torch.linalg.inv(whiten[:, own])
-        covariance += whiten.T @ positive_part(unit.T @ (least - covariance)[own][:, own] @ unit) @ whiten
-    # The summary's rows come last, and likewise: the components, and the intercept and scalars in the user's units.
-    contrasts = double(np.kron(np.eye(n_gates), design.scalar_contrasts()[1]))
-    for row in torch.block_diag(identity_like(least[: panel.n_components, 0]), contrasts):
+    covariance, expansion = covariance.clone(), panel.expansion
+    for covariate, own in panel.places.items():
+        if covariate.is_random:
+            covariance[own, own] = torch.maximum(covariance[own, own], least[own, own])
+    for covariate, own in panel.places.items():
+        if covariate.name in expansion.designs[covariate.predictor].functions:
+            # What is added lies along the model's own regression on these coefficients, so predictions gain little.
+            whiten = torch.linalg.solve_triangular(cholesky(least[own][:, own]), least[own], upper=False)
+            unit = torch.linalg.inv(whiten[:, own])
+            covariance += whiten.T @ positive_part(unit.T @ (least - covariance)[own][:, own] @ unit) @ whiten
+
+    # The summary's rows come last, and likewise: the family's, and the intercepts and scalars in the user's units.
+    rows = [np.eye(panel.n_family, len(least))]
+    for name, predictor in expansion.predictors.items():
+        contrasts = expansion.designs[name].scalar_contrasts()[1]
+        for positions in predictor.role.coefficients(expansion.positions):
+            rows.append(np.zeros((len(contrasts), len(least))))
+            rows[-1][:, positions] = contrasts
+    for row in double(np.vstack(rows)):
         along = least @ row
         if (shortfall := row @ along - row @ covariance @ row) > 0:
             covariance.addr_(along, along, alpha=float(shortfall / (row @ along) ** 2))
@@ -104,8 +106,7 @@ def unit_scores(panel: Panel, units: Units) -> Iterator[tuple[Block, Tensor]]:
     """Yield each block of units with their scores, (units, K)."""
     by_row = panel.expansion.by_row
     for block in units.blocks(len(panel.data)):
-        of_gate = block.totals(lambda rows, _: _outer(by_row.gate[rows], panel.x(rows)))
-        yield block, torch.cat([block.totals(lambda rows, _: by_row.components[rows]), of_gate], dim=1)
+        yield block, block.totals(lambda rows, _: panel.pulled_back(rows, by_row.family[rows], by_row.scores[rows]))
 
 
 def _squares(block: Block, scores: Tensor, onto: Tensor | None) -> Tensor:
@@ -118,25 +119,18 @@ def _left_out(panel: Panel, block: Block, scores: Tensor, covariance: Tensor) ->
 
     The series is cut after one term, and its tail is taken as geometric. That is exact if I_g has rank one.
     """
-    expansion, k = panel.expansion, panel.n_components
-    moves = scores @ covariance
-    gate = moves[:, k:].unflatten(1, (expansion.specification.n_gates, len(panel.columns))).to(expansion.by_row.gate)
-    weights = expansion.rows.frequencies
-    shares = block.totals(lambda rows, _: weights[rows, None]) / expansion.n_subjects
-    in_gate = block.totals(partial(_times_information, panel, gate))
-    # Of the information that involves the components, a unit is taken to hold its share.
-    pulls = torch.cat([shares * (moves @ panel.data[:, :k]), in_gate + shares * (moves[:, :k] @ panel.data[:k, k:])], 1)
+    expansion, f, moves = panel.expansion, panel.n_family, scores @ covariance
+    shares = block.totals(lambda rows, _: expansion.rows.frequencies[rows, None]) / expansion.n_subjects
+    pulls = block.totals(partial(_times_information, panel, torch.nn.functional.pad(moves[:, f:], (f, 0))))
+    # Of the information that involves the family's locations, a unit is taken to hold its share.
+    pulls[:, :f] = shares * (moves @ panel.data[:, :f])
+    pulls[:, f:] += shares * (moves[:, :f] @ panel.data[:f, f:])
     leverage = ((pulls @ covariance) * pulls).sum(1) / (pulls * moves).sum(1)
     leverage = leverage.nan_to_num(0.0).clamp(1e-6, LARGEST_LEVERAGE)[:, None]
-    power = 0.5 if expansion.design.random_effects else 1.0
+    power = 0.5 if any(covariate.is_random for covariate in expansion.covariates) else 1.0
     return scores + pulls * ((1 - leverage) ** -power - 1) / leverage
 
 
-def _times_information(panel: Panel, vectors: Tensor, rows: Index, places: Index) -> Tensor:
-    x = panel.x(rows)
-    eta = (vectors[places] * x[:, None]).sum(2)
-    return _outer((panel.expansion.by_row.information[rows] * eta[:, None]).sum(2), x)
-
-
-def _outer(scores: Tensor, x: Tensor) -> Tensor:
-    return (scores[:, :, None] * x[:, None]).flatten(1)
+def _times_information(panel: Panel, moves: Tensor, rows: Index, places: Index) -> Tensor:
+    pulls = (panel.expansion.by_row.information[rows] * panel.own_outputs(rows, moves[places])[:, None]).sum(2)
+    return panel.pulled_back(rows, pulls.new_zeros((len(pulls), panel.n_family)), pulls)

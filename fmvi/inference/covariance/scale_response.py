@@ -6,12 +6,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from fmvi.guides.block_factor import BlockFactor
+from fmvi.guides.factorisation import Coefficients
 from fmvi.guides.factors import GammaFactor
 from fmvi.inference.objective.shrinkage import best_scales
 from fmvi.model.priors.tree import PrecisionTree
 
-BLOCKS_A_SOLVE = 32
+COLUMNS_A_SOLVE = 512
 
 
 class ScaleResponse:
@@ -21,7 +21,7 @@ class ScaleResponse:
         is_sound: whether N is positive definite.
     """
 
-    def __init__(self, tree: PrecisionTree, beta: BlockFactor, nodes: GammaFactor, cls: int) -> None:
+    def __init__(self, tree: PrecisionTree, beta: Coefficients, nodes: GammaFactor, cls: int) -> None:
         mean, size, width = nodes.mean[cls], tree.n_nodes, beta.mean.shape[1]
 
         def into_nodes(values: Tensor, index: Tensor) -> sparse.csr_array:
@@ -31,7 +31,8 @@ class ScaleResponse:
         weights = into_nodes(tree.column_precision(nodes.mean)[cls], tree.node_of_column)
         edges = into_nodes(tree.node_rate(mean) * mean, tree.parent)
         squares = [(part.scale[cls] @ part.scale[cls].mT).square().numpy() for part in beta.parts]
-        following = weights.T @ sparse.block_diag([block for run in squares for block in run], "csr") @ weights / 2
+        runs = [sparse.bsr_array((run, np.arange(len(run)), np.arange(len(run) + 1))) for run in squares]
+        following = weights.T @ sparse.block_diag(runs, "csr") @ weights / 2
         own = sparse.diags_array((mean * best_scales(tree, beta, nodes).rate[cls]).numpy())
         self._between = sparse.csr_array(weights.multiply(beta.mean[cls].numpy().reshape(width, 1)))
         try:
@@ -48,9 +49,9 @@ class ScaleResponse:
 
     def diagonal_blocks(self, start: int, count: int, width: int) -> Tensor:
         """Return a run of its diagonal blocks, (count, width, width), that begins at the column `start`."""
-        blocks = []
-        for first in range(0, count, BLOCKS_A_SOLVE):
-            n_blocks = min(BLOCKS_A_SOLVE, count - first)
+        blocks, most = [], max(COLUMNS_A_SOLVE // width, 1)
+        for first in range(0, count, most):
+            n_blocks = min(most, count - first)
             between = self._between[start + first * width : start + (first + n_blocks) * width]
             used = np.unique(between.indices)
             units = np.zeros((between.shape[1], len(used)))

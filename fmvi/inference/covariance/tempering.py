@@ -25,23 +25,27 @@ SHORT_STEP = 0.25  # a root mean square change in the linear predictors, within 
 SURPRISE = 0.5  # the share by which a longer step's loss of likelihood may differ from what was expected
 
 
-def design_effects(expansion: Expansion, covariance: Tensor, between_groups: Tensor) -> Tensor:
-    """Return the design effect of each of the K locations, from their scores' variance. A covariate has one."""
-    panel, effects = expansion.whole, torch.ones_like(covariance[0])
-    if expansion.rows.groups is None or not expansion.specification.n_gates:
-        return effects
+def design_effects(expansion: Expansion, covariance: Tensor, between_groups: Tensor) -> tuple[Tensor, float]:
+    """Return what each location's prior precision is to be multiplied by, and the least design effect of any location.
+
+    A covariate has one effect. Only the gate is tempered, since one step is safe only where the likelihood is concave.
+    """
+    panel, effects, gate = expansion.whole, torch.ones_like(covariance[0]), expansion.specification.gate
+    if expansion.rows.groups is None or not gate.count:
+        return effects, 1.0
     # A small sample's scores are shrunk by the fit, but alike between groups and between subjects.
     between_subjects = panel.data if expansion.specification.coarse else subjects_variance(panel)
-    singles = panel.positions[: panel.n_components + 1, None]  # the components, and the first intercept
-    of_covariates = [own for name, own in panel.places.items() if name not in expansion.design.random_effects]
-    for own in (own for own in (*singles, *of_covariates) if len(own)):
+    tempered = torch.from_numpy(expansion.positions[gate.site])
+    of_covariates = [own for covariate, own in panel.places.items() if len(own) and not covariate.is_random]
+    for own in (*panel.positions[: panel.n_family, None], tempered[0, :1], *of_covariates):
         onto = panel.projection(covariance, own)
         effect = design_effect(
             onto.T @ between_groups @ onto, onto.T @ between_subjects @ onto, covariance[own][:, own]
         )
         effects[own] = effect if effect > 1 + CHANCE_SDS * (2 / expansion.units.count) ** 0.5 else 1.0
-    effects[panel.n_components :: len(panel.columns)] = effects[panel.n_components]
-    return expansion.rows.processes.agree(effects)
+    effects[tempered[:, 0]] = float(effects[tempered[0, 0]])
+    effects = expansion.rows.processes.agree(effects)
+    return torch.ones_like(effects).index_copy(0, tempered.flatten(), effects[tempered].flatten()), float(effects.min())
 
 
 def tempered_step(expansion: Expansion, effects: Tensor) -> Factors | None:
@@ -50,15 +54,15 @@ def tempered_step(expansion: Expansion, effects: Tensor) -> Factors | None:
     If they lie further off than the expansion holds, there are none.
     """
     panel, q, tree = expansion.whole, expansion.q, expansion.specification.gate.tree
-    mean, scales, k = q["beta"].mean, q["shrinkage"], panel.n_components
-    curvature, shrink = q["beta"].precision - expansion.precision.diag_embed(), effects[k:].view_as(mean).rsqrt()
-    gradient = panel.vector(expansion.precision * mean)  # at the fit, the data's gradient balances the prior's
+    mean, scales, own = q["beta"].mean, q["shrinkage"], expansion.positions["beta"]
+    curvature, shrink = q["beta"].precision - expansion.precision[own].diag_embed(), effects[own].rsqrt()
+    gradient = expansion.precision * expansion.coefficients  # at the fit, the data's gradient balances the prior's
     for sweeps_left in reversed(range(SCALE_SWEEPS if tree.n_nodes else 1)):
         precision = tree.column_precision(scales.mean)
-        prior = panel.vector(precision) * effects
-        step = panel.covariance(prior) @ (gradient - prior * panel.vector(mean))
+        prior = expansion.precision_under(q | {"shrinkage": scales}) * effects
+        step = panel.covariance(prior) @ (gradient - prior * expansion.coefficients)
         root = cholesky(curvature * shrink[:, None] * shrink[..., None] + precision.diag_embed())
-        beta = GaussianFactor(mean + step[k:].view_as(mean), root)
+        beta = GaussianFactor(mean + step[own], root)
         scales = mackay_update(tree, beta, scales) if sweeps_left else scales
 
     moved = q | {"beta": replace(q["beta"], mean=beta.mean), "shrinkage": scales}

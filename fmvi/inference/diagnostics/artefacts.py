@@ -15,9 +15,11 @@ from fmvi.guides.factorisation import expected_gate, expected_log_density
 from fmvi.inference.diagnostics.one_group import negative_binomial, normal_and_skewed
 from fmvi.inference.findings import Training
 from fmvi.inference.optimisation.subsample import gathered
+from fmvi.linalg.products import row_products
 from fmvi.model.families import Family
 from fmvi.model.families.general import exposure_of
 from fmvi.model.families.ties import larger_neighbours
+from fmvi.model.sites import SLOPE
 
 CHECKED_ROWS = 2048
 FEWEST_ROWS = 30
@@ -68,7 +70,7 @@ def artefacts(training: Training) -> list[Diagnostic]:
     )
     # The gate's index, on which a trend would be straight, is the log odds of the upper classes against the lower ones.
     index = np.linspace(-1, 1, family.n_components) @ log_p.numpy()[family.point_masses :]
-    extra = np.zeros((len(index), 0)) if rows.z is None else (q["slope"].mean @ rows.z.T).T.numpy()
+    extra = np.zeros((len(index), 0)) if rows.z is None else row_products(rows.z, q[SLOPE].mean).T.numpy()
     columns = np.column_stack([np.ones(len(index)), index - index.mean(), extra])
     if family.support.is_count:
         zero_log_odds = (log_p[0] - log_p[1:].logsumexp(0)).numpy() if family.point_masses else None

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import optimize
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi.design.projection import width_of
 from fmvi.guides.factorisation import class_logits
 from fmvi.inference.findings import Training
-from fmvi.inference.lost_classes import count_empty, is_nearly_empty
-from fmvi.model.sites import SLOPE
-from fmvi.posteriors.base import Posterior
+from fmvi.inference.lost_classes import is_nearly_empty
+from fmvi.inference.optimisation.ranking import count_empty
 
 FEWEST_SDS_APART = 2.0  # as in a test at the 5% level
 DISAGREEMENT = 0.1  # the share of subjects that another optimum classes differently
@@ -37,7 +37,7 @@ def classes_alike(training: Training) -> Iterator[Diagnostic]:
     for pair in itertools.pairwise(order):
         difference = np.subtract(*np.eye(len(order))[list(pair), family.point_masses :])
         apart = _sds_apart(difference[None], means, covariance)
-        if apart < FEWEST_SDS_APART and not empty[list(pair)].any() and not _differ_otherwise(posterior, difference):
+        if apart < FEWEST_SDS_APART and not empty[list(pair)].any() and not _differ_otherwise(training, difference):
             found = f"Classes {min(pair)} and {max(pair)} cannot be told apart: their means differ by {apart:.1f} "
             yield Diagnostic(Code.CLASSES_ALIKE, f"{found}posterior sds. Try ", *_fewer_classes(training), ".")
 
@@ -55,15 +55,19 @@ def _sds_apart(contrasts: np.ndarray, means: np.ndarray, covariance: np.ndarray)
     return float(np.abs(contrasts @ means / sds).max())
 
 
-def _differ_otherwise(posterior: Posterior, difference: np.ndarray) -> bool:
-    """Say whether two components differ in their spreads or their slopes."""
-    family, (means, covariance) = posterior.family, posterior.location_moments()
-    for site, span in posterior.location_spans().items():
-        if site in (*family.class_sites, SLOPE) and site != family.ordered_site and not difference.sum():
-            contrasts = np.kron(difference, np.eye((span.stop - span.start) // len(difference)))
-            if _sds_apart(contrasts, means[span], covariance[span, span]) >= FEWEST_SDS_APART + 1:
-                return True
-    return False
+def _differ_otherwise(training: Training, difference: np.ndarray) -> bool:
+    """Say whether two components differ in their spreads, or in a coefficient that each has of its own."""
+    posterior, (_, encoder, specification, _) = training.posterior, training.problem
+    if difference.sum():  # one is a point mass
+        return False
+    spreads = [site for site in posterior.family.class_sites if site != posterior.family.ordered_site]
+    apart = [_sds_apart(difference[None], *posterior.location_moments(site)) for site in spreads]
+    for name, predictor in specification.predictors.items():
+        if not predictor.role.has_reference:
+            slopes = np.eye(width_of(encoder.designs[name].dense_terms), encoder.designs[name].width)[1:]
+            mean, sd, _ = posterior.marginals(predictor.role, slopes, difference[None])
+            apart += [*np.abs(mean / sd.clip(min=1e-150))]
+    return max(apart, default=0.0) >= FEWEST_SDS_APART + 1
 
 
 def restarts_disagree(training: Training) -> Iterator[Diagnostic]:

@@ -30,10 +30,10 @@ def log_weights(specification: Specification, posterior: Any, rows: Rows, n_draw
     """Return log p(y, θ) − log q(θ) for draws from q. The classes, and the prior's leaves, are summed out."""
     family, kept = (
         specification.family,
-        {each.scale_site: ~each.tree.is_leaf.numpy() for each in specification.predictors},
+        {each.scale_site: ~each.tree.is_leaf.numpy() for each in specification.predictors.values()},
     )
     (draws, log_q), log_p = posterior.draw_with_density(n_draws, np.random.default_rng(0), kept), np.zeros(n_draws)
-    for predictor in specification.predictors:
+    for predictor in specification.predictors.values():
         coefficients = torch.from_numpy(draws[predictor.site])
         log_p += predictor.tree.log_marginal(coefficients, torch.from_numpy(draws[predictor.scale_site])).numpy()
         log_p += 0.0 if predictor.elicited is None else predictor.elicited.log_factor(coefficients).numpy()

@@ -11,23 +11,22 @@ from torch import Tensor
 from fmvi.design.design import Design
 from fmvi.design.spreads import Spreads
 from fmvi.guides.factors import Factors
-from fmvi.inference.covariance.expansion import Expansion, Panel
+from fmvi.inference.covariance.expansion import Covariate, Expansion, Panel
 from fmvi.inference.covariance.sandwich import design_effect, score_variance, student_inflation, subjects_variance
-from fmvi.inference.evidence.score_tests import Kernels, LinearisedModel, Score, holm, kernels_of
+from fmvi.inference.evidence.score_tests import Kernels, LinearisedModel, Score, holm, kernels_of, level_p_value
 from fmvi.linalg.dense import double, raised_to
+from fmvi.linalg.indexed import IndexedMatrix
 from fmvi.model.assembly import Assembled
-from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors import Prior
 from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
 from fmvi.storage.migrations import State
 
-NEGLIGIBLE = 0.25  # an effect, on the scale of the linear predictors: it moves a logit's probability by at most 0.06
 LEFT_OUT = 1e12  # a prior precision
 RIVAL_LEVEL = 0.05  # a covariate that passes this alone is a rival explanation of what the others seem to do
 RIVAL_EFFECT = 1.0  # which it is then free to have, however far the fit has shrunk it
 FAR_INFORMATION = 0.02  # β'Iβ a subject, beyond which one Newton step from the fit loses power
 CERTAIN = 1e-8  # a p-value that needs no more power
-EFFECTS = np.geomspace(0.01, 10, 40)
+EFFECTS = np.geomspace(0.04, 40, 40)  # in negligible ones
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,9 @@ class Evidence:
 
     p_value: float
     p_alone: float
-    chance_of_effect: float | None
-    mixture: ScaleMixture | None
-    negligible: float = NEGLIGIBLE
+    negligible: float
+    chance_of_effect: float | None = None
+    mixture: ScaleMixture | None = None
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
@@ -57,32 +56,33 @@ class Evidence:
 
 
 @torch.no_grad()
-def gather_evidence(problem: Assembled, q: Factors, spreads: Spreads) -> dict[str, Evidence]:
-    """Return the evidence on each of the gate's covariates. It takes a few passes over the rows."""
+def gather_evidence(problem: Assembled, q: Factors, predictor: str, spreads: Spreads) -> dict[str, Evidence]:
+    """Return the evidence on each of a predictor's covariates. It takes a few passes over the rows."""
     definition, encoder, specification, rows = problem
-    if not specification.n_gates or not spreads:
+    design, own = encoder.designs[predictor], specification.predictors[predictor]
+    if not own.count or not spreads:
         return {}
-    expansion = Expansion(encoder.design, specification, q, rows)
-    comparisons = specification.link.comparisons(specification.n_gates + 1)
-    design, kernels = encoder.design, kernels_for(encoder.design, spreads, comparisons, definition.prior)
-    alone = adjusted(design, _tests_alone(expansion, kernels))
-    rivals = [name for name, p_value in alone.items() if p_value < RIVAL_LEVEL]
-    precision, rest = _freeing(expansion, rivals), {}
+    expansion = Expansion(encoder.designs, specification, q, rows)
+    covariates = [each for each in expansion.covariates if each.predictor == predictor]
+    dense = {each.name: spreads[each.name] for each in covariates if not each.is_indexed}
+    kernels = kernels_for(design, dense, own.role.comparisons, definition.prior)
+    alone = adjusted(design, _tests_alone(expansion, predictor, kernels))
+    rivals = [each for each in covariates if not each.is_random and alone[each.name] < RIVAL_LEVEL]
+    precision, rest = _freeing(expansion, predictor, rivals), {}
     beside: dict[str, float] = {}
-    for panel in expansion.panels(expansion.determined | dict.fromkeys(rivals, np.inf)):
-        model = LinearisedModel(panel, precision, q["beta"].mean)
-        fixed = {name: score for name, score in model.scores.items() if name not in design.random_effects}
+    for number, panel in enumerate(expansion.panels(precision, expansion.determined | dict.fromkeys(rivals, np.inf))):
+        model = LinearisedModel(panel, precision, predictor)
+        fixed = {each: score for each, score in model.scores.items() if not each.is_random}
         variances = score_variances(panel, model.covariance, fixed)
-        beside |= _tests_beside(model, precision, kernels, {name: own.inflation for name, own in variances.items()})
-        for name, score in fixed.items():
-            span = expansion.covariates[name]
-            chance, mixture = found_in(
-                expansion, specification.gate, span, score, variances[name], spreads[name], comparisons
-            )
-            rest[name] = chance, mixture if name in design.functions else None
-    beside = adjusted(design, beside)
+        beside |= _tests_beside(model, precision, kernels, {each: seen.inflation for each, seen in variances.items()})
+        for each, score in fixed.items():
+            chance, mixture = _found_in(expansion, each, score, variances[each], spreads[each.name])
+            rest[each.name] = chance, mixture if each.name in design.functions else None
+        if not number:
+            beside |= {each.name: _test_levels(panel, precision, each) for each in covariates if each.is_indexed}
+    beside, negligible = adjusted(design, beside), own.role.negligible * own.unit
     alone |= {name: beside[name] for name in design.random_effects}
-    return {name: Evidence(p_value, alone[name], *rest.get(name, (None, None))) for name, p_value in beside.items()}
+    return {name: Evidence(p, alone[name], negligible, *rest.get(name, ())) for name, p in beside.items()}
 
 
 def kernels_for(design: Design, spreads: Spreads, comparisons: np.ndarray, prior: Prior) -> Kernels:
@@ -108,7 +108,7 @@ class Variances(NamedTuple):
         return max(float(self.corrected.trace() / self.raw.trace()), 1.0) ** 0.5 if self.raw.any() else 1.0
 
 
-def score_variances(panel: Panel, covariance: Tensor, scores: dict[str, Score]) -> dict[str, Variances]:
+def score_variances(panel: Panel, covariance: Tensor, scores: dict[Covariate, Score]) -> dict[Covariate, Variances]:
     """Return the variances of several covariates' scores, in one pass."""
     if not scores:
         return {}
@@ -120,33 +120,55 @@ def score_variances(panel: Panel, covariance: Tensor, scores: dict[str, Score]) 
     return {name: Variances(*(matrix[span, span] for matrix in matrices)) for name, span in spans.items()}
 
 
-def _tests_alone(expansion: Expansion, kernels: Kernels) -> dict[str, float]:
-    """Test each of the others in the model that has only the intercept and any random effects."""
-    precision, beta = expansion.precision.clone(), expansion.q["beta"].mean.clone()
+def _tests_alone(expansion: Expansion, predictor: str, kernels: Kernels) -> dict[str, float]:
+    """Test each fixed covariate in the model where the predictor has only its intercept and any random effects."""
+    own, precision, coefficients = expansion.predictors[predictor], expansion.precision.clone(), expansion.coefficients
+    fixed = [each for each in expansion.covariates if each.predictor == predictor and not each.is_random]
+    left_out = torch.zeros_like(precision, dtype=torch.bool)
+    for each in fixed:
+        precision[expansion.places(each)], left_out[expansion.places(each)] = LEFT_OUT / own.unit**2, True
+    explained = 0.0
     p_values: dict[str, float] = {}
-    for name, span in expansion.covariates.items():
-        if name not in expansion.design.random_effects:
-            precision[:, span], beta[:, span] = LEFT_OUT, 0.0
-    for panel in expansion.about(beta).panels({}):
-        fixed = [name for name in panel.own if name not in expansion.design.random_effects]
-        p_values |= LinearisedModel(panel._replace(own=fixed), precision, beta).p_values(kernels, {})
+    if own.role.is_concave:
+        expansion = expansion.about(predictor, coefficients * ~left_out)
+    else:  # the scores are those at the fit. With no covariates, they would also hold all that those explain.
+        image = expansion.data.times(expansion.specification, expansion.rows, (coefficients * left_out)[None])[0]
+        explained = max(float(image @ (coefficients * left_out)), 0.0) / expansion.n_subjects
+    for number, panel in enumerate(expansion.panels(precision, {} if own.role.is_concave else expansion.determined)):
+        model = LinearisedModel(panel._replace(own=[each for each in panel.own if each in fixed]), precision, predictor)
+        variances = {} if own.role.is_concave else score_variances(panel, model.covariance, model.scores)
+        p_values |= model.p_values(
+            kernels, {each: (1 + explained) * seen.inflation for each, seen in variances.items()}
+        )
+        if not number:
+            p_values |= {each.name: _test_levels(panel, precision, each) for each in fixed if each.is_indexed}
     return p_values
 
 
 def _tests_beside(
-    model: LinearisedModel, precision: Tensor, kernels: Kernels, inflation: dict[str, float]
+    model: LinearisedModel, precision: Tensor, kernels: Kernels, inflation: dict[Covariate, float]
 ) -> dict[str, float]:
-    """Test each covariate beside the others. A large effect is tested again, about the model without it."""
-    panel, p_values = model.panel, model.p_values(kernels, inflation)
-    for name, score in model.scores.items():
-        is_far = (
-            float(score.estimate @ score.information @ score.estimate) > FAR_INFORMATION * panel.expansion.n_subjects
-        )
-        if panel.expansion.rows.processes.agree(double(is_far and p_values[name] > CERTAIN)):
-            beta = model.without(name)
-            near = panel.expansion.about(beta).panel([*panel.places], [name])
-            p_values |= LinearisedModel(near, precision, beta).p_values(kernels, inflation)
+    """Test each covariate beside the others. If the predictor is concave, a large effect is tested again from zero."""
+    panel, expansion, p_values = model.panel, model.panel.expansion, model.p_values(kernels, inflation)
+    for each, score in model.scores.items() if model.predictor.role.is_concave else ():
+        is_far = float(score.estimate @ score.information @ score.estimate) > FAR_INFORMATION * expansion.n_subjects
+        if expansion.rows.processes.agree(double(is_far and p_values[each.name] > CERTAIN)):
+            near = expansion.about(each.predictor, model.without(each)).panel([*panel.places], [each], precision)
+            p_values |= LinearisedModel(near, precision, each.predictor).p_values(kernels, inflation)
     return p_values
+
+
+def _test_levels(panel: Panel, precision: Tensor, covariate: Covariate) -> float:
+    """Test an indexed covariate beside a panel's covariates."""
+    expansion, precision = panel.expansion, precision.clone()
+    predictor, indexed = expansion.predictors[covariate.predictor], expansion.designs[covariate.predictor].indexed
+    precision[expansion.places(covariate)] = LEFT_OUT / predictor.unit**2
+    model = LinearisedModel(expansion.panel([*panel.places], [], precision), precision, covariate.predictor)
+    scores = torch.cat([model.residuals(rows) for rows in expansion.chunks(len(panel.positions))]).double().numpy()
+    x, place = predictor.role.columns(expansion.rows), [term.name for term in indexed].index(covariate.name)
+    assert isinstance(x, IndexedMatrix)
+    scores = scores @ np.linalg.inv(predictor.role.comparisons)
+    return level_p_value(scores, x.levels[:, place].numpy(), indexed[place].width + 2, expansion.rows)
 
 
 def adjusted(design: Design, p_values: dict[str, float]) -> dict[str, float]:
@@ -157,47 +179,42 @@ def adjusted(design: Design, p_values: dict[str, float]) -> dict[str, float]:
     return {term.name: 1.0 for term in design.terms} | dict(zip(tested, by_holm, strict=True))
 
 
-def _freeing(expansion: Expansion, rivals: list[str]) -> Tensor:
+def _freeing(expansion: Expansion, predictor: str, rivals: list[Covariate]) -> Tensor:
     """Return the prior precision, loosened on the rivals. Of two like curves, a fit often keeps one by chance."""
-    precision, tree = expansion.precision.clone(), expansion.specification.gate.tree
-    for name, term in expansion.design.random_effects.items():
+    precision, own = expansion.precision.clone(), expansion.predictors[predictor]
+    for each in expansion.covariates:
         # Its variance is raised by a standard error, since the tested covariate may have taken some of it by chance.
-        precision[:, expansion.covariates[name]] /= 1 + (2 / term.width) ** 0.5
-    for name in set(rivals) - expansion.design.random_effects.keys():
-        span = expansion.covariates[name]
-        loosened = precision[:, span].clamp(max=(span.stop - span.start) / RIVAL_EFFECT**2)
-        precision[:, span] = torch.where(tree.node_of_column[span] < tree.n_nodes, loosened, precision[:, span])
+        if each.is_random and each.predictor == predictor:
+            precision[expansion.places(each)] /= 1 + (2 / each.width) ** 0.5
+    for each in rivals:
+        is_learned = (own.tree.node_of_column[each.span] < own.tree.n_nodes).repeat(own.count).numpy()
+        places = expansion.places(each)[is_learned]
+        precision[places] = precision[places].clamp(max=each.width / (RIVAL_EFFECT * own.unit) ** 2)
     return precision
 
 
-def found_in(
-    expansion: Expansion,
-    predictor: LinearPredictor,
-    span: slice,
-    score: Score,
-    seen: Variances,
-    spread: np.ndarray,
-    comparisons: np.ndarray,
-    negligible: float = NEGLIGIBLE,
+def _found_in(
+    expansion: Expansion, covariate: Covariate, score: Score, seen: Variances, spread: np.ndarray
 ) -> tuple[float, ScaleMixture | None]:
-    """Return the `chance_of_effect` of some of a predictor's columns, and their `mixture` if they have scales."""
-    (coefficients, nodes), effect = (expansion.q[site].mean for site in (predictor.site, predictor.scale_site)), 1.0
+    """Return a covariate's `chance_of_effect`, and its `mixture` if it has scales."""
+    predictor, places, effect = expansion.predictors[covariate.predictor], expansion.places(covariate), 1.0
     # A mixture's observed information can be negative, and then a wide prior would have no end of evidence.
     variance = information = raised_to(score.information, seen.between_subjects / 2)
-    value = score.value + (information - score.information) @ coefficients[:, span].flatten()
+    value = score.value + (information - score.information) @ expansion.coefficients[places]
     if expansion.rows.needs_sandwich:
         variance = raised_to(seen.corrected * student_inflation(expansion.units.count) + score.from_priors, information)
-        precision = predictor.tree.column_precision(nodes).expand_as(coefficients)[:, span]
-        covariance = torch.linalg.inv(information + precision.flatten().diag())
+        covariance = torch.linalg.inv(information + expansion.precision[places].diag())
         effect = design_effect(seen.raw * seen.inflation, seen.between_subjects, covariance)
-    scales = Scales.above(predictor.tree, nodes, span)
+    scales = Scales.above(predictor.tree, expansion.q[predictor.scale_site].mean, covariate.span)
     mixture = ScaleMixture(value.numpy(), information.numpy(), variance.numpy(), effect, scales)
-    chance = _chance_of_effect(mixture, spread * (NEGLIGIBLE / negligible) ** 2, comparisons)
+    chance = _chance_of_effect(
+        mixture, spread / (predictor.role.negligible * predictor.unit) ** 2, predictor.role.comparisons
+    )
     return chance, mixture if len(scales.shape) else None
 
 
 def _chance_of_effect(likelihood: ScaleMixture, spread: np.ndarray, comparisons: np.ndarray) -> float:
-    """Return P(effect > `NEGLIGIBLE`), if the coefficients are independent with a variance that has a flat prior."""
+    """Return P(effect > 1), if the coefficients are independent with a variance that has a flat prior."""
     if not spread.any():
         return 0.0
     classes = np.kron(np.linalg.inv(comparisons), np.eye(len(spread)))
@@ -215,4 +232,4 @@ def _chance_of_effect(likelihood: ScaleMixture, spread: np.ndarray, comparisons:
     pulls = means @ metric
     mean = np.vecdot(pulls, means) + variances @ metric.diagonal()
     variance = 4 * np.vecdot(pulls**2, variances) + 2 * np.vecdot(variances @ metric**2, variances)
-    return float(special.softmax(log_weights) @ special.gammaincc(mean**2 / variance, NEGLIGIBLE**2 * mean / variance))
+    return float(special.softmax(log_weights) @ special.gammaincc(mean**2 / variance, mean / variance))

@@ -5,16 +5,20 @@ stands in for that model. The statistic is a weighted ‖U‖², and its null di
 whole units' scores, so it needs neither independent subjects nor a true model.
 """
 
+from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import sparse, special
 from torch import Tensor
 
-from fmvi.design.groups import Index
-from fmvi.inference.covariance.expansion import Panel
+from fmvi._utils.process_group import SINGLE_PROCESS
+from fmvi.design.groups import Index, Units, group_sizes
+from fmvi.design.rows import Rows
+from fmvi.inference.covariance.expansion import Covariate, Panel
+from fmvi.inference.covariance.information import output_spans
 from fmvi.linalg.dense import double
 
 # A curve is tested on its leading 2, 4 and 8 modes of variation and on all of them, and the tests are pooled with these
@@ -23,6 +27,7 @@ SHARES = {2: 0.35, 4: 0.3, 8: 0.15, np.inf: 0.2}
 FAINTEST_MODE = 1e-7  # a mode with less of the largest one's variance counts for less
 SMALLEST_P = 1e-300
 
+Square: TypeAlias = np.ndarray | sparse.csr_array
 Kernels = dict[str, tuple[Tensor | None, Tensor]]
 
 
@@ -42,83 +47,97 @@ class Score(NamedTuple):
     from_priors: Tensor
     estimate: Tensor
 
-    @classmethod
-    def of(cls, panel: Panel, covariance: Tensor, precision: Tensor, linear: Tensor, own: Tensor) -> "Score":
-        """Return that of some positions, where the log likelihood's gradient at zero is `linear`, (K,)."""
-        projection, others = panel.projection(covariance, own), (precision + panel.slopes).index_fill(0, own, 0.0)
-        from_priors = projection.T @ (panel.fixed @ projection + others[:, None] * projection)
-        information = projection.T @ panel.data @ projection + from_priors
-        return cls(linear @ projection, information, projection, from_priors, covariance[own] @ linear)
-
 
 class LinearisedModel:
-    """The model on a panel's columns, solved in the quadratic expansion.
+    """The model on a panel's columns, solved in the quadratic expansion, for tests of one predictor's covariates.
+
+    The unknowns are that predictor's coefficients, and for every other location its step from the expansion's point.
 
     Args:
-        precision: (L − 1, P) of the prior. A huge one leaves a column out.
-        others: (L − 1, P) the coefficients at which the columns outside the panel are held.
+        precision: the long vector of the prior's. A huge one leaves a column out.
     """
 
-    def __init__(self, panel: Panel, precision: Tensor, others: Tensor) -> None:
-        expansion, self.panel, self.precision = panel.expansion, panel, panel.vector(precision)
-        by_row, elicited = expansion.by_row, expansion.specification.gate.elicited
-        origin = others.index_fill(1, panel.columns, 0.0)
-        removed = expansion.q["beta"].mean - origin
-        eta = torch.cat([x.to(by_row.gate) @ removed.T.to(by_row.gate) for x in expansion.rows.x.split(4096)])
-        self._residuals = by_row.gate + (by_row.information * eta[:, None]).sum(2)  # the rows' scores at the origin
-        gradient = expansion.gradient(self._residuals) + (0.0 if elicited is None else elicited.gradient(origin))
-        linear = panel.vector(gradient)
-        linear[: panel.n_components] = expansion.data.between @ removed.flatten()
-        # A prior mean that was elicited for a coefficient is no evidence for it.
-        self._stated = panel.vector(0 * origin if elicited is None else elicited.anchor * elicited.location)
-        self._linear, self.covariance = linear, panel.covariance(self.precision)
-        self._estimate = self.covariance @ linear
-        self.scores = {name: self._score(name) for name in panel.own if len(panel.places[name])}
+    def __init__(self, panel: Panel, precision: Tensor, predictor: str) -> None:
+        expansion, self.panel, self.precision = panel.expansion, panel, precision[panel.positions]
+        self.predictor, self._own = expansion.predictors[predictor], output_spans(expansion.specification)[predictor]
+        point, gradient = (
+            expansion.vector({predictor: expansion.q[self.predictor.site].mean}),
+            expansion.gradient(predictor),
+        )
+        self._point = point[panel.positions]
+        self._linear = gradient[panel.positions] + (panel.data + panel.fixed) @ self._point  # the gradient at zero
+        if panel.levels is not None:
+            slope = (gradient - precision * point)[panel.levels.positions]
+            self._linear, self._level_step = self._linear - panel.follow @ slope, panel.levels.solve(slope[None])
 
-    def p_values(self, kernels: Kernels, inflation: dict[str, float]) -> dict[str, float]:
+        # A prior mean that was elicited for a coefficient is no evidence for it.
+        elicited = self.predictor.elicited
+        self._stated = expansion.vector({predictor: elicited.anchor * elicited.location} if elicited else {})
+        self.covariance = panel.covariance(self.precision)
+        self._estimate = self.covariance @ self._linear
+        self.scores = {each: self._score(each) for each in panel.own if each.predictor == predictor and each.width}
+
+    def p_values(self, kernels: Kernels, inflation: Mapping[Covariate, float]) -> dict[str, float]:
         """Return each covariate's p-value, not adjusted for their number.
 
         Args:
             kernels: each covariate's `kernels_of`.
             inflation: what any covariate's squared scores are multiplied by, since other terms were fitted to them.
         """
-        panel, units = self.panel, self.panel.expansion.units
+        expansion, units = self.panel.expansion, self.panel.expansion.units
         if not self.scores:
             return {}
-        moments = {name: FlipMoments(*kernels[name]) for name in self.scores}
+        moments = {each: FlipMoments(*kernels[each.name]) for each in self.scores}
         projection = torch.cat([score.projection for score in self.scores.values()], dim=1)
         widths = [len(score.value) for score in self.scores.values()]
-        for block in units.blocks(len(projection) * panel.expansion.specification.n_gates):
+        for block in units.blocks(len(projection) * expansion.by_row.scores.shape[1]):
             totals = block.totals(partial(self._null_scores, projection, widths))
-            for name, scores in zip(moments, totals.split(widths, dim=1), strict=True):
-                moments[name].add(scores * inflation.get(name, 1.0) ** 0.5, block.counts)
+            for each, scores in zip(moments, totals.split(widths, dim=1), strict=True):
+                moments[each].add(scores * inflation.get(each, 1.0) ** 0.5, block.counts)
         for own in moments.values():
             own.sums = units.add_up(own.sums)
-        return {name: moments[name].p_value(score) for name, score in self.scores.items()}
+        return {each.name: moments[each].p_value(score) for each, score in self.scores.items()}
 
-    def without(self, name: str) -> Tensor:
-        """Return the gate's coefficients, (L − 1, P), in the model without one covariate."""
-        score, beta = self.scores[name], self.panel.expansion.q["beta"].mean
-        solved = (self._estimate - score.projection @ score.estimate)[self.panel.n_components :]
-        return beta.index_copy(1, self.panel.columns, solved.view(len(beta), -1))
+    def residuals(self, rows: Index) -> Tensor:
+        """Return some rows' scores in the predictor's outputs at the solution, (B, outputs)."""
+        by_row, levels, own = self.panel.expansion.by_row, self.panel.levels, self._own
+        change = self.panel.outputs(rows, (self._estimate - self._point)[:, None])
+        change = change if levels is None else change + levels.outputs(rows, self._level_step).to(change)
+        return by_row.scores[rows][:, own] - (by_row.information[rows][:, own, own] * change[:, own].mT).sum(2)
 
-    def _score(self, name: str) -> Score:
-        own = self.panel.places[name]
-        score = Score.of(self.panel, self.covariance, self.precision, self._linear, own)
-        return score._replace(value=score.value - self._stated[own])
+    def without(self, covariate: Covariate) -> Tensor:
+        """Return a long vector that has the predictor's coefficients in the model without one covariate."""
+        score, panel = self.scores[covariate], self.panel
+        solved = self._estimate - score.projection @ score.estimate
+        vector = panel.expansion.coefficients.index_copy(0, panel.positions, solved)
+        if panel.levels is not None:
+            vector[panel.levels.positions] += self._level_step[0] - (solved - self._point) @ panel.follow
+        return vector
+
+    def _score(self, covariate: Covariate) -> Score:
+        panel, own = self.panel, self.panel.places[covariate]
+        projection, others = panel.projection(self.covariance, own), self.precision.index_fill(0, own, 0.0)
+        from_priors = projection.T @ (panel.fixed @ projection + others[:, None] * projection)
+        value = self._linear @ projection - self._stated[panel.positions[own]]
+        information = projection.T @ panel.data @ projection + from_priors
+        return Score(value, information, projection, from_priors, self.covariance[own] @ self._linear)
 
     def _null_scores(self, projection: Tensor, widths: list[int], rows: Index, _: Index) -> Tensor:
-        """Return each row's part of every covariate's U, in the model without that covariate, (B, Σ w)."""
-        by_row, k, x = self.panel.expansion.by_row, self.panel.n_components, self.panel.x(rows)
-        information, shape = by_row.information[rows], (self._residuals.shape[1], x.shape[1])
-        fitted = x @ self._estimate[k:].view(shape).T.to(x)
-        residuals = self._residuals[rows] - (information * fitted[:, None]).sum(2)
-        parts = []
-        projected = (x @ projection[k:].to(x).unflatten(0, shape)).transpose(0, 1)  # (B, L − 1, Σ w)
-        for columns, score in zip(projected.split(widths, dim=2), self.scores.values(), strict=True):
-            without = residuals + (information * (columns @ score.estimate.to(x))[:, None]).sum(2)
-            parts.append((columns * without[..., None]).sum(1))
-        return torch.cat(parts, dim=1) + (by_row.components[rows] @ projection[:k]).to(x)
+        """Return each row's part of every covariate's U, (B, Σ w).
+
+        For a concave predictor they are those of the model without that covariate. For any other a row's own curvature
+        is too erratic to move its score by, so they are those at the fit.
+        """
+        by_row, own = self.panel.expansion.by_row, self._own
+        projected, scores = self.panel.outputs(rows, projection), by_row.scores[rows].clone()  # (B, m, Σ w) and (B, m)
+        total = (by_row.family[rows] @ projection[: self.panel.n_family]).to(scores)
+        if self.predictor.role.is_concave:
+            information, scores[:, own] = by_row.information[rows][:, own, own], self.residuals(rows)
+            parts = (projected[:, own].split(widths, dim=2), total.split(widths, dim=1), self.scores.values())
+            for columns, part, score in zip(*parts, strict=True):
+                restored = (information * (columns @ score.estimate.to(columns))[:, None]).sum(2)
+                part += (columns * restored[..., None]).sum(1)
+        return total + (projected * scores[..., None]).sum(1)
 
 
 def kernels_of(spread: np.ndarray, comparisons: np.ndarray, octaves: np.ndarray) -> tuple[Tensor | None, Tensor]:
@@ -171,14 +190,39 @@ class FlipMoments:
         (variance, weighted, powers), tails = self.sums, []
         for weights, by_squares, (fourth, sixth) in zip(self.weights, weighted, powers.T, strict=True):
             metric = torch.outer(weights, weights).sqrt()
-            j = (variance + from_priors) * metric
-            second, third = j.square().sum(), (j @ j * j).sum()
-            # Flips leave each unit's own square as it is. Where a few units dominate, that is only partly trusted.
-            trust = float((0.5 * second / fourth).nan_to_num(1.0).clamp(max=1.0))
-            third = third - trust * (3 * (by_squares * metric * j).sum() - 2 * sixth)
-            cumulants = float(j.trace()), 2 * float(second - trust * fourth), 8 * float(third)
-            tails.append(_tail(float(weights @ value.square()), *cumulants))
+            j, weighted_j = ((variance + from_priors) * metric).numpy(), (by_squares * metric).numpy()
+            tails.append(_flip_tail(float(weights @ value.square()), j, weighted_j, float(fourth), float(sixth)))
         return tails[0] if len(tails) == 1 else _pooled(np.array(tails))
+
+
+def level_p_value(scores: np.ndarray, levels: np.ndarray, n_levels: int, rows: Rows) -> float:
+    """Return the p-value of an indexed term, from the rows' scores without it, (n, outputs), in sparse matrices."""
+    (n, count), processes = scores.shape, rows.processes
+    units, n_units = (np.arange(n), n) if rows.groups is None else (group_sizes(rows)[0].numpy(), Units(rows).count)
+    places = units.repeat(count), (levels[:, None] * count + np.arange(count)).ravel()
+    s = sparse.csr_array((scores.ravel(), places), shape=(int(n_units), n_levels * count))
+    value = float(np.square(processes.total(s.sum(axis=0))).sum())
+    if rows.groups is None:
+        repeats, total = rows.repeats.numpy(), processes.total
+    else:  # a group may span processes, so each takes them all
+        s, repeats, total = processes.total(s), np.ones(s.shape[0]), SINGLE_PROCESS.total
+    s = sparse.diags_array(repeats**-0.5) @ s
+    squares = (s * s).sum(axis=1) / repeats
+    weighted = sparse.diags_array(squares) @ s
+    # S'S and SS' have the same cumulants, and the smaller is taken.
+    j, weighted_j = (
+        (s @ s.T, weighted @ s.T) if rows.groups is not None and n_units < n_levels else (s.T @ s, s.T @ weighted)
+    )
+    return _flip_tail(value, *map(total, (j, weighted_j, repeats @ squares**2, repeats @ squares**3)))
+
+
+def _flip_tail(value: float, j: Square, weighted_j: Square, fourth: float, sixth: float) -> float:
+    """Return P(‖Σ ± s‖² > value), from Σ ss', Σ ‖s‖² ss', Σ ‖s‖⁴ and Σ ‖s‖⁶."""
+    second, third = float((j * j).sum()), float((j @ j * j).sum())
+    # Flips leave each unit's own square as it is. Where a few units dominate, that is only partly trusted.
+    trust = min(0.5 * second / fourth, 1.0) if fourth else 1.0
+    third -= trust * (3 * float((weighted_j * j).sum()) - 2 * sixth)
+    return _tail(value, float(j.trace()), 2 * (second - trust * fourth), 8 * third)
 
 
 def _tail(value: float, mean: float, variance: float, third: float) -> float:

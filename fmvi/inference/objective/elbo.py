@@ -10,11 +10,11 @@ from torch import Tensor
 
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.design.rows import Rows
-from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factorisation import expected_gate, expected_log_density
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
-from fmvi.inference.objective.predictors import Coupling, PredictorUpdate, predictor_kl, predictor_sums
+from fmvi.inference.objective.predictors import Coupling, Derivatives, PredictorUpdate, predictor_kl
+from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import weighted_sums
 from fmvi.model.specification import Specification
 
@@ -33,14 +33,14 @@ class Elbo:
             Σ r E log p and −Σ r log r. "family" is what the family's updates need, and each linear predictor has a
             "gradient" and a "curvature" under its site's name.
         rows: what was summed over.
-        coupling: for a q(β) in blocks, what ties their means together.
+        couplings: for each predictor in blocks, by name, what ties the blocks' means together.
     """
 
     specification: Specification
     q: Factors
     sums: dict[str, Tensor]
     rows: Rows
-    coupling: Coupling | None = None
+    couplings: dict[str, Coupling]
 
     @classmethod
     def at(
@@ -61,20 +61,30 @@ class Elbo:
         """
         q, specification = _same_in_all_processes(q, rows.processes), specification.to(q["beta"].mean.device)
         node_values = (1 if first_order else len(specification.rule.weights)) * max(specification.n_gates, 1)
-        size = max(min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // rows.x.shape[1]), 256)
-        dtype, curvatures = dtype or q["beta"].product_dtype(rows.x), []
+        size = max(
+            min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1]), 256
+        )
+        dtype, predictors = dtype or q["beta"].product_dtype(rows.x), specification.predictors
+        curvatures: dict[str, list[Tensor]] = {name: [] for name, each in predictors.items() if each.in_blocks}
         sums: dict[str, Tensor] = {}
         for chunk in rows.chunks(size if specification.device.type == "cpu" else DEVICE_CHUNKS * size):
             chunk = chunk.to(specification.device, non_blocking=True)
-            own, h = _chunk_sums(specification, q, chunk.replace(x=chunk.x.to(dtype)), first_order, curvature is None)
+            own, derivatives = _chunk_sums(
+                specification, q, chunk.replace(x=chunk.x.to(dtype)), first_order, curvature is None
+            )
             sums = {name: value + sums[name] for name, value in own.items()} if sums else own
-            curvatures += [h] if isinstance(q["beta"], BlockFactor) else []
+            for name, kept in curvatures.items():
+                kept.append(derivatives[name][1])
         sums = dict(zip(sums, rows.processes.add_up([*_scaled(sums, rows.n_total / len(rows)).values()]), strict=True))
         if curvature is not None:
             sums["beta curvature"] = curvature
         if first_order:
             sums["parts"][1] -= q["beta"].trace_with(sums["beta curvature"]) / 2
-        return cls(specification, q, sums, rows, Coupling(rows, torch.cat(curvatures, dim=1)) if curvatures else None)
+        couplings = {
+            name: Coupling(rows, predictors[name].role.columns(rows), torch.cat(kept, dim=1))
+            for name, kept in curvatures.items()
+        }
+        return cls(specification, q, sums, rows, couplings)
 
     @property
     def is_exact(self) -> bool:
@@ -86,7 +96,7 @@ class Elbo:
         """The terms that add up to the ELBO, in nats."""
         (response, gate, entropy), q, specification = self.sums["parts"], self.q, self.specification
         kls = [q[site].kl(prior) for site, prior in specification.family.priors.items()]
-        *kls, gate_kl = kls + [predictor_kl(predictor, q) for predictor in specification.predictors]
+        *kls, gate_kl = kls + [predictor_kl(predictor, q) for predictor in specification.predictors.values()]
         return {
             "response": response,
             "gate": gate,
@@ -136,9 +146,9 @@ class Elbo:
                 self.q,
                 self.sums[f"{predictor.site} gradient"],
                 self.sums[f"{predictor.site} curvature"],
-                self.coupling if isinstance(self.q[predictor.site], BlockFactor) else None,
+                self.couplings.get(name),
             )
-            for predictor in self.specification.predictors
+            for name, predictor in self.specification.predictors.items()
         ]
 
     def _merged(self, of_family: Factors, of_predictor: Callable[[PredictorUpdate], Factors]) -> Factors:
@@ -147,7 +157,7 @@ class Elbo:
 
 def _chunk_sums(
     specification: Specification, q: Factors, rows: Rows, first_order: bool, with_curvature: bool
-) -> tuple[dict[str, Tensor], Tensor]:
+) -> tuple[dict[str, Tensor], dict[str, Derivatives]]:
     gate, dtype = expected_gate(specification, q, rows.x, at_mean=first_order), rows.x.dtype
     log_gate = gate.log_probabilities.double()
     # A finite stand-in for log 0 makes 0 × log 0 vanish.
@@ -158,18 +168,20 @@ def _chunk_sums(
     if first_order and with_curvature:
         h = gate.curvature(r.to(dtype))[1].diagonal().T
     g, h, r = map(rows.weighted, (g, h, r))
-    family, in_regression = updates_for(specification).statistics(q, r, rows)
+    family, of_response = updates_for(specification).statistics(q, r, rows)
     flat = r.flatten()
     parts = torch.stack([flat @ log_density.flatten(), flat @ log_gate.flatten(), -(flat @ log_r.flatten())])
     sums = {"class_sizes": r.sum(1), "parts": parts, "family": family}
-    if specification.regression is not None and in_regression is not None:
-        sums["slope gradient"], sums["slope curvature"] = predictor_sums(
-            specification.regression, q, rows, in_regression
-        )
-    sums["beta gradient"] = weighted_sums(rows.x, g)
-    if with_curvature:
-        sums["beta curvature"] = q["beta"].grams(rows.x, h)
-    return sums, h.to(dtype)
+    derivatives = of_response | {specification.gate.role.name: (g, h.to(dtype))}
+    for name, (g, h) in derivatives.items():
+        predictor = specification.predictors[name]
+        x = predictor.role.columns(rows)
+        if predictor.in_blocks and not predictor.role.is_concave:  # conjugate gradients need a concave surface
+            derivatives[name] = g, h.clamp(min=0)
+        sums[f"{predictor.site} gradient"] = weighted_sums(x, g)
+        if with_curvature or predictor is not specification.gate:
+            sums[f"{predictor.site} curvature"] = q[predictor.site].grams(x, h)
+    return sums, derivatives
 
 
 def _scaled(sums: dict[str, Tensor], factor: float) -> dict[str, Tensor]:

@@ -13,6 +13,7 @@ from fmvi.guides.factors import Factors, GammaFactor
 from fmvi.inference.objective.shrinkage import best_scales, mackay_update, tree_information, tree_kl
 from fmvi.linalg.conjugate_gradients import solve
 from fmvi.linalg.dense import block_diagonal
+from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import times_grams, weighted_sums
 from fmvi.model.predictor import LinearPredictor
 
@@ -34,7 +35,7 @@ def predictor_sums(
     predictor: LinearPredictor, q: Factors, rows: Rows, derivatives: Derivatives
 ) -> tuple[Tensor, Tensor]:
     """Return the data's gradient X'g, and their curvature X' diag(h) X or the blocks of it that the factor has."""
-    (g, h), x = derivatives, getattr(rows, predictor.columns)
+    (g, h), x = derivatives, predictor.role.columns(rows)
     return weighted_sums(x, g), q[predictor.site].grams(x, h)
 
 
@@ -47,21 +48,16 @@ def predictor_information(predictor: LinearPredictor, q: Factors) -> Tensor:
     return information
 
 
-def slope_information(regression: LinearPredictor, q: Factors) -> Tensor:
-    """Return `predictor_information` in the coefficients alone, with their few scales eliminated densely."""
-    prior, size = predictor_information(regression, q), q[regression.site].mean.numel()
-    return prior[:size, :size] - prior[:size, size:] @ torch.linalg.solve(prior[size:, size:], prior[size:, :size])
-
-
 class Coupling(NamedTuple):
-    """X' diag(h) X between all the blocks of a covariance, kept as the rows and h, (L − 1, n)."""
+    """X' diag(h) X between all the blocks of a covariance, kept as the rows, their columns x, and h, (count, n)."""
 
     rows: Rows
+    x: Matrix
     h: Tensor
 
     def times(self, vectors: Tensor) -> Tensor:
-        """Return its product with a vector for each class, (L − 1, P)."""
-        own = times_grams(self.rows.x, self.h.T.diag_embed(), vectors[None])[0]
+        """Return its product with a vector for each class, (count, P)."""
+        own = times_grams([self.x], self.h.T.diag_embed(), [vectors[None]])[0][0]
         return self.rows.processes.add_up([own * (self.rows.n_total / len(self.rows))])[0]
 
 
@@ -132,9 +128,8 @@ class PredictorUpdate:
     def _newton_step(self, scales: GammaFactor) -> Any:
         prior = self._precision(scales)
         gradient = self.gradient - prior * self.beta.mean
-        if self.predictor.is_concave:
-            return self.beta.newton_step(self.curvature, prior, gradient)
-        return self.beta.damped_newton_step(self.curvature + prior.diag_embed(), gradient)
+        step = self.beta.newton_step if self.predictor.role.is_concave else self.beta.damped_newton_step
+        return step(self.curvature, prior, gradient)
 
     def _solved(self, beta: BlockFactor, scales: GammaFactor, origin: Tensor, gradient: Tensor) -> BlockFactor:
         """Return `beta` with the means of a whole Newton step from `origin`, where the data have this gradient."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
+from fmvi.inference.optimisation.ranking import merit
 from fmvi.inference.optimisation.relabelling import is_ordered, put_in_order
 from fmvi.model.exponential_family import moved_to
 from fmvi.model.sites import components
@@ -74,6 +75,11 @@ class Optimisation(ABC):
     def components(self) -> Factors:
         """The part of `q` that describes the components."""
         return components(self.q)
+
+    @property
+    def merit(self) -> float:
+        """What runs are ranked by."""
+        return merit(self.elbo, self.class_sizes, self.specification.family.point_masses)
 
     @property
     def finished(self) -> bool:

@@ -15,6 +15,7 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.linalg.dense import double
+from fmvi.linalg.indexed import dense_part
 from fmvi.model.families import Family
 from fmvi.model.sites import SLOPE, components
 from fmvi.model.specification import Specification
@@ -98,7 +99,7 @@ def _scores(family: Family, rows: Rows, free: np.ndarray) -> list[np.ndarray]:
         scores = scores / exposure
     if family.n_components == 1 or (rows.z is None and family.spread_site not in family.class_sites):
         return [scores]
-    z = np.zeros((len(rows), 0)) if rows.z is None else rows.z.numpy()
+    z = np.zeros((len(rows), 0)) if rows.z is None else dense_part(rows.z).numpy()
     columns, root = np.column_stack([np.ones(len(z)), z]), np.sqrt(rows.frequencies.numpy() * free)
     residuals = scores - columns @ np.linalg.lstsq(columns * root[:, None], scores * root)[0]
     others = [scores] if rows.z is not None else []

@@ -7,11 +7,12 @@ them. Where classes overlap, that share is near 1 in many directions at once, wh
 import torch
 from torch import Tensor
 
-from fmvi.inference.covariance.linear_response import data_information, negative_hessian, pair_grams
+from fmvi.inference.covariance.information import data_information
+from fmvi.inference.covariance.linear_response import negative_hessian
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.linalg.dense import cholesky
 from fmvi.model.exponential_family import moved_to
-from fmvi.model.sites import spans
+from fmvi.model.sites import n_locations, spans, without_scales
 
 MOST_LOCATIONS = 2000
 ROWS_A_LOCATION, FEWEST_ROWS = 200, 32768  # in the subsample that gives the curvature
@@ -20,7 +21,7 @@ LONGEST_STRETCH = 300.0  # of the natural-gradient step, in any direction
 
 def can_correct(elbo: Elbo) -> bool:
     """Say whether `newton_correction` is affordable."""
-    return not elbo.specification.in_blocks and spans(elbo.q)["beta"].stop <= MOST_LOCATIONS
+    return not elbo.specification.in_blocks and n_locations(without_scales(elbo.q)) <= MOST_LOCATIONS
 
 
 @torch.no_grad()
@@ -29,13 +30,13 @@ def newton_correction(elbo: Elbo) -> Tensor:
 
     The prior's scales are held. Where the ELBO curves upward, the step goes uphill as far as if it curved downward.
     """
-    q, size = moved_to(elbo.q, "cpu"), spans(elbo.q)["beta"].stop
+    q, size = moved_to(elbo.q, "cpu"), n_locations(without_scales(elbo.q))
     sites = [site for site, span in spans(q).items() if span.start < size]
     root = torch.block_diag(*(cholesky(q[site].location_covariance()) for site in sites))
     stride = max(elbo.rows.n_rows // max(ROWS_A_LOCATION * size, FEWEST_ROWS), 1)
     some = elbo.rows[::stride]
     some = some.replace(weights=some.frequencies * (len(elbo.rows) / len(some)))
-    data = data_information(elbo.specification, elbo.q, some, pair_grams)
+    data = data_information(elbo.specification, elbo.q, some)
     whitened = root.T @ negative_hessian(elbo.specification.to(root.device), q, some, data)[:size, :size] @ root
     kept, directions = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
     correction = root @ directions * (1 / kept.abs().clamp(1 / LONGEST_STRETCH, 1.0) - 1).sqrt()

@@ -1,6 +1,6 @@
 """Find the best of several optima. Every variational engine chooses its start in this way.
 
-Each restart splits the sorted y into classes at different points, and is optimised on a subsample. The best ELBO wins.
+Each restart splits the sorted y into classes at different points, and is optimised on a subsample. The best wins.
 """
 
 from collections.abc import Callable
@@ -11,18 +11,16 @@ import numpy as np
 import torch
 
 from fmvi._utils.process_group import SINGLE_PROCESS
-from fmvi.design.design import Design
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import point_estimate, prior_factors
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.base import Optimisation
 from fmvi.inference.optimisation.initialisation import Guess, initial_classes
+from fmvi.inference.optimisation.ranking import CLOSE_NATS
 from fmvi.inference.optimisation.subsample import subsample_of
+from fmvi.linalg.indexed import IndexedMatrix, dense_part
 from fmvi.model.exponential_family import moved_to
-from fmvi.model.predictor import LinearPredictor
-from fmvi.model.priors.normal import NormalPrior
-from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 
 SUBSAMPLE_ROWS = (2048, 16384)  # between these, a subsample is one row in 128
@@ -32,7 +30,6 @@ EXTRA_VALUES = 32  # what putting a row in a first class takes
 FEWEST_MEMBERS = 5  # of each class, in a subsample that can be trusted
 MAX_STEPS = 60
 FEWEST_STEPS = 6  # before a restart may be abandoned
-CLOSE_NATS = 3.0  # an optimum this near the best is at most 20 times less probable
 WILD = 8.0  # times as far from a column's median as nine tenths of its values are
 
 Run = TypeVar("Run", bound=Optimisation)
@@ -100,7 +97,11 @@ def find_start(
         sample = larger
         if is_last:
             break
-    if specification.has_slips and rows.processes.size == 1 and 0.5 < (is_tame := _is_tame(sample)).double().mean() < 1:
+    if (
+        specification.has_slips
+        and rows.processes.size == 1
+        and 0.5 < (is_tame := _is_tame(specification, sample)).double().mean() < 1
+    ):
         # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
         tame = sample[is_tame].as_shard(SINGLE_PROCESS)
         starts.append(find_start(begin, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
@@ -108,9 +109,9 @@ def find_start(
     return Start(moved_to(winner.q, "cpu"), rows.n_rows, [moved_to(other.q, "cpu") for other in others]), winner
 
 
-def _is_tame(rows: Rows) -> torch.Tensor:
+def _is_tame(specification: Specification, rows: Rows) -> torch.Tensor:
     """Say which rows have no design column that is far out, (n,)."""
-    columns = rows.x if rows.z is None else torch.cat([rows.x, rows.z.to(rows.x)], dim=1)
+    columns = torch.cat([dense_part(each.role.columns(rows)).double() for each in specification.predictors.values()], 1)
     deviations = (columns - columns.median(0).values).abs()
     usual = deviations.kthvalue(max(int(0.9 * len(rows)), 1), dim=0).values
     return ((deviations <= WILD * usual) | (usual == 0)).all(1)
@@ -119,18 +120,29 @@ def _is_tame(rows: Rows) -> torch.Tensor:
 def _start_in_blocks(
     begin: Begin[Optimisation], specification: Specification, rows: Rows, restarts: int | None, seed: int
 ) -> Start:
-    """Compare restarts with an empty gate. A subsample for so many columns would cost as much as the fit."""
-    no_terms = Design([], np.zeros(1), np.ones(1))
-    gate = LinearPredictor.for_gate(no_terms, NormalPrior(), specification.family.n_classes)
-    plain = replace(specification, gate=gate, in_blocks=False)
-    winner, q = (
-        find_start(begin, plain, rows.replace(x=rows.x[:, :1]), restarts, seed)[0].q,
-        prior_factors(specification),
-    )
-    mean = torch.nn.functional.pad(winner["beta"].mean, (0, rows.x.shape[1] - 1))
-    q |= components(winner) | {"beta": point_estimate(q["beta"], mean)}
-    sample = rows[:: len(rows) // SUBSAMPLE_ROWS[0] + 1]
-    return Start(q | {"beta": replace(Elbo.at(specification, q, sample).targets["beta"], mean=mean)}, 0, [])
+    """Compare restarts on few columns, since a subsample for all of them would cost as much as the fit.
+
+    Given the classes, a concave predictor has one optimum, so it keeps only its intercept. Others keep what is dense.
+    """
+    wide = [predictor for predictor in specification.predictors.values() if predictor.in_blocks]
+    narrow = rows
+    for role in (predictor.role for predictor in wide):
+        narrow = role.with_columns(narrow, dense_part(role.columns(rows))[:, : 1 if role.is_concave else None])
+    plain = specification.with_predictors(*(each.narrowed(each.role.columns(narrow).shape[1]) for each in wide))
+    winner, q = find_start(begin, plain, narrow, restarts, seed)[0].q, prior_factors(specification)
+    for predictor in wide:
+        mean, _ = winner.pop(predictor.site).mean, winner.pop(predictor.scale_site)
+        mean = torch.nn.functional.pad(mean, (0, predictor.width - mean.shape[1]))
+        q[predictor.site] = point_estimate(q[predictor.site], mean, predictor.unit)
+    q |= winner
+    # Each level of an indexed term needs its own rows.
+    is_indexed = any(isinstance(predictor.role.columns(rows), IndexedMatrix) for predictor in wide)
+    sums = Elbo.at(specification, q, rows if is_indexed else rows[:: len(rows) // SUBSAMPLE_ROWS[0] + 1]).sums
+    for predictor in wide:
+        beta, prior = q[predictor.site], predictor.tree.column_precision(q[predictor.scale_site].mean)
+        curvature = sums[f"{predictor.site} curvature"]
+        q[predictor.site] = beta.independent(beta.mean, prior).damped_newton_step(curvature, prior, 0 * beta.mean)
+    return Start(q, 0, [])
 
 
 def _best_of(
@@ -144,7 +156,7 @@ def _best_of(
             if run.finished or (runs and _cannot_win(run, runs[0], rule, step)):
                 break
             run.step()
-        runs = sorted([*runs, run], key=lambda run: run.elbo, reverse=True)
+        runs = sorted([*runs, run], key=lambda run: run.merit, reverse=True)
     close = [run for run in runs[1:] if run.elbo > runs[0].elbo - CLOSE_NATS]
     return [runs[0], *(run for run in close if not run.is_near(runs[0], rule.same_optimum))]
 
@@ -166,5 +178,5 @@ def _between(first: Factors, second: Factors) -> Factors:
 def _cannot_win(run: Optimisation, best: Optimisation, rule: StoppingRule, step: int) -> bool:
     if run.elbo >= best.elbo:
         return False
-    is_hopeless = step >= FEWEST_STEPS and run.elbo + rule.patience * run.gap + CLOSE_NATS < best.elbo
+    is_hopeless = step >= FEWEST_STEPS and run.elbo + rule.patience * run.gap + CLOSE_NATS < best.merit
     return is_hopeless or run.is_near(best, rule.same_optimum)

@@ -1,5 +1,7 @@
 """Small samples that stand for a large one while restarts are compared."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -7,6 +9,7 @@ from fmvi._utils.process_group import SINGLE_PROCESS, Replicas
 from fmvi.data.sampling import GOLDEN
 from fmvi.design.rows import Rows
 from fmvi.linalg.dense import double
+from fmvi.linalg.indexed import stacked
 
 CANDIDATES = 16  # rows that are sorted, for each that is taken
 MOST_LABELS = 256
@@ -28,7 +31,8 @@ def gathered(rows: Rows) -> Rows:
     if (processes := rows.processes).size == 1:
         return rows
     shards = processes.gather({name: part.clone() for name, part in rows.tensors().items()})
-    whole = Rows(n_total=None, **{name: torch.cat([shard[name] for shard in shards]) for name in shards[0]})
+    parts: dict[str, Any] = {name: stacked([shard[name] for shard in shards]) for name in shards[0]}
+    whole = Rows(**parts)
     return whole.replace(processes=Replicas(processes))
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from fmvi.data.data import Data, response_of
 from fmvi.design.encoder import Encoder
 from fmvi.design.rows import Rows
+from fmvi.linalg.products import row_products
 from fmvi.model.exponential_family import Distributions, moved_to
 from fmvi.model.families.recording import Recording
 from fmvi.model.families.support import REAL, Support
@@ -97,7 +98,7 @@ class Family(ABC):
         """Return each component's mean for S draws of each site, (K, S, n or 1)."""
         mean = draws[self.ordered_site].T[..., None]
         if rows.z is not None:
-            shift = draws[SLOPE].transpose(0, 1) @ rows.z.T
+            shift = row_products(rows.z, draws[SLOPE].transpose(0, 1))
             mean = mean * shift.exp() if self.support.is_positive else mean + shift
         mean = mean / (1 + mean) if self.support.has_trials else mean
         return mean if rows.exposure is None else mean * rows.exposure
@@ -130,8 +131,12 @@ class Family(ABC):
         """Return E log f_l(y_i), (L, n)."""
 
     @abstractmethod
-    def log_predictive(self, q: Distributions, covariance: Tensor, rows: Rows) -> Tensor:
-        """Return log E f_l(y_i), (L, n), given each site's marginal q and the covariance of the k locations."""
+    def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
+        """Return log E f_l(y_i), (L, n), given each site's marginal q.
+
+        Args:
+            root: (k, D), whose product with standard normals has the covariance of the k locations of the components.
+        """
 
     @abstractmethod
     def log_density(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 from fmvi.linalg.dense import double
+from fmvi.linalg.products import row_products
 from fmvi.linalg.quadrature import gauss_hermite
 from fmvi.model.exponential_family import Distributions, LogNormal, Normal
 from fmvi.model.families.base import Family, pick, response_moments
@@ -85,7 +86,9 @@ class GeneralFamily(Family):
         own = (classes - self.point_masses).clamp(min=0)
         u = draws[self.ordered_site].log() if self.support.is_positive else draws[self.ordered_site]
         if rows.z is not None:
-            u = u + (rows.z[:, None] * draws[SLOPE]).sum(-1)
+            # A batch of slopes ends in a 1, in the subjects' place.
+            slopes = draws[SLOPE] if draws[SLOPE].ndim == 2 else draws[SLOPE].squeeze(-3)
+            u = u + row_products(rows.z, slopes).mT
         s = draws[self.spread_site].log() if self.spread_site else u.new_zeros(())
         s = pick(s, own) if self.spread_site in self.class_sites else s
         component = self.components(pick(u, own), s, rows)
@@ -94,11 +97,14 @@ class GeneralFamily(Family):
     def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
         return self._with_point_mass(self.expect(*self.moments(q, rows), rows), rows.response)
 
-    def log_predictive(self, q: Distributions, covariance: Tensor, rows: Rows) -> Tensor:
-        (a, _, b, _), (to_u, to_s) = self.moments(q, rows.replace(z=None)), self.jacobians(q, rows)
-        a = a if rows.z is None else a + q[SLOPE].mean @ rows.z.T
-        pairs = (to_u, to_u), (to_u, to_s), (to_s, to_s)
-        var_u, cross, var_s = ((first * torch.tensordot(covariance, second, 1)).sum(0) for first, second in pairs)
+    def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
+        (a, _, b, _), positions = self.moments(q, rows.replace(z=None)), spans(components(q))
+        to_u = root[positions[self.ordered_site], :, None]  # (K, D, 1 or n)
+        to_s = root[positions[self.spread_site], :, None] if self.spread_site else torch.zeros_like(to_u)
+        if rows.z is not None:
+            a = a + row_products(rows.z, q[SLOPE].mean)
+            to_u = to_u + row_products(rows.z, root[positions[SLOPE]].unflatten(0, q[SLOPE].mean.shape).mT)
+        var_u, cross, var_s = ((first * second).sum(1) for first, second in ((to_u, to_u), (to_u, to_s), (to_s, to_s)))
         sd_s = var_s.sqrt()
         along = cross / sd_s.clamp(min=1e-300)
         sd_u = (var_u - along.square()).clamp(min=0).sqrt()
@@ -119,7 +125,7 @@ class GeneralFamily(Family):
         u = draws[self.ordered_site].T[..., None]
         u = u.log() if self.support.is_positive else u
         if rows.z is not None:
-            u = u + draws[SLOPE].transpose(0, 1) @ rows.z.T
+            u = u + row_products(rows.z, draws[SLOPE].transpose(0, 1))
         s = draws[self.spread_site].log().movedim(0, -1)[..., None] if self.spread_site else u.new_zeros(())
         return self._with_point_mass(self.log_components(u, s, rows), rows.response)
 
@@ -174,18 +180,6 @@ class GeneralFamily(Family):
     def _shifted(self, u: Tensor, rows: Rows) -> Tensor:
         u = u if rows.exposure is None else u + rows.exposure.log()
         return u.clamp(-LARGEST_LOG, LARGEST_LOG) if self.support.is_positive else u
-
-    def jacobians(self, q: Distributions, rows: Rows) -> tuple[Tensor, Tensor]:
-        """Return the derivatives of each component's u and s in the k locations, (k, K, n) or (k, K, 1)."""
-        positions = spans(components(q))
-        identity = rows.response.new_ones(max(span.stop for span in positions.values())).diag()
-        to_u = identity[:, positions[self.ordered_site], None]
-        to_s = torch.zeros_like(to_u)
-        if self.spread_site:
-            to_s = to_s + identity[:, positions[self.spread_site], None]
-        if rows.z is not None:
-            to_u = to_u + identity[:, positions[SLOPE]].unflatten(1, q[SLOPE].mean.shape) @ rows.z.T
-        return to_u, to_s
 
 
 @cache

@@ -52,7 +52,7 @@ class NormalFamily(Family):
         level = 0.5 * (precision.mean_log - LOG_TWO_PI - precision.mean * mu.variance)
         return torch.addcmul(level[:, None], (rows.y - mu.mean[:, None]).square(), -0.5 * precision.mean[..., None])
 
-    def log_predictive(self, q: Distributions, covariance: Tensor, rows: Rows) -> Tensor:
+    def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
         # mu integrates out exactly, and the variance by quadrature over its normal scores.
         mu, precision = q["mu"], q["variance"]
         (scores,), weights = gauss_hermite(1, 16)

@@ -42,7 +42,7 @@ class PoissonFamily(Family):
     def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
         return self._log_density(q["rate"].mean_log[:, None], q["rate"].mean[:, None], rows)
 
-    def log_predictive(self, q: Distributions, covariance: Tensor, rows: Rows) -> Tensor:
+    def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
         # A Poisson with a gamma rate is negative binomial.
         y, gamma = rows.response, q["rate"]
         shape, rate = gamma.shape[:, None], gamma.rate[:, None] / exposure_of(rows)

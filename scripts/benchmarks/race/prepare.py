@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 import fmvi
+from fmvi.linalg.indexed import dense_part
 from race.work import Estimate, Work, log_sum
 
 
@@ -24,7 +25,7 @@ def prepare(name: str) -> tuple[Work, float]:
     data, family, n_basis = sample_of(name)
     model = fmvi.Mixture(family, prior="normal", terms=dict.fromkeys(data.curves, fmvi.Linear(n_basis)))
     problem, order = model.prepare(data), np.random.default_rng(0).permutation(len(data))
-    x, y = problem.rows.x.numpy().astype(np.float32)[order], np.asarray(data.y)[order]
+    x, y = dense_part(problem.rows.x).numpy().astype(np.float32)[order], np.asarray(data.y)[order]
     # The start is a rough cut of y, with no covariate in the gate.
     rough = {site: factor.typical_value().detach().numpy() for site, factor in problem.guide().factors().items()}
     components = np.append(rough["mu"], np.sqrt(rough["variance"])) if family == "normal" else rough["rate"]

@@ -1,7 +1,7 @@
 """What natural gradients and linear response need of a family's own sites."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -9,7 +9,22 @@ from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import as_factor
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.predictors import Derivatives
+from fmvi.model.roles import Means
 from fmvi.model.specification import Specification
+
+
+class Curvature(NamedTuple):
+    """The derivatives of E log f in the family's f locations.
+
+    Attributes:
+        scores: (f, L, n).
+        information: (f, f) minus the Hessian of Σ r E log f.
+        with_means: (f, K, n) each row's part of its columns for the components' means, if a predictor moves those.
+    """
+
+    scores: Tensor
+    information: Tensor
+    with_means: Tensor | None = None
 
 
 class ComponentUpdates(ABC):
@@ -17,19 +32,19 @@ class ComponentUpdates(ABC):
 
     def __init__(self, specification: Specification) -> None:
         self.family: Any = specification.family
-        self.regression = specification.regression
+        self.predictor = specification.predictors.get(Means.name)
 
     @abstractmethod
-    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Derivatives | None]:
-        """Return the sums over subjects that `targets` needs, and the derivatives in the regression if there is one."""
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Derivatives]]:
+        """Return the sums over subjects that `targets` needs, and the derivatives in any predictor, by its name."""
 
     @abstractmethod
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
         """Return where a natural-gradient step of size 1 takes each of the family's sites, with the others held."""
 
     @abstractmethod
-    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-        """Return the derivatives of E log f in the k locations, (k, L, n), and minus the Hessian of Σ r E log f."""
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> Curvature:
+        """Return what linear response needs."""
 
     def fit_to(self, r: Tensor, rows: Rows) -> Factors:
         """Return the components' factors, fitted roughly to given responsibilities."""

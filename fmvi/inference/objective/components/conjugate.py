@@ -5,7 +5,8 @@ from torch import Tensor
 
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors, GammaFactor, InverseGammaFactor, NormalFactor
-from fmvi.inference.objective.components.base import ComponentUpdates
+from fmvi.inference.objective.components.base import ComponentUpdates, Curvature
+from fmvi.inference.objective.predictors import Derivatives
 from fmvi.linalg.dense import identity_like
 from fmvi.model.families.general import exposure_of
 
@@ -13,11 +14,11 @@ from fmvi.model.families.general import exposure_of
 class NormalUpdates(ComponentUpdates):
     """q(mu) is normal, and q(variance) is inverse gamma."""
 
-    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, None]:
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Derivatives]]:
         # Moments about the prior mean keep their digits when y has a large offset.
         centred = rows.y - self.family.priors["mu"].mean[:, None]
         weighted = r * centred
-        return torch.stack([r.sum(1), weighted.sum(1), (weighted * centred).sum(1)]), None
+        return torch.stack([r.sum(1), weighted.sum(1), (weighted * centred).sum(1)]), {}
 
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
         count, first, _ = statistics
@@ -30,7 +31,7 @@ class NormalUpdates(ComponentUpdates):
             "variance": InverseGammaFactor(variance_prior.shape + next(halves), variance_prior.rate + next(halves)),
         }
 
-    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> Curvature:
         mu, precision = q["mu"], q["variance"].mean[..., None]
         identity = identity_like(r.T)
         owner = identity if "variance" in self.family.class_sites else identity.new_ones((1, self.family.n_classes))
@@ -42,7 +43,7 @@ class NormalUpdates(ComponentUpdates):
         between = -owner * (r * by_mu).sum(1)
         information[self.family.n_classes :, : self.family.n_classes] = between
         information[: self.family.n_classes, self.family.n_classes :] = between.T
-        return scores, information
+        return Curvature(scores, information)
 
     def _squares(self, q: Factors, statistics: Tensor) -> Tensor:
         """Return Σ r E (y − mu)² for each class."""
@@ -54,16 +55,16 @@ class NormalUpdates(ComponentUpdates):
 class PoissonUpdates(ComponentUpdates):
     """q(rate) is gamma."""
 
-    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, None]:
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Derivatives]]:
         r = r[self.family.point_masses :]
-        return torch.stack([r.sum(1) if rows.exposure is None else r @ rows.exposure, r @ rows.response]), None
+        return torch.stack([r.sum(1) if rows.exposure is None else r @ rows.exposure, r @ rows.response]), {}
 
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
         exposure, total = statistics
         prior = self.family.priors["rate"]
         return {"rate": GammaFactor(prior.shape + total, prior.rate + exposure)}
 
-    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> Curvature:
         rate, owner = q["rate"].mean, identity_like(r.T)[self.family.point_masses :, :, None]
         scores = owner * (rows.response - rate[:, None] * exposure_of(rows))[:, None]
-        return scores, (rate * self.statistics(q, r, rows)[0][0]).diag()
+        return Curvature(scores, (rate * self.statistics(q, r, rows)[0][0]).diag())

@@ -7,11 +7,10 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import FACTORS, predictor_factors
 from fmvi.guides.factors import Factors, LogNormalFactor
-from fmvi.inference.objective.components.base import ComponentUpdates
+from fmvi.inference.objective.components.base import ComponentUpdates, Curvature
 from fmvi.inference.objective.predictors import Derivatives, PredictorUpdate, predictor_kl, predictor_sums
-from fmvi.linalg.dense import double, flatten, unflatten
+from fmvi.linalg.dense import double, flatten, identity_like, unflatten
 from fmvi.model.families.general import GeneralFamily, exposure_of
-from fmvi.model.sites import SLOPE
 
 INITIAL_STEPS = 5
 
@@ -21,7 +20,7 @@ class QuadratureUpdates(ComponentUpdates):
 
     family: GeneralFamily
 
-    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Derivatives | None]:
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Derivatives]]:
         family = self.family
         with torch.enable_grad():
             leaves = a, v, b, w = [moment.detach().requires_grad_() for moment in family.moments(q, rows)]
@@ -29,7 +28,7 @@ class QuadratureUpdates(ComponentUpdates):
             by_a, by_v, by_b, by_w = torch.autograd.grad(total, leaves, allow_unused=True, materialize_grads=True)
         # For each site, the gradient in its means and the curvature, −2 ∂/∂variance.
         sums = [by_a.sum(1), -2 * by_v.sum(1)] + ([by_b, -2 * by_w] if family.spread_site else [])
-        return flatten(sums), None if rows.z is None else (by_a, -2 * by_v)
+        return flatten(sums), {} if self.predictor is None else {self.predictor.role.name: (by_a, -2 * by_v)}
 
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
         priors, targets = self.family.priors, {}
@@ -39,7 +38,7 @@ class QuadratureUpdates(ComponentUpdates):
             targets[site] = q[site].damped_newton_step(next(sums) + 1 / prior.variance, gradient)
         return targets
 
-    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+    def curvature(self, q: Factors, r: Tensor, rows: Rows) -> Curvature:
         family = self.family
         (a, v, b, w), r = family.moments(q, rows), r[family.point_masses :]
         with torch.enable_grad():
@@ -48,17 +47,20 @@ class QuadratureUpdates(ComponentUpdates):
             expected = family.expect(leaves[0], v, leaves[1] if family.spread_site else b, w, rows)
             firsts = torch.autograd.grad(expected.sum(), leaves, create_graph=True)
             seconds = [torch.autograd.grad(first.sum(), leaves, retain_graph=True) for first in firsts]
-        jacobians = [jacobian.expand(-1, *r.shape) for jacobian in family.jacobians(q, rows)]
-        scores = sum(jacobian * first.detach() for jacobian, first in zip(jacobians, firsts, strict=False))
-        information = sum(
-            -(jacobians[i] * (r * second)).flatten(1) @ jacobians[j].flatten(1).T
-            for i, row in enumerate(seconds)
-            for j, second in enumerate(row)
-        )
-        return torch.nn.functional.pad(double(scores), (0, 0, family.point_masses, 0)), double(information)
+        # Which components' u, and which components' s, each of the family's locations moves: (entries, K).
+        identity = identity_like(r.T)
+        owners = [identity if site in family.class_sites else identity.sum(0, keepdim=True) for site in family.priors]
+        scores = torch.cat([own[..., None] * first.detach() for own, first in zip(owners, firsts, strict=True)])
+        bends = [
+            torch.cat([own[..., None] * (-r * second) for own, second in zip(owners, row, strict=True)])
+            for row in seconds
+        ]
+        information = torch.cat([bend.sum(2) @ own.T for bend, own in zip(bends, owners, strict=True)], dim=1)
+        scores = torch.nn.functional.pad(scores, (0, 0, family.point_masses, 0))
+        return Curvature(scores, information, None if self.predictor is None else bends[0])
 
     def fit_to(self, r: Tensor, rows: Rows) -> Factors:
-        family, regression = self.family, self.regression
+        family, regression = self.family, self.predictor
 
         def elbo(q: Factors) -> float:
             fit = (r[family.point_masses :] * family.expect(*family.moments(q, rows), rows)).sum()
@@ -70,8 +72,9 @@ class QuadratureUpdates(ComponentUpdates):
         for _ in range(INITIAL_STEPS):
             statistics, derivatives = self.statistics(q, r, rows)
             targets = self.targets(q, statistics)
-            if regression is not None and derivatives is not None:
-                targets |= PredictorUpdate(regression, q, *predictor_sums(regression, q, rows, derivatives)).targets
+            if regression is not None:
+                sums = predictor_sums(regression, q, rows, derivatives[regression.role.name])
+                targets |= PredictorUpdate(regression, q, *sums).targets
             for step in (1.0, 0.3, 0.05):
                 moved = {site: factor.toward(targets[site], step) for site, factor in q.items()}
                 if (reached := elbo(moved)) > height:
@@ -97,10 +100,9 @@ class QuadratureUpdates(ComponentUpdates):
             fits = (fits if prior.mean.ndim else fits.sum(1)) - (grid - prior.mean).square() / prior.variance / 2
             best = grid.gather(0, fits.nan_to_num(-torch.inf).argmax(0, keepdim=True))[0]
             q[family.spread_site] = LogNormalFactor(best, 1 / ((counts if best.ndim else counts.sum()) + 1))
-        if self.regression is not None and rows.z is not None:
-            q |= predictor_factors(self.regression)
-            slope = q[SLOPE]
-            q[SLOPE] = slope.from_newton_step(
-                slope.mean, slope.precision + slope.grams(rows.z, r) / variance, 0 * slope.mean
-            )
+        if (predictor := self.predictor) is not None:
+            q |= predictor_factors(predictor)
+            slope, prior = q[predictor.site], predictor.tree.column_precision(q[predictor.scale_site].mean)
+            curvature = slope.grams(predictor.role.columns(rows), r) / variance
+            q[predictor.site] = slope.newton_step(curvature, prior, torch.zeros_like(slope.mean))
         return q

@@ -1,0 +1,144 @@
+"""The data's information in the global locations, from one pass over the rows.
+
+With each q(class) at its best, that is the complete-data information less the variance of the complete-data score
+(Louis, 1982). The locations are the family's f, and then each predictor's coefficients, C in all. A row depends on
+those only through the predictors' m outputs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import expected_gate, expected_log_density, independent_covariance
+from fmvi.guides.factors import Factors
+from fmvi.inference.objective.components import updates_for
+from fmvi.linalg.dense import double
+from fmvi.linalg.indexed import dense_part
+from fmvi.linalg.products import paired_grams, times_grams, weighted_sums
+from fmvi.model.sites import family_sites, n_locations, spans, spans_of_sizes
+from fmvi.model.specification import Specification
+
+CHUNK_ROWS = 32768
+CHUNK_VALUES = 1 << 21  # so that a chunk's work stays near the cache
+LARGEST_SCORE = 1e30  # only a class that a subject cannot be in gives more
+
+
+class RowDerivatives(NamedTuple):
+    """Each row's weighted scores in the family's locations, (n, f), and the outputs, (n, m), and its W, (n, m, m)."""
+
+    family: Tensor
+    scores: Tensor
+    information: Tensor
+
+
+class DataInformation(NamedTuple):
+    """What one pass over the rows gives.
+
+    Attributes:
+        family: (f, f) the information in the family's locations.
+        between: (f, C) that between them and the coefficients.
+        coefficients: (C, C) that in the coefficients. It is not formed if any predictor is in blocks.
+    """
+
+    family: Tensor
+    between: Tensor
+    coefficients: Tensor | None
+    by_row: RowDerivatives | None
+
+    def times(self, specification: Specification, rows: Rows, vectors: Tensor) -> Tensor:
+        """Return its product with vectors, (S, f + C), from the rows' own derivatives."""
+        assert self.by_row is not None
+        predictors = specification.predictors.values()
+        first, rest = vectors.split(self.between.shape, dim=1)
+        pieces = rest.split([each.count * each.width for each in predictors], dim=1)
+        products = times_grams(
+            [each.role.columns(rows) for each in predictors],
+            self.by_row.information,
+            [piece.unflatten(1, (each.count, each.width)) for each, piece in zip(predictors, pieces, strict=True)],
+        )
+        (product,) = rows.processes.add_up([torch.cat([each.flatten(1) for each in products], dim=1)])
+        return torch.cat([first @ self.family + rest @ self.between.T, product + first @ self.between], dim=1)
+
+
+def output_spans(specification: Specification) -> dict[str, slice]:
+    """Return each predictor's places among the m outputs."""
+    return spans_of_sizes({name: predictor.count for name, predictor in specification.predictors.items()})
+
+
+def family_information(specification: Specification, q: Factors) -> Tensor:
+    """Return the information in the priors of the family's sites, (f, f)."""
+    return torch.block_diag(*(q[site].prior_information(prior) for site, prior in specification.family.priors.items()))
+
+
+def joined(family: Tensor, between: Tensor, coefficients: Tensor) -> Tensor:
+    """Return the symmetric matrix that has these parts."""
+    return torch.cat([torch.cat([family, between], dim=1), torch.cat([between.T, coefficients], dim=1)])
+
+
+@torch.no_grad()
+def data_information(specification: Specification, q: Factors, rows: Rows, keep_rows: bool = False) -> DataInformation:
+    """Take one pass over the rows of all processes, on the device of q. The sums come back to the CPU."""
+    beta = q[specification.gate.site]
+    specification, predictors = specification.to(beta.mean.device), specification.predictors.values()
+    counts, n_family = [each.count for each in predictors], n_locations(family_sites(q))
+    values_a_row = (specification.n_gates + 1) * max(n_family, sum(counts), len(specification.rule.weights))
+    width = sum(dense_part(each.role.columns(rows)).shape[1] for each in predictors)
+    size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row, 2 * CHUNK_VALUES // width), 64)
+    dtype, sums, kept = beta.product_dtype(rows.x), [double(0.0)] * 3, []
+    for chunk in rows.chunks(size):
+        chunk = chunk.to(specification.device, non_blocking=True)
+        chunk = chunk.replace(x=chunk.x.to(dtype).contiguous())
+        own, between, observed, scores = chunk_information(specification, q, chunk)
+        xs = [dense_part(each.role.columns(chunk)) for each in predictors]
+        grams = double(0.0) if specification.in_blocks else paired_grams(xs, counts, observed)
+        sums = [total + part for total, part in zip(sums, (own, between, grams), strict=True)]
+        if keep_rows:
+            kept.append((*scores(), observed.permute(2, 0, 1)))
+    own, between, grams = (total.cpu() for total in rows.processes.add_up(sums))
+    by_row = RowDerivatives(*map(torch.cat, zip(*kept, strict=True))) if kept else None
+    return DataInformation(own, between, None if specification.in_blocks else grams, by_row)
+
+
+def chunk_information(
+    specification: Specification, q: Factors, rows: Rows
+) -> tuple[Tensor, Tensor, Tensor, Callable[[], tuple[Tensor, Tensor]]]:
+    """Return a chunk's `family` and `between`, its rows' W, (m, m, n), and what gives their two kinds of scores."""
+    dtype, family = rows.x.dtype, specification.family
+    # With many rows the gate's variances hardly change the curvature, and cost half of the pass.
+    gate = expected_gate(specification, q, rows.x, at_mean=specification.coarse)
+    r = (gate.log_probabilities + expected_log_density(specification, q, rows)).softmax(0)
+    of_family = updates_for(specification).curvature(q, rows.weighted(r), rows)
+    gate_scores, complete = gate.curvature(r.to(dtype))
+    # Scores in units of each location's sd stay within float32's range, whatever the units of y. The means' do not.
+    sd = independent_covariance(family_sites(q)).diagonal().sqrt()
+    r = r.to(dtype) if of_family.with_means is None else r
+    raw = (of_family.scores * sd[:, None, None]).to(r.dtype).clamp(-LARGEST_SCORE, LARGEST_SCORE)
+    scores, in_outputs = (s - (r * s).sum(1, keepdim=True) for s in (raw, gate_scores))
+    complete, own = rows.weighted(complete.to(r.dtype)), spans(q)[family.ordered_site]
+    if of_family.with_means is not None:  # a component's mean moves with its own location
+        in_outputs = torch.cat([scores[own] / sd[own, None, None], in_outputs])
+        complete = torch.nn.functional.pad(complete, (0, 0, family.n_components, 0, family.n_components, 0))
+        complete[own, own] = of_family.with_means[own]
+    weighted = rows.weighted(r) * scores
+    between = -(weighted[:, None] * in_outputs).sum(2)
+    if of_family.with_means is not None:
+        between[:, own] += of_family.with_means * sd[:, None, None]
+    xs = {name: predictor.role.columns(rows) for name, predictor in specification.predictors.items()}
+    sums = [
+        weighted_sums(xs[name], between[:, at].to(xs[name].dtype)) for name, at in output_spans(specification).items()
+    ]
+
+    def row_scores() -> tuple[Tensor, Tensor]:
+        first = rows.weighted((r * raw).sum(1)).T / sd
+        of_gate = rows.weighted(gate.derivatives(r.to(dtype))[0]).T
+        return first, of_gate if of_family.with_means is None else torch.cat([first[:, own], of_gate], dim=1)
+
+    return (
+        of_family.information - (weighted.flatten(1) @ scores.flatten(1).T) / torch.outer(sd, sd),
+        torch.cat([each.flatten(1) for each in sums], dim=1) / sd[:, None],
+        complete - rows.weighted(((r * in_outputs)[:, None] * in_outputs).sum(2)),
+        row_scores,
+    )

@@ -1,0 +1,132 @@
+"""Terms that keep a level for each row give what their dummies would."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import evaluate, pyro_elbo
+from scipy import special
+
+import fmvi
+from fmvi.inference.evidence.score_tests import FlipMoments, Score, level_p_value
+from fmvi.linalg.indexed import IndexedMatrix
+from fmvi.linalg.products import row_products, weighted_sums
+from fmvi.model.assembly import assemble
+from fmvi.model.layout import Layout
+
+RANDOM = {"herd": fmvi.RandomEffect()}
+
+
+def herds(seed=0, n=1500, n_herds=100, in_gate=1.0, in_mean=0.0, slope=1.0, **others):
+    """Cows in herds. `feed` is the same throughout a herd, and does nothing."""
+    rng = np.random.default_rng(seed)
+    herd, age = rng.permutation(n) % n_herds, rng.normal(size=n)
+    of_gate, of_mean, feed = rng.normal(size=(3, n_herds))[:, herd]
+    classes = rng.random(n) < special.expit(slope * age + in_gate * of_gate)
+    y = rng.normal(6.0 * classes + 0.3 * age + in_mean * of_mean)
+    return fmvi.Data(y, {"herd": [f"h{k}" for k in herd], "age": age, "feed": feed}, **others)
+
+
+def dense_fit(monkeypatch, model, data):
+    with monkeypatch.context() as patch:
+        patch.setattr("fmvi.mixture._layout", lambda options: Layout(options.guide, math.inf))
+        return model.fit(data, guide="blocks")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_products_are_those_of_the_dummies_with_weights_and_missing_categories(seed):
+    rng, n = np.random.default_rng(seed), 1200
+    farm = np.where(rng.random(n) < 0.1, None, rng.integers(90, size=n).astype(str))
+    scalars = {"age": rng.normal(size=n), "herd": rng.integers(70, size=n), "farm": farm}
+    data = fmvi.Data(rng.normal(size=n), scalars, weights=rng.integers(1, 4, n))
+    model = fmvi.Mixture(terms=RANDOM, regress=["herd", "farm"])
+    indexed, dense = (assemble(model, data, Layout("blocks", values)).rows for values in (0, math.inf))
+    for ours, theirs in ((indexed.x, dense.x), (indexed.z, dense.z)):
+        assert isinstance(ours, IndexedMatrix)
+        vectors, weights = (torch.from_numpy(rng.normal(size=(2, 3, size))) for size in (theirs.shape[1], n))
+        for a, b in ((ours, theirs), (ours.square(), theirs.square())):
+            torch.testing.assert_close(row_products(a, vectors), vectors @ b.T)
+            torch.testing.assert_close(weighted_sums(a, weights), weights @ b)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"terms": RANDOM},
+        {"terms": RANDOM, "regress": ["age", "feed", "herd"]},
+        {"terms": RANDOM, "regress": ["age", "feed", "herd"], "n_classes": 1},
+        {"gate": ["herd", "age"]},
+    ],
+    ids=["gate", "both", "one class", "categories"],
+)
+def test_a_fit_gives_the_results_of_dense_dummies(arguments, monkeypatch, tmp_path):
+    data, model = herds(in_mean=0.7 * ("regress" in arguments)), fmvi.Mixture(**arguments)
+    if model.n_classes == 1:
+        data = fmvi.Data(herds(in_mean=0.7).y - 6 * (herds(in_mean=0.7).y > 3), data.scalars)
+    model.fit(data, guide="blocks").save(tmp_path / "fit")
+    ours, theirs = fmvi.load(tmp_path / "fit"), dense_fit(monkeypatch, model, data)
+    assert any(design.n_indexed for design in ours.estimate.encoder.designs.values())
+    a, b = ours.summary().sort_index(), theirs.summary().sort_index()
+    assert ((a["mean"] - b["mean"]) / b["sd"]).abs().max() < 0.3
+    np.testing.assert_allclose(a["sd"], b["sd"], rtol=0.25)  # what spans blocks comes from 128 draws in each
+    new = fmvi.Data(data.y, data.scalars | {"herd": ["new"] * len(data)}) if model.terms else data
+    for subjects in (data[:200], new[:200]):
+        assert np.abs(ours.predict_proba(subjects) - theirs.predict_proba(subjects)).mean() < 0.005
+        assert np.abs(ours.log_likelihood(subjects) - theirs.log_likelihood(subjects)).mean() < 0.02
+    for part in ["gate"] * (model.n_classes > 1) + ["mean"] * bool(model.regress):
+        a, b = (fit.importance(part=part).sort_index() for fit in (ours, theirs))
+        assert a["verdict"].eq("active").tolist() == b["verdict"].eq("active").tolist()
+        np.testing.assert_allclose(a["effect"], b["effect"], atol=0.03)
+        if model.terms:
+            np.testing.assert_allclose(
+                a.loc["feed", ["p_value", "p_alone"]].astype(float),
+                b.loc["feed", ["p_value", "p_alone"]].astype(float),
+                atol=0.05,
+            )
+
+
+def test_the_elbo_of_indexed_rows_is_pyros():
+    model = fmvi.Mixture(terms=RANDOM, regress=["age", "herd"])
+    problem = fmvi.Problem(assemble(model, herds(n=300, n_herds=70), Layout("blocks")))
+    guide = problem.guide()
+    for _ in range(3):
+        guide.set_factors(evaluate(guide, problem.rows).natural_step(0.5))
+    estimate, error = pyro_elbo(problem.model(), guide, problem.rows, repeats=4)
+    assert error < 0.5
+    assert evaluate(guide, problem.rows).value == pytest.approx(estimate, abs=4 * error + 0.05)
+
+
+def test_prepare_gives_plain_tensors():
+    assert isinstance(fmvi.Mixture(terms=RANDOM).prepare(herds(), guide="blocks").rows.x, torch.Tensor)
+
+
+def test_thousands_of_levels_fit_from_a_stream_and_give_their_sd():
+    data = herds(n=40_000, n_herds=2000, in_gate=0.8, in_mean=0.5)
+    stream = fmvi.Stream(lambda: (data[start : start + 10_000] for start in range(0, len(data), 10_000)), len(data))
+    fit = fmvi.Mixture(terms=RANDOM, regress=["age", "herd"]).fit(stream)
+    assert fit.settings["guide"] == "blocks"
+    np.testing.assert_allclose(
+        fit.summary().loc[["sd(herd)[1]", "mu:sd(herd)[0]", "mu:sd(herd)[1]"], "mean"], [0.8, 0.5, 0.5], atol=0.05
+    )
+
+
+@pytest.mark.parametrize("unit", ["subjects", "frequencies", "few groups", "many groups"])
+def test_the_sparse_test_of_levels_is_the_dense_one(unit):
+    rng, n, n_levels = np.random.default_rng(0), 400, 30
+    levels, weights = rng.integers(n_levels, size=n), rng.integers(1, 4, n).astype(float)
+    scores = rng.normal(size=(n, 2)) + 0.15 * rng.normal(size=(n_levels, 2))[levels]
+    groups = {"few groups": np.arange(n) % 20, "many groups": np.arange(n) % 100}.get(unit)
+    counts = weights if unit == "frequencies" else np.ones(n)
+    rows = fmvi.Rows(
+        torch.ones(n, 1), weights=torch.from_numpy(counts), groups=None if groups is None else torch.from_numpy(groups)
+    )
+    ours = level_p_value(scores * counts[:, None], levels, n_levels, rows)
+
+    dense = (np.eye(n_levels)[levels][:, :, None] * scores[:, None]).reshape(n, -1).repeat(counts.astype(int), axis=0)
+    dense = dense if groups is None else np.eye(groups.max() + 1)[groups].T @ dense
+    moments, value = FlipMoments(None, torch.ones(1, 2 * n_levels).double()), torch.from_numpy(dense.sum(axis=0))
+    moments.add(torch.from_numpy(dense), None)
+    none = torch.zeros(2 * n_levels, 2 * n_levels).double()
+    assert 1e-12 < ours < 0.9
+    assert ours == pytest.approx(moments.p_value(Score(value, none, none, none, value)), rel=1e-8, abs=0)
