@@ -1,11 +1,12 @@
 """The whole mean field: which factor each site gets, each subject's q(class), and the factors as plain arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from fmvi.guides.block_factor import BlockFactor
-from fmvi.guides.factors import Factors, GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
+from fmvi.guides.factors import Factor, Factors, GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
 from fmvi.guides.gaussian_factor import GaussianFactor
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import row_products
-from fmvi.model.exponential_family import Distributions, ExponentialFamily
+from fmvi.model.exponential_family import Distributions, ExponentialFamily, RootInverseGamma
 from fmvi.model.links.base import ExpectedGate
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.sites import SCALE_SITES
@@ -25,12 +26,15 @@ FLAT_PRECISION = 1e6  # an sd of 0.001, which no link can tell from none
 
 Coefficients = GaussianFactor | BlockFactor
 FACTORS: dict[str, Any] = {
-    factor.kind: factor for factor in (NormalFactor, LogNormalFactor, GammaFactor, InverseGammaFactor, GaussianFactor)
+    factor.kind: factor
+    for factor in (NormalFactor, LogNormalFactor, GammaFactor, InverseGammaFactor, GaussianFactor, RootInverseGamma)
 }
 
 
 def as_factor(prior: ExponentialFamily) -> Any:
-    """Return the factor that equals a prior."""
+    """Return the factor that equals a prior, or else the one that the prior starts it at."""
+    if isinstance(prior, RootInverseGamma):
+        return LogNormalFactor(prior.mean, prior.variance)
     return FACTORS[prior.kind](**prior.tensors())
 
 
@@ -51,10 +55,20 @@ def point_estimate(like: Coefficients, mean: Tensor, unit: float = 1.0) -> Coeff
 
 def prior_factors(specification: Specification) -> Factors:
     """Return a mean field that matches the prior, with its sites in the order of `fmvi.model.sites`."""
-    q = {site: as_factor(prior) for site, prior in specification.family.priors.items()}
+    q = {site: as_factor(prior) for site, prior in specification.priors.items()}
     by_predictor = {predictor.site: predictor_factors(predictor) for predictor in specification.predictors.values()}
     q |= {site: factors[site] for site, factors in by_predictor.items()}
     return q | {scales: by_predictor[site][scales] for site, scales in SCALE_SITES.items() if site in by_predictor}
+
+
+def side_by_side(fits: Sequence[Factors]) -> Factors:
+    """Return several fits' factors as one mean field, whose parameters have a leading axis with an entry for each."""
+
+    def joined(factors: list[Factor]) -> Factor:
+        columns = zip(*(factor.tensors().values() for factor in factors), strict=True)
+        return factors[0].map(lambda _: torch.stack(next(columns)))
+
+    return {site: joined([q[site] for q in fits]) for site in fits[0]}
 
 
 def independent_covariance(q: Factors) -> Tensor:
@@ -63,23 +77,25 @@ def independent_covariance(q: Factors) -> Tensor:
 
 
 def expected_gate(specification: Specification, q: Factors, x: Matrix, at_mean: bool = False) -> ExpectedGate:
-    """Return E log p under q(β), for the design rows x and in their dtype.
+    """Return E log p under q(β), for the design rows x and in their dtype. Several fits' rows come end to end.
 
     Args:
         at_mean: take log p at the mean of q(β), which needs no product with its covariance. Its `derivatives` then
             give no h: use its `curvature`.
     """
     nodes, weights = specification.rule_tensors
+    beta = q[specification.gate.site]
     if not at_mean:
-        mean, variance = q["beta"].project(x)
+        mean, variance = (moment.movedim(-2, 0).flatten(1) for moment in beta.project(x))
         return specification.link.expect(mean, variance, nodes.to(x.dtype), weights.to(x.dtype))
-    eta = row_products(x, q["beta"].mean.to(x.dtype)).to(x.dtype)
+    eta = row_products(x, beta.mean.to(x.dtype)).to(x.dtype).movedim(-2, 0).flatten(1)
     return specification.link.expect(eta, torch.zeros_like(eta), eta.new_zeros((len(nodes), 1)), eta.new_ones(1))
 
 
 def expected_log_density(specification: Specification, q: Factors, rows: Rows) -> Tensor:
-    """Return E log f, (L, n), or −∞ for a class that the subject's label rules out."""
-    return rows.restricted(specification.family.expected_log_density(q, rows))
+    """Return each subject's E log f over all its responses, (L, …, n), or −∞ for a class that its label rules out."""
+    first, *others = (family.expected_log_density(q, rows) for family, _ in specification.responses)
+    return rows.restricted(sum(others, first))
 
 
 def class_logits(specification: Specification, q: Factors, rows: Rows) -> Tensor:

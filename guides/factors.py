@@ -10,7 +10,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from fmvi.model.exponential_family import ExponentialFamily, Gamma, InverseGamma, LogNormal, Normal
+from fmvi.model.exponential_family import (
+    LOG_TWO_PI,
+    ExponentialFamily,
+    Gamma,
+    InverseGamma,
+    LogNormal,
+    Normal,
+    summed_like,
+)
 
 LONGEST_LOG_MOVE = 2.0
 KEPT_PRECISION = 0.25  # a damped step keeps at least this share, since a log density need not be concave
@@ -60,13 +68,12 @@ class NormalFactor(Normal, Factor):
     """Independent normals."""
 
     def kl(self, prior: Normal) -> Tensor:
-        """Return KL(self ‖ prior), summed."""
-        ratio = self.variance / prior.variance
-        return 0.5 * (ratio + (self.mean - prior.mean).square() / prior.variance - 1 - ratio.log()).sum()
+        """Return KL(self ‖ prior), summed over the prior's entries."""
+        return -summed_like(prior, 0.5 * (1 + LOG_TWO_PI + self.variance.log()) + prior.expected_log_density(self))
 
     def prior_information(self, prior: Normal) -> Tensor:
         """Return the Hessian of `kl` in the flattened location."""
-        return prior.variance.flatten().reciprocal().diag()
+        return prior.pull(self)[1].flatten().diag()
 
     def toward(self, target: Self, step: float) -> Self:
         pull = step / target.variance
@@ -114,15 +121,17 @@ class GammaFactor(Gamma, Factor):
     """Independent gammas."""
 
     def expected_log_density(self, shape: Tensor, rate: Tensor, log_rate: Tensor) -> Tensor:
-        """Return Σ E log Gamma(x; shape, rate), given the expectations of a random rate and of its log."""
-        return (shape * log_rate - shape.lgamma() + (shape - 1) * self.mean_log - rate * self.mean).sum()
+        """Return E log Gamma(x; shape, rate), given the expectations of a random rate and of its log."""
+        return shape * log_rate - shape.lgamma() + (shape - 1) * self.mean_log - rate * self.mean
 
     def entropy(self) -> Tensor:
-        """Return the entropy, summed."""
+        """Return each entry's entropy."""
         return -self.expected_log_density(self.shape, self.rate, self.rate.log())
 
     def kl(self, prior: Gamma) -> Tensor:
-        return -self.entropy() - self.expected_log_density(prior.shape, prior.rate, prior.rate.log())
+        return -summed_like(
+            prior, self.entropy() + self.expected_log_density(prior.shape, prior.rate, prior.rate.log())
+        )
 
     def prior_information(self, prior: Gamma) -> Tensor:
         return (prior.rate * self.mean).flatten().diag()

@@ -75,11 +75,11 @@ class GaussianFactor(Factor):
 
     def grams(self, x: Matrix, weights: Tensor) -> Tensor:
         """Return X' diag(w) X in float64, shaped as `root`, for each class's weights."""
-        return weighted_grams(dense_part(x), weights)
+        return weighted_grams(dense_part(x), weights.flatten(0, -2)).unflatten(0, weights.shape[:-1])
 
     def trace_with(self, matrices: Tensor) -> Tensor:
-        """Return Σ trace(covariance × matrix), for matrices shaped as `root`."""
-        return (self.scale * (matrices @ self.scale)).sum()
+        """Return Σ trace(covariance × matrix) over the classes, for matrices shaped as `root`."""
+        return (self.scale * (matrices @ self.scale)).sum((-3, -2, -1))
 
     def product_dtype(self, x: Matrix) -> torch.dtype:
         """Return x's dtype, or float64 if its columns are too collinear for products in that one."""
@@ -90,7 +90,8 @@ class GaussianFactor(Factor):
 
     def project(self, x: Matrix) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
-        return row_products(x, self.mean.to(x.dtype)), row_norms(dense_part(x), self.scale.to(x.dtype)).square()
+        norms = row_norms(dense_part(x), self.scale.flatten(0, -3).to(x.dtype)).unflatten(0, self.mean.shape[:-1])
+        return row_products(x, self.mean.to(x.dtype)), norms.square()
 
     def distribution(self) -> Any:
         return pyro_distributions().MultivariateNormal(self.mean, precision_matrix=self.precision)
@@ -99,11 +100,11 @@ class GaussianFactor(Factor):
         """Return KL(self ‖ other), summed."""
         offset = self.mean - other.mean
         squares = (other.root.mT @ self.scale).square().sum() + (offset * other.pull_toward_mean(self.mean)).sum()
-        return 0.5 * (squares - offset.numel()) + other.entropy() - self.entropy()
+        return 0.5 * (squares - offset.numel()) + (other.entropy() - self.entropy()).sum()
 
     def entropy(self) -> Tensor:
-        """Return the entropy, summed."""
-        return 0.5 * (1 + LOG_TWO_PI) * self.mean.numel() - self._diagonal.log().sum()
+        """Return the entropy, summed over the classes."""
+        return (0.5 * (1 + LOG_TWO_PI) - self._diagonal.log()).sum((-2, -1))
 
     def pull_toward_mean(self, value: Tensor) -> Tensor:
         """Return minus the gradient of the log density."""

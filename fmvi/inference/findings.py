@@ -95,7 +95,10 @@ class Training:
         rows = self.problem.rows
         sums = [
             assignment_sums(self.posterior.log_joint(chunk).T.softmax(1).numpy(), chunk.frequencies.numpy())
-            for chunk in (chunk.replace(x=chunk.x.double(), labels=None) for chunk in rows.chunks(ASSIGNED_ROWS))
+            for chunk in (
+                chunk.replace(x=chunk.x.double(), labels=None)
+                for chunk in rows.chunks(max(ASSIGNED_ROWS, rows.x.shape[1]))
+            )
         ]
         return rows.processes.total(np.sum(sums, axis=0))
 

@@ -26,7 +26,8 @@ def cholesky(precision: Tensor) -> Tensor:
         return torch.where(failed[..., None, None] > 0, raised(DEVICE_JITTER)[0], root)
     jitter = 1e-12
     while failed.any() and jitter < 1e3:
-        root, failed = raised(jitter)
+        again, failed_again = raised(jitter)
+        root, failed = torch.where(failed[..., None, None] > 0, again, root), failed_again * (failed > 0)
         jitter *= 10
     return root
 

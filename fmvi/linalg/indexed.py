@@ -1,6 +1,7 @@
 """A design matrix whose wide terms keep a level for each row, in place of a column for each level."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -20,12 +21,12 @@ class Dummies(NamedTuple):
         """Return x'v, (…, n), for rows with these levels and vectors (…, w)."""
         reference = (vectors @ self.off.to(vectors))[..., None]
         table = [reference + vectors * (self.on - self.off).to(vectors), reference, torch.zeros_like(reference)]
-        return torch.cat(table, dim=-1).index_select(-1, levels)
+        return torch.cat(table, dim=-1).gather(-1, levels.expand(*vectors.shape[:-1], -1))
 
     def sums(self, levels: Tensor, weights: Tensor) -> Tensor:
         """Return X'w in float64, (…, w), for weights (…, n)."""
-        weights = weights.double()
-        totals = weights.new_zeros((*weights.shape[:-1], len(self.on) + 2)).index_add(-1, levels, weights)
+        totals = weights.new_zeros((*weights.shape[:-1], len(self.on) + 2), dtype=torch.float64)
+        totals = totals.scatter_add_(-1, levels.expand_as(weights), weights.double())
         on, off = self.on.to(totals), self.off.to(totals)
         return totals[..., :-2] * (on - off) + totals[..., :-1].sum(-1, keepdim=True) * off
 
@@ -81,7 +82,7 @@ class IndexedMatrix:
     def level_products(self, vectors: Tensor) -> Tensor:
         """Return the indexed terms' part of x'v, (…, n), for vectors (…, P)."""
         pieces = vectors[..., self.dense.shape[1] :].split([len(term.on) for term in self.terms], dim=-1)
-        return torch.stack([*map(Dummies.times, self.terms, self.levels.T, pieces)]).sum(0)
+        return reduce(torch.add, map(Dummies.times, self.terms, self.levels.T, pieces))
 
     def level_sums(self, weights: Tensor) -> Tensor:
         """Return the indexed terms' part of X'w in float64, (…, P − D), for weights (…, n)."""

@@ -25,7 +25,8 @@ NUMPY_COLUMNS, NUMPY_ROWS = 160, 4096  # below these, its threads lose more by c
 def row_products(x: Matrix, vectors: Tensor) -> Tensor:
     """Return x'v for each row of x, (n, P), and each of some vectors, (…, P), as (…, n)."""
     if isinstance(x, IndexedMatrix):
-        return row_products(x.dense, vectors[..., : x.dense.shape[1]]) + x.level_products(vectors)
+        of_levels, width = x.level_products(vectors), x.dense.shape[1]
+        return of_levels + row_products(x.dense, vectors[..., :width]) if width else of_levels
     if len(x) < FEWEST_ROWS or not vectors.numel() or vectors.ndim != 2:
         return vectors @ x.T
     panels, split = _panels(x)
@@ -96,16 +97,19 @@ def times_grams(xs: Sequence[Matrix], weights: Tensor, vectors: Sequence[Tensor]
 
     The vectors and their images are (S, count, P) for each x. Products are in the weights' dtype, on their device.
     """
-    values_a_row = max(sum(dense_part(x).shape[1] for x in xs), len(vectors[0]) * weights.shape[1] ** 2)
-    size, counts = max(CACHED_VALUES // values_a_row, 256), [each.shape[1] for each in vectors]
+    # A chunk stays in the cache, unless an indexed term's levels would then cost more than its rows.
+    n_dense, counts = sum(dense_part(x).shape[1] for x in xs), [each.shape[1] for each in vectors]
+    size = max(CACHED_VALUES // max(n_dense, len(vectors[0]) * sum(counts)), sum(x.shape[1] for x in xs) - n_dense, 256)
     flats, totals = [each.flatten(0, 1).to(weights.dtype) for each in vectors], [*map(torch.zeros_like, vectors)]
     for start in range(0, len(weights), size):
         chunks, w = [x[start : start + size].to(weights) for x in xs], weights[start : start + size].permute(1, 2, 0)
         etas = [
             row_products(x, flat).unflatten(0, v.shape[:2]) for x, flat, v in zip(chunks, flats, vectors, strict=True)
         ]
-        pulls = (w * torch.cat(etas, dim=1)[:, None]).sum(2).split(counts, dim=1)
-        for total, x, pull in zip(totals, chunks, pulls, strict=True):
+        pulls = w.new_zeros((len(vectors[0]), *w.shape[1:]))
+        for own, output in zip(w.contiguous(), [one for eta in etas for one in eta.unbind(1)], strict=True):
+            pulls.addcmul_(own, output[:, None])
+        for total, x, pull in zip(totals, chunks, pulls.split(counts, dim=1), strict=True):
             total += weighted_sums(x, pull.flatten(0, 1)).view_as(total)
     return totals
 

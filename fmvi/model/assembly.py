@@ -29,12 +29,13 @@ from fmvi.model.checks import check_groups, check_sample, check_subjects
 from fmvi.model.definition import Definition
 from fmvi.model.elicitation import with_elicited_priors
 from fmvi.model.families.base import response_moments
+from fmvi.model.families.ties import Ties
 from fmvi.model.layout import FULL, MAX_COEFFICIENTS, MAX_SLOPES, Layout, check_size
 from fmvi.model.links import LINKS
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.normal import NormalPrior
 from fmvi.model.roles import Gate, Means
-from fmvi.model.specification import Specification
+from fmvi.model.specification import Response, Specification
 
 REFINED_VALUES = 1 << 28  # rows × columns, beyond which no basis is made finer unasked
 SLOPE_PRIOR = NormalPrior(2.5)  # if there are only scalars. It is for one sd of each, in sds of y or in its log.
@@ -136,8 +137,9 @@ def _specify(
     definition: Definition, encoder: Encoder, sample: Rows, n_subjects: float, in_blocks: bool
 ) -> Specification:
     kind, link, width = definition.family_class, LINKS[definition.link], encoder.design.width
-    priors = kind.default_priors(sample, definition.n_classes - kind.point_masses, definition.variance == "by_class")
-    family = kind(priors, definition.family_options | definition.recording.options).guarded_against_ties(sample)
+    ties = Ties.of(sample, definition.recording) if definition.variance == "by_class" else None
+    priors = kind.default_priors(sample, definition.n_classes - kind.point_masses, ties)
+    family = kind(priors, definition.family_options | definition.recording.options)
     predictors = {}
     if (design := encoder.regression) is not None:
         unit = 1.0 if kind.support.is_positive else response_moments(sample)[1] ** 0.5
@@ -148,7 +150,7 @@ def _specify(
         gate, encoder.design, definition.prior, 1.0, in_blocks and gate.count > 0
     )
     specification = Specification(
-        family=family,
+        responses=(Response(family, Means.name if Means.name in predictors else None),),
         link=link,
         predictors=predictors,
         rule=rule_for_elbo(definition.n_classes - 1 if link.is_joint else 1, n_subjects, width),

@@ -89,7 +89,9 @@ class Definition:
     def family_class(self) -> type[Family]:
         """The family, in the form that takes a regression, limits or a resolution if there are any."""
         kind = FAMILIES[self.family]
-        return kind.with_regression() if self.regress or self.recording.options else kind
+        if self.regress:
+            return kind.with_regression()
+        return kind.with_intervals() if self.recording.options else kind
 
 
 def _list_of(kind: type, values: Any, message: str) -> list[Any]:

@@ -17,7 +17,7 @@ from fmvi.data.data import Data
 from fmvi.design.design import Design
 from fmvi.design.encoder import Encoder
 from fmvi.linalg.dense import double
-from fmvi.model.exponential_family import Gamma, InverseGamma, LogNormal
+from fmvi.model.exponential_family import Gamma, InverseGamma, LogNormal, RootInverseGamma
 from fmvi.model.links import Link
 from fmvi.model.names import coefficient_names
 from fmvi.model.predictor import LinearPredictor
@@ -115,7 +115,7 @@ def with_elicited_priors(
     singled_out = any(f"{name}[{cls}]" in given for name in of_components for cls in own)
     return replace(
         specification,
-        family=type(family)(priors, family.options),
+        responses=(specification.responses[0]._replace(family=type(family)(priors, family.options)),),
         predictors={
             name: _elicited(predictor, coefficients(*named[name]), observed.get(name, []))
             for name, predictor in predictors.items()
@@ -179,8 +179,11 @@ def _column_and_gain(name: str, contrast: np.ndarray) -> tuple[int, float]:
     return int(contrast.argmax()), float(contrast.max())
 
 
-def _matching_moments(prior: Any, label: str, power: float, mean: float, sd: float) -> tuple[float, float]:
+def _matching_moments(prior: Any, label: str, power: float, mean: float, sd: float) -> tuple[float, ...]:
     """Return the parameters of the prior's kind that give its entry, raised to `power`, this mean and sd."""
+    if isinstance(prior, RootInverseGamma):
+        start = _matching_moments(LogNormal(prior.mean, prior.variance), label, power, mean, sd)
+        return start + _matching_moments(InverseGamma(prior.shape, prior.rate), label, power / 2, mean, sd)
     if not prior.log_power:
         return mean, sd**2
     if mean <= 0:

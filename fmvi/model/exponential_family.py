@@ -56,6 +56,14 @@ class Normal(ExponentialFamily):
     def distribution(self) -> Any:
         return pyro_distributions().Normal(self.mean, self.variance.sqrt())
 
+    def expected_log_density(self, q: "Normal") -> Tensor:
+        """Return the mean of each location's log density, where that location is normal with q's moments."""
+        return -0.5 * (LOG_TWO_PI + self.variance.log() + ((q.mean - self.mean).square() + q.variance) / self.variance)
+
+    def pull(self, q: "Normal") -> tuple[Tensor, Tensor]:
+        """Return that mean's derivative in q's means, and minus its second derivative."""
+        return (self.mean - q.mean) / self.variance, 1 / self.variance
+
 
 class LogNormal(Normal):
     """Independent log-normals. Their moments here are those of the logs."""
@@ -100,6 +108,35 @@ class InverseGamma(Gamma):
 
     def distribution(self) -> Any:
         return pyro_distributions().InverseGamma(self.shape, self.rate)
+
+
+@dataclass(frozen=True)
+class RootInverseGamma(LogNormal):
+    """The prior of an sd whose square is inverse gamma. Its log-normal factor starts at `mean` and `variance`."""
+
+    kind = "root_inverse_gamma"
+    shape: Tensor
+    rate: Tensor
+
+    def distribution(self) -> Any:
+        dist = pyro_distributions()
+        root = dist.transforms.PowerTransform(self.shape.new_tensor(-0.5))
+        return dist.TransformedDistribution(dist.Gamma(self.shape, self.rate), [root])
+
+    def expected_log_density(self, q: Normal) -> Tensor:
+        level = math.log(2) + self.shape * self.rate.log() - self.shape.lgamma()
+        return level - 2 * self.shape * q.mean - self._rate_over_variance(q)
+
+    def pull(self, q: Normal) -> tuple[Tensor, Tensor]:
+        return 2 * (self._rate_over_variance(q) - self.shape), 4 * self._rate_over_variance(q)
+
+    def _rate_over_variance(self, q: Normal) -> Tensor:
+        return self.rate * (2 * (q.variance - q.mean)).exp()
+
+
+def summed_like(prior: "Normal | Gamma", values: Tensor) -> Tensor:
+    """Return the sum over a site's own axes, which leaves any leading axis of fits."""
+    return values.sum(tuple(range(-prior.mean.ndim, 0))) if prior.mean.ndim else values
 
 
 def moved_to(distributions: Distributions, device: torch.device | str) -> Distributions:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,25 @@ from fmvi.linalg.indexed import Matrix
 from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.model.sites import SCALE_SITES, SLOPE
+
+
+class Wording(NamedTuple):
+    """How a report speaks of a predictor.
+
+    Attributes:
+        target, scale: what it predicts, and the scale that it is on.
+        moved, least: what an effect moves, and the largest that is negligible.
+        raising: what higher values of it do.
+        title, suffix: the heading over its covariates, and what follows the names of its tables.
+    """
+
+    target: str
+    scale: str
+    moved: str
+    least: str
+    raising: str
+    title: str
+    suffix: str = ""
 
 
 @dataclass(frozen=True)
@@ -55,6 +74,11 @@ class Role(ABC):
     @abstractmethod
     def prefix(self) -> str:
         """What its coefficients' names begin with."""
+
+    @property
+    @abstractmethod
+    def wording(self) -> Wording:
+        """The words for it."""
 
     @abstractmethod
     def against(self, reference: int) -> tuple[np.ndarray, np.ndarray]:
@@ -112,6 +136,15 @@ class Gate(Role):
     def prefix(self) -> str:
         return ""
 
+    @property
+    def wording(self) -> Wording:
+        scale = "log odds" if self.link.has_reference else f"{self.link.name} scale"
+        # With three classes, an output's own class need not become likelier.
+        raising = (
+            "make class 1 likelier" if self.count == 1 else "raise the odds of one class against another, as labelled"
+        )
+        return Wording("the class", scale, "the linear predictors", "0.25", raising, "Which covariates matter")
+
     def against(self, reference: int) -> tuple[np.ndarray, np.ndarray]:
         link, n_classes = self.link, self.family.n_classes
         if whole_number(reference, "reference", least=0) >= n_classes:
@@ -148,6 +181,16 @@ class Means(Role):
     def prefix(self) -> str:
         label = self.family.parameters[self.family.ordered_site].label
         return f"log_{label}:" if self.family.support.is_positive else f"{label}:"
+
+    @property
+    def wording(self) -> Wording:
+        support, target, raising = self.family.support, "the response", "raise the response"
+        if self.family.n_classes > 1:
+            target, raising = f"{target} within a class", f"{raising} within that class"
+        moved, least = "a class's mean", "0.1 sd of y"
+        if support.is_positive:
+            moved, least = f"the log of a class's {'odds' if support.has_trials else 'mean'}", "0.1"
+        return Wording(target, "mean", moved, least, raising, "Which covariates move the mean", " in the mean")
 
     def against(self, reference: int) -> tuple[np.ndarray, np.ndarray]:
         return self.classes, np.eye(self.count)

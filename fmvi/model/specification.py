@@ -3,23 +3,33 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fmvi._utils.advice import Diagnostic
 from fmvi.linalg.quadrature import Rule
+from fmvi.model.exponential_family import Distributions
 from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.roles import Gate
 
 
+class Response(NamedTuple):
+    """One outcome: its distribution within each class, and the name of any predictor that moves its mean."""
+
+    family: Family
+    predictor: str | None = None
+
+
 @dataclass(frozen=True)
 class Specification:
-    """The family, the link and the linear predictors, with the quadrature rule that defines the ELBO.
+    """The responses, the link and the linear predictors, with the quadrature rule that defines the ELBO.
 
     Attributes:
+        responses: a subject's log likelihood under a class is the sum of theirs. No two have a site in common.
         predictors: by the names of their roles. There is always a gate, though with one class it has no output.
         ordered: whether the classes are told apart by the order of their means, and not by labels or priors.
         coarse: whether there are so many subjects that the gate's linear predictors have little variance.
@@ -28,7 +38,7 @@ class Specification:
         has_slips: whether some of those are of wild values.
     """
 
-    family: Family
+    responses: tuple[Response, ...]
     link: Link
     predictors: Mapping[str, LinearPredictor]
     rule: Rule
@@ -37,6 +47,16 @@ class Specification:
     n_groups: int | None = None
     sample_warnings: tuple[Diagnostic, ...] = ()
     has_slips: bool = False
+
+    @property
+    def family(self) -> Family:
+        """That of the first response, whose means order the classes."""
+        return self.responses[0].family
+
+    @property
+    def priors(self) -> Distributions:
+        """The priors of all the families' sites."""
+        return {site: prior for family, _ in self.responses for site, prior in family.priors.items()}
 
     @property
     def gate(self) -> LinearPredictor:
@@ -71,7 +91,8 @@ class Specification:
         """Return the specification with its tensors on a device. They are copied there only once."""
         if device != self.device and device not in self._copies:
             predictors = {name: predictor.to(device) for name, predictor in self.predictors.items()}
-            self._copies[device] = replace(self, family=self.family.to(device), predictors=predictors)
+            responses = tuple(Response(family.to(device), predictor) for family, predictor in self.responses)
+            self._copies[device] = replace(self, responses=responses, predictors=predictors)
         return self._copies.get(device, self)
 
     @cached_property

@@ -165,11 +165,13 @@ def block_positions(q: Factors, sites: Iterable[str]) -> list[Tensor]:
 
 def with_variances_of(roots: list[Tensor], q: Factors, offsets: Tensor) -> Tensor:
     """Give joint draws their exact variance in each block of one column. A new level's prediction rests on one such."""
+    sds = torch.linalg.vector_norm(offsets, dim=0) / math.sqrt(len(offsets))
+    ratios = torch.ones_like(sds)
     widths = [width for site in _in_blocks(q) for _, width in q[site].blocks.runs]
     for places, root, width in zip(block_positions(q, _in_blocks(q)), roots, widths, strict=True):
         if width == 1:
-            offsets[:, places] *= (root.square().sum(2) / offsets[:, places].square().mean(0)).sqrt()
-    return offsets
+            ratios[places] = torch.linalg.vector_norm(root, dim=2) / sds[places]
+    return offsets.mul_(ratios)
 
 
 def _in_blocks(q: Factors) -> list[str]:

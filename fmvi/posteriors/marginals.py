@@ -7,7 +7,15 @@ import numpy as np
 from scipy import special
 
 from fmvi._utils.errors import InputError, look_up
-from fmvi.model.exponential_family import LOG_TWO_PI, ExponentialFamily, Gamma, InverseGamma, LogNormal, Normal
+from fmvi.model.exponential_family import (
+    LOG_TWO_PI,
+    ExponentialFamily,
+    Gamma,
+    InverseGamma,
+    LogNormal,
+    Normal,
+    RootInverseGamma,
+)
 
 LARGEST_LOG_VARIANCE = 100.0
 
@@ -66,6 +74,8 @@ def entry_marginals(factor: ExponentialFamily, scores: np.ndarray) -> tuple[np.n
 
 def log_entry_density(factor: ExponentialFamily, values: np.ndarray) -> np.ndarray:
     """Return the log density of each of a factor's k entries, (S, k)."""
+    if isinstance(factor, RootInverseGamma):
+        return log_entry_density(InverseGamma(factor.shape, factor.rate), values**2) + np.log(2 * values)
     if isinstance(factor, LogNormal):
         return log_entry_density(Normal(factor.mean, factor.variance), np.log(values)) - np.log(values)
     if isinstance(factor, Normal):

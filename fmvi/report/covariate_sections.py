@@ -29,7 +29,7 @@ def stacked(source: Fit | Analysis, method: str, names: list[str], **options: ob
 
 def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) -> Iterator[Section]:
     """Yield the sections of one part, with its covariates in the order of their importance."""
-    fit, of = analysis.fit, " in the mean" * (part == "mean")
+    fit, words = analysis.fit, part_of(analysis.fit.estimate, part).role.wording
     terms, maps = part_of(fit.estimate, part).design.functions, plots.maps_of(fit, part)
     ranked = [name for name in importance.index if name in terms]
     weights = [name for name in ranked if name not in maps and terms[name].shown_by == "weight_function"]
@@ -46,7 +46,7 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
         panels = [(name, *panel) for name in names for panel in plots.panels_of(fit, name, part)]
         pictures = [
             Picture.of(
-                f"{kind} of {name}{of}, class {cls}" + f", {by}" * (by is not None),
+                f"{kind} of {name}{words.suffix}, class {cls}" + f", {by}" * (by is not None),
                 partial(plot, fit, name, cls=cls, part=part, by=by),
                 size,
             )
@@ -62,19 +62,19 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
             "the number of curves, so trust only those of active ones."
         )
         yield Section(
-            f"Weight functions{of}",
-            f"Where a curve's weight is above zero, higher values {_raise(fit, part)}, if all else stays the same. The "
+            f"Weight functions{words.suffix}",
+            f"Where a curve's weight is above zero, higher values {words.raising}, if all else stays the same. The "
             "shading is a 95% band at each point, which leaves out zero here and there by chance."
             + left_out(len(weights), MOST_FUNCTIONS),
-            [Picture.of(f"weight function of {name}{of}", partial(banded, name)) for name in shown],
+            [Picture.of(f"weight function of {name}{words.suffix}", partial(banded, name)) for name in shown],
             [
-                Listing(f"regions{of}", regions, caption if len(regions) else None),
-                Listing(f"weight functions{of}", stacked(fit, "weight_function", weights, part=part)),
+                Listing(f"regions{words.suffix}", regions, caption if len(regions) else None),
+                Listing(f"weight functions{words.suffix}", stacked(fit, "weight_function", weights, part=part)),
             ],
         )
         pictures, rest = one_by_one("boxplot", plots.plot_functional_boxplot, shown, (3.7, 2.5))
         yield Section(
-            f"Functional boxplots{of}",
+            f"Functional boxplots{words.suffix}",
             "Of 500 posterior draws of each weight function, the black one is the most central. The shading holds the "
             f"central half, the thin lines all but outliers, and a few outliers are dashed.{rest}",
             pictures,
@@ -83,20 +83,20 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
         pictures, rest = one_by_one("map", plots.plot_map, shown, (3.7, 3.0))
         tables = {name: getattr(fit, terms[name].shown_by)(name, part=part) for name in shown[:MOST_PANELS]}
         yield Section(
-            f"Surfaces and images{of}",
-            f"In an image, higher values where it is red {_raise(fit, part)}. Where it is blue they do the opposite. "
+            f"Surfaces and images{words.suffix}",
+            f"In an image, higher values where it is red {words.raising}. Where it is blue they do the opposite. "
             "In a surface, x is the curve's value at t, and a red value does so when compared with the average one at "
             f"that t. Lines go round where the pointwise 95% band leaves out zero, as it may by chance.{rest}",
             pictures,
-            [Listing(f"map of {name}{of}", table) for name, table in tables.items()],
+            [Listing(f"map of {name}{words.suffix}", table) for name, table in tables.items()],
         )
     if smooths:
         yield Section(
-            f"Smooth effects{of}",
-            f"Values at which the line is higher {_raise(fit, part)}, if all else stays the same. The shading is a 95% "
+            f"Smooth effects{words.suffix}",
+            f"Values at which the line is higher {words.raising}, if all else stays the same. The shading is a 95% "
             f"band at each point.{left_out(len(smooths), MOST_FUNCTIONS)}",
-            [Picture.of(f"effect of {name}{of}", partial(banded, name)) for name in smooths[:MOST_FUNCTIONS]],
-            [Listing(f"smooth effects{of}", stacked(fit, "smooth", smooths, part=part))],
+            [Picture.of(f"effect of {name}{words.suffix}", partial(banded, name)) for name in smooths[:MOST_FUNCTIONS]],
+            [Listing(f"smooth effects{words.suffix}", stacked(fit, "smooth", smooths, part=part))],
         )
 
 
@@ -106,30 +106,19 @@ def _subjects_if_needed(analysis: Analysis, part: str) -> Data | None:
 
 def _importance(analysis: Analysis, importance: pd.DataFrame, part: str) -> Section:
     draw = partial(fit_plots.plot_importance, analysis.fit, data=_subjects_if_needed(analysis, part), part=part)
-    title, of, moved, least = "Which covariates matter", "", "the linear predictors", "0.25"
-    if part == "mean":
-        title, of, moved, least = "Which covariates move the mean", " in the mean", "a class's mean", "0.1 sd of y"
-        if analysis._family.support.is_positive:
-            moved, least = f"the log of a class's {'odds' if analysis._family.support.has_trials else 'mean'}", "0.1"
+    words = part_of(analysis.fit.estimate, part).role.wording
     return Section(
-        title,
-        f"The effect is how much a covariate moves {moved} between subjects, as an sd. A covariate is active if chance "
-        f"is unlikely to explain what it adds to the others, idle if the data rule out an effect of {least} or more, "
-        "and otherwise unclear. These are predictions, not causes.",
-        [Picture.of(f"importance{of}", draw, (4.6, 3.4 if len(importance) > 10 else 3.0))],
+        words.title,
+        f"The effect is how much a covariate moves {words.moved} between subjects, as an sd. A covariate is active if "
+        "chance is unlikely to explain what it adds to the others, idle if the data rule out an effect of "
+        f"{words.least} or more, and otherwise unclear. These are predictions, not causes.",
+        [Picture.of(f"importance{words.suffix}", draw, (4.6, 3.4 if len(importance) > 10 else 3.0))],
         [
             Listing(
-                f"importance{of}",
+                f"importance{words.suffix}",
                 importance.rename_axis("covariate"),
                 "Effects with 95% intervals. A p_value below 0.05 makes a covariate active. It is adjusted for their "
                 "number, so that about one study in twenty has any false find. p_alone ignores the other covariates.",
             )
         ],
     )
-
-
-def _raise(fit: Fit, part: str) -> str:
-    """Say what raising a linear predictor does. With three classes, its own class need not become likelier."""
-    if part == "mean":
-        return "raise the response" + " within that class" * (fit.n_classes > 1)
-    return "make class 1 likelier" if fit.n_classes == 2 else "raise the odds of one class against another, as labelled"

@@ -1,6 +1,6 @@
 """What a fit found, in plain words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -17,8 +17,8 @@ MOST_NAMED = 6
 MOST_REGIONS = 4
 
 
-def findings(analysis: Analysis, importance: pd.DataFrame | None, of_means: pd.DataFrame | None = None) -> list[str]:
-    """Return sentences on the classes, then on what predicts them, and on what moves their means."""
+def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list[str]:
+    """Return sentences on the classes, and then on the covariates of each part, from its table of importance."""
     fit, sizes = analysis.fit, analysis.class_sizes()["mean"]
     classes = "one class" if fit.n_classes == 1 else f"{fit.n_classes} classes"
     trained, total = fit.estimate.record.n_subjects, fit.estimate.record.class_sizes.sum()
@@ -27,8 +27,8 @@ def findings(analysis: Analysis, importance: pd.DataFrame | None, of_means: pd.D
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
     summary = fit.summary()
     lines += [_class_line(fit, summary, cls, size / sizes.sum()) for cls, size in sizes.items()]
-    for part, table in {"gate": importance, "mean": of_means}.items():
-        if table is not None and len(table):
+    for part, table in importance.items():
+        if len(table):
             lines += _covariate_lines(fit, summary, table, part)
     lines += [
         f"The curve {name} was given {term.integral.size} basis functions, since y follows fine details of it."
@@ -40,7 +40,7 @@ def findings(analysis: Analysis, importance: pd.DataFrame | None, of_means: pd.D
 
 def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, part: str) -> list[str]:
     verdicts = importance["verdict"]
-    what = "the class" if part == "gate" else "the response" + " within a class" * (fit.n_classes > 1)
+    what = part_of(fit.estimate, part).role.wording.target
     overlaps = (verdicts != "active") & (importance["p_alone"] < 0.05)
     active, overlapping, unclear = (
         list(importance.index[rows]) for rows in (verdicts == "active", overlaps, (verdicts == "unclear") & ~overlaps)
@@ -59,9 +59,7 @@ def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, 
     elif not active:
         lines.append(f"No covariate is shown to predict {what}.")
     if unclear:
-        lines.append(
-            f"The data cannot tell whether {_joined(unclear, 'or')} matters{f' to {what}' * (part == 'mean')}."
-        )
+        lines.append(f"The data cannot tell whether {_joined(unclear, 'or')} matters to {what}.")
     return lines
 
 
@@ -158,7 +156,7 @@ def _among(row: pd.Series) -> str:
 
 
 def _favours(fit: Fit, part: str, cls: int, is_for: bool, ending: str = "s") -> str:
-    if part == "mean":
+    if not part_of(fit.estimate, part).role.has_reference:
         return f"{'raise' if is_for else 'lower'}{ending} the response" + f" of class {cls}" * (fit.n_classes > 1)
     first, second = sides(fit, cls)[:: 1 if is_for else -1]
     return f"favour{ending} {first}" + f" over {second}" * (fit.n_classes > 2)

@@ -59,7 +59,7 @@ class Report:
         opening, evidence = class_evidence(analysis)
         return cls(
             title or f"{'Hidden classes' if fit.n_classes > 1 else 'A model'} of {analysis.y_name}",
-            opening + findings(analysis, importance.get("gate"), importance.get("mean")),
+            opening + findings(analysis, importance),
             fit.warnings + misfits(analysis.predictive_checks(thresholds), analysis.y_name),
             [evidence, *sections(analysis, importance, thresholds, settings or {})],
         )

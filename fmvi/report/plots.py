@@ -54,8 +54,12 @@ def plot_functional_boxplot(fit: Fit, name: str, ax: Axes, cls: int = 1, *, part
     return finished(ax, title=_title(fit, plain(name), cls, part, by), xlabel="t", ylabel="w")
 
 
+def _output_name(fit: Fit, part: str, cls: int) -> str:
+    return comparison(fit, cls) if part_of(fit.estimate, part).role.has_reference else f"class {cls}"
+
+
 def _title(fit: Fit, name: str, cls: int, part: str, by: Any) -> str:
-    classes = comparison(fit, cls) if fit.n_classes > 2 and part == "gate" else f"class {cls}"
+    classes = _output_name(fit, part, cls) if fit.n_classes > 2 else f"class {cls}"
     return f"{name}, {classes}" + f", {plain(str(by))}" * (by is not None)
 
 
@@ -63,7 +67,7 @@ def _bands(fit: Fit, functions: pd.DataFrame, argument: str, name: str, ax: Axes
     ax.axhline(0, color="0.5", linewidth=0.8)
     keys = ["cls", "by"] if "by" in functions else ["cls"]
     for number, ((cls, *by), table) in enumerate(functions.groupby(keys)):
-        look, label = number + 1 if by else cls, comparison(fit, cls) if part == "gate" else f"class {cls}"
+        look, label = number + 1 if by else cls, _output_name(fit, part, cls)
         label = ", ".join([*map(plain, by), *[label] * (not by or functions["cls"].nunique() > 1)])
         ax.fill_between(table[argument], table["lower"], table["upper"], color=colour_of(look), alpha=0.2, linewidth=0)
         ax.plot(table[argument], table["mean"], label=label, **line_of(look))
@@ -110,7 +114,7 @@ def weight_function_figure(
         names: the curves to draw. The default is all.
     """
     names = [*part_of(fit.estimate, part).design.curves] if names is None else names
-    if not names or (fit.n_classes < 2 and part == "gate"):
+    if not names or not part_of(fit.estimate, part).role.count:
         raise InputError(
             f"The fit has no weight function to draw: that takes a curve, and two classes or {Remedy('part', 'mean')}."
         )
@@ -142,10 +146,8 @@ def weight_function_figure(
     else:
         figure.suptitle(title, fontsize="medium")
     if not maps:
-        link = fit.settings["link"]
         figure.supxlabel(t_label, fontsize="medium")
-        scale = "mean" if part == "mean" else "log odds" if link == "logit" else f"{link} scale"
-        figure.supylabel(f"w(t), on the {scale}", fontsize="medium")
+        figure.supylabel(f"w(t), on the {part_of(fit.estimate, part).role.wording.scale}", fontsize="medium")
     return figure
 
 

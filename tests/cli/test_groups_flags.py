@@ -71,7 +71,7 @@ def test_the_estimator_takes_them_as_arguments_or_as_columns():
 
 def test_the_report_says_what_frequency_weights_mean():
     data = altered(DATA, groups=None, weights=TABLE["w"])
-    text = " ".join(findings(fmvi.report.Analysis(fmvi.Mixture().fit(data), data), None))
+    text = " ".join(findings(fmvi.report.Analysis(fmvi.Mixture().fit(data), data), {}))
     assert "taken as frequencies" in text
     assert "sampling_weights" in text
 

@@ -80,7 +80,7 @@ def test_twin_curves_matter_together_and_neither_is_called_active_or_idle():
     table = fit.importance()
     assert list(table["verdict"][["first", "twin"]]) == ["unclear"] * 2
     assert table["p_alone"][["first", "twin"]].max() < 1e-6 < table.at["other", "p_alone"]
-    text = " ".join(fmvi.report.findings.findings(fmvi.report.Analysis(fit, data), table))
+    text = " ".join(fmvi.report.findings.findings(fmvi.report.Analysis(fit, data), {"gate": table}))
     assert "can matter together" in text
     assert "No covariate" not in text
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from helpers import sample
 from scipy import optimize, special, stats
 
 import fmvi
@@ -98,3 +99,22 @@ def test_nor_does_it_collapse_on_tied_values():
 def test_faults_are_named(arguments, data, message):
     with pytest.raises(fmvi.InputError, match=message):
         fmvi.Mixture(**arguments).fit(fmvi.Data([0.0, 1.0, 2.0, 3.0], **data))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"variance": "by_class"},
+        {"parameter_priors": {"sigma": (2, 0.3)}},
+        {"regress": ["age"]},
+        {"family": "student_t", "variance": "by_class"},
+    ],
+    ids=str,
+)
+def test_limits_that_censor_nothing_leave_the_elbo_as_it_was(arguments):
+    data = sample(300)[0]
+    exact, limited = (fmvi.Mixture(**arguments, limits=limits).fit(data) for limits in (None, (-1000, 1000)))
+    assert limited.elbo == pytest.approx(exact.elbo, abs=0.02)
+    assert limited.diagnostics["pareto_k"] < np.inf
+    np.testing.assert_allclose(limited.summary(), exact.summary(), atol=0.02)

@@ -17,7 +17,7 @@ PINNED, SAVED = (json.loads((RELEASE / f"{name}.json").read_text()) for name in 
 # The share of a posterior sd that an estimate may move by. A fit's tolerance leaves sqrt(2 × nats) of one, and a
 # sampler has its Monte Carlo error.
 SHARES = dict.fromkeys(CASES, 0.02) | {"subsample and minibatches": 0.1, "many counts": 0.1, "many rows by cavi": 0.05}
-SHARES |= {"gibbs": 0.3}
+SHARES |= {"gibbs": 0.3, "wide random effect": 0.2}  # whose guide is now in blocks, with intervals from 128 draws
 SAMPLED_SHARE = 0.1  # of a band's width, or of the largest effect: both come from draws of the prior's scales
 
 
@@ -36,7 +36,7 @@ def assert_same_results(now, then, share, sampled_share=SAMPLED_SHARE):
 
 def assert_as_pinned(name, fit, data):
     now = results(fit, data)
-    if name == "wide random effect":  # its guide is now in blocks, whose bound is a little looser
+    if name == "wide random effect":  # blocks give a looser bound
         assert 0 < PINNED[name]["elbo"] - now["elbo"] < 2
         now["elbo"] = PINNED[name]["elbo"]
     assert_same_results(now, PINNED[name], SHARES[name])

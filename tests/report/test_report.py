@@ -131,7 +131,7 @@ def test_a_misfit_is_the_first_thing_said():
 
 def test_findings_point_the_right_way():
     def text(data):
-        return " ".join(findings(Analysis(fit := fmvi.Mixture().fit(data), data), fit.importance()))
+        return " ".join(findings(Analysis(fit := fmvi.Mixture().fit(data), data), {"gate": fit.importance()}))
 
     assert "a higher age favours class 1" in text(sample(600)[0])
     # The weight function is cos πt.

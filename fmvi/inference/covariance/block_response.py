@@ -141,17 +141,22 @@ def _inverted(information: Information, scales: Scales) -> BlockPosterior | None
     n_whole = 1 + sum(not predictor.in_blocks for predictor in information.predictors.values())
     head, size = torch.block_diag(*(unit[0] for unit in units[:n_whole])), n_locations(without_scales(q))
     k, at_a_time = len(head), max(LANCZOS_VALUES // size, 8)
-    noise = torch.randn((N_DRAWS, size), dtype=torch.float64, device="cpu", generator=torch.Generator().manual_seed(0))
-    solved, powers = torch.cat([double(np.eye(k, size)), noise]), double([-1.0] * k + [-0.5] * N_DRAWS)
-    for vectors, own in zip(solved.split(at_a_time), powers.split(at_a_time), strict=True):
-        if (image := times_power(whitened, vectors, own)) is None:
+    vectors = torch.empty((k + N_DRAWS, size), dtype=torch.float64, device="cpu")
+    vectors[:k], powers = double(np.eye(k, size)), double([-1.0] * k + [-0.5] * N_DRAWS)
+    vectors[k:].normal_(generator=torch.Generator().manual_seed(0))
+    for some, own in zip(vectors.split(at_a_time), powers.split(at_a_time), strict=True):
+        if (image := times_power(whitened, some, own)) is None:
             return None
-        vectors.copy_(image)
-    covariance, draws = head @ solved[:k, :k] @ head.T, solved[k:]
+        some.copy_(image)
+    covariance = head @ vectors[:k, :k] @ head.T
     covariance = (covariance + covariance.T) / 2
     if torch.linalg.cholesky_ex(covariance)[1]:
         return None
-    means = information.split(torch.cat([by_blocks(units, some - whitened(some)) for some in draws.split(at_a_time)]))
-    roots = [cholesky(u @ u.mT + m @ m.mT / N_DRAWS) for u, m in zip(units[n_whole:], means[n_whole:], strict=True)]
-    offsets = with_variances_of(roots, q, by_blocks(units, draws))
+    spreads = [unit @ unit.mT for unit in units]
+    for draws in vectors[k:].split(at_a_time):
+        for spread, means in zip(spreads, information.split(by_blocks(units, draws - whitened(draws))), strict=True):
+            spread += means @ means.mT / N_DRAWS
+        draws.copy_(by_blocks(units, draws))
+    roots = [*map(cholesky, spreads[n_whole:])]
+    offsets = with_variances_of(roots, q, vectors[k:])
     return BlockPosterior(specification.family, specification.link, q, covariance, roots, offsets)

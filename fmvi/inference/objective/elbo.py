@@ -28,9 +28,12 @@ DEVICE_CHUNKS = 16  # a GPU takes this many at once
 class Elbo:
     """The ELBO at the factors q, with each q(class) at its best, and the steps that raise it.
 
+    q may be several fits `side_by_side`, unless it is in blocks. Then all that is here has their leading axis, and
+    `elbo[k]` is one fit's.
+
     Attributes:
         sums: over the subjects, and scaled up to the whole sample. "class_sizes" is Σ r, (L,). "parts" is Σ r E log f,
-            Σ r E log p and −Σ r log r. "family" is what the family's updates need, and each linear predictor has a
+            Σ r E log p and −Σ r log r. "response 0" is what that family's updates need, and each predictor has a
             "gradient" and a "curvature" under its site's name.
         rows: what was summed over.
         couplings: for each predictor in blocks, by name, what ties the blocks' means together.
@@ -51,6 +54,7 @@ class Elbo:
         dtype: torch.dtype | None = None,
         first_order: bool = False,
         curvature: Tensor | None = None,
+        weights: Tensor | None = None,
     ) -> "Elbo":
         """Evaluate on the whole sample, or estimate from a minibatch. Under DDP, all processes' rows are summed.
 
@@ -58,20 +62,24 @@ class Elbo:
             dtype: of the matrix products. Choosing it reads a value from the device.
             first_order: take the gate's variances to first order only, which saves half of the products.
             curvature: with `first_order`, a gate's curvature to use in place of the rows' own. That saves the rest.
+            weights: (…, n) what each fit multiplies the rows' own weights by. A fold leaves some out with 0.
         """
         q, specification = _same_in_all_processes(q, rows.processes), specification.to(q["beta"].mean.device)
-        node_values = (1 if first_order else len(specification.rule.weights)) * max(specification.n_gates, 1)
+        n_outputs = max(q["beta"].mean.shape[:-1].numel(), 1)
+        node_values = (1 if first_order else len(specification.rule.weights)) * n_outputs
         size = max(
             min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1]), 256
         )
         dtype, predictors = dtype or q["beta"].product_dtype(rows.x), specification.predictors
         curvatures: dict[str, list[Tensor]] = {name: [] for name, each in predictors.items() if each.in_blocks}
         sums: dict[str, Tensor] = {}
-        for chunk in rows.chunks(size if specification.device.type == "cpu" else DEVICE_CHUNKS * size):
+        size *= 1 if specification.device.type == "cpu" else DEVICE_CHUNKS
+        for number, chunk in enumerate(rows.chunks(size)):
             chunk = chunk.to(specification.device, non_blocking=True)
-            own, derivatives = _chunk_sums(
-                specification, q, chunk.replace(x=chunk.x.to(dtype)), first_order, curvature is None
-            )
+            chunk = chunk.replace(x=chunk.x.to(dtype))
+            if weights is not None:
+                chunk = chunk.replace(weights=chunk.weighted(weights.split(size, -1)[number].to(specification.device)))
+            own, derivatives = _chunk_sums(specification, q, chunk, first_order, curvature is None)
             sums = {name: value + sums[name] for name, value in own.items()} if sums else own
             for name, kept in curvatures.items():
                 kept.append(derivatives[name][1])
@@ -79,12 +87,23 @@ class Elbo:
         if curvature is not None:
             sums["beta curvature"] = curvature
         if first_order:
-            sums["parts"][1] -= q["beta"].trace_with(sums["beta curvature"]) / 2
+            sums["parts"][..., 1] -= q["beta"].trace_with(sums["beta curvature"]) / 2
         couplings = {
             name: Coupling(rows, predictors[name].role.columns(rows), torch.cat(kept, dim=1))
             for name, kept in curvatures.items()
         }
         return cls(specification, q, sums, rows, couplings)
+
+    def __getitem__(self, fit: int) -> "Elbo":
+        q = {site: factor.map(lambda tensor: tensor[fit]) for site, factor in self.q.items()}
+        one = replace(self, q=q, sums={name: value[fit] for name, value in self.sums.items()})
+        vars(one)["total"] = self.total[fit]  # which was worked out for all at once
+        return one
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of the leading axis, which one fit lacks."""
+        return self.sums["parts"].shape[:-1]
 
     @property
     def is_exact(self) -> bool:
@@ -94,21 +113,21 @@ class Elbo:
     @cached_property
     def parts(self) -> dict[str, Tensor]:
         """The terms that add up to the ELBO, in nats."""
-        (response, gate, entropy), q, specification = self.sums["parts"], self.q, self.specification
-        kls = [q[site].kl(prior) for site, prior in specification.family.priors.items()]
+        (response, gate, entropy), q, specification = self.sums["parts"].unbind(-1), self.q, self.specification
+        kls = [q[site].kl(prior) for site, prior in specification.priors.items()]
         *kls, gate_kl = kls + [predictor_kl(predictor, q) for predictor in specification.predictors.values()]
         return {
             "response": response,
             "gate": gate,
             "class_entropy": entropy,
-            "minus_kl_components": -torch.stack(kls).sum(),
+            "minus_kl_components": -torch.stack(kls).sum(0),
             "minus_kl_gate": -gate_kl,
         }
 
     @cached_property
     def total(self) -> Tensor:
         """The ELBO in nats, still on the device."""
-        return torch.stack([*self.parts.values()]).sum()
+        return torch.stack([*self.parts.values()]).sum(0)
 
     @cached_property
     def value(self) -> float:
@@ -136,7 +155,10 @@ class Elbo:
 
     @cached_property
     def _family_targets(self) -> Factors:
-        return updates_for(self.specification).targets(self.q, self.sums["family"])
+        targets: Factors = {}
+        for k in range(len(self.specification.responses)):
+            targets |= updates_for(self.specification, k).targets(self.q, self.sums[f"response {k}"])
+        return targets
 
     @cached_property
     def _updates(self) -> list[PredictorUpdate]:
@@ -159,20 +181,21 @@ def _chunk_sums(
     specification: Specification, q: Factors, rows: Rows, first_order: bool, with_curvature: bool
 ) -> tuple[dict[str, Tensor], dict[str, Derivatives]]:
     gate, dtype = expected_gate(specification, q, rows.x, at_mean=first_order), rows.x.dtype
-    log_gate = gate.log_probabilities.double()
     # A finite stand-in for log 0 makes 0 × log 0 vanish.
-    log_density = expected_log_density(specification, q, rows).clamp(min=-1e300)
+    log_density = expected_log_density(specification, q, rows).clamp(min=-1e300)  # (L, …, n)
+    log_gate = gate.log_probabilities.double().view_as(log_density)
     log_r = (log_gate + log_density).log_softmax(0)
     r = log_r.exp()
-    g, h = gate.derivatives(r.to(dtype))
+    g, h = gate.derivatives(r.flatten(1).to(dtype))
     if first_order and with_curvature:
-        h = gate.curvature(r.to(dtype))[1].diagonal().T
-    g, h, r = map(rows.weighted, (g, h, r))
-    family, of_response = updates_for(specification).statistics(q, r, rows)
-    flat = r.flatten()
-    parts = torch.stack([flat @ log_density.flatten(), flat @ log_gate.flatten(), -(flat @ log_r.flatten())])
-    sums = {"class_sizes": r.sum(1), "parts": parts, "family": family}
-    derivatives = of_response | {specification.gate.role.name: (g, h.to(dtype))}
+        h = gate.curvature(r.flatten(1).to(dtype))[1].diagonal().T
+    g, h = (rows.weighted(each.unflatten(1, r.shape[1:])).movedim(0, -2) for each in (g, h))
+    r, derivatives = rows.weighted(r), {specification.gate.role.name: (g, h.to(dtype))}
+    parts = [_inner(r, log_density), _inner(r, log_gate), -_inner(r, log_r)]
+    sums = {"class_sizes": r.sum(-1).movedim(0, -1), "parts": torch.stack(parts, dim=-1)}
+    for k in range(len(specification.responses)):
+        sums[f"response {k}"], of_response = updates_for(specification, k).statistics(q, r, rows)
+        derivatives |= of_response
     for name, (g, h) in derivatives.items():
         predictor = specification.predictors[name]
         x = predictor.role.columns(rows)
@@ -182,6 +205,11 @@ def _chunk_sums(
         if with_curvature or predictor is not specification.gate:
             sums[f"{predictor.site} curvature"] = q[predictor.site].grams(x, h)
     return sums, derivatives
+
+
+def _inner(r: Tensor, values: Tensor) -> Tensor:
+    """Return each fit's sum of products over the classes and the rows."""
+    return r.flatten() @ values.flatten() if r.ndim == 2 else (r * values).sum((0, -1))
 
 
 def _scaled(sums: dict[str, Tensor], factor: float) -> dict[str, Tensor]:

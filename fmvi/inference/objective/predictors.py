@@ -19,7 +19,7 @@ from fmvi.model.predictor import LinearPredictor
 
 MINIBATCH_SOLVER_STEPS = 4
 
-Derivatives = tuple[Tensor, Tensor]  # g = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance of a linear predictor, each (classes, n)
+Derivatives = tuple[Tensor, Tensor]  # g = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance of a linear predictor, each (…, count, n)
 
 
 def predictor_kl(predictor: LinearPredictor, q: Factors) -> Tensor:
@@ -28,7 +28,8 @@ def predictor_kl(predictor: LinearPredictor, q: Factors) -> Tensor:
     kl = tree_kl(predictor.tree, beta, q[predictor.scale_site])
     if elicited is None:
         return kl
-    return kl - elicited.log_factor(beta.mean) + 0.5 * (elicited.precisions * beta.project(elicited.contrasts)[1]).sum()
+    spread = (elicited.precisions * beta.project(elicited.contrasts)[1]).sum((-2, -1))
+    return kl - elicited.log_factor(beta.mean) + spread / 2
 
 
 def predictor_sums(

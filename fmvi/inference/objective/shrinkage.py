@@ -15,11 +15,12 @@ def tree_kl(tree: PrecisionTree, beta: Coefficients, nodes: GammaFactor) -> Tens
     """Return the KL divergence of q(β) q(nodes) from the prior."""
     log_precision = tree.precision.log() + node_values(nodes.mean_log, tree.node_of_column, absent=0.0)
     squares = tree.column_precision(nodes.mean) * (beta.mean.square() + beta.variance)
-    kl = 0.5 * (LOG_TWO_PI + squares - log_precision).sum() - beta.entropy()
+    kl = 0.5 * (LOG_TWO_PI + squares - log_precision).sum((-2, -1)) - beta.entropy()
     if not tree.n_nodes:
         return kl
     log_rate = tree.rate.log() + node_values(nodes.mean_log, tree.parent, absent=0.0)
-    return kl - nodes.entropy() - nodes.expected_log_density(tree.shape, tree.node_rate(nodes.mean), log_rate)
+    of_nodes = nodes.entropy() + nodes.expected_log_density(tree.shape, tree.node_rate(nodes.mean), log_rate)
+    return kl - of_nodes.sum((-2, -1))
 
 
 def best_scales(tree: PrecisionTree, beta: Coefficients, nodes: GammaFactor) -> GammaFactor:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
@@ -47,6 +47,7 @@ class Optimisation(ABC):
         stopped: no further step will help. `converged` says whether that is because of the tolerance.
     """
 
+    at_once: ClassVar[int] = 1  # how many runs `step_all` gains by taking together
     elbo: float
     gap: float
     trace: list[float]
@@ -95,6 +96,12 @@ class Optimisation(ABC):
         elif not self.finished:
             self.relabellings += 1
             self._sort()
+
+    @classmethod
+    def step_all(cls, runs: Sequence[Self]) -> None:
+        """Take one step in each of several runs on the same rows."""
+        for run in runs:
+            run.step()
 
     def optimum(self) -> Optimum:
         """Return the best factors. If they had to be sorted, they count as converged only if that cost nothing."""

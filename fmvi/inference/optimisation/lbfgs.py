@@ -6,7 +6,7 @@ Plain steps crawl where classes overlap, as EM does. This is L-BFGS with the pla
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import side_by_side
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.base import Optimisation
@@ -43,6 +44,14 @@ class _Point(NamedTuple):
     gradient: Tensor
     plain_step: Tensor
 
+    @classmethod
+    def at(cls, elbo: Elbo, sweeps: int) -> "_Point":
+        """Return the point of an ELBO, with its leading axis if it has one."""
+        q, settled = elbo.q, elbo.settled_targets(sweeps)
+        position = _joined((factor.coordinates() for factor in q.values()), elbo.shape)
+        gradient = _joined((factor.gradient(elbo.targets[site]) for site, factor in q.items()), elbo.shape)
+        return cls(position, gradient, _joined((f.coordinates() for f in settled.values()), elbo.shape) - position)
+
 
 class LBFGS(Optimisation):
     """Each step evaluates the ELBO at one proposal, and keeps it if it is no lower.
@@ -58,6 +67,7 @@ class LBFGS(Optimisation):
         step_size: the next step's share of its direction, which `scale` multiplies.
     """
 
+    at_once = 16  # which keeps the work on a subsample near the cache
     scale = 1.0
     _secants: deque[tuple[_Point, float]]
     _direction: Tensor | None  # None while falling back on plain steps
@@ -122,10 +132,24 @@ class LBFGS(Optimisation):
         self._secants = deque((_Point(*(part.to(device) for part in parts)), last) for *parts, last in state["secants"])
         self._direction = None if state["direction"] is None else state["direction"].to(device)
 
+    @classmethod
+    def step_all(cls, runs: Sequence[Self]) -> None:
+        moving = [run for run in runs if not run.stopped]
+        together = moving if len(moving) > 1 else []
+        super().step_all([run for run in runs if run not in together])
+        if together:
+            elbo = together[0].evaluate(side_by_side([run._proposal() for run in together]))
+            points = _Point.at(elbo, together[0].sweeps)
+            for k, run in enumerate(together):
+                run._judge(elbo[k], _Point(*(part[k] for part in points)))
+
     def _step(self) -> None:
-        elbo = self.evaluate(self._proposal())
+        self._judge(self.evaluate(self._proposal()))
+
+    def _judge(self, elbo: Elbo, point: _Point | None = None) -> None:
+        """Move to a proposal if it is no lower, and otherwise shorten the next step."""
         if elbo.value > -math.inf and elbo.value >= self.elbo:
-            self._accept(elbo, self._point)
+            self._accept(elbo, self._point, point)
             self.trace.append(elbo.value)
             return
         self.step_size = min(self.step_size / 3, 1.0)
@@ -154,14 +178,9 @@ class LBFGS(Optimisation):
         position = self._point.position + (min(size, LONGEST_LOG_STEP / longest) if longest else size) * self._direction
         return {site: q[site].from_coordinates(*pair) for site, pair in _split(position, q).items()}
 
-    def _accept(self, elbo: Elbo, previous: _Point | None) -> None:
-        self.best, self.elbo, q = elbo, elbo.value, elbo.q
-        position, settled = _joined(factor.coordinates() for factor in q.values()), elbo.settled_targets(self.sweeps)
-        self._point = point = _Point(
-            position,
-            _joined(factor.gradient(elbo.targets[site]) for site, factor in q.items()),
-            _joined(factor.coordinates() for factor in settled.values()) - position,
-        )
+    def _accept(self, elbo: Elbo, previous: _Point | None, point: _Point | None = None) -> None:
+        self.best, self.elbo = elbo, elbo.value
+        self._point = point = point or _Point.at(elbo, self.sweeps)
         concave = previous is None or self._remember(previous, point)
         previous_gap, self.newton_in = self.gap, self.newton_in - 1
         direction, slope, self.gap = self._aim(point)
@@ -216,8 +235,9 @@ class LBFGS(Optimisation):
         return float(self.best.rows.processes.agree(first @ second))
 
 
-def _joined(pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-    return flatten(tensor for pair in pairs for tensor in pair)
+def _joined(pairs: Iterable[tuple[Tensor, Tensor]], fits: Sequence[int] = ()) -> Tensor:
+    tensors = (tensor for pair in pairs for tensor in pair)
+    return torch.cat([tensor.reshape(*fits, tensor.shape[len(fits) :].numel()) for tensor in tensors], dim=-1)
 
 
 def _split(position: Tensor, like: Factors) -> dict[str, tuple[Tensor, Tensor]]:

@@ -148,15 +148,21 @@ def _start_in_blocks(
 def _best_of(
     begin: Begin[Run], specification: Specification, rows: Rows, starts: list[Any], rule: StoppingRule
 ) -> list[Run]:
-    """Return the best optimisation, then those that came close to it at other optima."""
+    """Return the best optimisation, then those that came close to it at other optima.
+
+    The first runs alone, so that the others, which run side by side, can be abandoned as soon as they cannot win.
+    """
     runs: list[Run] = []
-    for start in starts:
-        run = begin(specification, rows, start, rule.tolerance)
+    while len(runs) < len(starts):
+        count = runs[0].at_once if runs else 1
+        running = [begin(specification, rows, start, rule.tolerance) for start in starts[len(runs) :][:count]]
+        runs += running
         for step in range(MAX_STEPS - 1):
-            if run.finished or (runs and _cannot_win(run, runs[0], rule, step)):
+            best = max(runs, key=lambda run: run.merit) if runs[1:] else runs[0]
+            if not (running := [run for run in running if not (run.finished or _cannot_win(run, best, rule, step))]):
                 break
-            run.step()
-        runs = sorted([*runs, run], key=lambda run: run.merit, reverse=True)
+            best.step_all(running)
+    runs.sort(key=lambda run: run.merit, reverse=True)
     close = [run for run in runs[1:] if run.elbo > runs[0].elbo - CLOSE_NATS]
     return [runs[0], *(run for run in close if not run.is_near(runs[0], rule.same_optimum))]
 

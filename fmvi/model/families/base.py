@@ -15,6 +15,7 @@ from fmvi.linalg.products import row_products
 from fmvi.model.exponential_family import Distributions, moved_to
 from fmvi.model.families.recording import Recording
 from fmvi.model.families.support import REAL, Support
+from fmvi.model.families.ties import Ties
 from fmvi.model.sites import SLOPE, components
 
 
@@ -26,7 +27,9 @@ class Parameter(NamedTuple):
 
 
 class Family(ABC):
-    """K components, perhaps after a point mass. Per-subject arrays are (L, n), and q has a distribution for each site.
+    """K components, perhaps after a point mass. Arrays over rows are (L, n), and q has a distribution for each site.
+
+    If q has a leading axis of E fits, its expectations are (L, E, n).
 
     Attributes:
         priors: the prior of each site, in the user's units.
@@ -49,7 +52,12 @@ class Family(ABC):
 
     @classmethod
     def with_regression(cls) -> type["Family"]:
-        """Return the form of this family whose means covariates can shift, and whose y may be censored or rounded."""
+        """Return the form of this family whose means covariates can shift."""
+        return cls
+
+    @classmethod
+    def with_intervals(cls) -> type["Family"]:
+        """Return the form of this family, under the same priors, whose y may be censored or rounded."""
         return cls
 
     @property
@@ -87,6 +95,10 @@ class Family(ABC):
         """Return the family with its priors on a device."""
         return type(self)(moved_to(self.priors, device), self.options)
 
+    def against_rows(self, site: str, values: Tensor) -> Tensor:
+        """Return a site's values, (…, K) or (…,), as (K, …, 1) or (…, 1), so that they broadcast against rows."""
+        return (values.movedim(-1, 0) if self.priors[site].mean.ndim else values)[..., None]
+
     def labels(self, site: str) -> list[str]:
         """Return the names of a site's entries, such as `mu[0]`. The index is the class."""
         label = self.parameters[site].label
@@ -115,12 +127,12 @@ class Family(ABC):
 
     @classmethod
     @abstractmethod
-    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
-        """Return priors that are diffuse on the scale of y, with a spread for each component if asked."""
+    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
+        """Return priors that are diffuse on the scale of y.
 
-    def guarded_against_ties(self, rows: Rows) -> Self:
-        """Return the family with a prior that keeps a class's own spread from closing in on tied values."""
-        return self
+        Args:
+            ties: if each component is to have a spread of its own, the tied values that it must not close in on.
+        """
 
     @abstractmethod
     def observation(self, draws: Mapping[str, Tensor], classes: Tensor, rows: Rows) -> Any:

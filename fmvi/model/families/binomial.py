@@ -12,6 +12,7 @@ from fmvi.model.exponential_family import Distributions, LogNormal
 from fmvi.model.families.base import Parameter
 from fmvi.model.families.general import GeneralFamily, exposure_of
 from fmvi.model.families.support import SUCCESSES
+from fmvi.model.families.ties import Ties
 
 LOG_ODDS_SCALE = 2.5
 
@@ -25,7 +26,7 @@ class BinomialFamily(GeneralFamily):
     parameters = {"odds": Parameter("odds")}
 
     @classmethod
-    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
+    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
         successes, trials = (float(rows.weighted(values).sum()) for values in (rows.response, exposure_of(rows)))
         ones = rows.response.new_ones(n_components)
         return {

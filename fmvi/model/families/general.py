@@ -4,9 +4,8 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cache, partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,7 +48,7 @@ class GeneralFamily(Family):
         raise InputError(f"The {self.name} family takes no limits or resolution. Leave them out.")
 
     @classmethod
-    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
+    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
         y, ones = rows.response, rows.response.new_ones(n_components)
         if cls.support.is_positive:
             logs, unit = (y / exposure_of(rows))[y > 0].log(), 1.0
@@ -61,24 +60,13 @@ class GeneralFamily(Family):
             location, unit = Normal(ones * centre, ones * (y.max() - y.min()) ** 2), variance**0.5
         priors: Distributions = {cls.ordered_site: location}
         if cls.spread_site:
-            (mean, sd), shape = cls.log_spread_prior, ones if own_spreads else double(1.0)
-            priors[cls.spread_site] = LogNormal(shape * (mean + math.log(unit)), shape * sd**2)
+            mean, sd = cls.log_spread_prior
+            mean, variance, shape = mean + math.log(unit), sd**2, double(1.0) if ties is None else ones
+            if ties is not None and not cls.support.is_count:
+                ties = ties.logs() if cls.support.is_positive else ties
+                variance = min(variance, ties.log_normal_variance(cls.spread_power * mean) / cls.spread_power**2)
+            priors[cls.spread_site] = LogNormal(shape * mean, shape * variance)
         return priors
-
-    def guarded_against_ties(self, rows: Rows) -> Self:
-        site, (lower, upper, resolution) = self.spread_site, self.recording
-        if site is None or site not in self.class_sites or self.support.is_count or resolution:
-            return self
-        values, counts = Ties.of(rows)
-        # Point masses and censored values have a probability, which no spread can raise without end.
-        is_exact = (values > (-math.inf if lower is None else lower)) & (
-            values < (math.inf if upper is None else upper)
-        )
-        is_exact &= (values > 0) | (not self.support.is_positive)
-        ties = Ties(np.log(values[is_exact]) if self.support.is_positive else values[is_exact], counts[is_exact])
-        prior = self.priors[site]
-        safe = ties.log_normal_variance(self.spread_power * float(prior.mean[0])) / self.spread_power**2
-        return type(self)(self.priors | {site: LogNormal(prior.mean, prior.variance.clamp(max=safe))}, self.options)
 
     def observation(self, draws: Mapping[str, Tensor], classes: Tensor, rows: Rows) -> Any:
         from fmvi.model.distributions import ZeroOr
@@ -131,14 +119,14 @@ class GeneralFamily(Family):
 
     def moments(self, q: Distributions, rows: Rows) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the mean and the variance of u, (K, n) or (K, 1), then those of s, (K, 1) or (1,)."""
-        location = q[self.ordered_site]
-        a, v = location.mean[:, None], location.variance[:, None]
+        a, v = (self.against_rows(self.ordered_site, moment) for moment in _moments(q[self.ordered_site]))
         if rows.z is not None:
             shift, variance = q[SLOPE].project(rows.z)
-            a, v = a + shift, v + variance
+            a, v = a + shift.movedim(-2, 0), v + variance.movedim(-2, 0)
         if not self.spread_site:
             return a, v, a.new_zeros(1), a.new_ones(1)
-        return a, v, q[self.spread_site].mean[..., None], q[self.spread_site].variance[..., None]
+        b, w = (self.against_rows(self.spread_site, moment) for moment in _moments(q[self.spread_site]))
+        return a, v, b, w
 
     def expect(self, a: Tensor, v: Tensor, b: Tensor, w: Tensor, rows: Rows) -> Tensor:
         """Return the components' expected log densities, (K, n), given the four `moments`."""
@@ -146,11 +134,16 @@ class GeneralFamily(Family):
         return (weights * self.log_components(a + v.sqrt() * for_u, b + w.sqrt() * for_s, rows)).sum((0, 1))
 
     def _rule(self, n_for_u: int, n_for_s: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the nodes for u and for s, and their weights, on two axes before (K, n)."""
+        """Return the nodes for u and for s, and their weights, on two axes before those of `like`."""
         (for_u, u_weights), (for_s, s_weights) = (
             _nodes_and_weights(count, like.device) for count in (n_for_u, n_for_s if self.spread_site else 1)
         )
-        return for_u.view(-1, 1, 1, 1), for_s.view(1, -1, 1, 1), torch.outer(u_weights, s_weights)[..., None, None]
+        rest = [1] * like.ndim
+        return (
+            for_u.view(-1, 1, *rest),
+            for_s.view(1, -1, *rest),
+            u_weights.view(-1, 1, *rest) * s_weights.view(-1, *rest),
+        )
 
     def log_components(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
         """Return `log_component` of the rows' y, with their exposures added to u."""
@@ -175,11 +168,16 @@ class GeneralFamily(Family):
         if not recording.options:
             return self.log_component(y, u, s)
         least = step * (0.5 + 0.75 * self.point_masses) if self.support.is_positive else None
-        return recording.log_density(y, partial(self.log_component, y, u, s), partial(self.log_tails, u=u, s=s), least)
+        density, tails = partial(self.log_component, u=u, s=s), partial(self.log_tails, u=u, s=s)
+        return recording.intervals(y, least).log_density(density, tails)
 
     def _shifted(self, u: Tensor, rows: Rows) -> Tensor:
         u = u if rows.exposure is None else u + rows.exposure.log()
         return u.clamp(-LARGEST_LOG, LARGEST_LOG) if self.support.is_positive else u
+
+
+def _moments(factor: Normal) -> tuple[Tensor, Tensor]:
+    return factor.mean, factor.variance
 
 
 @cache

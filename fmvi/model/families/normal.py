@@ -11,7 +11,7 @@ from fmvi._utils.imports import pyro_distributions
 from fmvi.design.rows import Rows
 from fmvi.linalg.dense import double
 from fmvi.linalg.quadrature import gauss_hermite
-from fmvi.model.exponential_family import LOG_TWO_PI, Distributions, InverseGamma, Normal
+from fmvi.model.exponential_family import LOG_TWO_PI, Distributions, InverseGamma, Normal, RootInverseGamma
 from fmvi.model.families.base import Family, Parameter, pick, response_moments
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.ties import Ties
@@ -32,12 +32,16 @@ class NormalFamily(Family):
         return NormalRegression
 
     @classmethod
-    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
+    def with_intervals(cls) -> type[Family]:
+        return NormalIntervals
+
+    @classmethod
+    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
         y, (mean, variance), ones = rows.response, response_moments(rows), rows.response.new_ones(n_components)
         # A shared variance's rate is tiny, so that it does not inflate classes that lie far apart.
         shape, rate = double(0.25), double(1e-6 * variance)
-        if own_spreads:
-            shape, rate = ones, ones * Ties.of(rows).inverse_gamma_rate(variance)
+        if ties is not None:
+            shape, rate = ones, ones * ties.inverse_gamma_rate(variance)
         return {
             "mu": Normal(ones * mean, ones * (y.max() - y.min()) ** 2),
             "variance": InverseGamma(shape, rate),
@@ -48,9 +52,10 @@ class NormalFamily(Family):
         return pyro_distributions().Normal(pick(draws["mu"], classes), variance.sqrt())
 
     def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
-        mu, precision = q["mu"], q["variance"]
-        level = 0.5 * (precision.mean_log - LOG_TWO_PI - precision.mean * mu.variance)
-        return torch.addcmul(level[:, None], (rows.y - mu.mean[:, None]).square(), -0.5 * precision.mean[..., None])
+        mean, variance = (self.against_rows("mu", moment) for moment in (q["mu"].mean, q["mu"].variance))
+        precision, its_log = (self.against_rows("variance", m) for m in (q["variance"].mean, q["variance"].mean_log))
+        level = 0.5 * (its_log - LOG_TWO_PI - precision * variance)
+        return torch.addcmul(level, (rows.y - mean).square(), -0.5 * precision)
 
     def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
         # mu integrates out exactly, and the variance by quadrature over its normal scores.
@@ -68,7 +73,7 @@ class NormalFamily(Family):
 
 
 class NormalRegression(GeneralFamily):
-    """y | class l ~ N(mu_l + z'slope_l, sigma²). It is also the form for a y that is censored or rounded."""
+    """y | class l ~ N(mu_l + z'slope_l, sigma²)."""
 
     name = "normal"
     ordered_site = "mu"
@@ -84,6 +89,18 @@ class NormalRegression(GeneralFamily):
 
     def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         return normal_log_tails((y - u) * (-s).exp())
+
+
+class NormalIntervals(NormalRegression):
+    """`NormalFamily` for a y that is censored or rounded, whose updates have no closed form."""
+
+    @classmethod
+    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
+        exact, start = (
+            NormalFamily.default_priors(rows, n_components, ties),
+            super().default_priors(rows, n_components, ties),
+        )
+        return {"mu": exact["mu"], "sigma": RootInverseGamma(**start["sigma"].tensors(), **exact["variance"].tensors())}
 
 
 def normal_log_tails(z: Tensor) -> tuple[Tensor, Tensor]:

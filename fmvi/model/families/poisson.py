@@ -12,6 +12,7 @@ from fmvi.model.exponential_family import Distributions, Gamma
 from fmvi.model.families.base import Family, Parameter, pick
 from fmvi.model.families.general import GeneralFamily, exposure_of
 from fmvi.model.families.support import COUNTS
+from fmvi.model.families.ties import Ties
 
 
 class PoissonFamily(Family):
@@ -27,7 +28,7 @@ class PoissonFamily(Family):
         return ZimpRegression if cls.point_masses else PoissonRegression
 
     @classmethod
-    def default_priors(cls, rows: Rows, n_components: int, own_spreads: bool) -> Distributions:
+    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
         shape = rows.response.new_full((n_components,), 0.5)
         return {"rate": Gamma(shape, shape / (rows.response / exposure_of(rows)).max())}
 
@@ -40,7 +41,9 @@ class PoissonFamily(Family):
         return dist.MaskedMixture(classes > 0, dist.Delta(torch.zeros_like(rate)), dist.Poisson(rate))
 
     def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
-        return self._log_density(q["rate"].mean_log[:, None], q["rate"].mean[:, None], rows)
+        return self._log_density(
+            self.against_rows("rate", q["rate"].mean_log), self.against_rows("rate", q["rate"].mean), rows
+        )
 
     def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
         # A Poisson with a gamma rate is negative binomial.

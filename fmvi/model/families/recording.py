@@ -61,8 +61,8 @@ class Recording(NamedTuple):
             y = origin + ((y - origin) / self.resolution).round() * self.resolution
         return y if self.lower is None and self.upper is None else y.clamp(self.lower, self.upper)
 
-    def log_density(self, y: Tensor, exact: Callable[[], Tensor], log_tails: LogTails, least: float | None) -> Tensor:
-        """Return the log probability of a censored y, and for any other its mean density over its step.
+    def intervals(self, y: Tensor, least: float | None = None) -> "Intervals":
+        """Return what each recorded y stands for.
 
         Args:
             least: for a positive family, the y up to which all smaller values are counted in its step.
@@ -70,17 +70,46 @@ class Recording(NamedTuple):
         half, never = (self.resolution or 0.0) / 2, torch.zeros_like(y, dtype=torch.bool)
         at_lower = never if self.lower is None else y <= self.lower + SLACK * abs(self.lower)
         at_upper = never if self.upper is None else y >= self.upper - SLACK * abs(self.upper)
-        is_open = at_lower if least is None else at_lower | (y <= least)
-        # An end that is not used is given a harmless value, since its gradient would still be computed.
-        below_top, above_top = log_tails(y + half)
-        below_bottom, above_bottom = (
-            log_tails(torch.where(is_open, y + half, y - half)) if half else (below_top, above_top)
+        is_open = at_lower if least is None or not half else at_lower | (y <= least)
+        lower, upper = (y - half).masked_fill(is_open, -math.inf), (y + half).masked_fill(at_upper & ~is_open, math.inf)
+        return Intervals(
+            lower,
+            upper,
+            torch.full_like(y, self.resolution or 1.0).masked_fill(at_lower | at_upper, 1.0),
+            self.resolution is not None,
         )
-        if self.resolution is None:
-            inside = exact()
-        else:
+
+
+class Intervals(NamedTuple):
+    """Observations, each of which says that y lies from `lower` to `upper`, (n,). An exact one has equal ends.
+
+    Attributes:
+        unit: (n,) the length that its probability is divided by, so that a finely rounded y has about its density.
+        are_rounded: whether any has two finite ends that differ. If not, half of the work is saved.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    unit: Tensor
+    are_rounded: bool
+
+    @property
+    def is_exact(self) -> Tensor:
+        """Which observations are single values, (n,)."""
+        return self.lower == self.upper
+
+    def log_density(self, log_density: Callable[[Tensor], Tensor], log_tails: LogTails) -> Tensor:
+        """Return the log density of an exact observation, and for any other its log probability per `unit`."""
+        from_below, to_above = self.lower.isinf(), self.upper.isinf()
+        # An infinite end is given a harmless value, since its gradient would still be computed.
+        top, bottom = torch.where(to_above, self.lower, self.upper), torch.where(from_below, self.upper, self.lower)
+        below_top, above_top = log_tails(top)
+        if self.are_rounded:
+            below_bottom, above_bottom = log_tails(bottom)
             is_low = below_top < above_bottom  # the nearer tail keeps the digits
             whole, part = torch.where(is_low, below_top, above_bottom), torch.where(is_low, below_bottom, above_top)
-            gap = torch.where(is_open, -1.0, part - whole).clamp(max=-LEAST_GAP)
-            inside = torch.where(is_open, below_top, whole + (-gap.expm1()).log()) - math.log(self.resolution)
-        return torch.where(at_lower, below_top, torch.where(at_upper, above_bottom, inside))
+            gap = torch.where(from_below | to_above, -1.0, part - whole).clamp(max=-LEAST_GAP)
+            inside = whole + (-gap.expm1()).log()
+        else:
+            inside = log_density(top)
+        return torch.where(from_below, below_top, torch.where(to_above, above_top, inside)) - self.unit.log()

@@ -4,8 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from fmvi.design.rows import Rows
+from fmvi.model.families.recording import Recording
 
 NARROW_SHARE = 0.1  # of the distinct values of y
 MOST_SORTED = 1 << 14
@@ -21,11 +23,19 @@ class Ties(NamedTuple):
     counts: np.ndarray
 
     @classmethod
-    def of(cls, rows: Rows) -> "Ties":
-        """Count them, from a sample if there are many rows."""
+    def of(cls, rows: Rows, recording: Recording) -> "Ties":
+        """Count them, from a sample if there are many rows.
+
+        A censored or rounded value counts once. It has a probability, which no spread can raise without end.
+        """
         every = len(rows) // MOST_SORTED + 1
         values, places = np.unique(rows.response.numpy()[::every], return_inverse=True)
-        return cls(values, np.bincount(places, rows.frequencies.numpy()[::every] * every))
+        counts = np.bincount(places, rows.frequencies.numpy()[::every] * every)
+        return cls(values, np.where(recording.intervals(torch.from_numpy(values)).is_exact.numpy(), counts, 1.0))
+
+    def logs(self) -> "Ties":
+        """Return those of the logs of the values above zero."""
+        return Ties(np.log(self.values[self.values > 0]), self.counts[self.values > 0])
 
     def inverse_gamma_rate(self, variance: float) -> float:
         """Return the rate of a prior on a class's variance, where y as a whole has this one.

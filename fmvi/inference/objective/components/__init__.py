@@ -14,6 +14,8 @@ UPDATES: dict[type, type[ComponentUpdates]] = {
 }
 
 
-def updates_for(specification: Specification) -> ComponentUpdates:
-    """Return the updates of the specification's family, which are those of its nearest base class in the table."""
-    return next(UPDATES[kind] for kind in type(specification.family).__mro__ if kind in UPDATES)(specification)
+def updates_for(specification: Specification, response: int = 0) -> ComponentUpdates:
+    """Return the updates of a response's family, which are those of its nearest base class in the table."""
+    family, predictor = specification.responses[response]
+    kind = next(UPDATES[kind] for kind in type(family).__mro__ if kind in UPDATES)
+    return kind(family, None if predictor is None else specification.predictors[predictor])

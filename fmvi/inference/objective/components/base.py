@@ -1,7 +1,7 @@
 """What natural gradients and linear response need of a family's own sites."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -9,8 +9,8 @@ from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import as_factor
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.predictors import Derivatives
-from fmvi.model.roles import Means
-from fmvi.model.specification import Specification
+from fmvi.model.families.base import Family
+from fmvi.model.predictor import LinearPredictor
 
 
 class Curvature(NamedTuple):
@@ -28,11 +28,13 @@ class Curvature(NamedTuple):
 
 
 class ComponentUpdates(ABC):
-    """The updates of one kind of family. Responsibilities r are (L, n), and are multiplied by the weights already."""
+    """The updates of one kind of family. Responsibilities r are (L, n), and are multiplied by the weights already.
 
-    def __init__(self, specification: Specification) -> None:
-        self.family: Any = specification.family
-        self.predictor = specification.predictors.get(Means.name)
+    For `statistics`, they may be (L, E, n) for E fits. What it returns then has that axis first.
+    """
+
+    def __init__(self, family: Family, predictor: LinearPredictor | None) -> None:
+        self.family, self.predictor = family, predictor
 
     @abstractmethod
     def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Derivatives]]:

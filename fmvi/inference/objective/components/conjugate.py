@@ -16,16 +16,17 @@ class NormalUpdates(ComponentUpdates):
 
     def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Derivatives]]:
         # Moments about the prior mean keep their digits when y has a large offset.
-        centred = rows.y - self.family.priors["mu"].mean[:, None]
+        centred = rows.y - self.family.priors["mu"].mean.view(-1, *[1] * (r.ndim - 1))
         weighted = r * centred
-        return torch.stack([r.sum(1), weighted.sum(1), (weighted * centred).sum(1)]), {}
+        return torch.stack([r.sum(-1), weighted.sum(-1), (weighted * centred).sum(-1)]).movedim((0, 1), (-2, -1)), {}
 
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
-        count, first, _ = statistics
+        count, first, _ = statistics.unbind(-2)
         mu_prior, variance_prior = self.family.priors["mu"], self.family.priors["variance"]
-        precision = q["variance"].mean
+        is_shared = not variance_prior.shape.ndim
+        precision = q["variance"].mean[..., None] if is_shared else q["variance"].mean
         mu_variance = 1 / (1 / mu_prior.variance + precision * count)
-        halves = (part.sum_to_size(precision.shape) / 2 for part in (count, self._squares(q, statistics)))
+        halves = ((part.sum(-1) if is_shared else part) / 2 for part in (count, self._squares(q, statistics)))
         return {
             "mu": NormalFactor(mu_prior.mean + mu_variance * precision * first, mu_variance),
             "variance": InverseGammaFactor(variance_prior.shape + next(halves), variance_prior.rate + next(halves)),
@@ -47,7 +48,7 @@ class NormalUpdates(ComponentUpdates):
 
     def _squares(self, q: Factors, statistics: Tensor) -> Tensor:
         """Return Σ r E (y − mu)² for each class."""
-        count, first, second = statistics
+        count, first, second = statistics.unbind(-2)
         offset = q["mu"].mean - self.family.priors["mu"].mean
         return second - 2 * offset * first + count * (offset.square() + q["mu"].variance)
 
@@ -57,10 +58,11 @@ class PoissonUpdates(ComponentUpdates):
 
     def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Derivatives]]:
         r = r[self.family.point_masses :]
-        return torch.stack([r.sum(1) if rows.exposure is None else r @ rows.exposure, r @ rows.response]), {}
+        sums = torch.stack([r.sum(-1) if rows.exposure is None else r @ rows.exposure, r @ rows.response])
+        return sums.movedim((0, 1), (-2, -1)), {}
 
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
-        exposure, total = statistics
+        exposure, total = statistics.unbind(-2)
         prior = self.family.priors["rate"]
         return {"rate": GammaFactor(prior.shape + total, prior.rate + exposure)}
 

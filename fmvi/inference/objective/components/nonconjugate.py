@@ -9,7 +9,8 @@ from fmvi.guides.factorisation import FACTORS, predictor_factors
 from fmvi.guides.factors import Factors, LogNormalFactor
 from fmvi.inference.objective.components.base import ComponentUpdates, Curvature
 from fmvi.inference.objective.predictors import Derivatives, PredictorUpdate, predictor_kl, predictor_sums
-from fmvi.linalg.dense import double, flatten, identity_like, unflatten
+from fmvi.linalg.dense import double, identity_like
+from fmvi.model.exponential_family import Normal
 from fmvi.model.families.general import GeneralFamily, exposure_of
 
 INITIAL_STEPS = 5
@@ -27,15 +28,18 @@ class QuadratureUpdates(ComponentUpdates):
             total = (r[family.point_masses :].detach() * family.expect(a, v, b, w, rows)).sum()
             by_a, by_v, by_b, by_w = torch.autograd.grad(total, leaves, allow_unused=True, materialize_grads=True)
         # For each site, the gradient in its means and the curvature, −2 ∂/∂variance.
-        sums = [by_a.sum(1), -2 * by_v.sum(1)] + ([by_b, -2 * by_w] if family.spread_site else [])
-        return flatten(sums), {} if self.predictor is None else {self.predictor.role.name: (by_a, -2 * by_v)}
+        sums = [by_a, -2 * by_v, by_b, -2 * by_w][: 2 * len(family.priors)]
+        statistics = torch.cat([each.sum(-1).reshape(-1, *r.shape[1:-1]) for each in sums]).movedim(0, -1)
+        if self.predictor is None:
+            return statistics, {}
+        return statistics, {self.predictor.role.name: (by_a.movedim(0, -2), -2 * by_v.movedim(0, -2))}
 
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
         priors, targets = self.family.priors, {}
-        sums = iter(unflatten(statistics, [prior.mean for prior in priors.values() for _ in range(2)]))
+        sums = iter(statistics.split([prior.mean.numel() for prior in priors.values() for _ in range(2)], dim=-1))
         for site, prior in priors.items():
-            gradient = next(sums) - (q[site].mean - prior.mean) / prior.variance
-            targets[site] = q[site].damped_newton_step(next(sums) + 1 / prior.variance, gradient)
+            gradient, curvature = (next(sums).reshape_as(q[site].mean) + pull for pull in prior.pull(q[site]))
+            targets[site] = q[site].damped_newton_step(curvature, gradient)
         return targets
 
     def curvature(self, q: Factors, r: Tensor, rows: Rows) -> Curvature:
@@ -97,7 +101,7 @@ class QuadratureUpdates(ComponentUpdates):
             prior = family.priors[family.spread_site]
             grid = prior.mean + prior.variance.sqrt() * double(np.linspace(-4, 4, 33)).view(-1, *[1] * prior.mean.ndim)
             fits = torch.stack([(r * family.log_components(mean[:, None], s[..., None], rows)).sum(1) for s in grid])
-            fits = (fits if prior.mean.ndim else fits.sum(1)) - (grid - prior.mean).square() / prior.variance / 2
+            fits = (fits if prior.mean.ndim else fits.sum(1)) + prior.expected_log_density(Normal(grid, 0 * grid))
             best = grid.gather(0, fits.nan_to_num(-torch.inf).argmax(0, keepdim=True))[0]
             q[family.spread_site] = LogNormalFactor(best, 1 / ((counts if best.ndim else counts.sum()) + 1))
         if (predictor := self.predictor) is not None:
