@@ -1,4 +1,5 @@
 import gc
+import signal
 
 import pyro
 import pytest
@@ -28,6 +29,14 @@ def short_autograd(monkeypatch):
     monkeypatch.setattr("fmvi.trainers.autograd_module.PARTICLE_ROWS", 16384)
     with pyro.validation_enabled(False):
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ctrl_c_interrupts():
+    """A background job inherits an ignored SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 def pytest_collection_finish():

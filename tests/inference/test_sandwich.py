@@ -13,6 +13,9 @@ from scipy import stats
 import fmvi
 from fmvi.data.data import altered
 from fmvi.design import groups as design_groups
+from fmvi.inference.covariance.expansion import Expansion
+from fmvi.inference.covariance.linear_response import negative_hessian
+from fmvi.inference.covariance.sandwich import sandwich_covariance
 
 FLAT = fmvi.Mixture(prior=fmvi.NormalPrior(100))
 
@@ -194,3 +197,23 @@ def test_few_groups_warn_and_one_is_refused():
     for one in (altered(data, groups=["a"] * len(data)), altered(data, weights=data.groups == 3)):
         with pytest.raises(fmvi.InputError, match="one group"):
             fmvi.Mixture().fit(one)
+
+
+@pytest.mark.parametrize("effect", [1.0, 3.0])
+def test_a_firm_priors_own_information_is_in_the_bread_and_in_the_meat(effect):
+    data = altered(herds(0, n_herds=60, size=10, means=(0.0, 8.0)), curves={})
+    model = fmvi.Mixture(prior=fmvi.NormalPrior(0.1), parameter_priors={"mu[0]": (0, 0.05)})
+    problem = model.fit(independent(data)).estimate.training.problem
+    q = model.fit(independent(data)).estimate.training.q
+    expansion = Expansion(problem.encoder.designs, problem.specification, q, problem.rows)
+    hessian = negative_hessian(problem.specification, q, problem.rows).numpy()
+    # The locations are two means, a log precision, the intercept and two slopes.
+    of_family = [0.05**-2, np.ptp(data.y) ** -2, 1e-6 * data.y.var() * float(q["variance"].mean)]
+    prior, of_slopes = np.diag([*of_family, 0.01, 100, 100]), np.diag([0, 0, 0, 0, 100, 100])
+    scores = np.random.default_rng(0).normal(size=(60, 6))
+    t_squared = (stats.t.ppf(0.975, 599) / stats.norm.ppf(0.975)) ** 2
+    bread = np.linalg.inv(hessian + (effect - 1) * of_slopes)
+    expected = bread @ (t_squared * scores.T @ scores + prior + (effect**2 - 1) * of_slopes) @ bread
+    effects = torch.tensor([1, 1, 1, 1, effect, effect]).double()
+    found = sandwich_covariance(expansion.whole, expansion.precision, torch.from_numpy(scores.T @ scores), effects)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)

@@ -1,5 +1,6 @@
 """Which covariates matter, and how wide their bands are."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -141,3 +142,27 @@ def test_a_few_far_subjects_keep_their_own_class():
     y = np.append(np.random.default_rng(0).normal(size=93), [30, 31, 29])
     with pytest.warns(fmvi.FitWarning, match="nearly empty: it holds about 3.0"):
         assert "intercept_scale" not in fmvi.Mixture().fit(fmvi.Data(y)).settings
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_holm_is_the_closure_of_bonferronis_test(seed):
+    p = np.random.default_rng(seed).random(6) ** 3
+    subsets = [own for size in range(1, 7) for own in itertools.combinations(range(6), size)]
+    closed = [max(min(len(own) * p[[*own]].min(), 1) for own in subsets if k in own) for k in range(6)]
+    np.testing.assert_allclose(holm(p), closed)
+
+
+def test_a_fits_p_values_are_adjusted_for_the_covariates_that_vary(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4, 400))
+    y = rng.normal(5.0 * (rng.logistic(size=400) < 0.4 * x[0] + 0.25 * x[1]))
+    data = fmvi.Data(y, dict(zip("abcd", x, strict=True)) | {"same": np.ones(400)})
+    with pytest.warns(fmvi.FitWarning, match="the same for every"):
+        first, second = (fmvi.Mixture().fit(data) for _ in range(2))
+    monkeypatch.setattr("fmvi.inference.evidence.covariates.RIVAL_LEVEL", 0.0)  # rivals follow adjusted p-values
+    adjusted = first.importance().drop("same").sort_index()
+    monkeypatch.setattr("fmvi.inference.evidence.covariates.holm", lambda p: p)
+    raw = second.importance().drop("same").sort_index()
+    for heading in ("p_value", "p_alone"):
+        assert raw[heading].min() < 0.01
+        np.testing.assert_allclose(adjusted[heading], holm(raw[heading].to_numpy()))

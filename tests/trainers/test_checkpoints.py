@@ -46,13 +46,11 @@ def test_each_call_has_its_own_max_epochs_and_a_model_checkpoint_keeps_its_own_f
 def test_ctrl_c_saves_and_the_same_call_goes_on(tmp_path, guide):
     data, model, path = sample(600, gap=2)[0], fmvi.Mixture(), tmp_path / "run"
     options = {"batch_size": 150, "minibatch_epochs": 2, "guide": guide}
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     for step in (3, 6, 8, 12):
         with pytest.raises(KeyboardInterrupt):
             model.fit(data, checkpoint=path, callbacks=[StopAt(step)], **options)
         so_far = fmvi.load(path)
         assert (so_far.converged, len(so_far.history), so_far.predict_proba(data).shape) == (False, step, (600, 2))
-    signal.signal(signal.SIGINT, previous)
     unbroken = model.fit(data, **options)
     for _ in range(2):
         assert_identical(model.fit(data, checkpoint=path, **options), unbroken)

@@ -55,7 +55,7 @@ class NormalFamily(Family):
         mean, variance = (self.against_rows("mu", moment) for moment in (q["mu"].mean, q["mu"].variance))
         precision, its_log = (self.against_rows("variance", m) for m in (q["variance"].mean, q["variance"].mean_log))
         level = 0.5 * (its_log - LOG_TWO_PI - precision * variance)
-        return torch.addcmul(level, (rows.y - mean).square(), -0.5 * precision)
+        return torch.addcmul(level, (rows.response - mean).square(), -0.5 * precision)
 
     def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
         # mu integrates out exactly, and the variance by quadrature over its normal scores.
