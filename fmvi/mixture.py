@@ -55,6 +55,10 @@ class Mixture(Definition):
         family_options: `{"df": 4}` for "student_t".
         limits: the least and the greatest y that could be recorded, or None. A y at a limit stands for any beyond it.
         resolution: the step that y was rounded to, such as 1 for a five-point scale.
+
+    >>> model = fmvi.Mixture("normal", 2, terms={"wait": fmvi.Linear(n_basis=5)})
+    >>> model.fit(fmvi.examples.geyser())
+    Fit(normal, 2 classes, 267 subjects, converged)
     """
 
     def prepare(

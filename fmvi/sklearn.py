@@ -43,6 +43,15 @@ class MixtureEstimator(BaseEstimator):
 
     Attributes:
         fit_: the `Fit`, for summaries and plots.
+
+    With groups, also give scikit-learn a splitter that respects them, such as `GroupKFold`.
+
+    >>> from fmvi.sklearn import MixtureEstimator
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> data = fmvi.examples.geyser()
+    >>> search = GridSearchCV(MixtureEstimator(curves={"wait": slice(0, 6)}), {"n_basis": [4, 6]}, cv=2)
+    >>> search.fit(data.curves["wait"].values, data.y).best_estimator_.fit_.n_classes
+    2
     """
 
     def __init__(

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from fmvi.guides.factors import Factor, NormalFactor
@@ -14,6 +14,9 @@ from torch import Tensor
 from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.indexed import Matrix, columns_between, dense_part
 from fmvi.linalg.products import row_products, weighted_sums
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution as Distribution
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class BlockFactor(Factor):
         pairs = zip(self.parts, self.blocks.vectors(vectors), strict=True)
         return _joined(part.scale @ (part.scale.mT @ v[..., None]) for part, v in pairs)
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         from fmvi.guides.block_normal import BlockNormal
 
         return BlockNormal(self)

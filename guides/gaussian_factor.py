@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from fmvi.guides.factors import KEPT_PRECISION, Factor, NormalFactor
@@ -14,6 +14,10 @@ from fmvi.linalg.dense import block_diagonal, cholesky, identity_like
 from fmvi.linalg.indexed import Matrix, dense_part
 from fmvi.linalg.products import row_norms, row_products, weighted_grams
 from fmvi.model.exponential_family import LOG_TWO_PI
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution as Distribution
+
 
 FLOAT32_INFLATION = 1e5  # of a variance by collinearity: beyond it, float32 sums lose the weakest directions
 
@@ -93,7 +97,7 @@ class GaussianFactor(Factor):
         norms = row_norms(dense_part(x), self.scale.flatten(0, -3).to(x.dtype)).unflatten(0, self.mean.shape[:-1])
         return row_products(x, self.mean.to(x.dtype)), norms.square()
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         return pyro_distributions().MultivariateNormal(self.mean, precision_matrix=self.precision)
 
     def kl(self, other: Self) -> Tensor:

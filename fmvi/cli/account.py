@@ -21,7 +21,7 @@ def account(reading: Reading) -> list[str]:
     """Return lines that say what was read."""
     layout, data, lines = reading.layout, reading.covariates, []
     for table in reading.tables:
-        blank = f", and {table.n_blank:,} blank" * bool(table.n_blank)
+        blank = f", and {table.n_blank:,} blank" if table.n_blank else ""
         lines.append(f"Read {table.name}: {len(table):,} rows{blank} ({table.kind})")
     rows = [] if layout.id is None else [(layout.id, "id", "kept as text")]
     for part, name in layout.vectors.items():
@@ -39,7 +39,7 @@ def account(reading: Reading) -> list[str]:
         f"{len(data):,} subjects",
         *(f"  {name:{width}}  {kind:10}  {text}" for name, kind, text in rows[:MOST_LINES]),
     ]
-    return lines + [f"  and {len(rows) - MOST_LINES:,} more"] * (len(rows) > MOST_LINES)
+    return lines + ([f"  and {len(rows) - MOST_LINES:,} more"] if len(rows) > MOST_LINES else [])
 
 
 def _scalar(column: Column) -> str:
@@ -50,14 +50,14 @@ def _scalar(column: Column) -> str:
         text = listed(list(column.categories), most=6)
     else:
         text = f"{np.nanmin(column):g} to {np.nanmax(column):g}, mean {np.nanmean(column):.4g}"
-    return text + f"; {missing:,} missing" * bool(missing)
+    return text + (f"; {missing:,} missing" if missing else "")
 
 
 def _curve(curves: Curves, origin: str | None) -> str:
     empty, grid = int((~curves.is_observed()).sum()), curves.grid
     if empty == len(curves):
         return "all missing"
-    span = f"t from {grid[0]:g} to {grid[-1]:g}" + f" (since {origin})" * (origin is not None)
+    span = f"t from {grid[0]:g} to {grid[-1]:g}" + (f" (since {origin})" if origin is not None else "")
     if isinstance(curves, RaggedCurves):
         counts, values = curves.points().counts, curves.points().values
         text = f"{counts.min():,} to {counts.max():,} points a subject, {span}"
@@ -65,4 +65,4 @@ def _curve(curves: Curves, origin: str | None) -> str:
         values = curves.values
         text = f"{len(grid):,} points, {span}, {np.isnan(values).mean():.1%} gaps"
     text += f", values {np.nanmin(values):g} to {np.nanmax(values):g}"
-    return text + f"; {empty:,} subjects have none" * bool(empty)
+    return text + (f"; {empty:,} subjects have none" if empty else "")

@@ -62,7 +62,7 @@ def _print_tests(importance: pd.DataFrame) -> None:
     click.echo("\nWhich covariates add to the others in predicting the class. The p-values allow for their number.")
     click.echo(f"Weather lasts for days, so only a p below {1 - LEVEL:.2f} is taken as shown.")
     for row in importance.itertuples():
-        alone = "  (it does predict when taken alone)" * (row.verdict != "active" and row.p_alone < 1 - LEVEL)
+        alone = "  (it does predict when taken alone)" if row.verdict != "active" and row.p_alone < 1 - LEVEL else ""
         click.echo(f"  {row.Index:11} {row.verdict:8} p = {row.p_value:.1g}{alone}")
 
 

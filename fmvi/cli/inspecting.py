@@ -39,7 +39,7 @@ def run_inspect(settings: Settings) -> None:
     width = min(max(len(part.name) for part in parts), 32)
     say(f"{table.name}: {len(table):,} rows of {len(table.columns):,} columns ({table.kind})", err=False)
     say(*(f"  {part.name:{width}}  {part.kind:7}  {part.description}" for part in parts[:MOST_LINES]), err=False)
-    say(*[f"  and {len(parts) - MOST_LINES:,} more"] * (len(parts) > MOST_LINES), err=False)
+    say(*([f"  and {len(parts) - MOST_LINES:,} more"] if len(parts) > MOST_LINES else []), err=False)
     _tell(table.notes)
     advice, words = _suggestion(settings["data"], parts)
     say("", advice, f"  fmvi fit {shlex.join(words + _format_flags(settings))}", err=False)
@@ -63,7 +63,7 @@ def _first_values(reading: Reading) -> list[str]:
         for name, every in points.items():
             own = every.of(np.array([row]))
             pairs = [f"{value:g} at {t:g}" for t, value in zip(own.times[:SHOWN_POINTS], own.values, strict=False)]
-            lines.append(f"    {name}: {', '.join(pairs) or 'none'}{', ...' * (len(own.times) > SHOWN_POINTS)}")
+            lines.append(f"    {name}: {', '.join(pairs) or 'none'}{', ...' if len(own.times) > SHOWN_POINTS else ''}")
     return lines
 
 
@@ -79,7 +79,7 @@ def _suggestion(file: str, parts: list[Part]) -> tuple[str, list[str]]:
     numbers = [part for part in parts if part.kind == "numbers" and part is not label]
     values, t = [part for part in numbers if not part.may_be_time], times[0].name if times else ""
     t = f"{t}+{times[1].name}" if [part.kind for part in times[:2]] == ["date", "clock"] else t
-    origin = ["--time-origin", "first"] * bool(times and times[0].kind == "date")
+    origin = ["--time-origin", "first"] if times and times[0].kind == "date" else []
     apart = "To fit it, name the table that has each subject's response:"
     if times and values and label is not None and not curves and 2 * label.n_distinct <= len(table):
         long = [word for part in values for word in ("--long-curve", f"{part.name}={file}:{t}:{part.name}")]
@@ -127,5 +127,5 @@ def _format_flags(settings: Settings) -> list[str]:
     words = []
     for name in filter(settings.__contains__, Format.__dataclass_fields__):
         for value in settings[name] if isinstance(settings[name], list) else [settings[name]]:
-            words += [f"--{name.replace('_', '-')}" + f"={value}" * (value is not True)]
+            words += [f"--{name.replace('_', '-')}" + (f"={value}" if value is not True else "")]
     return words

@@ -33,7 +33,7 @@ def report_of(
     with reading.located(reading.has_y):
         report = Report.of(analysis, settings.get("title"), settings.get("threshold"), shown)
     left_out = len(reading.y) - len(data)
-    notes = [f"{left_out:,} subjects have no response, and were left out of the fit."] * bool(left_out)
+    notes = [f"{left_out:,} subjects have no response, and were left out of the fit."] if left_out else []
     report = _with_number_of_classes(report, choice) if isinstance(choice, Choice) else report
     return replace(report, warnings=[*report.warnings, *notes, *reading.notes], read=account(reading))
 

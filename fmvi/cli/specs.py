@@ -84,7 +84,9 @@ def with_file(flag: str, spec: str, change: Callable[[str], str]) -> str:
         return spec
     file = change(str(curve.path))
     if isinstance(curve, WideCurve):
-        return f"{name}=" * (flag == "curve") + f"{file if FILE.fullmatch(file) else f'./{file}'}:{curve.columns}"
+        return (
+            f"{name}=" if flag == "curve" else ""
+        ) + f"{file if FILE.fullmatch(file) else f'./{file}'}:{curve.columns}"
     return f"{name}={file}:{curve.t}" + (f":{curve.value}" if isinstance(curve, LongCurve) else "")
 
 

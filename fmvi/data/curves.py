@@ -25,6 +25,12 @@ class Curves:
             memory-mapped array is not copied. A sample of scikit-fda's brings its own grid.
         grid: (T,) distinct points, with any spacing and in any order, or one such list for each axis of an image.
             The default is 0, 1, …, T − 1.
+
+    New subjects may be measured on another grid. Their points outside the range of the training grid are not used, and
+    it is an error if most of them lie there.
+
+    >>> len(fmvi.Curves([[30.1, 31.0, np.nan], [28.4, 27.9, 25.0]], grid=[1, 2, 7]))
+    2
     """
 
     def __init__(self, values: Any, grid: Any = None) -> None:
@@ -61,6 +67,9 @@ class Curves:
         Args:
             values, grids: for each subject, a list of values and a list of their times, in any order. Either may be
                 empty. NaN values are gaps, and the values at a repeated time are averaged.
+
+        >>> len(fmvi.Curves.from_ragged(values=[[30.1, 31.0], [28.4]], grids=[[1, 2], [1.5]]))
+        2
         """
         return RaggedCurves(read_lists(values, grids))
 

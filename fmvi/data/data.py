@@ -33,6 +33,14 @@ class Data:
             Every interval and test then allows for that, and folds hold out whole groups.
         sampling_weights: (n,) a survey's weights: how many of the population each subject stands for. Only their
             ratios matter.
+
+    No row is ever dropped. A category's reference is its first that occurs, in a categorical's own order or else
+    alphabetically. Polars and Arrow tables and torch tensors serve wherever pandas and NumPy do. For the binomial
+    family, `exposure` is the number of trials.
+
+    >>> data = fmvi.Data([1.2, 5.3, 0.7], {"farm": ["north", "south", "north"]}, {"milk": fmvi.Curves(np.eye(3))})
+    >>> len(data[1:])  # rows are selected by a slice, by positions or by a mask
+    2
     """
 
     def __init__(

@@ -165,14 +165,15 @@ def _signed(names: Sequence[str], parts: list[Numbered], values: np.ndarray) -> 
     before = [
         name.lower().removesuffix(part.digits.lower() + part.end) for name, part in zip(names, parts, strict=True)
     ]
-    if all(re.search(r"(?<![a-z])(minus|neg)_?$" + r"|(^x|_)\.$" * falls, text) for text in before):
+    if all(re.search(r"(?<![a-z])(minus|neg)_?$" + (r"|(^x|_)\.$" if falls else ""), text) for text in before):
         return -values + 0.0, "were read with signs"
     if falls and values[-1] >= 0 and all(re.search(r"[-.]$|(?<![a-z])(m|pre_?|before_?)$", text) for text in before):
         return values, "count down, and may have signs"
     has_negatives = bool((values < 0).any())
     frames = [
         tuple(
-            re.sub(r"(?<=\w\w)s\b|[ +]|(?<=_)_", "", text).strip("_" * has_negatives) for text in (part.head, part.end)
+            re.sub(r"(?<=\w\w)s\b|[ +]|(?<=_)_", "", text).strip("_" if has_negatives else "")
+            for text in (part.head, part.end)
         )
         for part in parts
     ]

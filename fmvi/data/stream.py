@@ -28,6 +28,10 @@ class Stream:
     Args:
         batches: a function that returns the batches afresh at each call, or a collection that can be read again.
         length: the number of subjects in all.
+
+    >>> stream = fmvi.Stream(lambda: (fmvi.simulate.study1(500, seed=seed).data for seed in range(2)), length=1000)
+    >>> fmvi.Mixture().fit(stream)
+    Fit(normal, 2 classes, 1,000 subjects, converged)
     """
 
     def __init__(self, batches: Callable[[], Iterable[Data]] | Iterable[Data], length: int) -> None:

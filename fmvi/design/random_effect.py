@@ -21,6 +21,13 @@ class RandomEffect(Recipe):
 
     The intercepts are normal, with an sd that is learned and shown in `Fit.summary` as `sd(name)`. The levels may be
     text or numbers. A prediction for a level that is new or missing averages over that normal.
+
+    >>> rng, herd = np.random.default_rng(0), np.arange(2000) % 100
+    >>> is_ill = rng.logistic(size=2000) < rng.normal(size=100)[herd]
+    >>> data = fmvi.Data(rng.normal(5 * is_ill), {"herd": herd})
+    >>> summary = fmvi.Mixture(terms={"herd": fmvi.RandomEffect()}).fit(data).summary()
+    >>> bool(summary.at["sd(herd)[1]", "lower"] < 1 < summary.at["sd(herd)[1]", "upper"])
+    True
     """
 
     def learn(self, name: str, data: Data, diagonal_penalty: bool) -> "RandomEffectTerm":

@@ -11,7 +11,7 @@ from fmvi.inference.optimisation.restarts import find_start
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Assembled
 
-MAX_STEPS = 2000
+MAX_STEPS = 2000  # a guard against a fit that never ends. Ordinary ones take tens of steps.
 
 
 def fit_directly(engine: type[Optimisation], method: str, problem: Assembled, options: Options) -> Estimate:

@@ -16,7 +16,7 @@ from fmvi.model.assembly import Assembled
 
 SMALL_SAMPLE = 100  # subjects a class. With more, the prior below would cost a real but small class too many nats.
 EVEN_SCALE = 0.5  # of the intercept: under the logit, that is worth about 16 subjects
-NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE = 5.0, 0.05
+NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE = 5.0, 0.05  # both, so that a large sample may have a rare class
 
 
 def is_nearly_empty(class_sizes: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from fmvi._utils.process_group import ProcessGroup
 
 Product = Callable[[Tensor], Tensor]
 MOST_STEPS = 100
-TOLERANCE = 1e-3
+TOLERANCE = 1e-3  # a Newton step may be inexact, since the next one mends it
 
 
 def solve(

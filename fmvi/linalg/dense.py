@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-DEVICE_JITTER = 1e-5
+DEVICE_JITTER = 1e-5  # about a hundred times float32's rounding
 
 
 def double(values: Any) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 MOST_STEPS = 150
-TOLERANCE = 3e-3
+TOLERANCE = 3e-3  # far below the Monte Carlo error of the draws that it makes
 
 
 def times_power(times: Callable[[Tensor], Tensor], vectors: Tensor, powers: Tensor) -> Tensor | None:

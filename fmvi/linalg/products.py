@@ -17,7 +17,7 @@ from fmvi.linalg.indexed import IndexedMatrix, Matrix, dense_part
 PANELS = 8
 FEWEST_ROWS = 1024
 MOST_COLUMNS = 256
-CACHED_VALUES = 1 << 21
+CACHED_VALUES = 1 << 21  # 8 MB of float32
 BAND = 64
 NUMPY_COLUMNS, NUMPY_ROWS = 160, 4096  # below these, its threads lose more by contending with torch's than it saves
 

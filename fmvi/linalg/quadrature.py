@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-NEGLIGIBLE_WEIGHT = 1e-14
-ROWS_A_COLUMN = 200
+NEGLIGIBLE_WEIGHT = 1e-14  # near float64's rounding
+ROWS_A_COLUMN = 200  # a logit's variance is then about 4 P / n = 0.02
 
 
 class Rule(NamedTuple):

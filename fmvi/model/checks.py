@@ -11,7 +11,7 @@ from fmvi.design.rows import Rows
 from fmvi.model.families import Family
 from fmvi.model.families.recording import Recording
 
-FEW_GROUPS = 20
+FEW_GROUPS = 20  # the fewest for which the coverage has been measured
 LARGEST_GROUP = 0.5  # of the subjects
 
 

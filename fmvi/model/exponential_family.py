@@ -5,12 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution as Distribution
+
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -25,7 +29,7 @@ class ExponentialFamily(ABC):
     log_power: ClassVar[int] = 0  # for a positive site, the power of it whose log is its unconstrained location
 
     @abstractmethod
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         """Return the Pyro distribution of the entries, with no event dimension beyond its own."""
 
     def tensors(self) -> dict[str, Tensor]:
@@ -53,7 +57,7 @@ class Normal(ExponentialFamily):
     mean: Tensor
     variance: Tensor
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         return pyro_distributions().Normal(self.mean, self.variance.sqrt())
 
     def expected_log_density(self, q: "Normal") -> Tensor:
@@ -71,7 +75,7 @@ class LogNormal(Normal):
     kind = "log_normal"
     log_power = 1
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         return pyro_distributions().LogNormal(self.mean, self.variance.sqrt())
 
 
@@ -96,7 +100,7 @@ class Gamma(ExponentialFamily):
     def mean_log(self) -> Tensor:
         return self.shape.digamma() - self.rate.log()
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         return pyro_distributions().Gamma(self.shape, self.rate)
 
 
@@ -106,7 +110,7 @@ class InverseGamma(Gamma):
     kind = "inverse_gamma"
     log_power = -1
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         return pyro_distributions().InverseGamma(self.shape, self.rate)
 
 
@@ -118,7 +122,7 @@ class RootInverseGamma(LogNormal):
     shape: Tensor
     rate: Tensor
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         dist = pyro_distributions()
         root = dist.transforms.PowerTransform(self.shape.new_tensor(-0.5))
         return dist.TransformedDistribution(dist.Gamma(self.shape, self.rate), [root])

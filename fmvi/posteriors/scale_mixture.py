@@ -16,7 +16,7 @@ from fmvi.linalg.dense import cholesky, double
 from fmvi.model.priors.tree import PrecisionTree
 from fmvi.storage.migrations import State
 
-N_DRAWS = 4096
+N_DRAWS = 4096  # which give the end of a 95% band to 0.04 sd, if they are independent
 CHAINS = (2, 64)  # between these, as many as `SWEEP_WORK` allows
 SWEEP_WORK = 1 << 22  # chains × coefficients³
 WARMUP_SWEEPS = 20

@@ -1,1 +1,1 @@
-"""CAVI and Gibbs, in NumPy and SciPy. They share no arithmetic with SVI, so that each engine checks the others."""
+"""CAVI and Gibbs, in NumPy and SciPy. Their densities and updates are written apart from SVI's, and so check them."""

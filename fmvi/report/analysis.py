@@ -59,7 +59,13 @@ class Analysis:
             raise InputError("The data has no subjects to analyse.")
 
     def rivals(self) -> ModelChoice:
-        """Return how well single groups and other numbers of classes predict held-out subjects, beside the fit."""
+        """Return how well single groups and other numbers of classes predict held-out subjects, beside the fit.
+
+        It cross-validates the fit's model with each number of classes up to one more than its own, and the single
+        groups of `choose_model`. The `gain` is that of the fit's own model. With over 3,000 rows it uses a random
+        3,000, in two folds. The report skips it for a loaded fit, with labels or informative priors, and with over 400
+        design columns.
+        """
         return self.choice or self._rivals
 
     def probabilities(self) -> pd.DataFrame:
@@ -143,6 +149,8 @@ class Analysis:
         """Return held-out subjects in bins of like `predicted` probability, with their mean responsibility.
 
         If the model is right, that `observed` mean equals the prediction, within its 95% interval.
+
+        The true classes are never observed, so the probabilities given y stand in for them.
         """
         unseen, rows = self._unseen, []
         weights, count = unseen.sampling.weights, int(np.clip(unseen.sampling.weights.sum() // 30, 2, 10))

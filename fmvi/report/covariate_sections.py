@@ -46,7 +46,7 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
         panels = [(name, *panel) for name in names for panel in plots.panels_of(fit, name, part)]
         pictures = [
             Picture.of(
-                f"{kind} of {name}{words.suffix}, class {cls}" + f", {by}" * (by is not None),
+                f"{kind} of {name}{words.suffix}, class {cls}" + (f", {by}" if by is not None else ""),
                 partial(plot, fit, name, cls=cls, part=part, by=by),
                 size,
             )

@@ -1,6 +1,6 @@
 """Functional boxplots of a weight function's posterior draws, ordered by modified band depth."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,12 @@ N_DRAWS = 500
 FENCE = 1.5  # times the central half's width
 
 
-def functional_boxplot(fit: Fit, name: str, cls: int = 1, *, part: str = "gate", by: Any = None) -> pd.DataFrame:
+def functional_boxplot(fit: Fit, name: str, cls: int = 1, *, part: str = "gate", by: Hashable = None) -> pd.DataFrame:
     """Return t, the deepest draw of w(t) as `median`, and the envelopes of the deepest half and of all but outliers."""
     return boxplot_with_outliers(fit, name, cls, part, by)[0]
 
 
-def boxplot_with_outliers(fit: Fit, name: str, cls: int, part: str, by: Any) -> tuple[pd.DataFrame, np.ndarray]:
+def boxplot_with_outliers(fit: Fit, name: str, cls: int, part: str, by: Hashable) -> tuple[pd.DataFrame, np.ndarray]:
     """Return `functional_boxplot`, and the draws that cross its fences."""
     chosen = part_of(fit.estimate, part)
     design, term, classes = (

@@ -23,7 +23,7 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
     classes = "one class" if fit.n_classes == 1 else f"{fit.n_classes} classes"
     trained, total = fit.estimate.record.n_subjects, fit.estimate.record.class_sizes.sum()
     is_other = abs(analysis._weights.sum() - total) > 1 + 1e-5 * total
-    others = f" It is applied here to {round(frequencies_of(analysis.data).sum()):,} subjects." * bool(is_other)
+    others = f" It is applied here to {round(frequencies_of(analysis.data).sum()):,} subjects." if is_other else ""
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
     summary = fit.summary()
     lines += [_class_line(fit, summary, cls, size / sizes.sum()) for cls, size in sizes.items()]
@@ -47,14 +47,15 @@ def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, 
     )
     lines = [f"{what.capitalize()} is predicted by {_joined(active)}."] if active else []
     directions = [line for name in active[:MOST_NAMED] if (line := _direction(fit, summary, name, part))]
-    lines += directions + ["Each of these holds the other covariates fixed, and need not be a cause."] * bool(
-        directions
+    lines += directions + (
+        ["Each of these holds the other covariates fixed, and need not be a cause."] if directions else []
     )
     if overlapping:
+        each, too = "each of " if len(overlapping) > 1 else "", " too" if active else ""
         lines.append(
-            f"Taken alone, {'each of ' * (len(overlapping) > 1)}{_joined(overlapping)} predicts {what}"
-            f"{' too' * bool(active)}, but is not shown to add anything to the other covariates. Covariates that are "
-            "alike can matter together, while the data cannot tell which of them does."
+            f"Taken alone, {each}{_joined(overlapping)} predicts {what}{too}, but is not shown to add anything to the "
+            "other covariates. Covariates that are alike can matter together, while the data cannot tell which of "
+            "them does."
         )
     elif not active:
         lines.append(f"No covariate is shown to predict {what}.")
@@ -104,9 +105,11 @@ def _class_line(fit: Fit, summary: pd.DataFrame, cls: int, share: float) -> str:
         return f"{start}. Their response is always 0."
     mean, sd, lower, upper = summary.loc[family.labels(family.ordered_site)[cls - family.point_masses]]
     digits = next((digits for digits in range(3, 12) if abs(mean) < 10 ** (digits - 1) * 4 * sd), 12)
-    where = " for each unit of exposure" * (fit.estimate.encoder.needs_exposure and not family.support.has_trials)
-    where += " before censoring" * ("limits" in fit.settings)
-    where += " at average values of its covariates" * (fit.estimate.encoder.regression is not None)
+    where = (
+        " for each unit of exposure" if fit.estimate.encoder.needs_exposure and not family.support.has_trials else ""
+    )
+    where += " before censoring" if "limits" in fit.settings else ""
+    where += " at average values of its covariates" if fit.estimate.encoder.regression is not None else ""
     what = "odds of success are" if family.support.has_trials else "mean response is"
     interval = f"95% interval {number(lower, digits)} to {number(upper, digits)}"
     return f"{start}. Their {what} {number(mean, digits)}{where} ({interval})."
@@ -147,7 +150,7 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | N
             return f"For {name}, no stretch of t is certain. {best}"
     else:
         return None
-    more = f"; and {len(phrases) - MOST_REGIONS} more in the tables" * (len(phrases) > MOST_REGIONS)
+    more = f"; and {len(phrases) - MOST_REGIONS} more in the tables" if len(phrases) > MOST_REGIONS else ""
     return f"For {name}, {'; '.join(phrases[:MOST_REGIONS])}{more}." if phrases else None
 
 
@@ -157,9 +160,11 @@ def _among(row: pd.Series) -> str:
 
 def _favours(fit: Fit, part: str, cls: int, is_for: bool, ending: str = "s") -> str:
     if not part_of(fit.estimate, part).role.has_reference:
-        return f"{'raise' if is_for else 'lower'}{ending} the response" + f" of class {cls}" * (fit.n_classes > 1)
+        return f"{'raise' if is_for else 'lower'}{ending} the response" + (
+            f" of class {cls}" if fit.n_classes > 1 else ""
+        )
     first, second = sides(fit, cls)[:: 1 if is_for else -1]
-    return f"favour{ending} {first}" + f" over {second}" * (fit.n_classes > 2)
+    return f"favour{ending} {first}" + (f" over {second}" if fit.n_classes > 2 else "")
 
 
 def _joined(names: Sequence[str], word: str = "and") -> str:

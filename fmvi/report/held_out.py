@@ -54,7 +54,9 @@ def by_fitting_again(fit: Fit, data: Data, folds: int, rng: np.random.Generator)
         parts.append((*_scores(other, subjects[scored], rng), np.array([other.converged])))
     p, r, log_density, ranks, converged = map(np.concatenate, zip(*parts, strict=True))
     method = f"by {folds}-fold cross-validation" if len(parts) > 1 else f"on {len(p):,} rows that a second fit left out"
-    method += ", with whole groups held out" * (data.groups is not None) + " (not converged)" * (not converged.all())
+    method += (", with whole groups held out" if data.groups is not None else "") + (
+        " (not converged)" if not converged.all() else ""
+    )
     return Unseen(Sampling.join(samplings), p, r, log_density, ranks, method)
 
 

@@ -64,8 +64,8 @@ class Listing:
     @property
     def note(self) -> str:
         """The caption, and whether rows were left out."""
-        return f"{self.caption}" + f" These are the first {MOST_ROWS} of {len(self.table):,} rows." * (
-            len(self.table) > MOST_ROWS
+        return f"{self.caption}" + (
+            f" These are the first {MOST_ROWS} of {len(self.table):,} rows." if len(self.table) > MOST_ROWS else ""
         )
 
 
@@ -82,7 +82,7 @@ class Section:
 
 def left_out(count: int, most: int) -> str:
     """Return a sentence to end a section's text with, if it draws only some of its pictures."""
-    return f" Only the first {most} of {count:,} are drawn." * (count > most)
+    return f" Only the first {most} of {count:,} are drawn." if count > most else ""
 
 
 def _text(cell: object) -> str:

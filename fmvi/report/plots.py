@@ -1,7 +1,7 @@
 """Plots of a fit's functions. No plot touches pyplot's global state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ MOST_OUTLIERS = 3
 
 
 def plot_weight_function(
-    fit: Fit, name: str, ax: Axes, level: float = 0.95, *, part: str = "gate", by: Any = None
+    fit: Fit, name: str, ax: Axes, level: float = 0.95, *, part: str = "gate", by: Hashable = None
 ) -> Axes:
     """Draw one curve's weight function for each class, with its pointwise band, and return the axes.
 
@@ -35,13 +35,15 @@ def plot_weight_function(
     return _bands(fit, weights, "t", name, ax, part)
 
 
-def plot_smooth(fit: Fit, name: str, ax: Axes, level: float = 0.95, *, part: str = "gate", by: Any = None) -> Axes:
+def plot_smooth(fit: Fit, name: str, ax: Axes, level: float = 0.95, *, part: str = "gate", by: Hashable = None) -> Axes:
     """Draw a scalar's smooth effect for each class, with its pointwise band, and return the axes."""
     table = fit.smooth(name, level=level, part=part, by=by)
     return finished(_bands(fit, table, "x", name, ax, part), xlabel=plain(name), ylabel="f")
 
 
-def plot_functional_boxplot(fit: Fit, name: str, ax: Axes, cls: int = 1, *, part: str = "gate", by: Any = None) -> Axes:
+def plot_functional_boxplot(
+    fit: Fit, name: str, ax: Axes, cls: int = 1, *, part: str = "gate", by: Hashable = None
+) -> Axes:
     """Draw the posterior's weight functions: the deepest, the central half, the rest, and some outliers dashed."""
     table, outliers = boxplot_with_outliers(fit, name, cls, part, by)
     ax.axhline(0, color="0.5", linewidth=0.8)
@@ -58,9 +60,9 @@ def _output_name(fit: Fit, part: str, cls: int) -> str:
     return comparison(fit, cls) if part_of(fit.estimate, part).role.has_reference else f"class {cls}"
 
 
-def _title(fit: Fit, name: str, cls: int, part: str, by: Any) -> str:
+def _title(fit: Fit, name: str, cls: int, part: str, by: Hashable) -> str:
     classes = _output_name(fit, part, cls) if fit.n_classes > 2 else f"class {cls}"
-    return f"{name}, {classes}" + f", {plain(str(by))}" * (by is not None)
+    return f"{name}, {classes}" + (f", {plain(str(by))}" if by is not None else "")
 
 
 def _bands(fit: Fit, functions: pd.DataFrame, argument: str, name: str, ax: Axes, part: str) -> Axes:
@@ -77,7 +79,7 @@ def _bands(fit: Fit, functions: pd.DataFrame, argument: str, name: str, ax: Axes
 
 
 def plot_map(
-    fit: Fit, name: str, ax: Axes, level: float = 0.95, cls: int = 1, *, part: str = "gate", by: Any = None
+    fit: Fit, name: str, ax: Axes, level: float = 0.95, cls: int = 1, *, part: str = "gate", by: Hashable = None
 ) -> Axes:
     """Draw a surface, an image's weights or a volume's middle slice in colour, and return the axes.
 

@@ -61,7 +61,11 @@ def _parameters(fit: Fit) -> Section:
         "The number in brackets is the class. A row named after a scalar is the change in that class's linear "
         "predictor for one unit more, or against the first category, with the other covariates fixed. "
         + _predictors(fit)
-        + " A row with a colon in its name is a slope of that class's own mean." * bool(fit.settings.get("regress"))
+        + (
+            " A row with a colon in its name is a slope of that class's own mean."
+            if fit.settings.get("regress")
+            else ""
+        )
         + " The plots are the posteriors of the first parameters.",
         [
             Picture.of(f"posterior of {name}", partial(fit_plots.plot_parameter, fit, name), (1.9, 1.4))
@@ -165,7 +169,7 @@ def _calibration(analysis: Analysis) -> Section:
     density, margin = unseen.sampling.mean(unseen.log_density), unseen.sampling.error_of_mean(unseen.log_density)
     text = (
         f"This was checked {unseen.method}. The held-out mean log density is {density:.4f} nats a subject"
-        + f", with a standard error of {margin:.2g}" * bool(margin < float("inf"))
+        + (f", with a standard error of {margin:.2g}" if margin < float("inf") else "")
         + ". If the predictions are calibrated, then but for chance the bars are level"
     )
     pictures = [Picture.of("held-out ranks", partial(data_plots.plot_held_out_ranks, analysis))]
@@ -245,11 +249,13 @@ def _predictors(fit: Fit) -> str:
         return "With one class there is no such predictor."
     scale = "log odds" if fit.settings["link"] == "logit" else f"chance, on the {fit.settings['link']} scale,"
     return f"That of class 1 is the {scale} of {comparison(fit, 1)}" + (
-        f", that of class 2 is of {comparison(fit, 2)}{', and so on' * (fit.n_classes > 3)}."
+        f", that of class 2 is of {comparison(fit, 2)}{', and so on' if fit.n_classes > 3 else ''}."
         if fit.n_classes > 2
         else "."
     )
 
 
 def _sampled(analysis: Analysis) -> str:
-    return f" A random {SAMPLE_SUBJECTS:,} of the subjects were used." * bool(analysis._weights.sum() > SAMPLE_SUBJECTS)
+    return (
+        f" A random {SAMPLE_SUBJECTS:,} of the subjects were used." if analysis._weights.sum() > SAMPLE_SUBJECTS else ""
+    )

@@ -54,7 +54,7 @@ def sides(fit: Fit, cls: int) -> tuple[str, str]:
     """Return the classes whose odds a class's linear predictor raises, and the class that they are set against."""
     if fit.estimate.posterior.link.has_reference or fit.n_classes == 2:
         return f"class {cls}", "class 0"
-    return f"class {cls}{' or above' * (cls < fit.n_classes - 1)}", f"class {cls - 1}"
+    return f"class {cls}{' or above' if cls < fit.n_classes - 1 else ''}", f"class {cls - 1}"
 
 
 def comparison(fit: Fit, cls: int) -> str:

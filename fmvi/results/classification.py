@@ -12,7 +12,7 @@ from fmvi.data.units import Sampling
 from fmvi.inference.findings import assignment_sums
 from fmvi.posteriors.marginals import check_level
 
-LARGEST_CONDITION = 1e4
+LARGEST_CONDITION = 1e4  # beyond it, the correction multiplies noise by thousands
 
 
 def relative_entropy(sums: np.ndarray) -> float:

@@ -22,8 +22,8 @@ from fmvi.posteriors.marginals import sample_marginals
 from fmvi.results.functions import all_points, long_table, mesh_with
 from fmvi.results.parts import part_of
 
-N_DRAWS = 1000
-MOST_SUBJECTS = 2000
+N_DRAWS = 1000  # which give an sd to 3%
+MOST_SUBJECTS = 2000  # which give a mean effect to 2% of its spread between subjects
 CHUNK_VALUES = 1 << 19
 
 

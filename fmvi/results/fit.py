@@ -1,7 +1,7 @@
 """A fitted mixture."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
@@ -9,6 +9,7 @@ from typing import Any, Final
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fmvi._utils.advice import Diagnostic
 from fmvi._utils.errors import FitWarning, InputError, RangeWarning, whole_number
@@ -39,7 +40,7 @@ from fmvi.results.soundness import check_numbers, check_shapes
 from fmvi.results.summary import summary_table
 from fmvi.storage import archive
 
-INTERVAL_DRAWS = 4000
+INTERVAL_DRAWS = 4000  # which give the end of a 95% interval to 0.04 sd
 DIAGNOSED_ON_SAVING = 50_000  # subjects: with more, saving does not wait for a Pareto k that nobody asked for
 
 
@@ -47,6 +48,17 @@ class Fit:
     """A fitted mixture, made by `Mixture.fit` or `fmvi.load`.
 
     Classes are in the order of their means, unless labels or priors said which is which. Predictions ignore labels.
+
+    >>> data = fmvi.examples.geyser()
+    >>> fit = fmvi.Mixture().fit(data[:200])
+    >>> fit.summary()["mean"].round(1)[["mu[0]", "mu[1]"]].tolist()  # short and long eruptions, in minutes
+    [2.0, 4.3]
+    >>> fit.predict_proba(data[200:]).shape
+    (67, 2)
+    >>> [*fit.weight_function("wait").columns]
+    ['t', 'cls', 'mean', 'lower', 'upper']
+    >>> fit.importance().at["wait", "verdict"]
+    'active'
     """
 
     def __init__(self, estimate: Estimate, procedure: Procedure | None = None) -> None:
@@ -125,7 +137,7 @@ class Fit:
         """Return each subject's expected response from the covariates alone, before any censoring, (n,)."""
         return self._predicted(data, MEAN_DRAWS, predictive_mean)
 
-    def predict_quantiles(self, data: Data | Stream, probabilities: Any = (0.025, 0.5, 0.975)) -> np.ndarray:
+    def predict_quantiles(self, data: Data | Stream, probabilities: ArrayLike = (0.025, 0.5, 0.975)) -> np.ndarray:
         """Return quantiles of each subject's response as it would be recorded, (n, m). They come from 4,000 draws."""
         probabilities = as_vector(np.atleast_1d(probabilities), "probabilities")
         if not ((probabilities > 0) & (probabilities < 1)).all():
@@ -170,13 +182,13 @@ class Fit:
     def weight_function(
         self,
         name: str,
-        t: Any = None,
+        t: ArrayLike | None = None,
         level: float = 0.95,
         *,
         simultaneous: bool = False,
         reference: int = 0,
         part: str = "gate",
-        by: Any = None,
+        by: Hashable = None,
     ) -> pd.DataFrame:
         """Return w(t) for each class but the reference, with credible bands: t, cls, mean, lower, upper.
 
@@ -195,14 +207,14 @@ class Fit:
     def surface(
         self,
         name: str,
-        x: Any = None,
-        t: Any = None,
+        x: ArrayLike | None = None,
+        t: ArrayLike | None = None,
         level: float = 0.95,
         *,
         simultaneous: bool = False,
         reference: int = 0,
         part: str = "gate",
-        by: Any = None,
+        by: Hashable = None,
     ) -> pd.DataFrame:
         """Return a `Surface`'s F at every pair of x and t, as `weight_function` does: x, t, cls, mean, lower, upper."""
         return self._tables(
@@ -212,19 +224,19 @@ class Fit:
     def smooth(
         self,
         name: str,
-        x: Any = None,
+        x: ArrayLike | None = None,
         level: float = 0.95,
         *,
         simultaneous: bool = False,
         reference: int = 0,
         part: str = "gate",
-        by: Any = None,
+        by: Hashable = None,
     ) -> pd.DataFrame:
         """Return a `Smooth` scalar's f at its values x, as `weight_function` does: x, cls, mean, lower, upper."""
         return self._tables(name, "smooth", part, by, reference, lambda f: f.table({"x": x}, level, simultaneous))
 
     def regions(
-        self, name: str, level: float = 0.95, *, reference: int = 0, part: str = "gate", by: Any = None
+        self, name: str, level: float = 0.95, *, reference: int = 0, part: str = "gate", by: Hashable = None
     ) -> pd.DataFrame:
         """Return where a function's simultaneous band leaves out zero: cls, sign, t_from, t_to.
 
@@ -263,7 +275,9 @@ class Fit:
         """
         return Effects(self.estimate, data).table(level)
 
-    def marginal_effect_function(self, name: str, data: Data, t: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def marginal_effect_function(
+        self, name: str, data: Data, t: ArrayLike | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """Return a curve's m(t) for every class, averaged over the subjects: t, cls, mean, lower, upper.
 
         A small change δ(t) in the curve changes the probability of class `cls` by ∫ m(t) δ(t) dt.
@@ -284,7 +298,7 @@ class Fit:
         """
         return classification_table(self._assignments(data))
 
-    def class_means(self, data: Data, values: Any, level: float = 0.95) -> pd.DataFrame:
+    def class_means(self, data: Data, values: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Return another variable's mean in each class, such as a later outcome's: mean, sd, lower, upper.
 
         Grouping the subjects by their likeliest class would pull the means together, and this corrects for that. It
@@ -368,7 +382,7 @@ class Fit:
         name: str,
         method: str | None,
         part: str,
-        by: Any,
+        by: Hashable,
         reference: int,
         make: Callable[[Function], pd.DataFrame],
     ) -> pd.DataFrame:
@@ -390,7 +404,12 @@ class Fit:
 
 
 def load(path: str | PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote, or a checkpoint of `Mixture.fit`."""
+    """Read a fit that `Fit.save` wrote, or a checkpoint of `Mixture.fit`.
+
+    >>> fmvi.Mixture().fit(fmvi.examples.geyser()).save("geyser.fmvi")
+    >>> fmvi.load("geyser.fmvi").curve_names
+    ['wait']
+    """
     state = archive.read(path)
     try:
         check_numbers(state)

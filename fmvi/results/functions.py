@@ -14,7 +14,7 @@ from fmvi.design.term import FunctionTerm
 from fmvi.posteriors.marginals import Marginals, check_level, sample_marginals
 from fmvi.results.parts import Part, parts_of
 
-BAND_DRAWS = 4000
+BAND_DRAWS = 4000  # which give the share of whole functions in a band to 0.005
 CHUNK_POINTS = 1024
 
 

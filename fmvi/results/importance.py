@@ -9,7 +9,7 @@ from fmvi.inference.evidence.score_tests import holm
 from fmvi.posteriors.marginals import check_level
 from fmvi.results.parts import Part
 
-N_DRAWS = 4000
+N_DRAWS = 4000  # which give the end of a 95% interval to 0.04 sd
 FEWEST_DRAWS, DRAWN_VALUES = 128, 1 << 22  # the effect of thousands of levels hardly varies from draw to draw
 NEXT_TO_NONE = 0.2  # of a negligible effect: an idle covariate's interval must reach down to it
 HEADINGS = ["kind", "effect", "lower", "upper", "tail", "verdict", "p_value", "p_alone"]

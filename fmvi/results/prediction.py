@@ -8,8 +8,8 @@ from fmvi.posteriors.base import Draws, Posterior
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.replicates import replicate
 
-MEAN_DRAWS = 1000
-QUANTILE_DRAWS = 4000
+MEAN_DRAWS = 1000  # which give a mean to 3% of its posterior sd
+QUANTILE_DRAWS = 4000  # which give a 2.5% quantile to 0.04 sd of y
 CHUNK_ROWS = 512
 
 

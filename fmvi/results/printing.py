@@ -38,5 +38,5 @@ def _headlines(estimate: Estimate) -> list[str]:
     shares = ", ".join(f"{share:.1%}" for share in record.class_sizes / record.class_sizes.sum())
     lines = [f"{ENGINE_NAMES[record.settings['method']]}, {record.settings['link']} link, ELBO {record.elbo:,.1f}"]
     lines += [f"Class shares: {shares}"] + ([f"Curves: {', '.join(curves[:20])}"] if curves else [])
-    lines[-1] += f" and {len(curves) - 20} more" * (len(curves) > 20)
+    lines[-1] += f" and {len(curves) - 20} more" if len(curves) > 20 else ""
     return lines + [f"Warning: {warning}" for warning in record.warnings]

@@ -37,6 +37,12 @@ def compare(
         method: "loo" for Pareto-smoothed importance sampling, "cv" for cross-validation, which fits again for each
             of the `folds`, or "test". "auto" takes "loo", unless that is unreliable and all can be fitted again.
             With groups or sampling weights it takes "cv".
+
+    "loo" is unreliable if more than 1% of the subjects are.
+
+    >>> models = {"no curve": fmvi.Mixture(gate=[]), "waits": fmvi.Mixture()}
+    >>> fmvi.compare(models, fmvi.examples.geyser(), method="cv").index[0]
+    'waits'
     """
     table, notes, _ = rank(fits, data, method, folds, seed)
     for note in notes:
@@ -76,7 +82,7 @@ def rank(
                 break
     for name, fit in candidates.items() if method == "cv" else ():
         if (procedure := _procedure(fit, seed)) is None:
-            other = f", or {Remedy('method', 'loo')}" * (data.groups is None and data.sampling_weights is None)
+            other = f", or {Remedy('method', 'loo')}" if data.groups is None and data.sampling_weights is None else ""
             raise InputError(f"{name!r} was loaded, so it cannot be fitted again. Pass its Mixture{other}.")
         scores[name] = by_cross_validation(procedure, samples[name], folds, seed)
 

@@ -85,6 +85,14 @@ def choose_model(
     Args:
         model: gives the family, the link, the prior and the terms. Any `regress` is the regression that is tried.
         options: passed to `Mixture.fit`.
+
+    "About as well" is within one standard error, or 4 nats. For "zimp" and "zinb" the zeros count as a class, and a
+    single group has no point mass. On a scale of up to 11 points, the candidates get `limits` too.
+
+    >>> y = np.random.default_rng(0).lognormal(size=300)  # one skewed group
+    >>> choice = fmvi.choose_model(fmvi.Mixture(), fmvi.Data(y), max_classes=2)
+    >>> choice.n_classes, choice.model.family
+    (1, 'lognormal')
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
@@ -288,5 +296,5 @@ def _has_lost_a_class(fit: Fit) -> bool:
 
 
 def _in_words(single: Form) -> str:
-    zeros = ", beside the zeros" * (single.n_classes > 1)
-    return f"one {single.family} group{' with a regression' * single.regression}{zeros}"
+    zeros = ", beside the zeros" if single.n_classes > 1 else ""
+    return f"one {single.family} group{' with a regression' if single.regression else ''}{zeros}"

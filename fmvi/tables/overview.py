@@ -98,7 +98,7 @@ def _single(column: Column) -> Part:
         return Part([column], "lists", "a list in each row")
     codes, texts = distinct_texts(column.present())
     kind = "index" if column.is_index else "empty" if not texts else kind_of(texts[:100])
-    description, n_given = f"{len(texts):,} different: {listed(texts, 4)}" * bool(texts), int((codes >= 0).sum())
+    description, n_given = f"{len(texts):,} different: {listed(texts, 4)}" if texts else "", int((codes >= 0).sum())
     if kind == "number":
         kind = "numbers" if _is_numbers(column) else "text"
     if kind == "numbers":
@@ -112,5 +112,5 @@ def _single(column: Column) -> Part:
             description += f"; the text {listed(others, 4)}"
     missing = len(codes) - n_given
     return Part(
-        [column], kind, description + f"; {missing:,} missing" * bool(missing and texts), "", len(texts), n_given
+        [column], kind, description + (f"; {missing:,} missing" if missing and texts else ""), "", len(texts), n_given
     )

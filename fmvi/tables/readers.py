@@ -92,6 +92,11 @@ def read_data(
             time. Dates count in days, by default from the earliest. Clock times count in hours, from midnight.
         skip_missing_y: leave out the subjects that have no y.
         options: as for `read_table`.
+
+    >>> with open("cows.csv", "w") as file:
+    ...     print("days,parity,milk_1,milk_2", "0,1,30.1,31.0", "4,3,28.4,NA", sep="\\n", file=file)
+    >>> fmvi.read_data("cows.csv", y="days", scalars=["parity"], curves={"milk": "milk_*"}).y.tolist()
+    [0.0, 4.0]
     """
     named = as_curves(curves or {})
     origins = dict.fromkeys(named, time_origin) if time_origin else {}

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import torch
 from helpers import evaluate, pyro_elbo
-from scipy import special
+from scipy import special, stats
 
 import fmvi
+from fmvi.inference.covariance.expansion import Expansion
+from fmvi.inference.covariance.sandwich import unit_scores
 from fmvi.inference.evidence.score_tests import FlipMoments, Score, level_p_value
 from fmvi.linalg.indexed import IndexedMatrix
 from fmvi.linalg.products import row_products, weighted_sums
@@ -130,3 +132,60 @@ def test_the_sparse_test_of_levels_is_the_dense_one(unit):
     none = torch.zeros(2 * n_levels, 2 * n_levels).double()
     assert 1e-12 < ours < 0.9
     assert ours == pytest.approx(moments.p_value(Score(value, none, none, none, value)), rel=1e-8, abs=0)
+
+
+def test_groups_widen_the_intervals_as_they_do_under_a_full_covariance():
+    data, region = herds(), np.arange(1500) // 50
+    shock = np.random.default_rng(1).normal(size=30)[region]
+    data = fmvi.Data(data.y + 0.7 * shock, data.scalars, groups=region)
+    model = fmvi.Mixture(terms=RANDOM)
+    ours, theirs = model.fit(data, guide="blocks"), model.fit(data, guide="mean_field")
+    rows = ["mu[0]", "mu[1]", "age[1]", "feed[1]"]
+    np.testing.assert_allclose(ours.summary().loc[rows, "sd"], theirs.summary().loc[rows, "sd"], rtol=0.1)
+
+
+def test_a_new_levels_effect_has_its_exact_variance_in_the_joint_draws():
+    posterior = fmvi.Mixture(terms=RANDOM).fit(herds(), guide="blocks").estimate.posterior
+    np.testing.assert_allclose(posterior.offsets[:, -101:].square().mean(0), posterior.roots[-1].flatten() ** 2)
+
+
+def test_levels_that_do_not_differ_get_even_p_values():
+    fits = (fmvi.Mixture(terms=RANDOM).fit(herds(seed, 700, 70, in_gate=0), guide="blocks") for seed in range(12))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fmvi.inference.evidence.covariates.holm", lambda p: p)
+        p_values = [fit.importance().at["herd", "p_value"] for fit in fits]
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
+def test_all_that_a_fit_offers_works_with_indexed_terms(tmp_path):
+    data = herds(n=700, n_herds=70, in_mean=0.5)
+    farm = np.random.default_rng(0).integers(66, size=700).astype(str)
+    data = fmvi.Data(data.y, data.scalars | {"farm": np.where(np.arange(700) % 20, farm, None)})
+    fit = fmvi.Mixture(terms=RANDOM, regress=["herd"]).fit(data, guide="blocks", batch_size=200, validation=data[:50])
+    fmvi.report.write_report(fmvi.report.Analysis(fit, data, data[:100], folds=0), tmp_path / "report.html")
+    assert {"farm=1", "missing(farm)", "mu:sd(herd)"} <= set(fit.to_arviz(draws=20).posterior)
+    tables = [fit.marginal_effects(data[:20]), fit.mean_field().summary(), fit.importance(data)["effect"]]
+    for values in [
+        *tables,
+        fit.predict_quantiles(data[:5]),
+        fit.predict_mean(data[:5]),
+        *fit.probability_interval(data[:5]),
+    ]:
+        assert np.isfinite(np.asarray(values, dtype=float)).all()
+
+
+def test_levels_that_follow_a_panel_give_the_schur_complement_of_their_dummies():
+    model, data = fmvi.Mixture(terms=RANDOM, regress=["feed", "herd"], gate=["feed", "herd"]), herds(in_mean=0.7)
+    q = model.fit(data, guide="blocks").estimate.training.q
+    panels = []
+    for values in (0, math.inf):
+        _, encoder, specification, rows = assemble(model, data, Layout("blocks", values))
+        expansion = Expansion(encoder.designs, specification, q, rows)
+        panels.append(next(expansion.panels(expansion.precision, dict.fromkeys(expansion.covariates, 1.0))))
+    (indexed, dense), precision = panels, expansion.precision.clone()
+    precision[indexed.levels.positions] = indexed.levels.precision
+    whole, own = dense.covariance(precision), indexed.covariance(precision[indexed.positions])
+    torch.testing.assert_close(own, whole[indexed.positions][:, indexed.positions], rtol=1e-3, atol=1e-7)
+    # So each subject's influence on the panel's locations is the same too.
+    ours, theirs = (torch.cat([scores for _, scores in unit_scores(panel, expansion.units)]) for panel in panels)
+    torch.testing.assert_close(ours @ own, theirs @ whole[:, indexed.positions], rtol=1e-2, atol=1e-5)

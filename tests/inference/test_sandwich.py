@@ -15,7 +15,7 @@ from fmvi.data.data import altered
 from fmvi.design import groups as design_groups
 from fmvi.inference.covariance.expansion import Expansion
 from fmvi.inference.covariance.linear_response import negative_hessian
-from fmvi.inference.covariance.sandwich import sandwich_covariance
+from fmvi.inference.covariance.sandwich import floored, sandwich_covariance, score_variance
 
 FLAT = fmvi.Mixture(prior=fmvi.NormalPrior(100))
 
@@ -217,3 +217,22 @@ def test_a_firm_priors_own_information_is_in_the_bread_and_in_the_meat(effect):
     effects = torch.tensor([1, 1, 1, 1, effect, effect]).double()
     found = sandwich_covariance(expansion.whole, expansion.precision, torch.from_numpy(scores.T @ scores), effects)
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
+
+
+def test_a_groups_score_is_corrected_as_the_jackknife_of_a_mean_is():
+    y, groups = np.random.default_rng(0).normal(size=(2, 400))[0], np.arange(400) % 20
+    training = fmvi.Mixture(n_classes=1).fit(fmvi.Data(y, groups=groups)).estimate.training
+    _, encoder, specification, rows = training.problem
+    panel = Expansion(encoder.designs, specification, training.q, rows).whole
+    covariance = panel.covariance(panel.expansion.precision)
+    found = (covariance @ score_variance(panel, covariance).corrected @ covariance)[0, 0]
+    assert float(found) == pytest.approx(19 * np.var([y[groups != k].mean() for k in range(20)]), rel=0.005)
+
+
+def test_the_floor_holds_for_every_function_of_a_curve(fit):
+    _, encoder, specification, rows = fit.estimate.training.problem
+    panel = Expansion(encoder.designs, specification, fit.estimate.training.q, rows).whole
+    least, own = panel.covariance(panel.expansion.precision), [*panel.places.values()][-1]
+    raised = floored(panel, least / 4, least)
+    assert len(own) == 16
+    assert torch.linalg.eigvals(raised[own][:, own] @ least[own][:, own].inverse()).real.min() > 0.999

@@ -101,6 +101,24 @@ def test_a_lightning_checkpoint_goes_on_to_its_result(version):
     assert_as_pinned("regression", fit, data)
 
 
+def test_a_checkpoint_with_dense_dummies_goes_on_with_them(tmp_path, monkeypatch):
+    for name in ("SCALAR_COLUMNS", "FULL_LEVELS"):  # its 20 levels stand for hundreds
+        monkeypatch.setattr(f"fmvi.model.layout.{name}", 10)
+    test_a_checkpoint_goes_on_to_its_result("version_4_random.checkpoint", "random effect", tmp_path)
+
+
+def test_a_fit_in_format_version_5_opens_whole():
+    """It has an indexed random effect in both predictors, and a warning with a remedy."""
+    fit, then = fmvi.load(FIXTURES / "version_5.fmvi"), json.loads((FIXTURES / "version_5.json").read_text())
+    np.testing.assert_allclose(fit.summary(), then["summary"], rtol=1e-6)
+    np.testing.assert_allclose(
+        fit.log_likelihood(fmvi.Data(then["y"], then["scalars"])), then["log_likelihood"], atol=1e-3
+    )
+    assert [(warning.code, warning.remedy) for warning in fit.warnings] == [
+        (fmvi.Code.CONSTANT_COVARIATE, fmvi.Remedy("gate"))
+    ]
+
+
 def test_a_fit_in_format_version_4_opens_whole():
     """It has groups, sampling weights, a resolution, a random effect, and a curve by category in both parts."""
     fit, then = fmvi.load(FIXTURES / "version_4.fmvi"), json.loads((FIXTURES / "version_4.json").read_text())

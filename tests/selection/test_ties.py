@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import fmvi
+from fmvi.selection.comparison import rank
 from fmvi.selection.model_choice import Form, Scored, Search, is_clear
 
 
@@ -32,3 +33,14 @@ def test_choices_rest_on_the_standard_error_of_the_paired_differences(data, fit,
     assert (choice.gain, choice.gain_se) == pytest.approx((n_errors * error, error))
     assert choice.n_classes == chosen
     assert (search.rival_of(Scored(fit, better)) is not None) is has_rival
+
+
+@pytest.mark.parametrize(("difference", "error", "chosen"), [(19, 10, 1), (21, 10, 2), (3.9, 0.1, 1), (4.1, 0.1, 2)])
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_the_fewest_classes_that_tie_with_the_best_are_chosen(data, monkeypatch, difference, error, chosen):
+    def with_gap(*arguments):
+        table, *others = rank(*arguments)
+        return table.sort_index().assign(difference=[-difference, 0], difference_se=[error, 0]), *others
+
+    monkeypatch.setattr("fmvi.selection.n_classes.rank", with_gap)
+    assert fmvi.choose_classes(fmvi.Mixture(gate=[]), data, max_classes=2).n_classes == chosen

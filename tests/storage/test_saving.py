@@ -210,7 +210,9 @@ CHANGES = {
 
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("name", [None, "version_2_variational", "version_2_sampled", "version_2_blocks", "version_4"])
+@pytest.mark.parametrize(
+    "name", [None, "version_2_variational", "version_2_sampled", "version_2_blocks", "version_4", "version_5"]
+)
 def test_a_wrong_array_is_refused_or_in_an_earlier_release_s_file_still_makes_a_fit(name, change, path, tmp_path):
     source = path if name is None else FIXTURES / f"{name}.fmvi"
     loaded = []

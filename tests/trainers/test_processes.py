@@ -169,3 +169,15 @@ def test_a_job_that_does_not_match_the_devices_is_an_input_error(data, monkeypat
     monkeypatch.setenv("SLURM_NTASKS", "4")
     with pytest.raises(fmvi.InputError, match="ntasks-per-node"):
         fmvi.Mixture().fit(data, devices=2)
+
+
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_indexed_terms_give_one_processs_fit_and_tests(has_groups):
+    rng, herd = np.random.default_rng(0), np.arange(1400) % 70
+    age, (of_gate, of_mean) = rng.normal(size=1400), rng.normal(size=(2, 70))[:, herd]
+    y = rng.normal(6.0 * (rng.logistic(size=1400) < 0.1 * age + 0.4 * of_gate) + 0.4 * of_mean)
+    data = fmvi.Data(y, {"age": age, "herd": herd}, groups=np.arange(1400) // 30 if has_groups else None)
+    model = fmvi.Mixture(terms={"herd": fmvi.RandomEffect()}, regress=["herd"])
+    one, two = (model.fit(data, guide="blocks", **options) for options in ({}, FORKED))
+    np.testing.assert_allclose(two.summary(), one.summary(), atol=0.01)
+    np.testing.assert_allclose(*(np.log(fit.importance().sort_index()["p_value"]) for fit in (one, two)), atol=0.05)

@@ -27,7 +27,7 @@ from fmvi.model.sites import positions_of
 from fmvi.model.specification import Specification
 
 CORE_COEFFICIENTS = 2000  # a panel's Cholesky factor then takes a fraction of a second
-PANEL_COLUMNS = 256
+PANEL_COLUMNS = 256  # the fewest that a later panel adds, so that a small core does not make many passes
 DETERMINED = 0.5  # coefficients' worth that the data settle, below which a covariate is left out of the core
 CHUNK_VALUES = 1 << 22
 

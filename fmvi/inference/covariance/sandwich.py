@@ -17,7 +17,7 @@ from fmvi.design.groups import Block, Index, Units
 from fmvi.inference.covariance.expansion import Panel
 from fmvi.linalg.dense import cholesky, double, positive_part
 
-LARGEST_LEVERAGE = 0.9
+LARGEST_LEVERAGE = 0.9  # so that no unit's score is multiplied by more than 10
 SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
 
 

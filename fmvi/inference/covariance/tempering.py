@@ -20,7 +20,7 @@ from fmvi.linalg.dense import cholesky, double
 from fmvi.model.sites import components, spans
 
 CHANCE_SDS = 3.0  # a design effect that is fewer standard errors above 1 is taken as 1
-SCALE_SWEEPS = 10
+SCALE_SWEEPS = 10  # they touch no rows, so this errs on the side of many
 SHORT_STEP = 0.25  # a root mean square change in the linear predictors, within which the likelihood is quadratic
 SURPRISE = 0.5  # the share by which a longer step's loss of likelihood may differ from what was expected
 

@@ -21,14 +21,14 @@ from fmvi.model.families.general import exposure_of
 from fmvi.model.families.ties import larger_neighbours
 from fmvi.model.sites import SLOPE
 
-CHECKED_ROWS = 2048
-FEWEST_ROWS = 30
-FEW_VALUES = 7
-HEAP_SUBJECTS = 5
+CHECKED_ROWS = 2048  # so that the checks cost the same at any n
+FEWEST_ROWS = 30  # with fewer, a normal and a skewed group differ by less than the margins below
+FEW_VALUES = 7  # the longest common rating scale
+HEAP_SUBJECTS = 5  # fewer ties than this arise by chance
 HEAP_TIMES = 4.0  # the subjects of either neighbouring value
 HEAP_SHARES = (0.03, 0.1)  # at an end of y's range, and inside it, where a liking for round numbers does little harm
-TREND_SDS = 2.5
-CLOSE_NATS = 2.0
+TREND_SDS = 2.5  # one-sided, that is under 1% of false alarms
+CLOSE_NATS = 2.0  # about what two idle parameters gain
 SKEW_NATS = 8.0  # that a skewed group must gain over a normal one
 SIZES = np.geomspace(2, 64, 6)[:, None, None]  # of a negative binomial
 OR_CHOOSE = ". Or try ", Remedy("choose_model"), "."

@@ -8,7 +8,7 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.model.sites import SCALE_SITES
 from fmvi.posteriors.base import Draws
 
-LARGEST_R_HAT = 1.05
+LARGEST_R_HAT = 1.05  # the bound in Stan's own warnings
 FEWEST_EFFECTIVE_DRAWS = 100  # which give a posterior mean to a tenth of its sd
 DIAGNOSED_VALUES = 1 << 21  # at a time
 

@@ -13,7 +13,7 @@ from fmvi.model.specification import Specification
 from fmvi.posteriors.marginals import log_entry_density
 from fmvi.posteriors.sampled import log_terms
 
-N_DRAWS = 1000
+N_DRAWS = 1000  # which leave about 100 for the tail
 CHUNK_ROWS = 1024
 
 

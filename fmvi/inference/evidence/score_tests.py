@@ -25,7 +25,7 @@ from fmvi.linalg.dense import double
 # shares. In six simulated kinds of signal, that came within a few points of the power of whichever test was best.
 SHARES = {2: 0.35, 4: 0.3, 8: 0.15, np.inf: 0.2}
 FAINTEST_MODE = 1e-7  # a mode with less of the largest one's variance counts for less
-SMALLEST_P = 1e-300
+SMALLEST_P = 1e-300  # so that the Cauchy combination stays finite
 
 Square: TypeAlias = np.ndarray | sparse.csr_array
 Kernels = dict[str, tuple[Tensor | None, Tensor]]

@@ -17,7 +17,7 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.model.specification import Specification
 
-FEWEST_ROWS = 16384
+FEWEST_ROWS = 16384  # with fewer, a pass is mostly overhead, which an anchor does not save
 LARGEST_VARIANCE = 0.1  # of a linear predictor. Beyond it, too much is left out.
 
 

@@ -1,7 +1,7 @@
 """A linear predictor's part of the ELBO, and its natural-gradient updates. The gate and the regressions share them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import times_grams, weighted_sums
 from fmvi.model.predictor import LinearPredictor
 
-MINIBATCH_SOLVER_STEPS = 4
+MINIBATCH_SOLVER_STEPS = 4  # a fixed few, since testing for the end would wait for the device
 
 Derivatives = tuple[Tensor, Tensor]  # g = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance of a linear predictor, each (…, count, n)
 
@@ -126,7 +126,7 @@ class PredictorUpdate:
         gradient = self.gradient - self._times_hessian(beta.mean - mean, torch.zeros_like(mean))
         return self._by_site(self._solved(beta, scales, beta.mean, gradient), scales)
 
-    def _newton_step(self, scales: GammaFactor) -> Any:
+    def _newton_step(self, scales: GammaFactor) -> Coefficients:
         prior = self._precision(scales)
         gradient = self.gradient - prior * self.beta.mean
         step = self.beta.newton_step if self.predictor.role.is_concave else self.beta.damped_newton_step

@@ -15,7 +15,7 @@ from fmvi.model.exponential_family import moved_to
 from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 
-MAX_RELABELLINGS = 3
+MAX_RELABELLINGS = 3  # classes with the same mean could swap for ever
 
 
 class Optimum(NamedTuple):

@@ -21,7 +21,7 @@ from fmvi.model.sites import SLOPE, components
 from fmvi.model.specification import Specification
 
 MOST_VALUES = 1 << 17  # of a weighted sample, that thresholds are found on
-CROSSED_REGRESSORS = 3
+CROSSED_REGRESSORS = 3  # each costs a restart
 
 
 class Guess(NamedTuple):

@@ -14,7 +14,7 @@ from fmvi.linalg.dense import cholesky
 from fmvi.model.exponential_family import moved_to
 from fmvi.model.sites import n_locations, spans, without_scales
 
-MOST_LOCATIONS = 2000
+MOST_LOCATIONS = 2000  # beyond which the eigenvectors take seconds
 ROWS_A_LOCATION, FEWEST_ROWS = 200, 32768  # in the subsample that gives the curvature
 LONGEST_STRETCH = 300.0  # of the natural-gradient step, in any direction
 

@@ -5,7 +5,7 @@ Each restart splits the sorted y into classes at different points, and is optimi
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -24,16 +24,17 @@ from fmvi.model.exponential_family import moved_to
 from fmvi.model.specification import Specification
 
 SUBSAMPLE_ROWS = (2048, 16384)  # between these, a subsample is one row in 128
-ROWS_A_COLUMN = 20
+ROWS_A_COLUMN = 20  # twice the usual ten events for each coefficient
 MOST_SUBSAMPLE_VALUES = 1 << 25  # beyond it, the best restarts go on with the whole sample where it lies
 EXTRA_VALUES = 32  # what putting a row in a first class takes
 FEWEST_MEMBERS = 5  # of each class, in a subsample that can be trusted
-MAX_STEPS = 60
+MAX_STEPS = 60  # restarts need only be ranked, and the winner goes on
 FEWEST_STEPS = 6  # before a restart may be abandoned
 WILD = 8.0  # times as far from a column's median as nine tenths of its values are
 
 Run = TypeVar("Run", bound=Optimisation)
-Begin = Callable[[Specification, Rows, Factors | np.ndarray, float], Run]  # an engine's `Optimisation.begin`
+Origin = Factors | np.ndarray  # factors, or a class for each subject
+Begin = Callable[[Specification, Rows, Origin, float], Run]  # an engine's `Optimisation.begin`
 
 
 class StoppingRule(NamedTuple):
@@ -83,7 +84,7 @@ def find_start(
     rng, n_subjects, width = np.random.default_rng(seed), rows.n_subjects, rows.x.shape[1]
     sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
     guessed = None if guess is None else guess.classes(specification, sample, rng)
-    starts: list[Any] = initial_classes(specification, sample, restarts, rng) if guessed is None else [guessed]
+    starts: list[Origin] = [*initial_classes(specification, sample, restarts, rng)] if guessed is None else [guessed]
 
     while len(sample) < rows.n_rows:
         best = _one_a_hill(begin, sample, _best_of(begin, specification, sample, starts, ON_SUBSAMPLE))
@@ -146,7 +147,7 @@ def _start_in_blocks(
 
 
 def _best_of(
-    begin: Begin[Run], specification: Specification, rows: Rows, starts: list[Any], rule: StoppingRule
+    begin: Begin[Run], specification: Specification, rows: Rows, starts: list[Origin], rule: StoppingRule
 ) -> list[Run]:
     """Return the best optimisation, then those that came close to it at other optima.
 

@@ -12,7 +12,7 @@ from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import stacked
 
 CANDIDATES = 16  # rows that are sorted, for each that is taken
-MOST_LABELS = 256
+MOST_LABELS = 256  # they only have to say which class is which
 
 
 def subsample_of(rows: Rows, size: int) -> Rows:

@@ -14,7 +14,7 @@ from fmvi.model.families.general import GeneralFamily, exposure_of
 from fmvi.model.families.support import SUCCESSES
 from fmvi.model.families.ties import Ties
 
-LOG_ODDS_SCALE = 2.5
+LOG_ODDS_SCALE = 2.5  # as for a scalar in the gate
 
 
 class BinomialFamily(GeneralFamily):

@@ -9,7 +9,7 @@ from fmvi.design.term import FunctionTerm
 from fmvi.model.priors.base import Prior
 from fmvi.model.priors.tree import TreeBuilder
 
-SCALAR_SCALE = 2.5
+SCALAR_SCALE = 2.5  # one sd of a scalar then seldom moves the log odds by more than 5
 LARGEST_CROWD = 8.0  # beyond twice as many curves, the shared scale's prior stays the same
 TIE = 2.0  # half the degrees of freedom of the t that ties a band to its curve, or a scalar to the others
 

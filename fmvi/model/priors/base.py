@@ -10,7 +10,7 @@ from fmvi._utils.errors import positive_number
 from fmvi.design.design import Design
 from fmvi.model.priors.tree import TreeBuilder
 
-INTERCEPT_SCALE = 10.0
+INTERCEPT_SCALE = 10.0  # wide enough for a class of one subject in a million
 RANDOM_EFFECT_SCALE = 1.0  # the prior median of a random effect's sd, on the scale of the linear predictor
 
 

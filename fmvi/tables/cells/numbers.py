@@ -81,7 +81,7 @@ def _parsed(column: Column, cells: Any, advice: str) -> np.ndarray:
     if (unreadable := ~(fits["."] | fits[","])).any():
         text, *others = (cell[:20] for cell in pc.unique(cells.filter(unreadable))[:4].to_pylist())
         rule = f"{text[0]}*=limit" if text.startswith(BEYOND) else f"{text}=NUMBER"
-        remedy = f"Nor {'are' if others[1:] else 'is'} {listed(others)}. " * bool(others) + (
+        remedy = (f"Nor {'are' if others[1:] else 'is'} {listed(others)}. " if others else "") + (
             f"Correct it, or if it marks a missing value, pass {Remedy('na', text)}. If it is a reading beyond the "
             f"instrument's range, give it a value with {Remedy('recode', rule)}.{advice}"
         )

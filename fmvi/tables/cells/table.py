@@ -181,7 +181,7 @@ class Column:
         text, place = self.text[row].as_py(), self.place(row)
         held = f"holds {text[:60]!r}" if text else "is empty"
         more = f" The same goes for {others:,} more of its cells." if others else ""
-        return InputError(f"{_capital(place)}{',' * (self.table.unit != 'cell')} {held}, {message}{more}")
+        return InputError(f"{_capital(place)}{',' if self.table.unit != 'cell' else ''} {held}, {message}{more}")
 
 
 def check_width(width: int, name: str) -> None:

@@ -27,7 +27,7 @@ def without_comments_above(text: str, wanted: Sequence[str]) -> tuple[str, int]:
         is_data and len(rows[best]) == len(following[0]) and len(following) > 1
     )
     blank = best if is_header else len(comments)
-    return "\n" * blank + "".join(comments[blank:]) + rest, blank
+    return ("\n" if blank else "") + "".join(comments[blank:]) + rest, blank
 
 
 def _words(line: str) -> list[str]:

@@ -101,7 +101,7 @@ def from_r(raw: bytes, name: str, sheet: str | None, encoding: str | None) -> An
     variables = [variable for title, column in frame.value.items() for variable in _of_r(str(title), column)]
     if (row_names := np.asarray(frame.attributes["row.names"])).dtype.kind == "U":
         variables.insert(0, Variable("row names", row_names))
-    return as_arrow(variables, "R" + f", data frame {chosen[0]!r}" * bool(chosen[0]))
+    return as_arrow(variables, "R" + (f", data frame {chosen[0]!r}" if chosen[0] else ""))
 
 
 def _is_frame(stored: Any, convert: Any) -> bool:

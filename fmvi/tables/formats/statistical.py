@@ -39,7 +39,7 @@ def package_of(raw: bytes) -> str | None:
 def read_statistical(raw: bytes, name: str, package: str, sheet: str | None, form: Format, most_bytes: int) -> Table:
     """Return the cells. Labelled values are categories, and values that are declared missing are empty."""
     if find_spec(library := "rdata" if package == "R" else "pyreadstat") is None:
-        raise InputError(f"{name} is a file of {package}, which needs {library}. Run: pip install 'fmvi[formats]'")
+        raise InputError(f"{name} is a file of {package}, which needs {library}. Run: pip install {library}")
     request = json.dumps([name, package, sheet, form.encoding, min(most_bytes, available_bytes())])
     damaged = f"{name} is damaged, cut short or too large to unpack. Save it again from {package}, or as CSV."
     try:

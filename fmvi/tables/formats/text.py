@@ -57,7 +57,8 @@ def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Tab
     parsed = _even_rows(body, separator, len(names))
     columns, lines = parsed or _any_rows(body, separator, names, name, last, form, notes)
     header = f"header in line {first:,}" if has_names else "no header"
-    kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}, {header}{', row names' * is_named}"
+    header += ", row names" if is_named else ""
+    kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}, {header}"
     table = Table(name, kind, names, columns, lines + last, form, unit="line", usually_points=separator != ";")
     table.notes += notes
     table.set_aside = {line: cells for line, _, cells in head[: position + 1]}

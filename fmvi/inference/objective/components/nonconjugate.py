@@ -13,7 +13,7 @@ from fmvi.linalg.dense import double, identity_like
 from fmvi.model.exponential_family import Normal
 from fmvi.model.families.general import GeneralFamily, exposure_of
 
-INITIAL_STEPS = 5
+INITIAL_STEPS = 5  # a start need only be rough
 
 
 class QuadratureUpdates(ComponentUpdates):
