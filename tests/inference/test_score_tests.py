@@ -10,6 +10,7 @@ from samples import GRID, curves, many_curves
 from scipy import special, stats
 
 import fmvi
+from fmvi.inference.evidence.covariates import _chance_of_effect
 from fmvi.inference.evidence.score_tests import FlipMoments, Score, holm
 from fmvi.inference.findings import Findings
 from fmvi.model.priors.tree import TreeBuilder
@@ -166,3 +167,21 @@ def test_a_fits_p_values_are_adjusted_for_the_covariates_that_vary(monkeypatch):
     for heading in ("p_value", "p_alone"):
         assert raw[heading].min() < 0.01
         np.testing.assert_allclose(adjusted[heading], holm(raw[heading].to_numpy()))
+
+
+@pytest.mark.parametrize(("estimate", "sd"), [(0.8, 0.15), (1.1, 0.1), (0.9, 0.05)])
+def test_a_scalars_chance_of_an_effect_is_that_of_its_normal_likelihood(estimate, sd):
+    information = np.array([[sd**-2]])
+    likelihood = ScaleMixture(information[0] * estimate, information, information, 1.0, None)
+    assert _chance_of_effect(likelihood, np.eye(1), np.eye(1)) == pytest.approx(
+        stats.norm.sf(1, estimate, sd), abs=0.01
+    )
+
+
+@pytest.mark.parametrize(("part", "name"), [("gate", "age"), ("mean", "mu:age")])
+def test_an_elicited_mean_is_no_evidence(part, name):
+    rng = np.random.default_rng(0)
+    data = fmvi.Data(rng.normal(6.0 * (np.arange(600) % 2)), {"age": rng.normal(size=600)})
+    fits = (fmvi.Mixture(regress=["age"], parameter_priors=priors).fit(data) for priors in ({}, {name: (0.2, 0.05)}))
+    plain, elicited = (fit.importance(part=part).at["age", "p_value"] for fit in fits)
+    assert elicited == pytest.approx(plain, abs=0.05)
