@@ -334,5 +334,5 @@ def test_the_limits_on_size_hold_and_a_missing_extra_is_named(tmp_path, monkeypa
     with pytest.raises(InputError, match="unpacks to over"):
         read(path=FORMATS / "study.rds")
     monkeypatch.setattr("fmvi.tables.formats.statistical.find_spec", lambda _: None)
-    with pytest.raises(InputError, match=r"needs pyreadstat.*fmvi\[formats\]"):
+    with pytest.raises(InputError, match=r"needs pyreadstat.*pip install (pyreadstat|rdata)"):
         read(path=FORMATS / "study.sas7bdat")
