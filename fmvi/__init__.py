@@ -11,5 +11,7 @@ if not os.path.isdir(os.path.join(__path__[0], "guides")):
 # The names are listed in __init__.pyi. Each loads on first use, so that `fmvi --help` does not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__ = [
-    name for name in __all__ if name not in ("__version__", "examples", "guides", "report", "simulate", "trainers")
+    name
+    for name in __all__
+    if name not in ("__version__", "examples", "extend", "guides", "report", "simulate", "trainers")
 ]

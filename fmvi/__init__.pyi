@@ -1,4 +1,5 @@
 from . import examples as examples
+from . import extend as extend
 from . import guides as guides
 from . import report as report
 from . import simulate as simulate
@@ -9,10 +10,12 @@ from ._utils.advice import Remedy as Remedy
 from ._utils.errors import FitWarning as FitWarning
 from ._utils.errors import InputError as InputError
 from ._utils.version import __version__ as __version__
+from .configurable import ConfigurableModule as ConfigurableModule
 from .data.curves import Curves as Curves
 from .data.data import Data as Data
 from .data.stream import Stream as Stream
 from .design.linear import Linear as Linear
+from .design.network import Network as Network
 from .design.random_effect import RandomEffect as RandomEffect
 from .design.rows import Rows as Rows
 from .design.smooth import Smooth as Smooth
@@ -23,6 +26,7 @@ from .model.elicitation import ProbabilityPrior as ProbabilityPrior
 from .model.priors import AdaptivePrior as AdaptivePrior
 from .model.priors import NormalPrior as NormalPrior
 from .model.priors import StudentTPrior as StudentTPrior
+from .model.program import MixtureModel as MixtureModel
 from .model.program import subject_plate as subject_plate
 from .problem import Problem as Problem
 from .results.fit import Fit as Fit

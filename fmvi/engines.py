@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import NamedTuple
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.writing import require_writable
+from fmvi.inference.board import write_run
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.optimisation.lbfgs import LBFGS
@@ -39,11 +42,30 @@ def fit_svi(source: Source, options: Options) -> Estimate:
     return train_mixture(source, options)
 
 
+def logged(run: Callable[[Source, Options], Estimate]) -> Callable[[Source, Options], Estimate]:
+    """Return an engine that has no trainer, with logs that are written when it ends."""
+
+    def with_logs(source: Source, options: Options) -> Estimate:
+        if options.log_dir is not None:
+            require_writable(Path(options.log_dir), "logs")
+        elif options.validation is not None:
+            raise InputError(
+                f"This engine only logs the density of {Remedy('validation')}. Pass {Remedy('log_dir')} too."
+            )
+        estimate = run(source, options)
+        if options.log_dir is not None:
+            write_run(options.log_dir, estimate, options.validation)
+        return estimate
+
+    return with_logs
+
+
+WATCHING = ("validation", "log_dir")  # "auto" takes SVI for these, since only that logs as it goes
 SVI_OPTIONS = "batch_size minibatch_epochs optimizer bound guide validation log_dir checkpoint checkpoint_every"
 ENGINES = {
     "svi": Engine(fit_svi, tuple(SVI_OPTIONS.split())),
-    "cavi": Engine(fit_cavi, (), uncovered_part),
-    "gibbs": Engine(fit_gibbs, ("chains", "draws", "warmup"), uncovered_part),
+    "cavi": Engine(logged(fit_cavi), WATCHING, uncovered_part),
+    "gibbs": Engine(logged(fit_gibbs), (*WATCHING, "chains", "draws", "warmup"), uncovered_part),
 }
 
 
@@ -52,9 +74,9 @@ def check_method(method: str, definition: Definition, options: Options) -> str:
     look_up({"auto": None, **ENGINES}, method, "method")
     if options.trainer:
         _check_spelling(options)
-    owners = {
-        name: key for key, engine in ENGINES.items() for name in engine.options if getattr(options, name) is not None
-    }
+    # An option that several engines take counts as the chosen one's, and otherwise as the first's.
+    engines = [*reversed(ENGINES.items()), *([(method, ENGINES[method])] if method in ENGINES else [])]
+    owners = {name: key for key, engine in engines for name in engine.options if getattr(options, name) is not None}
     owners |= dict.fromkeys(options.trainer, "svi")
     if method == "auto" and (ENGINES["cavi"].uncovered_part(definition) or "svi" in owners.values()):
         method = "svi"
@@ -73,7 +95,11 @@ def _check_spelling(options: Options) -> None:
     """Any option that fmvi lacks is taken for Lightning's, and so for SVI's, though it may be a slip."""
     from fmvi.trainers.trainer import refuse_unknown_options
 
-    own = [field.name for field in fields(options) if field.name not in ("trainer", "guess")]
+    own = [
+        field.name
+        for field in fields(options)
+        if field.name not in ("trainer", "guess", "is_watched", "returns_on_interrupt")
+    ]
     refuse_unknown_options(options.trainer, ["method", *own])
 
 

@@ -10,18 +10,20 @@ from typing import Any
 
 import torch
 
-from fmvi._utils.errors import look_up
+from fmvi._utils.advice import Diagnostic
+from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import ArrayCache
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.design.encoder import Encoder
 from fmvi.engines import ENGINES, check_method, fastest_method
+from fmvi.inference.conclusion import networks_unfinished
 from fmvi.inference.dependent_subjects import counting_less, on_first_rows
 from fmvi.inference.diagnostics import diagnosed
 from fmvi.inference.lost_classes import keeping_classes, with_even_shares
 from fmvi.inference.optimisation.initialisation import Guess
 from fmvi.inference.options import Options, Procedure
-from fmvi.model.assembly import Source, Unassembled, assemble
+from fmvi.model.assembly import Source, Unassembled
 from fmvi.model.definition import Definition
 from fmvi.model.layout import FULL, Layout
 from fmvi.model.sites import components
@@ -42,8 +44,8 @@ class Mixture(Definition):
         link: "logit", "probit" or "cloglog".
         prior: on the coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
             such as `fmvi.NormalPrior(scale=1)`.
-        terms: by name, a curve's `Linear` or `Surface`, or a scalar's `Smooth` or `RandomEffect`. A curve that is not
-            named gets `Linear()`.
+        terms: by name, a curve's `Linear`, `Surface` or `Network`, or a scalar's `Smooth` or `RandomEffect`. A curve
+            that is not named gets `Linear()`.
         variance: "shared", or "by_class" for a spread in each class.
         regress: the scalars and curves that shift each component's mean. With one class, that is a regression.
         gate: the covariates that drive the class probabilities. The default is all of the data's.
@@ -69,7 +71,8 @@ class Mixture(Definition):
         `guide` is "mean_field" or "blocks". It and `cache_dir` are as for `fit`.
         """
         look_up(dict.fromkeys(("mean_field", "blocks")), guide, "guide")
-        return Problem(assemble(self, data, Layout(guide, PREPARED_VALUES), ArrayCache(cache_dir)))
+        source = Unassembled(self, data, Layout(guide, PREPARED_VALUES), ArrayCache(cache_dir))
+        return Problem(source.for_process(), source if self.untrained else None)
 
     def fit(
         self,
@@ -92,6 +95,7 @@ class Mixture(Definition):
         cache_dir: str | PathLike[str] | None = None,
         checkpoint: str | PathLike[str] | None = None,
         checkpoint_every: float | None = None,
+        init: Fit | None = None,
         **trainer_options: Any,
     ) -> Fit:
         """Fit the mixture. A doubtful fit warns with `FitWarning`.
@@ -109,17 +113,22 @@ class Mixture(Definition):
             guide: (SVI) "mean_field", with a full covariance for each class's coefficients; "blocks", with one for each
                 curve; or "joint_gaussian", which takes the collapsed ELBO. The default is the first, or for many
                 curves the second.
-            validation: (SVI) held-out subjects, whose mean log density goes to the history and the logs.
-            log_dir: (SVI) a folder for TensorBoard's logs.
+            validation: held-out subjects, whose mean log density goes to the logs, and under SVI to the history. A
+                `Network` stops early by them, and without them by a fifth of the training subjects.
+            log_dir: a folder for TensorBoard's logs.
             chains, draws, warmup: (Gibbs) by default 4 chains warm up for 500 sweeps, then take 1,500 draws at a
                 time until they converge, up to 12,000 each.
             cache_dir: a folder in which to keep the projected curves, if memory cannot hold them.
             checkpoint: (SVI) a file that the fit so far is saved to, and that the same call resumes from. Ctrl-C and
                 SIGTERM save it and raise. With no checkpoint, Ctrl-C returns the fit so far.
             checkpoint_every: (SVI) seconds between saves. The default is 30.
+            init: an earlier fit to start from, in place of the restarts. It needs the same family, classes and link.
+                Its subjects and covariates may differ.
             trainer_options: (SVI) passed to Lightning's `Trainer`, such as `accelerator`, `devices`, `strategy`,
                 `callbacks`, `logger` and `max_epochs`.
         """
+        if not isinstance(init, Fit | None):
+            raise InputError(f"init must be a Fit, not {type(init).__name__}. Open a saved one with fmvi.load.")
         options = Options(
             seed=seed,
             restarts=restarts,
@@ -139,6 +148,7 @@ class Mixture(Definition):
             checkpoint_every=checkpoint_every,
             trainer=trainer_options,
             returns_on_interrupt=True,
+            init=None if init is None else init.estimate,
         )
         return with_warnings(fit_mixture(self, method, options, data))
 
@@ -153,13 +163,23 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     if not options.chooses_devices:
         source = source.for_process()
 
+    # Any networks are trained first. Their features are then columns like any others.
+    notes: list[Diagnostic] = []
+    if model.untrained:
+        from fmvi.trainers.svi import train_networks
+
+        trained, has_levelled_off = train_networks(source, options)
+        notes += [] if has_levelled_off else [networks_unfinished()]
+        source = Unassembled(trained, data, layout, ArrayCache(options.cache_dir))
+        source = source if options.chooses_devices else source.for_process()
+
     # Rows → engine → posterior.
     method = fastest_method(source.for_process()) if method == "auto" else method
     run = ENGINES[method].run
     first = estimate = run(source, options)
 
     # A small sample may need a second fit: if its subjects depend on each other, and if it has lost a class.
-    again = replace(options, checkpoint=None, checkpoint_every=None)
+    again = replace(options, checkpoint=None, checkpoint_every=None, init=None)
     if (tempered := counting_less(first)) is not None:
         again = options.unwatched()
         estimate = run(tempered, again)
@@ -169,7 +189,7 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
         estimate = on_first_rows(estimate, first)
 
     # Posterior → Fit.
-    training = estimate.training
+    training, estimate = estimate.training, estimate.not_converged(*notes) if notes else estimate
     guess = None if training is None else Guess(components(training.q), estimate.record.class_sizes)
     return Fit(diagnosed(estimate), Procedure(copy(model), method, replace(options.unwatched(), guess=guess)))
 

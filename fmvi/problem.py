@@ -7,17 +7,21 @@ import numpy as np
 import pandas as pd
 import torch
 
-from fmvi._utils.errors import InputError
+from fmvi._utils.errors import InputError, whole_number
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.design.rows import Rows, TraceableRows
-from fmvi.inference.conclusion import conclude
+from fmvi.engines import fit_svi
+from fmvi.guides.factors import Factors
+from fmvi.inference.conclusion import conclude, networks_unfinished
 from fmvi.inference.diagnostics import diagnosed
+from fmvi.inference.estimate import Estimate
 from fmvi.inference.optimisation.base import default_tolerance, noisy_tolerance
 from fmvi.inference.optimisation.initialisation import factors_for_classes, initial_classes
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
-from fmvi.model.assembly import Assembled
+from fmvi.inference.warm_start import factors_like
+from fmvi.model.assembly import Assembled, Unassembled
 from fmvi.model.exponential_family import moved_to
 from fmvi.results.fit import Fit, with_warnings
 
@@ -36,18 +40,20 @@ class Problem:
         rows: what the model and the guide are called with. `rows[index]` is a minibatch.
     """
 
-    def __init__(self, assembled: Assembled) -> None:
-        self._assembled = assembled
+    def __init__(self, assembled: Assembled, source: Unassembled | None = None) -> None:
+        self._assembled, self._source = assembled, source  # the subjects are kept only for networks that will change
         self.rows: Rows = TraceableRows(assembled.rows)
 
-    def model(self, *, ordered: bool = False) -> "MixtureModel":
-        """Return the Pyro model. The ordered form, for `NUTS` and `Predictive`, keeps the classes sorted."""
+    def model(self, kind: "type[MixtureModel] | None" = None, *, ordered: bool = False) -> "MixtureModel":
+        """Return the Pyro model, or one of your subclass. The ordered form, for `NUTS` and `Predictive`, keeps the
+        classes sorted.
+        """
         from fmvi.model.program import MixtureModel
 
-        return MixtureModel(self._assembled.specification, ordered=ordered)
+        return (kind or MixtureModel)(self._assembled.specification, ordered=ordered)
 
-    def guide(self, *, collapsed: bool = False) -> "MeanFieldGuide":
-        """Return a new mean-field guide, started from a rough split of y into ordered classes.
+    def guide(self, kind: "type[MeanFieldGuide] | None" = None, *, collapsed: bool = False) -> "MeanFieldGuide":
+        """Return a new mean-field guide, or one of your subclass, started from a rough split of y into ordered classes.
 
         A collapsed guide leaves the class out, so that `TraceEnum_ELBO` sums it out inside the model.
         """
@@ -55,7 +61,8 @@ class Problem:
 
         _, _, specification, rows = self._assembled
         (classes,) = initial_classes(specification, rows, 1, np.random.default_rng(0))
-        return mean_field_guide(self.model(), factors_for_classes(specification, rows, classes), collapsed=collapsed)
+        start = factors_for_classes(specification, rows, classes)
+        return (kind or mean_field_guide)(self.model(), start, collapsed=collapsed)
 
     def rows_of(self, data: Data) -> Rows:
         """Return the rows of other subjects, scaled as the training sample was."""
@@ -82,25 +89,71 @@ class Problem:
         return make_module(self._assembled, options)
 
     @torch.no_grad()
-    def to_fit(self, trained: "MixtureModule | MeanFieldGuide") -> Fit:
-        """Return the `Fit` of a Lightning module or a mean-field guide that you have trained, with honest intervals.
+    def to_fit(
+        self,
+        trained: object,
+        *,
+        model: Callable[[Rows], object] | None = None,
+        converged: bool | None = None,
+        seed: int = 0,
+    ) -> Fit:
+        """Return the `Fit` of inference that you have run.
 
-        A guide counts as converged if a few more steps on the whole sample would gain next to nothing.
+        Our own module or mean-field guide gets corrected intervals, and a check of its convergence. Anything else is
+        taken as draws, whose spreads stay as they are. Its classes are put in order, and sites that you have added
+        appear in the summary.
+
+        Args:
+            trained: this problem's `lightning_module` or `guide`, any other Pyro guide, what `fmvi.trainers.train`
+                returned, a finished `pyro.infer.MCMC`, or a dict of each site's draws, as (draws, …) or (chains, draws,
+                …).
+            model: the model, if you have changed it and `trained` does not hold it. One that gives the classes or y
+                another distribution is refused, since the fit would predict wrongly.
+            converged: whether you have found that it converged, where fmvi cannot tell.
+            seed: of the draws from a guide.
         """
-        from fmvi.guides.mean_field import MeanFieldGuide
+        return with_warnings(Fit(diagnosed(self._estimate(trained, model, converged, whole_number(seed, "seed", 0)))))
 
-        _, _, specification, rows = self._assembled
-        guide: Any = getattr(trained, "guide", trained)
-        is_own = hasattr(guide, "specification") and guide.specification.family is specification.family
-        if not is_own or not (isinstance(trained, MeanFieldGuide) or hasattr(trained, "estimate")):
+    def _estimate(
+        self, trained: Any, model: Callable[[Rows], object] | None, converged: bool | None, seed: int
+    ) -> Estimate:
+        import pyro
+
+        from fmvi.inference.objective.changed import is_our_guide, is_our_model
+        from fmvi.inference.outside.adoption import adopted
+        from fmvi.inference.outside.draws import draws_from
+        from fmvi.trainers.mixture_module import MixtureModule
+        from fmvi.trainers.network_module import NetworkModule
+        from fmvi.trainers.predicting import SavedModule
+        from fmvi.trainers.programs import Trained
+
+        if isinstance(trained, Trained):
+            with pyro.get_param_store().scope(trained.param_store):
+                return self._estimate(trained.guide, model or trained.model, converged or trained.converged, seed)
+        guide: Any = trained.guide if isinstance(trained, MixtureModule) else trained
+        if hasattr(guide, "specification") and guide.specification.family is not self._assembled.specification.family:
             raise InputError("to_fit needs this problem's own lightning_module() or guide().")
-        if not isinstance(trained, MeanFieldGuide):
-            return with_warnings(Fit(diagnosed(trained.estimate())))
-        check = LBFGS.begin(specification, rows, moved_to(guide.factors(), "cpu"), default_tolerance(rows.n_subjects))
+        if isinstance(trained, NetworkModule) and self._source is not None:
+            estimate = fit_svi(self._source._replace(definition=trained.trained()), trained.options.unwatched())
+            return estimate if trained.levelled_off else estimate.not_converged(networks_unfinished())
+        if isinstance(trained, SavedModule):
+            return self._checked(
+                factors_like(trained.snapshot().encoder, trained.snapshot().posterior, self._assembled)
+            )
+        if isinstance(trained, MixtureModule) and is_our_model(model := trained.model) and not trained.is_only_loaded:
+            return trained.estimate()
+        if is_our_guide(guide) and not guide.changed_model and (model is None or is_our_model(model)):
+            return self._checked(moved_to(guide.factors(), "cpu"))
+        return adopted(draws_from(guide, self._assembled, model, seed), self._assembled, converged)
+
+    def _checked(self, q: Factors) -> Estimate:
+        """A mean field counts as converged if a few more steps on the whole sample would gain next to nothing."""
+        _, _, specification, rows = self._assembled
+        check = LBFGS.begin(specification, rows, q, default_tolerance(rows.n_subjects))
         optimum = check.optimum()
         for _ in range(CHECKED_STEPS):
             check.step()
         optimum = optimum._replace(converged=check.elbo - optimum.elbo < noisy_tolerance(rows.n_subjects))
         settings = Options().settings(self._assembled, "svi")
         history = pd.DataFrame({"step": [0], "elbo": [optimum.elbo]})
-        return with_warnings(Fit(diagnosed(conclude(self._assembled, optimum, settings, history))))
+        return conclude(self._assembled, optimum, settings, history)

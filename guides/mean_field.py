@@ -1,5 +1,6 @@
 """The paper's mean field, with a full or a block-diagonal covariance."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -31,6 +32,9 @@ class MeanFieldGuide(Guide):
             take a better one from `Problem.guide`.
         collapsed: always leave the class out, so that `TraceEnum_ELBO` sums it out inside the model.
     """
+
+    # The model that `ClosedFormELBO` last paired it with, if that was not ours. In a list, torch takes it for no part.
+    changed_model: list[Callable[[Rows], object]] | None = None
 
     def __init__(self, model: MixtureModel, start: Factors | None = None, *, collapsed: bool = False) -> None:
         super().__init__(model)

@@ -7,7 +7,16 @@ from types import ModuleType
 
 from pdoc import doc, render
 
-PUBLIC = ("fmvi", "fmvi.report", "fmvi.guides", "fmvi.trainers", "fmvi.sklearn", "fmvi.examples", "fmvi.simulate")
+PUBLIC = (
+    "fmvi",
+    "fmvi.report",
+    "fmvi.extend",
+    "fmvi.guides",
+    "fmvi.trainers",
+    "fmvi.sklearn",
+    "fmvi.examples",
+    "fmvi.simulate",
+)
 
 
 def public_part(name: str) -> doc.Module:

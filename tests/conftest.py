@@ -1,8 +1,10 @@
 import gc
 import signal
+import socket
 
 import pyro
 import pytest
+import torch
 from helpers import sample
 
 import fmvi
@@ -41,3 +43,16 @@ def _ctrl_c_interrupts():
 
 def pytest_collection_finish():
     gc.freeze()  # otherwise each full collection walks through all that torch and Lightning have imported
+
+
+@pytest.fixture
+def loopback(monkeypatch):
+    """Let several processes find each other, on this machine alone."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "OMP_NUM_THREADS": "1"}
+    for name, value in (address | {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}).items():
+        monkeypatch.setenv(name, value)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # a forked process cannot use its parent's threads
+    yield
+    torch.set_num_threads(threads)

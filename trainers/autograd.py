@@ -4,22 +4,16 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
-from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyro
 import torch
-from fmvi.trainers.batches import Batches
 from fmvi.trainers.module import ElboModule
-from fmvi.trainers.trainer import fit_quietly, make_trainer
-from pyro.infer import TraceEnum_ELBO
 from torch import Tensor
 
-from fmvi._utils.errors import FitWarning, InputError, whole_number
+from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 
 Program = Callable[[Rows], Any]
@@ -46,13 +40,19 @@ class AutogradModule(ElboModule):
         self.levelled_off, self._window_start, self._resumed = False, 0, dict[str, Any]()
         self.n_subjects = self.batches.rows.n_subjects
         # One call creates the parameters that autoguides and `pyro.param` make lazily.
-        self.loss(self.batches.rows[: math.ceil(len(self.batches.rows) / self.batches.per_epoch)])
+        self.loss(next(self.batches.rest_of_epoch(0)))
 
     def loss(self, batch: Rows) -> Tensor:
         """Return an estimate of minus the whole sample's ELBO. Under DDP, the processes' mean is one."""
-        batch = batch.replace(n_total=batch.n_total * batch.processes.size)
+        # Lightning moves a step's batch. Any other must follow the parameters, wherever the user has put them.
+        device = next((parameter.device for parameter in self.parameters()), batch.x.device)
+        batch = batch.replace(n_total=self.plate_size(batch)).to(device)
         with torch.enable_grad():
             return self.elbo.differentiable_loss(self.model, self.guide, batch)
+
+    def plate_size(self, batch: Rows) -> int:
+        """Return how many subjects a batch stands for. A larger shard's counts for more in the processes' mean."""
+        return batch.n_total * batch.processes.size
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         parameters: list[Tensor] = [*self.parameters()]
@@ -119,7 +119,8 @@ class AutogradModule(ElboModule):
         return -self._mean_over_processes(np.mean([self.loss(batch).item() for batch in batches]))
 
     def _mean_over_processes(self, value: Any) -> float:
-        return float(np.mean(self.batches.rows.processes.gather(value)))
+        processes = self.batches.rows.processes
+        return float(processes.total(float(value)) / processes.size)
 
     @property
     def _rate(self) -> float:
@@ -131,75 +132,6 @@ class AutogradModule(ElboModule):
             f"The ELBO stopped being finite at step {len(self.history)}, with a learning rate of "
             f"{self._rate:g}. Give the optimiser a lower one."
         )
-
-
-@dataclass(frozen=True)
-class Trained:
-    """The outcome of `train`. Parameters of modules are also changed in place.
-
-    Attributes:
-        elbo: a Monte Carlo estimate of the whole sample's ELBO, in nats.
-        converged: whether the ELBO levelled off before any limit was reached.
-        history: a row for each step.
-        param_store: the state of the `pyro.param` sites. Use it with `pyro.get_param_store().scope(...)`.
-    """
-
-    elbo: float
-    converged: bool
-    history: pd.DataFrame
-    param_store: Any
-
-
-def train(
-    model: Program,
-    guide: Program,
-    rows: Rows,
-    *,
-    optimizer: OptimizerFactory = DEFAULT_OPTIMIZER,
-    elbo: Any = None,
-    batch_size: int | None = None,
-    seed: int = 0,
-    log_dir: str | PathLike[str] | None = None,
-    **trainer_options: Any,
-) -> Trained:
-    """Train any Pyro model and guide on minibatches. Pyro's own parameter store and the seeds are untouched.
-
-    Args:
-        model, guide: called with a batch of `Rows`. Put each subject's sites in `fmvi.subject_plate(rows)`.
-        optimizer: makes a torch optimiser from a list of parameters.
-        elbo: a Pyro ELBO. The default is `TraceEnum_ELBO(max_plate_nesting=1)`.
-        log_dir: a folder for TensorBoard's logs.
-        trainer_options: passed to Lightning's `Trainer`.
-    """
-    seed = whole_number(seed, "seed", least=0)
-    batches = Batches(rows, batch_size, np.random.default_rng(seed))
-    with isolated_pyro(seed) as param_store:
-        module = AutogradModule()
-        module.batches = batches
-        module.begin(model, guide, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
-        _adopt_stored_parameters(module)
-        trainer = make_trainer(module, log_dir, trainer_options)
-        if trainer.world_size > 1:
-            raise InputError("Only a mixture's own module trains on several devices. Pass devices=1.")
-        fit_quietly(trainer, module)
-        if not module.levelled_off:
-            warnings.warn(
-                f"The ELBO had not levelled off after {len(module.history):,} steps.", FitWarning, stacklevel=2
-            )
-        return Trained(module.estimate_elbo(), module.levelled_off, module.history_table(), param_store)
-
-
-def _adopt_stored_parameters(module: AutogradModule) -> None:
-    """Make the `pyro.param` sites parameters of the module, so that Lightning moves them to its device."""
-    store, own = pyro.get_param_store(), {id(parameter) for parameter in module.parameters()}
-    state = store.get_state()
-    loose = {
-        name: value if isinstance(value, torch.nn.Parameter) else torch.nn.Parameter(value)
-        for name, value in state["params"].items()
-        if id(value) not in own
-    }
-    store.set_state(state | {"params": state["params"] | loose})
-    module.stored = torch.nn.ParameterList(loose.values())
 
 
 @contextmanager

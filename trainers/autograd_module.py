@@ -35,6 +35,8 @@ class AutogradMixtureModule(AutogradModule, MixtureModule):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
+        if stage != "fit":
+            return
         options = self.options
         self.batches = batches = Batches(self.problem.rows, options.batch_size, np.random.default_rng(options.seed))
         particles = int(np.clip(PARTICLE_ROWS * batches.per_epoch // batches.n_rows, 1, MOST_PARTICLES))

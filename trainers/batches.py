@@ -1,13 +1,16 @@
 """What each epoch is made of."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import torch
+from torch.utils.data import DataLoader
 
-from fmvi._utils.errors import whole_number
-from fmvi.design.rows import Rows
+from fmvi._utils.errors import InputError, whole_number
+from fmvi._utils.process_group import ProcessGroup
+from fmvi.design.rows import Rows, as_rows
 from fmvi.linalg.indexed import dense_part
 
 BATCH_ROWS = 4096
@@ -67,6 +70,32 @@ class Batches:
         for number in range(first, count):
             index = (((groups + (turns + number) % count) * run)[:, None] + np.arange(run)).ravel()
             yield self.rows[torch.from_numpy(index[index < n])]
+
+
+class LoadedBatches(Batches):
+    """The batches of the user's `DataLoader`. Under DDP, the processes take them in turn."""
+
+    def __init__(self, loader: DataLoader, processes: ProcessGroup) -> None:
+        try:
+            self.n_rows, self.per_epoch = len(loader.dataset), len(loader) // processes.size  # type: ignore[arg-type]
+        except TypeError as error:
+            raise InputError("The DataLoader's dataset needs a length, to scale each batch up to it.") from error
+        if not self.per_epoch:
+            raise InputError(f"The DataLoader has {len(loader)} batches, but each device needs one. Make them smaller.")
+        self._loader, self.minibatch_epochs = loader, math.inf
+        # Rows with no columns stand for this process's share.
+        self.rows = Rows(torch.empty((self.n_rows, 0), device="cpu")).share_of(processes)
+
+    def rest_of_epoch(self, step: int) -> Iterator[Rows]:
+        processes = self.rows.processes
+        first = step % self.per_epoch * processes.size + processes.rank
+        for batch in itertools.islice(self._loader, first, self.per_epoch * processes.size, processes.size):
+            parts = (
+                dict(zip("xy", batch, strict=False)) if isinstance(batch, list | tuple) and len(batch) < 3 else batch
+            )
+            if not isinstance(parts, Rows) and not (isinstance(parts, Mapping) and "x" in parts):
+                raise InputError('Each batch of the DataLoader must be (x, y), or a dict with "x". Make it a dict.')
+            yield Rows.replace(as_rows(parts), n_total=self.n_rows, processes=processes)
 
 
 class Loader:

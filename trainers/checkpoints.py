@@ -106,7 +106,7 @@ class SavedFitIO(CheckpointIO):
         self._other_files.remove_checkpoint(path)
 
 
-class FitCheckpoint(Callback):
+class PeriodicCheckpoint(Callback):
     """Saves every so often, at the end, and when training is stopped between two steps."""
 
     def __init__(self, path: str | PathLike[str], seconds: float | None) -> None:
@@ -115,30 +115,45 @@ class FitCheckpoint(Callback):
         require_writable(self.path.parent, "a checkpoint")
 
     def attach(self, trainer: Trainer) -> str | None:
-        """Take over this file's input and output. Return its path if there is something to resume from."""
-        trainer.strategy.checkpoint_io = SavedFitIO(self.path, trainer.strategy.checkpoint_io)
+        """Return its path if there is something to resume from."""
         return str(self.path) if self.path.exists() else None
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if module.problem.rows.processes.gather(time.monotonic() >= self._due)[0]:
+        if module.batches.rows.processes.largest(time.monotonic() >= self._due):
             self._save(trainer, module)
+            self._due = time.monotonic() + self._seconds
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self._save(trainer, module)
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         # Saving needs all the processes, and only a signal is sure to have stopped them all at the same step.
-        if module.last is not None and (trainer.world_size == 1 or module.signals.agreed):
+        if module.history and (trainer.world_size == 1 or module.signals.agreed):
             self._save(trainer, module)
 
     def _save(self, trainer: Trainer, module: Any) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+
+class FitCheckpoint(PeriodicCheckpoint):
+    """Keeps a mixture's checkpoint inside a saved fit."""
+
+    def attach(self, trainer: Trainer) -> str | None:
+        trainer.strategy.checkpoint_io = SavedFitIO(self.path, trainer.strategy.checkpoint_io)
+        return super().attach(trainer)
+
+    def _save(self, trainer: Trainer, module: Any) -> None:
         if module.last is not None:
-            lbfgs = module.optimizer.lbfgs
+            lbfgs = getattr(module.optimizer, "lbfgs", None)
             best, history = module.last if lbfgs is None else lbfgs.best, module.history_table()
             sizes = best.sums["class_sizes"].cpu().numpy()
             snapshot = module.snapshot(elbo=best.value, class_sizes=sizes, history=history, warnings=(_unfinished(),))
             trainer.save_checkpoint(self.path, weights_only=False, storage_options=snapshot)
-            self._due = time.monotonic() + self._seconds
+
+
+def holds_networks(path: str | PathLike[str]) -> bool:
+    """Say whether a file is a checkpoint of the stage in which networks are trained."""
+    return "networks" in archive.read(path).get("checkpoint", {}).get("fmvi", {})
 
 
 def _unfinished() -> Diagnostic:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch.distributed
 from lightning.pytorch import Trainer
@@ -11,7 +12,7 @@ from torch import Tensor
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup, Value
-from fmvi.linalg.dense import flatten, unflatten
+from fmvi.linalg.dense import double, flatten, unflatten
 
 PRECISIONS = ("32-true", "64-true", "bf16-mixed")
 
@@ -30,6 +31,14 @@ class DistributedGroup(ProcessGroup):
 
     def add_up(self, tensors: list[Tensor]) -> list[Tensor]:
         return self._exchange(torch.distributed.all_reduce, tensors)
+
+    def total(self, value: Any) -> Any:
+        # A float travels as a tensor, which needs no pickle and only one exchange.
+        return float(self.add_up([double(value)])[0]) if isinstance(value, float) else super().total(value)
+
+    def largest(self, value: float) -> float:
+        most = partial(torch.distributed.all_reduce, op=torch.distributed.ReduceOp.MAX)
+        return float(self._exchange(most, [double(value)])[0])
 
     def agree(self, value: Tensor) -> Tensor:
         return self._exchange(partial(torch.distributed.broadcast, src=0), [value])[0]

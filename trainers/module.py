@@ -79,7 +79,11 @@ class ElboModule(LightningModule):
             {"step": step, "epoch": batches.epoch_of(step), "batch_size": size, "step_size": step_size, "elbo": elbo}
         )
         if self.logs_metrics:
-            self.log("elbo", float(elbo), prog_bar=True, batch_size=size)
+            # Callbacks see one series. Loggers get a minibatch's noisy estimate under another name.
+            self.log("elbo", float(elbo), prog_bar=True, logger=False, batch_size=size)
+            every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+            for logger in self.loggers if every and (step + 1) % every == 0 else ():
+                logger.log_metrics({"elbo" if share == 1 else "minibatch_elbo": float(elbo)}, step)
             speed = size / (time.perf_counter() - self._began)
             self.log_dict({"step_size": step_size, "subjects_per_second": speed}, batch_size=size)
 

@@ -65,13 +65,17 @@ class NaturalGradient(torch.optim.Optimizer):
         self.guide, self.sweeps, self.newton = guide, whole_number(sweeps, "sweeps", least=1), newton
         self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
         self._lbfgs: LBFGS | None = None
+        self._versions: list[int] = []
         self._left_at: list[Tensor] = []  # the parameters after the last accelerated step
 
     @property
     def lbfgs(self) -> LBFGS | None:
         """The accelerated optimisation, once it has begun. It is forgotten if something else changes the guide."""
-        pairs = zip(self.param_groups[0]["params"], self._left_at, strict=False)
-        if self._lbfgs is not None and not all(_is_same(now, then) for now, then in pairs):
+        parameters = self.param_groups[0]["params"]
+        # Comparing values would make the host wait for a device. There, torch's own count of changes is asked first.
+        if parameters[0].device.type != "cpu" and self._versions == [each._version for each in parameters]:
+            return self._lbfgs
+        if self._lbfgs is not None and not all(map(_is_same, parameters, self._left_at)):
             self._forget()
         return self._lbfgs
 
@@ -124,6 +128,7 @@ class NaturalGradient(torch.optim.Optimizer):
             "tolerance": self.tolerance,
             "_lbfgs": None,
             "_left_at": [],
+            "_versions": [],
         }
 
     @property
@@ -137,6 +142,7 @@ class NaturalGradient(torch.optim.Optimizer):
 
     def _remember(self, lbfgs: LBFGS) -> None:
         self._lbfgs, self._left_at = lbfgs, [parameter.clone() for parameter in self.param_groups[0]["params"]]
+        self._versions = [parameter._version for parameter in self.param_groups[0]["params"]]
         self._saved.update(lbfgs.state(), elbo=lbfgs.elbo, finished=lbfgs.finished)
 
     def _forget(self) -> None:

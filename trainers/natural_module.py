@@ -56,11 +56,14 @@ class NaturalGradientModule(MixtureModule):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
+        if stage != "fit":
+            return
         options, rows, device = self.options, self.problem.rows, self.trainer.strategy.root_device
         n_bytes = sum(part.nbytes for part in rows.tensors().values())
         if device.type == "cuda" and n_bytes < DEVICE_SHARE * torch.cuda.mem_get_info(device)[0]:
             rows = rows.to(device)  # so that no step need copy them
-        epochs = 1 if options.minibatch_epochs is None else options.minibatch_epochs
+        # Minibatches would only add noise to a start from an earlier fit.
+        epochs = int(options.init is None) if options.minibatch_epochs is None else options.minibatch_epochs
         self.batches = Batches(rows, options.batch_size, np.random.default_rng(options.seed), epochs)
 
     def configure_optimizers(self) -> NaturalGradient:
@@ -71,9 +74,7 @@ class NaturalGradientModule(MixtureModule):
         return self.optimizer
 
     def on_fit_start(self) -> None:
-        if not hasattr(self, "start"):  # a checkpoint brings its own
-            self.start = self.find_start()
-            self.guide.set_factors(self.start.q)
+        self.begin_at_start()
         dtype = torch.float64 if self.trainer.precision == "64-true" else None
         self._whole_dtype = dtype
         # The dtype is chosen once, so that a minibatch step reads nothing back from the device.
@@ -127,6 +128,7 @@ class NaturalGradientModule(MixtureModule):
     def optimum(self, interrupted: bool) -> Optimum:
         lbfgs = self.optimizer.lbfgs
         if lbfgs is None and self.anchor is not None and self.optimizer.finished:  # it resumed a finished run
+            self.anchor = self.anchor.to(self.device)
             lbfgs = self.optimizer.begin_lbfgs(self._evaluate(self.guide.factors()))
         if lbfgs is None or interrupted or (self.anchor is not None and not lbfgs.finished):
             elbo = Elbo.at(self.problem.specification, self.factors(), self.problem.rows, self._whole_dtype)

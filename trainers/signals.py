@@ -33,7 +33,7 @@ class StopSignals:
 
     def stop_if_asked(self, processes: ProcessGroup) -> None:
         """Raise in all processes, if any has had a signal."""
-        self.agreed = max(processes.gather(self._received))
+        self.agreed = int(processes.largest(self._received))
         if self.agreed:
             raise KeyboardInterrupt if self.agreed == signal.SIGINT else SIGTERMException(TERMINATED)
 

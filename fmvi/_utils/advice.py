@@ -18,6 +18,9 @@ class Code(StrEnum):
     """What a diagnostic has found. Saved fits hold the values, so those never change."""
 
     NOT_CONVERGED = "not_converged"
+    CONVERGENCE_UNKNOWN = "convergence_unknown"
+    POINT_ESTIMATE = "point_estimate"
+    CLASSES_UNORDERED = "classes_unordered"
     INTERRUPTED = "interrupted"
     CHECKPOINT = "checkpoint"
     CHAINS_NOT_MIXED = "chains_not_mixed"

@@ -21,6 +21,20 @@ class FoldError(InputError):
     """Input that a fold cannot use. The rows that it names are counted within that fold."""
 
 
+class MissingPart(InputError):
+    """A saved fit is whole, but needs a family, a link, a basis, a term or a network of the user's own."""
+
+
+def registered(table: Mapping[str, Entry], name: str, what: str) -> Entry:
+    """Return a part that a saved fit names."""
+    if isinstance(name, str) and name not in table:
+        raise MissingPart(
+            f"The saved fit needs the {what} {name!r}, which is not registered. Import the code that passes it to "
+            "fmvi.extend.register, and load it again."
+        )
+    return table[name]
+
+
 class FitWarning(UserWarning):
     """A fit that should not be trusted without a closer look."""
 

@@ -39,6 +39,10 @@ class ProcessGroup:
         first, *others = self.gather(value)
         return sum(others, first)
 
+    def largest(self, value: float) -> float:
+        """Return the largest of the processes' numbers."""
+        return max(self.gather(value))
+
     def together(self, work: Callable[[], Value]) -> Value:
         """Do local work. Bad input in any process is raised in all, so that none is left waiting."""
         fault = None

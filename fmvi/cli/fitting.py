@@ -1,12 +1,9 @@
 """`fmvi fit`: from a table to a run's folder."""
 
-import itertools
 import shlex
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
-
-import pandas as pd
 
 from fmvi._utils.advice import Code
 from fmvi._utils.errors import FitWarning, InputError
@@ -63,6 +60,7 @@ def _fit_and_write(
     from fmvi.cli.modelling import procedure_of
     from fmvi.cli.predicting import class_table
     from fmvi.cli.reporting import report_of
+    from fmvi.inference.board import write_run
     from fmvi.results.fit import Fit
 
     with reading.located(reading.has_y):
@@ -90,7 +88,7 @@ def _fit_and_write(
     for stem, picture in zip(folder.file_names(part.name for part in pictures), pictures, strict=True):
         (new / folder.FIGURES / f"{stem}.svg").write_bytes(picture.svg)
     if not has_logs:
-        _log_history(fit.history, out / folder.LOGS)
+        write_run(out / folder.LOGS, fit.estimate)
     return report
 
 
@@ -122,16 +120,3 @@ def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", "Choice | M
         say("Interrupted. The fit so far will be saved. Press Ctrl-C again to leave with nothing.")
     notes = tuple(cast(FitWarning, warning.message).args[0] for warning in caught if warning.category is FitWarning)
     return Fit(fit.estimate.with_record(warnings=notes), fit.procedure), choice, has_logs
-
-
-def _log_history(history: pd.DataFrame, logs: Path) -> None:
-    """Give TensorBoard the trace of an engine that did not log it."""
-    from torch.utils.tensorboard import SummaryWriter
-
-    version = next(path for k in itertools.count() if not (path := logs / f"version_{k}").exists())
-    with SummaryWriter(version) as writer:
-        for row in history.itertuples():
-            name, value = (
-                (f"log_likelihood/{row.chain}", row.log_likelihood) if "chain" in history else ("elbo", row.elbo)
-            )
-            writer.add_scalar(name, value, row.step)

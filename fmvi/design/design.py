@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from fmvi._utils.errors import InputError
+from fmvi._utils.errors import InputError, registered
 from fmvi._utils.memory import IN_MEMORY, ArrayCache
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.data.arrays import refuse_missing
@@ -16,8 +16,10 @@ from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.scalars import is_missing
 from fmvi.design.by_category import ByCategory
+from fmvi.design.domain import Domain
 from fmvi.design.integral import CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
+from fmvi.design.network import NetworkTerm
 from fmvi.design.projection import RawColumns, Subjects, level_codes, level_scaling, scaled_rows, spans_of, width_of
 from fmvi.design.random_effect import RandomEffectTerm
 from fmvi.design.refinement import refined
@@ -31,7 +33,16 @@ from fmvi.storage.migrations import State
 
 TERMS: dict[str, type[Term]] = {
     term.kind: term
-    for term in (NumericTerm, CategoricalTerm, MissingTerm, RandomEffectTerm, SmoothTerm, LinearTerm, SurfaceTerm)
+    for term in (
+        NumericTerm,
+        CategoricalTerm,
+        MissingTerm,
+        RandomEffectTerm,
+        SmoothTerm,
+        LinearTerm,
+        SurfaceTerm,
+        NetworkTerm,
+    )
 }
 MISSING = ("indicator", "mean", "refuse")  # what may be done about a missing scalar
 
@@ -97,8 +108,23 @@ class Design:
 
     @property
     def curves(self) -> dict[str, CurveTerm]:
-        """The curves' terms, by name."""
+        """The terms that integrate a curve, by name."""
         return {term.name: term.plain for term in self.terms if isinstance(term.plain, CurveTerm)}
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        """Every curve's training grid, by name."""
+        return {term.name: term.domain for term in self.terms if term.domain is not None}
+
+    @property
+    def networks(self) -> dict[str, NetworkTerm]:
+        """The networks' terms, by name."""
+        return {term.name: term for term in self.terms if isinstance(term, NetworkTerm)}
+
+    @property
+    def untested(self) -> list[str]:
+        """The covariates whose columns were learned from y, so that a test on the same subjects would be false."""
+        return [name for name, term in self.networks.items() if term.has_seen_y]
 
     @property
     def functions(self) -> dict[str, FunctionTerm]:
@@ -203,7 +229,7 @@ class Design:
 def _term_from_state(saved: State) -> Any:
     kind, state = saved["kind"], saved["state"]
     if kind != ByCategory.kind:
-        return TERMS[kind].from_state(state)
+        return registered(TERMS, kind, "term").from_state(state)
     return ByCategory(_term_from_state(state["inner"]), CategoricalTerm(**state["categories"]), state["centre"])
 
 
@@ -256,5 +282,5 @@ def _each_curve_once(data: Data, name: str) -> Data:
 def _check_missing(terms: Sequence[Term], data: Data, treatment: str) -> None:
     if treatment == "refuse":
         for term in terms:
-            if not isinstance(term.plain, CurveTerm | RandomEffectTerm):
+            if term.domain is None and not isinstance(term, RandomEffectTerm):
                 refuse_missing(is_missing(find_column(data, term.name)), f"Scalar {term.name!r}")

@@ -1,6 +1,6 @@
 """From `Data` to `Rows`: the gate's design, the design of the components' regressions, and the response."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,9 @@ from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, is_weighted, relative_weights, require_data
 from fmvi.data.groups import group_keys
 from fmvi.design.design import Design
+from fmvi.design.domain import Domain
 from fmvi.design.integral import CurveTerm
+from fmvi.design.network import NetworkTerm
 from fmvi.design.rows import Rows
 from fmvi.linalg.indexed import columns_between
 from fmvi.storage.migrations import State
@@ -39,8 +41,24 @@ class Encoder:
 
     @property
     def curves(self) -> dict[str, CurveTerm]:
-        """The terms of all the curves that the fit reads, by name."""
+        """The terms that integrate a curve, by name."""
         return {name: term for design in self.designs.values() for name, term in design.curves.items()}
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        """The training grids of all the curves that the fit reads, by name."""
+        return {name: domain for design in self.designs.values() for name, domain in design.domains.items()}
+
+    @property
+    def networks(self) -> dict[str, NetworkTerm]:
+        """The networks' terms, by name. A curve has one network, in whichever predictors it acts."""
+        return {name: term for design in self.designs.values() for name, term in design.networks.items()}
+
+    def take_modules(self, modules: Mapping[str, torch.nn.Module]) -> None:
+        """Give a loaded encoder's networks their code."""
+        for design in self.designs.values():
+            for name, term in design.networks.items():
+                term.take_module(modules.get(name))
 
     @property
     def random_effects(self) -> list[str]:
@@ -79,7 +97,7 @@ class Encoder:
         """Each scalar's categories, or None for a numeric one."""
         terms = [term for design in self.designs.values() for term in design.terms]
         by = [term.categories for term in terms if hasattr(term, "categories")]
-        scalars = [term for term in terms if term.name not in self.curves and term.kind != "missing"]
+        scalars = [term for term in terms if term.domain is None and term.kind != "missing"]
         return {term.name: getattr(term, "levels", None) for term in by + scalars}
 
     def state(self) -> State:
@@ -105,6 +123,9 @@ class Encoder:
             "sampling_weights": data.sampling_weights,
         }
         tensors = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
+        extras = {f"curve {name}": term.curves_of(data) for name, term in self.networks.items() if term.keeps_curves}
         design = self.regression
         z = None if design is None else columns_between(design.rows(data), 1, design.width).contiguous()
-        return Rows(torch.empty((len(data), 0), device="cpu"), n_total=None, z=z, **tensors)
+        return Rows(
+            torch.empty((len(data), 0), device="cpu"), n_total=None, z=z, extras=extras, indices=None, **tensors
+        )

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from fmvi._utils.advice import Remedy
-from fmvi._utils.errors import InputError, look_up, whole_number
+from fmvi._utils.errors import InputError, look_up, registered, whole_number
 from fmvi.data.arrays import as_vector
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data, weights_of
@@ -128,7 +128,7 @@ class Integral:
     def __call__(self, values: np.ndarray, coverage: np.ndarray | None) -> np.ndarray:
         """Integrate k functions of each subject, (n, k, T), over the covered share of each cell: (n, k × size)."""
         if coverage is not None:
-            left, right = self._cell_projections
+            left, right = self.cell_projections
             result = (values[..., :-1] * coverage[:, None]) @ left + (values[..., 1:] * coverage[:, None]) @ right
         else:
             result = values.reshape(-1, *self.domain.shape)
@@ -163,11 +163,12 @@ class Integral:
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild a saved integral."""
-        bases = [BASES[basis["name"]](**basis["arguments"]) for basis in state["bases"]]
+        bases = [registered(BASES, basis["name"], "basis")(**basis["arguments"]) for basis in state["bases"]]
         return cls(Domain.from_state(state["domain"]), bases, state["rotations"], state.get("fineness"))
 
     @cached_property
-    def _cell_projections(self) -> np.ndarray:
+    def cell_projections(self) -> np.ndarray:
+        """What the left and the right end of each cell add to the integral, (2, T − 1, functions)."""
         return np.ptp(self.domain.axes[0]) * self.bases[0].cell_projections(self.domain.units[0]) @ self.rotations[0]
 
 
@@ -180,6 +181,10 @@ class CurveTerm(FunctionTerm):
     @property
     def name(self) -> str:  # type: ignore[override]
         return self.integral.domain.name
+
+    @property
+    def domain(self) -> Domain:
+        return self.integral.domain
 
     def reader(self, data: Data) -> Reader:
         curves = self.integral.domain.find(data)

@@ -11,7 +11,7 @@ from fmvi.data.data import UNKNOWN_LABEL, Data
 from fmvi.data.scan import Scan, counted
 from fmvi.data.stream import Stream, each_batch
 from fmvi.design.encoder import Encoder
-from fmvi.design.rows import Rows
+from fmvi.design.rows import Rows, as_rows
 from fmvi.linalg.indexed import IndexedMatrix, dense_part
 
 
@@ -49,7 +49,7 @@ class RowCache:
         arrays, design = dict(self._arrays), self._encoder.regression
         z = None if design is None else design.matrix(arrays.pop("z"), arrays.pop("levels", np.empty(0)))
         parts = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        return Rows(torch.empty((self._n_rows, 0), device="cpu"), n_total=None, z=z, **parts)
+        return as_rows(parts | {"x": torch.empty((self._n_rows, 0), device="cpu"), "z": z})
 
     def _encode(self, whole: Data) -> tuple[Data, dict[str, np.ndarray]]:
         batch = counted(whole)

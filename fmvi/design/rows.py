@@ -1,11 +1,13 @@
 """The tensors that models and guides are called with."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fmvi._utils.errors import InputError
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.linalg.indexed import Matrix
 
@@ -25,6 +27,7 @@ class Rows:
         labels: (B,) known classes, and −1 elsewhere.
         groups: (B,) a whole number for each group of subjects that are not independent.
         sampling_weights: (B,) the factor of `weights` that comes from a survey, and not from frequencies.
+        extras: any further tensors by name, each with a first axis of B. A minibatch has its own rows of them.
         processes: those that hold the sample between them.
     """
 
@@ -43,7 +46,13 @@ class Rows:
         labels: Tensor | None = None,
         groups: Tensor | None = None,
         sampling_weights: Tensor | None = None,
+        extras: Mapping[str, Tensor] | None = None,
+        indices: Tensor | None = None,
     ) -> None:
+        self.extras, self._indices = dict(extras or {}), range(len(x)) if indices is None else indices
+        for name, part in self.extras.items():
+            if name in (*PARTS, "n_total", "indices") or not isinstance(part, Tensor) or part.shape[:1] != (len(x),):
+                raise InputError(f"extras[{name!r}] must be a tensor with {len(x):,} rows, and a name of its own.")
         self.x = x
         self.y = y
         self.n_total = len(x) if n_total is None else n_total
@@ -59,13 +68,37 @@ class Rows:
 
     def __getitem__(self, index: slice | Tensor) -> "Rows":
         """Return a minibatch that stands for the same sample."""
-        if isinstance(index, Tensor) and index.ndim == 1 and index.element_size() >= 4:
-            return self._map(lambda part: part.index_select(0, index.to(part.device, non_blocking=True)))
-        return self._map(lambda part: part[index])
+        if isinstance(index, slice):
+            rows = self._map(lambda part: part[index])
+            rows._indices = self._indices[index]
+            return rows
+        index = torch.as_tensor(index, device=getattr(index, "device", "cpu"))
+        index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
+        rows, own = self._map(lambda part: part.index_select(0, _moved(index, part.device))), self._indices
+        rows._indices = own.start + own.step * index if isinstance(own, range) else own[_moved(index, own.device)]
+        return rows
 
     def to(self, device: Any, **options: Any) -> "Rows":
         """Return the rows on another device."""
+        if isinstance(device, str | torch.device) and torch.device(device).type == "cpu":
+            options.pop("non_blocking", None)  # the host would read the copy before it has arrived
         return self._map(lambda part: part.to(device, **options))
+
+    def chunks_on(self, device: torch.device, size: int) -> Iterator["Rows"]:
+        """Yield `chunks` on a device. Each is sent from pinned memory, while the one before it is worked on."""
+        if self.x.device == device:
+            yield from self.chunks(size)
+            return
+        is_pinned = self.x.device.type == "cpu" and device.type == "cuda" and torch.cuda.is_available()
+        chunks = (chunk._map(lambda part: part.pin_memory()) if is_pinned else chunk for chunk in self.chunks(size))
+        sent = (chunk.to(device, non_blocking=True) for chunk in chunks)
+        yield from (chunk for chunk, _ in itertools.pairwise(itertools.chain(sent, [None])) if chunk is not None)
+
+    @property
+    def indices(self) -> Tensor:
+        """Each row's position in the whole sample, (B,)."""
+        own, device = self._indices, self.x.device
+        return torch.arange(own.start, own.stop, own.step, device=device) if isinstance(own, range) else own.to(device)
 
     def without_y(self) -> "Rows":
         """Return the same subjects with their responses and labels hidden, as `Predictive` needs them."""
@@ -126,8 +159,8 @@ class Rows:
         return (self[start : start + size] for start in range(0, max(len(self), 1), size))
 
     def tensors(self) -> dict[str, Any]:
-        """Return the parts that are present, by name."""
-        return {name: part for name in PARTS if (part := getattr(self, name)) is not None}
+        """Return the parts that are present, and the extras, by name."""
+        return {name: part for name in PARTS if (part := getattr(self, name)) is not None} | self.extras
 
     def replace(self, **changes: Any) -> "Rows":
         """Return the rows with some attributes changed."""
@@ -135,12 +168,24 @@ class Rows:
         vars(rows).update(vars(self), **changes)
         return rows
 
+    def share_of(self, processes: ProcessGroup) -> "Rows":
+        """Return this process's share of a whole sample."""
+        if processes.size == 1:
+            return self
+        first, last = (len(self) * rank // processes.size for rank in (processes.rank, processes.rank + 1))
+        return self[first:last].as_shard(processes)
+
     def as_shard(self, processes: ProcessGroup) -> "Rows":
         """Return these rows as this process's part of the group's sample."""
         return self.replace(n_total=len(self), processes=processes, _n_in_all_shards=processes.total(len(self)))
 
     def _map(self, change: Callable[[Matrix], Matrix]) -> "Rows":
-        return self.replace(**{name: change(part) for name, part in self.tensors().items()})
+        parts = {name: change(part) for name in PARTS if (part := getattr(self, name)) is not None}
+        return self.replace(**parts, extras={name: change(part) for name, part in self.extras.items()})
+
+
+def _moved(index: Tensor, device: torch.device) -> Tensor:
+    return index.to(device, non_blocking=device.type != "cpu")
 
 
 class TraceableRows(Rows, dict):  # type: ignore[misc]
@@ -151,15 +196,19 @@ class TraceableRows(Rows, dict):  # type: ignore[misc]
     def __init__(self, rows: Rows | Mapping[str, Tensor]) -> None:
         rows = as_rows(rows)
         vars(self).update(vars(rows))
-        dict.__init__(self, rows.tensors(), n_total=torch.tensor(rows.n_total, device="cpu"))
+        dict.__init__(self, rows.tensors(), n_total=torch.tensor(rows.n_total, device="cpu"), indices=rows.indices)
 
     def __getitem__(self, index: Any) -> Any:
-        return dict.__getitem__(self, index) if isinstance(index, str) else super().__getitem__(index)
+        return dict.__getitem__(self, index) if isinstance(index, str) else TraceableRows(super().__getitem__(index))
 
     def replace(self, **changes: Any) -> Rows:
         return TraceableRows(super().replace(**changes))
 
 
 def as_rows(rows: Rows | Mapping[str, Any]) -> Rows:
-    """Return `Rows` as they are, or rebuild them from the plain dict that the JIT makes of them."""
-    return rows if isinstance(rows, Rows) else Rows(**{**rows, "n_total": int(rows["n_total"])})
+    """Return `Rows` as they are, or build them from a dict of their `tensors`, such as the JIT makes of them."""
+    if isinstance(rows, Rows):
+        return rows
+    known = {name: part for name, part in rows.items() if name in (*PARTS, "indices")}
+    extras = {name: part for name, part in rows.items() if name not in (*known, "n_total")}
+    return Rows(**known, n_total=int(rows["n_total"]) if "n_total" in rows else None, extras=extras)

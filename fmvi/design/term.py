@@ -9,6 +9,7 @@ import numpy as np
 
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data
+from fmvi.design.domain import Domain
 from fmvi.storage.migrations import State
 
 Reader = Callable[[slice, np.ndarray], None]  # writes the columns of a span of B rows into an array, (B, width)
@@ -29,6 +30,11 @@ class Term(ABC):
     def labels(self) -> list[str]:
         """Names of the coefficients that a summary lists. A function lists none."""
         return []
+
+    @property
+    def domain(self) -> Domain | None:
+        """The training grid of a curve. A scalar has none."""
+        return None if self.plain is self else self.plain.domain
 
     @property
     def plain(self) -> "Term":

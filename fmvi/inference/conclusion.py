@@ -51,9 +51,9 @@ def conclude(
     posterior: VariationalPosterior
     if specification.in_blocks:
         in_blocks, failure = block_response(specification, q, problem.rows)
-        posterior = in_blocks.widened(excess_spreads(problem, q)) if problem.rows.needs_sandwich else in_blocks
+        posterior = in_blocks.widened(excess_spreads(problem, q, device)) if problem.rows.needs_sandwich else in_blocks
     elif problem.rows.needs_sandwich:
-        posterior, failure, effect = robust_response(problem, q)
+        posterior, failure, effect = robust_response(problem, q, device)
         if posterior.q is not q and not specification.coarse:  # tempering has moved it, maybe far
             sizes = Elbo.at(specification, posterior.q, problem.rows).sums["class_sizes"]
             optimum = optimum._replace(class_sizes=sizes.detach().numpy())
@@ -68,8 +68,18 @@ def conclude(
         )
     warnings = filter(None, [_unfinished(optimum, len(history), interrupted), failure])
     converged = optimum.converged and not interrupted
-    record = Record(settings, optimum.elbo, converged, optimum.class_sizes, history, tuple(warnings), {})
-    return Estimate(problem.encoder, posterior, record, Training(problem, optimum, posterior, posterior.q, effect))
+    record = Record(
+        settings, optimum.elbo, converged, optimum.class_sizes, history, tuple(warnings), {}, optimum.restarts
+    )
+    return Estimate(
+        problem.encoder, posterior, record, Training(problem, optimum, posterior, posterior.q, effect, device)
+    )
+
+
+def networks_unfinished() -> Diagnostic:
+    """Return the warning that a limit ended the networks' training."""
+    found = "The networks were still improving when their training ended. Allow more with "
+    return Diagnostic(Code.NOT_CONVERGED, found, Remedy("max_epochs"), ".")
 
 
 def _unfinished(optimum: Optimum, n_steps: int, interrupted: bool) -> Diagnostic | None:

@@ -7,8 +7,8 @@ import torch
 from fmvi.inference.conclusion import conclude
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.optimisation.base import Optimisation, Optimum, default_tolerance
-from fmvi.inference.optimisation.restarts import find_start
 from fmvi.inference.options import Options
+from fmvi.inference.warm_start import start_of
 from fmvi.model.assembly import Assembled
 
 MAX_STEPS = 2000  # a guard against a fit that never ends. Ordinary ones take tens of steps.
@@ -25,7 +25,7 @@ def fit_directly(engine: type[Optimisation], method: str, problem: Assembled, op
 def optimise(engine: type[Optimisation], problem: Assembled, options: Options) -> tuple[Optimum, list[float]]:
     """Run the best restart to convergence, and return its optimum and the ELBO after each of its steps."""
     _, _, specification, rows = problem
-    start, run = find_start(engine.begin, specification, rows, options.restarts, options.seed, options.guess)
+    start, run = start_of(engine.begin, problem, options)
     run = run or engine.begin(specification, rows, start.q, 0.0)
     run.tolerance, run.stopped, run.converged = options.tolerance or default_tolerance(rows.n_subjects), False, False
     for _ in range(MAX_STEPS):
@@ -33,4 +33,4 @@ def optimise(engine: type[Optimisation], problem: Assembled, options: Options) -
             break
         run.step()
     trace = run.trace
-    return run.optimum()._replace(alternatives=start.alternatives), trace
+    return run.optimum()._replace(alternatives=start.alternatives, restarts=start.traces), trace

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fmvi._utils.errors import InputError
+from fmvi._utils.advice import Diagnostic
+from fmvi._utils.errors import InputError, registered
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data
 from fmvi.design.encoder import Encoder
@@ -45,6 +46,10 @@ class Estimate:
         """Return the estimate with parts of its record changed."""
         return replace(self, record=replace(self.record, **changes))
 
+    def not_converged(self, *warnings: Diagnostic) -> "Estimate":
+        """Return the estimate marked as not converged, for these reasons."""
+        return self.with_record(converged=False, warnings=(*self.record.warnings, *warnings))
+
     def without_rows(self) -> "Estimate":
         """Return the estimate with all its findings worked out. Under DDP, all processes must ask together."""
         by_predictor = {name: self.findings.covariates(name) for name in self.encoder.designs}
@@ -75,12 +80,12 @@ class Estimate:
     @classmethod
     def from_state(cls, state: State) -> "Estimate":
         """Rebuild a saved estimate."""
-        encoder, kind = Encoder.from_state(state["encoder"]), FAMILIES[state["family"]["name"]]
+        encoder, kind = Encoder.from_state(state["encoder"]), registered(FAMILIES, state["family"]["name"], "family")
         is_exact = not Recording.from_options(state["family"]["options"]).options
         kind = kind if encoder.regression is None and is_exact else kind.with_regression()
         family = kind(factors_from_state(state["family"]["priors"]), state["family"]["options"])
         posterior = POSTERIORS[state["posterior"]["kind"]].from_state(
-            family, LINKS[state["link"]], state["posterior"]["state"]
+            family, registered(LINKS, state["link"], "link"), state["posterior"]["state"]
         )
         by_predictor = {name: Covariates.from_state(saved) for name, saved in state["covariates"].items()}
         return cls(encoder, posterior, Record.from_state(state["record"]), Findings(by_predictor, state["assignments"]))

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import torch
 from scipy import special
 
 from fmvi.design.spreads import Spreads, column_spreads
@@ -69,6 +70,7 @@ class Training:
         optimum: what the engine reached, with the classes' sizes under the posterior.
         q: the factors about which covariates are tested.
         design_effect: how many times over the likelihood counts the evidence on every parameter.
+        device: where it was trained, and where the passes for its tests are taken.
     """
 
     problem: Assembled
@@ -76,6 +78,7 @@ class Training:
     posterior: Posterior
     q: Factors
     design_effect: float = 1.0
+    device: torch.device | None = None
     _known: dict[str, Covariates] = field(default_factory=dict, init=False, repr=False)
 
     def covariates(self, predictor: str) -> Covariates:
@@ -86,7 +89,9 @@ class Training:
             size = max(SPREAD_VALUES // (dense_part(columns(rows)).shape[1] + 1), 256)
             chunks = ((columns(chunk), chunk.frequencies) for chunk in rows.chunks(size))
             spreads = column_spreads(encoder.designs[predictor], chunks, rows.processes)
-            self._known[predictor] = Covariates(spreads, gather_evidence(self.problem, self.q, predictor, spreads))
+            self._known[predictor] = Covariates(
+                spreads, gather_evidence(self.problem, self.q, predictor, spreads, self.device)
+            )
         return self._known[predictor]
 
     @cached_property

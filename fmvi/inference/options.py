@@ -10,6 +10,7 @@ from fmvi._utils.errors import InputError, look_up, positive_number, whole_numbe
 from fmvi._utils.version import __version__
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
+from fmvi.inference.estimate import Estimate
 from fmvi.inference.optimisation.initialisation import Guess
 from fmvi.model.assembly import Assembled
 from fmvi.model.definition import Definition
@@ -42,6 +43,7 @@ class Options:
     returns_on_interrupt: bool = False
     is_watched: bool = True
     guess: Guess | None = None
+    init: Estimate | None = None
 
     def __post_init__(self) -> None:
         for name, least in LEAST.items():
@@ -113,10 +115,10 @@ class Options:
         } | {name: value for name, value in given.items() if value}
 
     def unwatched(self) -> "Options":
-        """Return the options for fitting again with no logs, validation or callbacks."""
+        """Return the options for fitting again afresh, with no logs, validation or callbacks."""
         watchers = {"callbacks", "logger", "enable_checkpointing", "default_root_dir", "profiler"}
         trainer = {name: value for name, value in self.trainer.items() if name not in watchers}
-        unused: dict[str, Any] = dict.fromkeys(("validation", "log_dir", "checkpoint", "checkpoint_every"))
+        unused: dict[str, Any] = dict.fromkeys(("validation", "log_dir", "checkpoint", "checkpoint_every", "init"))
         return replace(self, **unused, trainer=trainer, returns_on_interrupt=False, is_watched=False)
 
 

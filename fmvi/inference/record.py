@@ -1,5 +1,6 @@
 """The record of how a fit was made."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +22,7 @@ class Record:
     history: pd.DataFrame
     warnings: tuple[Diagnostic, ...]
     diagnostics: dict[str, float]
+    restarts: Sequence[list[float]] = ()  # the ELBO at each step of each
 
     @property
     def n_subjects(self) -> int:

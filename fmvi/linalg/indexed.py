@@ -62,6 +62,10 @@ class IndexedMatrix:
         """Return the matrix with its rows next to each other in memory."""
         return self._map(Tensor.contiguous)
 
+    def pin_memory(self) -> "IndexedMatrix":
+        """Return a copy in pinned memory."""
+        return self._map(Tensor.pin_memory)
+
     def numel(self) -> int:
         """Return the number of values that are stored."""
         return self.dense.numel() + self.levels.numel()
@@ -106,6 +110,12 @@ def columns_between(x: Matrix, start: int, stop: int) -> Matrix:
     if isinstance(x, IndexedMatrix) and stop > x.dense.shape[1]:
         return IndexedMatrix(dense, x.levels, x.terms)
     return dense
+
+
+def with_dense_columns(x: Matrix, span: slice, columns: Tensor) -> Matrix:
+    """Return the matrix with some of its dense columns replaced."""
+    dense = torch.cat([dense_part(x)[:, : span.start], columns.to(x.dtype), dense_part(x)[:, span.stop :]], dim=1)
+    return IndexedMatrix(dense, x.levels, x.terms) if isinstance(x, IndexedMatrix) else dense
 
 
 def stacked(parts: Sequence[Matrix]) -> Matrix:

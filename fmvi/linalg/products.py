@@ -5,7 +5,9 @@ Torch has no symmetric product, so wide Gram matrices on the CPU are NumPy's.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +22,21 @@ MOST_COLUMNS = 256
 CACHED_VALUES = 1 << 21  # 8 MB of float32
 BAND = 64
 NUMPY_COLUMNS, NUMPY_ROWS = 160, 4096  # below these, its threads lose more by contending with torch's than it saves
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep float32 products from being rounded to TF32 or bfloat16, whatever the user allows elsewhere."""
+    backends: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+    name, exact = ("fp32_precision", "ieee") if hasattr(backends[1], "fp32_precision") else ("allow_tf32", False)
+    coarse = [(each, value) for each in backends if (value := getattr(each, name, exact)) not in (exact, "none")]
+    try:
+        for backend, _ in coarse:
+            setattr(backend, name, exact)
+        yield
+    finally:
+        for backend, value in coarse:
+            setattr(backend, name, value)
 
 
 def row_products(x: Matrix, vectors: Tensor) -> Tensor:
@@ -92,6 +109,7 @@ def paired_grams(xs: Sequence[Tensor], counts: Sequence[int], weights: Tensor) -
     return total
 
 
+@full_precision()
 def times_grams(xs: Sequence[Matrix], weights: Tensor, vectors: Sequence[Tensor]) -> list[Tensor]:
     """Return `paired_grams` times S vectors without forming it, for weights (n, m, m).
 

@@ -17,6 +17,7 @@ from fmvi.data.stream import Stream, shard_of
 from fmvi.design.design import Design, learn_terms
 from fmvi.design.encoder import Encoder
 from fmvi.design.integral import CurveRecipe
+from fmvi.design.network import Network
 from fmvi.design.projection import Subjects, width_of
 from fmvi.design.random_effect import RandomEffect
 from fmvi.design.refinement import coarse_warnings
@@ -55,8 +56,7 @@ class Assembled(NamedTuple):
         if processes.size == 1:
             return self
         _check_shards(len(self.rows) // processes.size, len(self.rows), processes)
-        first, last = (len(self.rows) * rank // processes.size for rank in (processes.rank, processes.rank + 1))
-        return self._replace(rows=self.rows[first:last].as_shard(processes))
+        return self._replace(rows=self.rows.share_of(processes))
 
 
 class Unassembled(NamedTuple):
@@ -178,7 +178,7 @@ def _check_names(model: Definition, data: Data) -> None:
             look_up(covariates, name, f"covariate in {argument}:")
     used = dict.fromkeys([*(covariates if model.gate is None else model.gate), *model.regress])
     for name, recipe in model.terms.items():
-        look_up(used, name, "curve in terms:" if isinstance(recipe, CurveRecipe) else "scalar in terms:")
+        look_up(used, name, "curve in terms:" if isinstance(recipe, CurveRecipe | Network) else "scalar in terms:")
 
 
 def _regression_terms(model: Definition, data: Data, n_rows: int) -> list[Term]:

@@ -1,11 +1,13 @@
 """The model as the user defines it, before any data are seen."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up, positive_number, whole_number
 from fmvi.design.design import MISSING
+from fmvi.design.network import Network
 from fmvi.design.term import Recipe
 from fmvi.model.elicitation import ProbabilityPrior, read_parameter_priors
 from fmvi.model.families import FAMILIES, Family
@@ -79,6 +81,17 @@ class Definition:
         plain = vars(Definition())
         shown = {name: value for k, (name, value) in enumerate(vars(self).items()) if k < 5 or value != plain[name]}
         return f"Mixture({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+    @property
+    def untrained(self) -> dict[str, Network]:
+        """The networks that are yet to be trained, by name."""
+        return {name: term for name, term in self.terms.items() if isinstance(term, Network) and term.needs_training}
+
+    def with_terms(self, terms: Mapping[str, Recipe]) -> Self:
+        """Return the model with some terms replaced."""
+        model = copy(self)
+        model.terms = {**self.terms, **terms}
+        return model
 
     @property
     def recording(self) -> Recording:

@@ -162,10 +162,10 @@ def _as_observation(case: ProbabilityPrior, design: Design, link: Link, n_gates:
     scalars, curves = {}, {}
     for name, value in case.at.items():
         look_up({term.name: 0 for term in design.terms}, name, "covariate in a ProbabilityPrior:")
-        if name not in design.curves:
+        if name not in design.domains:
             scalars[name] = [value]
         else:
-            axes = design.curves[name].integral.domain.axes
+            axes = design.domains[name].axes
             curves[name] = value if isinstance(value, Curves) else Curves([value], axes if axes[1:] else axes[0])
     eta = link.predictors(p)
     scores = torch.func.jacrev(link.log_probabilities)(eta)

@@ -15,10 +15,12 @@ from fmvi.model.specification import Specification
 
 
 def subject_plate(rows: Rows) -> Any:
-    """Return the plate of a minibatch, which scales its sites by n / B. Models and guides must both use it."""
+    """Return the plate of a minibatch, which scales its sites by n / B. Models and guides must both use it.
+
+    It yields the subjects' positions in the whole sample, by which a parameter for each subject can be indexed.
+    """
     rows = as_rows(rows)
-    batch = None if len(rows) == rows.n_total else torch.arange(len(rows), device=rows.x.device)
-    return pyro.plate("subjects", rows.n_total, subsample=batch, dim=-1, device=rows.x.device)
+    return pyro.plate("subjects", rows.n_total, subsample=rows.indices, dim=-1, device=rows.x.device)
 
 
 def whole_event(distribution: Any) -> Any:
@@ -34,6 +36,8 @@ class MixtureModel:
     a guide that enumerates it too gives the paper's ELBO, and one that leaves it out gives the collapsed ELBO. Rows
     with weights have no `class` site: it is summed out in `y`.
 
+    To change it, subclass it, and make yours with `problem.model(Subclass)`.
+
     Args:
         ordered: truncate the prior to classes in the order of their means, for `NUTS` and `Predictive`.
     """
@@ -45,14 +49,23 @@ class MixtureModel:
     def __call__(self, rows: Rows) -> Tensor:
         """Run the program, and return y."""
         rows = as_rows(rows)
-        specification = self.specification.to(rows.x.device)
+        return self.observe(self.sample_parameters(rows), rows)
+
+    def sample_parameters(self, rows: Rows) -> dict[str, Tensor]:
+        """Sample the global sites, and return their values. A subclass may add sites and factors here."""
+        specification, draws = self.specification.to(rows.x.device), {}
         family = specification.family
-        draws = {}
         for site, prior in family.priors.items():
             sort = self.ordered and specification.ordered and site == family.ordered_site
             draws[site] = _sample(site, (Sorted if sort else whole_event)(prior.distribution()))
-        draws |= {each.site: _sample_coefficients(each) for each in specification.predictors.values() if each.count}
+        return draws | {
+            each.site: _sample_coefficients(each) for each in specification.predictors.values() if each.count
+        }
 
+    def observe(self, draws: dict[str, Tensor], rows: Rows) -> Tensor:
+        """Sample each subject's class and y, given the global sites."""
+        specification = self.specification.to(rows.x.device)
+        family = specification.family
         with subject_plate(rows):
             if rows.y is not None and rows.weights is not None:
                 # Pyro would raise each term of the sum over classes to the weight, and not the sum.

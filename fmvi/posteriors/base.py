@@ -63,6 +63,19 @@ class Posterior(ABC):
         """Return about `n_draws` draws of some columns of β, (S, outputs, columns), which are the same at each call."""
 
     @abstractmethod
+    def mean(self, role: Role) -> np.ndarray:
+        """Return the mean of β, (outputs, P)."""
+
+    @abstractmethod
+    def scales(self, role: Role) -> np.ndarray:
+        """Return a central value of each of the scales that its prior learns, (outputs, G)."""
+
+    @property
+    def added(self) -> Draws:
+        """The draws of any sites that the user added to the model, (S, …)."""
+        return {}
+
+    @abstractmethod
     def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
         """Return each output's sd of the random effect in some columns. Its precision in `unit`s is this node."""
 

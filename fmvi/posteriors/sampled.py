@@ -18,7 +18,7 @@ from fmvi.linalg.products import row_products
 from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.model.roles import ROLES, Role
-from fmvi.model.sites import spans_of_sizes
+from fmvi.model.sites import SCALE_SITES, spans_of_sizes
 from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
 from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.storage.migrations import State
@@ -53,6 +53,17 @@ class SampledPosterior(Posterior):
     def coefficient_draws(self, role: Role, n_draws: int, span: slice) -> np.ndarray:
         return coefficients_of(role, merge_chains(self.draw(n_draws, np.random.default_rng(0))))[..., span]
 
+    def mean(self, role: Role) -> np.ndarray:
+        return coefficients_of(role, self._thinned).mean(axis=0)
+
+    def scales(self, role: Role) -> np.ndarray:
+        return np.median(self._thinned[role.scale_site], axis=0)
+
+    @property
+    def added(self) -> Draws:
+        own = {*self.family.priors, *SCALE_SITES, *SCALE_SITES.values()}
+        return {site: values for site, values in merge_chains(self.draws).items() if site not in own}
+
     def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
         return sample_marginals(unit * merge_chains(self.draws)[role.scale_site][..., node] ** -0.5)
 
@@ -86,7 +97,9 @@ class SampledPosterior(Posterior):
         return choose_draws(self.draws, n_draws, rng)
 
     def mean_field(self) -> Posterior:
-        raise InputError(f"A Gibbs fit has no mean field. Fit with {Remedy('method', 'cavi')} or 'svi'.")
+        raise InputError(
+            f"A fit that is made of draws has no mean field. Fit with {Remedy('method', 'cavi')} or 'svi'."
+        )
 
     def state(self) -> State:
         return {"draws": self.draws}

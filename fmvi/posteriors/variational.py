@@ -68,7 +68,13 @@ class VariationalPosterior(Posterior):
         root = self._root_of_columns(role, span)
         offsets = np.tensordot(np.random.default_rng(0).normal(size=(n_draws // 2, root.shape[2])), root, (1, 2))
         # Mirrored pairs have the mean exactly.
-        return self._mean(role).numpy()[:, span] + np.concatenate([offsets, -offsets])
+        return self.mean(role)[:, span] + np.concatenate([offsets, -offsets])
+
+    def mean(self, role: Role) -> np.ndarray:
+        return role.coefficients({site: self.q[site].mean.numpy() for site in role.sites})
+
+    def scales(self, role: Role) -> np.ndarray:
+        return self.q[role.scale_site].mean.numpy()
 
     def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
         # Each level informs the log precision as far as the data, and not the prior, settle its effect.
@@ -177,9 +183,6 @@ class VariationalPosterior(Posterior):
     def _root_of_columns(self, role: Role, span: slice) -> np.ndarray:
         return self._root_of_role(role).numpy()[:, span]
 
-    def _mean(self, role: Role) -> Tensor:
-        return double(role.coefficients({site: self.q[site].mean.numpy() for site in role.sites}))
-
     def _outputs(self, role: Role, x: Matrix) -> tuple[Tensor, Tensor]:
         """Return the mean, (outputs, n), and the covariance, (n, outputs, outputs), of a predictor at design rows."""
         if self.covariance is None and role.sites == [role.site]:
@@ -187,7 +190,7 @@ class VariationalPosterior(Posterior):
             return mean, variance.T.diag_embed()
         root = self._root_of_role(role)
         loadings = x @ root if isinstance(x, Tensor) else row_products(x, root.mT).mT
-        return row_products(x, self._mean(role)), torch.einsum("knd,jnd->nkj", loadings, loadings)
+        return row_products(x, double(self.mean(role))), torch.einsum("knd,jnd->nkj", loadings, loadings)
 
 
 def _correlation(covariance: Tensor) -> np.ndarray:

@@ -172,7 +172,16 @@ def fit_gibbs(source: Source, options: Options) -> Estimate:
         {"step": sweep, "chain": chain, "warmup": sweep < warmup, "log_likelihood": chains.log_likelihood.ravel()}
     )
     settings, diagnostics = options.settings(problem, "gibbs"), {"r_hat": r_hat, "ess": effective_draws}
-    record = Record(settings, optimum.elbo, not warnings, chains.class_sizes, history, tuple(warnings), diagnostics)
+    record = Record(
+        settings,
+        optimum.elbo,
+        not warnings,
+        chains.class_sizes,
+        history,
+        tuple(warnings),
+        diagnostics,
+        optimum.restarts,
+    )
     posterior = SampledPosterior(family, specification.link, chains.draws)
     if rows.needs_sandwich:
         posterior = posterior.widened(excess_spreads(problem, optimum.q))

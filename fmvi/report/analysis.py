@@ -196,7 +196,7 @@ class Analysis:
 
     def _curves(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the training grid, and the sample's curves on it as the model sees them."""
-        domain = look_up(self.fit.estimate.encoder.curves, name, "curve").integral.domain
+        domain = look_up(self.fit.estimate.encoder.domains, name, "curve")
         if len(domain.axes) > 1:
             raise InputError(f"{name!r} is an image, not a plain curve.")
         values = np.concatenate([whole for _, whole, _ in domain.chunks(domain.find(self._sample))])

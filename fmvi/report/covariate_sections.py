@@ -55,6 +55,18 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
         return pictures, left_out(len(panels), MOST_PANELS)
 
     yield _importance(analysis, importance, part)
+    if networks := [*part_of(fit.estimate, part).design.networks][:MOST_FUNCTIONS]:
+        draw = partial(fit_plots.plot_saliency, fit, part=part)
+        yield Section(
+            f"Where the networks look{words.suffix}",
+            "Darker points are those where a small change in the curve moves the last class's linear predictor most. "
+            "Each row is one of the subjects for whom it moves most. An image shows the mean over the subjects.",
+            [
+                Picture.of(f"saliency of {name}{words.suffix}", partial(draw, name, analysis._sample), (4.6, 3.0))
+                for name in networks
+            ],
+            [],
+        )
     if shown := weights[:MOST_FUNCTIONS]:
         regions = stacked(fit, "regions", shown, part=part)
         caption = (

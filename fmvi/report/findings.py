@@ -50,6 +50,11 @@ def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, 
     lines += directions + (
         ["Each of these holds the other covariates fixed, and need not be a cause."] if directions else []
     )
+    if untested := list(importance.index[verdicts == "untested"]):
+        lines.append(
+            f"A network was trained to predict {what} from {_joined(untested)}, so these subjects cannot test it, and "
+            "all intervals take its weights as known. Judge it on new subjects."
+        )
     if overlapping:
         each, too = "each of " if len(overlapping) > 1 else "", " too" if active else ""
         lines.append(
@@ -57,7 +62,7 @@ def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, 
             "other covariates. Covariates that are alike can matter together, while the data cannot tell which of "
             "them does."
         )
-    elif not active:
+    elif not active and not untested:
         lines.append(f"No covariate is shown to predict {what}.")
     if unclear:
         lines.append(f"The data cannot tell whether {_joined(unclear, 'or')} matters to {what}.")

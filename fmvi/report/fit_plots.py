@@ -12,8 +12,14 @@ from fmvi.results.fit import Fit
 from fmvi.results.summary import quantile_table
 
 MOST_COVARIATES = 20
+MOST_SUBJECTS = 40  # in a map of saliency, so that each row can be seen
 MOST_STEPS = 500
-VERDICTS = {"active": ("o", colour_of(1)), "unclear": ("s", "0.55"), "idle": ("x", colour_of(2))}
+VERDICTS = {
+    "active": ("o", colour_of(1)),
+    "unclear": ("s", "0.55"),
+    "idle": ("x", colour_of(2)),
+    "untested": ("s", "0.3"),
+}
 
 
 def quantiles(fit: Fit) -> pd.DataFrame:
@@ -51,6 +57,18 @@ def plot_importance(fit: Fit, ax: Axes, data: Data | None = None, *, part: str =
     if len(table):
         legend_below(ax)
     return finished(ax, xlabel="effect")
+
+
+def plot_saliency(fit: Fit, name: str, data: Data, ax: Axes, cls: int | None = None, *, part: str = "gate") -> Axes:
+    """Draw the size of `Fit.saliency` for the subjects where it is largest, or for an image its mean."""
+    sizes, (*down, across) = np.abs(fit.saliency(name, data, cls, part=part)), fit.estimate.encoder.domains[name].axes
+    if down:
+        rows, sizes, label = down[-1], sizes.mean(axis=tuple(range(sizes.ndim - 2))), f"t{len(down)}"
+    else:
+        sizes = sizes[np.argsort(-sizes.max(axis=1))[:MOST_SUBJECTS]]
+        rows, sizes, label = np.arange(1, len(sizes) + 1), sizes[sizes.argmax(axis=1).argsort()], "subject"
+    ax.figure.colorbar(ax.pcolormesh(across, rows, sizes, cmap="Blues", vmin=0, rasterized=True), label="|gradient|")
+    return finished(ax, title=plain(name), xlabel=f"t{len(down) + 1}" if down else "t", ylabel=label)
 
 
 def plot_trace(fit: Fit, ax: Axes) -> Axes:

@@ -72,7 +72,7 @@ def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Va
         shares = rng.random(draws[family.ordered_site].shape[:2])
         values = marginals.quantiles(shares.ravel()).reshape(*shares.shape, role.count)
         variables[name] = values, {role.dimension: role.classes}
-    return variables
+    return variables | {site: (draws[site], {}) for site in estimate.posterior.added}
 
 
 def _functions(part: Part, draws: np.ndarray, classes: dict[str, Any]) -> Variables:

@@ -1,7 +1,8 @@
 """A fitted mixture."""
 
+import copy
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
@@ -9,10 +10,11 @@ from typing import Any, Final
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import ArrayLike
 
-from fmvi._utils.advice import Diagnostic
-from fmvi._utils.errors import FitWarning, InputError, RangeWarning, whole_number
+from fmvi._utils.advice import Code, Diagnostic
+from fmvi._utils.errors import FitWarning, InputError, MissingPart, RangeWarning, whole_number
 from fmvi._utils.memory import require_memory
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data, require_data, weights_of
@@ -36,8 +38,10 @@ from fmvi.results.parts import part_of
 from fmvi.results.prediction import MEAN_DRAWS, QUANTILE_DRAWS, predictive_mean, predictive_quantiles
 from fmvi.results.printing import as_html, as_text
 from fmvi.results.replicates import replicate
+from fmvi.results.saliency import saliency
 from fmvi.results.soundness import check_numbers, check_shapes
 from fmvi.results.summary import summary_table
+from fmvi.results.torch_module import FitModule
 from fmvi.storage import archive
 
 INTERVAL_DRAWS = 4000  # which give the end of a 95% interval to 0.04 sd
@@ -68,7 +72,10 @@ class Fit:
 
     @property
     def elbo(self) -> float:
-        """The ELBO, a lower bound on the whole training sample's log evidence, in nats. Gibbs gives its start's."""
+        """The ELBO, a lower bound on the whole training sample's log evidence, in nats.
+
+        A fit that is made of draws gives that of the nearest mean field, under the model with nothing added.
+        """
         return self.estimate.record.elbo
 
     @property
@@ -114,7 +121,12 @@ class Fit:
     @property
     def curve_names(self) -> list[str]:
         """The curves that the fit uses."""
-        return list(self.estimate.encoder.curves)
+        return list(self.estimate.encoder.domains)
+
+    @property
+    def networks(self) -> dict[str, torch.nn.Module]:
+        """A copy of each `Network`'s trained module, by its curve's name."""
+        return {name: copy.deepcopy(term.module) for name, term in self.estimate.encoder.networks.items()}
 
     def predict_proba(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities from the covariates alone, averaged over the posterior, (n, L)."""
@@ -251,7 +263,8 @@ class Fit:
         predictors. `p_value` tests that it adds nothing to the other covariates, and `p_alone` that it predicts nothing
         without them. Both are adjusted for the number of covariates. The verdict is "active" if `p_value` is below
         1 − level, "idle" if the data rule out an effect of 0.25, and else "unclear". `tail` is the posterior
-        probability of lying further from the estimate than no effect does.
+        probability of lying further from the estimate than no effect does. A trained `Network` is "untested", and has
+        NaN for all three, since its training subjects cannot test it. Use `fmvi.compare` on new ones.
 
         Args:
             data: the subjects between whom the effects are measured. The default is the training sample, which the
@@ -266,6 +279,13 @@ class Fit:
                 "This fit was saved with no record of its covariates' spread. Pass them: importance(data)."
             )
         return importance_table(chosen, spreads, level)
+
+    def saliency(self, name: str, data: Data, cls: int | None = None, *, part: str = "gate") -> np.ndarray:
+        """Return where a `Network` looks: the derivative of a class's linear predictor in each subject's curve.
+
+        It is (n, points) on the training grid, for the values that the network is given. The default class is the last.
+        """
+        return saliency(part_of(self.estimate, part), name, data, cls)
 
     def marginal_effects(self, data: Data, level: float = 0.95) -> pd.DataFrame:
         """Return changes in each class's probability, averaged over the subjects: mean, sd, lower, upper.
@@ -333,6 +353,13 @@ class Fit:
         n_draws = None if draws is None else whole_number(draws, "draws", least=1)
         return inference_data(self.estimate, rows, n_draws, rng)
 
+    def to_module(self) -> FitModule:
+        """Return a torch module that maps a dict of raw tensors to `predict_proba`.
+
+        It is differentiable, moves with `.to`, and passes `torch.export`. Its own docstring describes its inputs.
+        """
+        return FitModule(part_of(self.estimate, Gate.name))
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, atomically. `fmvi.load` reads it."""
         estimate, training = self.estimate, self.estimate.training
@@ -344,6 +371,7 @@ class Fit:
         groups = f" in {self.settings['n_groups']:,} groups" if "n_groups" in self.settings else ""
         subjects = f"{self.estimate.record.n_subjects:,} subjects{groups}"
         status = "converged" if self.converged else "not converged"
+        status = "convergence unknown" if self.estimate.record.has(Code.CONVERGENCE_UNKNOWN) else status
         return f"Fit({self.estimate.posterior.family.name}, {self.n_classes} classes, {subjects}, {status})"
 
     def __str__(self) -> str:
@@ -403,8 +431,11 @@ class Fit:
         return self._by_batch(data, of_batch)
 
 
-def load(path: str | PathLike[str]) -> Fit:
+def load(path: str | PathLike[str], *, modules: Mapping[str, torch.nn.Module] | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote, or a checkpoint of `Mixture.fit`.
+
+    For each `Network`, `modules` needs one of the same architecture, by its curve's name. A copy gets the saved
+    weights.
 
     >>> fmvi.Mixture().fit(fmvi.examples.geyser()).save("geyser.fmvi")
     >>> fmvi.load("geyser.fmvi").curve_names
@@ -414,8 +445,11 @@ def load(path: str | PathLike[str]) -> Fit:
     try:
         check_numbers(state)
         fit = Fit(Estimate.from_state(state))
+        fit.estimate.encoder.take_modules(modules or {})
         check_shapes(fit.estimate)
         return fit
+    except MissingPart:
+        raise
     except Exception as error:  # a wrong document can raise nearly anything
         raise archive.damaged(path, error) from error
 

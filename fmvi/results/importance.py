@@ -29,7 +29,13 @@ def importance_table(part: Part, spreads: Spreads, level: float) -> pd.DataFrame
         whitened = comparisons @ (draws if axes is None else draws @ axes) * np.sqrt(variances.clip(min=0))
         whitened = whitened.reshape(len(draws), -1)
         lower, effect, upper = np.quantile(np.linalg.norm(whitened, axis=1), [alpha / 2, 0.5, 1 - alpha / 2])
-        rows[name] = ["curve" if name in curves else "scalar", effect, lower, upper, _tail_beyond_zero(whitened)]
+        rows[name] = [
+            "curve" if name in part.design.domains else "scalar",
+            effect,
+            lower,
+            upper,
+            _tail_beyond_zero(whitened),
+        ]
         negligible = evidence[name].negligible if name in evidence else part.role.negligible
         if name in evidence and (chance := evidence[name].chance_of_effect) is not None:
             is_ruled_out = chance < alpha
@@ -46,6 +52,7 @@ def importance_table(part: Part, spreads: Spreads, level: float) -> pd.DataFrame
         table[heading] = tested if evidence else holm(table["tail"].to_numpy(dtype=float))
     is_active = (table["p_value"] < alpha).to_numpy()
     table["verdict"] = np.where(is_active, "active", np.where(is_idle, "idle", "unclear"))
+    table.loc[part.design.untested, ["tail", "p_value", "p_alone", "verdict"]] = np.nan, np.nan, np.nan, "untested"
     return table.iloc[np.lexsort([-table["effect"].to_numpy(dtype=float), ~is_active])][HEADINGS]
 
 

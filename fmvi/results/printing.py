@@ -10,6 +10,7 @@ from fmvi.results.summary import summary_table
 
 TABLE_FORMAT: dict[str, Any] = {"float_format": lambda value: number(value, 4), "max_rows": 60}
 ENGINE_NAMES = {"cavi": "CAVI", "svi": "SVI", "gibbs": "Gibbs sampling"}
+ENGINE_NAMES |= {"mcmc": "Your MCMC", "guide": "Your guide", "draws": "Your draws"}
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -34,7 +35,7 @@ def _summary(estimate: Estimate) -> pd.DataFrame:
 
 
 def _headlines(estimate: Estimate) -> list[str]:
-    record, curves = estimate.record, [*estimate.encoder.curves]
+    record, curves = estimate.record, [*estimate.encoder.domains]
     shares = ", ".join(f"{share:.1%}" for share in record.class_sizes / record.class_sizes.sum())
     lines = [f"{ENGINE_NAMES[record.settings['method']]}, {record.settings['link']} link, ELBO {record.elbo:,.1f}"]
     lines += [f"Class shares: {shares}"] + ([f"Curves: {', '.join(curves[:20])}"] if curves else [])

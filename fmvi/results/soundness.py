@@ -87,8 +87,8 @@ def _check_mixture(what: str, mixture: ScaleMixture) -> None:
 def made_up_subject(encoder: Encoder) -> Data:
     """Return one subject that has each covariate, and a gap in each curve."""
     curves = {}
-    for name, term in encoder.curves.items():
-        axes = term.integral.domain.axes
+    for name, domain in encoder.domains.items():
+        axes = domain.axes
         values = np.random.default_rng(0).normal(size=(1, *map(len, axes)))
         values.flat[-1] = np.nan if values.size > 2 else 0.0
         curves[name] = Curves(values, axes[0] if len(axes) == 1 else axes)

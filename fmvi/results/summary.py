@@ -6,7 +6,7 @@ import pandas as pd
 from fmvi.inference.estimate import Estimate
 from fmvi.model.names import coefficient_names
 from fmvi.model.roles import Role
-from fmvi.posteriors.marginals import Marginals
+from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.results.parts import part_of, parts_of
 
 
@@ -35,6 +35,9 @@ def _parameters(estimate: Estimate, reference: int) -> list[tuple[Marginals, lis
         found.append((part.marginals(contrasts, mixing), [f"{name}[{cls}]" for cls in classes for name in names]))
     for label, (role, marginals) in random_effect_sds(estimate, reference).items():
         found.append((marginals, [f"{label}[{cls}]" for cls in role.classes]))
+    for site, values in posterior.added.items():
+        labels = [f"{site}[{','.join(map(str, index))}]" if index else site for index in np.ndindex(values.shape[1:])]
+        found.append((sample_marginals(values.reshape(len(values), -1)), labels))
     return found
 
 

@@ -117,6 +117,8 @@ def rivals_of(fit: Fit, data: Data, folds: int, seed: int) -> ModelChoice:
         )
     if folds < 2:
         raise InputError("It takes two folds or more.")
+    if fit.procedure.model.untrained:
+        raise InputError(f"Each fit would train a network, which would take long. Try {Remedy('choose_model')}.")
     if fit.estimate.encoder.design.width > MOST_COLUMNS:
         raise InputError(f"With so many columns it would take long. Try {Remedy('choose_model')}.")
     if len(rows := np.flatnonzero(weights_of(data))) > MOST_ROWS:

@@ -1,18 +1,17 @@
-"""Sweep subjects, curves, batch size and devices, and fit from disk and from a stream. All data are simulated.
+"""Sweep subjects, curves, batch size and devices, on simulated data or on a table of your own.
 
-Each case runs in a new process, after a small fit that pays for the imports. The results go to scaling.csv,
-scaling.png and TensorBoard, beside the cost model of docs/scaling.md.
+"devices" is strong scaling: more devices share the same subjects. "weak" gives each device as many as it had alone.
+Each case runs in new processes, which time their own phases after a small fit that pays for the imports. Each row goes
+to scaling.csv, scaling.png and TensorBoard as it ends, beside the cost model of docs/scaling.md.
 """
 
 import argparse
 import json
 import platform
-import statistics
 import subprocess
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -24,28 +23,58 @@ import pandas as pd
 import psutil
 import torch
 from matplotlib.figure import Figure
+from phases import PHASES, PhaseClock
 from torch.utils.tensorboard import SummaryWriter
 
 import fmvi
-from fmvi.inference.objective.elbo import Elbo
 from fmvi.report.style import colour_of, finished
 
-BASE = {"subjects": 1_000_000, "curves": 6, "active": 3, "points": 24, "source": "memory", "batch": None, "devices": 1}
+BASE = {
+    "subjects": 1_000_000,
+    "curves": 6,
+    "active": 3,
+    "points": 24,
+    "source": "memory",
+    "batch": "auto",
+    "devices": 1,
+}
 CHUNK = 50_000
-SWEEPS = ("subjects", "curves", "batch", "devices", "disk", "stream")
+# What each sweep varies. The last three need simulated data.
+SWEEPS = {
+    "subjects": "subjects",
+    "batch": "batch",
+    "devices": "devices",
+    "weak": "devices",
+    "curves": "curves",
+    "disk": None,
+    "stream": None,
+}
 
 
 def cases(args: argparse.Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield each sweep's name with each of its cases."""
+    most, most_devices = max(args.subjects), max(args.devices)
+    threads = max(torch.get_num_threads() // most_devices, 1)  # a process has as many alone as it has among the most
     changes: dict[str, list[dict[str, Any]]] = {
         "subjects": [{"subjects": n} for n in args.subjects],
         "curves": [{"subjects": 20_000, "curves": count, "active": 5, "points": 50} for count in args.curves],
-        "batch": [{"subjects": max(args.subjects), "batch": size} for size in args.batch],
-        "devices": [{"subjects": max(args.subjects), "devices": count} for count in args.devices],
+        "batch": [{"subjects": most, "batch": size} for size in args.batch],
+        "devices": [{"subjects": most, "devices": count, "threads": threads} for count in args.devices],
+        "weak": [
+            {"subjects": most * count // most_devices, "devices": count, "threads": threads} for count in args.devices
+        ],
         "disk": [{"subjects": args.on_disk, "curves": 20, "active": 5, "points": 50, "source": "disk"}],
         "stream": [{"subjects": args.streamed, "source": "stream"}],
     }
-    return ((sweep, BASE | change) for sweep in args.sweep for change in changes[sweep])
+    base = BASE if args.data is None else {"source": args.data, "batch": "auto", "devices": 1}
+    base = base | {"threads": torch.get_num_threads()}
+    return ((sweep, base | change) for sweep in args.sweep for change in changes[sweep])
+
+
+def own_data(args: argparse.Namespace) -> fmvi.Data:
+    """Read the user's table, in a random order so that its first rows are a fair sample."""
+    data = fmvi.read_data(args.data, args.y, args.scalars, args.patterns)
+    return data[np.random.default_rng(0).permutation(len(data))]
 
 
 def batches(case: dict[str, Any]) -> Iterator[fmvi.Data]:
@@ -90,68 +119,52 @@ def own_memory(peak: list[float]) -> Iterator[None]:
         thread.join()
 
 
-def measure(case: dict[str, Any], accelerator: str, repeats: int, folder: Path) -> dict[str, Any]:
-    """Fit one case, and compare it with the truth."""
-    sizes = case["curves"], case["active"], case["points"]
-    truth, model, peak, times = fmvi.simulate.many_curves(5000, *sizes, seed=1), fmvi.Mixture(), [0.0], []
-    model.fit(fmvi.simulate.many_curves(2000, 2, 1).data, "svi", accelerator=accelerator)
-    options: dict[str, Any] = {"accelerator": accelerator, "batch_size": case["batch"]}
-    data: Any = fmvi.Stream(partial(batches, case), case["subjects"])
-    if case["source"] == "memory":
-        data = fmvi.simulate.many_curves(case["subjects"], *sizes).data
-    else:
-        data, options["cache_dir"] = on_disk(case, truth.data, folder) if case["source"] == "disk" else data, folder
+def measure(
+    case: dict[str, Any],
+    accelerator: str,
+    repeats: int,
+    folder: Path,
+    own: tuple[fmvi.Mixture, fmvi.Data] | None = None,
+    strategy: str = "ddp_spawn",
+) -> dict[str, Any]:
+    """Fit one case, and return the phases of its median run. A simulated one is compared with the truth."""
+    options: dict[str, Any] = {
+        "accelerator": accelerator,
+        "batch_size": None if case["batch"] == "auto" else case["batch"],
+    }
     if case["devices"] > 1:
-        options |= {"devices": case["devices"], "strategy": "ddp_spawn"}
+        options |= {"devices": case["devices"], "strategy": strategy}
+    if own is None:
+        sizes = case["curves"], case["active"], case["points"]
+        model, truth = fmvi.Mixture(), fmvi.simulate.many_curves(5000, *sizes, seed=1)
+        data: Any = fmvi.Stream(partial(batches, case), case["subjects"])
+        if case["source"] == "memory":
+            data = fmvi.simulate.many_curves(case["subjects"], *sizes).data
+        else:
+            data, options["cache_dir"] = on_disk(case, truth.data, folder) if case["source"] == "disk" else data, folder
+    else:
+        model, data = own[0], own[1][: case["subjects"]]
+    fmvi.Mixture().fit(fmvi.simulate.many_curves(2000, 2, 1).data, "svi", accelerator=accelerator)
+    peak, runs, clock = [0.0], [], PhaseClock(folder / "phases.json", case.get("threads", torch.get_num_threads()))
     with own_memory(peak):
-        for seed in range(repeats if case["source"] == "memory" and case["devices"] == 1 else 1):
-            fit, began = None, time.perf_counter()
-            fit = model.fit(data, "svi", seed, **options)
-            times.append(time.perf_counter() - began)
+        for seed in range(1 if "cache_dir" in options else repeats):
+            fit = None  # the last one's rows must not count towards the memory
+            fit = model.fit(data, "svi", seed, callbacks=[clock], **options)
+            runs.append(json.loads(clock.path.read_text()) | {"converged": fit.converged, "ELBO": fit.elbo})
     assert fit is not None
+    median = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+    return median | {"own_GB": max(peak) / 1e9, "guide": fit.settings["guide"]} | ({} if own else errors(fit, truth))
+
+
+def errors(fit: fmvi.Fit, truth: Any) -> dict[str, float]:
+    """Compare a fit with the model that its data came from."""
     summary, verdicts = fit.summary().loc[["mu[0]", "mu[1]", "sigma"]], fit.importance()["verdict"] == "active"
     is_active = pd.Series({name: w.any() for name, w in truth.weight_functions.items()})
     return {
-        "seconds": statistics.median(times),
-        "own_GB": max(peak) / 1e9,
-        "converged": fit.converged,
-        "guide": fit.settings["guide"],
-        "whole_steps": int((fit.history["batch_size"] == case["subjects"]).sum()),
         "found": int((verdicts & is_active).sum()),
         "false": int((verdicts & ~is_active).sum()),
         "largest_z": float(((summary["mean"] - pd.Series(truth.parameters)) / summary["sd"]).abs().max()),
         "rmse_p": float(np.sqrt(np.mean((fit.predict_proba(truth.data) - truth.probabilities) ** 2))),
-    } | step_costs(fit, accelerator)
-
-
-def step_costs(fit: fmvi.Fit, accelerator: str) -> dict[str, float]:
-    """Time one pass over the rows and size its exchange, beside the model's. A fit under DDP keeps no rows."""
-    if fit.estimate.training is None:
-        return {}
-    rows, device, posterior = (
-        fit.estimate.training.problem.rows,
-        torch.device(accelerator.replace("gpu", "cuda")),
-        fit.estimate.posterior,
-    )
-    specification, times = fit.estimate.training.problem.specification, []
-    q = {site: factor.to(device) for site, factor in vars(posterior)["q"].items()}
-    n, width = rows.x.shape
-    entries = width**2 if not specification.in_blocks else sum(w**2 for w in specification.gate.blocks.widths)
-    for _ in range(3):
-        began = time.perf_counter()
-        elbo = Elbo.at(specification, q, rows)
-        float(elbo.total)
-        times.append(time.perf_counter() - began)
-    flops = n * (4 * entries + 8 * width)
-    return {
-        "columns": width,
-        "pass_seconds": statistics.median(times),
-        "model_GFLOP": flops / 1e9,
-        "GFLOP_a_second": flops / 1e9 / statistics.median(times),
-        "rows_GB": sum(part.nbytes for part in rows.tensors().values()) / 1e9,
-        "model_rows_GB": n * (4 * width + 8) / 1e9,
-        "exchanged_kB": sum(part.nbytes for part in elbo.sums.values()) / 1e3,
-        "model_exchanged_kB": 8 * (entries + width) / 1e3,
     }
 
 
@@ -168,33 +181,46 @@ def hardware(accelerator: str) -> str:
 
 
 def write(table: pd.DataFrame, out: Path) -> None:
-    """Write the CSV, the plot and the logs."""
+    """Write the CSV and the plot of the rows so far, and log the last row."""
     table.to_csv(out / "scaling.csv", index=False)
-    swept = {name: part for name, part in table.groupby("sweep", sort=False) if name in table}
-    figure = Figure((3 * max(len(swept), 2), 3.2), layout="constrained")
+    swept = {sweep: part for sweep, part in table.groupby("sweep", sort=False) if SWEEPS[sweep]}
+    figure = Figure((3 * max(len(swept), 2), 3.4), layout="constrained")
     figure.suptitle(f"The whole fit, on {table['hardware'].iloc[0]}", fontsize="medium")
-    with SummaryWriter(out) as writer:
-        writer.add_text("hardware", table["hardware"].iloc[0])
-        for position, (name, part) in enumerate(swept.items(), start=1):
-            ax, x = figure.add_subplot(1, len(swept), position), part[name].astype(int)
+    for position, (sweep, part) in enumerate(swept.items(), start=1):
+        ax, x = figure.add_subplot(1, len(swept), position), part[SWEEPS[sweep]].astype(int)
+        if sweep in ("subjects", "curves"):
             ax.plot(x, part["seconds"], "o-", color=colour_of(1), label="measured")
-            if name in ("subjects", "curves"):
-                ax.loglog(x, x * part["seconds"].iloc[-1] / x.iloc[-1], ":", color="0.4", label="proportional")
-                ax.legend(frameon=False)
-            else:
-                ax.set(xscale="log", ylim=(0, 1.15 * part["seconds"].max()))
+            ax.loglog(x, x * part["seconds"].iloc[-1] / x.iloc[-1], ":", color="0.4", label="proportional")
             ax.set_xticks(x, [f"{value:,}" for value in x])
             ax.set_xticks([], minor=True)
-            finished(ax, xlabel=name, ylabel="seconds")
-            for column in ("seconds", "own_GB"):
-                for step, value in zip(x, part[column], strict=True):
-                    writer.add_scalar(f"{name}/{column}", value, step)
+        else:
+            parts = part[[f"{phase}_seconds" for phase in PHASES]].to_numpy().T
+            for place, (phase, top) in enumerate(zip(PHASES, parts.cumsum(0), strict=True)):
+                names = [f"{value:,}" for value in x]
+                ax.bar(
+                    names, parts[place], 0.6, top - parts[place], color=colour_of(place), label=phase.replace("_", " ")
+                )
+            ax.set_ylim(0, 1.6 * part["seconds"].max())
+        ax.legend(frameon=False, fontsize="small", ncols=1 if sweep in ("subjects", "curves") else 2, loc="upper left")
+        label = {"devices": "devices (strong scaling)", "weak": "devices (weak scaling)"}.get(sweep, sweep)
+        finished(ax, xlabel=label, ylabel="seconds")
     figure.savefig(out / "scaling.png", dpi=100)
+    row = table.iloc[-1]
+    with SummaryWriter(out) as writer:
+        writer.add_text("hardware", row["hardware"])
+        for column in ("seconds", "own_GB", "device_GB", *(f"{phase}_seconds" for phase in PHASES)):
+            writer.add_scalar(f"{row['sweep']}/{column}", row[column], int(row[SWEEPS[row["sweep"]] or "subjects"]))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
-    parser.add_argument("--sweep", nargs="+", choices=SWEEPS, default=SWEEPS, help="which to run")
+    parser.add_argument("--sweep", nargs="+", choices=SWEEPS, help="which to run, if not all that apply")
+    parser.add_argument("--data", help="a table of your own, in any format that fmvi.read_data takes")
+    parser.add_argument("--y", default="y", help="its column of the response")
+    parser.add_argument("--scalars", nargs="+", default=[], help="its columns of scalars")
+    parser.add_argument("--patterns", nargs="+", default=[], help="a pattern of its columns for each curve")
+    parser.add_argument("--family", default="normal", help="of its response")
+    parser.add_argument("--classes", type=int, help="in its model, if not the family's default")
     parser.add_argument("--accelerator", choices=["cpu", "cuda"], default="cpu", help="Lightning's")
     sweeps = {
         "subjects": [10_000, 100_000, 1_000_000],
@@ -206,26 +232,30 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=int, nargs="+", default=values, help="the values of its sweep")
     parser.add_argument("--on-disk", type=int, default=1_000_000, help="subjects, of 5.3 kB each on disk")
     parser.add_argument("--streamed", type=int, default=10_000_000, help="subjects, of 0.4 kB each on disk")
-    parser.add_argument("--repeats", type=int, default=3, help="of a fit in memory on one device")
+    parser.add_argument("--repeats", type=int, default=3, help="of a fit in memory")
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"), help="for the results and the scratch files")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.accelerator == "cuda" and not torch.cuda.is_available():
         parser.error("torch finds no CUDA device.")
     args.out.mkdir(parents=True, exist_ok=True)
+    own = None if args.data is None else (fmvi.Mixture(args.family, args.classes), own_data(args))
     if args.case:
         with tempfile.TemporaryDirectory(dir=args.out) as folder:
-            print(json.dumps(measure(json.loads(args.case), args.accelerator, args.repeats, Path(folder))))
+            print(json.dumps(measure(json.loads(args.case), args.accelerator, args.repeats, Path(folder), own)))
         return
-    rows = []
+    rows, possible = [], [*SWEEPS][: 4 if own else None]
+    args.sweep = args.sweep or possible
+    if set(args.sweep) - set(possible):
+        parser.error(f"With --data, the sweeps are {', '.join(possible)}.")
+    if own:
+        args.subjects = sorted({min(n, len(own[1])) for n in args.subjects})
     for sweep, case in cases(args):
         command = [sys.executable, *sys.argv, "--case", json.dumps(case)]
         result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
-        rows.append({"sweep": sweep} | case | result | {"hardware": hardware(args.accelerator)})
-        print(
-            ", ".join(f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in rows[-1].items()), flush=True
-        )
-    write(pd.DataFrame(rows), args.out)
+        rows.append(row := {"sweep": sweep} | case | result | {"hardware": hardware(args.accelerator)})
+        print(", ".join(f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items()), flush=True)
+        write(pd.DataFrame(rows), args.out)
     print(f"The table, the plot and the logs are in {args.out}")
 
 

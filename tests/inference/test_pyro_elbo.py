@@ -5,7 +5,6 @@ import pyro
 import pytest
 import torch
 from fmvi.trainers.autograd import isolated_pyro
-from pyro import poutine
 from pyro.infer import ELBO, SVI, TraceEnum_ELBO
 from variants import variant
 
@@ -51,9 +50,8 @@ def test_pyros_svi_reaches_the_optimum_with_it(data):
 def test_programs_that_it_cannot_see_into_are_refused(data):
     problem = fmvi.Mixture().prepare(data)
     model, guide = problem.model(), problem.guide()
-    conditioned = poutine.condition(model, {"variance": torch.tensor(1.0)})
-    for pair in [(conditioned, guide), (problem.model(ordered=True), guide), (model, problem.guide(collapsed=True))]:
-        with pytest.raises(fmvi.InputError, match="use Pyro's TraceEnum_ELBO"):
+    for pair in [(problem.model(ordered=True), guide), (model, problem.guide(collapsed=True))]:
+        with pytest.raises(fmvi.InputError, match="Pyro's (NUTS|TraceEnum_ELBO)"):
             fmvi.ClosedFormELBO().loss(*pair, problem.rows)
     with pytest.raises(fmvi.InputError, match="no y"):
         fmvi.ClosedFormELBO().loss(model, guide, problem.rows.without_y())

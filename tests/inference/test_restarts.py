@@ -122,8 +122,8 @@ def test_restarts_that_stop_on_one_ridge_do_not_go_on_to_larger_subsamples(monke
     rng, sizes = np.random.default_rng(0), []
     classes = rng.choice(3, 40_000, p=[0.7, 0.22, 0.08])
     data = fmvi.Data(rng.normal(np.array([0, 2.5, 8])[classes], np.array([1, 2, 5])[classes]))
-    best_of = restarts._best_of
-    monkeypatch.setattr(restarts, "_best_of", lambda *given: sizes.append(len(given[2])) or best_of(*given))
+    compared = restarts._compared
+    monkeypatch.setattr(restarts, "_compared", lambda *given: sizes.append(len(given[2])) or compared(*given))
     fit = fmvi.Mixture(n_classes=3, variance="by_class").fit(data, "svi")
     assert sizes == [2048]
     np.testing.assert_allclose(fit.class_shares, [0.7, 0.22, 0.08], atol=0.03)

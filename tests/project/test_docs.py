@@ -33,7 +33,7 @@ from fmvi.model.priors import PRIORS
         ("docs/engines.md", "runs"),
         ("docs/training.md", "checkpoints/last.ckpt"),
         ("docs/recipes.md", "spectra/report.html"),
-        ("docs/contributing.md", "extended.fmvi"),
+        ("docs/extending.md", "network.fmvi"),
         ("docs/scaling.md", "so_far.fmvi"),
         ("docs/tutorial.md", "risks.csv"),
     ],
@@ -48,6 +48,7 @@ def test_examples_run(page, left_behind, tmp_path, monkeypatch):
             restore.enter_context(patch.dict(table))
         for language, block in re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S):
             if language == "python":
+                assert "extending" not in page or block.count("\n") <= 30
                 exec(block, names)
             for line in re.findall(r"^fmvi (.*)", block.replace("\\\n", ""), re.M):
                 result = CliRunner().invoke(main, shlex.split(line, comments=True), catch_exceptions=False)

@@ -5,8 +5,8 @@ from collections import defaultdict
 
 from helpers import ROOT
 
-# Named tuples' methods, and the tables that torch's modules keep.
-LIBRARIES = {"_replace", "_asdict", "_fields", "_parameters", "_buffers"}
+# Named tuples' methods, and what torch's modules and tensors keep.
+LIBRARIES = {"_replace", "_asdict", "_fields", "_parameters", "_buffers", "_version"}
 
 
 def is_private(name):

@@ -31,24 +31,46 @@ def test_training_script_follows_its_flags_and_resumes_after_sigterm(tmp_path, m
 
     assert exit_status(partial(train, "broken", "--resume")) == 2
     assert exit_status(partial(train, "broken", stop_at=6)) == 143
-    assert (exit_status(partial(train, "broken", "--resume")), exit_status(partial(train, "whole"))) == (0, 0)
+    assert exit_status(partial(train, "broken")) == 2
+    assert exit_status(partial(train, "whole")) == 0
+    assert (tmp_path / "whole/last.ckpt").exists()
+    assert [exit_status(partial(train, "whole", *flag)) for flag in ([], ["--overwrite"], ["--resume"])] == [2, 0, 0]
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert exit_status(partial(train, "broken", stop_at=2)) == 0  # it is past that step
     fit = fmvi.load(tmp_path / "broken/fit.fmvi")
     assert (fit.settings["family"], fit.settings["prior"]["name"]) == ("zimp", "normal")
     assert fit.history["batch_size"].iloc[0] == 100
     assert_identical(fit, fmvi.load(tmp_path / "whole/fit.fmvi"))
 
 
-def test_the_scaling_script_writes_its_table_plot_and_logs(tmp_path):
-    scaling = script("benchmarks/scaling.py")
-    case = scaling["BASE"] | {"subjects": 30_000, "source": "disk"}
-    row = scaling["measure"](case, "cpu", 1, tmp_path)
-    assert (row["found"], row["false"], row["converged"]) == (3, 0, True)
-    assert row["rows_GB"] == row["model_rows_GB"]
-    assert row["exchanged_kB"] == pytest.approx(row["model_exchanged_kB"], rel=0.01)
-    scaling["write"](
-        pd.DataFrame([{"sweep": "subjects", "hardware": scaling["hardware"]("cpu")} | case | row]), tmp_path
+def test_training_script_streams_parquet_files(data, tmp_path, monkeypatch):
+    pd.DataFrame({"score": data.y, "age": data.scalars["age"], "x": [*data.curves["x"].values]}).to_parquet(
+        tmp_path / "a"
     )
-    assert "threads" in pd.read_csv(tmp_path / "scaling.csv")["hardware"][0]
+    monkeypatch.chdir(tmp_path)
+    flags = "--parquet a --validation a --y score --scalars age --curves x"
+    monkeypatch.setattr(sys, "argv", ["train.py", *flags.split()])
+    runpy.run_path(str(ROOT / "scripts/train.py"), run_name="__main__")
+    expected = fmvi.Mixture(gate=["age", "x"]).fit(data).elbo
+    assert fmvi.load("runs/train/fit.fmvi").elbo == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.usefixtures("loopback")
+def test_the_scaling_script_writes_its_table_plot_and_logs(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts/benchmarks")
+    scaling, rows = script("benchmarks/scaling.py"), []
+    for devices in (1, 2):
+        case = scaling["BASE"] | {"subjects": 30_000, "source": "disk", "devices": devices}
+        (folder := tmp_path / str(devices)).mkdir()
+        row = scaling["measure"](case, "cpu", 1, folder, strategy="ddp_fork")
+        assert (row["found"], row["false"], row["converged"]) == (3, 0, True)
+        assert row["rows_GB"] == row["model_rows_GB"]
+        assert row["exchanged_kB"] == pytest.approx(row["model_exchanged_kB"], rel=0.01)
+        rows.append({"sweep": "devices", "hardware": scaling["hardware"]("cpu")} | case | row)
+    scaling["write"](pd.DataFrame(rows), tmp_path)
+    table = pd.read_csv(tmp_path / "scaling.csv")
+    assert table.notna().all(axis=None)
+    assert (table.filter(like="seconds") > 0).all(axis=None)
     assert (tmp_path / "scaling.png").exists()
     assert list(tmp_path.glob("events.out.tfevents.*"))
 

@@ -10,12 +10,12 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from fmvi.trainers.autograd import train
 from fmvi.trainers.natural_gradient import NaturalGradient
+from fmvi.trainers.programs import train
 from helpers import quiet_trainer, sample
 from lightning.pytorch.accelerators import CUDAAccelerator
 from pyro.infer import Trace_ELBO
-from second_device import DEVICE, SecondDevice, on_second_device
+from second_device import DEVICE, SecondDevice, is_there, on_second_device
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from variants import variant
@@ -232,3 +232,90 @@ def test_a_fit_on_cuda_is_the_cpus_and_loads_there(guide, tmp_path):
     data = sample(20_000)[0]
     fmvi.Mixture().fit(data, guide=guide, accelerator="cuda").save(tmp_path / "fit")
     assert fmvi.load(tmp_path / "fit").elbo == pytest.approx(fmvi.Mixture().fit(data, guide=guide).elbo, abs=0.1)
+
+
+def test_a_finished_job_on_a_second_device_runs_again(monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1e9, 1e9))
+    for name, data in {"small": sample(200)[0], "anchored": sample(17_000, gap=2)[0]}.items():
+        fit = partial(fmvi.Mixture(terms={"x": fmvi.Linear(4)}).fit, data, restarts=1, checkpoint=tmp_path / name)
+        with SecondDevice():
+            first, again = (fit(**on_second_device()) for _ in range(2))
+        assert again.converged
+        assert again.elbo == pytest.approx(first.elbo, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The ELBO had not levelled off")
+def test_a_network_that_is_already_on_the_device_trains_and_stays_there():
+    def model(rows):
+        with fmvi.subject_plate(rows):
+            pyro.sample("y", dist.Normal(model.network(rows.x)[:, 0], 1.0), obs=rows.y)
+
+    with SecondDevice():
+        guide = pyro.nn.PyroModule()
+        guide.network = model.network = torch.nn.Linear(2, 1).to(DEVICE)
+        guide.forward = lambda rows: None
+        rows, optimizer = fmvi.Rows(torch.ones(20, 2), torch.ones(20)), partial(torch.optim.SGD, lr=0.1)
+        train(model, guide, rows, optimizer=optimizer, max_steps=3, **on_second_device())
+        assert model.network.weight.device == DEVICE
+
+
+def test_a_whole_sample_step_waits_for_the_device_only_a_few_times(monkeypatch):
+    class Counting(SecondDevice):
+        waits = 0
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            reads = ("item", "__float__", "__bool__", "__int__", "tolist", "cpu", "equal", "allclose")
+            self.waits += getattr(function, "__name__", "") in reads and is_there(args[0])
+            return super().__torch_function__(function, types, args, kwargs)
+
+    problem = fmvi.Mixture(n_classes=3).prepare(sample(300, n_classes=3, gap=2)[0])
+    with Counting() as played:
+        model, guide, rows = problem.model(), problem.guide().to(DEVICE), problem.rows.to(DEVICE)
+        step = partial(
+            NaturalGradient(guide, tolerance=1e-9).step, partial(fmvi.ClosedFormELBO().evaluate, model, guide, rows)
+        )
+        for _ in range(20):
+            played.waits = 0
+            step()
+    assert 0 < played.waits <= 6
+
+
+def test_the_passes_for_groups_and_tests_are_on_the_device(data, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1e9, 1e9))
+    grouped, devices = fmvi.Data(data.y, data.scalars, groups=np.arange(200) // 2), set()
+    here, original = fmvi.Mixture().fit(grouped, "svi").importance(), information.chunk_information
+    monkeypatch.setattr(information, "chunk_information", lambda *a: devices.add(a[2].x.device) or original(*a))
+    with SecondDevice():
+        there = fmvi.Mixture().fit(grouped, **on_second_device()).importance()
+    assert devices == {DEVICE}
+    pd.testing.assert_frame_equal(there, here, rtol=1e-4)
+
+
+def test_a_copy_to_the_host_is_never_left_unfinished():
+    class Watching(SecondDevice):
+        def _move(self, tensor, *args, **kwargs):
+            moved = super()._move(tensor, *args, **kwargs)
+            if is_there(tensor) and not is_there(moved):
+                copies.append(kwargs.get("non_blocking"))
+            return moved
+
+    copies = []
+    with Watching():
+        rows, index = fmvi.Rows(torch.ones(5, 2)), torch.tensor([1, 2]).to(DEVICE)
+        rows[index], rows.to(DEVICE).to("cpu", non_blocking=True)
+    assert len(copies) == 2
+    assert not any(copies)
+
+
+def test_a_users_coarse_products_do_not_reach_the_elbo(data, monkeypatch, request):
+    problem, seen, original = fmvi.Mixture().prepare(data), [], elbo._chunk_sums
+    guide = problem.guide()
+    request.addfinalizer(
+        partial(setattr, matmul := torch.backends.cuda.matmul, "fp32_precision", matmul.fp32_precision)
+    )
+    matmul.fp32_precision = "tf32"
+    monkeypatch.setattr(
+        elbo, "_chunk_sums", lambda *a: seen.append(torch.backends.cuda.matmul.fp32_precision) or original(*a)
+    )
+    fmvi.ClosedFormELBO().loss(problem.model(), guide, problem.rows)
+    assert (seen, torch.backends.cuda.matmul.fp32_precision) == (["ieee"], "tf32")

@@ -84,8 +84,8 @@ def test_a_checkpoint_of_another_fit_is_refused(problem, data, tmp_path):
 def test_to_fit_refuses_what_it_cannot_read(problem, data):
     with pytest.raises(fmvi.InputError, match="has not been trained"):
         problem.to_fit(problem.lightning_module())
-    for stranger in (fmvi.Mixture().prepare(data).guide(), None):
-        with pytest.raises(fmvi.InputError, match="this problem's own"):
+    for stranger, message in ((fmvi.Mixture().prepare(data).guide(), "this problem's own"), (None, "not NoneType")):
+        with pytest.raises(fmvi.InputError, match=message):
             problem.to_fit(stranger)
 
 

@@ -3,7 +3,6 @@
 import itertools
 import os
 import signal
-import socket
 import subprocess
 import sys
 from functools import partial
@@ -39,16 +38,7 @@ fit.save(sys.argv[1])
 """
 
 
-@pytest.fixture(autouse=True)
-def loopback(monkeypatch):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "OMP_NUM_THREADS": "1"}
-    for name, value in (address | {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}).items():
-        monkeypatch.setenv(name, value)
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # a forked process cannot use its parent's threads
-    yield
-    torch.set_num_threads(threads)
+pytestmark = pytest.mark.usefixtures("loopback")
 
 
 def assert_same_optimum(shared, alone):
@@ -181,3 +171,13 @@ def test_indexed_terms_give_one_processs_fit_and_tests(has_groups):
     one, two = (model.fit(data, guide="blocks", **options) for options in ({}, FORKED))
     np.testing.assert_allclose(two.summary(), one.summary(), atol=0.01)
     np.testing.assert_allclose(*(np.log(fit.importance().sort_index()["p_value"]) for fit in (one, two)), atol=0.05)
+
+
+def test_a_step_exchanges_no_pickled_object(monkeypatch, tmp_path):
+    class Forbidding(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            self.original = getattr(self, "original", torch.distributed.all_gather_object)
+            torch.distributed.all_gather_object = None if 1 < len(module.history) < 12 else self.original
+
+    options = {"batch_size": 100, "checkpoint": tmp_path / "run", "callbacks": [Forbidding()]}
+    assert len(MODEL.fit(DATA, **options, **FORKED).history) > 12

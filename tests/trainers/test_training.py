@@ -148,7 +148,7 @@ def test_tensorboard_gets_every_series_and_a_picture(data, tmp_path, options):
     for name in ("mu[0]", "mu[1]", "sigma"):
         assert last[f"components/{name}"] == pytest.approx(fit.summary().loc[name, "mean"], abs=0.05)
     parts = [value for tag, value in last.items() if tag.startswith("elbo_parts/")]
-    assert sum(parts) == pytest.approx(last["elbo"], rel=0.05 if options else 1e-5)
+    assert sum(parts) == pytest.approx(last["minibatch_elbo" if options else "elbo"], rel=0.05 if options else 1e-5)
 
 
 def test_users_callbacks_and_loggers_work(data, tmp_path):

@@ -22,6 +22,7 @@ from fmvi.inference.covariance.levels import Levels
 from fmvi.linalg.dense import double, positive_part
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import paired_grams, weighted_sums
+from fmvi.model.exponential_family import moved_to
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.sites import positions_of
 from fmvi.model.specification import Specification
@@ -54,16 +55,27 @@ class Covariate(NamedTuple):
 
 
 class Expansion:
-    """The derivatives of the whole sample's log likelihood at the factors q.
+    """The derivatives of the whole sample's log likelihood at the factors q. Its pass is taken on any `device`.
 
     Attributes:
         positions: of each site's entries in a long vector.
         coefficients, precision: long vectors of q's means, and of their prior's precision. The family's entries are 0.
     """
 
-    def __init__(self, designs: Mapping[str, Design], specification: Specification, q: Factors, rows: Rows) -> None:
+    def __init__(
+        self,
+        designs: Mapping[str, Design],
+        specification: Specification,
+        q: Factors,
+        rows: Rows,
+        device: torch.device | None = None,
+    ) -> None:
+        self.device = device
         self.designs, self.specification, self.q, self.rows = designs, specification, q, rows
-        self.predictors, self.data = specification.predictors, data_information(specification, q, rows, keep_rows=True)
+        self.predictors, self.data = (
+            specification.predictors,
+            data_information(specification, moved_to(q, device or "cpu"), rows, keep_rows=True),
+        )
         assert self.data.by_row is not None
         self.by_row, self.n_subjects = self.data.by_row, rows.n_subjects
         self.positions = positions_of({site: factor.mean.shape for site, factor in q.items()})
@@ -131,7 +143,7 @@ class Expansion:
         """Return the expansion with one predictor's coefficients taken as known, at those of a long vector."""
         site = self.predictors[predictor].site
         moved = self.q | {site: point_estimate(self.q[site], coefficients[self.positions[site]])}
-        return Expansion(self.designs, self.specification, moved, self.rows)
+        return Expansion(self.designs, self.specification, moved, self.rows, self.device)
 
     def gradient(self, predictor: str) -> Tensor:
         """Return the long vector of the data's and the elicited gradient in one predictor's coefficients."""

@@ -17,7 +17,7 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import dense_part
-from fmvi.linalg.products import paired_grams, times_grams, weighted_sums
+from fmvi.linalg.products import full_precision, paired_grams, times_grams, weighted_sums
 from fmvi.model.sites import family_sites, n_locations, spans, spans_of_sizes
 from fmvi.model.specification import Specification
 
@@ -79,6 +79,7 @@ def joined(family: Tensor, between: Tensor, coefficients: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+@full_precision()
 def data_information(specification: Specification, q: Factors, rows: Rows, keep_rows: bool = False) -> DataInformation:
     """Take one pass over the rows of all processes, on the device of q. The sums come back to the CPU."""
     beta = q[specification.gate.site]
@@ -88,15 +89,14 @@ def data_information(specification: Specification, q: Factors, rows: Rows, keep_
     width = sum(dense_part(each.role.columns(rows)).shape[1] for each in predictors)
     size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row, 2 * CHUNK_VALUES // width), 64)
     dtype, sums, kept = beta.product_dtype(rows.x), [double(0.0)] * 3, []
-    for chunk in rows.chunks(size):
-        chunk = chunk.to(specification.device, non_blocking=True)
+    for chunk in rows.chunks_on(specification.device, size):
         chunk = chunk.replace(x=chunk.x.to(dtype).contiguous())
         own, between, observed, scores = chunk_information(specification, q, chunk)
         xs = [dense_part(each.role.columns(chunk)) for each in predictors]
         grams = double(0.0) if specification.in_blocks else paired_grams(xs, counts, observed)
         sums = [total + part for total, part in zip(sums, (own, between, grams), strict=True)]
         if keep_rows:
-            kept.append((*scores(), observed.permute(2, 0, 1)))
+            kept.append(tuple(part.cpu() for part in (*scores(), observed.permute(2, 0, 1))))
     own, between, grams = (total.cpu() for total in rows.processes.add_up(sums))
     by_row = RowDerivatives(*map(torch.cat, zip(*kept, strict=True))) if kept else None
     return DataInformation(own, between, None if specification.in_blocks else grams, by_row)

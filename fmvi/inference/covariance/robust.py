@@ -18,13 +18,15 @@ from fmvi.posteriors.variational import VariationalPosterior
 
 
 @torch.no_grad()
-def robust_response(problem: Assembled, q: Factors) -> tuple[VariationalPosterior, Diagnostic | None, float]:
+def robust_response(
+    problem: Assembled, q: Factors, device: torch.device | None = None
+) -> tuple[VariationalPosterior, Diagnostic | None, float]:
     """Do as `linear_response` does, but temper the fit, and put the sandwich in the place of the inverse Hessian.
 
     Last comes the design effect that all the parameters have in common.
     """
     _, encoder, specification, rows = problem
-    expansion = Expansion(encoder.designs, specification, q, rows)
+    expansion = Expansion(encoder.designs, specification, q, rows, device)
     panel = expansion.whole
     held = panel.covariance(expansion.precision)
     raw, variance = score_variance(panel, held)
@@ -51,10 +53,10 @@ def robust_response(problem: Assembled, q: Factors) -> tuple[VariationalPosterio
 
 
 @torch.no_grad()
-def excess_spreads(problem: Assembled, q: Factors) -> list[Excess]:
+def excess_spreads(problem: Assembled, q: Factors, device: torch.device | None = None) -> list[Excess]:
     """Return the sandwich's excess over the inverse Hessian, for a posterior that has no one covariance to replace."""
     _, encoder, specification, rows = problem
-    expansion = Expansion(encoder.designs, specification, q, rows)
+    expansion = Expansion(encoder.designs, specification, q, rows, device)
     found: list[Excess] = []
     for panel in expansion.panels(expansion.precision, expansion.determined):
         precision = expansion.precision[panel.positions]

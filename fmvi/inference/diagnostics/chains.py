@@ -19,7 +19,8 @@ def chain_diagnostics(draws: Draws) -> tuple[float, float]:
 
     kept = [value for site, value in draws.items() if site not in SCALE_SITES.values() and value.size]
     values = np.concatenate([value.reshape(*value.shape[:2], -1) for value in kept], axis=2)
-    if not np.ptp(values, axis=1).all():
+    values = values[..., np.ptp(values, axis=(0, 1)) > 0]  # a site may be a constant
+    if not values.size or not np.ptp(values, axis=1).all():
         return np.inf, 0.0
     # Each chain's halves count as two, so that a drift shows (Vehtari and others, 2021).
     half = values.shape[1] // 2

@@ -56,18 +56,21 @@ class Evidence:
 
 
 @torch.no_grad()
-def gather_evidence(problem: Assembled, q: Factors, predictor: str, spreads: Spreads) -> dict[str, Evidence]:
+def gather_evidence(
+    problem: Assembled, q: Factors, predictor: str, spreads: Spreads, device: torch.device | None = None
+) -> dict[str, Evidence]:
     """Return the evidence on each of a predictor's covariates. It takes a few passes over the rows."""
     definition, encoder, specification, rows = problem
     design, own = encoder.designs[predictor], specification.predictors[predictor]
     if not own.count or not spreads:
         return {}
-    expansion = Expansion(encoder.designs, specification, q, rows)
+    expansion = Expansion(encoder.designs, specification, q, rows, device)
     covariates = [each for each in expansion.covariates if each.predictor == predictor]
     dense = {each.name: spreads[each.name] for each in covariates if not each.is_indexed}
     kernels = kernels_for(design, dense, own.role.comparisons, definition.prior)
     alone = adjusted(design, _tests_alone(expansion, predictor, kernels))
     rivals = [each for each in covariates if not each.is_random and alone[each.name] < RIVAL_LEVEL]
+    rivals += [each for each in covariates if each.name in design.untested]
     precision, rest = _freeing(expansion, predictor, rivals), {}
     beside: dict[str, float] = {}
     for number, panel in enumerate(expansion.panels(precision, expansion.determined | dict.fromkeys(rivals, np.inf))):
@@ -172,8 +175,8 @@ def _test_levels(panel: Panel, precision: Tensor, covariate: Covariate) -> float
 
 
 def adjusted(design: Design, p_values: dict[str, float]) -> dict[str, float]:
-    """Return every covariate's adjusted p-value. One that does not vary was not tested, and does not count."""
-    constant = design.constant_terms
+    """Return every covariate's adjusted p-value. One that is constant or `untested` gets 1, and does not count."""
+    constant = design.constant_terms + design.untested
     tested = [name for name in p_values if name not in constant]
     by_holm = holm(np.array([p_values[name] for name in tested])).tolist()
     return {term.name: 1.0 for term in design.terms} | dict(zip(tested, by_holm, strict=True))

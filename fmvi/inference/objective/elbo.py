@@ -15,7 +15,7 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.predictors import Coupling, Derivatives, PredictorUpdate, predictor_kl
 from fmvi.linalg.indexed import dense_part
-from fmvi.linalg.products import weighted_sums
+from fmvi.linalg.products import full_precision, weighted_sums
 from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
@@ -46,6 +46,7 @@ class Elbo:
     couplings: dict[str, Coupling]
 
     @classmethod
+    @full_precision()
     def at(
         cls,
         specification: Specification,
@@ -74,8 +75,7 @@ class Elbo:
         curvatures: dict[str, list[Tensor]] = {name: [] for name, each in predictors.items() if each.in_blocks}
         sums: dict[str, Tensor] = {}
         size *= 1 if specification.device.type == "cpu" else DEVICE_CHUNKS
-        for number, chunk in enumerate(rows.chunks(size)):
-            chunk = chunk.to(specification.device, non_blocking=True)
+        for number, chunk in enumerate(rows.chunks_on(specification.device, size)):
             chunk = chunk.replace(x=chunk.x.to(dtype))
             if weights is not None:
                 chunk = chunk.replace(weights=chunk.weighted(weights.split(size, -1)[number].to(specification.device)))

@@ -114,6 +114,7 @@ class PredictorUpdate:
                 scales = mackay_update(self.tree, beta, scales)
                 beta = self._newton_step(scales)
             return self._by_site(beta, scales)
+        assert isinstance(beta, BlockFactor)
         # Solve for the means together, let each block adjust to its scales with the others held, and solve again.
         beta = solved = self._solved(beta, scales, mean, self.gradient)
         if not self.tree.n_nodes:

@@ -25,6 +25,7 @@ class Optimum(NamedTuple):
         class_sizes: Σ r, (L,).
         alternatives: the other optima that restarts found, if their ELBO came close.
         covariance: of all the sites' locations, from a guide that learns it.
+        restarts: the ELBO at each step of each.
     """
 
     q: Factors
@@ -33,6 +34,7 @@ class Optimum(NamedTuple):
     class_sizes: np.ndarray
     alternatives: Sequence[Factors] = ()
     covariance: Tensor | None = None
+    restarts: Sequence[list[float]] = ()
 
 
 class Optimisation(ABC):

@@ -199,7 +199,7 @@ class LBFGS(Optimisation):
     def _aim(self, point: _Point) -> tuple[Tensor, float, float]:
         """Return the next direction, the ELBO's slope along it, and the estimate of what is left to gain."""
         direction = self._quasi_newton_direction(point)
-        slope, plain_slope = self._dot(point.gradient, direction), self._dot(point.gradient, point.plain_step)
+        slope, plain_slope = self._dots(point.gradient, direction, point.plain_step)
         if not slope > 0:
             self._secants.clear()
             direction, slope = point.plain_step, plain_slope
@@ -208,7 +208,7 @@ class LBFGS(Optimisation):
     def _remember(self, old: _Point, new: _Point) -> bool:
         """Keep the secant if the ELBO is concave along it, and say whether it is."""
         secant = _Point(new.position - old.position, old.gradient - new.gradient, old.plain_step - new.plain_step)
-        curvature = self._dot(secant.position, secant.gradient)
+        (curvature,) = self._dots(secant.position, secant.gradient)
         if curvature > 0:
             self._secants.append((secant, curvature))
             if len(self._secants) > min(MEMORY, max(MEMORY_VALUES // len(secant.position), 3)):
@@ -219,20 +219,20 @@ class LBFGS(Optimisation):
         gradient, direction = point.gradient.clone(), point.plain_step.clone()
         shares = []
         for secant, curvature in reversed(self._secants):
-            shares.append(float(secant.position @ gradient) / curvature)
-            gradient.sub_(secant.gradient, alpha=shares[-1])
-            direction.sub_(secant.plain_step, alpha=shares[-1])
+            shares.append(secant.position @ gradient / curvature)  # a tensor, so that the host does not wait for it
+            gradient.addcmul_(secant.gradient, shares[-1], value=-1)
+            direction.addcmul_(secant.plain_step, shares[-1], value=-1)
         if self._correction is not None:
             positions = _split(torch.arange(len(gradient), device="cpu"), self.q)
             places = flatten(location for location, _ in positions.values())[: len(self._correction)]
             direction[places] += self._correction @ (gradient[places] @ self._correction)
         for (secant, curvature), share in zip(self._secants, reversed(shares), strict=True):
-            direction.add_(secant.position, alpha=share - float(secant.gradient @ direction) / curvature)
+            direction.addcmul_(secant.position, share - secant.gradient @ direction / curvature)
         return direction
 
-    def _dot(self, first: Tensor, second: Tensor) -> float:
-        """Return an inner product that decides a branch, so that all processes must have the same."""
-        return float(self.best.rows.processes.agree(first @ second))
+    def _dots(self, first: Tensor, *others: Tensor) -> list[float]:
+        """Return inner products that decide a branch, so that all processes must have the same."""
+        return self.best.rows.processes.agree(torch.stack([first @ other for other in others])).tolist()
 
 
 def _joined(pairs: Iterable[tuple[Tensor, Tensor]], fits: Sequence[int] = ()) -> Tensor:

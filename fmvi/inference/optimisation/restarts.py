@@ -3,7 +3,7 @@
 Each restart splits the sorted y into classes at different points, and is optimised on a subsample. The best wins.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +21,7 @@ from fmvi.inference.optimisation.ranking import CLOSE_NATS
 from fmvi.inference.optimisation.subsample import subsample_of
 from fmvi.linalg.indexed import IndexedMatrix, dense_part
 from fmvi.model.exponential_family import moved_to
+from fmvi.model.predictor import LinearPredictor
 from fmvi.model.specification import Specification
 
 SUBSAMPLE_ROWS = (2048, 16384)  # between these, a subsample is one row in 128
@@ -57,11 +58,15 @@ ON_SUBSAMPLE = StoppingRule(tolerance=0.5, patience=20, same_optimum=0.5)
 
 
 class Start(NamedTuple):
-    """The best restart's factors, the number of rows that they have seen, and other optima that came close."""
+    """The best restart's factors, the number of rows that they have seen, and other optima that came close.
+
+    `traces` has each restart's ELBO at each of its steps, on the sample where they were first compared.
+    """
 
     q: Factors
     n_rows: int
     alternatives: list[Factors]
+    traces: Sequence[list[float]] = ()
 
 
 @torch.no_grad()
@@ -86,11 +91,13 @@ def find_start(
     guessed = None if guess is None else guess.classes(specification, sample, rng)
     starts: list[Origin] = [*initial_classes(specification, sample, restarts, rng)] if guessed is None else [guessed]
 
+    traces: list[list[float]] = []
     while len(sample) < rows.n_rows:
-        best = _one_a_hill(begin, sample, _best_of(begin, specification, sample, starts, ON_SUBSAMPLE))
+        runs = _compared(begin, specification, sample, starts, ON_SUBSAMPLE)
+        best, traces = _one_a_hill(begin, sample, _best_of(runs, ON_SUBSAMPLE)), traces or [run.trace for run in runs]
         if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
             q = best[0].for_larger_sample(n_subjects / sample.n_subjects)
-            return Start(moved_to(q, "cpu"), len(sample), []), None
+            return Start(moved_to(q, "cpu"), len(sample), [], traces), None
         is_last = 4 * len(sample) * (width + EXTRA_VALUES) > MOST_SUBSAMPLE_VALUES
         larger = rows if is_last else subsample_of(rows, 4 * len(sample))
         starts = [run.for_larger_sample(larger.n_subjects / sample.n_subjects) for run in best]
@@ -106,8 +113,9 @@ def find_start(
         # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
         tame = sample[is_tame].as_shard(SINGLE_PROCESS)
         starts.append(find_start(begin, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
-    winner, *others = _best_of(begin, specification, sample, starts, ON_WHOLE_SAMPLE)
-    return Start(moved_to(winner.q, "cpu"), rows.n_rows, [moved_to(other.q, "cpu") for other in others]), winner
+    runs = _compared(begin, specification, sample, starts, ON_WHOLE_SAMPLE)
+    (winner, *others), traces = _best_of(runs, ON_WHOLE_SAMPLE), traces or [[*run.trace] for run in runs]
+    return Start(moved_to(winner.q, "cpu"), rows.n_rows, [moved_to(other.q, "cpu") for other in others], traces), winner
 
 
 def _is_tame(specification: Specification, rows: Rows) -> torch.Tensor:
@@ -130,7 +138,8 @@ def _start_in_blocks(
     for role in (predictor.role for predictor in wide):
         narrow = role.with_columns(narrow, dense_part(role.columns(rows))[:, : 1 if role.is_concave else None])
     plain = specification.with_predictors(*(each.narrowed(each.role.columns(narrow).shape[1]) for each in wide))
-    winner, q = find_start(begin, plain, narrow, restarts, seed)[0].q, prior_factors(specification)
+    start, q = find_start(begin, plain, narrow, restarts, seed)[0], prior_factors(specification)
+    winner = dict(start.q)
     for predictor in wide:
         mean, _ = winner.pop(predictor.site).mean, winner.pop(predictor.scale_site)
         mean = torch.nn.functional.pad(mean, (0, predictor.width - mean.shape[1]))
@@ -138,18 +147,24 @@ def _start_in_blocks(
     q |= winner
     # Each level of an indexed term needs its own rows.
     is_indexed = any(isinstance(predictor.role.columns(rows), IndexedMatrix) for predictor in wide)
-    sums = Elbo.at(specification, q, rows if is_indexed else rows[:: len(rows) // SUBSAMPLE_ROWS[0] + 1]).sums
-    for predictor in wide:
+    sample = rows if is_indexed else rows[:: len(rows) // SUBSAMPLE_ROWS[0] + 1]
+    return Start(with_spreads(specification, q, sample, wide), 0, [], start.traces)
+
+
+def with_spreads(specification: Specification, q: Factors, rows: Rows, predictors: list[LinearPredictor]) -> Factors:
+    """Return q with the covariances that the rows give some predictors at their present means."""
+    sums, q = Elbo.at(specification, q, rows).sums, dict(q)
+    for predictor in predictors:
         beta, prior = q[predictor.site], predictor.tree.column_precision(q[predictor.scale_site].mean)
         curvature = sums[f"{predictor.site} curvature"]
         q[predictor.site] = beta.independent(beta.mean, prior).damped_newton_step(curvature, prior, 0 * beta.mean)
-    return Start(q, 0, [])
+    return q
 
 
-def _best_of(
+def _compared(
     begin: Begin[Run], specification: Specification, rows: Rows, starts: list[Origin], rule: StoppingRule
 ) -> list[Run]:
-    """Return the best optimisation, then those that came close to it at other optima.
+    """Return an optimisation from each start.
 
     The first runs alone, so that the others, which run side by side, can be abandoned as soon as they cannot win.
     """
@@ -163,7 +178,12 @@ def _best_of(
             if not (running := [run for run in running if not (run.finished or _cannot_win(run, best, rule, step))]):
                 break
             best.step_all(running)
-    runs.sort(key=lambda run: run.merit, reverse=True)
+    return runs
+
+
+def _best_of(runs: list[Run], rule: StoppingRule) -> list[Run]:
+    """Return the best optimisation, then those that came close to it at other optima."""
+    runs = sorted(runs, key=lambda run: run.merit, reverse=True)
     close = [run for run in runs[1:] if run.elbo > runs[0].elbo - CLOSE_NATS]
     return [runs[0], *(run for run in close if not run.is_near(runs[0], rule.same_optimum))]
 

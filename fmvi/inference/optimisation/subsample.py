@@ -1,13 +1,11 @@
 """Small samples that stand for a large one while restarts are compared."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
 from fmvi._utils.process_group import SINGLE_PROCESS, Replicas
 from fmvi.data.sampling import GOLDEN
-from fmvi.design.rows import Rows
+from fmvi.design.rows import Rows, as_rows
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import stacked
 
@@ -31,8 +29,7 @@ def gathered(rows: Rows) -> Rows:
     if (processes := rows.processes).size == 1:
         return rows
     shards = processes.gather({name: part.clone() for name, part in rows.tensors().items()})
-    parts: dict[str, Any] = {name: stacked([shard[name] for shard in shards]) for name in shards[0]}
-    whole = Rows(**parts)
+    whole = as_rows({name: stacked([shard[name] for shard in shards]) for name in shards[0]})
     return whole.replace(processes=Replicas(processes))
 
 

@@ -1,0 +1,125 @@
+"""What TensorBoard shows of a fit, whichever engine made it."""
+
+import itertools
+import math
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fmvi._utils.writing import require_writable
+from fmvi.data.data import Data, relative_weights
+from fmvi.data.stream import Stream, each_batch
+from fmvi.design.spreads import covariate_columns
+from fmvi.guides.factors import Factors
+from fmvi.inference.estimate import Estimate
+from fmvi.model.assembly import Assembled
+from fmvi.model.roles import ROLES
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+MOST_PANELS = 24
+MOST_POINTS = 1000  # of a sampler's trace
+
+
+def details(problem: Assembled, q: Factors, class_sizes: np.ndarray) -> dict[str, float]:
+    """Return the classes' shares, the components' parameters, and the prior sd that each covariate has learned."""
+    family = problem.specification.family
+    series = {f"class_share/{cls}": float(share) for cls, share in enumerate(class_sizes / class_sizes.sum())}
+    for site, parameter in family.parameters.items():
+        values = (q[site].typical_value().flatten() ** parameter.power).tolist()
+        series |= {f"components/{name}": value for name, value in zip(family.labels(site), values, strict=True)}
+    for name, predictor in problem.specification.predictors.items():
+        variances = 1 / predictor.tree.column_precision(q[predictor.scale_site].mean.cpu()).numpy()
+        for covariate, span in [*covariate_columns(problem.encoder.designs[name]).items()][:MOST_PANELS]:
+            if predictor.tree.n_nodes and span.stop > span.start:
+                sizes = zip(predictor.role.classes, variances[:, predictor.role.in_site(span)].sum(axis=1), strict=True)
+                series |= {f"scales/{predictor.role.prefix}{covariate}[{cls}]": float(size**0.5) for cls, size in sizes}
+    return series
+
+
+def held_out_log_density(estimate: Estimate, validation: Data | Stream) -> float:
+    """Return the mean log density of some subjects' responses."""
+
+    def sums(batch: Data) -> tuple[float, float]:
+        weights = relative_weights(batch)
+        return weights @ estimate.log_joint(batch, "It").logsumexp(0).numpy(), weights.sum()
+
+    return float(np.divide(*np.sum([*each_batch(validation, sums)], axis=0)))
+
+
+def write_run(log_dir: str | PathLike[str], estimate: Estimate, validation: Data | Stream | None = None) -> None:
+    """Log a finished fit that nothing has logged as it ran, in a new folder that is named as Lightning's are."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    require_writable(Path(log_dir), "logs")
+    folder = next(path for k in itertools.count() if not (path := Path(log_dir, f"version_{k}")).exists())
+    history, training = estimate.record.history, estimate.training
+    with SummaryWriter(folder) as writer:
+        for row in history[history["step"] % (history["step"].max() // MOST_POINTS + 1) == 0].itertuples():
+            tag, value = (
+                (f"log_likelihood/{row.chain}", row.log_likelihood) if "chain" in history else ("elbo", row.elbo)
+            )
+            writer.add_scalar(tag, value, row.step)
+        last = int(history["step"].max())
+        if training is not None:
+            for tag, value in details(training.problem, training.q, estimate.record.class_sizes).items():
+                writer.add_scalar(tag, value, last)
+        write_summary(writer, estimate, validation, last)
+
+
+def write_summary(writer: "SummaryWriter", estimate: Estimate, validation: Data | Stream | None, step: int) -> None:
+    """Log a fit's restarts, its weight functions, and its settings with its final figures."""
+    record = estimate.record
+    for number, trace in enumerate(record.restarts):
+        for its_step, elbo in enumerate(trace):
+            writer.add_scalar(f"restarts/{number}", elbo, its_step)
+    if (picture := weight_picture(estimate)) is not None:
+        writer.add_image("weight_functions", picture, step, dataformats="HWC")
+    figures = {"elbo": record.elbo, "converged": record.converged, "steps": len(record.history), **record.diagnostics}
+    figures["smallest_class_share"] = record.class_sizes.min() / record.class_sizes.sum()
+    if validation is not None:
+        figures["held_out_log_density"] = held_out_log_density(estimate, validation)
+    settings = record.settings | {"prior": record.settings["prior"]["name"], "subjects": record.n_subjects}
+    plain = {key: value if isinstance(value, str | int | float) else str(value) for key, value in settings.items()}
+    writer.add_hparams(
+        plain, {f"final/{key}": float(value) for key, value in figures.items()}, run_name=".", global_step=step
+    )
+    writer.flush()
+
+
+def weight_picture(estimate: Estimate) -> np.ndarray | None:
+    """Return the pixels of a sketch, (height, width, 3). A surface, an image or a volume's middle slice is a map."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    posterior, designs = estimate.posterior, estimate.encoder.designs
+    roles = [ROLES[name](posterior.family, posterior.link) for name in designs]
+    panels = [(role, name, k) for role in roles for name in designs[role.name].curves for k in range(role.count)]
+    if not (panels := panels[:MOST_PANELS]):
+        return None
+    n_columns = min(len(panels), 3 if len(panels) <= 9 else 4)
+    n_rows = math.ceil(len(panels) / n_columns)
+    figure = Figure((3.4 * n_columns, 2.4 * n_rows), layout="constrained")
+    for position, (role, name, output) in enumerate(panels, start=1):
+        design, term = designs[role.name], designs[role.name].functions[name]
+        ax, (first, *others) = figure.add_subplot(n_rows, n_columns, position), term.mesh().values()
+        mesh = np.meshgrid(first, *others[:1], *(np.median(axis) for axis in others[1:]), indexing="ij")
+        contrasts = design.function_contrasts(term, np.column_stack([axis.ravel() for axis in mesh]))
+        mean, sd, _ = posterior.marginals(role, contrasts, np.eye(role.count)[[output]])
+        if others:
+            limit = np.abs(mean).max()
+            figure.colorbar(
+                ax.pcolormesh(others[0], first, mean.reshape(len(first), -1), cmap="RdBu_r", vmin=-limit, vmax=limit)
+            )
+        else:
+            ax.axhline(0, color="0.5", linewidth=0.8)
+            ax.fill_between(first, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.2)
+            ax.plot(first, mean)
+        title = [name + role.wording.suffix, *term.by_levels[:1], f"class {role.classes[output]}"]
+        ax.set_title(", ".join(title), parse_math=False)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]

@@ -1,0 +1,1 @@
+"""From inference that the user has run, to an `Estimate`."""

@@ -1,0 +1,167 @@
+"""Each kind of term as a torch module, from its covariate's raw tensor to its columns."""
+
+import copy
+from collections.abc import Mapping
+from functools import reduce, singledispatch
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fmvi._utils.errors import InputError
+from fmvi.design.by_category import ByCategory
+from fmvi.design.cells import trapezoid_weights
+from fmvi.design.domain import Domain
+from fmvi.design.integral import CurveTerm
+from fmvi.design.network import NetworkTerm, dtype_of
+from fmvi.design.random_effect import RandomEffectTerm
+from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm
+from fmvi.design.shapes import Shapes
+from fmvi.design.smooth import SmoothTerm
+from fmvi.design.surface import SurfaceTerm
+from fmvi.design.term import LevelTerm, Term
+from fmvi.linalg.dense import double
+
+TABLE_POINTS = 2048  # at which a smooth function is tabulated. Between them it is straight, which is off by about 10⁻⁶.
+
+Inputs = Mapping[str, Tensor]
+
+
+class WithArrays(nn.Module):
+    """A module of one covariate, whose arrays are its buffers."""
+
+    def __init__(self, name: str, **arrays: np.ndarray | float) -> None:
+        super().__init__()
+        self.name = name
+        for key, values in arrays.items():
+            self.register_buffer(key, double(np.array(values)))
+
+    def buffer(self, key: str) -> Tensor:
+        return getattr(self, key)
+
+
+@singledispatch
+def columns_module(term: Term) -> nn.Module:
+    """Return the module that gives a dense term's columns, (B, width), from the inputs."""
+    if not hasattr(term, "to_module"):
+        raise InputError(f"The term of {term.name!r} has no form in torch. Give its class a to_module method.")
+    return term.to_module()
+
+
+@columns_module.register(NumericTerm)
+class Number(WithArrays):
+    def __init__(self, term: NumericTerm) -> None:
+        super().__init__(term.name, mean=term.mean)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return torch.where(inputs[self.name].isnan(), self.buffer("mean"), inputs[self.name])[:, None]
+
+
+class Codes(nn.Module):
+    """Gives `LevelTerm.codes` from a category's position among its levels. Any other value is missing or new."""
+
+    def __init__(self, term: LevelTerm, is_category: bool) -> None:
+        super().__init__()
+        self.name, self.width, self.kind, self.is_category = term.name, term.width, term.kind, is_category
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        values = inputs[self.name]
+        if self.kind == MissingTerm.kind:
+            return (values >= 0 if self.is_category else ~values.isnan()).long()
+        n_levels, position = self.width + (1 if self.kind == CategoricalTerm.kind else -1), values.nan_to_num(-1).long()
+        is_known = (position >= 0) & (position < n_levels)
+        if self.kind == RandomEffectTerm.kind:
+            return torch.where(is_known, position, n_levels)
+        return torch.where(is_known, (position - 1) % n_levels, self.width + 1)
+
+
+class ShapeTable(WithArrays):
+    """A scalar's `Shapes`, (…, size)."""
+
+    def __init__(self, shapes: Shapes) -> None:
+        super().__init__("", table=shapes(np.linspace(shapes.low, shapes.high, TABLE_POINTS)))
+        self.low, self.high = shapes.low, shapes.high
+
+    def forward(self, values: Tensor) -> Tensor:
+        place = ((values - self.low) / (self.high - self.low)).clamp(0, 1) * (TABLE_POINTS - 1)
+        cell, table = place.detach().long().clamp(max=TABLE_POINTS - 2), self.buffer("table")
+        return torch.lerp(table[cell], table[cell + 1], (place - cell)[..., None])
+
+
+@columns_module.register(SmoothTerm)
+class SmoothColumns(WithArrays):
+    def __init__(self, term: SmoothTerm) -> None:
+        super().__init__(term.name, means=term.means)
+        self.shapes = ShapeTable(term.shapes)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        values = inputs[self.name]
+        return (self.shapes(values.nan_to_num(0.0)) - self.buffer("means")) * ~values.isnan()[:, None]
+
+
+class Whole(WithArrays):
+    """`Domain.whole` for curves on the training grid, (B, T)."""
+
+    def __init__(self, domain: Domain) -> None:
+        weights = reduce(np.kron, map(trapezoid_weights, domain.axes))
+        super().__init__(domain.name, mean=domain.filler.mean, loadings=domain.filler.loadings, weights=weights)
+        self.shape, self.standardise = domain.shape, domain.standardise
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        if tuple(inputs[self.name].shape[1:]) != self.shape:
+            raise InputError(f"{self.name!r} must be on its training grid, as a tensor of (batch, *{self.shape}).")
+        values, mean, loadings = inputs[self.name].flatten(1), self.buffer("mean"), self.buffer("loadings")
+        is_gap = values.isnan()
+        scores = torch.where(is_gap, 0.0, values - mean) @ loadings
+        inner = torch.eye(loadings.shape[1]).to(mean) - (loadings.T * is_gap[:, None]) @ loadings
+        values = torch.where(is_gap, mean + torch.linalg.solve(inner, scores[..., None])[..., 0] @ loadings.T, values)
+        if not self.standardise:
+            return values
+        centre = (values @ self.buffer("weights"))[:, None]
+        variance = ((values - centre).square() @ self.buffer("weights"))[:, None]
+        return (values - centre) * torch.where(variance > 1e-24 * centre**2, variance.clamp(min=1e-30).rsqrt(), 0.0)
+
+
+@columns_module.register(CurveTerm)
+class Integrated(WithArrays):
+    def __init__(self, term: CurveTerm) -> None:
+        integral, surface = term.integral, term if isinstance(term, SurfaceTerm) else None
+        projection = integral.cell_projections if integral.domain.own_span else reduce(np.kron, integral.projections)
+        super().__init__(term.name, projection=projection, means=0.0 if surface is None else surface.means)
+        self.whole, self.own_span = Whole(integral.domain), integral.domain.own_span
+        self.shapes = None if surface is None else ShapeTable(surface.shapes)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        values, projection = self.whole(inputs), self.buffer("projection")
+        values = values[:, None] if self.shapes is None else (self.shapes(values) - self.buffer("means")).mT
+        if not self.own_span:
+            return (values @ projection).flatten(1)
+        seen = (~inputs[self.name].isnan()).cumsum(1)
+        is_covered = ((seen[:, :-1] > 0) & (seen[:, :-1] < seen[:, -1:]))[:, None]
+        return (
+            (values[..., :-1] * is_covered) @ projection[0] + (values[..., 1:] * is_covered) @ projection[1]
+        ).flatten(1)
+
+
+@columns_module.register(ByCategory)
+class ForEachCategory(WithArrays):
+    def __init__(self, term: ByCategory) -> None:
+        shares, n_levels = term.categories.shares, len(term.by_levels)
+        memberships = np.vstack([np.roll(np.eye(n_levels), -1, axis=0), np.append(1 - shares.sum(), shares)])
+        super().__init__(term.name, centre=term.centre, memberships=memberships)
+        self.inner, self.codes = columns_module(term.inner), Codes(term.categories, is_category=True)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        memberships = self.buffer("memberships")[self.codes(inputs)]
+        return (memberships[..., None] * (self.inner(inputs) - self.buffer("centre"))[:, None]).flatten(1)
+
+
+@columns_module.register(NetworkTerm)
+class Features(nn.Module):
+    def __init__(self, term: NetworkTerm) -> None:
+        super().__init__()
+        self.whole, self.network = Whole(term.domain), copy.deepcopy(term.module)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        values = self.whole(inputs).unflatten(1, self.whole.shape)
+        return self.network(values.to(dtype_of(self.network))).to(values.dtype)
