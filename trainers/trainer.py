@@ -1,5 +1,6 @@
 """The `Trainer` that `Mixture.fit` and `train` use: quiet, and writing no file unless asked."""
 
+import copy
 import inspect
 import logging
 import re
@@ -55,6 +56,8 @@ def make_trainer(
     settings: dict[str, Any] = (
         defaults | dict(options) | {"callbacks": [*ours, *theirs], "enable_progress_bar": has_bar}
     )
+    if "strategy" in settings:  # a trainer changes its strategy, and one fit may make several trainers
+        settings["strategy"] = copy.copy(settings["strategy"])
     if log_dir is not None:
         require_writable(Path(log_dir), "logs")
         board = TensorBoardLogger(Path(log_dir), name="", default_hp_metric=False)
