@@ -22,6 +22,7 @@ from .design.smooth import Smooth as Smooth
 from .design.surface import Surface as Surface
 from .inference.objective.pyro_elbo import ClosedFormELBO as ClosedFormELBO
 from .mixture import Mixture as Mixture
+from .model.definition import Response as Response
 from .model.elicitation import ProbabilityPrior as ProbabilityPrior
 from .model.priors import AdaptivePrior as AdaptivePrior
 from .model.priors import NormalPrior as NormalPrior

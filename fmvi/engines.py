@@ -17,9 +17,10 @@ from fmvi.model.assembly import Assembled, Source
 from fmvi.model.definition import Definition
 from fmvi.reference.cavi import fit_cavi
 from fmvi.reference.gibbs import fit_gibbs
-from fmvi.reference.tables import uncovered_part
+from fmvi.reference.tables import uncovered_outcome, uncovered_part
 
 CAVI_UP_TO = 300_000  # P × (n + 10 P), summed over the linear predictors, which grows with the cost of a sweep
+CAVI_RECORDS = 20_000  # subjects, whose sums of products it holds all at once
 DIRECT_ROWS = 4096
 
 
@@ -42,7 +43,7 @@ def fit_svi(source: Source, options: Options) -> Estimate:
     return train_mixture(source, options)
 
 
-def logged(run: Callable[[Source, Options], Estimate]) -> Callable[[Source, Options], Estimate]:
+def reference(method: str, run: Callable[[Source, Options], Estimate]) -> Callable[[Source, Options], Estimate]:
     """Return an engine that has no trainer, with logs that are written when it ends."""
 
     def with_logs(source: Source, options: Options) -> Estimate:
@@ -52,6 +53,8 @@ def logged(run: Callable[[Source, Options], Estimate]) -> Callable[[Source, Opti
             raise InputError(
                 f"This engine only logs the density of {Remedy('validation')}. Pass {Remedy('log_dir')} too."
             )
+        if part := uncovered_outcome((source := source.for_process()).specification.family):
+            raise _not_covered(method, part)
         estimate = run(source, options)
         if options.log_dir is not None:
             write_run(options.log_dir, estimate, options.validation)
@@ -64,8 +67,8 @@ WATCHING = ("validation", "log_dir")  # "auto" takes SVI for these, since only t
 SVI_OPTIONS = "batch_size minibatch_epochs optimizer bound guide validation log_dir checkpoint checkpoint_every"
 ENGINES = {
     "svi": Engine(fit_svi, tuple(SVI_OPTIONS.split())),
-    "cavi": Engine(logged(fit_cavi), WATCHING, uncovered_part),
-    "gibbs": Engine(logged(fit_gibbs), (*WATCHING, "chains", "draws", "warmup"), uncovered_part),
+    "cavi": Engine(reference("cavi", fit_cavi), WATCHING, uncovered_part),
+    "gibbs": Engine(reference("gibbs", fit_gibbs), (*WATCHING, "chains", "draws", "warmup"), uncovered_part),
 }
 
 
@@ -87,8 +90,17 @@ def check_method(method: str, definition: Definition, options: Options) -> str:
                 f"or use {Remedy('method', owner)}."
             )
     if method != "auto" and (part := ENGINES[method].uncovered_part(definition)):
-        raise InputError(f"{Remedy('method', method)} does not cover {part}. Use {Remedy('method', 'svi')}.")
+        raise _not_covered(method, part)
     return method
+
+
+def _not_covered(method: str, part: str) -> InputError:
+    sampler = (
+        " For exact draws, run Pyro's NUTS on Mixture.prepare's model, and pass it to to_fit."
+        if method == "gibbs"
+        else ""
+    )
+    return InputError(f"{Remedy('method', method)} does not cover {part}. Use {Remedy('method', 'svi')}.{sampler}")
 
 
 def _check_spelling(options: Options) -> None:
@@ -105,5 +117,9 @@ def _check_spelling(options: Options) -> None:
 
 def fastest_method(problem: Assembled) -> str:
     """Return the engine that "auto" stands for."""
+    if uncovered_outcome(problem.specification.family):
+        return "svi"
     sizes = [(predictor.count, predictor.width) for predictor in problem.specification.predictors.values()]
+    if problem.rows.n_rows > CAVI_RECORDS and problem.encoder.record is not None:
+        return "svi"
     return "cavi" if sum(count * p * (problem.rows.n_rows + 10 * p) for count, p in sizes) <= CAVI_UP_TO else "svi"

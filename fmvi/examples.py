@@ -9,7 +9,7 @@ from fmvi._utils.errors import InputError
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
 
-__all__ = ["biochemists", "cancellations", "cows", "flights", "geyser", "meats"]
+__all__ = ["biochemists", "cancellations", "cows", "depression", "flights", "geyser", "meats"]
 
 WEATHER = ("temp", "humid", "wind_speed", "precip", "visib", "pressure")
 HOURS = np.arange(-23, 1)
@@ -93,6 +93,20 @@ def meats() -> Data:
     """
     table = _table("modeldata", "meats")
     return Data(table["fat"], curves={"nir": Curves(table.filter(regex=r"^x_\d+$"), np.linspace(850, 1050, 100))})
+
+
+def depression() -> Data:
+    """Return 100 patients' scores on the Beck Depression Inventory, at 0, 2, 4, 6 and 8 months: 380 visits.
+
+    Half were offered a computer course in place of the usual care, and many dropped out. The scalars are `month`, that
+    `treatment`, whether they took a `drug`, and the `length` of their episode. The source is the trial of Proudfoot
+    and others (2003), as `BtheB` in Everitt and Hothorn's R package HSAUR.
+    """
+    months = {"bdi.pre": 0, "bdi.2m": 2, "bdi.4m": 4, "bdi.6m": 6, "bdi.8m": 8}
+    wide = _table("HSAUR", "BtheB").rename(columns=months).assign(patient=lambda table: np.arange(len(table)) + 1)
+    visits = wide.melt(["patient", "treatment", "drug", "length"], [*months.values()], "month").dropna()
+    visits = visits.astype({"month": float}).sort_values(["patient", "month"])
+    return Data(visits["value"], visits[["month", "treatment", "drug", "length"]], subjects=visits["patient"])
 
 
 def geyser() -> Data:

@@ -39,7 +39,9 @@ class Mixture(Definition):
 
     Args:
         family: "normal" or "student_t". For amounts, "lognormal" or "gamma". For counts, "poisson", "negbin" or
-            "binomial". With a point mass at zero first, "zimp", "zinb", "zero_gamma" or "zero_lognormal".
+            "binomial". With a point mass at zero first, "zimp", "zinb", "zero_gamma" or "zero_lognormal". For levels,
+            "categorical" or "ordinal". For times to an event, "weibull" or "cure_weibull". One name serves every
+            outcome, and a dict gives each a name or a `Response`. The first orders the classes.
         n_classes: it counts the point mass. The default is 3 for "zimp", and otherwise 2.
         link: "logit", "probit" or "cloglog".
         prior: on the coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
@@ -48,7 +50,8 @@ class Mixture(Definition):
             that is not named gets `Linear()`.
         variance: "shared", or "by_class" for a spread in each class.
         regress: the scalars and curves that shift each component's mean. With one class, that is a regression.
-        gate: the covariates that drive the class probabilities. The default is all of the data's.
+        gate: the covariates that drive the class probabilities. The default is all of the data's, but for those
+            in `regress` or `random` that change from visit to visit.
         missing: a missing scalar gets its training mean. "indicator" adds a dummy for having been missing, "mean"
             does not, and "refuse" raises an error instead.
         parameter_priors: (mean, sd) in the user's units, by the rows of `Fit.summary`: `{"mu[0]": (0, 2)}`. A name
@@ -57,6 +60,9 @@ class Mixture(Definition):
         family_options: `{"df": 4}` for "student_t".
         limits: the least and the greatest y that could be recorded, or None. A y at a limit stands for any beyond it.
         resolution: the step that y was rounded to, such as 1 for a five-point scale.
+        truncated: the least and the greatest y with which a subject could reach the data, or None.
+        random: what each subject has an effect of its own in: "intercept" for a level, and numeric scalars for slopes.
+        random_covariance: of those effects: "shared", or "by_class".
 
     >>> model = fmvi.Mixture("normal", 2, terms={"wait": fmvi.Linear(n_basis=5)})
     >>> model.fit(fmvi.examples.geyser())

@@ -18,7 +18,7 @@ from fmvi.linalg.products import row_products
 from fmvi.model.exponential_family import Distributions, ExponentialFamily, RootInverseGamma
 from fmvi.model.links.base import ExpectedGate
 from fmvi.model.predictor import LinearPredictor
-from fmvi.model.sites import SCALE_SITES
+from fmvi.model.sites import scale_site_of
 from fmvi.model.specification import Specification
 from fmvi.storage.migrations import State
 
@@ -58,7 +58,8 @@ def prior_factors(specification: Specification) -> Factors:
     q = {site: as_factor(prior) for site, prior in specification.priors.items()}
     by_predictor = {predictor.site: predictor_factors(predictor) for predictor in specification.predictors.values()}
     q |= {site: factors[site] for site, factors in by_predictor.items()}
-    return q | {scales: by_predictor[site][scales] for site, scales in SCALE_SITES.items() if site in by_predictor}
+    gate_first = sorted(by_predictor, key=lambda site: site != specification.gate.site)
+    return q | {scale_site_of(site): by_predictor[site][scale_site_of(site)] for site in gate_first}
 
 
 def side_by_side(fits: Sequence[Factors]) -> Factors:
@@ -94,8 +95,7 @@ def expected_gate(specification: Specification, q: Factors, x: Matrix, at_mean: 
 
 def expected_log_density(specification: Specification, q: Factors, rows: Rows) -> Tensor:
     """Return each subject's E log f over all its responses, (L, …, n), or −∞ for a class that its label rules out."""
-    first, *others = (family.expected_log_density(q, rows) for family, _ in specification.responses)
-    return rows.restricted(sum(others, first))
+    return rows.restricted(specification.family.expected_log_density(q, rows))
 
 
 def class_logits(specification: Specification, q: Factors, rows: Rows) -> Tensor:

@@ -18,6 +18,7 @@ from torch import Tensor
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import InputError
 from fmvi._utils.writing import require_writable
+from fmvi.design.visits import EFFECTS, REGRESSORS
 from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.linalg.products import weighted_sums
 from fmvi.model.assembly import Assembled
@@ -45,7 +46,11 @@ def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, 
     ties = [weighted_sums(x.double(), sample.response).square().sum() for x in (sample.x, sample.z) if x is not None]
     sums = rows.processes.total(torch.stack([rows.weighted(y) @ y, rows.frequencies.sum(), *ties]).numpy())
     cases, elicited = problem.definition.probability_priors, specification.gate.elicited
-    given = {name: part.contiguous().numpy() for name, part in rows.tensors().items() if name not in ("x", "z")}
+    given = {
+        name: part.contiguous().numpy()
+        for name, part in rows.tensors().items()
+        if name.split()[0] not in ("x", "z", REGRESSORS, EFFECTS)
+    }
     digests = {name: hashlib.sha256(part.data).hexdigest() for name, part in given.items()}
     return {
         "settings": json.dumps([settings, steps, [term.name for term in encoder.design.terms]]),

@@ -169,6 +169,7 @@ class NetworkModule(MixtureModule):
     def _with_features(self, rows: Rows) -> Rows:
         """Return the rows with the networks' present features in their columns."""
         for name, network, scaler in zip(self.recipes, self.networks, self.scalers, strict=True):
+            assert isinstance(scaler, nn.BatchNorm1d)
             scaler.momentum = max(STEP_SIZE, 1 / (len(self.history) + 1))  # a plain mean of the first batches
             features = scaler(network(rows.extras[f"curve {name}"].to(dtype_of(network))).double())
             for predictor, design in self.problem.encoder.designs.items():
@@ -218,4 +219,6 @@ def _held_out(rows: Rows) -> Tensor:
 
 def _first_rows(encoder: Encoder, data: Data | Stream) -> Rows:
     """Return the rows of up to `MOST_HELD` subjects, from the first batch of a stream."""
-    return next(iter(each_batch(data, lambda batch: encoder.rows(batch[:: len(batch) // MOST_HELD + 1]))))
+    return next(
+        iter(each_batch(data, lambda batch: encoder.rows(encoder.subjects_of(batch)[:: len(batch) // MOST_HELD + 1])))
+    )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fmvi._utils.errors import InputError, whole_number
 from fmvi.data.data import Data
+from fmvi.data.records import by_subject
 from fmvi.data.stream import Stream, each_batch
 from fmvi.design.rows import Rows
 from fmvi.inference.estimate import Estimate
@@ -26,6 +27,7 @@ class SubjectLoader:
     def __iter__(self) -> Iterator[Data | Rows]:
         subjects = self._subjects
         for part in each_batch(subjects, lambda batch: batch) if isinstance(subjects, Stream) else [subjects]:
+            part = by_subject(part) if isinstance(part, Data) and part.subjects is not None else part
             for start in range(0, len(part), self._size):
                 batch = part[start : start + self._size]
                 yield Rows.replace(batch) if isinstance(batch, Rows) else batch  # Lightning would take a dict apart

@@ -45,6 +45,9 @@ class Code(StrEnum):
     COARSE_BASIS = "coarse_basis"
     ROW_OF_TIMES = "row_of_times"
     UNRELIABLE_SCORE = "unreliable_score"
+    NO_OUTCOME = "no_outcome"
+    OUTCOMES_DEPEND = "outcomes_depend"
+    SHORT_FOLLOW_UP = "short_follow_up"
     OTHER = "other"
 
 

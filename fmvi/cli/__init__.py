@@ -132,8 +132,8 @@ def predict(
 @click.option("--reference", default=0, show_default=True, help="The class that the others are compared with.")
 @click.option(
     "--part",
-    type=click.Choice(["gate", "mean"]),
-    help="Where the covariates act. The default is the gate, if there is one.",
+    metavar="PART",
+    help="Where the covariates act: gate (the default, if there is one), mean, or mean:OUTCOME.",
 )
 @form_flag
 @flags.verbatim_flag
@@ -237,7 +237,7 @@ def compare(
 
 
 @main.command()
-@click.argument("name", type=click.Choice(["cows", "eeg", "geyser", "meats", "spectrometer"]))
+@click.argument("name", type=click.Choice(["cows", "depression", "eeg", "geyser", "meats", "spectrometer"]))
 @click.option("--out", type=PATH, default=".", metavar="FOLDER", show_default=True)
 @flags.overwrite_flag
 def example(name: str, out: Path, overwrite: bool) -> None:

@@ -7,6 +7,7 @@ from fmvi.cli.messages import say
 from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.scalars import Column, is_missing
 from fmvi.data.wide import listed
+from fmvi.tables.assembly.layout import LABELS
 from fmvi.tables.assembly.reading import Reading
 
 MOST_LINES = 40
@@ -24,11 +25,12 @@ def account(reading: Reading) -> list[str]:
         blank = f", and {table.n_blank:,} blank" if table.n_blank else ""
         lines.append(f"Read {table.name}: {len(table):,} rows{blank} ({table.kind})")
     rows = [] if layout.id is None else [(layout.id, "id", "kept as text")]
-    for part, name in layout.vectors.items():
-        values = reading.y if part == "y" else getattr(data, part)
+    rows += [(name, "response", _scalar(column)) for name, column in reading.outcomes.items()]
+    for part, name in (pair for pair in layout.vectors.items() if pair[0] != "y"):
+        values = getattr(data, part) if part != "censored" else np.asarray(data.censored, float)
         values = np.where(values < 0, np.nan, values) if part == "labels" else values
-        text = f"{len(pd.unique(values)):,} of them" if part == "groups" else _scalar(values)
-        rows.append((name, {"y": "response", "sampling_weights": "sampling"}.get(part, part), text))
+        text = f"{len(pd.unique(values)):,} of them" if part in LABELS else _scalar(values)
+        rows.append((name, {"sampling_weights": "sampling"}.get(part, part), text))
     rows += [
         (name, "categories" if isinstance(column, pd.Categorical) else "number", _scalar(column))
         for name, column in data.scalars.items()
@@ -36,7 +38,9 @@ def account(reading: Reading) -> list[str]:
     rows += [(name, "curve", _curve(curves, layout.origins.get(name))) for name, curves in data.curves.items()]
     width = min(max((len(name) for name, _, _ in rows), default=0), 24)
     lines += [
-        f"{len(data):,} subjects",
+        f"{len(data):,} subjects"
+        if data.subjects is None
+        else f"{len(data):,} visits of {len(data.subject_ids):,} subjects",
         *(f"  {name:{width}}  {kind:10}  {text}" for name, kind, text in rows[:MOST_LINES]),
     ]
     return lines + ([f"  and {len(rows) - MOST_LINES:,} more"] if len(rows) > MOST_LINES else [])

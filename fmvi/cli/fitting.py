@@ -35,7 +35,7 @@ def run_fit(settings: Settings, overwrite: bool) -> None:
         "data": "a table: fmvi fit cows.csv --y days",
         "y": "the response's column: --y days",
     }.items():
-        if name not in settings:
+        if name not in settings and not (name == "y" and "visits" in settings):
             raise InputError(f"fmvi fit needs {example}.")
     out, layout, form = Path(settings.get("out", "run")), layout_of(settings), format_of(settings)
     paths = [settings["data"], settings.get("test"), *(curve.path for curve in layout.curves.values())]
@@ -104,7 +104,7 @@ def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", "Choice | M
         raise InputError("--max-classes goes with --classes auto, or with --choose-model.")
     if settings.get("choose_model") and settings.keys() & {"classes", "variance"}:
         raise InputError("--choose-model chooses the classes and their variances. Leave out --classes and --variance.")
-    say(f"Fitting {len(data):,} subjects ...")
+    say(f"Fitting {len(data.subject_ids):,} subjects ...")
     method, has_logs = options.get("method", "auto"), False
     choice: Choice | ModelChoice | None = None
     with warnings.catch_warnings(record=True) as caught:

@@ -55,7 +55,11 @@ def _group(heading: str, *flags: tuple[str, Any, str]) -> Decorator:
 
 column_flags = _group(
     "Columns (repeat a flag for more)",
-    ("--y COLUMN", str, "The response."),
+    ("--y COLUMN", [str], "The response. Repeat it for several outcomes."),
+    ("--visits NAME=COLUMNS", [str], "In place of --y, an outcome with a column for each visit: 'bdi=bdi_*'."),
+    ("--time NAME", str, "What to call the time of those visits, which their columns' names tell. The default is t."),
+    ("--subjects COLUMN", str, "Rows that share it are one subject's visits, and have one class."),
+    ("--censored COLUMN", str, "1 where the event had not yet happened at the time y."),
     ("--id COLUMN", str, "Names each subject."),
     ("--scalar COLUMN", [str], "A number, or text as categories. Several: 'lab_*' or 'age..height'."),
     ("--categorical COLUMN", [str], "A scalar whose values are categories, even if they are numbers."),
@@ -104,10 +108,11 @@ format_flags = _group(
 model_flags = _group(
     "Model",
     (
-        "--family NAME",
-        str,
+        "--family [OUTCOME=]NAME",
+        [str],
         "normal (the default) or student_t. For amounts: lognormal, gamma. For counts: poisson, negbin, binomial. "
-        "With extra zeros: zimp, zinb, zero_gamma, zero_lognormal.",
+        "With extra zeros: zimp, zinb, zero_gamma, zero_lognormal. For levels: categorical, ordinal. For times to an "
+        "event: weibull, cure_weibull. An outcome may have its own options: 'fever=normal,regress=hour age'.",
     ),
     ("--classes N", str, "The number of classes, or 'auto' to choose it. The default is 2, and 3 for zimp."),
     (
@@ -126,6 +131,13 @@ model_flags = _group(
     ),
     ("--limits LOWER,UPPER", str, "A response at a limit stands for any beyond it. Either may be empty: ',60'."),
     ("--resolution STEP", float, "The step that the response was rounded to."),
+    (
+        "--truncated LEAST,MOST",
+        str,
+        "Subjects with other responses never reach the file: '1,' for counts with no zeros.",
+    ),
+    ("--random NAME", [str], "'intercept', or a scalar: each subject has a level, or a slope in it, of its own."),
+    ("--random-covariance KIND", str, "Of those effects: shared (the default) or by_class."),
     ("--variance KIND", str, "shared (the default) or by_class."),
     ("--regress NAME", [str], "A scalar or a curve that shifts each class's mean. '*' is all."),
     ("--gate NAME", [str], "A covariate that drives the class probabilities. The default is all. '' is none."),

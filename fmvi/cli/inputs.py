@@ -9,11 +9,11 @@ import pandas as pd
 
 from fmvi._utils.errors import InputError
 from fmvi.cli.account import tell_of
-from fmvi.cli.settings import Settings
+from fmvi.cli.settings import Settings, each_of
 from fmvi.cli.specs import CURVE_FLAGS, split_grid, split_pair
 from fmvi.data.data import Data
 from fmvi.data.wide import fits_pattern, listed
-from fmvi.tables.assembly.layout import NAME, VECTORS, Curve, Layout, WideCurve
+from fmvi.tables.assembly.layout import NAME, VECTORS, Curve, Layout, WideCurve, with_response
 from fmvi.tables.assembly.origins import FIRST
 from fmvi.tables.assembly.reading import Reading, read_subjects
 from fmvi.tables.cells.format import Format
@@ -21,7 +21,7 @@ from fmvi.tables.cells.format import Format
 if TYPE_CHECKING:
     from fmvi.results.fit import Fit
 
-NAMED = ("id", "curve_id", *VECTORS)
+NAMED = ("id", "curve_id", "time", *(part for part in VECTORS if part != "y"))
 KEPT_OF_FORMAT = ("na", "keep_case", "recode", "comment")
 OF_TRAINING = ("id", "weights", "labels", "groups", "sampling_weights")  # columns that other subjects may lack
 
@@ -38,8 +38,16 @@ def layout_of(settings: Settings) -> Layout:
         [split_pair(spec, "--term", "herd=random") for spec in settings.get("term", [])],
     )
     random = [name for name, kind in terms if kind == "random"]
-    regress = settings.get("regress", [])
-    return Layout(
+    own = [
+        name
+        for _, _, options in families_of(settings)
+        for key in ("regress", "random")
+        for name in options.get(key, "").split()
+    ]
+    regress = [
+        name for name in (*settings.get("regress", []), *settings.get("random", []), *own) if name != "intercept"
+    ]
+    layout = Layout(
         scalars=[*settings.get("scalar", []), *(name for name in regress if name not in curves and "*" not in name)],
         curves=curves,
         categorical=[*settings.get("categorical", []), *random],
@@ -48,6 +56,30 @@ def layout_of(settings: Settings) -> Layout:
         grids=dict(map(split_grid, settings.get("grid", []))),
         **{part: settings[part] for part in NAMED if part in settings},
     )
+    return _with_y(layout, settings)
+
+
+def families_of(settings: Settings) -> list[tuple[str | None, str, dict[str, str]]]:
+    """Return each `--family`'s outcome, if it names one, its family, and the text of its options."""
+    found = []
+    for spec in each_of(settings, "family"):
+        head, *options = spec.split(",")
+        outcome, _, family = head.rpartition("=")
+        pairs = (split_pair(option, "--family", "fever=normal,regress=hour age") for option in options)
+        found.append((outcome.strip() or None, family.strip(), {key.replace("-", "_"): text for key, text in pairs}))
+    return found
+
+
+def _with_y(layout: Layout, settings: Settings) -> Layout:
+    """Return the layout with any response that the flags name."""
+    if "visits" in settings:
+        if "y" in settings:
+            raise InputError("--visits takes the place of --y. Leave one out.")
+        return with_response(layout, dict(split_pair(spec, "--visits", "bdi=bdi_*") for spec in settings["visits"]))
+    if not (names := each_of(settings, "y")):
+        return layout
+    is_named = any(outcome or family in ("categorical", "ordinal") for outcome, family, _ in families_of(settings))
+    return with_response(layout, names if len(names) > 1 or is_named or layout.outcomes else names[0])
 
 
 def columns_state(layout: Layout, form: Format) -> dict[str, object]:
@@ -77,7 +109,9 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
         if saved is None
         else Layout.from_state(saved["layout"])
     )
-    names = curves_to_read(fit)
+    names, record = [*dict.fromkeys([*curves_to_read(fit), *layout.by_visit])], fit.estimate.encoder.record
+    if saved is None and record is not None:
+        layout = with_response(layout, record.names)
     if unknown := [name for name in stated if name not in names and NAME not in name]:
         raise InputError(f"The fit has no curve {unknown[0]!r}. It has {listed(fit.curve_names) or 'none'}.")
     if unknown := [
@@ -112,7 +146,7 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
         grids=grids,
         known_times=known_times,
     )
-    return layout, format_of(
+    return _with_y(layout, settings), format_of(
         {part: value for part, value in (saved or {}).items() if part in KEPT_OF_FORMAT} | settings
     )
 

@@ -27,7 +27,7 @@ def run_inspect(settings: Settings) -> None:
     """Print what the flags would read, or if they name no column, what the file holds."""
     if "data" not in settings:
         raise InputError("fmvi inspect needs a table: fmvi inspect cows.csv.")
-    if settings.keys() & {*NAMED, *CURVE_FLAGS, "scalar", "categorical", "regress"}:
+    if settings.keys() & {*NAMED, *CURVE_FLAGS, "y", "visits", "scalar", "categorical", "regress"}:
         reading = read_subjects(settings["data"], layout_of(settings), format_of(settings))
         say(*account(reading), "", *_first_values(reading), err=False)
         _tell([*reading.notes, *reading.slips()])
@@ -51,15 +51,12 @@ def _tell(notes: list[str]) -> None:
 
 def _first_values(reading: Reading) -> list[str]:
     data, ids, lines = reading.covariates[:SHOWN_SUBJECTS], reading.subjects.ids, ["The first subjects"]
+    ids = ids if data.subjects is None else data.subjects
     points = {name: curves.points() for name, curves in [*data.curves.items()][:SHOWN_CURVES]}
     for row in range(len(data)):
-        values = ({reading.layout.y: reading.y} if reading.layout.y else {}) | dict(
-            [*data.scalars.items()][:SHOWN_CURVES]
-        )
+        values = dict([*reading.outcomes.items()][:SHOWN_CURVES] + [*data.scalars.items()][:SHOWN_CURVES])
         cells = ", ".join(f"{name} = {_text(column[row])}" for name, column in values.items())
-        lines.append(
-            f"  {reading.subjects.table.place(reading.subjects.rows[row]) if ids is None else ids[row]}: {cells}"
-        )
+        lines.append(f"  {reading.subjects.table.place(reading.rows[row]) if ids is None else ids[row]}: {cells}")
         for name, every in points.items():
             own = every.of(np.array([row]))
             pairs = [f"{value:g} at {t:g}" for t, value in zip(own.times[:SHOWN_POINTS], own.values, strict=False)]

@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from fmvi._utils.errors import InputError
+from fmvi._utils.errors import InputError, look_up
+from fmvi.cli.inputs import families_of
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import literal, numbers, split_options, split_pair
 from fmvi.data.data import Data
@@ -17,6 +18,7 @@ from fmvi.design.surface import Surface
 from fmvi.design.term import Recipe
 from fmvi.inference.options import Options, Procedure
 from fmvi.mixture import Mixture
+from fmvi.model.definition import Response
 from fmvi.model.elicitation import ProbabilityPrior
 from fmvi.model.priors import PRIORS
 from fmvi.results.fit import Fit
@@ -31,8 +33,11 @@ GIBBS_OPTIONS = ("chains", "draws", "warmup")
 def model_of(settings: Settings, data: Data) -> Mixture:
     """Return the model. With `classes` "auto", it has its family's default number."""
     arguments: Settings = {
-        name: settings[name] for name in ("family", "link", "variance", "missing", "resolution") if name in settings
+        name: settings[name]
+        for name in ("link", "variance", "missing", "resolution", "random", "random_covariance")
+        if name in settings
     }
+    arguments |= {"family": _family(settings, data)} if "family" in settings else {}
     if settings.get("classes", "auto") != "auto":
         arguments["n_classes"] = literal(settings["classes"])
     if "prior" in settings:
@@ -40,9 +45,7 @@ def model_of(settings: Settings, data: Data) -> Mixture:
             settings["prior"], "--prior", {name: _keys(make()) for name, make in PRIORS.items()}
         )
         arguments["prior"] = PRIORS[kind](**options)
-    if "limits" in settings:
-        ends = (end.strip() for end in settings["limits"].split(","))
-        arguments["limits"] = tuple(None if end.lower() in ("", "none") else literal(end) for end in ends)
+    arguments |= {name: _ends(settings[name].split(",")) for name in ("limits", "truncated") if name in settings}
     for part in settings.keys() & {"gate", "regress"}:
         named = (own for name in settings[part] if name for own in _fitting(name, [*data.scalars, *data.curves]))
         arguments[part] = [*dict.fromkeys(named)]
@@ -51,7 +54,9 @@ def model_of(settings: Settings, data: Data) -> Mixture:
         terms=_terms(
             settings.get("term", []),
             data,
-            None if "gate" not in arguments else arguments["gate"] + arguments.get("regress", []),
+            None
+            if "gate" not in arguments or not isinstance(arguments.get("family", ""), str)
+            else arguments["gate"] + arguments.get("regress", []),
         ),
         parameter_priors=dict(map(_parameter_prior, settings.get("parameter_prior", []))),
         probability_priors=[_probability_prior(spec, data) for spec in settings.get("probability_prior", [])],
@@ -68,9 +73,12 @@ def fit_options(settings: Settings) -> dict[str, Any]:
 
 def procedure_of(settings: Settings, data: Data, fit: Fit) -> Procedure:
     """Return what fits a run's model to other subjects. A sampler's is variational, since that is far faster."""
-    chosen = {"family": fit.settings["family"], "classes": str(fit.n_classes)}
+    chosen: Settings = {"classes": str(fit.n_classes)}
+    if isinstance(model_of(settings, data).family, str):
+        chosen["family"] = fit.settings["family"]
     if settings.get("choose_model"):
         chosen |= {name: fit.settings[name] for name in ("regress", "variance", "resolution") if name in fit.settings}
+        chosen |= {"random": fit.settings.get("random", [])}
         chosen |= {"limits": ",".join(map(str, fit.settings.get("limits", [None, None])))}
         chosen |= {} if fit.settings["family_options"] else {"family_option": []}
     model = model_of(settings | chosen, data)
@@ -80,6 +88,35 @@ def procedure_of(settings: Settings, data: Data, fit: Fit) -> Procedure:
         guess=None if fit.procedure is None else fit.procedure.options.guess,
     )
     return Procedure(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched())
+
+
+def _family(settings: Settings, data: Data) -> str | dict[str, Response]:
+    """An outcome that no `--family` names takes the one that names none, or else the normal."""
+    given = {outcome: (family, options) for outcome, family, options in families_of(settings)}
+    if [*given] == [None] and not given[None][1]:
+        return given[None][0]
+    for outcome in filter(None, given):
+        look_up(data.outcomes, outcome, "outcome in --family:")
+    responses, keys = {}, dict.fromkeys(set(_keys(Response)) - {"family", "family_options"})
+    for name in data.outcomes:
+        family, options = given.get(name) or given.get(None) or ("normal", {})
+        own: Settings = {}
+        for key, text in options.items():
+            look_up(keys, key, "option of --family:")
+            words = text.split()
+            own[key] = (
+                words
+                if key in ("regress", "random")
+                else _ends(words)
+                if key in ("limits", "truncated")
+                else literal(text)
+            )
+        responses[name] = Response(family, **own)
+    return responses
+
+
+def _ends(texts: list[str]) -> tuple[Any, ...]:
+    return tuple(None if end.strip().lower() in ("", "none") else literal(end.strip()) for end in texts)
 
 
 def _keys(kind: Any) -> list[str]:

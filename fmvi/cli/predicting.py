@@ -12,10 +12,14 @@ from fmvi.cli.folder import FIT_FILE
 from fmvi.cli.inputs import reading_for
 from fmvi.cli.messages import say
 from fmvi.cli.settings import Settings
+from fmvi.model.outcomes.joint import Joint
 from fmvi.results.fit import Fit, load
+from fmvi.results.forecast import Forecast
+from fmvi.results.prediction import QUANTILE_DRAWS
 from fmvi.tables.assembly.reading import Reading, read_subjects
 
 DECIMALS = 6
+QUANTILES = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 
 
 def load_fit(path: Path) -> Fit:
@@ -26,9 +30,15 @@ def load_fit(path: Path) -> Fit:
 def predictions(fit: Fit, settings: Settings, intervals: bool, response: bool = False) -> pd.DataFrame:
     """Read new subjects, and classify them."""
     layout, form = reading_for(fit, settings)
-    optional = tuple(part for part in ("id", "y", "exposure") if part not in settings)
+    optional = tuple(part for part in ("id", "y", "exposure", "subjects") if part not in settings)
     layout = replace(layout, weights=None, labels=None, groups=None, sampling_weights=None)
-    reading = read_subjects(settings["data"], layout, form, optional)
+    of_gate = [term.name for term in fit.estimate.encoder.design.terms]
+    spare = (
+        []
+        if response or fit.estimate.encoder.record is None
+        else [name for name in layout.scalars if name not in of_gate]
+    )
+    reading = read_subjects(settings["data"], layout, form, optional, spare)
     tell_of(reading)
     say(*(f"Warning: {warning}" for warning in fit.warnings + reading.missing_codes()))
     with beyond_the_range():
@@ -38,28 +48,62 @@ def predictions(fit: Fit, settings: Settings, intervals: bool, response: bool = 
 
 
 def class_table(fit: Fit, reading: Reading, intervals: bool = False, response: bool = False) -> pd.DataFrame:
-    """Return any id, then p_0, … and `class` from the covariates, then r_0, … and `class_given_y` where y is known."""
+    """Return any id, then p_0, … and `class` from the covariates, then r_0, … and `class_given_y` where y is known.
+
+    With visits it has a row for each subject. With `response` it has one for each visit, given the visits observed.
+    """
     with reading.located():
         p = fit.predict_proba(reading.covariates)
         ends = fit.probability_interval(reading.covariates) if intervals else ()
     table = _columns("p", p).assign(**{"class": p.argmax(axis=1)})
     parts = [table, *(_columns(name, values) for name, values in zip(("lower", "upper"), ends, strict=False))]
-    if response:
-        with reading.located():
-            predicted = np.column_stack(
-                [fit.predict_mean(reading.covariates), fit.predict_quantiles(reading.covariates)]
-            )
-        parts.append(pd.DataFrame(predicted, columns=["y_mean", "y_lower", "y_median", "y_upper"]))
     if reading.has_y.any():
         with reading.located(reading.has_y):
             r = fit.responsibilities(reading.with_y(skip_missing=True))
         given = _columns("r", r).assign(class_given_y=pd.array(r.argmax(axis=1), dtype="Int64"))
-        parts.append(given.set_axis(np.flatnonzero(reading.has_y)).reindex(table.index))
+        parts.append(given if len(r) == len(p) else given.set_axis(np.flatnonzero(reading.has_y)).reindex(table.index))
+    data, layout = reading.covariates, reading.layout
+    name, ids = (
+        (layout.id, reading.subjects.ids)
+        if data.subjects is None
+        else (layout.subjects or layout.id or "subject", data.subject_ids)
+    )
+    if response:
+        if data.subjects is not None:
+            owners = pd.factorize(data.subjects)[0]
+            parts, ids = [part.iloc[owners].reset_index(drop=True) for part in parts], data.subjects
+        with reading.located():
+            parts.insert(1 + len(ends), _responses(fit, reading))
     table = pd.concat(parts, axis=1)
-    if reading.layout.id is not None:
-        name = reading.layout.id
-        table.insert(0, f"id:{name}" if name in table else name, reading.subjects.ids)
+    if name is not None:
+        table.insert(0, f"id:{name}" if name in table else name, ids)
     return table
+
+
+def _responses(fit: Fit, reading: Reading) -> pd.DataFrame:
+    """Return each outcome's mean and quantiles, as far as it has them, or its levels' probabilities."""
+    data, family, columns = reading.covariates, fit.estimate.posterior.family, dict[str, np.ndarray]()
+    if not isinstance(family, Joint):
+        return pd.DataFrame(
+            np.column_stack([fit.predict_mean(data), fit.predict_quantiles(data)]),
+            columns=[f"y_{part}" for part in ("mean", *QUANTILES)],
+        )
+    forecast = Forecast(
+        fit.estimate, data, reading.with_y() if reading.outcomes and data.subjects is not None else None
+    )
+    numeric = [own for own in family.outcomes if not own.levels]
+    means = forecast.mean() if any(not (own.is_event and own.point_masses) for own in family.outcomes) else {}
+    draws = fit.estimate.posterior.exact_draws(QUANTILE_DRAWS, np.random.default_rng(0))
+    quantiles = forecast.quantiles(draws, np.array([*QUANTILES.values()])) if numeric else {}
+    columns |= {reading.layout.time: np.asarray(data.scalars[reading.layout.time])} if reading.layout.by_visit else {}
+    for own in family.outcomes:
+        name = own.name if own.prefix else "y"
+        if own.levels:
+            columns |= {f"{name}={level}": p for level, p in zip(own.levels, means[own.name].T, strict=True)}
+        else:
+            columns |= {f"{name}_mean": means[own.name]} if own.name in means else {}
+            columns |= {f"{name}_{part}": ends for part, ends in zip(QUANTILES, quantiles[own.name].T, strict=True)}
+    return pd.DataFrame(columns)
 
 
 def _columns(prefix: str, values: np.ndarray) -> pd.DataFrame:

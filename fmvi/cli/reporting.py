@@ -26,7 +26,14 @@ def report_of(
     """Return the report, with the reading's notes among its warnings."""
     options = {name: settings[name] for name in ("folds", "seed") if name in settings}
     of_model = choice if isinstance(choice, ModelChoice) else None
-    analysis = Analysis(fit, data, test, y_name=reading.layout.y or "y", choice=of_model, **options)
+    analysis = Analysis(
+        fit,
+        data,
+        test,
+        y_name=", ".join([*reading.outcomes][:3]) + (", …" if len(reading.outcomes) > 3 else ""),
+        choice=of_model,
+        **options,
+    )
     # A report may be published, so it names files without their folders.
     shown = with_paths(settings, lambda file: Path(file).name)
     shown = {name: value for name, value in shown.items() if name not in ("out", "cache_dir")}

@@ -16,6 +16,7 @@ from fmvi.cli.predicting import load_fit
 from fmvi.cli.settings import SETTINGS_FILE, Settings, read_settings
 from fmvi.cli.specs import CURVE_FLAGS, split_grid
 from fmvi.data.data import Data, response_of, weights_of
+from fmvi.data.records import one_row_each
 from fmvi.data.wide import fits_pattern
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
@@ -44,7 +45,7 @@ class SavedRun(NamedTuple):
         tell_of(reading)
         data = reading.with_y(settings.get("skip_missing_y", False))
         if is_own:
-            if not np.isclose(weights_of(data).sum(), fit.estimate.record.class_sizes.sum(), rtol=1e-5):
+            if not np.isclose(weights_of(one_row_each(data)).sum(), fit.estimate.record.class_sizes.sum(), rtol=1e-5):
                 raise InputError(
                     f"{settings['data']} no longer holds the subjects that {path} was fitted to. Fit again."
                 )
@@ -56,7 +57,7 @@ def compare_runs(runs: dict[str, SavedRun], method: str, folds: int, seed: int) 
     """Rank runs that have the same responses."""
     (first, run), *others = runs.items()
     for name, other in others:
-        parts = [(response_of(data, "compare"), weights_of(data)) for data in (run.data, other.data)]
+        parts = [(response_of(data, "compare"), weights_of(data)) for data in map(one_row_each, (run.data, other.data))]
         if not all(map(np.array_equal, *parts)):
             raise InputError(f"{first} and {name} have different responses, so they do not compare.")
         if not np.array_equal(np.asarray(run.data.groups), np.asarray(other.data.groups)):

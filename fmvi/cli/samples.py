@@ -32,6 +32,14 @@ def cows() -> dict[str, pd.DataFrame]:
     return {f"{name}.csv": table for name, table in tables.items()}
 
 
+def depression() -> dict[str, pd.DataFrame]:
+    """Return the visits of a trial's patients, and the same with a column for each visit."""
+    data = examples.depression()
+    visits = pd.DataFrame({"patient": data.subjects, "bdi": data.y, **data.scalars}).astype({"bdi": int, "month": int})
+    wide = visits.pivot(index=["patient", "treatment", "drug", "length"], columns="month", values="bdi")
+    return {"depression.csv": visits, "depression_wide.csv": wide.astype("Int64").add_prefix("bdi_").reset_index()}
+
+
 def eeg() -> dict[str, pd.DataFrame]:
     """Return simulated patients, three times as many as the paper's, since 96 seldom show which electrodes matter."""
     return {"eeg.csv": _wide(simulate.eeg(288).data, "patient", "improvement")}
@@ -68,6 +76,7 @@ def _wide(data: Data, id_name: str, y_name: str) -> pd.DataFrame:
 
 SAMPLES: dict[str, Callable[[], Mapping[str, pd.DataFrame | bytes]]] = {
     "cows": cows,
+    "depression": depression,
     "eeg": eeg,
     "geyser": geyser,
     "meats": meats,

@@ -22,7 +22,13 @@ NOT_SETTINGS = ("config", "overwrite", "help")
 def given(flags: dict[str, Any]) -> Settings:
     """Return the flags that have a value."""
     lists = {name: list(value) if isinstance(value, tuple) else value for name, value in flags.items()}
+    lists |= {name: own[0] for name in ("y", "family") if isinstance(own := lists.get(name), list) and len(own) == 1}
     return {name: value for name, value in lists.items() if value is not None and value is not False and value != []}
+
+
+def each_of(settings: Settings, name: str) -> list[str]:
+    """Return the values of a flag that is usually given once, but may be repeated."""
+    return [value] if isinstance(value := settings.get(name, []), str) else value
 
 
 def read_settings(path: Path, command: click.Command) -> Settings:

@@ -11,19 +11,21 @@ from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector, locate, positions
 from fmvi.data.curves import Curves
 from fmvi.data.foreign import as_pandas, functional_parts, is_functional, is_irregular
-from fmvi.data.groups import read_groups
+from fmvi.data.groups import group_keys, read_groups
 from fmvi.data.scalars import Column, read_scalars
 
 UNKNOWN_LABEL = -1
 LARGEST_AMOUNT = 1e15
-VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights")
+VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored")
+SOLE_OUTCOME = "y"  # the name of a response that was given none
 
 
 class Data:
     """Subjects, each with a response, scalars and curves. Rows are matched by position.
 
     Args:
-        y: (n,) responses. Omit it for subjects whose response is unknown.
+        y: (n,) responses, or a DataFrame or a dict of several outcomes. In those, and with `subjects`, NaN means
+            unobserved. Omit it for subjects whose response is unknown.
         scalars: a DataFrame or a dict of columns. Text and categorical columns become dummies. Values may be missing.
         curves: `Curves`, or scikit-fda's samples, by name.
         weights: (n,) frequency weights: a row counts as that many subjects.
@@ -33,6 +35,11 @@ class Data:
             Every interval and test then allows for that, and folds hold out whole groups.
         sampling_weights: (n,) a survey's weights: how many of the population each subject stands for. Only their
             ratios matter.
+        subjects: (n,) labels of any kind. Rows that share one are the visits of one subject, who has one class.
+        censored: (n,) true where an event had not yet happened at the time y.
+
+    Attributes:
+        outcomes: each outcome's column, by name. A lone numeric one is also `y`, which is otherwise None.
 
     No row is ever dropped. A category's reference is its first that occurs, in a categorical's own order or else
     alphabetically. Polars and Arrow tables and torch tensors serve wherever pandas and NumPy do. For the binomial
@@ -42,6 +49,8 @@ class Data:
     >>> len(data[1:])  # rows are selected by a slice, by positions or by a mask
     2
     """
+
+    _named: dict[str, Column] = {}
 
     def __init__(
         self,
@@ -54,9 +63,13 @@ class Data:
         *,
         groups: Any = None,
         sampling_weights: Any = None,
+        subjects: Any = None,
+        censored: Any = None,
     ) -> None:
         scalars = as_pandas(scalars)
-        self.y: np.ndarray | None = None if y is None else as_vector(y, "y")
+        self.y, self._named = _read_response(y, has_gaps=subjects is not None)
+        self.subjects: np.ndarray | None = read_groups(subjects, "subjects")
+        self.censored: np.ndarray | None = _read_flags(censored, "censored")
         self.scalars: dict[str, Column] = read_scalars(scalars)
         self.curves: dict[str, Curves] = _read_curves(curves)
         self.weights: np.ndarray | None = _read_amounts(weights, "weights")
@@ -68,6 +81,7 @@ class Data:
             raise InputError(f"{min(shared)!r} names both a scalar and a curve. Rename one.")
 
         lengths = {name: len(vector) for name, vector in self._vectors().items()}
+        lengths |= {f"outcome {name!r}": len(column) for name, column in self._named.items()}
         lengths |= {f"scalar {name!r}": len(column) for name, column in self.scalars.items()}
         lengths |= {f"curve {name!r}": len(curve) for name, curve in self.curves.items()}
         if isinstance(scalars, pd.DataFrame):
@@ -82,14 +96,29 @@ class Data:
         index = positions(rows, len(self))
         subset = copy(self)
         subset.scalars = {name: column[index].copy() for name, column in self.scalars.items()}
+        subset._named = {name: column[index].copy() for name, column in self._named.items()}
         subset.curves = {name: curve[index] for name, curve in self.curves.items()}
         subset._length = len(range(len(self))[index] if isinstance(index, slice) else index)
         vars(subset).update({name: vector[index].copy() for name, vector in self._vectors().items()})
         return subset
 
     def __repr__(self) -> str:
-        given = ", ".join([*self._vectors()] if self.y is not None else ["no y", *self._vectors()])
-        return f"Data({len(self):,} subjects, {given}, scalars={[*self.scalars]}, curves={[*self.curves]})"
+        lacking = [] if self.y is not None else [f"outcomes={[*self._named]}" if self._named else "no y"]
+        given = ", ".join([*lacking, *(name for name in self._vectors() if name != "subjects")])
+        visits = "" if self.subjects is None else f"{len(self):,} visits of "
+        size = f"{visits}{len(self if self.subjects is None else self.subject_ids):,} subjects"
+        return f"Data({size}, {given}, scalars={[*self.scalars]}, curves={[*self.curves]})"
+
+    @property
+    def outcomes(self) -> dict[str, Column]:
+        return self._named if self.y is None else {next(iter(self._named), SOLE_OUTCOME): self.y}
+
+    @property
+    def subject_ids(self) -> np.ndarray:
+        """The subjects' labels in order of first appearance, which is that of every result for each subject."""
+        if self.subjects is None:
+            return np.arange(len(self))
+        return self.subjects[~pd.Series(group_keys(self.subjects)).duplicated().to_numpy()]
 
     def _vectors(self) -> dict[str, np.ndarray]:
         return {name: vector for name in VECTORS if (vector := getattr(self, name, None)) is not None}
@@ -98,7 +127,10 @@ class Data:
 def altered(data: Data, **parts: Any) -> Data:
     """Return the same subjects with some of `Data`'s arguments replaced."""
     arguments: dict[str, Any] = {"scalars": data.scalars, "curves": data.curves, **data._vectors()}
-    return Data(**arguments | parts)
+    arguments |= {"y": data.outcomes} if data._named else {}
+    changed = copy(data)
+    vars(changed).update(vars(Data(**arguments | parts)))
+    return changed
 
 
 def weights_of(data: Data) -> np.ndarray:
@@ -133,9 +165,31 @@ def require_data(data: object) -> None:
 def response_of(data: Data, purpose: str) -> np.ndarray:
     """Return y, or say that `purpose` needs it."""
     require_data(data)
+    if data.y is None and data.outcomes:
+        raise InputError(f"{purpose} needs one numeric response with no gaps, but y has {[*data.outcomes]}. Pass one.")
     if data.y is None:
         raise InputError(f"{purpose} needs the response, but the data has no y. Pass Data(y=...).")
     return data.y
+
+
+def _read_response(y: Any, has_gaps: bool) -> tuple[np.ndarray | None, dict[str, Column]]:
+    """Return any lone numeric response, and any outcomes that have names."""
+    if y is None or not isinstance(table := as_pandas(y), Mapping | pd.DataFrame):
+        return None if y is None else as_vector(y, "y", has_gaps), {}
+    if not (named := read_scalars(table, "Outcome")):
+        raise InputError("y has no column. Give it one for each outcome, or leave it out.")
+    first = next(iter(named.values()))
+    is_lone = len(named) == 1 and isinstance(first, np.ndarray) and (has_gaps or not np.isnan(first).any())
+    return np.asarray(first) if is_lone else None, named
+
+
+def _read_flags(values: Any, what: str) -> np.ndarray | None:
+    if values is None:
+        return None
+    flags = as_vector(values, what)
+    if (wrong := (flags != 0) & (flags != 1)).any():
+        raise InputError(f"{what} holds {flags[wrong][0]:g} at {locate(wrong)}. Give true or false, or 1 or 0.")
+    return flags.astype(bool)
 
 
 def _read_curves(curves: Mapping[str, Curves] | None) -> dict[str, Curves]:

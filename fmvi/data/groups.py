@@ -13,27 +13,27 @@ from fmvi.data.scalars import label
 WHOLE_FLOATS = 2.0**53
 
 
-def read_groups(values: Any) -> np.ndarray | None:
+def read_groups(values: Any, what: str = "groups") -> np.ndarray | None:
     """Return a label for each subject, (n,). Any labels will do, but none may be missing."""
     if values is None:
         return None
     values = as_pandas(values)
     if isinstance(values, str):
-        raise InputError(f"groups needs a label for each subject, not the name {values!r}. Pass the column itself.")
+        raise InputError(f"{what} needs a label for each subject, not the name {values!r}. Pass the column itself.")
     # NumPy would turn a list of text and NaN into text alone, and a list of pairs into a table.
-    labels = pd.Series(values).to_numpy() if isinstance(values, list | tuple) else as_array(values, "groups")
+    labels = pd.Series(values).to_numpy() if isinstance(values, list | tuple) else as_array(values, what)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.ndim != 1:
-        raise InputError(f"groups needs one label for each subject, but has shape {labels.shape}. Pass one column.")
+        raise InputError(f"{what} needs one label for each subject, but has shape {labels.shape}. Pass one column.")
     missing = pd.isna(labels)
     if labels.dtype.kind in "OU":
         try:
             missing |= pd.Series(labels).isin([""]).to_numpy()
             pd.unique(labels)
         except TypeError as error:
-            raise InputError(f"groups holds a value that cannot be a label ({error}). Use numbers or text.") from error
+            raise InputError(f"{what} holds a value that cannot be a label ({error}). Use numbers or text.") from error
     if missing.any():
-        raise InputError(f"groups has no label at {locate(missing)}. Give it one, of its own if it stands alone.")
+        raise InputError(f"{what} has no label at {locate(missing)}. Give it one, of its own if it stands alone.")
     return labels.copy()
 
 

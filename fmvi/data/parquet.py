@@ -29,6 +29,7 @@ class Layout:
     """Which columns make which part of `Data`. A curve has its columns, and its grid if that is known."""
 
     vectors: dict[str, str]
+    outcomes: list[str]
     scalars: list[str]
     curves: dict[str, tuple[list[str], Any]]
 
@@ -36,7 +37,7 @@ class Layout:
     def columns(self) -> list[str]:
         """All that are read."""
         of_curves = (column for columns, _ in self.curves.values() for column in columns)
-        return list(dict.fromkeys([*self.vectors.values(), *self.scalars, *of_curves]))
+        return list(dict.fromkeys([*self.vectors.values(), *self.outcomes, *self.scalars, *of_curves]))
 
     def read(self, path: Path, group: int, keys: Mapping[str, Any]) -> Iterator[Data]:
         """Yield one row group. `keys` are the values of the columns that its folders' names hold."""
@@ -48,16 +49,18 @@ class Layout:
             for batch in file.iter_batches(size, [group], [name for name in self.columns if name not in keys]):
                 for name in wanted & keys.keys():
                     batch = batch.append_column(name, pa.repeat(keys[name], len(batch)))
+                parts = {part: batch[name].to_pandas() for part, name in self.vectors.items()}
+                parts |= {"y": {name: batch[name].to_pandas() for name in self.outcomes}} if self.outcomes else {}
                 yield Data(
                     scalars={name: batch[name].to_pandas() for name in self.scalars},
                     curves={name: _curves(batch, *curve) for name, curve in self.curves.items()},
-                    **{part: batch[name].to_pandas() for part, name in self.vectors.items()},
+                    **parts,
                 )
 
 
 def read_parquet(
     paths: Any,
-    vectors: Mapping[str, str | None],
+    vectors: Mapping[str, str | Sequence[str] | None],
     scalars: Sequence[str],
     curves: Mapping[str, str | Sequence[str]],
     grids: Mapping[str, Any],
@@ -74,7 +77,8 @@ def read_parquet(
             keys = {name: value for name, value in keys.items() if name not in file.schema_arrow.names}
             names = [*file.schema_arrow.names, *keys]
             layout = Layout(
-                {part: name for part, name in vectors.items() if name is not None},
+                {part: name for part, name in vectors.items() if isinstance(name, str)},
+                [] if isinstance(y := vectors["y"], str) else [*(y or ())],
                 [scalars] if isinstance(scalars, str) else list(scalars),
                 {name: _find(columns, grids.get(name), names) for name, columns in curves.items()},
             )

@@ -13,7 +13,7 @@ from fmvi.data.foreign import as_pandas
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 
-def read_scalars(scalars: Any) -> dict[str, Column]:
+def read_scalars(scalars: Any, what: str = "Scalar") -> dict[str, Column]:
     """Return each named column as floats, or as categories with text labels. Either may have missing values."""
     if scalars is None:
         return {}
@@ -28,8 +28,8 @@ def read_scalars(scalars: Any) -> dict[str, Column]:
     columns: dict[str, Column] = {}
     for name, values in scalars.items():
         if str(name) in columns:
-            raise InputError(f"Two scalars are named {str(name)!r}. Rename one.")
-        columns[str(name)] = _read_column(as_pandas(values), f"Scalar {str(name)!r}")
+            raise InputError(f"Two {what.lower()}s are named {str(name)!r}. Rename one.")
+        columns[str(name)] = _read_column(as_pandas(values), f"{what} {str(name)!r}")
     return columns
 
 
@@ -83,4 +83,4 @@ def _labelled(column: pd.Categorical, what: str) -> pd.Categorical:
     labels = [label(category) for category in column.categories]
     if len(set(labels)) < len(labels):
         raise InputError(f"{what} has different categories that read the same as text. Rename them.")
-    return pd.Categorical.from_codes(column.codes, labels)
+    return pd.Categorical.from_codes(column.codes, labels, ordered=column.ordered)

@@ -11,7 +11,7 @@ from fmvi._utils.process_group import ProcessGroup
 from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data, altered, frequencies_of, is_weighted, relative_weights
 from fmvi.data.sampling import GOLDEN
-from fmvi.data.scalars import as_categories, is_missing
+from fmvi.data.scalars import Column, as_categories, is_missing
 from fmvi.data.slips import Findings, far_values, joined
 from fmvi.data.stacking import check_alike, stack
 from fmvi.data.stream import Stream, in_batch
@@ -53,7 +53,7 @@ def scan(
 
     Args:
         ranged: the curves whose least and greatest values are wanted.
-        categorical: scalars whose every value is wanted, even if they are numbers.
+        categorical: scalars whose every value is wanted, even if they are numbers, and likewise "outcome <name>".
     """
     scanner = _Scanner(length, ranged, categorical)
     processes.together(lambda: scanner.read(shard, check))
@@ -109,7 +109,7 @@ class _Scanner:
             if not np.isnan(values).all() and np.nanmax(values) > self._records.get(key, -np.inf):
                 self._records[key] = np.nanmax(values)
                 yield int(np.nanargmax(values))
-        for name, column in batch.scalars.items():
+        for name, column in (batch.scalars | _outcomes_of(batch)).items():
             if isinstance(column, pd.Categorical) or name in self.categorical:
                 column = as_categories(column)
                 seen = self._categories.setdefault(name, set())
@@ -124,12 +124,14 @@ class _Scanner:
     def _measures(self, batch: Data) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
         """Yield named values of the subjects, whose largest the sample must have."""
         vectors = batch._vectors().items()
-        numbers = {f"data {name}": vector.astype(float) for name, vector in vectors if name != "groups"}
+        numbers = {
+            f"data {name}": vector.astype(float) for name, vector in vectors if name not in ("groups", "subjects")
+        }
         if batch.y is not None:
             positive = np.where(batch.y > 0, batch.y, np.nan)
             numbers["data positive y"] = positive
             numbers["data rate"] = positive if batch.exposure is None else positive / batch.exposure.clip(min=1e-100)
-        for name, column in batch.scalars.items():
+        for name, column in (batch.scalars | _outcomes_of(batch)).items():
             yield (name, "missing"), is_missing(column).astype(float)
             if isinstance(column, np.ndarray):
                 numbers[f"scalar {name}"] = column
@@ -139,6 +141,10 @@ class _Scanner:
             if not self._records.get((name, "observed")):
                 yield (name, "observed"), curves.is_observed().astype(float)
             yield from (((name, end), values) for end, values in _curve_ends(curves, name in self.ranged))
+
+
+def _outcomes_of(batch: Data) -> dict[str, Column]:
+    return {f"outcome {name}": column for name, column in batch.outcomes.items()}
 
 
 def _curve_ends(curves: Curves, with_values: bool) -> Iterator[tuple[str, np.ndarray]]:

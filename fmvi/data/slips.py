@@ -86,7 +86,7 @@ def slip_warnings(found: Findings, used: Collection[str]) -> list[Diagnostic]:
     """Name the slips in y, and in the covariates that are `used`."""
     warnings = []
     for (kind, name), (sample, far, rows) in found.items():
-        if not far.size or (kind != "y" and name not in used):
+        if not far.size or (kind not in ("y", "outcome") and name not in used):
             continue
         distinct = np.union1d(sample, far)
         slips = np.concatenate([_slips(distinct), -_slips(-distinct[::-1])])
@@ -143,6 +143,8 @@ Owners = Callable[[np.ndarray], np.ndarray]  # from places among the flattened v
 def _columns(data: Data) -> Iterator[tuple[tuple[str, str], np.ndarray, Owners]]:
     # A count's size follows its exposure, so it is not judged.
     vectors = {("y", "y"): data.y} if data.y is not None and data.exposure is None else {}
+    several = data.outcomes.items() if data.y is None and data.exposure is None else ()
+    vectors |= {("outcome", name): column for name, column in several if isinstance(column, np.ndarray)}
     vectors |= {("scalar", name): column for name, column in data.scalars.items() if isinstance(column, np.ndarray)}
     for key, values in vectors.items():
         yield key, values, lambda places: places

@@ -1,6 +1,7 @@
 """Put batches of subjects end to end."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,16 +18,25 @@ def stack(batches: Sequence[Data]) -> Data:
     first = batches[0]
     for batch in batches:
         check_alike(first, batch)
+    parts: dict[str, Any] = {
+        name: _stack_vectors([b._vectors()[name] for b in batches]) for name in first._vectors() if name != "y"
+    }
+    if first._named:
+        parts["y"] = {name: _stack_column(name, [batch.outcomes[name] for batch in batches]) for name in first._named}
+    elif first.y is not None:
+        parts["y"] = np.concatenate([batch._vectors()["y"] for batch in batches])
     return Data(
         scalars={name: _stack_column(name, [batch.scalars[name] for batch in batches]) for name in first.scalars},
         curves={name: _stack_curves(name, [batch.curves[name] for batch in batches]) for name in first.curves},
-        **{name: _stack_vectors([batch._vectors()[name] for batch in batches]) for name in first._vectors()},
+        **parts,
     )
 
 
 def check_alike(first: Data, other: Data) -> None:
     """Raise unless two batches have the same parts."""
-    ours, theirs = ({*data._vectors(), *data.scalars, *data.curves} for data in (first, other))
+    ours, theirs = (
+        {*data._vectors().keys() - {"y"}, *data.outcomes, *data.scalars, *data.curves} for data in (first, other)
+    )
     if ours != theirs:
         raise InputError(f"Some batches have {min(ours ^ theirs)!r} and others do not. Give all the same parts.")
 
@@ -44,7 +54,8 @@ def _stack_column(name: str, columns: list[Column]) -> Column:
         raise InputError(f"Scalar {name!r} is text in some batches, and numeric in others. Give it one type.")
     orders = {tuple(column.categories) for column in texts}
     categories = orders.pop() if len(orders) == 1 else sorted(set().union(*orders))
-    return pd.Categorical(np.concatenate([np.asarray(column, dtype=object) for column in columns]), categories)
+    cells = np.concatenate([np.asarray(column, dtype=object) for column in columns])
+    return pd.Categorical(cells, categories, ordered=not orders and texts[0].ordered)
 
 
 def _stack_curves(name: str, parts: list[Curves]) -> Curves:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fmvi._utils.errors import InputError, whole_number
 from fmvi.data.data import Data, require_data
+from fmvi.data.records import with_whole_subjects
 
 SLICE_ROWS = 65536
 
@@ -27,7 +28,9 @@ class Stream:
 
     Args:
         batches: a function that returns the batches afresh at each call, or a collection that can be read again.
-        length: the number of subjects in all.
+        length: the number of rows in all.
+
+    If the batches have `subjects`, a subject's visits must be in one batch, or run on into the next.
 
     >>> stream = fmvi.Stream(lambda: (fmvi.simulate.study1(500, seed=seed).data for seed in range(2)), length=1000)
     >>> fmvi.Mixture().fit(stream)
@@ -54,7 +57,7 @@ class Stream:
     @staticmethod
     def from_parquet(
         paths: str | PathLike[str] | Sequence[str | PathLike[str]],
-        y: str | None = None,
+        y: str | Sequence[str] | None = None,
         scalars: Sequence[str] = (),
         curves: Mapping[str, str | Sequence[str]] | None = None,
         *,
@@ -64,6 +67,8 @@ class Stream:
         labels: str | None = None,
         groups: str | None = None,
         sampling_weights: str | None = None,
+        subjects: str | None = None,
+        censored: str | None = None,
     ) -> "Stream":
         """Return the rows of Parquet files, or of a folder of them. Arguments name the columns.
 
@@ -76,7 +81,7 @@ class Stream:
         from fmvi.data.parquet import read_parquet
 
         vectors = {"y": y, "weights": weights, "exposure": exposure, "labels": labels}
-        vectors |= {"groups": groups, "sampling_weights": sampling_weights}
+        vectors |= {"groups": groups, "sampling_weights": sampling_weights, "subjects": subjects, "censored": censored}
         row_groups = read_parquet(paths, vectors, scalars, curves or {}, grids or {})
         return Stream.join(Stream(read, length) for read, length in row_groups)
 
@@ -90,7 +95,10 @@ class Stream:
         return f"Stream({len(self):,} subjects)"
 
     def _numbered(self) -> Iterator[tuple[int, Data]]:
-        """Yield each batch with the position of its first subject."""
+        """Yield each batch with the position of its first row. No subject's visits are split between two."""
+        return with_whole_subjects(self._as_read())
+
+    def _as_read(self) -> Iterator[tuple[int, Data]]:
         row = self._first_row
         for part in self._parts:
             batches = _checked(part)
@@ -108,7 +116,7 @@ def as_stream(data: Data | Stream) -> Stream:
     if isinstance(data, Stream):
         return data
     require_data(data)
-    size = min(SLICE_ROWS, len(data) // 64 + 1)
+    size = min(SLICE_ROWS, len(data) // 64 + 1) if data.subjects is None else len(data) + 1
     spans = [range(len(data))[start : start + size] for start in range(0, len(data), size)]
     return _of_parts([Part(partial(_slice, data, span), len(span), range(len(span))) for span in spans], 0)
 

@@ -10,15 +10,15 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, is_weighted, relative_weights, require_data
 from fmvi.data.groups import group_keys
+from fmvi.data.records import Records, by_subject
 from fmvi.design.design import Design
 from fmvi.design.domain import Domain
 from fmvi.design.integral import CurveTerm
 from fmvi.design.network import NetworkTerm
 from fmvi.design.rows import Rows
+from fmvi.design.visits import INTERCEPT, NO_EXPOSURE, RecordEncoder
 from fmvi.linalg.indexed import columns_between
 from fmvi.storage.migrations import State
-
-NO_EXPOSURE = 1e-100  # stands in for 0, whose log would spoil gradients
 
 
 @dataclass(frozen=True)
@@ -28,16 +28,34 @@ class Encoder:
     Attributes:
         regression: the design of the covariates that shift the components, if any do.
         needs_exposure: whether the training counts had exposures.
+        record: if subjects may have several visits or outcomes, how those are read. It then has any regressions.
     """
 
     design: Design
     regression: Design | None = None
     needs_exposure: bool = False
+    record: RecordEncoder | None = None
 
     @property
     def designs(self) -> dict[str, Design]:
         """Each predictor's design, by name."""
-        return {"gate": self.design} if self.regression is None else {"gate": self.design, "mean": self.regression}
+        of_means = {} if self.regression is None else {"mean": self.regression}
+        return {"gate": self.design} | (of_means if self.record is None else self.record.designs)
+
+    def subjects_of(self, data: Data) -> Data:
+        """Return the data with a row for each subject."""
+        require_data(data)
+        if self.record is None:
+            rows = data.visits if isinstance(data, Records) else data
+            if rows.subjects is not None and len(rows.subject_ids) < len(rows):
+                raise InputError(
+                    f"This fit gave each row a class of its own. Leave out {Remedy('subjects')}, or fit with it."
+                )
+            return data
+        records = by_subject(data)
+        for term in self.design.terms:
+            records.require_constant(term.name)
+        return records
 
     @property
     def curves(self) -> dict[str, CurveTerm]:
@@ -72,23 +90,27 @@ class Encoder:
 
     def range_warnings(self, data: Data) -> list[str]:
         """Name the smooth terms and surfaces that some subjects lie well outside of."""
-        messages = (term.range_warning(data) for design in self.designs.values() for term in design.terms)
+        visits = data.visits if isinstance(data, Records) else data
+        present = visits.scalars | visits.curves  # the class probabilities need only the gate's
+        terms = (term for design in self.designs.values() for term in design.terms if term.name in present)
+        messages = (term.range_warning(visits) for term in terms)
         return list(dict.fromkeys(filter(None, messages)))
 
     def check_exposure(self, data: Data, purpose: str) -> None:
         """Raise if the training counts had exposures, and these have none."""
-        if self.needs_exposure and data.exposure is None:
+        if self.needs_exposure and (data.visits if isinstance(data, Records) else data).exposure is None:
             raise InputError(
                 f"{purpose} needs each count's exposure, as training had. Pass {Remedy('exposure')} with the data."
             )
 
     def rows(self, data: Data) -> Rows:
         """Return the rows of any subjects."""
+        data = self.subjects_of(data)
         return self.without_x(data).replace(x=self.design.rows(data)).with_effective_weights()
 
     def chunks(self, data: Data) -> Iterator[Rows]:
         """Yield the same rows, a few thousand at a time."""
-        rest = self.without_x(data)
+        rest = self.without_x(data := self.subjects_of(data))
         for span, x in self.design.chunks(data):
             yield rest[span].replace(x=x)
 
@@ -98,22 +120,27 @@ class Encoder:
         terms = [term for design in self.designs.values() for term in design.terms]
         by = [term.categories for term in terms if hasattr(term, "categories")]
         scalars = [term for term in terms if term.domain is None and term.kind != "missing"]
-        return {term.name: getattr(term, "levels", None) for term in by + scalars}
+        own = [name for outcome in self.record.outcomes for name in outcome.random] if self.record else []
+        return {name: None for name in own if name != INTERCEPT} | {
+            term.name: getattr(term, "levels", None) for term in by + scalars
+        }
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
         regression = None if self.regression is None else self.regression.state()
-        return {"design": self.design.state(), "regression": regression, "needs_exposure": self.needs_exposure}
+        state = {"design": self.design.state(), "regression": regression, "needs_exposure": self.needs_exposure}
+        return state if self.record is None else state | {"record": self.record.state()}
 
     @classmethod
     def from_state(cls, state: State) -> "Encoder":
         """Rebuild a saved encoder."""
         regression = None if state["regression"] is None else Design.from_state(state["regression"])
-        return cls(Design.from_state(state["design"]), regression, state["needs_exposure"])
+        record = RecordEncoder.from_state(state["record"]) if "record" in state else None
+        return cls(Design.from_state(state["design"]), regression, state["needs_exposure"], record)
 
     def without_x(self, data: Data) -> Rows:
         """Return the rows with no design columns, and with sampling weights as they were given."""
-        require_data(data)
+        data = self.subjects_of(data)
         parts = {
             "y": data.y,
             "weights": relative_weights(data) if is_weighted(data) else None,
@@ -124,6 +151,8 @@ class Encoder:
         }
         tensors = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
         extras = {f"curve {name}": term.curves_of(data) for name, term in self.networks.items() if term.keeps_curves}
+        if self.record is not None and isinstance(data, Records):
+            extras |= self.record.tensors(data)
         design = self.regression
         z = None if design is None else columns_between(design.rows(data), 1, design.width).contiguous()
         return Rows(

@@ -15,7 +15,7 @@ from fmvi.design.spreads import covariate_columns
 from fmvi.guides.factors import Factors
 from fmvi.inference.estimate import Estimate
 from fmvi.model.assembly import Assembled
-from fmvi.model.roles import ROLES
+from fmvi.model.roles import roles_of
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -44,7 +44,7 @@ def held_out_log_density(estimate: Estimate, validation: Data | Stream) -> float
     """Return the mean log density of some subjects' responses."""
 
     def sums(batch: Data) -> tuple[float, float]:
-        weights = relative_weights(batch)
+        weights = relative_weights(batch := estimate.encoder.subjects_of(batch))
         return weights @ estimate.log_joint(batch, "It").logsumexp(0).numpy(), weights.sum()
 
     return float(np.divide(*np.sum([*each_batch(validation, sums)], axis=0)))
@@ -96,7 +96,7 @@ def weight_picture(estimate: Estimate) -> np.ndarray | None:
     from matplotlib.figure import Figure
 
     posterior, designs = estimate.posterior, estimate.encoder.designs
-    roles = [ROLES[name](posterior.family, posterior.link) for name in designs]
+    roles = [roles_of(posterior.family, posterior.link)[name] for name in designs]
     panels = [(role, name, k) for role in roles for name in designs[role.name].curves for k in range(role.count)]
     if not (panels := panels[:MOST_PANELS]):
         return None

@@ -14,9 +14,10 @@ from fmvi.design.encoder import Encoder
 from fmvi.guides.factorisation import factors_from_state, factors_state
 from fmvi.inference.findings import Covariates, Findings, Training
 from fmvi.inference.record import Record
-from fmvi.model.families import FAMILIES
+from fmvi.model.families import FAMILIES, Family
 from fmvi.model.families.recording import Recording
 from fmvi.model.links import LINKS
+from fmvi.model.outcomes.joint import Joint
 from fmvi.posteriors.base import Posterior
 from fmvi.posteriors.blocks import BlockPosterior
 from fmvi.posteriors.sampled import SampledPosterior
@@ -57,7 +58,7 @@ class Estimate:
 
     def log_joint(self, data: Data, purpose: str) -> Tensor:
         """Return log p(class, y) of any subjects, (L, n), averaged over the posterior. Labels are ignored."""
-        self.posterior.family.check_response(self.encoder, data, purpose)
+        self.posterior.family.check_response(self.encoder, data := self.encoder.subjects_of(data), purpose)
         chunks = [self.posterior.log_joint(rows.replace(labels=None)) for rows in self.encoder.chunks(data)]
         log_joint = torch.cat(chunks, dim=1)
         if (impossible := ~log_joint.amax(0).isfinite().numpy()).any():
@@ -69,7 +70,8 @@ class Estimate:
         posterior, family = self.posterior, self.posterior.family
         return {
             "encoder": self.encoder.state(),
-            "family": {"name": family.name, "priors": factors_state(family.priors), "options": family.options},
+            "family": {"name": family.name, "priors": factors_state(family.priors), "options": family.options}
+            | (family.state() if isinstance(family, Joint) else {}),
             "link": posterior.link.name,
             "posterior": {"kind": posterior.kind, "state": posterior.state()},
             "record": self.record.state(),
@@ -80,10 +82,18 @@ class Estimate:
     @classmethod
     def from_state(cls, state: State) -> "Estimate":
         """Rebuild a saved estimate."""
-        encoder, kind = Encoder.from_state(state["encoder"]), registered(FAMILIES, state["family"]["name"], "family")
-        is_exact = not Recording.from_options(state["family"]["options"]).options
-        kind = kind if encoder.regression is None and is_exact else kind.with_regression()
-        family = kind(factors_from_state(state["family"]["priors"]), state["family"]["options"])
+        encoder, saved = Encoder.from_state(state["encoder"]), state["family"]
+        priors = factors_from_state(saved["priors"])
+        if encoder.record is not None:
+            family: Family = Joint.from_state(priors, saved)
+        else:
+            kind, is_exact = (
+                registered(FAMILIES, saved["name"], "family"),
+                not Recording.from_options(saved["options"]).options,
+            )
+            family = (kind if encoder.regression is None and is_exact else kind.with_regression())(
+                priors, saved["options"]
+            )
         posterior = POSTERIORS[state["posterior"]["kind"]].from_state(
             family, registered(LINKS, state["link"], "link"), state["posterior"]["state"]
         )

@@ -85,9 +85,9 @@ class Training:
         """Return the spreads and the tests of a predictor's covariates."""
         if predictor not in self._known:
             _, encoder, specification, rows = self.problem
-            columns = specification.predictors[predictor].role.columns
-            size = max(SPREAD_VALUES // (dense_part(columns(rows)).shape[1] + 1), 256)
-            chunks = ((columns(chunk), chunk.frequencies) for chunk in rows.chunks(size))
+            role = specification.predictors[predictor].role
+            size = max(SPREAD_VALUES // (dense_part(role.columns(rows[:1])).numel() + 1), 256)
+            chunks = ((role.columns(chunk), role.weights(chunk)) for chunk in rows.chunks(size))
             spreads = column_spreads(encoder.designs[predictor], chunks, rows.processes)
             self._known[predictor] = Covariates(
                 spreads, gather_evidence(self.problem, self.q, predictor, spreads, self.device)

@@ -14,6 +14,7 @@ from fmvi.inference.estimate import Estimate
 from fmvi.inference.optimisation.initialisation import Guess
 from fmvi.model.assembly import Assembled
 from fmvi.model.definition import Definition
+from fmvi.model.outcomes.joint import Joint
 
 LEAST = {"seed": 0, "restarts": 1, "batch_size": 1, "minibatch_epochs": 0, "chains": 1, "draws": 8, "warmup": 0}
 GUIDES = ("mean_field", "blocks", "joint_gaussian")
@@ -93,11 +94,15 @@ class Options:
             "n_sampled": rows.sampling_weights is not None and rows.n_rows,
         }
         given: dict[str, Any] = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
+        given |= {"truncated": model.truncated and [*model.truncated], "random": model.random}
+        given |= {"random_covariance": model.random and model.random_covariance}
+        if isinstance(family := problem.specification.family, Joint):
+            given["outcomes"] = [[own.name, own.family] for own in family.outcomes]
         for name, predictor in problem.specification.predictors.items():
             if predictor.role.first_column and problem.encoder.designs[name].random_effects:
                 given[f"{predictor.site}_unit"] = predictor.unit  # that their learned sds are in
         return {
-            "family": model.family,
+            "family": model.family if isinstance(model.family, str) else family.name,
             "n_classes": model.n_classes,
             "link": model.link,
             "prior": {"name": model.prior.name} | asdict(model.prior),

@@ -11,6 +11,7 @@ from fmvi._utils.memory import IN_MEMORY, ArrayCache
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.data.data import Data, is_weighted, relative_weights
 from fmvi.data.dependence import dependence_warnings
+from fmvi.data.records import has_records
 from fmvi.data.scan import counted, scan
 from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, shard_of
@@ -31,12 +32,14 @@ from fmvi.model.definition import Definition
 from fmvi.model.elicitation import with_elicited_priors
 from fmvi.model.families.base import response_moments
 from fmvi.model.families.ties import Ties
+from fmvi.model.joint_priors import joint_family
 from fmvi.model.layout import FULL, MAX_COEFFICIENTS, MAX_SLOPES, Layout, check_size
 from fmvi.model.links import LINKS
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.normal import NormalPrior
-from fmvi.model.roles import Gate, Means
-from fmvi.model.specification import Response, Specification
+from fmvi.model.roles import Course, Gate, Means, roles_of
+from fmvi.model.specification import Specification
+from fmvi.model.survey import Survey
 
 REFINED_VALUES = 1 << 28  # rows × columns, beyond which no basis is made finer unasked
 SLOPE_PRIOR = NormalPrior(2.5)  # if there are only scalars. It is for one sd of each, in sds of y or in its log.
@@ -83,6 +86,39 @@ def assemble(
     processes: ProcessGroup = SINGLE_PROCESS,
 ) -> Assembled:
     """Set the model up for its sample."""
+    if not definition.needs_records and not _has_records(data, processes):
+        return _assemble_rows(definition, data, layout, cache, processes)
+    # The gate sees one row for each subject, and so is set up as for any other model.
+    survey = Survey(definition, data)
+    _, encoder, specification, rows = _assemble_rows(survey.gate_model(), survey.subjects(), layout, cache, processes)
+    encoder = replace(encoder, needs_exposure=survey.sample.exposure is not None, record=(record := survey.encoder()))
+    rows = rows.replace(extras=rows.extras | survey.tensors(record, len(rows), cache, processes))
+    family, link = joint_family(survey.models, record, survey.sample, rows.n_subjects), specification.link
+    predictors = {}
+    for name, role in roles_of(family, link).items():
+        if isinstance(role, Course):
+            prior = definition.prior if encoder.designs[name].functions else SLOPE_PRIOR
+            predictors[name] = LinearPredictor.of(role, encoder.designs[name], prior, role.outcome.unit)
+        else:
+            predictors[name] = replace(specification.gate, role=role)
+    labels = np.zeros(0) if rows.labels is None else rows.labels.numpy()
+    specification = replace(
+        specification,
+        family=family,
+        predictors=predictors,
+        ordered=processes.largest(float(np.max(labels, initial=-1))) < family.point_masses,
+        sample_warnings=survey.warnings(specification.sample_warnings),
+    )
+    specification = with_elicited_priors(
+        specification, encoder, definition.parameter_priors, definition.probability_priors
+    )
+    return Assembled(definition, encoder, specification, rows)
+
+
+def _assemble_rows(
+    definition: Definition, data: Data | Stream, layout: Layout, cache: ArrayCache, processes: ProcessGroup
+) -> Assembled:
+    """Do so where each row is a subject with one response."""
     kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
     # Bases and priors are learned from a sample, which for a stream takes a first pass.
     check, scanned = partial(check_subjects, kind=kind, n_classes=n_classes, recording=definition.recording), None
@@ -150,7 +186,7 @@ def _specify(
         gate, encoder.design, definition.prior, 1.0, in_blocks and gate.count > 0
     )
     specification = Specification(
-        responses=(Response(family, Means.name if Means.name in predictors else None),),
+        family=family,
         link=link,
         predictors=predictors,
         rule=rule_for_elbo(definition.n_classes - 1 if link.is_joint else 1, n_subjects, width),
@@ -158,6 +194,13 @@ def _specify(
         coarse=is_coarse(n_subjects, width),
     )
     return with_elicited_priors(specification, encoder, definition.parameter_priors, definition.probability_priors)
+
+
+def _has_records(data: Data | Stream, processes: ProcessGroup) -> bool:
+    if not isinstance(data, Stream):
+        return isinstance(data, Data) and has_records(data)
+    first = processes.together(lambda: next(iter(shard_of(data, processes.rank, processes.size)), None))
+    return any(processes.gather(first is not None and has_records(first)))
 
 
 def _check_shards(smallest: int, n_rows: int, processes: ProcessGroup) -> None:

@@ -1,11 +1,14 @@
 """The model as the user defines it, before any data are seen."""
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up, positive_number, whole_number
+from fmvi.data.data import SOLE_OUTCOME
 from fmvi.design.design import MISSING
 from fmvi.design.network import Network
 from fmvi.design.term import Recipe
@@ -13,9 +16,33 @@ from fmvi.model.elicitation import ProbabilityPrior, read_parameter_priors
 from fmvi.model.families import FAMILIES, Family
 from fmvi.model.families.recording import Recording
 from fmvi.model.links import LINKS
+from fmvi.model.outcomes.joint import LEVELLED, Joint
 from fmvi.model.priors import PRIORS, Prior
 
 MAX_CLASSES = 64
+MOST_SUMMED = 1000  # counts, whose probabilities are added up to truncate them
+MOST_EFFECTS = 4  # of a subject. Quadrature's cost grows threefold with each.
+# Outcomes of levels have a form only within a `Joint`.
+KNOWN = ChainMap[str, type[Family]](FAMILIES, dict.fromkeys(LEVELLED, Joint))
+
+
+@dataclass(frozen=True)
+class Response:
+    """An outcome's family, with options of its own. The arguments are `Mixture`'s, and None takes the mixture's.
+
+    >>> model = fmvi.Mixture({"fever": fmvi.Response("normal", regress=["hour"]), "lameness": "ordinal"}, 2)
+    """
+
+    family: str = "normal"
+    _: KW_ONLY
+    regress: Sequence[str] | None = None
+    random: Sequence[str] | None = None
+    variance: str | None = None
+    random_covariance: str | None = None
+    family_options: Mapping[str, float] | None = None
+    limits: tuple[float | None, float | None] | None = None
+    resolution: float | None = None
+    truncated: tuple[float | None, float | None] | None = None
 
 
 class Definition:
@@ -23,7 +50,7 @@ class Definition:
 
     def __init__(
         self,
-        family: str = "normal",
+        family: str | Response | Mapping[str, str | Response] = "normal",
         n_classes: int | None = None,
         link: str = "logit",
         prior: str | Prior = "adaptive",
@@ -38,13 +65,18 @@ class Definition:
         family_options: Mapping[str, float] | None = None,
         limits: tuple[float | None, float | None] | None = None,
         resolution: float | None = None,
+        truncated: tuple[float | None, float | None] | None = None,
+        random: Sequence[str] = (),
+        random_covariance: str = "shared",
     ) -> None:
-        kind = look_up(FAMILIES, family, "family")
+        self.family = family = dict(family) if isinstance(family, Mapping) else family
+        if family == {}:
+            raise InputError("family names no outcome. Give each its family, as in {'fever': 'normal'}.")
+        kind = self._kind
         look_up(LINKS, link, "link")
         n_classes = kind.default_classes if n_classes is None else n_classes
-        self.family = family
         self.n_classes = whole_number(
-            n_classes, f"{Remedy('n_classes')} of the {family} family", least=kind.point_masses + 1
+            n_classes, f"{Remedy('n_classes')} of the {self._first_family} family", least=kind.point_masses + 1
         )
         if self.n_classes > MAX_CLASSES:
             raise InputError(f"{Remedy('n_classes')} is {n_classes:,}, but at most {MAX_CLASSES} are supported.")
@@ -54,8 +86,8 @@ class Definition:
         if not isinstance(terms, Mapping) or not all(isinstance(term, Recipe) for term in terms.values()):
             raise InputError("terms must map covariates' names to terms, such as {'name': fmvi.Linear(n_basis=13)}.")
         self.terms = dict(terms)
-        if look_up({"shared": False, "by_class": True}, variance, "variance") and not kind.spread_site:
-            raise InputError(f"The {family} family's variance is its mean. For one of its own, use 'negbin' or 'zinb'.")
+        for name, value in {"variance": variance, "random_covariance": random_covariance}.items():
+            look_up(dict.fromkeys(("shared", "by_class")), value, name)
         self.variance = variance
         self.regress = _list_of(str, regress, "regress must be a list of covariates' names.")
         self.gate = None if gate is None else _list_of(str, gate, "gate must be a list of covariates' names.")
@@ -67,15 +99,16 @@ class Definition:
         )
         if not isinstance(family_options, Mapping | None):
             raise InputError("family_options must be a dict, such as {'df': 7}.")
-        for name in family_options or {}:
-            look_up(kind.default_options, name, f"option of the {family} family:")
         self.family_options = {name: positive_number(value, name) for name, value in (family_options or {}).items()}
-        lower, upper, self.resolution = recording = Recording.read(limits, resolution)
+        lower, upper, self.resolution, least, most = Recording.read(limits, resolution, truncated)
         self.limits = None if lower is None and upper is None else (lower, upper)
-        if recording.options and kind.support.is_count:
-            raise InputError(f"limits and resolution are for continuous families, not {family}. Leave them out.")
-        if kind.support.is_positive and (min(end for end in (lower, upper, 1.0) if end is not None) < 0 or upper == 0):
-            raise InputError(f"The limits of the {family} family cannot be below zero, not {limits!r}.")
+        self.truncated = None if least is None and most is None else (least, most)
+        self.random = [*dict.fromkeys(_list_of(str, random, "random must list 'intercept' or scalars' names."))]
+        self.random_covariance = random_covariance
+        if isinstance(family, str):
+            self._check_family(kind)
+        else:
+            self.responses([*family] if isinstance(family, dict) else [SOLE_OUTCOME])
 
     def __repr__(self) -> str:
         plain = vars(Definition())
@@ -95,16 +128,90 @@ class Definition:
 
     @property
     def recording(self) -> Recording:
-        """How y was censored or rounded."""
-        return Recording.read(self.limits, self.resolution)
+        """How y was censored, rounded or truncated."""
+        return Recording.read(self.limits, self.resolution, self.truncated)
 
     @property
     def family_class(self) -> type[Family]:
-        """The family, in the form that takes a regression, limits or a resolution if there are any."""
-        kind = FAMILIES[self.family]
+        """The family, in the form that takes a regression, limits or a resolution if there are any.
+
+        With several outcomes, it is the first's.
+        """
+        kind = self._kind
         if self.regress:
             return kind.with_regression()
         return kind.with_intervals() if self.recording.options else kind
+
+    @property
+    def without_point_mass(self) -> str | None:
+        """The family that it is with no class 0, if it has only one and there is such."""
+        return self._kind.without_point_mass if isinstance(self.family, str) else None
+
+    @property
+    def needs_records(self) -> bool:
+        """Whether only a `Joint` family can serve it, even where each subject has one number."""
+        return not isinstance(self.family, str) or self._kind is Joint or self._kind.is_event or bool(self.random)
+
+    def responses(self, outcomes: Sequence[str]) -> dict[str, "Definition"]:
+        """Return a model of one family for each of the data's outcomes that is used, in the order of `family`."""
+        given = self.family if isinstance(self.family, dict) else dict.fromkeys(outcomes, self.family)
+        models = {}
+        for name, response in given.items():
+            look_up(dict.fromkeys(outcomes if len(given) > 1 or outcomes != [SOLE_OUTCOME] else given), name, "outcome")
+            own = vars(response) if isinstance(response, Response) else {"family": response}
+            arguments: dict[str, Any] = vars(self) | {key: value for key, value in own.items() if value is not None}
+            if "variance" not in own or own["variance"] is None:  # a spread for each class is for those that have one
+                has_spread = look_up(KNOWN, own["family"], "family").spread_site or len(given) == 1
+                arguments["variance"] = self.variance if has_spread else "shared"
+            try:
+                models[name] = Definition(**arguments)
+            except InputError as error:
+                raise InputError(f"For the outcome {name!r}: {error}") from error
+        first, *others = (model.family_class.point_masses for model in models.values())
+        if any(others) and not first:
+            raise InputError("An outcome whose class 0 is always zero or cured must come first, to order the classes.")
+        return models
+
+    @property
+    def _first_family(self) -> str:
+        first = next(iter(self.family.values())) if isinstance(self.family, dict) else self.family
+        return first.family if isinstance(first, Response) else first
+
+    @property
+    def _kind(self) -> type[Family]:
+        return look_up(KNOWN, self._first_family, "family")
+
+    def _check_family(self, kind: type[Family]) -> None:
+        """Raise for an option that its one family cannot take."""
+        family, support, (lower, upper, _, least, most) = self.family, kind.support, self.recording
+        if self.variance == "by_class" and not kind.spread_site:
+            raise InputError(f"The {family} family's variance is its mean. For one of its own, use 'negbin' or 'zinb'.")
+        for name in self.family_options:
+            look_up(kind.default_options, name, f"option of the {family} family:")
+        if not self.recording.is_exact and (support.is_count or kind is Joint):
+            raise InputError(f"limits and resolution are for continuous families, not {family}. Leave them out.")
+        if support.is_positive and (min(end for end in (lower, upper, 1.0) if end is not None) < 0 or upper == 0):
+            raise InputError(f"The limits of the {family} family cannot be below zero, not {self.limits!r}.")
+        if self.truncated and (kind.point_masses or support.has_trials or kind is Joint):
+            other = f"Use {Remedy('family', kind.without_point_mass)}" if kind.without_point_mass else "Leave it out"
+            raise InputError(f"The {family} family cannot be truncated. {other}.")
+        if self.truncated and support.is_positive and most is not None and most <= 0:
+            raise InputError(f"The {family} family has no values within {Remedy('truncated', self.truncated)}.")
+        if support.is_count and ((least or 0) if most is None else most - (least or 0)) > MOST_SUMMED:
+            raise InputError(f"Counts can be truncated below, or to a range, of at most {MOST_SUMMED:,}. Use 'gamma'.")
+        if family == "categorical" and (self.regress or self.random):
+            raise InputError(
+                "A categorical outcome takes no regress or random. Use 'ordinal', which serves two levels too, or give "
+                "them only to the other outcomes, with fmvi.Response."
+            )
+        if self.random and family == "student_t":
+            raise InputError(
+                f"Under student_t, a subject's own effects can have several modes. Use {Remedy('family', 'normal')}."
+            )
+        if len(self.random) > MOST_EFFECTS:
+            raise InputError(
+                f"{Remedy('random')} has {len(self.random)} effects, but at most {MOST_EFFECTS} are supported."
+            )
 
 
 def _list_of(kind: type, values: Any, message: str) -> list[Any]:

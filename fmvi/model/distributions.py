@@ -10,6 +10,8 @@ from torch import Tensor
 
 from fmvi.model.priors.tree import PrecisionTree
 
+REDRAWS = 200  # a class with less of its mass in range than this finds has nearly all of that at the range's end
+
 
 class Sorted(TorchDistribution):
     """The order statistics of a vector of independent, identically distributed values."""
@@ -58,22 +60,28 @@ class ZeroOr(TorchDistribution):
 
 
 class Recorded(TorchDistribution):
-    """A distribution whose values are censored or rounded, and then raised to `least`."""
+    """A distribution whose values are truncated, then censored or rounded, and then raised to `least`.
+
+    `recording` is the family's `Recording`.
+    """
 
     arg_constraints: dict[str, Any] = {}
     support = constraints.real
 
-    def __init__(
-        self, exact: Any, log_density: Callable[[Tensor], Tensor], record: Callable[[Tensor], Tensor], least: Any
-    ) -> None:
-        self.exact, self.log_density, self.record, self.least = exact, log_density, record, least
+    def __init__(self, exact: Any, log_density: Callable[[Tensor], Tensor], recording: Any, least: Any) -> None:
+        self.exact, self.log_density, self.recording, self.least = exact, log_density, recording, least
         super().__init__(exact.batch_shape, validate_args=False)
 
     def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "Recorded":
-        return Recorded(self.exact.expand(batch_shape), self.log_density, self.record, self.least)
+        return Recorded(self.exact.expand(batch_shape), self.log_density, self.recording, self.least)
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        y = self.record(self.exact.sample(sample_shape))
+        y, (*_, least, most) = self.recording.apply(self.exact.sample(sample_shape)), self.recording
+        for _ in range(REDRAWS if self.recording.is_truncated else 0):
+            if not (is_outside := y != y.clamp(least, most)).any():
+                break
+            y = torch.where(is_outside, self.recording.apply(self.exact.sample(sample_shape)), y)
+        y = y.clamp(least, most) if self.recording.is_truncated else y
         return y if self.least is None else y.clamp(min=self.least)
 
     def log_prob(self, value: Tensor) -> Tensor:

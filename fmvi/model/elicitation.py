@@ -81,12 +81,12 @@ def with_elicited_priors(
     if not given and not cases:
         return specification
     family, predictors = specification.family, specification.predictors
-    own, named = range(family.point_masses, family.n_classes), {}
+    own, named = range(family.n_classes), {}
     for name, (names, contrasts) in coefficient_names(encoder, family, specification.link).items():
         first = predictors[name].role.first_column
         named[name] = names[first:], contrasts[first:, first:]
     classes_of: dict[str, Sequence[int]] = {
-        parameter.label: own if site in family.class_sites else [] for site, parameter in family.parameters.items()
+        parameter.label: family.classes_of(site) for site, parameter in family.parameters.items()
     }
     for name, (names, _) in named.items():
         classes_of |= dict.fromkeys(names, predictors[name].role.classes.tolist())
@@ -115,7 +115,7 @@ def with_elicited_priors(
     singled_out = any(f"{name}[{cls}]" in given for name in of_components for cls in own)
     return replace(
         specification,
-        responses=(specification.responses[0]._replace(family=type(family)(priors, family.options)),),
+        family=family.with_priors(priors),
         predictors={
             name: _elicited(predictor, coefficients(*named[name]), observed.get(name, []))
             for name, predictor in predictors.items()

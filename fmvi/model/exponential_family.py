@@ -42,7 +42,7 @@ class ExponentialFamily(ABC):
 
     def select(self, classes: Any) -> Self:
         """Return the distribution with its classes reordered. One that all classes share is unchanged."""
-        return self.map(lambda tensor: tensor[classes] if tensor.ndim else tensor)
+        return self.map(lambda tensor: tensor[classes] if tensor.ndim and len(tensor) > 1 else tensor)
 
     def to(self, device: torch.device | str) -> Self:
         """Return the distribution on a device."""

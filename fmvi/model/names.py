@@ -7,15 +7,15 @@ import numpy as np
 from fmvi.design.encoder import Encoder
 from fmvi.model.families import Family
 from fmvi.model.links.base import Link
-from fmvi.model.roles import ROLES
+from fmvi.model.roles import roles_of
 
 
 def coefficient_names(encoder: Encoder, family: Family, link: Link) -> dict[str, tuple[list[str], np.ndarray]]:
     """Return the names of each predictor's intercept and scalars, and their map from its coefficients, (names, P)."""
     taken = {parameter.label for parameter in family.parameters.values()} | {"chain", "draw", "component", "cls"}
     found = {}
-    for predictor in (name for name in ROLES if name in encoder.designs):
-        design, prefix = encoder.designs[predictor], ROLES[predictor](family, link).prefix
+    for predictor, role in (pair for pair in roles_of(family, link).items() if pair[0] in encoder.designs):
+        design, prefix = encoder.designs[predictor], role.prefix
         for name, term in design.functions.items():
             taken |= {f"{prefix}{start}_{name}" for start in (term.symbol, *term.mesh())}
         names, contrasts = design.scalar_contrasts()

@@ -76,14 +76,14 @@ class MixtureModel:
             if rows.labels is not None:
                 is_possible = (rows.labels < 0) | (rows.labels == classes)
                 pyro.factor("label", is_possible.double().log())
-            return pyro.sample("y", family.observation(draws, classes, rows), obs=rows.y)
+            return pyro.sample("y", family.observation(draws, classes, rows), obs=family.observed(rows))
 
 
 def log_joint(specification: Specification, draws: dict[str, Tensor], rows: Rows) -> Tensor:
     """Return log p(class, y), (L, …, n), at values of the global sites."""
     family, log_gate = specification.family, _log_gate(specification, draws, rows)
     classes = torch.arange(family.n_classes, device=rows.x.device).view(-1, *[1] * (log_gate.ndim - 1))
-    return rows.restricted(log_gate + family.observation(draws, classes, rows).log_prob(rows.y))
+    return rows.restricted(log_gate + family.observation(draws, classes, rows).log_prob(family.observed(rows)))
 
 
 def _sample(site: str, prior: Any) -> Tensor:

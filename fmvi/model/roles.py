@@ -2,18 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, whole_number
 from fmvi.design.rows import Rows
+from fmvi.design.visits import REGRESSORS, predictor_name
 from fmvi.linalg.indexed import Matrix
 from fmvi.model.families import Family
+from fmvi.model.families.support import SUCCESSES, Support
 from fmvi.model.links import Link
-from fmvi.model.sites import SCALE_SITES, SLOPE
+from fmvi.model.outcomes.base import LOCATION, SLOPES, Outcome
+from fmvi.model.outcomes.joint import Joint
+from fmvi.model.sites import SLOPE, scale_site_of
 
 
 class Wording(NamedTuple):
@@ -35,16 +39,16 @@ class Wording(NamedTuple):
     suffix: str = ""
 
 
-@dataclass(frozen=True)
 class Role(ABC):
     """The use of a predictor, which has one output for each of several classes.
 
     Its coefficients are (outputs, P), over the columns of its design. The first is the intercept.
     """
 
-    name: ClassVar[str]
-    site: ClassVar[str]  # of its coefficients
+    name: str
+    site: str  # of its coefficients
     part_of_rows: ClassVar[str]  # that holds its columns
+    is_by_visit: ClassVar[bool] = False  # whether it has a value at each visit, and not one for each subject
     first_column: ClassVar[int]  # the first whose coefficient that site holds
     is_concave: ClassVar[bool]  # whether a class's log likelihood is sure to be concave in it
     has_reference: ClassVar[bool]  # whether an output compares classes, and is not one class's own
@@ -52,8 +56,8 @@ class Role(ABC):
     dimension: ClassVar[str]  # what ArviZ calls its outputs
     absence: ClassVar[str]  # why a fit would have no such predictor
 
-    family: Family
-    link: Link
+    def __init__(self, family: Family, link: Link) -> None:
+        self.family, self.link = family, link
 
     @property
     @abstractmethod
@@ -88,6 +92,10 @@ class Role(ABC):
         """Return the columns that its `site` multiplies."""
         return getattr(rows, self.part_of_rows)
 
+    def weights(self, rows: Rows) -> Tensor:
+        """Return how much each row of its `columns` counts."""
+        return rows.frequencies
+
     def with_columns(self, rows: Rows, columns: Matrix) -> Rows:
         """Return the rows with other such columns."""
         return rows.replace(**{self.part_of_rows: columns})
@@ -100,7 +108,7 @@ class Role(ABC):
     @property
     def scale_site(self) -> str:
         """The site of its prior's learned scales, (outputs, G)."""
-        return SCALE_SITES[self.site]
+        return scale_site_of(self.site)
 
     def in_site(self, span: slice) -> slice:
         """Return where a term's columns are in its `site`."""
@@ -184,16 +192,63 @@ class Means(Role):
 
     @property
     def wording(self) -> Wording:
-        support, target, raising = self.family.support, "the response", "raise the response"
+        return self._wording_for("the response", self.family.support, " in the mean")
+
+    def _wording_for(self, response: str, support: Support, suffix: str) -> Wording:
+        target, raising = response, f"raise {response}"
         if self.family.n_classes > 1:
             target, raising = f"{target} within a class", f"{raising} within that class"
         moved, least = "a class's mean", "0.1 sd of y"
         if support.is_positive:
             moved, least = f"the log of a class's {'odds' if support.has_trials else 'mean'}", "0.1"
-        return Wording(target, "mean", moved, least, raising, "Which covariates move the mean", " in the mean")
+        return Wording(
+            target, "mean", moved, least, raising, f"Which covariates move{suffix.removeprefix(' in')}", suffix
+        )
 
     def against(self, reference: int) -> tuple[np.ndarray, np.ndarray]:
         return self.classes, np.eye(self.count)
 
 
-ROLES: dict[str, type[Role]] = {role.name: role for role in (Means, Gate)}  # in the order of their sites
+class Course(Means):
+    """The means of one outcome of a `Joint` family, at each visit."""
+
+    is_by_visit = True
+    family: Joint
+
+    def __init__(self, family: Joint, link: Link, outcome: Outcome) -> None:
+        super().__init__(family, link)
+        self.outcome, self.site = outcome, outcome.sites[SLOPES]
+        self.name = predictor_name(outcome.name, len(family.outcomes))
+
+    @property
+    def classes(self) -> np.ndarray:
+        return np.arange(self.outcome.point_masses, self.family.n_classes)
+
+    @property
+    def sites(self) -> list[str]:
+        return [self.outcome.sites[LOCATION], self.site]
+
+    @property
+    def prefix(self) -> str:
+        return f"{self.outcome.prefix}{self.outcome.location_label}:"
+
+    @property
+    def wording(self) -> Wording:
+        name, support = self.outcome.name, SUCCESSES if self.outcome.levels else self.outcome.support
+        if not self.outcome.prefix:
+            return self._wording_for("the response", support, " in the mean")
+        return self._wording_for(name, support, f" in the mean of {name}")
+
+    def columns(self, rows: Rows) -> Matrix:
+        return rows.extras[f"{REGRESSORS} {self.outcome.number}"].flatten(0, 1)
+
+    def weights(self, rows: Rows) -> Tensor:
+        return (rows.frequencies[:, None] * self.outcome.visits(rows).is_seen).flatten()
+
+
+def roles_of(family: Family, link: Link) -> dict[str, Role]:
+    """Return the predictors that a family could have, by name and in the order of their sites."""
+    means: list[Role] = [Means(family, link)]
+    if isinstance(family, Joint):
+        means = [Course(family, link, outcome) for outcome in family.outcomes if SLOPES in outcome.sites]
+    return {role.name: role for role in (*means, Gate(family, link))}

@@ -1,6 +1,6 @@
 """The global sites, and their places in one vector of unconstrained locations, for covariances that span sites.
 
-The order is: the family's sites, `slope`, `beta` class by class, `shrinkage`, and `slope_shrinkage`. A positive site's
+The order is: the family's sites, any slopes, `beta` class by class, `shrinkage`, and the slopes' own. A positive site's
 location is its logarithm, and a variance's is that of its inverse.
 """
 
@@ -13,22 +13,31 @@ import numpy as np
 from fmvi.model.exponential_family import Distributions
 
 SLOPE = "slope"  # the coefficients of the regressions in the components, (K, R)
-SCALE_SITES = {"beta": "shrinkage", SLOPE: "slope_shrinkage"}  # where each predictor's prior keeps its learned scales
+
+
+def is_slope(site: str) -> bool:
+    """Say whether a site holds a regression's coefficients. With several outcomes, they are `slope_0`, `slope_1`, …."""
+    return site.rstrip("0123456789").removesuffix("_") == SLOPE
+
+
+def scale_site_of(site: str) -> str:
+    """Return where the prior on some coefficients keeps its learned scales."""
+    return "shrinkage" if site == "beta" else f"{site}_shrinkage"
+
+
+def is_scale(site: str) -> bool:
+    """Say whether a site is such a one."""
+    return site == "shrinkage" or (site.endswith("_shrinkage") and is_slope(site.removesuffix("_shrinkage")))
 
 
 def components(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return the entries of the sites that describe the components: the family's own, and any slopes."""
-    return {site: value for site, value in values.items() if site != "beta" and site not in SCALE_SITES.values()}
-
-
-def family_sites(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the entries of the family's own sites, which come first."""
-    return {site: value for site, value in components(values).items() if site not in SCALE_SITES}
+    return {site: value for site, value in values.items() if site != "beta" and not is_scale(site)}
 
 
 def without_scales(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return the entries of all but the priors' learned scales, which come last."""
-    return {site: value for site, value in values.items() if site not in SCALE_SITES.values()}
+    return {site: value for site, value in values.items() if not is_scale(site)}
 
 
 def n_locations(q: Distributions) -> int:

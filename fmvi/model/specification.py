@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,19 +16,12 @@ from fmvi.model.predictor import LinearPredictor
 from fmvi.model.roles import Gate
 
 
-class Response(NamedTuple):
-    """One outcome: its distribution within each class, and the name of any predictor that moves its mean."""
-
-    family: Family
-    predictor: str | None = None
-
-
 @dataclass(frozen=True)
 class Specification:
-    """The responses, the link and the linear predictors, with the quadrature rule that defines the ELBO.
+    """The family, the link and the linear predictors, with the quadrature rule that defines the ELBO.
 
     Attributes:
-        responses: a subject's log likelihood under a class is the sum of theirs. No two have a site in common.
+        family: gives each subject's log likelihood under each class. A `Joint` one adds up visits and outcomes.
         predictors: by the names of their roles. There is always a gate, though with one class it has no output.
         ordered: whether the classes are told apart by the order of their means, and not by labels or priors.
         coarse: whether there are so many subjects that the gate's linear predictors have little variance.
@@ -38,7 +30,7 @@ class Specification:
         has_slips: whether some of those are of wild values.
     """
 
-    responses: tuple[Response, ...]
+    family: Family
     link: Link
     predictors: Mapping[str, LinearPredictor]
     rule: Rule
@@ -49,14 +41,14 @@ class Specification:
     has_slips: bool = False
 
     @property
-    def family(self) -> Family:
-        """That of the first response, whose means order the classes."""
-        return self.responses[0].family
+    def priors(self) -> Distributions:
+        """The priors of the family's sites."""
+        return self.family.priors
 
     @property
-    def priors(self) -> Distributions:
-        """The priors of all the families' sites."""
-        return {site: prior for family, _ in self.responses for site, prior in family.priors.items()}
+    def row_predictors(self) -> dict[str, LinearPredictor]:
+        """The predictors that have one value for each subject and output. The others come first, and are by visit."""
+        return {name: each for name, each in self.predictors.items() if not each.role.is_by_visit}
 
     @property
     def gate(self) -> LinearPredictor:
@@ -91,8 +83,7 @@ class Specification:
         """Return the specification with its tensors on a device. They are copied there only once."""
         if device != self.device and device not in self._copies:
             predictors = {name: predictor.to(device) for name, predictor in self.predictors.items()}
-            responses = tuple(Response(family.to(device), predictor) for family, predictor in self.responses)
-            self._copies[device] = replace(self, responses=responses, predictors=predictors)
+            self._copies[device] = replace(self, family=self.family.to(device), predictors=predictors)
         return self._copies.get(device, self)
 
     @cached_property

@@ -17,8 +17,8 @@ from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import row_products
 from fmvi.model.families import Family
 from fmvi.model.links import Link
-from fmvi.model.roles import ROLES, Role
-from fmvi.model.sites import SCALE_SITES, spans_of_sizes
+from fmvi.model.roles import Role
+from fmvi.model.sites import components, is_slope, spans_of_sizes
 from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
 from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.storage.migrations import State
@@ -61,8 +61,8 @@ class SampledPosterior(Posterior):
 
     @property
     def added(self) -> Draws:
-        own = {*self.family.priors, *SCALE_SITES, *SCALE_SITES.values()}
-        return {site: values for site, values in merge_chains(self.draws).items() if site not in own}
+        draws = components(merge_chains(self.draws))
+        return {site: values for site, values in draws.items() if site not in self.family.priors and not is_slope(site)}
 
     def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
         return sample_marginals(unit * merge_chains(self.draws)[role.scale_site][..., node] ** -0.5)
@@ -70,7 +70,7 @@ class SampledPosterior(Posterior):
     def widened(self, excess: list[Excess]) -> "SampledPosterior":
         """Return the draws with noise added to their locations."""
         # A sampler keeps its sites in an order of its own.
-        sites = [*self.family.priors, *(role.site for role in ROLES.values() if role.site in self.draws)]
+        sites = [*self.family.priors, *filter(is_slope, self.draws), "beta"]
         positions, draws = spans_of_sizes({site: self.draws[site][0, 0].size for site in sites}), dict(self.draws)
         noise = Excess.draw(excess, math.prod(draws[sites[0]].shape[:2]), positions[sites[-1]].stop)
         for site, span in positions.items():
@@ -133,6 +133,7 @@ def _log_power(family: Family, site: str) -> int:
 def log_terms(family: Family, link: Link, draws: Draws, rows: Rows) -> Iterator[Tensor]:
     """Yield log p_l(x), or with y log p_l(x) f_l(y), as (L, S, rows), for S draws and a chunk of rows at a time."""
     values = {site: torch.from_numpy(value) for site, value in draws.items()}
-    for chunk in rows.chunks(max(CHUNK_VALUES // (len(values["beta"]) * family.n_classes), 1)):
+    cost = 1 if rows.y is None else family.cost(rows)
+    for chunk in rows.chunks(max(CHUNK_VALUES // (len(values["beta"]) * family.n_classes * cost), 1)):
         terms = link.log_probabilities(row_products(chunk.x.double(), values["beta"].transpose(0, 1)))
         yield terms if chunk.y is None else chunk.restricted(terms + family.log_density(values, chunk))

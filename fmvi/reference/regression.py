@@ -9,15 +9,15 @@ from fmvi.guides.factors import Factors, LogNormalFactor, NormalFactor
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.roles import Means
-from fmvi.model.sites import SCALE_SITES, SLOPE
+from fmvi.model.sites import SLOPE, scale_site_of
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
 from fmvi.reference.coefficients import Coefficients
-from fmvi.reference.components import Components, draw_normals, normal_kl
-from fmvi.reference.summed_out import move_nodes
+from fmvi.reference.components import Components, normal_kl
+from fmvi.reference.least_squares import NormalEquations
 from fmvi.reference.tree import Tree
 
-NODES = SCALE_SITES[SLOPE]
+NODES = scale_site_of(SLOPE)
 FIRST_SWEEPS = 3
 NEWTON_STEPS = 60
 
@@ -85,22 +85,12 @@ class RegressionComponents(Components):
         return -np.log(np.sqrt(2 * np.pi) * sigma) - (self._residuals(draws["mu"], draws[SLOPE]) / sigma) ** 2 / 2
 
     def draw(self, members: np.ndarray, draws: Draws, rng: np.random.Generator) -> Draws:
-        sigma, nodes = draws["sigma"].reshape(len(members), -1), draws[NODES].copy()
-        gram, linear = self._with_priors(*self._normal_equations(members), sigma**-2.0)
-        for cls in range(nodes.shape[1]):
-            given_mu = linear[:, cls, 1:] - gram[:, cls, 1:, 0] * (draws["mu"] - self.centre)[:, cls, None]
-            nodes[:, cls] = move_nodes(self.tree.of_class(cls), nodes[:, cls], gram[:, cls, 1:, 1:], given_mu, rng)
-
-        # μ is drawn with the slopes integrated out, since only it has an order to keep. They follow, given μ.
-        precision = gram[..., 1:, 1:] + self.tree.precision(nodes)[..., None] * np.eye(self.z.shape[1])
-        noise = np.linalg.cholesky(precision) @ rng.normal(size=(*gram.shape[:2], self.z.shape[1], 1))
-        sides = np.concatenate([gram[..., 1:, :1], linear[..., 1:, None], noise], axis=-1)
-        along, at_centre, offset = np.moveaxis(np.linalg.solve(precision, sides), -1, 0)
-        s2 = 1 / (gram[..., 0, 0] - np.vecdot(gram[..., 0, 1:], along))
-        m = self.centre + s2 * (linear[..., 0] - np.vecdot(gram[..., 0, 1:], at_centre))
-        mu = draw_normals(m, np.sqrt(s2), draws["mu"] if self.ordered else None, rng)
-        slopes = at_centre + offset - along * (mu - self.centre)[..., None]
-
+        sigma = draws["sigma"].reshape(len(members), -1)
+        gram, linear = self._normal_equations(members)
+        equations = NormalEquations(
+            gram / sigma[..., None, None] ** 2, linear / sigma[..., None] ** 2, self.centre, self.tau2
+        )
+        mu, slopes, nodes = equations.draw(self.tree, draws["mu"], draws[NODES], self.ordered, rng)
         squares = np.vecdot(members, self._residuals(mu, slopes) ** 2)
         sigma = np.exp(self._draw_log_sd(np.log(sigma), self._pool(members.sum(axis=2)), self._pool(squares), rng))
         nodes = self.tree.draw(slopes, nodes, rng)
@@ -108,16 +98,12 @@ class RegressionComponents(Components):
 
     def _sweep(self, state: Regression, r: np.ndarray, gram: np.ndarray, linear: np.ndarray, bold: bool) -> Regression:
         """Update the prior's nodes, then each class's μ and slopes together, then σ."""
-        gram, linear = self._with_priors(gram, linear, state.precision)
-
-        def solved(nodes: np.ndarray) -> Regression:
-            precision = gram + np.insert(self.tree.precision(nodes), 0, 0.0, axis=1)[:, None] * np.eye(gram.shape[1])
-            means = np.linalg.solve(precision, linear[..., None])[..., 0]
-            slopes = Coefficients(means[:, 1:], np.linalg.cholesky(precision[:, 1:, 1:]), nodes)
-            return state._replace(m=self.centre + means[:, 0], s2=1 / gram[:, 0, 0], slopes=slopes)
-
-        slopes = state.slopes
-        moved = solved(solved(slopes.nodes).slopes.mackay_nodes(self.tree) if bold else slopes.best_nodes(self.tree))
+        precision = state.precision
+        equations = NormalEquations(
+            gram * precision[:, None, None], linear * precision[:, None], self.centre, self.tau2
+        )
+        m, s2, slopes = equations.best(self.tree, state.slopes, bold)
+        moved = state._replace(m=m, s2=s2, slopes=slopes)
         b, w = self._best_log_sd(r.sum(axis=1), np.vecdot(r, self._squares(moved)))
         return moved._replace(b=b, w=w)
 
@@ -158,16 +144,6 @@ class RegressionComponents(Components):
         """Return each class's weighted sums of squares and products, for μ less its prior mean, and the slopes."""
         residuals = self.y[..., None, :] - self.centre[:, None]
         return (self.columns.T * r[..., None, :]) @ self.columns, (r * residuals) @ self.columns
-
-    def _with_priors(
-        self, gram: np.ndarray, linear: np.ndarray, precision: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Weight the sums by σ⁻², and add all of the prior but the tree's diagonal."""
-        gram, linear = gram * precision[..., None, None], linear * precision[..., None]
-        gram[..., 0, 0] += 1 / self.tau2
-        gram[..., 1:, 1:] += self.tree.quadratic
-        linear[..., 1:] += self.tree.linear
-        return gram, linear
 
     def _residuals(self, mu: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return self.y[..., None, :] - mu[..., None] - slopes @ self.z.T

@@ -21,6 +21,7 @@ from fmvi.report.plots import (
     plot_weight_function,
     weight_function_figure,
 )
+from fmvi.report.records import plot_courses, plot_profiles, plot_survival, profiles, survival
 
 __all__ = [
     "Analysis",
@@ -29,6 +30,7 @@ __all__ = [
     "plot_class_curves",
     "plot_class_size",
     "plot_classes_by_y",
+    "plot_courses",
     "plot_functional_boxplot",
     "plot_held_out_ranks",
     "plot_histogram",
@@ -36,12 +38,16 @@ __all__ = [
     "plot_map",
     "plot_parameter",
     "plot_predictive_checks",
+    "plot_profiles",
     "plot_rootogram",
     "plot_saliency",
     "plot_smooth",
+    "plot_survival",
     "plot_trace",
     "plot_weight_function",
+    "profiles",
     "quantiles",
+    "survival",
     "weight_function_figure",
     "write_report",
 ]

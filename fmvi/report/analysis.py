@@ -14,6 +14,8 @@ from fmvi.data.data import Data, altered, is_weighted, response_of, weights_of
 from fmvi.data.rounding import rounding_step
 from fmvi.data.sampling import is_whole
 from fmvi.data.units import Sampling
+from fmvi.design.visits import OUTCOMES
+from fmvi.model.outcomes.joint import Joint
 from fmvi.posteriors.base import Draws
 from fmvi.posteriors.sampled import log_terms
 from fmvi.report.bins import Bins
@@ -25,6 +27,7 @@ from fmvi.selection.model_choice import ModelChoice, rivals_of
 SAMPLE_SUBJECTS = 4000  # what needs a draw for each subject uses a random sample of so many
 N_DRAWS = 1000
 DENSITY_SIZES = (50, 100, 200)  # draws, subjects and points
+REPLICATED_VALUES, FEWEST_REPLICATES = 1 << 24, 200  # of records, which may be long
 TAILS = (0.025, 0.975)
 
 
@@ -50,6 +53,8 @@ class Analysis:
     ) -> None:
         if not isinstance(fit, Fit):
             raise InputError(f"Analysis needs a fit, not a {type(fit).__name__}.")
+        subjects_of = fit.estimate.encoder.subjects_of
+        data, test = subjects_of(data), None if test is None else subjects_of(test)
         self.fit, self.data, self.test, self.y_name, self.choice = fit, data, test, y_name, choice
         self.folds, self.seed = whole_number(folds, "folds", least=0), whole_number(seed, "seed", least=0)
         self._family = fit.estimate.posterior.family
@@ -113,21 +118,11 @@ class Analysis:
         `p` is the share of replicates that exceed the observed value, with ties as halves. Near 0 or 1 is a misfit.
         With groups, the replicates are spread at least as widely as the observed share's error over groups.
         """
-        y, new = response_of(self._sample, "Analysis"), self._replicates[1]
-        if thresholds is None:
-            cuts = np.quantile(y, [0.1, 0.25, 0.5, 0.75, 0.9, 0.97], method="inverted_cdf")
-            digits = 1 - int(np.floor(np.log10(cuts[-1] - cuts[0] or 1)))
-            thresholds = np.unique(
-                cuts.round(min(digits, 0) if self._family.support.is_count else digits) + 0.0
-            ).tolist()
-            thresholds = [cut for cut in thresholds if cut > 0 or not self._family.support.is_positive]
         shares = (
-            {"zeros": self._shares(y == 0, new == 0)}
-            if self._family.support.is_positive and self._family.support.has_zero
-            else {}
+            self._shares_of_y(thresholds)
+            if self.fit.estimate.encoder.record is None
+            else self._shares_of_records(thresholds)
         )
-        for cut in as_vector(thresholds, "thresholds"):
-            shares[f"above {cut:.10g}"] = self._shares(y > cut, new > cut)
         rows = {
             name: [seen, drawn.mean(), *np.quantile(drawn, TAILS), np.mean(drawn > seen) + np.mean(drawn == seen) / 2]
             for name, (seen, drawn) in shares.items()
@@ -170,10 +165,58 @@ class Analysis:
 
         Chance alone would keep a share within `margin` of that, 95 times in 100.
         """
+        self._bins(10)  # which refuses records
         sampling, tenths = self._unseen.sampling, (10 * self._unseen.ranks).astype(int) == np.arange(10)[:, None]
         margin = np.sqrt(np.mean([_half_width(sampling, tenth) ** 2 for tenth in tenths]))
         table = {"from": np.arange(10) / 10, "to": np.arange(1, 11) / 10, "share": [*map(sampling.mean, tenths)]}
         return pd.DataFrame(table | {"margin": margin})
+
+    def _shares_of_y(self, thresholds: Sequence[float] | None) -> dict[str, tuple[float, np.ndarray]]:
+        y, new = response_of(self._sample, "Analysis"), self._replicates[1]
+        if thresholds is None:
+            cuts = np.quantile(y, [0.1, 0.25, 0.5, 0.75, 0.9, 0.97], method="inverted_cdf")
+            digits = 1 - int(np.floor(np.log10(cuts[-1] - cuts[0] or 1)))
+            thresholds = np.unique(
+                cuts.round(min(digits, 0) if self._family.support.is_count else digits) + 0.0
+            ).tolist()
+            thresholds = [cut for cut in thresholds if cut > 0 or not self._family.support.is_positive]
+        shares = (
+            {"zeros": self._shares(y == 0, new == 0)}
+            if self._family.support.is_positive and self._family.support.has_zero
+            else {}
+        )
+        for cut in as_vector(thresholds, "thresholds"):
+            shares[f"above {cut:.10g}"] = self._shares(y > cut, new > cut)
+        return shares
+
+    def _shares_of_records(self, thresholds: Sequence[float] | None) -> dict[str, tuple[float, np.ndarray]]:
+        """An event's time is left to the Kaplan–Meier curve, since the censoring is not simulated."""
+        posterior, rows = self.fit.estimate.posterior, self.fit.estimate.encoder.rows(self._sample)
+        assert isinstance(family := posterior.family, Joint)
+        values, shares = rows.extras[OUTCOMES].numpy(), {}
+        count = int(np.clip(REPLICATED_VALUES // values.size, FEWEST_REPLICATES, N_DRAWS))
+        draws = {site: own[:count] for site, own in self._draws.items()}
+        new = replicate(posterior, draws, rows.chunks(256), self._rng(4))[1]
+        for own in (own for own in family.outcomes if not own.is_event):
+            is_seen = ~np.isnan(values[..., own.number])
+            y, drawn = values[is_seen, own.number], new[..., own.number][:, is_seen]
+            cuts = (
+                [float(f"{cut:.3g}") for cut in np.quantile(y, [0.1, 0.5, 0.9], method="inverted_cdf")]
+                if len(y)
+                else []
+            )
+            for cut in dict.fromkeys(cuts if thresholds is None or own.levels else as_vector(thresholds, "thresholds")):
+                of = f" in {own.name}" if own.prefix else ""
+                if own.levels:
+                    shares[f"{own.levels[int(cut)]}{of}"] = np.mean(y == cut), np.mean(drawn == cut, axis=1)
+                else:
+                    # A y that was rounded is above a cut only from the next value on.
+                    edge = (
+                        y[y <= cut].max(initial=cut if y.min() > cut else -np.inf)
+                        + y[y > cut].min(initial=max(cut, y.max()))
+                    ) / 2
+                    shares[f"above {cut:.10g}{of}"] = np.mean(y > edge), np.mean(drawn > edge, axis=1)
+        return shares
 
     def _shares(self, seen: np.ndarray, drawn: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the share of the sample's responses that have some property, (n,), and of each replicate's."""
@@ -188,6 +231,8 @@ class Analysis:
         return np.random.default_rng([self.seed, purpose])
 
     def _bins(self, most: int) -> Bins:
+        if self.fit.estimate.encoder.record is not None:
+            raise InputError("That needs one plain response for each subject. See the fit's courses and profiles.")
         return Bins.of(self._y, self._weights, self._family, most)
 
     def _counts(self, groups: np.ndarray, n_groups: int, among: np.ndarray | float = 1.0) -> np.ndarray:

@@ -6,7 +6,9 @@ import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.data import frequencies_of
+from fmvi.model.outcomes.joint import Joint
 from fmvi.report.analysis import Analysis
+from fmvi.report.records import courses_of, profiles
 from fmvi.report.style import sides
 from fmvi.results.fit import Fit
 from fmvi.results.parts import part_of
@@ -26,7 +28,13 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
     others = f" It is applied here to {round(frequencies_of(analysis.data).sum()):,} subjects." if is_other else ""
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
     summary = fit.summary()
-    lines += [_class_line(fit, summary, cls, size / sizes.sum()) for cls, size in sizes.items()]
+    for cls, share in enumerate(sizes / sizes.sum()):
+        about = (
+            _class_line(fit, summary, cls)
+            if fit.estimate.encoder.record is None
+            else _record_line(analysis, summary, cls)
+        )
+        lines.append(f"Class {cls} holds {share:.{0 if 0.1 < share < 0.9 else 1}%} of them. {about}")
     for part, table in importance.items():
         if len(table):
             lines += _covariate_lines(fit, summary, table, part)
@@ -101,23 +109,43 @@ def misfits(checks: pd.DataFrame, y_name: str) -> list[Diagnostic]:
     return [Diagnostic(Code.MISFIT, found, Remedy("family"), ", more classes, or a variance for each class.")]
 
 
-def _class_line(fit: Fit, summary: pd.DataFrame, cls: int, share: float) -> str:
-    family, start = (
-        fit.estimate.posterior.family,
-        f"Class {cls} holds {share:.{0 if 0.1 < share < 0.9 else 1}%} of them",
-    )
+def _record_line(analysis: Analysis, summary: pd.DataFrame, cls: int) -> str:
+    """Describe a class by its first outcome's course or its time to an event, or by where its profile stands out."""
+    assert isinstance(family := analysis._family, Joint)
+    first, courses = family.outcomes[0], courses_of(analysis)
+    name = first.name if first.prefix else analysis.y_name
+    if cls < first.point_masses:
+        return "They never have the event." if first.is_event else f"Their {name} is always 0."
+    if first.is_event:
+        scale = summary.at[f"{first.prefix}scale[{cls}]", "mean"]
+        return f"63% of them have had the event by {number(scale)}, which is the Weibull's scale."
+    if courses and courses[0][0] == first.name and not first.levels:
+        table = analysis.fit.trajectories(x := courses[0][1], outcome=first.name).query(f"cls == {cls}")
+        if "by" not in table:
+            start, end = (
+                f"{number(row['mean'])} at {x} {number(row.iloc[0])}" for _, row in table.iloc[[0, -1]].iterrows()
+            )
+            return f"Their mean {name} goes from {start} to {end}."
+    own = profiles(analysis).query(f"cls == {cls}").sort_values("standardised", key=abs, ascending=False)
+    means = [f"{number(mean)} for {outcome}" for outcome, mean in zip(own["outcome"], own["mean"], strict=True)]
+    return f"Their means are {_joined(means[:3])}." if len(means) > 1 else f"Their mean is {means[0]}."
+
+
+def _class_line(fit: Fit, summary: pd.DataFrame, cls: int) -> str:
+    family = fit.estimate.posterior.family
     if cls < family.point_masses:
-        return f"{start}. Their response is always 0."
+        return "Their response is always 0."
     mean, sd, lower, upper = summary.loc[family.labels(family.ordered_site)[cls - family.point_masses]]
     digits = next((digits for digits in range(3, 12) if abs(mean) < 10 ** (digits - 1) * 4 * sd), 12)
     where = (
         " for each unit of exposure" if fit.estimate.encoder.needs_exposure and not family.support.has_trials else ""
     )
     where += " before censoring" if "limits" in fit.settings else ""
+    where += " before truncation" if "truncated" in fit.settings else ""
     where += " at average values of its covariates" if fit.estimate.encoder.regression is not None else ""
     what = "odds of success are" if family.support.has_trials else "mean response is"
     interval = f"95% interval {number(lower, digits)} to {number(upper, digits)}"
-    return f"{start}. Their {what} {number(mean, digits)}{where} ({interval})."
+    return f"Their {what} {number(mean, digits)}{where} ({interval})."
 
 
 def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | None:

@@ -78,6 +78,8 @@ def _held_frequencies(data: Data, folds: int, rng: np.random.Generator) -> Itera
 
 @beyond_the_range()
 def _scores(fit: Fit, data: Data, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    y, new = response_of(data, "Calibration"), fit.simulate(data, N_REPLICATES, int(rng.integers(1 << 31)))
-    ranks = ((new < y).sum(axis=0) + rng.random(len(y)) * ((new == y).sum(axis=0) + 1)) / (N_REPLICATES + 1)
+    y, ranks = response_of(data, "Calibration"), np.zeros(0)
+    if fit.estimate.encoder.record is None:  # a record has no one rank
+        new = fit.simulate(data, N_REPLICATES, int(rng.integers(1 << 31)))
+        ranks = ((new < y).sum(axis=0) + rng.random(len(y)) * ((new == y).sum(axis=0) + 1)) / (N_REPLICATES + 1)
     return fit.predict_proba(data), fit.responsibilities(data), fit.log_likelihood(data), ranks

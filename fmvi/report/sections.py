@@ -9,10 +9,12 @@ import pandas as pd
 
 from fmvi._utils.errors import InputError
 from fmvi._utils.version import __version__
+from fmvi.model.outcomes.joint import Joint
 from fmvi.report import data_plots, fit_plots
 from fmvi.report.analysis import SAMPLE_SUBJECTS, Analysis
 from fmvi.report.covariate_sections import covariate_sections, stacked
 from fmvi.report.parts import MOST_FUNCTIONS, MOST_PANELS, Listing, Picture, Section, left_out
+from fmvi.report.record_sections import record_sections
 from fmvi.report.style import comparison
 from fmvi.results.fit import Fit
 
@@ -27,7 +29,8 @@ def sections(
 ) -> Iterator[Section]:
     """Yield those that the fit has anything for. `importance` has a table for each part that has covariates."""
     fit = analysis.fit
-    yield _response(analysis)
+    family = fit.estimate.posterior.family
+    yield from record_sections(analysis, family) if isinstance(family, Joint) else [_response(analysis)]
     yield _parameters(fit)
     for part, table in importance.items():
         yield from covariate_sections(analysis, table, part)
@@ -37,7 +40,8 @@ def sections(
         )
     if fit.n_classes > 1:
         yield from _classes(analysis)
-    yield _checks(analysis, thresholds)
+    if not isinstance(family, Joint) or not all(own.is_event for own in family.outcomes):
+        yield _checks(analysis, thresholds)
     yield _calibration(analysis)
     yield _training(fit)
     yield _settings(fit, settings)
@@ -95,7 +99,6 @@ def _class_curves(analysis: Analysis, ranked: list[str]) -> Iterator[Section]:
 
 
 def _classes(analysis: Analysis) -> Iterator[Section]:
-    by_y, draw = analysis.classes_by_y(), partial(data_plots.plot_classes_by_y, analysis)
     yield Section(
         "Class probabilities",
         "p is a subject's probability of a class from the covariates alone, and r is that given the response too. "
@@ -111,7 +114,22 @@ def _classes(analysis: Analysis) -> Iterator[Section]:
             ),
         ],
     )
+    if _is_plain(analysis):
+        yield _classes_by_y(analysis)
     yield Section(
+        "How many are in each class",
+        "The classes are hidden, so their sizes are uncertain. These are their posteriors.",
+        [
+            Picture.of(f"size of class {cls}", partial(data_plots.plot_class_size, analysis, cls), (3.7, 2.3))
+            for cls in range(min(analysis.fit.n_classes, MOST_PANELS))
+        ],
+        [Listing("class sizes", analysis.class_sizes(), "Subjects in each class, with 95% intervals.")],
+    )
+
+
+def _classes_by_y(analysis: Analysis) -> Section:
+    by_y, draw = analysis.classes_by_y(), partial(data_plots.plot_classes_by_y, analysis)
+    return Section(
         "Classes against the response",
         "The bars show the mean class probabilities of the subjects with each response.",
         [
@@ -127,15 +145,11 @@ def _classes(analysis: Analysis) -> Iterator[Section]:
             Listing("probabilities by response", by_y.filter(regex="^(y_|subjects|p_|r_)")),
         ],
     )
-    yield Section(
-        "How many are in each class",
-        "The classes are hidden, so their sizes are uncertain. These are their posteriors.",
-        [
-            Picture.of(f"size of class {cls}", partial(data_plots.plot_class_size, analysis, cls), (3.7, 2.3))
-            for cls in range(min(analysis.fit.n_classes, MOST_PANELS))
-        ],
-        [Listing("class sizes", analysis.class_sizes(), "Subjects in each class, with 95% intervals.")],
-    )
+
+
+def _is_plain(analysis: Analysis) -> bool:
+    """Say whether each subject has one response, which can be binned and ranked."""
+    return analysis.fit.estimate.encoder.record is None
 
 
 def _checks(analysis: Analysis, thresholds: Sequence[float] | None) -> Section:
@@ -143,10 +157,10 @@ def _checks(analysis: Analysis, thresholds: Sequence[float] | None) -> Section:
         Picture.of("predictive checks", partial(data_plots.plot_predictive_checks, analysis, thresholds=thresholds))
     ]
     text = (
-        "New responses were simulated 1,000 times for the same subjects. The real ones should look like "
+        "New responses were simulated many times for the same subjects. The real ones should look like "
         f"them.{_sampled(analysis)}"
     )
-    if analysis._family.support.is_count:
+    if analysis._family.support.is_count and _is_plain(analysis):
         pictures.append(Picture.of("rootogram", partial(data_plots.plot_rootogram, analysis)))
         text += " In the rootogram, a bar that hangs below zero is a count that occurs more often than expected."
     caption = "Shares of the responses, with the 95% range of the simulated ones. A p near 0 or 1 suggests a misfit."
@@ -167,22 +181,24 @@ def _calibration(analysis: Analysis) -> Section:
             raise InputError(f"In the test set: {error}") from error
         return Section(title, f"This was not checked. {error}")
     density, margin = unseen.sampling.mean(unseen.log_density), unseen.sampling.error_of_mean(unseen.log_density)
-    text = (
-        f"This was checked {unseen.method}. The held-out mean log density is {density:.4f} nats a subject"
-        + (f", with a standard error of {margin:.2g}" if margin < float("inf") else "")
-        + ". If the predictions are calibrated, then but for chance the bars are level"
+    text = f"This was checked {unseen.method}. The held-out mean log density is {density:.4f} nats a subject" + (
+        f", with a standard error of {margin:.2g}" if margin < float("inf") else ""
     )
-    pictures = [Picture.of("held-out ranks", partial(data_plots.plot_held_out_ranks, analysis))]
-    listings = [Listing("held-out ranks", analysis.held_out_ranks())]
+    pictures, listings, signs = [], [], []
+    if _is_plain(analysis):
+        pictures.append(Picture.of("held-out ranks", partial(data_plots.plot_held_out_ranks, analysis)))
+        listings.append(Listing("held-out ranks", analysis.held_out_ranks()))
+        signs.append("the bars are level")
     if analysis.fit.n_classes > 1:
         pictures.append(Picture.of("calibration", partial(data_plots.plot_calibration, analysis)))
         listings.append(Listing("calibration", analysis.calibration()))
-        text += ", and the points lie on the diagonal"
-        if analysis.test is not None:
+        signs.append("the points lie on the diagonal")
+        if analysis.test is not None and _is_plain(analysis):
             new = Analysis(analysis.fit, analysis.test, y_name=analysis.y_name)
             pictures.append(
                 Picture.of("classes of the test set", partial(data_plots.plot_classes_by_y, new, given_y=False))
             )
+    text += f". If the predictions are calibrated, then but for chance {', and '.join(signs)}" if signs else ""
     return Section(title, f"{text}.", pictures, listings)
 
 
@@ -217,6 +233,7 @@ def _settings(fit: Fit, given: Mapping[str, object]) -> Section:
         for name, value in fit.settings.items()
         if name not in ("columns", "version", "n_probability_priors")
     }
+    own["outcomes"] = [f"{name} ({family})" for name, family in own.get("outcomes", [])]
     own["prior"] = ", ".join(
         f"{value}" if name == "name" else f"{name} {value}" for name, value in own["prior"].items()
     )

@@ -9,8 +9,11 @@ import torch
 from fmvi._utils.errors import InputError
 from fmvi._utils.imports import import_arviz
 from fmvi.design.rows import Rows
+from fmvi.design.visits import OUTCOMES
 from fmvi.inference.estimate import Estimate
+from fmvi.model.families import Family
 from fmvi.model.names import coefficient_names
+from fmvi.model.outcomes.joint import Joint
 from fmvi.posteriors.base import Draws, merge_chains
 from fmvi.posteriors.sampled import coefficients_of, log_terms
 from fmvi.results.functions import all_points
@@ -27,7 +30,10 @@ def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, r
     """Return ArviZ's container. `rows` are the subjects of the groups beside `posterior`."""
     posterior = estimate.posterior
     draws = posterior.draw(n_draws, rng)
-    if rows is not None and len(rows) * np.prod(draws["beta"].shape[:2]) > MAX_POINTWISE_VALUES:
+    if (
+        rows is not None
+        and rows.extras.get(OUTCOMES, rows.response).numel() * np.prod(draws["beta"].shape[:2]) > MAX_POINTWISE_VALUES
+    ):
         raise InputError(
             f"{len(rows):,} subjects times that many draws would not fit in memory. "
             "Pass fewer, as in to_arviz(data[:10_000]) or to_arviz(draws=200)."
@@ -41,9 +47,16 @@ def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, r
         pointwise = [terms.logsumexp(0) for terms in log_terms(family, posterior.link, merged, rows)]
         _, replicates = replicate(posterior, merged, [rows], rng)
         groups["log_likelihood"] = {"y": torch.cat(pointwise, dim=1).numpy().reshape(shape)}
-        groups["posterior_predictive"] = {"y": replicates.reshape(shape)}
-        groups["observed_data"] = {"y": rows.response.numpy().astype(groups["posterior_predictive"]["y"].dtype)}
-        dims["y"] = ["subject"]
+        dims["y"], observed, new = ["subject"], {"y": rows.response.numpy()}, {"y": replicates}
+        if isinstance(family, Joint):  # an outcome's levels are numbered from 0
+            labels = {f"y_{own.name}": own.number for own in family.outcomes}
+            observed, new = (
+                {label: values[..., j] for label, j in labels.items()}
+                for values in (rows.extras[OUTCOMES].numpy(), replicates)
+            )
+            dims |= dict.fromkeys(labels, ["subject", "visit"])
+        groups["posterior_predictive"] = {name: own.reshape(*shape, *own.shape[2:]) for name, own in new.items()}
+        groups["observed_data"] = {name: own.astype(replicates.dtype) for name, own in observed.items()}
         given = {name: part.numpy() for name, part in rows.tensors().items() if name in ("weights", "groups")}
         groups |= {"constant_data": given} if given else {}
         dims |= {name: ["subject"] for name in given}
@@ -59,20 +72,34 @@ def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Va
     """Return the posterior group's arrays, (chains, draws, …), each with its further dimensions' labels."""
     variables: Variables = {}
     encoder, family = estimate.encoder, estimate.posterior.family
-    components = {"component": np.arange(family.point_masses, family.n_classes)}
     for site, parameter in family.parameters.items():
-        variables[parameter.label] = draws[site] ** parameter.power, components if site in family.class_sites else {}
+        own = np.array(family.classes_of(site))
+        variables[parameter.label] = (
+            draws[site] ** parameter.power,
+            {_dimension(family, len(own)): own} if len(own) else {},
+        )
+    if isinstance(family, Joint):
+        derived = family.derived({site: torch.from_numpy(own) for site, own in merge_chains(draws).items()})
+        variables |= {label: (own.numpy().reshape(draws["beta"].shape[:2]), {}) for label, own in derived.items()}
     names, sds = coefficient_names(encoder, family, estimate.posterior.link), random_effect_sds(estimate)
     for predictor, part in parts_of(estimate).items():
-        coefficients, classes = coefficients_of(part.role, draws), {part.role.dimension: part.role.classes}
+        coefficients, classes = (
+            coefficients_of(part.role, draws),
+            {_dimension(family, part.role.count, part.role.dimension): part.role.classes},
+        )
         for name, contrast in zip(*names[predictor], strict=True):
             variables[name] = coefficients @ contrast, classes
         variables |= _functions(part, coefficients, classes)
     for name, (role, marginals) in sds.items():
         shares = rng.random(draws[family.ordered_site].shape[:2])
         values = marginals.quantiles(shares.ravel()).reshape(*shares.shape, role.count)
-        variables[name] = values, {role.dimension: role.classes}
+        variables[name] = values, {_dimension(family, role.count, role.dimension): role.classes}
     return variables | {site: (draws[site], {}) for site in estimate.posterior.added}
+
+
+def _dimension(family: Family, size: int, usual: str = "component") -> str:
+    """Beside an outcome with a point mass, another has a component for every class."""
+    return "every_class" if size > family.n_components and usual == "component" else usual
 
 
 def _functions(part: Part, draws: np.ndarray, classes: dict[str, Any]) -> Variables:

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from fmvi._utils.errors import InputError, look_up
-from fmvi.data.data import Data, altered, require_data, weights_of
+from fmvi.data.data import Data, altered, weights_of
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.by_category import ByCategory
 from fmvi.design.scalars import CategoricalTerm
@@ -32,7 +32,7 @@ class Effects:
 
     def __init__(self, estimate: Estimate, data: Data) -> None:
         design, posterior = estimate.encoder.design, estimate.posterior
-        require_data(data)
+        data = estimate.encoder.subjects_of(data)
         weights = weights_of(data)
         if not weights.any():
             raise InputError("The data has no subjects to average the effects over.")

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 
-from fmvi._utils.advice import Code, Diagnostic
+from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, MissingPart, RangeWarning, whole_number
 from fmvi._utils.memory import require_memory
 from fmvi.data.arrays import as_vector
@@ -22,6 +22,7 @@ from fmvi.data.stream import Stream, each_batch
 from fmvi.data.units import Sampling
 from fmvi.design.rows import Rows
 from fmvi.inference.diagnostics.pareto import importance_check
+from fmvi.inference.diagnostics.records import dependence_table
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import assignment_sums
 from fmvi.inference.options import Procedure
@@ -31,7 +32,9 @@ from fmvi.posteriors.marginals import check_level
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.arviz import inference_data
 from fmvi.results.classification import class_means_table, classification_table, relative_entropy
+from fmvi.results.courses import course_part, survival_of, trajectory_table
 from fmvi.results.effects import Effects
+from fmvi.results.forecast import ByOutcome, Forecast
 from fmvi.results.functions import Function, find_function, for_categories
 from fmvi.results.importance import importance_table
 from fmvi.results.parts import part_of
@@ -52,6 +55,8 @@ class Fit:
     """A fitted mixture, made by `Mixture.fit` or `fmvi.load`.
 
     Classes are in the order of their means, unless labels or priors said which is which. Predictions ignore labels.
+    Where rows are visits, results about classes have a row for each of `Data.subject_ids`, and predictions of y one for
+    each visit. With several outcomes, those predictions are a dict by name.
 
     >>> data = fmvi.examples.geyser()
     >>> fit = fmvi.Mixture().fit(data[:200])
@@ -145,16 +150,65 @@ class Fit:
         lower, upper = np.moveaxis(self._by_rows(data, ends), 2, 0)
         return lower, upper
 
-    def predict_mean(self, data: Data | Stream) -> np.ndarray:
-        """Return each subject's expected response from the covariates alone, before any censoring, (n,)."""
-        return self._predicted(data, MEAN_DRAWS, predictive_mean)
+    def predict_mean(self, data: Data | Stream, *, given: Data | None = None) -> Any:
+        """Return each row's expected response from the covariates, before any censoring or truncation, (n,).
 
-    def predict_quantiles(self, data: Data | Stream, probabilities: ArrayLike = (0.025, 0.5, 0.975)) -> np.ndarray:
-        """Return quantiles of each subject's response as it would be recorded, (n, m). They come from 4,000 draws."""
+        An outcome of levels gets their probabilities, (n, levels).
+
+        Args:
+            given: the same subjects' earlier visits, or their other outcomes. They tell of its class and its own
+                effects.
+        """
+        if self.estimate.encoder.record is None:
+            return self._predicted(data, given, MEAN_DRAWS, predictive_mean)
+        return self._forecast(data, given, Forecast.mean)
+
+    def predict_quantiles(
+        self, data: Data | Stream, probabilities: ArrayLike = (0.025, 0.5, 0.975), *, given: Data | None = None
+    ) -> Any:
+        """Return quantiles of each subject's response as it would be recorded, (n, m). They come from 4,000 draws.
+
+        `given` is as for `predict_mean`. An event that never comes has the time ∞.
+        """
         probabilities = as_vector(np.atleast_1d(probabilities), "probabilities")
         if not ((probabilities > 0) & (probabilities < 1)).all():
             raise InputError(f"probabilities must lie between 0 and 1, such as 0.5, not {probabilities.tolist()}.")
-        return self._predicted(data, QUANTILE_DRAWS, partial(predictive_quantiles, probabilities=probabilities))
+        if self.estimate.encoder.record is None:
+            return self._predicted(
+                data, given, QUANTILE_DRAWS, partial(predictive_quantiles, probabilities=probabilities)
+            )
+        draws = self.estimate.posterior.exact_draws(QUANTILE_DRAWS, np.random.default_rng(0))
+        return self._forecast(data, given, partial(Forecast.quantiles, draws=draws, probabilities=probabilities))
+
+    def survival(self, data: Data, t: ArrayLike) -> np.ndarray:
+        """Return each row's chance of having had no event by each time t, from its covariates alone, (n, m)."""
+        return survival_of(self.estimate, data, t, self.log_likelihood)
+
+    def trajectories(
+        self, name: str, x: ArrayLike | None = None, level: float = 0.95, *, outcome: str | None = None
+    ) -> pd.DataFrame:
+        """Return each class's course along a scalar in `regress`, with credible bands: the scalar, cls, mean, lower,
+        upper.
+
+        The other covariates are at their training means, and a subject's own effects are zero. A count's is its rate, a
+        binomial's its probability, an event's its scale, and an ordinal outcome's its location.
+
+        Args:
+            x: the scalar's values. The default is even ones over its training range, or the times of scheduled visits.
+            outcome: which of several. The default is the first that the scalar moves.
+        """
+        return trajectory_table(course_part(self.estimate, name, outcome), name, x, level)
+
+    def dependence(self, data: Data) -> pd.DataFrame:
+        """Test each pair of outcomes for dependence within the classes: first, second, correlation, p_value.
+
+        The data must be the training subjects. The p-values are adjusted for the number of pairs.
+        """
+        encoder = self.estimate.encoder
+        if encoder.record is None or len(encoder.record.outcomes) < 2:
+            raise InputError("dependence compares outcomes, but this fit has only one.")
+        self.estimate.posterior.family.check_response(encoder, data, "dependence")
+        return dependence_table(self.estimate.posterior, encoder.rows(data))
 
     def responsibilities(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities given y as well, (n, L)."""
@@ -164,12 +218,17 @@ class Fit:
         """Return each subject's log predictive density of y, in nats, (n,)."""
         return self._by_batch(data, lambda b: self.estimate.log_joint(b, "log_likelihood").logsumexp(0).numpy())
 
-    def simulate(self, data: Data, draws: int = 1, seed: int = 0) -> np.ndarray:
-        """Return new responses for these subjects, (draws, n). Each row has its own draw of the parameters."""
+    def simulate(self, data: Data, draws: int = 1, seed: int = 0) -> Any:
+        """Return new responses for these rows, (draws, n). Each draw has its own parameters. An event is not
+        censored.
+        """
         require_data(data)
         self.estimate.encoder.check_exposure(data, "simulate")
         draws, rng = whole_number(draws, "draws", least=1), np.random.default_rng(whole_number(seed, "seed", least=0))
         require_memory(32.0 * draws * (len(data) + self.estimate.encoder.design.width), "Those draws", "Ask for fewer.")
+        if self.estimate.encoder.record is not None:
+            values = Forecast(self.estimate, data).simulated(self.estimate.posterior.exact_draws(draws, rng), rng)
+            return self._by_outcome(values)
         return replicate(
             self.estimate.posterior,
             self.estimate.posterior.exact_draws(draws, rng),
@@ -327,7 +386,9 @@ class Fit:
         Args:
             values: (n,) one for each subject of `data`, which must have y.
         """
-        return class_means_table(self.responsibilities(data), values, Sampling.of(data), level)
+        return class_means_table(
+            self.responsibilities(data), values, Sampling.of(self.estimate.encoder.subjects_of(data)), level
+        )
 
     def mean_field(self) -> "Fit":
         """Return the same variational fit with the plain mean field's spreads, which are too narrow."""
@@ -363,7 +424,10 @@ class Fit:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, atomically. `fmvi.load` reads it."""
         estimate, training = self.estimate, self.estimate.training
-        if "_diagnostics" in vars(self) or (training is not None and len(training.problem.rows) <= DIAGNOSED_ON_SAVING):
+        if "_diagnostics" in vars(self) or (
+            training is not None
+            and len(rows := training.problem.rows) * estimate.posterior.family.cost(rows) <= DIAGNOSED_ON_SAVING
+        ):
             estimate = estimate.with_record(diagnostics=self._diagnostics)
         archive.write(path, estimate.state())
 
@@ -386,24 +450,28 @@ class Fit:
 
     def _assignments(self, data: Data | None) -> np.ndarray:
         if data is not None:
-            return assignment_sums(self.responsibilities(data), weights_of(data))
+            return assignment_sums(self.responsibilities(data), weights_of(self.estimate.encoder.subjects_of(data)))
         if self.estimate.findings.assignments is None:
             raise InputError("This fit was saved with no record of its subjects' classes. Use classification(data).")
         return self.estimate.findings.assignments
 
     def _by_rows(self, data: Data | Stream, work: Callable[[Matrix], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on chunks of design rows, end to end."""
-        chunks = self.estimate.encoder.design.chunks
-        return self._by_batch(data, lambda batch: np.concatenate([work(x) for _, x in chunks(batch)]))
+        chunks, subjects = self.estimate.encoder.design.chunks, self.estimate.encoder.subjects_of
+        return self._by_batch(data, lambda batch: np.concatenate([work(x) for _, x in chunks(subjects(batch))]))
 
     def _by_batch(self, data: Data | Stream, work: Callable[[Data], np.ndarray]) -> np.ndarray:
-        """Return the results of `work` on each batch, end to end, and warn of subjects beyond what the fit knows."""
+        """Return the results of `work` on each batch, end to end."""
+        return np.concatenate(self._each(data, work))
+
+    def _each(self, data: Data | Stream, work: Callable[[Data], Any]) -> tuple[Any, ...]:
+        """Return them apart, and warn of subjects beyond what the fit knows."""
         results, doubts = zip(
             *each_batch(data, lambda b: (work(b), self.estimate.encoder.range_warnings(b))), strict=True
         )
         for message in next(filter(None, doubts), []):
-            warnings.warn(f"In a batch: {message}" if len(results) > 1 else message, RangeWarning, stacklevel=3)
-        return np.concatenate(results)
+            warnings.warn(f"In a batch: {message}" if len(results) > 1 else message, RangeWarning, stacklevel=4)
+        return results
 
     def _tables(
         self,
@@ -419,7 +487,20 @@ class Fit:
             find_function(chosen, name, method), by, lambda term: make(Function(chosen, term, reference))
         )
 
-    def _predicted(self, data: Data | Stream, n_draws: int, work: Callable[..., np.ndarray]) -> np.ndarray:
+    def _forecast(self, data: Data | Stream, given: Data | None, work: Callable[[Forecast], ByOutcome]) -> Any:
+        parts = self._each(data, lambda batch: work(Forecast(self.estimate, batch, given)))
+        return self._by_outcome({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+    def _by_outcome(self, values: ByOutcome) -> Any:
+        return values if len(self.settings["outcomes"]) > 1 else next(iter(values.values()))
+
+    def _predicted(
+        self, data: Data | Stream, given: Data | None, n_draws: int, work: Callable[..., np.ndarray]
+    ) -> np.ndarray:
+        if given is not None:
+            raise InputError(
+                f"This fit has one response for each subject, so none is given. Fit with {Remedy('subjects')}."
+            )
         posterior, encoder = self.estimate.posterior, self.estimate.encoder
         draws = posterior.exact_draws(n_draws, np.random.default_rng(0))
 

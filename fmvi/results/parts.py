@@ -13,7 +13,7 @@ from fmvi.design.spreads import Spreads, column_spreads
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.evidence.covariates import Evidence
 from fmvi.model.priors.base import random_effect_node
-from fmvi.model.roles import ROLES, Role
+from fmvi.model.roles import Means, Role, roles_of
 from fmvi.posteriors.marginals import Marginals
 
 
@@ -68,7 +68,7 @@ class Part:
     def spreads_in(self, data: Data) -> Spreads:
         """Return how other subjects' columns vary."""
         chunks = self.estimate.encoder.chunks(data)
-        return column_spreads(self.design, ((self.role.columns(rows), rows.frequencies) for rows in chunks))
+        return column_spreads(self.design, ((self.role.columns(rows), self.role.weights(rows)) for rows in chunks))
 
     def function_draws(self, name: str) -> np.ndarray | None:
         """Return draws of a function's covariate, (S, outputs, columns), if there are better than `draws`."""
@@ -97,11 +97,11 @@ class Part:
 
 
 def part_of(estimate: Estimate, name: str) -> Part:
-    """Return a predictor by its name, which is what `Fit`'s methods take as `part`."""
-    role = look_up(ROLES, name, "part")(estimate.posterior.family, estimate.posterior.link)
-    if name not in estimate.encoder.designs:
-        raise InputError(role.absence)
-    return Part(estimate, role)
+    """Return a predictor by its name, which is what `Fit`'s methods take as `part`. "mean" serves for a sole one."""
+    roles, designs = roles_of(estimate.posterior.family, estimate.posterior.link), estimate.encoder.designs
+    if name == Means.name and len(designs) == 1:
+        raise InputError(Means.absence)
+    return Part(estimate, look_up(roles, [*designs][1] if name == Means.name and len(designs) == 2 else name, "part"))
 
 
 def parts_of(estimate: Estimate) -> dict[str, Part]:

@@ -2,12 +2,16 @@
 
 import numpy as np
 import pandas as pd
+import torch
 
 from fmvi.inference.estimate import Estimate
 from fmvi.model.names import coefficient_names
+from fmvi.model.outcomes.joint import Joint
 from fmvi.model.roles import Role
 from fmvi.posteriors.marginals import Marginals, sample_marginals
 from fmvi.results.parts import part_of, parts_of
+
+DERIVED_DRAWS = 4000  # which give the end of a 95% interval to 0.04 sd
 
 
 def summary_table(estimate: Estimate, level: float, interval: str, reference: int) -> pd.DataFrame:
@@ -29,6 +33,10 @@ def quantile_table(estimate: Estimate, probabilities: np.ndarray) -> pd.DataFram
 def _parameters(estimate: Estimate, reference: int) -> list[tuple[Marginals, list[str]]]:
     posterior, family = estimate.posterior, estimate.posterior.family
     found = [(posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
+    if isinstance(family, Joint):
+        draws = posterior.exact_draws(DERIVED_DRAWS, np.random.default_rng(0))
+        if derived := family.derived({site: torch.from_numpy(own) for site, own in draws.items()}):
+            found.append((sample_marginals(torch.stack([*derived.values()], dim=1).numpy()), [*derived]))
     for predictor, (names, contrasts) in coefficient_names(estimate.encoder, family, posterior.link).items():
         part = part_of(estimate, predictor)
         classes, mixing = part.role.against(reference)

@@ -10,10 +10,15 @@ import pandas as pd
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
 from fmvi.data.data import Data, response_of
+from fmvi.data.records import Records, one_row_each
 from fmvi.data.units import Sampling
 from fmvi.inference.conclusion import MORE_STEPS
 from fmvi.inference.options import Options, Procedure
 from fmvi.mixture import Mixture, fit_mixture
+from fmvi.model.families import Family
+from fmvi.model.families.recording import Recording
+from fmvi.model.outcomes.joint import Joint
+from fmvi.model.outcomes.numeric import Numeric
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import HeldOut, by_cross_validation, by_importance_sampling
 
@@ -56,8 +61,9 @@ def rank(
     """Return `compare`'s table, and the reasons to note it. `own_data` has the same subjects with other covariates."""
     look_up(dict.fromkeys(("auto", "loo", "cv", "test")), method, "method")
     folds, seed = whole_number(folds, "folds", least=2), whole_number(seed, "seed", least=0)
-    candidates = _named(fits)
-    response_of(data, "compare")
+    response_of(data := one_row_each(data), "compare")
+    candidates = _named(fits, data)
+    own_data = own_data and {name: one_row_each(own) for name, own in own_data.items()}
     sampling, samples = Sampling.of(data), own_data or dict.fromkeys(candidates, data)
     weights = sampling.weights
     if sampling.n_units < 2:
@@ -98,17 +104,44 @@ def _doubts(scores: Mapping[Any, HeldOut], n_subjects: float) -> Iterator[Diagno
             yield Diagnostic(Code.NOT_CONVERGED, f"A fit of {name!r} had not converged. ", *MORE_STEPS)
 
 
-def _named(fits: Any) -> dict[Any, Candidate]:
+def _named(fits: Any, data: Data) -> dict[Any, Candidate]:
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits)) if isinstance(fits, Sequence) else {}
     if not named or not all(isinstance(fit, Fit | Mixture) for fit in named.values()):
         raise InputError("compare needs a dict or a list of fits, such as {'two': fit, 'three': other}.")
-    families = [fit.estimate.posterior.family if isinstance(fit, Fit) else fit.family_class for fit in named.values()]
-    if len({(family.support.is_count, family.point_masses and not family.support.is_count) for family in families}) > 1:
-        names = ", ".join(dict.fromkeys(family.name for family in families))
-        raise InputError(f"The families {names} do not compare: some give probabilities where others give densities.")
-    if len({(fit.estimate.posterior.family if isinstance(fit, Fit) else fit).recording for fit in named.values()}) > 1:
-        raise InputError("Models with different limits or resolutions score y differently. Give them all the same.")
+    scorings = [_scoring(fit, data) for fit in named.values()]
+    if len({frozenset(own) for own in scorings}) > 1:
+        raise InputError("Models of different outcomes do not compare. Give them all the same.")
+    for kinds, recordings in (zip(*(own[name] for own in scorings), strict=True) for name in scorings[0]):
+        counted = {
+            (
+                kind is Joint or kind.support.is_count,
+                bool(kind.point_masses and not (kind.support.is_count or kind.is_event)),
+            )
+            for kind in kinds
+        }
+        if len(counted) > 1:
+            names = ", ".join(dict.fromkeys("of levels" if kind is Joint else kind.name for kind in kinds))
+            raise InputError(
+                f"The families {names} do not compare: some give probabilities where others give densities."
+            )
+        if len({recording[:3] for recording in recordings}) > 1:
+            raise InputError("Models with different limits or resolutions score y differently. Give them all the same.")
     return named
+
+
+def _scoring(fit: Candidate, data: Data) -> dict[str, tuple[type[Family], Recording]]:
+    """Return each outcome's family and recording. A sole one's name does not matter."""
+    if isinstance(fit, Mixture):
+        outcomes = (data.visits if isinstance(data, Records) else data).outcomes
+        found = {name: (own.family_class, own.recording) for name, own in fit.responses([*outcomes]).items()}
+    elif isinstance(family := fit.estimate.posterior.family, Joint):
+        found = {
+            own.name: (type(own.base), own.base.recording) if isinstance(own, Numeric) else (Joint, Recording())
+            for own in family.outcomes
+        }
+    else:
+        found = {"": (type(family), family.recording)}
+    return found if len(found) > 1 else {"": next(iter(found.values()))}
 
 
 def _method_for_sampling(method: str, candidates: dict[Any, Candidate], data: Data) -> str:

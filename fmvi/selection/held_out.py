@@ -11,6 +11,7 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import FoldError, InputError, beyond_the_range
 from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
 from fmvi.data.groups import group_keys
+from fmvi.data.records import Records, with_visits
 from fmvi.data.sampling import is_whole
 from fmvi.inference.diagnostics.pareto import smoothed
 from fmvi.inference.optimisation.base import default_tolerance
@@ -126,4 +127,8 @@ def _without_new_categories(data: Data, is_trained_on: np.ndarray) -> Data:
         for name, column in data.scalars.items()
         if isinstance(column, pd.Categorical)
     }
-    return altered(data, scalars=data.scalars | scalars)
+    data = altered(data, scalars=data.scalars | scalars)
+    if isinstance(data, Records):
+        is_seen = np.isin(np.arange(len(data.visits)), data.places[is_trained_on])
+        return with_visits(data, _without_new_categories(data.visits, is_seen))
+    return data

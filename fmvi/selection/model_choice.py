@@ -1,5 +1,6 @@
 """Choose between one group and several, with and without regressions."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,9 +12,11 @@ import pandas as pd
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, whole_number
 from fmvi.data.data import Data, response_of, weights_of
+from fmvi.data.records import Records, by_subject, one_row_each
 from fmvi.data.rounding import rounding_step
 from fmvi.data.units import Sampling
 from fmvi.design.random_effect import RandomEffect
+from fmvi.design.visits import INTERCEPT
 from fmvi.inference.lost_classes import has_lost_a_class
 from fmvi.inference.options import Options
 from fmvi.mixture import Mixture, fit_mixture
@@ -28,6 +31,7 @@ TIE_NATS = 4.0  # a wrong model beats the true one by more than this at most onc
 COARSE_SDS = 0.1  # rounding to a smaller step than this share of y's sd is ignored
 SCALE_POINTS = 11  # a y with no more values than this is taken for a scale, whose ends are limits
 MOST_ROWS, MOST_COLUMNS = 3000, 400  # that `rivals_of` works on
+AS_GIVEN = "as given"  # the family of a candidate whose outcomes each have their own
 SKEWED = {
     "normal": ("lognormal", "gamma"),
     "student_t": ("lognormal", "gamma"),
@@ -43,6 +47,7 @@ class Form(NamedTuple):
     regression: bool
     by_class: bool
     family: str
+    random: tuple[str, ...] = ()
 
 
 class Scored(NamedTuple):
@@ -59,7 +64,7 @@ class ModelChoice:
     Attributes:
         n_classes, fit, model: the number of classes that was chosen, its fit, and its `Mixture`.
         table: a row for each candidate, from the simplest up: n_classes, regression, variance, family, elpd, se,
-            difference, difference_se, elbo, entropy, smallest_class, chosen.
+            difference, difference_se, elbo, entropy, smallest_class, chosen. With visits, it has their `random` too.
         gain, gain_se: how much better the best mixture predicts than the best single group, in nats in all.
         single_group: that group, in words.
     """
@@ -81,6 +86,8 @@ def choose_model(
     One group is tried first: plain, skewed, and with a regression on the covariates. Then classes are added for as long
     as that helps, with and without the regression, and with one spread or several. Fewer classes count as simpler than
     all else. If y looks rounded and the model has no resolution, every candidate is given one.
+
+    With visits, the regression is on what changes between them, and subjects get levels and slopes of their own.
 
     Args:
         model: gives the family, the link, the prior and the terms. Any `regress` is the regression that is tried.
@@ -121,7 +128,7 @@ def rivals_of(fit: Fit, data: Data, folds: int, seed: int) -> ModelChoice:
         raise InputError(f"Each fit would train a network, which would take long. Try {Remedy('choose_model')}.")
     if fit.estimate.encoder.design.width > MOST_COLUMNS:
         raise InputError(f"With so many columns it would take long. Try {Remedy('choose_model')}.")
-    if len(rows := np.flatnonzero(weights_of(data))) > MOST_ROWS:
+    if len(rows := np.flatnonzero(weights_of(data := one_row_each(data)))) > MOST_ROWS:
         data, folds = data[np.sort(np.random.default_rng(seed).choice(rows, MOST_ROWS, replace=False))], 2
     search = Search(Mixture(**vars(fit.procedure.model)), data, folds, seed, {})
     search.one_group()
@@ -134,6 +141,7 @@ class Search:
     def __init__(self, model: Mixture, data: Data, folds: int, seed: int, options: dict[str, Any]) -> None:
         if not isinstance(model, Mixture):
             raise InputError(f"Choosing a model needs a fmvi.Mixture, not {type(model).__name__}.")
+        data = one_row_each(data)
         self.y, self.sampling = response_of(data, "Choosing a model"), Sampling.of(data)
         if model.probability_priors or model.parameter_priors or (data.labels is not None and (data.labels >= 0).any()):
             raise InputError("Labels and informative priors belong to one model. Leave them out, or use fmvi.compare.")
@@ -145,8 +153,12 @@ class Search:
         self.regress = model.regress or [
             name for name in covariates if not isinstance(model.terms.get(name), RandomEffect)
         ]
+        self.family, self.randoms = model.family if isinstance(model.family, str) else AS_GIVEN, [tuple(model.random)]
+        self.has_records = isinstance(data, Records) or (model.needs_records and not model.family_class.is_event)
+        if self.has_records:
+            self.regress, self.randoms = _within_subjects(model, by_subject(data))
         # Zeros are a class too, unless the family has no form without them.
-        self.fewest = 1 if model.family_class.without_point_mass else 1 + model.family_class.point_masses
+        self.fewest = 1 if model.without_point_mass else 1 + model.family_class.point_masses
         self.scored: dict[Form, Scored] = {}
         self._tried: set[Form] = set()
 
@@ -157,12 +169,16 @@ class Search:
 
     def add_classes(self, max_classes: int) -> None:
         """Score ever more classes, until they no longer help."""
-        kind, first = self.model.family_class, 2 + self.model.family_class.point_masses
+        first = 2 + self.model.family_class.point_masses
         for n_classes in range(first, max_classes + 1):
             before, leader = self._best(), self._best(n_classes - 1)
-            forms = {Form(n_classes, leader.regression, leader.by_class, leader.family)}
+            forms = {leader._replace(n_classes=n_classes)}
             if n_classes == first:
-                forms |= {Form(n_classes, regression, False, kind.name) for regression in (False, leader.regression)}
+                plain = Form(n_classes, leader.regression, False, self.family, leader.random)
+                forms |= {
+                    plain,
+                    plain._replace(random=leader.random[:1]) if self.has_records else plain._replace(regression=False),
+                }
             for form in sorted(forms):
                 self._score(form)
             if not any(form.n_classes == n_classes for form in self.scored):
@@ -178,7 +194,7 @@ class Search:
     def around_own(self) -> Form:
         """Score the model as it was given, with fewer classes and with one more, and return its own form."""
         model, first = self.model, 2 + self.model.family_class.point_masses
-        own = Form(model.n_classes, bool(model.regress), model.variance == "by_class", model.family)
+        own = Form(model.n_classes, bool(model.regress), model.variance == "by_class", self.family, tuple(model.random))
         for n_classes in range(first, min(own.n_classes + 1, MAX_CLASSES) + 1):
             self._score(own._replace(n_classes=n_classes), keep_empty=n_classes == own.n_classes)
         return own
@@ -187,7 +203,7 @@ class Search:
         """Return the simplest candidate that ties with the best. The gain is of the `judged` mixture, or the best."""
         forms, best, fewest = sorted(self.scored), self._best(), self.fewest
         chosen = next(form for form in forms if self._is_tie(form, best))
-        # Among equally simple ones, only the family differs, and the better wins.
+        # Among equally simple ones, only the family or the effects differ, and the better wins.
         chosen = max((form for form in forms if form[:3] == chosen[:3]), key=lambda form: self._gap(form, None)[0])
         rows = []
         for form in forms:
@@ -201,6 +217,8 @@ class Search:
         top = max(mixtures, key=lambda form: self._gap(form, None)[0], default=None)
         gain, error = (None, None) if top is None else self._gap(top, self._best(fewest))
         table = pd.DataFrame(rows, columns=headings.split())
+        if any(form.random for form in forms):
+            table.insert(4, "random", [" ".join(form.random) or "none" for form in forms])
         single = _in_words(self._best(fewest))
         return ModelChoice(chosen.n_classes, self.scored[chosen].fit, self._mixture(chosen), table, gain, error, single)
 
@@ -218,12 +236,14 @@ class Search:
 
     def _single_groups(self) -> Iterator[Form]:
         kind = self.model.family_class
-        is_positive = self.y.min() > 0 or kind.support.is_count
-        for family in (kind.name, *SKEWED.get(kind.name, ()) * bool(is_positive)):
-            for regression in sorted({False, bool(self.regress)}):
-                yield Form(1 + kind.point_masses, regression, False, family)
-                if plain := FAMILIES[family].without_point_mass:
-                    yield Form(1, regression, False, plain)
+        may_skew = (self.y.min() > 0 or kind.support.is_count) and not self.has_records
+        regressions = sorted({bool(self.regress), self.has_records and bool(self.regress)})
+        for family, regression, random in itertools.product(
+            (self.family, *(SKEWED.get(self.family, ()) if may_skew else ())), regressions, self.randoms
+        ):
+            yield Form(1 + kind.point_masses, regression, False, family, random)
+            if self.model.without_point_mass and (plain := FAMILIES[family].without_point_mass):
+                yield Form(1, regression, False, plain, random)
 
     def _score(self, form: Form, keep_empty: bool = False) -> None:
         """Fit a candidate and its folds, unless it has fewer classes than it claims."""
@@ -251,15 +271,21 @@ class Search:
         regress, arguments = self.regress if form.regression else [], vars(self.model) | self._recording()
         gate = [] if form.n_classes == 1 else self.model.gate
         used = [*regress, *([*self.data.scalars, *self.data.curves] if gate is None else gate)]
-        changes: dict[str, Any] = {"family": form.family, "n_classes": form.n_classes, "regress": regress, "gate": gate}
+        used += [] if self.family != AS_GIVEN else self.model.terms  # an outcome's own regression may need any
+        changes: dict[str, Any] = {"random": form.random, "n_classes": form.n_classes, "regress": regress, "gate": gate}
         changes |= {"variance": "by_class" if form.by_class else "shared"}
         changes |= {"terms": {name: term for name, term in self.model.terms.items() if name in used}}
-        changes |= {} if form.family == self.model.family else {"family_options": {}}
+        changes |= {} if form.family == self.family else {"family": form.family, "family_options": {}}
         return Mixture(**arguments | changes)
 
     def _recording(self) -> dict[str, Any]:
         """Return the resolution, and for a short scale the limits, that y seems to have and the model lacks."""
-        step = None if self.model.resolution or self.model.family_class.support.is_count else rounding_step(self.y)
+        is_settled = self.has_records or self.model.needs_records or self.model.truncated
+        step = (
+            None
+            if is_settled or self.model.resolution or self.model.family_class.support.is_count
+            else rounding_step(self.y)
+        )
         if step is None or step < COARSE_SDS * self.y.std():
             return {}
         is_scale = np.ptp(self.y) < step * (SCALE_POINTS - 0.5) and not self.model.family_class.point_masses
@@ -277,6 +303,27 @@ class Search:
 
     def _is_tie(self, form: Form, better: Form) -> bool:
         return not is_clear(*self._gap(better, form), CHOICE_ERRORS)
+
+
+def _within_subjects(model: Mixture, records: Records) -> tuple[list[str], list[tuple[str, ...]]]:
+    """Return the regression to try, and the sets of subject effects. Without those, varying levels look like
+    classes.
+    """
+    visits, families = records.visits, {own.family for own in model.responses([*records.visits.outcomes]).values()}
+    regress = model.regress or (
+        [] if "categorical" in families or not isinstance(model.family, str) else [*records.varying]
+    )
+    randoms = [tuple(model.random)]
+    if records.places.shape[1] > 1 and not families & {"categorical", "student_t"}:
+        times = [
+            name
+            for name in regress
+            if name in records.varying
+            and isinstance(own := visits.scalars.get(name), np.ndarray)
+            and not np.isnan(own).any()
+        ]
+        randoms += [(INTERCEPT,), (INTERCEPT, *times[:1])]
+    return regress, [*dict.fromkeys(randoms)]
 
 
 def more_classes(most: int) -> Diagnostic:
@@ -298,5 +345,7 @@ def _has_lost_a_class(fit: Fit) -> bool:
 
 
 def _in_words(single: Form) -> str:
-    zeros = ", beside the zeros" if single.n_classes > 1 else ""
-    return f"one {single.family} group{' with a regression' if single.regression else ''}{zeros}"
+    zeros = f", beside the {'cured' if single.family.startswith('cure') else 'zeros'}" if single.n_classes > 1 else ""
+    parts = [text for text, has in {"a regression": single.regression, "subject effects": single.random}.items() if has]
+    group = "one group" if single.family == AS_GIVEN else f"one {single.family} group"
+    return (f"{group} with {' and '.join(parts)}" if parts else group) + zeros

@@ -8,7 +8,8 @@ import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
-from fmvi.data.data import Data, require_data
+from fmvi.data.data import Data
+from fmvi.data.records import one_row_each
 from fmvi.inference.optimisation.ranking import count_empty
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
@@ -55,19 +56,19 @@ def choose_classes(
     """
     if not isinstance(model, Mixture):
         raise InputError(f"choose_classes needs a fmvi.Mixture, not {type(model).__name__}.")
-    require_data(data)
+    data = one_row_each(data)
     look_up(dict.fromkeys(("auto", "loo", "cv")), criterion, "criterion")
     if model.probability_priors or any(name.endswith("]") for name in model.parameter_priors):
         raise InputError("Priors on particular classes fix their number. Leave them out, or use fmvi.compare.")
     if options.get("checkpoint") is not None:
         raise InputError("A checkpoint belongs to one fit. Leave it out of choose_classes.")
     kind, known = model.family_class, -1 if data.labels is None else int(data.labels.max(initial=-1))
-    fewest = max(known + 1, 1 + kind.point_masses * (kind.without_point_mass is None or known >= 0))
+    fewest = max(known + 1, 1 + kind.point_masses * (model.without_point_mass is None or known >= 0))
     fits: dict[int, Fit] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         for n_classes in range(fewest, whole_number(max_classes, "max_classes", least=fewest) + 1):
-            family = model.family if n_classes > kind.point_masses else kind.without_point_mass
+            family = model.family if n_classes > kind.point_masses else model.without_point_mass
             arguments: dict[str, Any] = {"family": family, "n_classes": n_classes}
             fit = Mixture(**vars(model) | arguments).fit(data, seed=seed, **options)
             if fit.estimate.record.has(Code.INTERRUPTED):

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from fmvi._utils.errors import FitWarning
 from fmvi.data.data import Data
-from fmvi.tables.assembly.layout import Curve, Layout, WideCurve, as_curves
+from fmvi.tables.assembly.layout import Curve, Layout, WideCurve, as_curves, with_response
 from fmvi.tables.assembly.reading import read_subjects
 from fmvi.tables.cells.categories import is_numeric, read_categories
 from fmvi.tables.cells.format import Format
@@ -62,7 +62,7 @@ def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options
 
 def read_data(
     path: str | PathLike[str],
-    y: str | None = None,
+    y: str | Sequence[str] | Mapping[str, str | WideCurve] | None = None,
     scalars: Sequence[str] = (),
     curves: Mapping[str, str | Curve] | str | WideCurve | Sequence[str | WideCurve] | None = None,
     *,
@@ -73,6 +73,9 @@ def read_data(
     labels: str | None = None,
     groups: str | None = None,
     sampling_weights: str | None = None,
+    subjects: str | None = None,
+    censored: str | None = None,
+    time: str = "t",
     time_origin: str | None = None,
     skip_missing_y: bool = False,
     grid: Any = None,
@@ -82,6 +85,8 @@ def read_data(
     """Read subjects as the `fmvi` command does, in the order in which they first appear. Arguments name the columns.
 
     Args:
+        y: one column, or a list of outcomes, which may be text. A dict names outcomes that have a column for each
+            visit, as `curves` does. Each visit then becomes a row, and its t a scalar whose name is `time`.
         scalars: names, patterns such as "lab_*", or ranges such as "age..height".
         curves: for each, a pattern such as "milk_*", a range such as "850..1050", or a `WideCurve`, `LongCurve` or
             `ColumnCurve`. Or a template for many, such as "{name}_{t}", or a list of templates.
@@ -101,8 +106,9 @@ def read_data(
     named = as_curves(curves or {})
     origins = dict.fromkeys(named, time_origin) if time_origin else {}
     grids = {} if grid is None else grid if isinstance(grid, Mapping) else {"*": grid}
-    layout = Layout(y, scalars, named, id, categorical, weights, exposure, labels, origins)
+    layout = Layout(None, scalars, named, id, categorical, weights, exposure, labels, origins, subjects=subjects)
     layout = replace(layout, groups=groups, sampling_weights=sampling_weights, curve_id=curve_id, grids=grids)
+    layout = with_response(replace(layout, censored=censored, time=time), y)
     reading = read_subjects(path, layout, Format.of(options, inspect.signature(read_data).parameters))
     _warn([*reading.notes, *reading.missing_codes()])
     return reading.covariates if y is None else reading.with_y(skip_missing_y)

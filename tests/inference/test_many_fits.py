@@ -1,11 +1,9 @@
 """The ELBO of several fits side by side, and of several responses."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
-from fmvi.guides.factorisation import expected_gate, side_by_side
+from fmvi.guides.factorisation import side_by_side
 from helpers import evaluate, near_optimum, sample
 from variants import VARIANTS, variant
 
@@ -44,17 +42,3 @@ def test_runs_in_step_go_where_they_go_alone():
             run.step()
     for ours, theirs in zip(together, alone, strict=True):
         np.testing.assert_allclose(ours.trace, theirs.trace, atol=1e-6)
-
-
-@torch.no_grad()
-def test_a_subjects_evidence_is_the_sum_over_its_responses():
-    data = sample(80, "zimp")[0]
-    (problem, first), (_, second) = (near_optimum(fmvi.Mixture(family, 2), data) for family in ("normal", "poisson"))
-    both = replace(first.specification, responses=first.specification.responses + second.specification.responses)
-    q, rows = second.factors() | first.factors(), problem.rows
-    of_each = [family.expected_log_density(q, rows) for family, _ in both.responses]
-    log_joint = expected_gate(both, q, rows.x).log_probabilities + of_each[0] + of_each[1]
-    elbo, r = Elbo.at(both, q, rows), log_joint.softmax(0)
-    kl = sum(q[site].kl(prior) for site, prior in both.priors.items()) - elbo.parts["minus_kl_gate"]
-    assert elbo.value == pytest.approx(float(log_joint.logsumexp(0).sum() - kl))
-    torch.testing.assert_close(elbo.targets["rate"].shape, both.priors["rate"].shape + r @ rows.y)

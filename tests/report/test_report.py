@@ -165,7 +165,14 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(counted):
     own |= dict.fromkeys(("weight_function", "functional_boxplot"), (fit, "x")) | dict.fromkeys(
         ("importance", "trace"), (fit,)
     )
-    for name in {name[5:] for name in report.__all__ if name.startswith("plot_")} - {"map", "smooth", "saliency"}:
+    for name in {name[5:] for name in report.__all__ if name.startswith("plot_")} - {
+        "map",
+        "smooth",
+        "saliency",
+        "courses",
+        "profiles",
+        "survival",
+    }:
         ax = Figure((3, 2)).add_subplot()
         assert getattr(report, f"plot_{name}")(*own.get(name, (counted,)), ax) is ax
         assert ax.has_data()

@@ -55,7 +55,8 @@ class Information:
         self.specification, self.q, self._rows, self._spans = specification, q, rows, spans(q)
         self.predictors = {name: each for name, each in specification.predictors.items() if each.count}
         self._data = data_information(specification, q, rows, keep_rows=True)
-        self._of_family = family_information(specification, q)
+        size = n_locations(specification.priors)
+        self._of_family = family_information(specification, q)[:size, :size]
 
     def times(self, vectors: Tensor, scales: Scales) -> Tensor:
         """Return its product with vectors, after these scales have responded."""
@@ -72,7 +73,8 @@ class Information:
 
     def diagonal_blocks(self, scales: Scales) -> list[Tensor]:
         """Return the family's block, (1, f, f), then each run of blocks with all its predictor's outputs together."""
-        runs = [(self._data.family + self._of_family)[None]]
+        f = len(self._of_family)
+        runs = [(self._data.family[:f, :f] + self._of_family)[None]]
         for name, predictor in self.predictors.items():
             blocks, n_outputs, start = self.q[predictor.site].blocks, predictor.count, 0
             grams, priors = blocks.matrices(self._grams(name)), blocks.vectors(self._prior(predictor))
@@ -104,7 +106,10 @@ class Information:
     def _grams(self, name: str) -> Tensor:
         """Return the blocks of the data's and the elicited information, for each pair of a predictor's outputs."""
         assert self._data.by_row is not None
-        predictor, own = self.predictors[name], output_spans(self.specification)[name]
+        if (predictor := self.predictors[name]).role.is_by_visit:
+            span, shape = self._spans[predictor.site], (predictor.count, predictor.width)
+            return self._data.family[span, span].reshape(*shape, *shape).transpose(1, 2).flatten(2).clone()
+        own = output_spans(self.specification)[name]
         beta, x, weights = self.q[predictor.site], predictor.role.columns(self._rows), self._data.by_row.information
         size = max(CHUNK_VALUES // max(dense_part(x).shape[1], 1), 256)
         chunks = (

@@ -147,9 +147,13 @@ class Expansion:
 
     def gradient(self, predictor: str) -> Tensor:
         """Return the long vector of the data's and the elicited gradient in one predictor's coefficients."""
-        own, scores = self.predictors[predictor], self.by_row.scores[:, output_spans(self.specification)[predictor]]
-        x = own.role.columns(self.rows)
-        sums = sum(weighted_sums(x[rows].to(scores), scores[rows].T) for rows in self.chunks(dense_part(x).shape[1]))
+        if (own := self.predictors[predictor]).role.is_by_visit:
+            sums = self.by_row.family.sum(0).double()[self.positions[own.site]]
+        else:
+            x, scores = own.role.columns(self.rows), self.by_row.scores[:, output_spans(self.specification)[predictor]]
+            sums = torch.stack(
+                [weighted_sums(x[rows].to(scores), scores[rows].T) for rows in self.chunks(dense_part(x).shape[1])]
+            ).sum(0)
         stated = 0.0 if own.elicited is None else own.elicited.gradient(self.q[own.site].mean)
         return self.vector({predictor: self.rows.processes.add_up([sums])[0] + stated})
 
@@ -161,7 +165,7 @@ class Expansion:
     def panel(self, covariates: Sequence[Covariate], own: Sequence[Covariate], precision: Tensor) -> "Panel":
         """Return the panel of the intercepts and some dense covariates. Indexed ones follow, under this `precision`."""
         f, columns, quadratics = len(self.data.family), {}, []
-        for name, predictor in self.predictors.items():
+        for name, predictor in self.specification.row_predictors.items():
             chosen = [np.arange(each.start, each.stop) for each in covariates if each.predictor == name]
             columns[name] = np.sort(np.concatenate([np.arange(1 - predictor.role.first_column), *chosen]))
             quadratics += [*_elicited_information(predictor, columns[name])]
@@ -172,6 +176,9 @@ class Expansion:
         grams = self._grams(columns) if self.data.coefficients is None else self.data.coefficients[kept][:, kept]
         data = joined(self.data.family, self.data.between[:, kept], grams)
         fixed = torch.block_diag(family_information(self.specification, self.q), *quadratics)
+        for predictor in (each for each in self.predictors.values() if each.role.is_by_visit):
+            at = torch.from_numpy(self.positions[predictor.site].ravel())
+            fixed[at[:, None], at] += torch.block_diag(*_elicited_information(predictor, np.arange(predictor.width)))
         panel = Panel(self, torch.from_numpy(positions), columns, places, own, data, fixed)
         return panel.with_levels(precision) if any(each.is_indexed for each in self.covariates) else panel
 
@@ -183,7 +190,7 @@ class Expansion:
         return [(x if len(own) == x.shape[1] else x[:, own]).to(self.by_row.scores) for x, own in pairs]
 
     def _grams(self, columns: Mapping[str, np.ndarray]) -> Tensor:
-        counts = [predictor.count for predictor in self.predictors.values()]
+        counts = [self.predictors[name].count for name in columns]
         total = sum(
             paired_grams(self.columns(columns, rows), counts, self.by_row.information[rows].permute(1, 2, 0))
             for rows in self.chunks(sum(map(len, columns.values())))
@@ -253,7 +260,7 @@ class Panel(NamedTuple):
 
     def pulled_back(self, rows: Index, of_family: Tensor, of_outputs: Tensor) -> Tensor:
         """Return some rows' gradients in the locations, (B, K), from those in the family's, (B, f), and the outputs."""
-        by_predictor = of_outputs.split([predictor.count for predictor in self.expansion.predictors.values()], dim=1)
+        by_predictor = of_outputs.split([self.expansion.predictors[name].count for name in self.columns], dim=1)
         pairs = zip(by_predictor, self.expansion.columns(self.columns, rows), strict=True)
         gradients = torch.cat([of_family, *((own[:, :, None] * x[:, None]).flatten(1) for own, x in pairs)], dim=1)
         if self.levels is None:

@@ -2,7 +2,7 @@
 
 With each q(class) at its best, that is the complete-data information less the variance of the complete-data score
 (Louis, 1982). The locations are the family's f, and then each predictor's coefficients, C in all. A row depends on
-those only through the predictors' m outputs.
+those only through the predictors' m outputs. The slopes of a predictor by visit count among the family's f.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from fmvi.inference.objective.components import updates_for
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import full_precision, paired_grams, times_grams, weighted_sums
-from fmvi.model.sites import family_sites, n_locations, spans, spans_of_sizes
+from fmvi.model.sites import components, n_locations, spans, spans_of_sizes
 from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
@@ -51,7 +51,7 @@ class DataInformation(NamedTuple):
     def times(self, specification: Specification, rows: Rows, vectors: Tensor) -> Tensor:
         """Return its product with vectors, (S, f + C), from the rows' own derivatives."""
         assert self.by_row is not None
-        predictors = specification.predictors.values()
+        predictors = specification.row_predictors.values()
         first, rest = vectors.split(self.between.shape, dim=1)
         pieces = rest.split([each.count * each.width for each in predictors], dim=1)
         products = times_grams(
@@ -65,12 +65,19 @@ class DataInformation(NamedTuple):
 
 def output_spans(specification: Specification) -> dict[str, slice]:
     """Return each predictor's places among the m outputs."""
-    return spans_of_sizes({name: predictor.count for name, predictor in specification.predictors.items()})
+    return spans_of_sizes({name: predictor.count for name, predictor in specification.row_predictors.items()})
 
 
 def family_information(specification: Specification, q: Factors) -> Tensor:
-    """Return the information in the priors of the family's sites, (f, f)."""
-    return torch.block_diag(*(q[site].prior_information(prior) for site, prior in specification.family.priors.items()))
+    """Return the information in the priors of the family's sites, (f, f). It is 0 for any slopes among the f."""
+    own = torch.block_diag(*(q[site].prior_information(prior) for site, prior in specification.family.priors.items()))
+    return torch.nn.functional.pad(own, (0, n_locations(_head(specification, q)) - len(own)) * 2)
+
+
+def _head(specification: Specification, q: Factors) -> Factors:
+    """Return the factors of the first f locations."""
+    later = [predictor.site for predictor in specification.row_predictors.values()]
+    return {site: factor for site, factor in components(q).items() if site not in later}
 
 
 def joined(family: Tensor, between: Tensor, coefficients: Tensor) -> Tensor:
@@ -83,9 +90,11 @@ def joined(family: Tensor, between: Tensor, coefficients: Tensor) -> Tensor:
 def data_information(specification: Specification, q: Factors, rows: Rows, keep_rows: bool = False) -> DataInformation:
     """Take one pass over the rows of all processes, on the device of q. The sums come back to the CPU."""
     beta = q[specification.gate.site]
-    specification, predictors = specification.to(beta.mean.device), specification.predictors.values()
-    counts, n_family = [each.count for each in predictors], n_locations(family_sites(q))
-    values_a_row = (specification.n_gates + 1) * max(n_family, sum(counts), len(specification.rule.weights))
+    specification, predictors = specification.to(beta.mean.device), specification.row_predictors.values()
+    counts, n_family = [each.count for each in predictors], n_locations(_head(specification, q))
+    values_a_row = (specification.n_gates + 1) * max(
+        n_family, sum(counts), len(specification.rule.weights), specification.family.cost(rows)
+    )
     width = sum(dense_part(each.role.columns(rows)).shape[1] for each in predictors)
     size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row, 2 * CHUNK_VALUES // width), 64)
     dtype, sums, kept = beta.product_dtype(rows.x), [double(0.0)] * 3, []
@@ -113,7 +122,7 @@ def chunk_information(
     of_family = updates_for(specification).curvature(q, rows.weighted(r), rows)
     gate_scores, complete = gate.curvature(r.to(dtype))
     # Scores in units of each location's sd stay within float32's range, whatever the units of y. The means' do not.
-    sd = independent_covariance(family_sites(q)).diagonal().sqrt()
+    sd = independent_covariance(_head(specification, q)).diagonal().sqrt()
     r = r.to(dtype) if of_family.with_means is None else r
     raw = (of_family.scores * sd[:, None, None]).to(r.dtype).clamp(-LARGEST_SCORE, LARGEST_SCORE)
     scores, in_outputs = (s - (r * s).sum(1, keepdim=True) for s in (raw, gate_scores))
@@ -126,7 +135,7 @@ def chunk_information(
     between = -(weighted[:, None] * in_outputs).sum(2)
     if of_family.with_means is not None:
         between[:, own] += of_family.with_means * sd[:, None, None]
-    xs = {name: predictor.role.columns(rows) for name, predictor in specification.predictors.items()}
+    xs = {name: predictor.role.columns(rows) for name, predictor in specification.row_predictors.items()}
     sums = [
         weighted_sums(xs[name], between[:, at].to(xs[name].dtype)) for name, at in output_spans(specification).items()
     ]

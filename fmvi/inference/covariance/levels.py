@@ -29,7 +29,7 @@ class Levels:
     ) -> None:
         self._processes, self._weights, self._xs, positions = rows.processes, weights, [], []
         places = positions_of({site: factor.mean.shape for site, factor in q.items()})
-        for predictor in specification.predictors.values():
+        for predictor in specification.row_predictors.values():
             x = predictor.role.columns(rows)
             self._xs.append(columns_between(x, dense_part(x).shape[1], predictor.width))
             positions.append(torch.from_numpy(places[predictor.site][:, dense_part(x).shape[1] :]))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.inference.diagnostics.artefacts import artefacts
 from fmvi.inference.diagnostics.classes import classes_alike, empty_classes, restarts_disagree
+from fmvi.inference.diagnostics.records import outcomes_depend, short_follow_up
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
 
@@ -26,6 +27,8 @@ DIAGNOSTICS: list[Callable[[Training], Iterable[Diagnostic]]] = [
     empty_classes,
     classes_alike,
     artefacts,
+    outcomes_depend,
+    short_follow_up,
     restarts_disagree,
     constant_covariates,
 ]

@@ -19,6 +19,7 @@ from fmvi.linalg.products import row_products
 from fmvi.model.families import Family
 from fmvi.model.families.general import exposure_of
 from fmvi.model.families.ties import larger_neighbours
+from fmvi.model.outcomes.joint import Joint
 from fmvi.model.sites import SLOPE
 
 CHECKED_ROWS = 2048  # so that the checks cost the same at any n
@@ -50,7 +51,7 @@ def artefacts(training: Training) -> list[Diagnostic]:
     """Return the first doubt that applies. Known labels settle that the classes are real."""
     (_, _, specification, rows), q = training.problem, training.optimum.q
     family = specification.family
-    if rows.labels is not None or rows.n_rows < FEWEST_ROWS:
+    if rows.labels is not None or rows.n_rows < FEWEST_ROWS or isinstance(family, Joint):
         return []
     rows = gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
     if doubt := _tied_values(family, rows):

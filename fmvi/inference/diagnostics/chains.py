@@ -5,7 +5,7 @@ import torch
 from scipy import special
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
-from fmvi.model.sites import SCALE_SITES
+from fmvi.model.sites import is_scale
 from fmvi.posteriors.base import Draws
 
 LARGEST_R_HAT = 1.05  # the bound in Stan's own warnings
@@ -17,7 +17,7 @@ def chain_diagnostics(draws: Draws) -> tuple[float, float]:
     """Return the largest rank-normalised R̂ and the smallest bulk effective sample size of any parameter."""
     from pyro.ops.stats import effective_sample_size, gelman_rubin
 
-    kept = [value for site, value in draws.items() if site not in SCALE_SITES.values() and value.size]
+    kept = [value for site, value in draws.items() if not is_scale(site) and value.size]
     values = np.concatenate([value.reshape(*value.shape[:2], -1) for value in kept], axis=2)
     values = values[..., np.ptp(values, axis=(0, 1)) > 0]  # a site may be a constant
     if not values.size or not np.ptp(values, axis=1).all():

@@ -60,12 +60,14 @@ def _differ_otherwise(training: Training, difference: np.ndarray) -> bool:
     posterior, (_, encoder, specification, _) = training.posterior, training.problem
     if difference.sum():  # one is a point mass
         return False
-    spreads = [site for site in posterior.family.class_sites if site != posterior.family.ordered_site]
-    apart = [_sds_apart(difference[None], *posterior.location_moments(site)) for site in spreads]
+    family, whole, apart = posterior.family, np.pad(difference, (posterior.family.point_masses, 0)), list[float]()
+    for site in (site for site in family.class_sites if site != family.ordered_site):
+        size, entries = len(family.classes_of(site)), family.priors[site].mean[0].numel()
+        apart.append(_sds_apart(np.kron(whole[-size:], np.eye(entries)), *posterior.location_moments(site)))
     for name, predictor in specification.predictors.items():
         if not predictor.role.has_reference:
             slopes = np.eye(width_of(encoder.designs[name].dense_terms), encoder.designs[name].width)[1:]
-            mean, sd, _ = posterior.marginals(predictor.role, slopes, difference[None])
+            mean, sd, _ = posterior.marginals(predictor.role, slopes, whole[None, -predictor.count :])
             apart += [*np.abs(mean / sd.clip(min=1e-150))]
     return max(apart, default=0.0) >= FEWEST_SDS_APART + 1
 

@@ -59,7 +59,10 @@ class LinearisedModel:
 
     def __init__(self, panel: Panel, precision: Tensor, predictor: str) -> None:
         expansion, self.panel, self.precision = panel.expansion, panel, precision[panel.positions]
-        self.predictor, self._own = expansion.predictors[predictor], output_spans(expansion.specification)[predictor]
+        self.predictor, self._own = (
+            expansion.predictors[predictor],
+            output_spans(expansion.specification).get(predictor, slice(0)),
+        )
         point, gradient = (
             expansion.vector({predictor: expansion.q[self.predictor.site].mean}),
             expansion.gradient(predictor),

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import expected_gate, expected_log_density
+from fmvi.guides.factorisation import expected_gate
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
+from fmvi.inference.objective.components.base import Totals
 from fmvi.inference.objective.predictors import Coupling, Derivatives, PredictorUpdate, predictor_kl
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import full_precision, weighted_sums
@@ -21,6 +22,7 @@ from fmvi.model.specification import Specification
 CHUNK_ROWS = 32768
 CHUNK_NODE_VALUES = 1 << 19  # rows × quadrature nodes × classes: a chunk's work stays in the cache
 CHUNK_DESIGN_VALUES = 1 << 22
+CHUNK_FAMILY_VALUES = 1 << 20
 DEVICE_CHUNKS = 16  # a GPU takes this many at once
 
 
@@ -33,7 +35,7 @@ class Elbo:
 
     Attributes:
         sums: over the subjects, and scaled up to the whole sample. "class_sizes" is Σ r, (L,). "parts" is Σ r E log f,
-            Σ r E log p and −Σ r log r. "response 0" is what that family's updates need, and each predictor has a
+            Σ r E log p and −Σ r log r. "response" is what the family's updates need, and each predictor has a
             "gradient" and a "curvature" under its site's name.
         rows: what was summed over.
         couplings: for each predictor in blocks, by name, what ties the blocks' means together.
@@ -71,6 +73,7 @@ class Elbo:
         size = max(
             min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1]), 256
         )
+        size = min(size, max(CHUNK_FAMILY_VALUES // (specification.family.cost(rows) * n_outputs), 64))
         dtype, predictors = dtype or q["beta"].product_dtype(rows.x), specification.predictors
         curvatures: dict[str, list[Tensor]] = {name: [] for name, each in predictors.items() if each.in_blocks}
         sums: dict[str, Tensor] = {}
@@ -155,10 +158,7 @@ class Elbo:
 
     @cached_property
     def _family_targets(self) -> Factors:
-        targets: Factors = {}
-        for k in range(len(self.specification.responses)):
-            targets |= updates_for(self.specification, k).targets(self.q, self.sums[f"response {k}"])
-        return targets
+        return updates_for(self.specification).targets(self.q, self.sums["response"])
 
     @cached_property
     def _updates(self) -> list[PredictorUpdate]:
@@ -181,8 +181,9 @@ def _chunk_sums(
     specification: Specification, q: Factors, rows: Rows, first_order: bool, with_curvature: bool
 ) -> tuple[dict[str, Tensor], dict[str, Derivatives]]:
     gate, dtype = expected_gate(specification, q, rows.x, at_mean=first_order), rows.x.dtype
+    log_density, statistics = updates_for(specification).evaluate(q, rows)
     # A finite stand-in for log 0 makes 0 × log 0 vanish.
-    log_density = expected_log_density(specification, q, rows).clamp(min=-1e300)  # (L, …, n)
+    log_density = rows.restricted(log_density).clamp(min=-1e300)  # (L, …, n)
     log_gate = gate.log_probabilities.double().view_as(log_density)
     log_r = (log_gate + log_density).log_softmax(0)
     r = log_r.exp()
@@ -193,9 +194,13 @@ def _chunk_sums(
     r, derivatives = rows.weighted(r), {specification.gate.role.name: (g, h.to(dtype))}
     parts = [_inner(r, log_density), _inner(r, log_gate), -_inner(r, log_r)]
     sums = {"class_sizes": r.sum(-1).movedim(0, -1), "parts": torch.stack(parts, dim=-1)}
-    for k in range(len(specification.responses)):
-        sums[f"response {k}"], of_response = updates_for(specification, k).statistics(q, r, rows)
-        derivatives |= of_response
+    sums["response"], of_response = statistics(r)
+    for name, own in of_response.items():
+        if isinstance(own, Totals):
+            site = specification.predictors[name].site
+            sums[f"{site} gradient"], sums[f"{site} curvature"] = own
+        else:
+            derivatives[name] = own
     for name, (g, h) in derivatives.items():
         predictor = specification.predictors[name]
         x = predictor.role.columns(rows)

@@ -14,10 +14,12 @@ from fmvi.guides.factorisation import expected_log_density, point_estimate, prio
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.optimisation.record_starts import record_starts
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.families import Family
-from fmvi.model.sites import SLOPE, components
+from fmvi.model.outcomes.joint import Joint
+from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 
 MOST_VALUES = 1 << 17  # of a weighted sample, that thresholds are found on
@@ -36,7 +38,10 @@ class Guess(NamedTuple):
 
     def classes(self, specification: Specification, rows: Rows, rng: np.random.Generator) -> np.ndarray | None:
         """Return a class for each subject given its y, unless a class stays empty, or the columns have changed."""
-        if rows.z is not None and rows.z.shape[1] != self.components[SLOPE].mean.shape[1]:
+        if any(
+            own.mean.shape != self.components[site].mean.shape
+            for site, own in components(prior_factors(specification)).items()
+        ):
             return None
         log_density = expected_log_density(specification, self.components, rows).numpy()
         log_joint = log_density + np.log(self.class_sizes + 1e-9)[:, None]
@@ -56,18 +61,13 @@ def initial_classes(
 
     The default count grows with the number of components, and is 1 where there is only one.
     """
-    family, y = specification.family, rows.response.numpy()
-    free = y != 0 if family.point_masses else np.ones(len(y), dtype=bool)
-
-    def by_thresholds(scores: np.ndarray) -> Iterator[np.ndarray]:
-        values = scores[free] if rows.weights is None else scores[spaced_rows(rows.weights.numpy() * free, MOST_VALUES)]
-        for thresholds in _thresholds(np.sort(values), family.n_components, rng):
-            yield np.where(free, family.point_masses + np.searchsorted(thresholds, scores), 0)
-
-    main, *others = map(by_thresholds, _scores(family, rows, free))
-    count = 3 * family.n_components - 2 + len(others) if count is None else count
+    family = specification.family
+    usual, candidates = (
+        record_starts(family, rows, rng) if isinstance(family, Joint) else _by_thresholds(family, rows, rng)
+    )
+    count = usual if count is None else count
     found: dict[bytes, np.ndarray] = {}
-    for classes in itertools.islice(itertools.chain(map(next, [main, *others]), main), 4 * count):
+    for classes in itertools.islice(candidates, 4 * count):
         found.setdefault(classes.tobytes(), classes)
         if len(found) == count:
             break
@@ -88,6 +88,19 @@ def factors_for_classes(specification: Specification, rows: Rows, classes: np.nd
 def _components_for_classes(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
     r = rows.weighted(double(np.eye(specification.family.n_classes))[:, classes])
     return updates_for(specification).fit_to(r, rows)
+
+
+def _by_thresholds(family: Family, rows: Rows, rng: np.random.Generator) -> tuple[int, Iterator[np.ndarray]]:
+    """Return the usual number of starts for one response, and ever more of them."""
+    free = rows.response.numpy() != 0 if family.point_masses else np.ones(len(rows), dtype=bool)
+
+    def cut(scores: np.ndarray) -> Iterator[np.ndarray]:
+        values = scores[free] if rows.weights is None else scores[spaced_rows(rows.weights.numpy() * free, MOST_VALUES)]
+        for thresholds in _thresholds(np.sort(values), family.n_components, rng):
+            yield np.where(free, family.point_masses + np.searchsorted(thresholds, scores), 0)
+
+    main, *others = map(cut, _scores(family, rows, free))
+    return 3 * family.n_components - 2 + len(others), itertools.chain(map(next, [main, *others]), main)
 
 
 def _scores(family: Family, rows: Rows, free: np.ndarray) -> list[np.ndarray]:
@@ -114,7 +127,7 @@ def _identified(specification: Specification, rows: Rows, classes: np.ndarray) -
     """Renumber the components to agree best with the known labels and the classes' own priors."""
     family, q = specification.family, _components_for_classes(specification, rows, classes)
     first, entries, priors = family.point_masses, range(family.n_components), prior_factors(specification)
-    class_sites = [site for site in components(q) if q[site].mean.ndim]
+    class_sites = [site for site in components(q) if q[site].mean.shape[:1] == (family.n_components,)]
     # Cost, in nats, of calling group k component j. Where nothing else decides, the order is kept.
     costs = 1e-6 * np.subtract.outer(entries, entries) ** 2
     for site, k, j in itertools.product(class_sites, entries, entries):

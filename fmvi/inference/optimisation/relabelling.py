@@ -1,6 +1,8 @@
 """Put a mean field's classes in the order of their means."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,5 +37,16 @@ def put_in_order(specification: Specification, q: Factors) -> Factors:
     mean[:, 0] += relabelled(centre) - jacobian @ centre
     # The old reference class takes over the spread of the class that replaces it.
     gates = torch.where(order[1:] == 0, order[0], order[1:]) - 1
-    moved = {site: factor.select(gates if site in ("beta", "shrinkage") else ranks) for site, factor in q.items()}
+    moved = {
+        site: factor.select(gates if site in ("beta", "shrinkage") else among_last(order, factor.mean.shape))
+        for site, factor in q.items()
+    }
     return moved | {"beta": replace(moved["beta"], mean=mean)}
+
+
+def among_last(order: Any, shape: Sequence[int]) -> Any:
+    """Return an order of the classes, (…, L), as one of a site's entries. Class 0 may have none, and then stays
+    first.
+    """
+    skipped = order.shape[-1] - (shape[0] if len(shape) else 0)
+    return order[..., skipped:] - skipped

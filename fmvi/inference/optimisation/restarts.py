@@ -120,7 +120,9 @@ def find_start(
 
 def _is_tame(specification: Specification, rows: Rows) -> torch.Tensor:
     """Say which rows have no design column that is far out, (n,)."""
-    columns = torch.cat([dense_part(each.role.columns(rows)).double() for each in specification.predictors.values()], 1)
+    columns = torch.cat(
+        [dense_part(each.role.columns(rows)).double() for each in specification.row_predictors.values()], 1
+    )
     deviations = (columns - columns.median(0).values).abs()
     usual = deviations.kthvalue(max(int(0.9 * len(rows)), 1), dim=0).values
     return ((deviations <= WILD * usual) | (usual == 0)).all(1)

@@ -11,6 +11,7 @@ from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
 from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.relabelling import among_last
 from fmvi.inference.options import Options
 from fmvi.inference.outside.draws import Outside
 from fmvi.inference.record import Record
@@ -74,8 +75,8 @@ def _in_order(draws: Draws, specification: Specification) -> tuple[Draws, list[D
 
     own = [predictor for predictor in specification.predictors.values() if predictor is not gate]
     sites = [*family.class_sites, *(site for each in own for site in (each.site, each.scale_site))]
-    moved = {site: taken(draws[site], ranks) for site in sites}
     order = np.concatenate([0 * ranks[..., : family.point_masses], ranks + family.point_masses], axis=-1)
+    moved = {site: taken(draws[site], among_last(order, draws[site].shape[2:])) for site in sites}
     beta = taken(np.insert(draws[gate.site], 0, 0.0, axis=2), order)
     # The old reference class takes over the scales of the class that replaces it.
     scales = taken(draws[gate.scale_site], np.where(order[..., 1:] == 0, order[..., :1], order[..., 1:]) - 1)

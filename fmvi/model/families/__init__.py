@@ -8,6 +8,7 @@ from fmvi.model.families.negbin import NegbinFamily, ZinbFamily
 from fmvi.model.families.normal import NormalFamily
 from fmvi.model.families.poisson import PoissonFamily, ZimpFamily
 from fmvi.model.families.student_t import StudentTFamily
+from fmvi.model.families.weibull import CureWeibullFamily, WeibullFamily
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
@@ -23,5 +24,7 @@ FAMILIES: dict[str, type[Family]] = {
         LognormalFamily,
         GammaFamily,
         BinomialFamily,
+        WeibullFamily,
+        CureWeibullFamily,
     )
 }

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, response_of
 from fmvi.design.encoder import Encoder
 from fmvi.design.rows import Rows
@@ -17,6 +19,8 @@ from fmvi.model.families.recording import Recording
 from fmvi.model.families.support import REAL, Support
 from fmvi.model.families.ties import Ties
 from fmvi.model.sites import SLOPE, components
+
+NEEDS_EVENTS = "censored is for the times of events. Use the family 'weibull' or 'cure_weibull', or else limits."
 
 
 class Parameter(NamedTuple):
@@ -36,14 +40,15 @@ class Family(ABC):
         options: a value for each of `default_options`, and the `Recording.options`.
     """
 
-    name: ClassVar[str]
+    name: str
     default_classes: ClassVar[int] = 2
-    point_masses: ClassVar[int] = 0  # 1 if class 0 is a point mass at zero
-    without_point_mass: ClassVar[str | None] = None  # the family that this one is with no class 0
-    support: ClassVar[Support] = REAL
-    ordered_site: ClassVar[str]  # the components' means
-    spread_site: ClassVar[str | None] = None  # what sets their variances, if anything does
-    parameters: ClassVar[dict[str, Parameter]]
+    point_masses: int = 0  # 1 if class 0 is a point mass at zero
+    without_point_mass: str | None = None  # the family that this one is with no class 0
+    support: Support = REAL
+    ordered_site: str  # the components' means
+    spread_site: str | None = None  # what sets their variances, if anything does
+    parameters: dict[str, Parameter]
+    is_event: ClassVar[bool] = False  # whether y is the time of an event, which `Data.censored` may say has not come
     default_options: ClassVar[dict[str, float]] = {}  # positive constants that the user may set
 
     def __init__(self, priors: Distributions, options: Mapping[str, float] | None = None) -> None:
@@ -67,6 +72,8 @@ class Family(ABC):
 
     def check_response(self, encoder: Encoder, data: Data, purpose: str) -> None:
         """Raise unless `data` has a response that the family allows, which `purpose` needs."""
+        if getattr(data, "censored", None) is not None:
+            raise InputError(NEEDS_EVENTS)
         self.check_values(response_of(data, purpose), data.exposure, self.recording)
         encoder.check_exposure(data, purpose)
 
@@ -93,7 +100,25 @@ class Family(ABC):
 
     def to(self, device: torch.device | str) -> Self:
         """Return the family with its priors on a device."""
-        return type(self)(moved_to(self.priors, device), self.options)
+        return self.with_priors(moved_to(self.priors, device))
+
+    def with_priors(self, priors: Distributions) -> Self:
+        """Return the family with other priors."""
+        family = copy(self)
+        family.priors = priors
+        return family
+
+    def observed(self, rows: Rows) -> Tensor | None:
+        """Return the value of the site `y`."""
+        return rows.y
+
+    def cost(self, rows: Rows) -> int:
+        """Return about how many times as many values a row's density takes as one plain response's."""
+        return 1
+
+    def classes_of(self, site: str) -> range:
+        """Return the classes that have their own entries in a site."""
+        return range(self.n_classes - (len(self.priors[site].mean) if site in self.class_sites else 0), self.n_classes)
 
     def against_rows(self, site: str, values: Tensor) -> Tensor:
         """Return a site's values, (…, K) or (…,), as (K, …, 1) or (…, 1), so that they broadcast against rows."""

@@ -16,6 +16,7 @@ from fmvi.linalg.products import row_products
 from fmvi.linalg.quadrature import gauss_hermite
 from fmvi.model.exponential_family import Distributions, LogNormal, Normal
 from fmvi.model.families.base import Family, pick, response_moments
+from fmvi.model.families.recording import Intervals
 from fmvi.model.families.ties import Ties
 from fmvi.model.sites import SLOPE, components, spans
 
@@ -128,9 +129,9 @@ class GeneralFamily(Family):
         b, w = (self.against_rows(self.spread_site, moment) for moment in _moments(q[self.spread_site]))
         return a, v, b, w
 
-    def expect(self, a: Tensor, v: Tensor, b: Tensor, w: Tensor, rows: Rows) -> Tensor:
+    def expect(self, a: Tensor, v: Tensor, b: Tensor, w: Tensor, rows: Rows, n_nodes: int | None = None) -> Tensor:
         """Return the components' expected log densities, (K, n), given the four `moments`."""
-        for_u, for_s, weights = self._rule(n_nodes := 3 if rows.n_rows > MANY_ROWS else 5, n_nodes, a)
+        for_u, for_s, weights = self._rule(n_nodes := n_nodes or (3 if rows.n_rows > MANY_ROWS else 5), n_nodes, a)
         return (weights * self.log_components(a + v.sqrt() * for_u, b + w.sqrt() * for_s, rows)).sum((0, 1))
 
     def _rule(self, n_for_u: int, n_for_s: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -159,17 +160,40 @@ class GeneralFamily(Family):
         least = (
             recording.resolution if self.point_masses else None
         )  # a component's y is never rounded to the point mass
-        return Recorded(self.component(u, s), partial(self._log_recorded, u=u, s=s), recording.apply, least)
+        return Recorded(self.component(u, s), partial(self._log_recorded, u=u, s=s), recording, least)
+
+    def mean_at(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
+        """Return the mean of y, before any censoring or truncation."""
+        mean = u.sigmoid() if self.support.has_trials else u.exp() if self.support.is_positive else u
+        return mean if rows.exposure is None else mean * rows.exposure
 
     def _log_recorded(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
         recording, step = self.recording, self.recording.resolution or 0.0
         if self.point_masses and not self.support.is_count:
             y = y.masked_fill(y == 0, 1.0)  # the point mass takes these subjects
-        if not recording.options:
-            return self.log_component(y, u, s)
+        if recording.is_exact:
+            return self._within_range(self.log_component(y, u, s), u, s)
         least = step * (0.5 + 0.75 * self.point_masses) if self.support.is_positive else None
         density, tails = partial(self.log_component, u=u, s=s), partial(self.log_tails, u=u, s=s)
-        return recording.intervals(y, least).log_density(density, tails)
+        return self._within_range(recording.intervals(y, least).log_density(density, tails), u, s)
+
+    def _within_range(self, log_density: Tensor, u: Tensor, s: Tensor) -> Tensor:
+        """Divide by the chance of a y that reaches the sample."""
+        least, most, half = self.recording.least, self.recording.most, (self.recording.resolution or 0.0) / 2
+        least = None if least is not None and self.support.is_positive and least <= half else least
+        if least is None and most is None:
+            return log_density
+        if self.support.is_count:  # the finite side is summed
+            first, last = (0, math.ceil(least or 0) - 1) if most is None else (math.ceil(least or 0), math.floor(most))
+            counts = torch.arange(first, last + 1, device=u.device).to(u).view(-1, *[1] * max(u.ndim, s.ndim))
+            log_sum = self.log_component(counts, u, s).logsumexp(0)
+            return log_density - (log_sum if most is not None else (-log_sum.clamp(max=-1e-15).expm1()).log())
+        ends = (
+            u.new_tensor(end)
+            for end in (-math.inf if least is None else least - half, math.inf if most is None else most + half, 1.0)
+        )
+        density, tails = partial(self.log_component, u=u, s=s), partial(self.log_tails, u=u, s=s)
+        return log_density - Intervals(next(ends), next(ends), next(ends), are_rounded=True).log_density(density, tails)
 
     def _shifted(self, u: Tensor, rows: Rows) -> Tensor:
         u = u if rows.exposure is None else u + rows.exposure.log()
@@ -188,4 +212,8 @@ def _nodes_and_weights(count: int, device: torch.device) -> list[Tensor]:
 
 def exposure_of(rows: Rows) -> Tensor:
     """Return each subject's exposure, which is 1 if there is none."""
-    return rows.x.new_ones(len(rows), dtype=torch.float64) if rows.exposure is None else rows.exposure
+    return (
+        rows.x.new_ones((len(rows),) if rows.y is None else rows.y.shape, dtype=torch.float64)
+        if rows.exposure is None
+        else rows.exposure
+    )

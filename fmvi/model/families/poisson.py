@@ -28,6 +28,10 @@ class PoissonFamily(Family):
         return ZimpRegression if cls.point_masses else PoissonRegression
 
     @classmethod
+    def with_intervals(cls) -> type[Family]:
+        return cls.with_regression()
+
+    @classmethod
     def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
         shape = rows.response.new_full((n_components,), 0.5)
         return {"rate": Gamma(shape, shape / (rows.response / exposure_of(rows)).max())}

@@ -1,4 +1,4 @@
-"""How a continuous response was written down: censored at limits, or rounded to a step."""
+"""How a response was written down: censored at limits, rounded to a step, or only if it lay in a range."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -19,22 +19,32 @@ LogTails = Callable[[Tensor], tuple[Tensor, Tensor]]  # from y to log P(Y ≤ y)
 
 
 class Recording(NamedTuple):
-    """A y at a limit stands for any value beyond it. With a resolution, a y stands for any within half of that."""
+    """A y at a limit stands for any value beyond it. With a resolution, a y stands for any within half of that.
+
+    A subject whose y was below `least` or above `most` never reached the sample.
+    """
 
     lower: float | None = None
     upper: float | None = None
     resolution: float | None = None
+    least: float | None = None
+    most: float | None = None
 
     @classmethod
-    def read(cls, limits: Any, resolution: Any) -> "Recording":
+    def read(cls, limits: Any, resolution: Any, truncated: Any = None) -> "Recording":
         """Check the arguments of `Mixture`."""
-        ends = (None, None) if limits is None else tuple(limits) if np.iterable(limits) else ()
-        if len(ends) != 2 or not all(end is None or (isinstance(end, Real) and end == end) for end in ends):
-            raise InputError(f"limits must be two numbers, or None for no limit, such as (None, 60). It is {limits!r}.")
-        if not (-math.inf if ends[0] is None else ends[0]) < (math.inf if ends[1] is None else ends[1]):
-            raise InputError(f"limits is {limits!r}, but the lower one must come first, and be below the upper.")
-        lower, upper = (None if end is None or math.isinf(end) else float(end) for end in ends)
-        return cls(lower, upper, None if resolution is None else positive_number(resolution, "resolution"))
+        step = None if resolution is None else positive_number(resolution, "resolution")
+        return cls(*_ends(limits, "limits"), step, *_ends(truncated, "truncated"))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether y is neither censored nor rounded."""
+        return self[:3] == (None, None, None)
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether some values of y would have kept a subject out of the sample."""
+        return self.least is not None or self.most is not None
 
     @classmethod
     def from_options(cls, options: Mapping[str, float]) -> "Recording":
@@ -48,7 +58,8 @@ class Recording(NamedTuple):
 
     def check(self, y: np.ndarray) -> None:
         """Raise if a y lies beyond a limit."""
-        for limit, sign, side in ((self.lower, -1, "below"), (self.upper, 1, "above")):
+        sides = [(-1, "below"), (1, "above")] * 2
+        for limit, (sign, side) in zip((self.lower, self.upper, self.least, self.most), sides, strict=True):
             if limit is not None and (beyond := sign * (y - limit) > SLACK * abs(limit)).any():
                 raise InputError(
                     f"y is {y[beyond][0]:g} at {locate(beyond)}, {side} the limit of {limit:g}. Correct one."
@@ -78,6 +89,16 @@ class Recording(NamedTuple):
             torch.full_like(y, self.resolution or 1.0).masked_fill(at_lower | at_upper, 1.0),
             self.resolution is not None,
         )
+
+
+def _ends(given: Any, what: str) -> tuple[float | None, float | None]:
+    ends = (None, None) if given is None else tuple(given) if np.iterable(given) else ()
+    if len(ends) != 2 or not all(end is None or (isinstance(end, Real) and end == end) for end in ends):
+        raise InputError(f"{what} must be two numbers, or None for no limit, such as (None, 60). It is {given!r}.")
+    if not (-math.inf if ends[0] is None else ends[0]) < (math.inf if ends[1] is None else ends[1]):
+        raise InputError(f"{what} is {given!r}, but the lower one must come first, and be below the upper.")
+    lower, upper = (None if end is None or math.isinf(end) else float(end) for end in ends)
+    return lower, upper
 
 
 class Intervals(NamedTuple):

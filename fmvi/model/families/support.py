@@ -24,9 +24,9 @@ class Support(NamedTuple):
         """Raise `InputError` if a finite response is impossible."""
         faults = {"negative": y < 0} if self.is_positive else {}
         if not self.has_zero and not is_rounded and (zeros := y == 0).any():
+            other = f"Use {Remedy('family', f'zero_{family}')}" if family in ("gamma", "lognormal") else "Correct it"
             raise InputError(
-                f"y is 0 at {locate(zeros)}, but the {family} family needs {self.needs}. "
-                f"Use {Remedy('family', f'zero_{family}')}, "
+                f"y is 0 at {locate(zeros)}, but the {family} family needs {self.needs}. {other}, "
                 "or if small values were rounded to 0, give the resolution."
             )
         if self.is_count:

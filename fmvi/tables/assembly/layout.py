@@ -1,7 +1,7 @@
 """Which columns make which part of `Data`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from os import PathLike
 from typing import Any
 
@@ -9,7 +9,8 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector
 
-VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights")
+VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored")
+LABELS = ("groups", "subjects")  # the vectors that are not numbers
 BY_CURVE = ("origins", "known_times")
 UNSAVED = ("levels", "grids", "of_a_fit")
 NAME, TIME = "{name}", "{t}"  # in a template of columns
@@ -98,6 +99,8 @@ class Layout:
         plain_times: true for a fit that took each name's number as it is written, and gave each curve its own origin.
             Its new subjects must be read in the same way.
         of_a_fit: for a fit's new subjects, its curves, and whether each was named anew. Templates replace the others.
+        outcomes: the columns of y, if it is several or may be text. `y` is then the first.
+        by_visit, time: the curves that are outcomes with a column for each visit, and the scalar that their t becomes.
     """
 
     y: str | None = None
@@ -118,15 +121,22 @@ class Layout:
     known_times: Mapping[str, Sequence[tuple[str, float]]] = field(default_factory=dict)
     plain_times: bool = False
     of_a_fit: Mapping[str, bool] = field(default_factory=dict)
+    subjects: str | None = None
+    censored: str | None = None
+    outcomes: Sequence[str] = ()
+    by_visit: Sequence[str] = ()
+    time: str = "t"
 
     def __post_init__(self) -> None:
-        for part in ("scalars", "categorical", "random_effects"):
+        for part in ("scalars", "categorical", "random_effects", "outcomes", "by_visit"):
             names = getattr(self, part)
             object.__setattr__(self, part, [names] if isinstance(names, str) else list(names))
         object.__setattr__(self, "scalars", list(dict.fromkeys([*self.scalars, *self.categorical])))
         object.__setattr__(self, "curves", as_curves(self.curves))
         if not all(isinstance(name, str) for name in self.single_columns):
             raise InputError("Columns are named by text.")
+        if self.id is None and self.subjects is not None and self.is_joined:
+            object.__setattr__(self, "id", self.subjects)
         if self.id is None and self.is_joined:
             raise InputError(
                 f"A long curve, or one in a file of its own, needs the column that names each subject, "
@@ -139,6 +149,11 @@ class Layout:
         return any(curve.path is not None or isinstance(curve, LongCurve) for curve in self.curves.values())
 
     @property
+    def has_records(self) -> bool:
+        """Whether a missing response is only an outcome that was not observed."""
+        return bool(self.subjects or self.outcomes or self.by_visit)
+
+    @property
     def vectors(self) -> dict[str, str]:
         """The columns of y, and of the other `VECTORS` that there are."""
         return {part: name for part in VECTORS if (name := getattr(self, part)) is not None}
@@ -146,7 +161,7 @@ class Layout:
     @property
     def single_columns(self) -> list[str]:
         """All that are not part of a curve."""
-        return [*([] if self.id is None else [self.id]), *self.vectors.values(), *self.scalars]
+        return [*([] if self.id is None else [self.id]), *self.vectors.values(), *self.outcomes[1:], *self.scalars]
 
     def state(self) -> dict[str, Any]:
         """Return JSON values, in which no name of the user's is a key."""
@@ -170,3 +185,14 @@ def _curve_from_state(saved: str | dict[str, Any]) -> Curve:
     if isinstance(saved, str):
         return WideCurve(saved)
     return KINDS[saved.get("kind", "long")](**{part: value for part, value in saved.items() if part != "kind"})
+
+
+def with_response(layout: Layout, y: str | Sequence[str] | Mapping[str, str | WideCurve] | None) -> Layout:
+    """Return the layout with its y: one column, several, or for each outcome the columns of its visits."""
+    if isinstance(y, Mapping):
+        curves = as_curves(y)
+        if shared := curves.keys() & layout.curves.keys() - {*layout.by_visit}:
+            raise InputError(f"{min(shared)!r} names both an outcome and a curve. Rename one.")
+        return replace(layout, y=None, outcomes=(), curves={**layout.curves, **curves}, by_visit=[*curves])
+    names = [] if y is None or isinstance(y, str) else [*y]
+    return replace(layout, y=y if isinstance(y, str) else next(iter(names), None), outcomes=names)

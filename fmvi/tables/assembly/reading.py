@@ -1,7 +1,7 @@
 """From files and a layout to `Data`, with an account of what was read."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,11 +17,14 @@ from fmvi._utils.errors import FoldError, InputError
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data, altered
 from fmvi.data.parquet import list_curves
+from fmvi.data.records import numbers_of
+from fmvi.data.scalars import Column as Values
 from fmvi.data.slips import far_values, slip_warnings
+from fmvi.data.wide import fits_pattern
 from fmvi.tables.assembly.curves import column_curve, long_curve, wide_curve
 from fmvi.tables.assembly.expansion import expanded, with_grids
 from fmvi.tables.assembly.grids import stated_times
-from fmvi.tables.assembly.layout import ColumnCurve, Curve, Layout, LongCurve, WideCurve
+from fmvi.tables.assembly.layout import LABELS, ColumnCurve, Curve, Layout, LongCurve, WideCurve, with_response
 from fmvi.tables.assembly.sources import Sources, wanted_by
 from fmvi.tables.assembly.subjects import Subjects
 from fmvi.tables.assembly.timeline import Timeline, curves_from
@@ -32,19 +35,23 @@ from fmvi.tables.cells.spelling import folded
 from fmvi.tables.cells.table import Column, Table
 from fmvi.tables.formats.files import open_table, split_sheet
 
+TRUTHS = {"true": 1, "yes": 1, "t": 1, "false": 0, "no": 0, "f": 0}
+
 
 @dataclass(frozen=True)
 class Reading:
-    """Every subject of a table.
+    """Every subject of a table, or every visit.
 
     Attributes:
         covariates: all but the response.
-        y: (n,) with NaN where it is missing.
+        outcomes: by name, with gaps.
+        rows: (n,) each one's row in the table.
         layout: with the columns that were found, and the time origins that were used.
     """
 
     covariates: Data
-    y: np.ndarray
+    outcomes: dict[str, Values]
+    rows: np.ndarray
     layout: Layout
     subjects: Subjects
     tables: list[Table]
@@ -56,17 +63,24 @@ class Reading:
 
     @property
     def has_y(self) -> np.ndarray:
-        """Which subjects have a response, (n,)."""
-        return ~np.isnan(self.y)
+        """Which subjects have a response, (n,). A record may have gaps, and so counts if there is any outcome."""
+        return np.full(len(self.rows), bool(self.outcomes)) if self.layout.has_records else ~np.isnan(self.y)
+
+    @property
+    def y(self) -> np.ndarray:
+        """The first outcome as numbers, (n,), with NaN where it is missing."""
+        return numbers_of(next(iter(self.outcomes.values()), np.full(len(self.rows), np.nan)))
 
     def slips(self) -> list[Diagnostic]:
         """Name the values that stand absurdly far from the rest, by their lines. A fit names them by itself."""
         found = far_values(self.covariates)
-        if self.has_y.any() and self.layout.exposure is None:
+        if self.layout.has_records:
+            found = far_values(self.with_y()) if self.outcomes else found
+        elif self.has_y.any() and self.layout.exposure is None:
             responses = far_values(Data(self.y[self.has_y]))
             found |= {key: own._replace(rows=np.flatnonzero(self.has_y)[own.rows]) for key, own in responses.items()}
         warnings = slip_warnings(found, [*self.covariates.scalars, *self.covariates.curves])
-        return [w.reworded(partial(_in_lines, table=self.subjects.table, rows=self.subjects.rows)) for w in warnings]
+        return [w.reworded(partial(_in_lines, table=self.subjects.table, rows=self.rows)) for w in warnings]
 
     def missing_codes(self) -> list[Diagnostic]:
         """Name the `slips` that look like codes for missing values."""
@@ -74,9 +88,11 @@ class Reading:
 
     def with_y(self, skip_missing: bool = False) -> Data:
         """Return the subjects with their responses. One that has none is an error, or is left out if asked."""
+        if self.layout.has_records:
+            return altered(self.covariates, y=self.outcomes)
         assert self.layout.y is not None
         if not self.has_y.all() and not (skip_missing and self.has_y.any()):
-            missing = np.isin(np.arange(len(self.subjects.table)), self.subjects.rows[~self.has_y])
+            missing = np.isin(np.arange(len(self.subjects.table)), self.rows[~self.has_y])
             remedy = f"Fill it in, or leave such subjects out with {Remedy('skip_missing_y', True)}."
             hints = [note for note in self.notes if isinstance(note, Diagnostic) and note.code is Code.ROW_OF_TIMES]
             remedy = hints[0] if hints and missing[0] else remedy
@@ -86,60 +102,131 @@ class Reading:
 
     def in_lines(self, warning: Diagnostic) -> Diagnostic:
         """Turn a warning's positions, which count the subjects that have a response, into the file's lines."""
-        return warning.reworded(partial(_in_lines, table=self.subjects.table, rows=self.subjects.rows[self.has_y]))
+        return warning.reworded(partial(_in_lines, table=self.subjects.table, rows=self.rows[self.has_y]))
 
     @contextmanager
     def located(self, among: np.ndarray | None = None) -> Iterator[None]:
         """Turn an error's positions, which count the subjects of a mask, into the file's lines."""
-        rows = self.subjects.rows if among is None else self.subjects.rows[among]
+        rows = self.rows if among is None else self.rows[among]
         try:
             yield
         except InputError as error:
             raise _located(error, self.subjects.table, rows) from error
 
 
-def read_subjects(path: Any, layout: Layout, form: Format, optional: tuple[str, ...] = ()) -> Reading:
+def read_subjects(
+    path: Any, layout: Layout, form: Format, optional: Collection[str] = (), spare: Collection[str] = ()
+) -> Reading:
     """Read the subjects' table, and those of their curves.
 
     Args:
         optional: the parts of the layout, such as "y", whose columns the table may lack.
+        spare: the scalars that it may lack, if it has no y.
     """
     layout = with_grids(replace(layout, curves={name: _own_if_same(c, path) for name, c in layout.curves.items()}))
+    layout = replace(layout, scalars=[name for name in layout.scalars if not layout.by_visit or name != layout.time])
     own = [curve for curve in layout.curves.values() if curve.path is None]
     wanted, rows = wanted_by(own, layout)
     table = open_table(path, form, [*layout.single_columns, *wanted], rows)
+    layout = _as_far_as_there(layout, table, optional, spare)
+    # Where rows are visits, a curve that is joined by an id belongs to all the rows that have it.
+    by_person = layout.subjects is not None and layout.id == layout.subjects and layout.is_joined
+    owners = Subjects(
+        table, layout.id, by_person or any(isinstance(curve, LongCurve) for curve in own), layout.is_joined
+    )
+    subjects = Subjects(table, layout.id, is_long=False, is_joined=False) if by_person else owners
+    sources = Sources(owners, layout)
+    sources.layout = layout = expanded(layout, sources)
+    _refuse_two_uses(layout, table)
+    vectors = {part: _vector(part, name, subjects) for part, name in layout.vectors.items() if part != "y"}
+    if subjects.repeated_id is not None and layout.groups is None and layout.subjects is None:
+        table.notes.append(
+            f"{subjects.repeated_id} Each row was read as a subject of its own. If they are one subject's visits, "
+            f"they are not independent: pass {Remedy('groups', layout.id)}, or for one class a subject "
+            f"{Remedy('subjects', layout.id)}."
+        )
+    outcomes = {name: _scalar(name, layout, subjects) for name in layout.outcomes}
+    outcomes = outcomes or ({} if layout.y is None else {layout.y: _vector("y", layout.y, subjects)})
+    scalars = {name: _scalar(name, layout, subjects) for name in layout.scalars}
+
+    curves, layout = _read_curves(sources)
+    if by_person:
+        curves = {name: own.shared_by(owners.owners_of(table.column(str(layout.id)))) for name, own in curves.items()}
+    wide = {name: curves.pop(name) for name in layout.by_visit}
+    try:
+        covariates = Data(None, pd.DataFrame(scalars, index=range(len(subjects))), curves, **vectors)
+    except InputError as error:
+        raise _located(error, table, subjects.rows) from error
+    reading = Reading(covariates, outcomes, subjects.rows, layout, subjects, [*sources.tables.values()])
+    return _a_row_a_visit(reading, wide) if wide else reading
+
+
+def _as_far_as_there(layout: Layout, table: Table, optional: Collection[str], spare: Collection[str]) -> Layout:
+    """Return the layout without what the table lacks and may lack."""
+    if "y" in optional and layout.has_records:
+        layout = with_response(
+            layout, [name for name in layout.outcomes if table.has(name)] if layout.outcomes else layout.y
+        )
+        lacking = [name for name in layout.by_visit if not _has_columns(layout.curves[name], table)]
+        curves = {name: curve for name, curve in layout.curves.items() if name not in lacking}
+        layout = replace(layout, curves=curves, by_visit=[name for name in layout.by_visit if name not in lacking])
     absent: dict[str, Any] = {
         part: None
         for part in optional
         if (name := getattr(layout, part)) and not table.has(name) and not (part == "id" and layout.is_joined)
     }
-    layout = replace(layout, **absent)
-    subjects = Subjects(table, layout.id, any(isinstance(curve, LongCurve) for curve in own), layout.is_joined)
-    sources = Sources(subjects, layout)
-    sources.layout = layout = expanded(layout, sources)
-    _refuse_two_uses(layout, table)
-    vectors = {
-        part: subjects.each(read_numbers(table.column(name)), table.column(name))
-        for part, name in layout.vectors.items()
-        if part != "groups"
-    }
-    if layout.groups is not None:
-        column = table.column(layout.groups)
-        vectors["groups"] = np.asarray(subjects.each_category(read_categories(column), column))
-    elif subjects.repeated_id is not None:
-        table.notes.append(
-            f"{subjects.repeated_id} Each row was read as a subject of its own. If they are one subject's visits, "
-            f"they are not independent: pass {Remedy('groups', layout.id)}."
-        )
-    scalars = {name: _scalar(name, layout, subjects) for name in layout.scalars}
+    if "y" not in optional or replace(layout, **absent).y is not None or layout.by_visit:
+        return replace(layout, **absent)
+    scalars = [name for name in layout.scalars if name not in spare or table.has(name)]
+    return replace(replace(layout, **absent), censored=None, scalars=scalars)
 
-    curves, layout = _read_curves(sources)
-    y = vectors.pop("y", np.full(len(subjects), np.nan))
-    try:
-        covariates = Data(None, pd.DataFrame(scalars, index=range(len(subjects))), curves, **vectors)
-    except InputError as error:
-        raise _located(error, table, subjects.rows) from error
-    return Reading(covariates, y, layout, subjects, [*sources.tables.values()])
+
+def _has_columns(curve: Curve, table: Table) -> bool:
+    if curve.path is not None or not isinstance(curve, WideCurve):
+        return True
+    return table.has(curve.columns.partition("..")[0]) or any(map(fits_pattern(curve.columns), table.names))
+
+
+def _vector(part: str, name: str, subjects: Subjects) -> np.ndarray:
+    column = subjects.table.column(name)
+    if part in LABELS:
+        return np.asarray(subjects.each_category(read_categories(column), column))
+    if part == "censored" and isinstance(words := read_scalar(column, name), pd.Categorical):
+        flags = np.array([TRUTHS.get(word.lower(), np.nan) for word in words.categories] + [np.nan])[words.codes]
+        if np.isnan(flags).any():
+            raise column.fault(
+                np.isnan(flags), "which says neither that a time is censored nor that it is not. Use 1 or 0."
+            )
+        return subjects.each(flags, column)
+    return subjects.each(read_numbers(column), column)
+
+
+def _a_row_a_visit(reading: Reading, wide: dict[str, Curves]) -> Reading:
+    """Turn outcomes that have a column for each visit into rows, with their time as a scalar."""
+    data, layout, times = (
+        reading.covariates,
+        reading.layout,
+        np.unique(np.concatenate([own.grid for own in wide.values()])),
+    )
+    if layout.time in data.scalars or layout.time in data.curves or reading.outcomes:
+        raise InputError(
+            f"Outcomes by visit need no other {Remedy('y')}, and a {Remedy('time')} that names no covariate."
+        )
+    owners, outcomes = np.arange(len(data)).repeat(len(times)), {}
+    for name, own in wide.items():
+        values = np.full((len(data), len(times)), np.nan)
+        values[:, np.searchsorted(times, own.grid)] = own.values
+        outcomes[name] = values.ravel()
+    ids = data.subjects if data.subjects is not None else np.arange(1, len(data) + 1)
+    ids = (
+        reading.subjects.ids
+        if reading.subjects.ids is not None and not reading.subjects.repeated_id and all(reading.subjects.ids)
+        else ids
+    )
+    visits = altered(data, curves={}, subjects=ids)[owners]
+    curves = {name: own.shared_by(owners) for name, own in data.curves.items()}
+    visits = altered(visits, scalars=visits.scalars | {layout.time: np.tile(times, len(data))}, curves=curves)
+    return replace(reading, covariates=visits, outcomes=outcomes, rows=reading.rows[owners])
 
 
 def _read_curves(sources: Sources) -> tuple[dict[str, Curves], Layout]:
@@ -200,8 +287,9 @@ def _own_if_same(curve: Curve, path: Any) -> Curve:
 
 def _refuse_two_uses(layout: Layout, table: Table) -> None:
     """A response that is also a covariate would predict itself."""
-    if layout.y is not None and any(table.column(name) is table.column(layout.y) for name in layout.scalars):
-        raise InputError(f"The column {layout.y!r} is both the response and a scalar. Leave it out of the scalars.")
+    for y in filter(None, [layout.y, *layout.outcomes]):
+        if any(table.column(name) is table.column(y) for name in layout.scalars):
+            raise InputError(f"The column {y!r} is both the response and a scalar. Leave it out of the scalars.")
 
 
 def _located(error: InputError, table: Table, rows: np.ndarray) -> InputError:

@@ -56,7 +56,7 @@ def prepared(work: Work) -> Assembled:
         wide = assemble(model, fmvi.Data(work.y[few], scalars))
         n, width = work.x.shape
         rule, coarse = rule_for_elbo(wide.specification.n_gates, n, width), is_coarse(n, width)
-        specification = replace(wide.specification, responses=plain.specification.responses, rule=rule, coarse=coarse)
+        specification = replace(wide.specification, family=plain.specification.family, rule=rule, coarse=coarse)
         x = torch.from_numpy(work.x).to(torch.float32 if n * width >= FLOAT32_FROM else torch.float64)
         _problems[work.name] = wide._replace(specification=specification, rows=plain.rows.replace(x=x))
     return _problems[work.name]

@@ -1,6 +1,7 @@
 """What natural gradients and linear response need of a family's own sites."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,8 +14,18 @@ from fmvi.model.families.base import Family
 from fmvi.model.predictor import LinearPredictor
 
 
+class Totals(NamedTuple):
+    """The data's gradient and curvature in a predictor's coefficients, already summed over the rows."""
+
+    gradient: Tensor
+    curvature: Tensor
+
+
+Statistics = tuple[Tensor, Mapping[str, Derivatives | Totals]]
+
+
 class Curvature(NamedTuple):
-    """The derivatives of E log f in the family's f locations.
+    """The derivatives of E log f in the family's f locations, which take in the slopes of any predictors by visit.
 
     Attributes:
         scores: (f, L, n).
@@ -33,11 +44,15 @@ class ComponentUpdates(ABC):
     For `statistics`, they may be (L, E, n) for E fits. What it returns then has that axis first.
     """
 
-    def __init__(self, family: Family, predictor: LinearPredictor | None) -> None:
-        self.family, self.predictor = family, predictor
+    def __init__(self, family: Family, predictors: Sequence[LinearPredictor]) -> None:
+        self.family, self.predictors, self.predictor = family, predictors, next(iter(predictors), None)
+
+    def evaluate(self, q: Factors, rows: Rows) -> tuple[Tensor, Callable[[Tensor], Statistics]]:
+        """Return E log f, and what gives the `statistics` for any r. The two may share their work."""
+        return self.family.expected_log_density(q, rows), lambda r: self.statistics(q, r, rows)
 
     @abstractmethod
-    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Derivatives]]:
+    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> Statistics:
         """Return the sums over subjects that `targets` needs, and the derivatives in any predictor, by its name."""
 
     @abstractmethod

@@ -16,7 +16,19 @@ from fmvi.model.families.general import GeneralFamily, exposure_of
 INITIAL_STEPS = 5  # a start need only be rough
 
 
-class QuadratureUpdates(ComponentUpdates):
+class NewtonUpdates(ComponentUpdates):
+    """Its statistics are each site's gradient and curvature in turn, and its factors are normal."""
+
+    def targets(self, q: Factors, statistics: Tensor) -> Factors:
+        priors, targets = self.family.priors, {}
+        sums = iter(statistics.split([prior.mean.numel() for prior in priors.values() for _ in range(2)], dim=-1))
+        for site, prior in priors.items():
+            gradient, curvature = (next(sums).reshape_as(q[site].mean) + pull for pull in prior.pull(q[site]))
+            targets[site] = q[site].damped_newton_step(curvature, gradient)
+        return targets
+
+
+class QuadratureUpdates(NewtonUpdates):
     """The factors are normal in a component's location u, with mean a and variance v, and in its log spread (b, w)."""
 
     family: GeneralFamily
@@ -33,14 +45,6 @@ class QuadratureUpdates(ComponentUpdates):
         if self.predictor is None:
             return statistics, {}
         return statistics, {self.predictor.role.name: (by_a.movedim(0, -2), -2 * by_v.movedim(0, -2))}
-
-    def targets(self, q: Factors, statistics: Tensor) -> Factors:
-        priors, targets = self.family.priors, {}
-        sums = iter(statistics.split([prior.mean.numel() for prior in priors.values() for _ in range(2)], dim=-1))
-        for site, prior in priors.items():
-            gradient, curvature = (next(sums).reshape_as(q[site].mean) + pull for pull in prior.pull(q[site]))
-            targets[site] = q[site].damped_newton_step(curvature, gradient)
-        return targets
 
     def curvature(self, q: Factors, r: Tensor, rows: Rows) -> Curvature:
         family = self.family

@@ -1,0 +1,182 @@
+"""From subjects' records to tensors. Each has a row for each subject, with room for T visits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from fmvi._utils.advice import Remedy
+from fmvi._utils.errors import InputError, look_up
+from fmvi.data.arrays import locate
+from fmvi.data.data import SOLE_OUTCOME, Data
+from fmvi.data.records import NO_VISIT, Records
+from fmvi.data.scalars import as_categories, is_missing
+from fmvi.design.design import Design
+from fmvi.design.scalars import numeric_column
+from fmvi.linalg.indexed import dense_part
+from fmvi.storage.migrations import State
+
+INTERCEPT = "intercept"
+# The keys in `Rows.extras`. The last two are followed by an outcome's number.
+OUTCOMES, ANSWERS, EXPOSURE, CENSORED = "outcomes", "answers", "visit exposure", "censored"
+REGRESSORS, EFFECTS = "regressors", "effects"
+NO_EXPOSURE = 1e-100  # stands in for 0, whose log would spoil gradients
+
+
+@dataclass(frozen=True)
+class OutcomeEncoder:
+    """How one outcome and its covariates are read.
+
+    Attributes:
+        levels: of a categorical or ordinal one, in order. Its values become their positions.
+        is_nominal: whether it is categorical.
+        regression: the design of what shifts its mean.
+        random: what each subject has an effect of its own in: "intercept", and numeric scalars.
+        scaling: (q, q) the map from those q columns to centred and scaled ones.
+    """
+
+    name: str
+    levels: list[str] | None
+    is_nominal: bool
+    regression: Design | None
+    random: list[str]
+    scaling: np.ndarray
+
+    def values(self, visits: Data, is_sole: bool) -> np.ndarray:
+        """Return its number in each row, or NaN where it is unobserved."""
+        column = visits.outcomes.get(self.name)
+        if column is None and is_sole and len(visits.outcomes) == 1 and SOLE_OUTCOME in (self.name, *visits.outcomes):
+            (column,) = visits.outcomes.values()
+        if column is None or is_missing(column).all():
+            return np.full(len(visits), np.nan)
+        if self.levels is None:
+            if isinstance(column, pd.Categorical):
+                raise InputError(f"Outcome {self.name!r} is text. Give it the family 'categorical' or 'ordinal'.")
+            return column
+        column = as_categories(column)
+        values = np.append(pd.Index(self.levels).get_indexer(column.categories), np.nan)[column.codes]
+        if (unknown := values < 0).any():
+            raise InputError(
+                f"Outcome {self.name!r} has the unknown level {column[unknown][0]!r} at {locate(unknown)}. "
+                f"Use one seen in training ({', '.join(self.levels)}), or fit again with it."
+            )
+        return values
+
+    def effect_columns(self, visits: Data) -> np.ndarray:
+        """Return what multiplies a subject's own effects in each row, (rows, q), in the user's units."""
+        columns = [np.ones(len(visits)) if name == INTERCEPT else numeric_column(visits, name) for name in self.random]
+        for name, column in zip(self.random, columns, strict=True):
+            if (missing := np.isnan(column) & ~np.isnan(self.values(visits, True))).any():
+                raise InputError(
+                    f"{name!r} is missing at {locate(missing)}, but it is in {Remedy('random')}. Fill it in."
+                )
+        return np.nan_to_num(np.column_stack(columns))
+
+    def as_given(self, values: np.ndarray) -> np.ndarray:
+        """Turn positions back into the levels, as numbers if they all are."""
+        if self.levels is None:
+            return values
+        numbers = pd.to_numeric(pd.Series(self.levels), errors="coerce")
+        return (np.array(self.levels, dtype=object) if numbers.isna().any() else numbers.to_numpy())[values.astype(int)]
+
+    def state(self) -> State:
+        """Return all that `from_state` needs."""
+        return vars(self) | {"regression": None if self.regression is None else self.regression.state()}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild a saved one."""
+        return replace(cls(**state), regression=state["regression"] and Design.from_state(state["regression"]))
+
+
+@dataclass(frozen=True)
+class RecordEncoder:
+    """How all the outcomes are read.
+
+    Attributes:
+        points: where to show the course along each numeric scalar, as [name, values].
+    """
+
+    outcomes: Sequence[OutcomeEncoder]
+    points: list[list[Any]]
+
+    @property
+    def names(self) -> list[str]:
+        """The outcomes' names."""
+        return [outcome.name for outcome in self.outcomes]
+
+    @property
+    def designs(self) -> dict[str, Design]:
+        """Each regression's design, by the name of its predictor."""
+        pairs = ((predictor_name(own.name, len(self.outcomes)), own.regression) for own in self.outcomes)
+        return {name: design for name, design in pairs if design is not None}
+
+    def number_of(self, outcome: str) -> int:
+        """Return an outcome's position."""
+        return look_up({name: number for number, name in enumerate(self.names)}, outcome, "outcome")
+
+    def values(self, visits: Data) -> np.ndarray:
+        """Return every outcome's `values`, (rows, J)."""
+        return np.column_stack([outcome.values(visits, len(self.outcomes) == 1) for outcome in self.outcomes])
+
+    def tensors(self, records: Records, n_visits: int | None = None, dtype: type = np.float64) -> dict[str, Tensor]:
+        """Return the `Rows.extras`, with room for `n_visits`, and with covariates in this dtype.
+
+        They are the outcomes, (n, T, J), and for each its regressors, (n, T, R), and the columns of its subject
+        effects, (n, T, q). The categorical ones' `ANSWERS`, (n, 2, m), count each level's being chosen and passed.
+        """
+        places = np.pad(
+            records.places, [(0, 0), (0, max((n_visits or 0) - records.places.shape[1], 0))], constant_values=NO_VISIT
+        )
+        is_visit, visits = places != NO_VISIT, records.visits
+        rows = places[is_visit]
+        if len(rows) < len(visits):
+            visits, rows = visits[rows], np.arange(len(rows))
+
+        def padded(values: np.ndarray, filler: float, kind: type = dtype) -> np.ndarray:
+            table = np.full((*places.shape, *values.shape[1:]), filler, kind)
+            table[is_visit] = values[rows]
+            return table
+
+        arrays = {OUTCOMES: (values := padded(self.values(visits), np.nan, np.float64))}
+        if visits.exposure is not None:
+            arrays[EXPOSURE] = padded(visits.exposure.clip(min=NO_EXPOSURE), 1.0, np.float64)
+        if visits.censored is not None:
+            arrays[CENSORED] = padded(visits.censored, False, bool)
+        answers = []
+        for number, outcome in enumerate(self.outcomes):
+            if outcome.regression is not None:
+                z = np.concatenate(
+                    [dense_part(x).numpy()[:, 1:].astype(dtype) for _, x in outcome.regression.chunks(visits)]
+                )
+                arrays[f"{REGRESSORS} {number}"] = padded(z, 0.0)
+            if outcome.random:
+                arrays[f"{EFFECTS} {number}"] = padded(outcome.effect_columns(visits) @ outcome.scaling, 0.0)
+            if outcome.is_nominal and outcome.levels is not None:
+                answers.append(answer_counts(torch.from_numpy(values[..., number]), len(outcome.levels)).numpy())
+        arrays |= {ANSWERS: np.concatenate(answers, axis=-1).astype(dtype)} if answers else {}
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def state(self) -> State:
+        """Return all that `from_state` needs."""
+        return {"outcomes": [outcome.state() for outcome in self.outcomes], "points": self.points}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild a saved one."""
+        return cls([*map(OutcomeEncoder.from_state, state["outcomes"])], state["points"])
+
+
+def answer_counts(values: Tensor, n_levels: int) -> Tensor:
+    """Count the visits, (…, T), at each level but the last and those beyond it, (…, 2, levels − 1)."""
+    steps = values[..., None] - torch.arange(n_levels - 1, device=values.device)
+    return torch.stack([(steps == 0).sum(-2), (steps > 0).sum(-2)], dim=-2).double()
+
+
+def predictor_name(outcome: str, n_outcomes: int) -> str:
+    """Return what `Fit`'s methods call an outcome's regression, as their `part`."""
+    return "mean" if n_outcomes == 1 else f"mean:{outcome}"

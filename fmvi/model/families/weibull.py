@@ -1,0 +1,59 @@
+"""Times to an event, which some subjects may never have."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fmvi._utils.imports import pyro_distributions
+from fmvi.design.rows import Rows
+from fmvi.design.visits import CENSORED
+from fmvi.model.families.base import Parameter
+from fmvi.model.families.general import LARGEST_LOG, GeneralFamily
+from fmvi.model.families.support import ABOVE_ZERO
+
+
+class WeibullFamily(GeneralFamily):
+    """P(the event comes after t) = exp(−(t / scale_l)^shape). So u is the log of the scale."""
+
+    name = "weibull"
+    is_event = True
+    support = ABOVE_ZERO
+    ordered_site = "scale"
+    spread_site = "shape"
+    spread_power = -1.0
+    parameters = {"scale": Parameter("scale"), "shape": Parameter("shape")}
+    log_spread_prior = (0.0, 1.0)
+
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+        log_hazard = _log_cumulative_hazard(y, u, s)
+        return s - y.log() + log_hazard - log_hazard.exp()
+
+    def component(self, u: Tensor, s: Tensor) -> Any:
+        return pyro_distributions().Weibull(u.exp(), s.exp())
+
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        hazard = _log_cumulative_hazard(y, u, s).exp()
+        return (-(-hazard).expm1()).log(), -hazard
+
+    def log_components(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
+        of_events = super().log_components(u, s, rows)
+        if CENSORED not in rows.extras:
+            return of_events
+        log_survival = self._within_range(-_log_cumulative_hazard(rows.response, u, s).exp(), u, s)
+        return torch.where(rows.extras[CENSORED], log_survival, of_events)
+
+    def mean_at(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
+        return (u + (1 + (-s).exp()).lgamma()).exp()
+
+
+class CureWeibullFamily(WeibullFamily):
+    """Class 0 is cured: it never has the event."""
+
+    name = "cure_weibull"
+    point_masses = 1
+    without_point_mass = "weibull"
+
+
+def _log_cumulative_hazard(y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+    return (s.exp() * (y.log() - u)).clamp(-LARGEST_LOG, LARGEST_LOG)

@@ -1,0 +1,229 @@
+"""A first look at subjects' records: what the gate may use, how the outcomes are read, and their tensors."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.memory import ArrayCache
+from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
+from fmvi.data.arrays import locate
+from fmvi.data.data import SOLE_OUTCOME, Data, is_weighted, response_of, weights_of
+from fmvi.data.records import NO_VISIT, Records, by_subject, numbers_of, without_visits
+from fmvi.data.scalars import Column, as_categories, is_missing
+from fmvi.data.scan import counted, scan
+from fmvi.data.slips import far_values, slip_warnings
+from fmvi.data.stream import Stream, each_batch, shard_of
+from fmvi.design.design import Design, learn_terms
+from fmvi.design.network import Network
+from fmvi.design.projection import FLOAT32_FROM, Subjects, width_of
+from fmvi.design.random_effect import RandomEffect
+from fmvi.design.surface import Surface
+from fmvi.design.visits import INTERCEPT, OutcomeEncoder, RecordEncoder
+from fmvi.model.definition import Definition
+from fmvi.model.layout import MAX_SLOPES
+from fmvi.model.outcomes.checks import check_values
+from fmvi.model.outcomes.joint import LEVELLED
+
+MOST_SCHEDULED, N_POINTS = 20, 50
+MOST_LEVELS = 100  # of an outcome. With more, it is hardly one of levels.
+
+
+class Survey:
+    """Reads all the records once. Under DDP every process does, so that each can find its own whole subjects.
+
+    Attributes:
+        models: each outcome's own.
+        sample: visits that stand for all.
+    """
+
+    def __init__(self, definition: Definition, data: Data | Stream) -> None:
+        self._definition, self._varying = definition, dict[str, Records]()
+        self._n_subjects = self._n_unobserved = self._n_visits = 0
+        self._data: Records | Stream = data if isinstance(data, Stream) else by_subject(data)
+        first = next(iter(each_batch(self._data, by_subject)))
+        response_of(first, "Fitting")
+        self.models = definition.responses([*first.visits.outcomes])
+        self._covariates = [*first.visits.scalars, *first.visits.curves]
+        if isinstance(records := self._data, Stream):
+            terms = definition.terms.items()
+            ranged = [name for name, recipe in terms if isinstance(recipe, Surface)]
+            whole = [name for name, recipe in terms if isinstance(recipe, RandomEffect)]
+            whole += [f"outcome {name}" for name, model in self.models.items() if model.family in LEVELLED]
+            scanned = scan(
+                records, len(records), ranged, lambda batch: self._note(by_subject(batch)), SINGLE_PROCESS, whole
+            )
+            self.sample, self._every_level, self._far = scanned.sample, scanned.sample, scanned.far_values
+        else:
+            self._note(records)
+            is_all = (records.places != NO_VISIT).sum() == len(records.visits) and not is_weighted(records)
+            self.sample = records.visits if is_all else counted(records.own_visits())
+            # A fold keeps the levels of the subjects that it leaves out, so that it can score them.
+            self._every_level, self._far = records.visits, far_values(records.visits)
+        self._check_names()
+
+    def gate_model(self) -> Definition:
+        """Return a plain model that has this one's gate."""
+        model, gate = self._definition, self._gate
+        terms = {name: recipe for name, recipe in model.terms.items() if name in gate}
+        return Definition("normal", model.n_classes, model.link, model.prior, terms, gate=gate, missing=model.missing)
+
+    def subjects(self) -> Data | Stream:
+        """Return a row for each subject, for that model."""
+        if not isinstance(self._data, Stream):
+            return without_visits(self._data)
+        return Stream(lambda: (without_visits(batch, self._varying) for batch in self._batches()), self._n_subjects)
+
+    def encoder(self) -> RecordEncoder:
+        """Return how the outcomes and their covariates are read."""
+        scalars = (pair for pair in self.sample.scalars.items() if pair[0] in self._of_means)
+        points = [[name, _points_of(own)] for name, own in scalars if isinstance(own, np.ndarray)]
+        return RecordEncoder([self._outcome_encoder(name, model) for name, model in self.models.items()], points)
+
+    def tensors(
+        self, record: RecordEncoder, n_own: int, cache: ArrayCache, processes: ProcessGroup
+    ) -> dict[str, Tensor]:
+        """Return the `Rows.extras` of this process's subjects, without those whose weight is zero."""
+        lengths = processes.gather(len(shard_of(self.subjects(), processes.rank, processes.size)))
+        first, row, arrays = sum(lengths[: processes.rank]), 0, dict[str, np.ndarray]()
+        last, n_values = first + lengths[processes.rank], self._n_subjects * self._n_visits
+        dtype = np.float32 if n_values >= FLOAT32_FROM else np.float64
+        for batch in self._batches():
+            own = counted(batch if first <= 0 and len(batch) <= last else batch[max(first, 0) : max(last, 0)])
+            first, last = first - len(batch), last - len(batch)
+            assert isinstance(own, Records)
+            for name, part in record.tensors(own, self._n_visits, dtype).items() if len(own) else ():
+                if name not in arrays:
+                    arrays[name] = cache.empty((n_own, *part.shape[1:]), part.numpy().dtype)
+                arrays[name][row : row + len(own)] = part.numpy()
+            row += len(own)
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+    def warnings(self, of_gate: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
+        """Return the doubts about the sample. Wild values are named by their rows, and not by their subjects."""
+        far = {key: own for key, own in self._far.items() if key[0] != "outcome" or key[1] in self.models}
+        found = [warning for warning in of_gate if warning.code not in (Code.WILD_VALUE, Code.MISSING_CODE)]
+        found += slip_warnings(far, [*self._gate, *self._of_means])
+        if count := self._n_unobserved:
+            note = (
+                f"No outcome was observed for {count:,} of the subjects. They are kept, and their classes are "
+                "predicted from their covariates alone. If that is a mistake, check "
+            )
+            found.append(Diagnostic(Code.NO_OUTCOME, note, Remedy("y"), "."))
+        return tuple(found)
+
+    @property
+    def _of_means(self) -> list[str]:
+        return [name for model in self.models.values() for name in (*model.regress, *model.random) if name != INTERCEPT]
+
+    @property
+    def _gate(self) -> list[str]:
+        """By default, a covariate that changes within subjects is left to the means, if they use it."""
+        gate, is_needed = self._definition.gate, self._definition.n_classes > 1
+        kept = (
+            name for name in self._covariates if name not in self._varying or (is_needed and name not in self._of_means)
+        )
+        return [*kept] if gate is None else gate
+
+    def _batches(self) -> Iterator[Records]:
+        return each_batch(self._data, by_subject)
+
+    def _column(self, name: str, visits: Data) -> Column:
+        return visits.outcomes[name if name in visits.outcomes else SOLE_OUTCOME]
+
+    def _note(self, records: Records) -> None:
+        """Check a batch, and count it."""
+        columns = {name: self._column(name, records.visits) for name in self.models}
+        numeric = {name: model for name, model in self.models.items() if model.family not in LEVELLED}
+        for name in numeric:
+            if isinstance(columns[name], pd.Categorical) and not is_missing(columns[name]).all():
+                raise InputError(
+                    f"Outcome {name!r} is text. Give it the {Remedy('family')} 'categorical' or 'ordinal'."
+                )
+        values = {name: numbers_of(column) for name, column in columns.items()}
+        check_values({name: (own.family_class, own.recording, values[name]) for name, own in numeric.items()}, records)
+        if records.labels is not None and records.labels.max(initial=-1) >= self._definition.n_classes:
+            beyond = np.asarray(records.visits.labels) >= self._definition.n_classes
+            raise InputError(
+                f"labels holds a class too high at {locate(beyond)}. Number them from 0, or raise "
+                f"{Remedy('n_classes')}."
+            )
+        is_seen = np.asarray(~np.isnan([*values.values()]).all(axis=0))
+        self._n_unobserved += int((~(is_seen[records.places] & (records.places != NO_VISIT)).any(axis=1)).sum())
+        self._n_subjects, self._n_visits = self._n_subjects + len(records), max(self._n_visits, records.places.shape[1])
+        self._varying = dict.fromkeys(records.varying, records) | self._varying
+
+    def _check_names(self) -> None:
+        covariates = dict.fromkeys(self._covariates)
+        for model in self.models.values():
+            for name in model.regress:
+                look_up(covariates, name, "covariate in regress:")
+                if isinstance(model.terms.get(name), Network):
+                    raise InputError(
+                        f"A network cannot move the means of visits or of several outcomes. Keep {name!r} to the gate."
+                    )
+            for name in model.random:
+                look_up({INTERCEPT: None} | dict.fromkeys(self.sample.scalars), name, "scalar in random:")
+            if model.random and self._n_visits < 2:
+                raise InputError(
+                    f"{Remedy('random')} needs subjects with several visits. Name each row's with {Remedy('subjects')}."
+                )
+            if model.family_class.is_event and model.family_class.point_masses and not np.any(self.sample.censored):
+                raise InputError(
+                    f"No time is censored, so nobody can be cured. Pass {Remedy('censored')}, or use 'weibull'."
+                )
+        for name in self._gate:
+            if name in self._varying:
+                self._varying[name].require_constant(name)
+        for name in self._definition.terms:
+            look_up(dict.fromkeys([*self._gate, *self._of_means]), name, "covariate in terms:")
+
+    def _outcome_encoder(self, name: str, model: Definition) -> OutcomeEncoder:
+        design, levels = None, self._levels(name, model) if model.family in LEVELLED else None
+        if terms := learn_terms(
+            self.sample, model.terms, model.prior.learns_smoothness, model.missing, model.regress, 0
+        ):
+            if width_of(terms) == 1:
+                raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
+            if model.n_classes * (width_of(terms) - 1) > MAX_SLOPES:
+                raise InputError(f"regress makes more than {MAX_SLOPES:,} slopes for {name!r}. Use fewer covariates.")
+            design = Design.unscaled(terms, model.missing).scaled_to(Subjects.of(self.sample))[0]
+        own = OutcomeEncoder(
+            name, levels, model.family == "categorical", design, model.random, np.eye(len(model.random))
+        )
+        if model.random:
+            columns, weights = own.effect_columns(self.sample), weights_of(self.sample)
+            is_intercept = np.array(model.random) == INTERCEPT
+            # Without a level of its own, a subject's slope turns about zero, and so is not centred.
+            centre = np.average(columns, axis=0, weights=weights) * ~is_intercept * is_intercept.any()
+            sizes = np.sqrt(np.average((columns - centre) ** 2, axis=0, weights=weights))
+            if (flat := ~(sizes > 1e-12 * np.abs(centre))).any():
+                raise InputError(f"{model.random[flat.argmax()]!r} never changes. Leave it out of {Remedy('random')}.")
+            own.scaling[:] = (own.scaling - np.outer(is_intercept, centre)) / sizes
+        return own
+
+    def _levels(self, name: str, model: Definition) -> list[str]:
+        column = self._column(name, self._every_level)
+        levels = [*as_categories(column).remove_unused_categories().categories]
+        if not 2 <= len(levels) <= MOST_LEVELS:
+            raise InputError(
+                f"Outcome {name!r} has {len(levels):,} levels, but {model.family} takes 2 to {MOST_LEVELS}. Leave it "
+                f"out, or use another {Remedy('family')}."
+            )
+        if model.family == "ordinal" and isinstance(column, pd.Categorical) and not column.ordered and len(levels) > 2:
+            if np.isnan(numbers := pd.to_numeric(np.array(levels), errors="coerce")).any():
+                raise InputError(
+                    f"The levels of {name!r} have no order. Give it as numbers, or as an ordered pandas Categorical."
+                )
+            levels = [levels[place] for place in np.argsort(numbers)]
+        return levels
+
+
+def _points_of(column: np.ndarray) -> np.ndarray:
+    """Return even values over a scalar's range. If visits keep to a schedule, nothing is known between its times."""
+    values = np.unique(column[~np.isnan(column)])
+    return values if len(values) <= MOST_SCHEDULED else np.linspace(values[0], values[-1], N_POINTS)

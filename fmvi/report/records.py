@@ -1,0 +1,146 @@
+"""Tables and plots of subjects who have several visits or outcomes, or the time of an event."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import stats
+
+from fmvi._utils.errors import InputError
+from fmvi.data.data import Data
+from fmvi.data.records import NO_VISIT, Records
+from fmvi.design.scalars import NumericTerm
+from fmvi.design.smooth import SmoothTerm
+from fmvi.design.visits import RecordEncoder
+from fmvi.model.outcomes.joint import Joint
+from fmvi.model.roles import Course
+from fmvi.report.analysis import Analysis
+from fmvi.report.style import OBSERVED, colour_of, finished, legend_below, line_of, plain
+from fmvi.results.courses import course_part
+from fmvi.results.parts import parts_of
+
+SHOWN_SUBJECTS = 60
+MOST_ROWS = 30  # of a profile, that are drawn
+SURVIVAL_POINTS, SURVIVAL_ROWS = 30, 500
+
+
+def courses_of(analysis: Analysis) -> list[tuple[str, str]]:
+    """Return each outcome with each numeric scalar that moves its mean and changes between visits."""
+    varying, pairs = getattr(analysis.data, "varying", {}), []
+    for part in parts_of(analysis.fit.estimate).values():
+        for term in part.design.terms if isinstance(part.role, Course) else ():
+            if (
+                term.name in varying
+                and isinstance(term.plain, NumericTerm | SmoothTerm)
+                and isinstance(part.role, Course)
+            ):
+                pairs.append((part.role.outcome.name, term.name))
+    return pairs
+
+
+def profiles(analysis: Analysis) -> pd.DataFrame:
+    """Return each outcome's mean, or each level's share, in each class: outcome, cls, mean, standardised.
+
+    Subjects are weighted by their responsibilities. The last column is the distance from the whole sample's mean, in
+    its sds. A time to an event is left out, since censoring would bias its mean.
+    """
+    record, family, visits, owners = _visits_of(analysis)
+    values, found = record.values(visits), []
+    for own in (own for own in family.outcomes if not own.is_event):
+        is_seen = ~np.isnan(y := values[:, own.number])
+        weights, y = analysis._sample_r[owners[is_seen]] + 1e-300, y[is_seen]
+        by_level = {
+            f"{own.name} = {level}": 1.0 * (y == k) for k, level in enumerate(own.levels) if k or len(own.levels) > 2
+        }
+        for name, column in (by_level or {own.name: y}).items() if len(y) else ():
+            means = column @ weights / weights.sum(axis=0)
+            found += [
+                [name, cls, mean, (mean - column.mean()) / (column.std() or 1.0)] for cls, mean in enumerate(means)
+            ]
+    return pd.DataFrame(found, columns=["outcome", "cls", "mean", "standardised"])
+
+
+def survival(analysis: Analysis) -> pd.DataFrame:
+    """Return the share with no event by each time: t, kaplan_meier, its 95% lower and upper, and the fit's mean."""
+    record, family, visits, _ = _visits_of(analysis)
+    if not (events := [own for own in family.outcomes if own.is_event]):
+        raise InputError("This fit has no time to an event.")
+    visits = visits[~np.isnan(record.values(visits)[:, events[0].number])]
+    y, censored = (
+        record.values(visits)[:, events[0].number],
+        np.zeros(len(visits), bool) if visits.censored is None else visits.censored,
+    )
+    t, curve = np.linspace(0, y.max(), SURVIVAL_POINTS), stats.ecdf(stats.CensoredData.right_censored(y, censored)).sf
+    share = curve.evaluate(t)
+    # Greenwood's variance
+    times, events_then = np.unique(y[~censored], return_counts=True)
+    at_risk = len(y) - np.searchsorted(np.sort(y), times)
+    sums = np.append(0, np.cumsum(events_then / (at_risk * (at_risk - events_then).clip(min=1))))
+    error = 1.96 * share * np.sqrt(sums[np.searchsorted(times, t, side="right")])
+    fitted = analysis.fit.survival(visits[:: len(visits) // SURVIVAL_ROWS + 1], t).mean(axis=0)
+    ends = {"lower": (share - error).clip(0, 1), "upper": (share + error).clip(0, 1)}
+    return pd.DataFrame({"t": t, "kaplan_meier": share, **ends, "fitted": fitted})
+
+
+def plot_courses(analysis: Analysis, name: str, ax: Axes, outcome: str | None = None) -> Axes:
+    """Draw each class's course along a scalar with its band, over some subjects' own in their likeliest class's
+    colour.
+    """
+    record, _, visits, owners = _visits_of(analysis)
+    assert isinstance(role := course_part(analysis.fit.estimate, name, outcome).role, Course)
+    own, table = role.outcome, analysis.fit.trajectories(name, outcome=outcome)
+    x, y = np.asarray(visits.scalars[name], float), record.values(visits)[:, own.number]
+    y = y / (visits.exposure.clip(min=1e-100) if own.support.is_count and visits.exposure is not None else 1)
+    for subject in (
+        range(0, len(analysis._sample), len(analysis._sample) // SHOWN_SUBJECTS + 1) if not own.levels else ()
+    ):
+        rows = np.flatnonzero((owners == subject) & ~np.isnan(y))
+        rows, colour = rows[np.argsort(x[rows])], colour_of(int(analysis._sample_r[subject].argmax()))
+        ax.plot(x[rows], y[rows], color=colour, linewidth=0.4, alpha=0.3)
+    for (by, cls), part in table.assign(by=table.get("by", "")).groupby(["by", "cls"]):
+        points, label = part.iloc[:, int("by" in table)], f"class {cls}" + (f", {plain(by)}" if by else "")
+        ax.fill_between(points, part["lower"], part["upper"], color=colour_of(cls), alpha=0.2, linewidth=0)
+        ax.plot(points, part["mean"], linewidth=2, label=label, **line_of(cls))
+    ax.margins(x=0)
+    legend_below(ax)
+    label = own.name if own.prefix else analysis.y_name
+    return finished(ax, xlabel=plain(name), ylabel=plain(label) + (", on the logit scale" if own.levels else ""))
+
+
+def plot_profiles(analysis: Analysis, ax: Axes) -> Axes:
+    """Draw how far each class's mean of each outcome is from the whole sample's."""
+    table = profiles(analysis)
+    names = table["outcome"].unique()[:MOST_ROWS]
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    for cls, part in table.groupby("cls"):
+        ax.plot(
+            part["standardised"][: len(names)],
+            range(len(names)),
+            marker="o",
+            markersize=4,
+            linewidth=1,
+            label=f"class {cls}",
+            **line_of(cls),
+        )
+    ax.set_yticks(range(len(names)), [*map(plain, names)])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    legend_below(ax)
+    return finished(ax, xlabel="sds from the mean of all")
+
+
+def plot_survival(analysis: Analysis, ax: Axes) -> Axes:
+    """Draw the fitted survival over the Kaplan–Meier curve."""
+    table = survival(analysis)
+    ax.fill_between(table["t"], table["lower"], table["upper"], color=OBSERVED, linewidth=0, label="95% band")
+    ax.plot(table["t"], table["kaplan_meier"], "o", color="black", markersize=2.5, label="Kaplan–Meier")
+    ax.plot(table["t"], table["fitted"], color=colour_of(2), label="fitted")
+    ax.set_ylim(0, 1.02)
+    legend_below(ax)
+    return finished(ax, xlabel=plain(analysis.y_name), ylabel="share with no event")
+
+
+def _visits_of(analysis: Analysis) -> tuple[RecordEncoder, Joint, Data, np.ndarray]:
+    """Return the sample's visits with each one's subject, after how to read them."""
+    record, family, sample = analysis.fit.estimate.encoder.record, analysis._family, analysis._sample
+    if record is None or not isinstance(family, Joint) or not isinstance(sample, Records):
+        raise InputError("That needs a fit of visits, of several outcomes or of the times of events.")
+    return record, family, sample.own_visits(), np.nonzero(sample.places != NO_VISIT)[0]

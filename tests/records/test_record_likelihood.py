@@ -1,0 +1,201 @@
+"""A record's likelihood and its ELBO, against SciPy, brute force, Pyro, autograd and the other engines."""
+
+import numpy as np
+import pytest
+import torch
+from fmvi.guides.factorisation import side_by_side
+from helpers import evaluate, near_optimum, pyro_elbo
+from people import CONJUGATE, RECORDS, people, record_model
+from pyro.infer import Predictive
+from scipy import special, stats
+
+import fmvi
+from fmvi.inference.covariance.linear_response import negative_hessian
+from fmvi.inference.diagnostics.pareto import log_weights
+from fmvi.inference.objective.elbo import Elbo
+from fmvi.model.sites import components, n_locations
+
+
+def at_a_draw(model, data):
+    """Return the rows, one draw of the sites, and each subject's log density in each class."""
+    problem = model.prepare(data)
+    q, family = problem.guide().factors(), problem.model().specification.family
+    rng = torch.Generator().manual_seed(0)
+    draws = {
+        site: f.typical_value().detach() * (1 + 0.2 * torch.rand(f.mean.shape, generator=rng))
+        for site, f in components(q).items()
+    }
+    logs = family.log_density({site: own[None] for site, own in draws.items()}, problem.rows)[:, 0]
+    return (
+        {name: part.numpy() for name, part in problem.rows.extras.items()},
+        {k: v.numpy() for k, v in draws.items()},
+        logs,
+    )
+
+
+def test_normal_effects_integrate_out_to_scipys_multivariate_normal():
+    data = people({"y": "normal"}, 20, 6)[0]
+    data = fmvi.Data(data.y, data.scalars | {"square": data.scalars["week"] ** 2}, subjects=data.subjects)
+    model = fmvi.Mixture(regress=["week"], random=["intercept", "week", "square"], variance="by_class")
+    extras, draws, logs = at_a_draw(model, data)
+    root = np.zeros((3, 3))
+    root[np.tril_indices(3)] = draws["effects_root"][0]
+    for i, (y, z, w) in enumerate(
+        zip(extras["outcomes"][..., 0], extras["regressors 0"], extras["effects 0"], strict=True)
+    ):
+        seen = ~np.isnan(y)
+        for k in (0, 1):
+            covariance = w[seen] @ root @ root.T @ w[seen].T + draws["sigma"][k] ** 2 * np.eye(seen.sum())
+            assert logs[k, i] == pytest.approx(
+                stats.multivariate_normal.logpdf(y[seen], draws["mu"][k] + z[seen] @ draws["slope"][k], covariance)
+            )
+
+
+@pytest.mark.parametrize(
+    ("family", "random"), [("poisson", ["intercept"]), ("binomial", ["intercept", "week"]), ("ordinal", ["week"])]
+)
+def test_quadrature_over_effects_is_a_fine_grids(family, random):
+    data = people({"y": family}, 8, 40, level=1.0, slope=0.3)[0]
+    extras, draws, logs = at_a_draw(fmvi.Mixture(family, regress=["week"], random=random), data)
+    root, line = np.zeros((len(random),) * 2), np.linspace(-9, 9, 2001 if len(random) == 1 else 91)
+    root[np.tril_indices(len(random))] = draws["effects_root"][0]
+    u = np.array(np.meshgrid(*[line] * len(random))).reshape(len(random), -1)
+    log_prior = stats.norm.logpdf(u).sum(0) + len(random) * np.log(line[1] - line[0])
+    for i, (y, z, w) in enumerate(
+        zip(extras["outcomes"][..., 0], extras["regressors 0"], extras["effects 0"], strict=True)
+    ):
+        y, shift = y[~np.isnan(y), None], ((z @ draws["slope"][1])[:, None] + w @ root @ u)[~np.isnan(y)]
+        if family == "poisson":
+            each = stats.poisson.logpmf(y, draws["rate"][1] * np.exp(shift))
+        elif family == "binomial":
+            each = stats.bernoulli.logpmf(y, special.expit(np.log(draws["odds"][1]) + shift))
+        else:
+            cuts, location = np.r_[-np.inf, 0, draws["gaps"][0].cumsum(), np.inf], draws["location"][1] + shift
+            each = np.log(
+                special.expit(cuts[y.astype(int) + 1] - location)
+                - special.expit(cuts[y.astype(int)] - location)
+                + 1e-300
+            )
+        assert logs[1, i] == pytest.approx(special.logsumexp(each.sum(0) + log_prior), abs=2e-3)
+
+
+def test_cures_and_categories_are_scipys_and_add_up():
+    data = people({"time": "cure_weibull", "gait": "categorical"}, 40, 1)[0]
+    _, draws, logs = at_a_draw(fmvi.Mixture({"time": "cure_weibull", "gait": "categorical"}, gate=[]), data)
+    time, weibull = data.outcomes["time"], stats.weibull_min(draws["shape_0"], scale=draws["scale_0"][0])
+    of_time = [np.where(data.censored, 0, -np.inf), np.where(data.censored, weibull.logsf(time), weibull.logpdf(time))]
+    first, second = special.expit(draws["first_log_odds"]), special.expit(draws["log_odds"][:, 0])
+    p = np.column_stack([1 - first, first * (1 - second), first * second, np.ones(2)])  # the last is for a gap
+    np.testing.assert_allclose(logs, of_time + np.log(p[:, data.outcomes["gait"].codes]))
+
+
+@pytest.mark.parametrize(
+    ("family", "ends"),
+    [("poisson", (1, None)), ("negbin", (2, 9)), ("normal", (0.5, 7)), ("gamma", (None, 6)), ("lognormal", (1, None))],
+)
+def test_a_truncated_density_is_scipys_over_its_mass_and_its_draws_keep_to_the_range(family, ends):
+    y = np.array([2.0, 3, 3, 4, 6, 2, 5, 2])
+    model = fmvi.Mixture(family, 1, truncated=ends)
+    _, draws, logs = at_a_draw(model, fmvi.Data(y))
+    (m,), s = next(iter(draws.values())), [*draws.values()][-1]
+    exact = {
+        "poisson": stats.poisson(m),
+        "negbin": stats.nbinom(s, s / (s + m)),
+        "normal": stats.norm(m, s),
+        "gamma": stats.gamma(s, scale=m / s),
+        "lognormal": stats.lognorm(s, scale=m * np.exp(-(s**2) / 2)),
+    }[family]
+    low, high = ends[0] or -np.inf, ends[1] or np.inf
+    mass = exact.cdf(high) - exact.cdf(low - hasattr(exact.dist, "pmf"))
+    np.testing.assert_allclose(
+        logs[0], (exact.logpmf if hasattr(exact.dist, "pmf") else exact.logpdf)(y) - np.log(mass)
+    )
+    new = model.fit(fmvi.Data(y.repeat(3))).simulate(fmvi.Data(y), 200)
+    assert low <= new.min() < new.max() <= high
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_the_elbo_is_pyros_and_its_derivatives_are_autograds(name):
+    model, data, _ = record_model(name, 40)
+    problem, guide = near_optimum(model, data)
+    specification, rows = guide.specification, problem.rows
+    estimate, error = pyro_elbo(problem.model(), guide, rows, repeats=2)
+    found = evaluate(guide, rows)
+    # Under quadrature, the ELBO is lower by what each class's q(effects) loses.
+    assert -4 * error - 0.05 < estimate - found.value < 4 * error + (4 if name in ("counts", "ordinal") else 0.05)
+
+    q = {site: factor.map(torch.Tensor.detach) for site, factor in found.q.items()}
+    for site, factor in components(q).items():
+        free = [tensor.clone().requires_grad_() for tensor in factor.coordinates()]
+        expected = torch.autograd.grad(
+            Elbo.at(specification, q | {site: factor.from_coordinates(*free)}, rows).total, free
+        )
+        torch.testing.assert_close(factor.gradient(found.targets[site]), expected, atol=1e-3, rtol=1e-4)
+
+    def moved(change):
+        parts = zip(components(q).items(), change.split([f.mean.numel() for f in components(q).values()]), strict=True)
+        return q | {
+            site: f.from_coordinates(f.mean + own.view_as(f.mean), f.coordinates()[1]) for (site, f), own in parts
+        }
+
+    size = n_locations(components(q))
+    information = negative_hessian(specification, q, rows)[:size, :size]
+    steps = (
+        1e-2 * torch.randn(3, size, generator=torch.Generator().manual_seed(0)).double() / information.diagonal().sqrt()
+    )
+    with torch.no_grad():
+        sides = Elbo.at(specification, side_by_side([moved(step) for step in (*steps, *-steps)]), rows).total
+    torch.testing.assert_close(
+        2 * found.total - sides[:3] - sides[3:], ((steps @ information) * steps).sum(1), rtol=0.02, atol=0
+    )
+
+
+def test_pyro_draws_whole_records():
+    model, data, _ = record_model("mixed", 200)
+    problem, guide = near_optimum(model, data)
+    seen = problem.rows.extras["outcomes"]
+    for parallel in (True, False):
+        new = Predictive(problem.model(), guide=guide, num_samples=5, parallel=parallel)(problem.rows.without_y())["y"]
+        gap = (new.reshape(5, *seen.shape).mean(0) - seen).nanmean((0, 1))
+        assert (gap.abs() < 0.15 * seen.nanmean((0, 1))).all()
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.parametrize("name", CONJUGATE)
+def test_the_three_engines_agree(name):
+    model, data, _ = record_model(name, 120, visits=6)
+    ours, theirs = model.fit(data, "cavi", restarts=2), model.fit(data, "svi", restarts=2)
+    assert ours.elbo == pytest.approx(theirs.elbo, abs=0.01)
+    exact = model.fit(data, "gibbs", restarts=2, chains=6, warmup=30, draws=85).summary()
+    found = ours.summary()[~exact.index.str.startswith("corr")]
+    assert ((found - exact)["mean"].dropna().abs() < 0.7 * exact["sd"][found.index]).all()
+    np.testing.assert_allclose(found["sd"], exact["sd"][found.index], rtol=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_gibbs_is_exact_where_a_small_sample_is_far_from_normal():
+    data = people({"y": "normal", "days": "poisson", "gait": "categorical"}, 12, 3, level=1)[0]
+    model = fmvi.Mixture(
+        {"y": fmvi.Response(regress=["week"], random=["intercept"]), "days": "poisson", "gait": "categorical"},
+        1,
+        gate=[],
+    )
+    fit = model.fit(data, "cavi")
+    # Importance sampling, from the variational posterior made wider.
+    problem, posterior = fit.estimate.training.problem, fit.estimate.posterior
+    wide = type(posterior)(posterior.family, posterior.link, posterior.q, 2 * posterior.covariance)
+    weights = special.softmax(log_weights(problem.specification, wide, problem.rows, 40_000))
+    draws, exact = (
+        wide.draw_with_density(40_000, np.random.default_rng(0))[0],
+        model.fit(data, "gibbs", chains=20, warmup=50, draws=400),
+    )
+    for site, sampled in components(exact.estimate.posterior.draws).items():
+        values, sampled = (np.abs(own).reshape(-1, draws[site][0].size) for own in (draws[site], sampled))
+        assert (np.abs(weights @ values - sampled.mean(0)) < 0.1 * sampled.std(0)).all()
+
+
+@pytest.mark.parametrize("name", sorted(RECORDS.keys() - CONJUGATE))
+def test_gibbs_names_nuts_for_the_rest(name):
+    model, data, _ = record_model(name, 20)
+    with pytest.raises(fmvi.InputError, match="does not cover .* NUTS .* to_fit"):
+        model.fit(data, "gibbs")
