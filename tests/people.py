@@ -25,10 +25,10 @@ def outcome_at(family, location, rng):
     }[family.removeprefix("cure_").removeprefix("zero_").replace("zimp", "poisson")]()
 
 
-def people(families, n=60, visits=4, level=0.4, slope=0.0, gaps=0.15, seed=0):
+def people(families, n=60, visits=4, level=0.4, slope=0.0, trend=0.3, gaps=0.15, seed=0):
     """Return shuffled visits of two classes, and the classes in order of first appearance.
 
-    Class 1 starts 2 higher and falls by 0.3 a week. Age and the curve x predict it.
+    Class 1 starts 2 higher and falls by `trend` a week. Age and the curve x predict it.
     """
     rng = np.random.default_rng(seed)
     scores, age = rng.normal(size=(n, 4)), rng.normal(size=n)
@@ -38,7 +38,7 @@ def people(families, n=60, visits=4, level=0.4, slope=0.0, gaps=0.15, seed=0):
     for name, family in families.items():
         effects = rng.normal(size=(2, n))[:, person]
         y[name] = outcome_at(
-            family, (2 - 0.3 * week) * ill[person] + level * effects[0] + slope * effects[1] * week, rng
+            family, (2 - trend * week) * ill[person] + level * effects[0] + slope * effects[1] * week, rng
         )
         if family.endswith("weibull"):
             end = rng.uniform(10, 40, len(person))
@@ -75,6 +75,7 @@ def record_model(name, n=60, **sizes):
         "level": 0.4 * ("intercept" in options.get("random", ())),
         "slope": 0.2 * ("week" in options.get("random", ())),
     } | sizes
+    sizes = {"trend": 0.3 * ("regress" in options)} | sizes
     data, classes = people({key: getattr(own, "family", own) for key, own in named.items()}, n, **sizes)
     terms = {"x": fmvi.Linear(4)} | options.get("terms", {})
     return fmvi.Mixture(family, 2, gate=["age", "x"], **options | {"terms": terms}), data, classes

@@ -65,8 +65,10 @@ def families_of(settings: Settings) -> list[tuple[str | None, str, dict[str, str
     for spec in each_of(settings, "family"):
         head, *options = spec.split(",")
         outcome, _, family = head.rpartition("=")
-        pairs = (split_pair(option, "--family", "fever=normal,regress=hour age") for option in options)
-        found.append((outcome.strip() or None, family.strip(), {key.replace("-", "_"): text for key, text in pairs}))
+        pairs = (option.partition("=")[::2] for option in options)
+        found.append(
+            (outcome.strip() or None, family.strip(), {key.strip().replace("-", "_"): text for key, text in pairs})
+        )
     return found
 
 

@@ -15,7 +15,6 @@ from fmvi.cli.settings import Settings
 from fmvi.model.outcomes.joint import Joint
 from fmvi.results.fit import Fit, load
 from fmvi.results.forecast import Forecast
-from fmvi.results.prediction import QUANTILE_DRAWS
 from fmvi.tables.assembly.reading import Reading, read_subjects
 
 DECIMALS = 6
@@ -93,8 +92,7 @@ def _responses(fit: Fit, reading: Reading) -> pd.DataFrame:
     )
     numeric = [own for own in family.outcomes if not own.levels]
     means = forecast.mean() if any(not (own.is_event and own.point_masses) for own in family.outcomes) else {}
-    draws = fit.estimate.posterior.exact_draws(QUANTILE_DRAWS, np.random.default_rng(0))
-    quantiles = forecast.quantiles(draws, np.array([*QUANTILES.values()])) if numeric else {}
+    quantiles = forecast.quantiles(np.array([*QUANTILES.values()])) if numeric else {}
     columns |= {reading.layout.time: np.asarray(data.scalars[reading.layout.time])} if reading.layout.by_visit else {}
     for own in family.outcomes:
         name = own.name if own.prefix else "y"

@@ -18,6 +18,7 @@ from fmvi.inference.optimisation.restarts import Begin, Run, Start, find_start, 
 from fmvi.inference.options import Options
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import Assembled
+from fmvi.model.predictor import LinearPredictor
 from fmvi.posteriors.base import Posterior
 
 
@@ -33,7 +34,7 @@ def start_of(begin: Begin[Run], problem: Assembled, options: Options) -> tuple[S
 def factors_like(encoder: Encoder, posterior: Posterior, problem: Assembled) -> Factors:
     """Return factors of the problem with a posterior's means. A covariate that it lacks starts with no effect."""
     specification, earlier, q = problem.specification, posterior.family, prior_factors(problem.specification)
-    family = specification.family
+    family, posterior = specification.family, posterior.mean_field() if posterior.is_local else posterior
     shapes = ({site: prior.mean.shape for site, prior in each.priors.items()} for each in (earlier, family))
     if (earlier.name, posterior.link.name, next(shapes)) != (family.name, specification.link.name, next(shapes)):
         raise InputError(
@@ -45,6 +46,7 @@ def factors_like(encoder: Encoder, posterior: Posterior, problem: Assembled) -> 
         log_variance = double(np.log(covariance.diagonal().clip(min=1e-12 * (1e-100 + location**2)))).view(shape)
         spread = -log_variance if isinstance(q[site], GammaFactor) else log_variance
         q[site] = q[site].from_coordinates(double(location).view(shape), spread)
+    own, fresh = getattr(posterior, "q", {}), list[LinearPredictor]()
     for name, predictor in specification.predictors.items():
         role, mean = predictor.role, torch.zeros_like(q[predictor.site].mean)
         if name in encoder.designs:
@@ -57,8 +59,12 @@ def factors_like(encoder: Encoder, posterior: Posterior, problem: Assembled) -> 
                 q[role.scale_site] = (
                     replace(scales, rate=scales.shape / nodes) if nodes.shape == scales.shape.shape else scales
                 )
-        q[predictor.site] = point_estimate(q[predictor.site], mean, predictor.unit)
-    return with_spreads(specification, q, problem.rows, [*specification.predictors.values()])
+        like, its = q[predictor.site], own.get(predictor.site)
+        if type(its) is type(like) and its.mean.shape == mean.shape and its.blocks.widths == like.blocks.widths:
+            q[predictor.site] = replace(its, mean=mean)
+        else:
+            q[predictor.site], fresh = point_estimate(like, mean, predictor.unit), [*fresh, predictor]
+    return with_spreads(specification, q, problem.rows, fresh) if fresh else q
 
 
 def _layout(design: Design) -> list[tuple[str, str, int]]:

@@ -23,7 +23,7 @@ MAX_CLASSES = 64
 MOST_SUMMED = 1000  # counts, whose probabilities are added up to truncate them
 MOST_EFFECTS = 4  # of a subject. Quadrature's cost grows threefold with each.
 # Outcomes of levels have a form only within a `Joint`.
-KNOWN = ChainMap[str, type[Family]](FAMILIES, dict.fromkeys(LEVELLED, Joint))
+KNOWN = ChainMap[str, type[Family]](dict.fromkeys(LEVELLED, Joint), FAMILIES)
 
 
 @dataclass(frozen=True)

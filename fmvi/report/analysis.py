@@ -27,7 +27,7 @@ from fmvi.selection.model_choice import ModelChoice, rivals_of
 SAMPLE_SUBJECTS = 4000  # what needs a draw for each subject uses a random sample of so many
 N_DRAWS = 1000
 DENSITY_SIZES = (50, 100, 200)  # draws, subjects and points
-REPLICATED_VALUES, FEWEST_REPLICATES = 1 << 24, 200  # of records, which may be long
+DRAWN_VALUES, FEWEST_DRAWS = 1 << 24, 200  # long records, and those that need quadrature, get fewer draws
 TAILS = (0.025, 0.975)
 
 
@@ -194,9 +194,7 @@ class Analysis:
         posterior, rows = self.fit.estimate.posterior, self.fit.estimate.encoder.rows(self._sample)
         assert isinstance(family := posterior.family, Joint)
         values, shares = rows.extras[OUTCOMES].numpy(), {}
-        count = int(np.clip(REPLICATED_VALUES // values.size, FEWEST_REPLICATES, N_DRAWS))
-        draws = {site: own[:count] for site, own in self._draws.items()}
-        new = replicate(posterior, draws, rows.chunks(256), self._rng(4))[1]
+        new = replicate(posterior, self._draws, rows.chunks(256), self._rng(4))[1]
         for own in (own for own in family.outcomes if not own.is_event):
             is_seen = ~np.isnan(values[..., own.number])
             y, drawn = values[is_seen, own.number], new[..., own.number][:, is_seen]
@@ -300,7 +298,10 @@ class Analysis:
 
     @cached_property
     def _draws(self) -> Draws:
-        return self.fit.estimate.posterior.exact_draws(N_DRAWS, self._rng(3))
+        cost = len(self._sample) * self._family.cost(self.fit.estimate.encoder.without_x(self._sample))
+        return self.fit.estimate.posterior.exact_draws(
+            int(np.clip(DRAWN_VALUES // cost, FEWEST_DRAWS, N_DRAWS)), self._rng(3)
+        )
 
     @cached_property
     def _replicates(self) -> tuple[np.ndarray, np.ndarray]:

@@ -177,8 +177,7 @@ class Fit:
             return self._predicted(
                 data, given, QUANTILE_DRAWS, partial(predictive_quantiles, probabilities=probabilities)
             )
-        draws = self.estimate.posterior.exact_draws(QUANTILE_DRAWS, np.random.default_rng(0))
-        return self._forecast(data, given, partial(Forecast.quantiles, draws=draws, probabilities=probabilities))
+        return self._forecast(data, given, partial(Forecast.quantiles, probabilities=probabilities))
 
     def survival(self, data: Data, t: ArrayLike) -> np.ndarray:
         """Return each row's chance of having had no event by each time t, from its covariates alone, (n, m)."""

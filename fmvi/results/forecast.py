@@ -21,9 +21,9 @@ from fmvi.model.outcomes.joint import CHUNK_VALUES, Joint, SiteValues
 from fmvi.model.outcomes.levels import Categorical
 from fmvi.posteriors.base import Draws
 from fmvi.posteriors.sampled import log_terms
-from fmvi.results.replicates import draw_classes
+from fmvi.results.prediction import QUANTILE_DRAWS
 
-MEAN_DRAWS = 256  # which give a mean to 6% of its posterior sd
+N_DRAWS = 200  # of the parameters, which give a mean to 7% of its posterior sd
 PRIOR_NODES = 7  # for each effect of a subject of whom nothing is known
 
 ByOutcome = dict[str, np.ndarray]
@@ -53,13 +53,10 @@ class Forecast:
             raise InputError(
                 "The cured never have the event, so its time has no mean. Use survival or predict_quantiles."
             )
-        draws = self.posterior.exact_draws(MEAN_DRAWS, np.random.default_rng(0))
+        draws = self.posterior.exact_draws(N_DRAWS, np.random.default_rng(0))
         given, parts = self.family.at({site: torch.from_numpy(own) for site, own in draws.items()}), []
-        for rows, earlier in self._chunks(MEAN_DRAWS):
-            p = torch.cat(
-                [*log_terms(self.family, self.posterior.link, draws, rows if earlier is None else earlier)], 2
-            )
-            shares = p.softmax(0)[..., None, None]
+        for rows, earlier in self._chunks(N_DRAWS):
+            shares = self._log_shares(draws, rows, earlier).exp()[..., None, None]
             parts.append(
                 [
                     (shares[own.point_masses :] * self._means(own, given, rows, earlier)).sum(0).mean(0)
@@ -71,24 +68,35 @@ class Forecast:
 
     def simulated(self, draws: Draws, rng: np.random.Generator) -> ByOutcome:
         """Return new values, (draws, rows)."""
-        values = self._replicated(draws, rng, lambda y: y)
+        values = self._replicated(draws, 1, rng, lambda y: y)
         return {own.name: self._as_given(own, values[..., own.number].T) for own in self.family.outcomes}
 
-    def quantiles(self, draws: Draws, probabilities: np.ndarray) -> ByOutcome:
+    def quantiles(self, probabilities: np.ndarray) -> ByOutcome:
         """Return them for each outcome that has an order, (rows, m)."""
         if not (outcomes := [own for own in self.family.outcomes if not isinstance(own, Categorical)]):
             raise InputError("Categories have no order, and so no quantiles. predict_mean gives their probabilities.")
+        draws = self.posterior.exact_draws(N_DRAWS, np.random.default_rng(0))
         values = self._replicated(
-            draws, np.random.default_rng(1), lambda y: np.quantile(y, probabilities, axis=0, method="inverted_cdf")
+            draws,
+            QUANTILE_DRAWS // N_DRAWS,
+            np.random.default_rng(1),
+            lambda y: np.quantile(y, probabilities, axis=0, method="inverted_cdf"),
         )
         return {own.name: self._as_given(own, values[..., own.number]) for own in outcomes}
 
+    def _log_shares(self, draws: Draws, rows: Rows, earlier: Rows | None) -> Tensor:
+        """Return each draw's log probabilities of the classes, (L, S, n), given any earlier visits."""
+        return torch.cat(
+            [*log_terms(self.family, self.posterior.link, draws, rows if earlier is None else earlier)], 2
+        ).log_softmax(0)
+
     def _replicated(
-        self, draws: Draws, rng: np.random.Generator, reduce: Callable[[np.ndarray], np.ndarray]
+        self, draws: Draws, repeats: int, rng: np.random.Generator, reduce: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         parts = []
-        for rows, earlier in self._chunks(len(draws["beta"])):
-            classes = draw_classes(self.posterior, draws, rows if earlier is None else earlier, rng)
+        for rows, earlier in self._chunks(len(draws["beta"]) * max(repeats // 8, 1)):
+            logs = np.tile(self._log_shares(draws, rows, earlier).numpy(), (1, repeats, 1))
+            classes = (logs + rng.gumbel(size=logs.shape)).argmax(axis=0)
             parts.append(np.moveaxis(reduce(self.family.simulate(draws, classes, rows, rng, earlier)), 0, 2))
         return self.records.by_visit(np.concatenate(parts))
 

@@ -141,7 +141,7 @@ def test_compare_ranks_runs_with_other_columns(here):
 def test_every_model_option_is_a_setting(here):
     Path("model.toml").write_text(
         """
-        family = "student_t"
+        family = "y=student_t,random="
         classes = 3
         link = "probit"
         prior = "student_t,scale=1,df=3"
@@ -155,10 +155,13 @@ def test_every_model_option_is_a_setting(here):
         family-option = ["df=7"]
         limits = ",60"
         resolution = 0.5
+        truncated = "-9,"
+        random = ["intercept", "age"]
+        random-covariance = "by_class"
         """
     )
     expected = fmvi.Mixture(
-        *("student_t", 3, "probit", fmvi.StudentTPrior(1, 3)),
+        *({"y": fmvi.Response("student_t", random=[])}, 3, "probit", fmvi.StudentTPrior(1, 3)),
         {"x": fmvi.Surface(n_basis_x=5, knots=[0.5, 1], standardise=True, span="own"), "age": fmvi.Smooth(7)},
         variance="by_class",
         regress=["age"],
@@ -169,6 +172,9 @@ def test_every_model_option_is_a_setting(here):
         family_options={"df": 7},
         limits=(None, 60),
         resolution=0.5,
+        truncated=(-9, None),
+        random=["intercept", "age"],
+        random_covariance="by_class",
     )
     assert vars(model_of(read_settings(Path("model.toml"), fit_command), DATA)) == vars(expected)
     assert not [name for name, value in vars(fmvi.Mixture()).items() if value == vars(expected)[name]]

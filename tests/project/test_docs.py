@@ -30,6 +30,7 @@ from fmvi.model.priors import PRIORS
         ("docs/api.md", "weights.png"),
         ("docs/checking.md", "."),
         ("docs/groups.md", "."),
+        ("docs/records.md", "run/report.html"),
         ("docs/engines.md", "runs"),
         ("docs/training.md", "checkpoints/last.ckpt"),
         ("docs/recipes.md", "spectra/report.html"),

@@ -125,7 +125,7 @@ def test_restarts_find_classes_that_no_outcome_shows_alone():
 
 
 def test_outcomes_that_depend_within_the_classes_are_named():
-    data = people(families := {"a": "normal", "b": "poisson", "c": "ordinal"}, 400, 1, level=0)[0]
+    data = people(families := {"a": "normal", "b": "poisson", "c": "ordinal"}, 400, 1, level=0, trend=0)[0]
     model = fmvi.Mixture(families, gate=["age"])
     assert model.fit(data).dependence(data)["p_value"].min() > 0.05
     shared = np.random.default_rng(0).normal(size=400)

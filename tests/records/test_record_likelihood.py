@@ -167,9 +167,9 @@ def test_the_three_engines_agree(name):
     ours, theirs = model.fit(data, "cavi", restarts=2), model.fit(data, "svi", restarts=2)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.01)
     exact = model.fit(data, "gibbs", restarts=2, chains=6, warmup=30, draws=85).summary()
-    found = ours.summary()[~exact.index.str.startswith("corr")]
-    assert ((found - exact)["mean"].dropna().abs() < 0.7 * exact["sd"][found.index]).all()
-    np.testing.assert_allclose(found["sd"], exact["sd"][found.index], rtol=0.4)
+    found, exact = (table[~exact.index.str.startswith("corr")] for table in (ours.summary(), exact))
+    assert ((found - exact)["mean"].abs() < 0.7 * exact["sd"]).all()
+    np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.4)
 
 
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning")

@@ -44,8 +44,11 @@ def test_the_comparison_notices_each_kind_of_break(changed):
 def test_every_flag_takes_the_values_that_it_took():
     now = interface.flags()
     for flag, then in FLAGS.items():
+        if now[flag]["type"] == "text" and then["choices"]:  # any text takes in the choices that it had
+            continue
         assert set(then["choices"]) <= set(now[flag]["choices"]), flag
-        assert now[flag] | {"choices": then["choices"]} == then, flag
+        assert now[flag]["repeats"] >= then["repeats"], flag
+        assert now[flag] | {key: then[key] for key in ("choices", "repeats")} == then, flag
 
 
 def test_every_settings_key_is_read(tmp_path):

@@ -135,3 +135,12 @@ def test_a_fit_with_no_score_tests_follows_its_adjusted_tails():
     assert (table["p_value"] >= table["tail"]).all()
     assert table["p_value"].min() == pytest.approx(len(table) * table["tail"].min())
     assert list(table["verdict"] == "active") == list(table["p_value"] < 0.05)
+
+
+def test_a_fit_of_records_in_format_version_5_opens_whole():
+    fit, then = (
+        fmvi.load(FIXTURES / "version_5_records.fmvi"),
+        json.loads((FIXTURES / "version_5_records.json").read_text()),
+    )
+    np.testing.assert_allclose(fit.summary()["mean"][[*then["means"]]], [*then["means"].values()])
+    np.testing.assert_allclose(fit.log_likelihood(fmvi.Data(**then["data"])), then["log_likelihood"], atol=0.05)

@@ -93,7 +93,7 @@ class LinearisedModel:
         moments = {each: FlipMoments(*kernels[each.name]) for each in self.scores}
         projection = torch.cat([score.projection for score in self.scores.values()], dim=1)
         widths = [len(score.value) for score in self.scores.values()]
-        for block in units.blocks(len(projection) * expansion.by_row.scores.shape[1]):
+        for block in units.blocks(len(projection) * max(expansion.by_row.scores.shape[1], 1)):
             totals = block.totals(partial(self._null_scores, projection, widths))
             for each, scores in zip(moments, totals.split(widths, dim=1), strict=True):
                 moments[each].add(scores * inflation.get(each, 1.0) ** 0.5, block.counts)

@@ -21,6 +21,7 @@ from fmvi.model.outcomes.base import ROOT, Moments, Outcome, Values, Visits, loc
 
 NODES = {1: 11, 2: 5}  # along each of so many effects, and else 3. They are centred and scaled for each subject.
 DIFFERENCE = 0.01  # units, over which a visit's log density is differentiated
+MODE_COST = 30  # in nodes: about ten steps of three evaluations
 MODE_STEPS, MODE_TOLERANCE = 40, 1e-7
 LONGEST_MOVE, SHORTENING = 4.0, 0.85  # units that a step may move a location. That shrinks, so that none can cycle.
 
@@ -30,7 +31,7 @@ class Effects(NamedTuple):
 
     Attributes:
         mode, scale: (K, E, n, q) and (K, E, n, q, q), whose product with standard normals has its curvature there.
-        nodes, log_weights: (N, K, E, n, q) and (N, K, E, n). The weights add up to the subject's likelihood.
+        nodes, log_weights: (N, K, E, n, q) and (N, K, E, n). Under quadrature, the weights add up to the likelihood.
     """
 
     mode: Tensor
@@ -53,7 +54,7 @@ class ByVisit(Outcome):
         return visits.total(self.log_visits(*location_moments(values, visits), values, visits))
 
     def cost(self) -> int:
-        return 9 * len(hermite_rule(len(self.random), self._n_nodes, torch.device("cpu"))[1]) if self.random else 9
+        return 9 * (self._n_nodes ** len(self.random) + (MODE_COST if self.random else 0))
 
     def effects(self, values: Values, visits: Visits) -> Effects:
         """Return the posterior of the subjects' effects, by adaptive Gauss–Hermite quadrature."""

@@ -171,7 +171,9 @@ class Joint(Family):
         rng: np.random.Generator,
         earlier: Rows | None = None,
     ) -> np.ndarray:
-        """Return records, (S, n, T, J). The subjects' effects are drawn given any `earlier` visits."""
+        """Return records, (S, n, T, J), taking the draws in turn. The subjects' effects are drawn given any
+        `earlier` visits.
+        """
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(rng.integers(1 << 62)))
             given = self.at({site: torch.from_numpy(value) for site, value in draws.items()})

@@ -12,8 +12,20 @@ import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
+from fmvi.linalg.dense import identity_like
 from fmvi.model.exponential_family import LOG_TWO_PI
-from fmvi.model.outcomes.base import LOCATION, ROOT, SLOPES, SPREAD, Moments, Values, Visits, lower_triangle
+from fmvi.model.outcomes.base import (
+    LOCATION,
+    ROOT,
+    SLOPES,
+    SPREAD,
+    Moments,
+    Values,
+    Visits,
+    location_moments,
+    lower_triangle,
+)
+from fmvi.model.outcomes.by_visit import Effects
 from fmvi.model.outcomes.numeric import Numeric
 
 
@@ -22,6 +34,23 @@ class ExactNormal(Numeric):
 
     def cost(self) -> int:
         return 1 + 2 * len(self.random)
+
+    def effects(self, values: Values, visits: Visits) -> Effects:
+        """At a draw of the sites they are normal. One node serves, since its mean is linear in them."""
+        assert visits.w is not None
+        sd = values[SPREAD].mean.exp()[..., None]
+        root, w = (
+            lower_triangle(values[ROOT].mean, len(self.random))[:, :, None] / sd[..., None],
+            visits.w * visits.is_seen[..., None],
+        )
+        residuals, precision = (
+            (visits.rows.response - location_moments(values, visits)[0]) / sd,
+            root.mT @ (w.mT @ w) @ root,
+        )
+        factor = torch.linalg.cholesky(precision + identity_like(precision))
+        mode = torch.cholesky_solve(root.mT @ (residuals[..., None] * w).sum(-2)[..., None], factor)[..., 0]
+        scale = torch.linalg.solve_triangular(factor.mT, identity_like(factor), upper=True)
+        return Effects(mode, scale, mode[None], torch.zeros_like(mode[None, ..., 0]))
 
     def log_density(self, values: Values, rows: Rows) -> Tensor:
         visits, (log_sd, its_variance) = self.visits(rows), values[SPREAD]

@@ -38,7 +38,9 @@ class RecordUpdates(NewtonUpdates):
     family: Joint
 
     def evaluate(self, q: Factors, rows: Rows) -> tuple[Tensor, Callable[[Tensor], Statistics]]:
-        if torch.is_grad_enabled() and q[self.family.ordered_site].mean.requires_grad:
+        if torch.is_grad_enabled() and any(
+            own.requires_grad for f in components(q).values() for own in f.tensors().values()
+        ):
             return super().evaluate(q, rows)
         return self._differentiated(q, rows)
 
