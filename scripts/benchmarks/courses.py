@@ -1,27 +1,35 @@
 """Race courses against NumPyro and categorical outcomes against StepMix, and fit a million subjects from a stream.
 
-In a race, each side starts from its own guesses, again and again, until it is within 0.001 nat a subject of the best
-log likelihood that either found. fmvi's time is that of its whole default fit, with intervals. The peers' compilation
-and their choice of a learning rate are not counted. The races need `scripts/install benchmark`.
+In a race, each side starts from its own guesses, again and again, until it is within 0.001 nat a subject, or 4 nats, of
+the best log likelihood that either found. The peers' compilation and their choice of a learning rate are not counted,
+and nor is fmvi's making of its rows. Its whole default fit, with all its restarts and intervals, is timed too.
+The races need `scripts/install benchmark`.
 """
 
 import argparse
 import resource
 import statistics
 import time
+import timeit
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import torch
 
 import fmvi
+from fmvi.inference.optimisation.initialisation import initial_classes
+from fmvi.inference.optimisation.restarts import ON_SUBSAMPLE, SUBSAMPLE_ROWS
+from fmvi.inference.optimisation.subsample import subsample_of
+from fmvi.model.assembly import assemble
+from fmvi.posteriors.sampled import log_terms
+from fmvi.reference.cavi import CoordinateAscent
 
-GAP = 0.001  # nats a subject
-N_STARTS = 12
+GAP, NATS = 0.001, 4.0  # a subject, and in all. A prior costs a few nats in the sample.
+N_STARTS = 8
 BATCH_SUBJECTS = 20_000
 COURSES = fmvi.Mixture("normal", 3, regress=["t", "t2"], random=["intercept"])
 
@@ -44,12 +52,26 @@ def answers(n: int, items: int = 12) -> np.ndarray:
     return (p.cumsum(axis=2) < rng.random((n, items, 1))).sum(axis=2)
 
 
-def ours(model: fmvi.Mixture, data: fmvi.Data, score: Callable[[pd.Series], float]) -> list[Trace]:
-    traces = []
-    for seed in range(4):
-        began, fit = time.perf_counter(), model.fit(data, seed=seed)
-        traces.append([(time.perf_counter() - began, score(fit.summary()["mean"]))])
-    return traces[1:]  # the first paid for the imports
+@torch.no_grad()
+def ours(model: fmvi.Mixture, data: fmvi.Data) -> tuple[list[Trace], float]:
+    """Return a trace for each start, which as in a fit begins on a subsample. Then the seconds of a whole fit."""
+    (_, _, specification, rows), traces, rng = assemble(model, data), [], np.random.default_rng(0)
+    began, sample = time.perf_counter(), subsample_of(rows, SUBSAMPLE_ROWS[0])
+    starts = initial_classes(specification, sample, N_STARTS, rng)
+    share = (time.perf_counter() - began) / len(starts)
+    for start in starts:
+        spent, trace, origin = share, Trace(), start
+        for own in [sample, rows] if len(sample) < len(rows) else [rows]:
+            began, run = time.perf_counter(), CoordinateAscent.begin(specification, own, origin, ON_SUBSAMPLE.tolerance)
+            while not run.stopped:
+                run.step()
+                spent, origin = spent + time.perf_counter() - began, run.q
+                values = {site: factor.typical_value()[None].numpy() for site, factor in origin.items()}
+                terms = torch.cat([*log_terms(specification.family, specification.link, values, rows)], dim=2)
+                trace.append((spent, float(terms.logsumexp(0).mean())))
+                began = time.perf_counter()
+        traces.append(trace)
+    return traces, statistics.median(timeit.repeat(partial(model.fit, data), number=1, repeat=3))
 
 
 def seconds_to(traces: list[Trace], goal: float) -> float:
@@ -59,10 +81,12 @@ def seconds_to(traces: list[Trace], goal: float) -> float:
     return spent / count if (count := sum(when is not None for when in arrivals)) else np.inf
 
 
-def verdict(name: str, own: list[Trace], peers: list[list[Trace]]) -> None:
-    goal = max(value for traces in (own, *peers) for trace in traces for _, value in trace) - GAP
-    mine, theirs = seconds_to(own, goal), min(seconds_to(traces, goal) for traces in peers)
-    print(f"{name}: fmvi {mine:.3g} s, the peer {theirs:.3g} s, which is {theirs / mine:.2g} times as long", flush=True)
+def verdict(name: str, n: int, own: tuple[list[Trace], float], peers: list[list[Trace]]) -> None:
+    goal = max(value for traces in (own[0], *peers) for trace in traces for _, value in trace) - max(GAP, NATS / n)
+    mine, theirs = seconds_to(own[0], goal), min(seconds_to(traces, goal) for traces in peers)
+    print(
+        f"{name}, {n:,} subjects: fmvi {mine:.3g} s, the peer {theirs:.3g} s. The whole fit {own[1]:.3g} s", flush=True
+    )
 
 
 def race_courses(n: int, visits: int = 6) -> None:
@@ -82,11 +106,6 @@ def race_courses(n: int, visits: int = 6) -> None:
         squares = (residuals**2).sum(-1) - level / (noise + visits * level) * residuals.sum(-1) ** 2
         density = -(visits * jnp.log(2 * jnp.pi * noise) + jnp.log1p(visits * level / noise) + squares / noise) / 2
         return jax.nn.logsumexp(density + jax.nn.log_softmax(jnp.pad(beta @ gate.T, ((1, 0), (0, 0))), axis=0), axis=0)
-
-    def score(mean: pd.Series) -> float:
-        slopes = np.array([[mean[f"mu:{name}[{k}]"] for name in ("intercept", "t", "t2")] for k in range(3)])
-        beta = np.array([[mean[f"{name}[{k}]"] for name in ("intercept", "age")] for k in (1, 2)])
-        return float(log_likelihood(slopes, np.log(mean[["sigma", "sd(intercept)"]].to_numpy()), beta, plain).mean())
 
     shapes, white = {"slopes": (3, 3), "log_sds": (2,), "beta": (2, 2)}, plain @ whiten
 
@@ -115,9 +134,7 @@ def race_courses(n: int, visits: int = 6) -> None:
                 )
             yield trace
 
-    verdict(
-        f"Courses of {n:,} against NumPyro", ours(COURSES, data, score), [[*peer(rate)] for rate in (0.03, 0.1, 0.3)]
-    )
+    verdict("Courses against NumPyro", n, ours(COURSES, data), [[*peer(rate)] for rate in (0.03, 0.1, 0.3)])
 
 
 def race_answers(n: int) -> None:
@@ -125,25 +142,19 @@ def race_answers(n: int) -> None:
 
     y = answers(n)
 
-    def score(mean: pd.Series) -> float:
-        p = np.array(
-            [[[mean[f"{item}:p({level})[{k}]"] for level in range(3)] for item in range(y.shape[1])] for k in range(4)]
-        )
-        shares = special.log_softmax([0, *(mean[f"intercept[{k}]"] for k in (1, 2, 3))])
-        return float(special.logsumexp(np.log(p)[:, range(y.shape[1]), y].sum(-1) + shares[:, None], axis=0).mean())
-
     def peer(seed: int) -> Trace:
         # EM is the same from the same seed, so its time to each depth is that of a fit which stops there.
         trace = Trace()
-        for steps in (10, 20, 40, 80, 160):
+        for steps in (3, 6, 10, 15, 20, 30, 45, 70, 110, 160):
             model = StepMix(4, measurement="categorical", max_iter=steps, random_state=seed, progress_bar=0)
             began, _ = time.perf_counter(), model.fit(y)
             trace.append((time.perf_counter() - began, model.score(y)))
         return trace
 
     verdict(
-        f"Answers of {n:,} against StepMix",
-        ours(fmvi.Mixture("categorical", 4), fmvi.Data(pd.DataFrame(y)), score),
+        "Answers against StepMix",
+        n,
+        ours(fmvi.Mixture("categorical", 4), fmvi.Data(pd.DataFrame(y))),
         [[*map(peer, range(N_STARTS))]],
     )
 
