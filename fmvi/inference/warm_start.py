@@ -60,7 +60,7 @@ def factors_like(encoder: Encoder, posterior: Posterior, problem: Assembled) -> 
                     replace(scales, rate=scales.shape / nodes) if nodes.shape == scales.shape.shape else scales
                 )
         like, its = q[predictor.site], own.get(predictor.site)
-        if type(its) is type(like) and its.mean.shape == mean.shape and its.blocks.widths == like.blocks.widths:
+        if its and type(its) is type(like) and its.mean.shape == mean.shape and its.blocks.widths == like.blocks.widths:
             q[predictor.site] = replace(its, mean=mean)
         else:
             q[predictor.site], fresh = point_estimate(like, mean, predictor.unit), [*fresh, predictor]

@@ -60,7 +60,8 @@ def ours(model: fmvi.Mixture, data: fmvi.Data) -> tuple[list[Trace], float]:
     starts = initial_classes(specification, sample, N_STARTS, rng)
     share = (time.perf_counter() - began) / len(starts)
     for start in starts:
-        spent, trace, origin = share, Trace(), start
+        origin: Any = start
+        spent, trace = share, Trace()
         for own in [sample, rows] if len(sample) < len(rows) else [rows]:
             began, run = time.perf_counter(), CoordinateAscent.begin(specification, own, origin, ON_SUBSAMPLE.tolerance)
             while not run.stopped:
@@ -97,7 +98,7 @@ def race_courses(n: int, visits: int = 6) -> None:
     from numpyro.infer import SVI, Trace_ELBO, autoguide, init_to_value
 
     data = courses(n, visits)
-    y, t, age = (np.reshape(own, (n, visits)) for own in (data.y, data.scalars["t"], data.scalars["age"]))
+    y, t, age = (np.asarray(own).reshape(n, visits) for own in (data.y, data.scalars["t"], data.scalars["age"]))
     plain, gate = np.stack([t**0, t, t**2], axis=-1), np.column_stack([np.ones(n), age[:, 0]])
     whiten = np.linalg.inv(np.linalg.cholesky(np.einsum("ntj,ntk->jk", plain, plain) / y.size)).T * y.std()
 

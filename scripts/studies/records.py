@@ -14,7 +14,7 @@ from scipy import optimize, special
 import fmvi
 
 T = np.linspace(0, 1, 40)
-SMOOTH = {"regress": ["week"], "terms": {"week": fmvi.Smooth()}}
+SMOOTH: dict[str, Any] = {"regress": ["week"], "terms": {"week": fmvi.Smooth()}}
 WEEKS = np.arange(0.0, 13, 2)
 
 
@@ -89,7 +89,7 @@ def one_course(seed: int) -> dict[str, float]:
 def signs(seed: int) -> dict[str, float]:
     """Five weak signs with gaps. In a second set, two of them share a factor within the classes."""
     rng = np.random.default_rng(seed)
-    n, found = rng.integers(200, 1000), {}
+    n, found = int(rng.integers(200, 1000)), dict[str, float]()
     curves, signal = curve_and_signal(rng, n)
     ill = rng.random(n) < special.expit(1.5 * signal - 0.5)
     model = fmvi.Mixture(
@@ -119,7 +119,7 @@ def signs(seed: int) -> dict[str, float]:
 def cures(seed: int) -> dict[str, float]:
     """Follow-up that outlasts 99% of the events, and one that a quarter of them outlast."""
     rng = np.random.default_rng(seed)
-    n, shape, found = rng.integers(200, 1500), rng.uniform(0.8, 2.5), {}
+    n, shape, found = rng.integers(200, 1500), rng.uniform(0.8, 2.5), dict[str, float]()
     age = rng.normal(size=n)
     time = np.where(rng.logistic(size=n) < 0.4 + age, 12 * rng.weibull(shape, n), np.inf)
     for name, left in {"long": 0.01, "short": 0.25}.items():
