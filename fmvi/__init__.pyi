@@ -14,10 +14,13 @@ from .configurable import ConfigurableModule as ConfigurableModule
 from .data.curves import Curves as Curves
 from .data.data import Data as Data
 from .data.stream import Stream as Stream
+from .design.derived import Interaction as Interaction
+from .design.derived import LogExposure as LogExposure
 from .design.linear import Linear as Linear
 from .design.network import Network as Network
 from .design.random_effect import RandomEffect as RandomEffect
 from .design.rows import Rows as Rows
+from .design.scalars import Categories as Categories
 from .design.smooth import Smooth as Smooth
 from .design.surface import Surface as Surface
 from .inference.objective.pyro_elbo import ClosedFormELBO as ClosedFormELBO

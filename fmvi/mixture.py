@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from fmvi._utils.advice import Diagnostic
+from fmvi._utils.advice import Diagnostic, Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import ArrayCache
 from fmvi.data.data import Data
@@ -20,6 +20,7 @@ from fmvi.engines import ENGINES, check_method, fastest_method
 from fmvi.inference.conclusion import networks_unfinished
 from fmvi.inference.dependent_subjects import counting_less, on_first_rows
 from fmvi.inference.diagnostics import diagnosed
+from fmvi.inference.imputation import check_imputable, imputed
 from fmvi.inference.lost_classes import keeping_classes, with_even_shares
 from fmvi.inference.optimisation.initialisation import Guess
 from fmvi.inference.options import Options, Procedure
@@ -46,14 +47,15 @@ class Mixture(Definition):
         link: "logit", "probit" or "cloglog".
         prior: on the coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
             such as `fmvi.NormalPrior(scale=1)`.
-        terms: by name, a curve's `Linear`, `Surface` or `Network`, or a scalar's `Smooth` or `RandomEffect`. A curve
-            that is not named gets `Linear()`.
+        terms: by name, a curve's `Linear`, `Surface` or `Network`, or a scalar's `Smooth`, `RandomEffect` or
+            `Categories`. A curve that is not named gets `Linear()`. An `Interaction` or a `LogExposure` adds a covariate.
         variance: "shared", or "by_class" for a spread in each class.
         regress: the scalars and curves that shift each component's mean. With one class, that is a regression.
         gate: the covariates that drive the class probabilities. The default is all of the data's, but for those
             in `regress` or `random` that change from visit to visit.
         missing: a missing scalar gets its training mean. "indicator" adds a dummy for having been missing, "mean"
-            does not, and "refuse" raises an error instead.
+            does not, and "refuse" raises an error instead. "impute" draws it many times from the other covariates and
+            y, which removes the bias of those two, and widens the intervals by what is unknown.
         parameter_priors: (mean, sd) in the user's units, by the rows of `Fit.summary`: `{"mu[0]": (0, 2)}`. A name
             with no index applies to every class.
         probability_priors: priors on the class probabilities at chosen covariate values.
@@ -77,6 +79,10 @@ class Mixture(Definition):
         `guide` is "mean_field" or "blocks". It and `cache_dir` are as for `fit`.
         """
         look_up(dict.fromkeys(("mean_field", "blocks")), guide, "guide")
+        if self.missing == "impute":
+            raise InputError(
+                f"Imputation takes many fits, so only Mixture.fit does it. Use {Remedy('missing', 'mean')}."
+            )
         source = Unassembled(self, data, Layout(guide, PREPARED_VALUES), ArrayCache(cache_dir))
         return Problem(source.for_process(), source if self.untrained else None)
 
@@ -161,10 +167,11 @@ class Mixture(Definition):
 
 def fit_mixture(model: Definition, method: str, options: Options, data: Data | Stream) -> Fit:
     """Do the work of `Mixture.fit`, but leave its warnings in the fit."""
+    check_imputable(model, method, options, data)
     method = check_method(method, model, options)
 
     # Data → Rows. If Lightning chooses the devices, each of its processes does this for its own shard as it starts.
-    layout = _layout(options) if method in ("auto", "svi") else FULL
+    layout = _layout(options) if method in ("auto", "svi") and model.missing != "impute" else FULL
     source: Source = Unassembled(model, data, layout, ArrayCache(options.cache_dir))
     if not options.chooses_devices:
         source = source.for_process()
@@ -193,6 +200,8 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
         estimate = keeping_classes(estimate, run(even, again))
     if tempered is not None:
         estimate = on_first_rows(estimate, first)
+    if model.missing == "impute" and isinstance(data, Data) and estimate.record.converged:
+        estimate = imputed(estimate, data, options.seed)
 
     # Posterior → Fit.
     training, estimate = estimate.training, estimate.not_converged(*notes) if notes else estimate

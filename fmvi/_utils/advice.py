@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Self
+from typing import Any, Self
 
-Value = str | float | tuple[float | None, ...] | Mapping[str, str] | None
+Value = str | float | list[str] | tuple[float | None, ...] | Mapping[str, str] | None
 
 # The remedies that are a function to call, and the classes of the kinds of term.
 FUNCTIONS = ("choose_classes", "choose_model")
-TERMS = {"linear": "Linear", "smooth": "Smooth", "random": "RandomEffect"}
+TERMS = {"linear": "Linear", "smooth": "Smooth", "random": "RandomEffect", "log_exposure": "LogExposure"}
 
 
 class Code(StrEnum):
@@ -48,6 +48,11 @@ class Code(StrEnum):
     NO_OUTCOME = "no_outcome"
     OUTCOMES_DEPEND = "outcomes_depend"
     SHORT_FOLLOW_UP = "short_follow_up"
+    NO_VERDICT = "no_verdict"
+    DIRECT_EFFECT = "direct_effect"
+    ZEROS_FOLLOW_EXPOSURE = "zeros_follow_exposure"
+    CLASS_AGAINST_Y = "class_against_y"
+    NARROW_BANDS = "narrow_bands"
     OTHER = "other"
 
 
@@ -131,8 +136,9 @@ class Diagnostic(str):
     def from_state(cls, state: list) -> Self:  # type: ignore[type-arg]
         """Invert `state`. JSON has made a list of any tuple."""
 
-        def remedy(argument: str, value: Value | list[float | None]) -> Remedy:
-            return Remedy(argument, tuple(value) if isinstance(value, list) else value)
+        def remedy(argument: str, value: Any) -> Remedy:
+            is_tuple = isinstance(value, list) and not any(isinstance(own, str) for own in value)
+            return Remedy(argument, tuple(value) if is_tuple else value)
 
         code, *parts = state
         return cls(Code(code), *(part if isinstance(part, str) else remedy(**part) for part in parts))

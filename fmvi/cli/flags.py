@@ -126,8 +126,9 @@ model_flags = _group(
     (
         "--term NAME=KIND[,KEY=VALUE]",
         [str],
-        "linear, surface, or for a scalar smooth or random: 'milk=surface,n_basis=8', 'herd=random'. The keys are "
-        "n_basis, n_basis_x, basis, knots (with spaces between), standardise, span and by. '*' names every curve.",
+        "linear or surface: 'milk=surface,n_basis=8'. For a scalar, smooth, random or categories: 'herd=random', "
+        "'arm=categories,reference=placebo'. The other keys are n_basis_x, basis, knots (with spaces between), "
+        "standardise, span and by. '*' names every curve. 'age:sex=interaction' and 'NAME=log_exposure' add a covariate.",
     ),
     ("--limits LOWER,UPPER", str, "A response at a limit stands for any beyond it. Either may be empty: ',60'."),
     ("--resolution STEP", float, "The step that the response was rounded to."),
@@ -141,7 +142,7 @@ model_flags = _group(
     ("--variance KIND", str, "shared (the default) or by_class."),
     ("--regress NAME", [str], "A scalar or a curve that shifts each class's mean. '*' is all."),
     ("--gate NAME", [str], "A covariate that drives the class probabilities. The default is all. '' is none."),
-    ("--missing HOW", str, "For a missing scalar: indicator (the default), mean or refuse."),
+    ("--missing HOW", str, "For a missing scalar: indicator (the default), mean, impute or refuse."),
     ("--skip-missing-y", bool, "Fit without the subjects that have no response."),
     ("--parameter-prior ROW=MEAN,SD", [str], "For a row of the summary: 'mu[0]=0,2'."),
     (

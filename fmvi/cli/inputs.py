@@ -38,6 +38,8 @@ def layout_of(settings: Settings) -> Layout:
         [split_pair(spec, "--term", "herd=random") for spec in settings.get("term", [])],
     )
     random = [name for name, kind in terms if kind == "random"]
+    chosen = [name for name, kind in terms if kind.partition(",")[0].strip() == "categories"]
+    derived = [name for name, kind in terms if kind in ("interaction", "log_exposure")]
     own = [
         name
         for _, _, options in families_of(settings)
@@ -45,12 +47,14 @@ def layout_of(settings: Settings) -> Layout:
         for name in options.get(key, "").split()
     ]
     regress = [
-        name for name in (*settings.get("regress", []), *settings.get("random", []), *own) if name != "intercept"
+        name
+        for name in (*settings.get("regress", []), *settings.get("random", []), *own)
+        if name not in ("intercept", *derived)
     ]
     layout = Layout(
         scalars=[*settings.get("scalar", []), *(name for name in regress if name not in curves and "*" not in name)],
         curves=curves,
-        categorical=[*settings.get("categorical", []), *random],
+        categorical=[*settings.get("categorical", []), *random, *chosen],
         random_effects=random,
         origins=dict.fromkeys(curves, str(settings["time_origin"])) if "time_origin" in settings else {},
         grids=dict(map(split_grid, settings.get("grid", []))),

@@ -25,6 +25,8 @@ def as_flag(remedy: Remedy) -> str:
         return flag
     if isinstance(value, tuple):  # the equals sign lets it start with a minus
         return f"{flag}={','.join('' if end is None else f'{end:.12g}' for end in value)}"
+    if isinstance(value, list):
+        return " ".join(f"{flag} {shlex.quote(name)}" for name in value)
     if isinstance(value, Mapping):
         return " ".join(f"{flag} {shlex.quote(f'{name}={kind}')}" for name, kind in value.items())
     return f"{flag} {value}" if re.fullmatch(r"\w[\w:./-]*", str(value)) else f"{flag} {value!r}"

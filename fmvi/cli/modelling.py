@@ -11,8 +11,10 @@ from fmvi.cli.settings import Settings
 from fmvi.cli.specs import literal, numbers, split_options, split_pair
 from fmvi.data.data import Data
 from fmvi.data.wide import fits_pattern
+from fmvi.design.derived import Interaction, LogExposure
 from fmvi.design.linear import Linear
 from fmvi.design.random_effect import RandomEffect
+from fmvi.design.scalars import Categories
 from fmvi.design.smooth import Smooth
 from fmvi.design.surface import Surface
 from fmvi.design.term import Recipe
@@ -24,6 +26,7 @@ from fmvi.model.priors import PRIORS
 from fmvi.results.fit import Fit
 
 RECIPES: dict[str, Any] = {"linear": Linear, "surface": Surface, "smooth": Smooth, "random": RandomEffect}
+RECIPES |= {"categories": Categories, "interaction": Interaction, "log_exposure": LogExposure}
 SHARED_OPTIONS = ("seed", "restarts", "tolerance", "cache_dir")
 SVI_OPTIONS = ("batch_size", "minibatch_epochs", "guide", "bound")
 TRAINER_OPTIONS = ("max_epochs", "accelerator", "precision")
@@ -133,9 +136,10 @@ def _terms(specs: list[str], data: Data, gate: list[str] | None) -> dict[str, Re
     for spec in specs:
         name, rest = split_pair(spec, "--term", "milk=surface,n_basis=8")
         kind, options = split_options(rest, "--term", {kind: _keys(recipe) for kind, recipe in RECIPES.items()})
-        offered = data.scalars if kind in ("smooth", "random") else data.curves
+        offered = data.scalars if kind in ("smooth", "random", "categories") else data.curves
         covariates = [own for own in offered if gate is None or own in gate]
-        terms |= dict.fromkeys(_fitting(name, covariates), RECIPES[kind](**options))
+        recipe = RECIPES[kind](**options)
+        terms |= dict.fromkeys([name] if recipe.is_derived else _fitting(name, covariates), recipe)
     return terms
 
 

@@ -31,7 +31,7 @@ def predictions(fit: Fit, settings: Settings, intervals: bool, response: bool = 
     layout, form = reading_for(fit, settings)
     optional = tuple(part for part in ("id", "y", "exposure", "subjects") if part not in settings)
     layout = replace(layout, weights=None, labels=None, groups=None, sampling_weights=None)
-    of_gate = [term.name for term in fit.estimate.encoder.design.terms]
+    of_gate = fit.estimate.encoder.design.sources
     spare = (
         []
         if response or fit.estimate.encoder.record is None

@@ -106,6 +106,8 @@ def split_options(spec: str, flag: str, allowed: dict[str, list[str]]) -> tuple[
         if (key := key.strip().replace("-", "_")) not in allowed[kind]:
             raise InputError(f"{flag} {spec!r} has the unknown key {key!r}. Choose from: {', '.join(allowed[kind])}.")
         values = [*map(literal, text.split())] if equals else [True]
+        if key == "reference":  # a label, which may have spaces or leading zeros
+            values = [text.strip()]
         options[key] = values if len(values) != 1 or key == "knots" else values[0]
     return kind, options
 

@@ -10,7 +10,7 @@ from fmvi.data.sampling import spaced_rows
 from fmvi.data.scalars import as_categories, label
 from fmvi.design.integral import row_kronecker
 from fmvi.design.scalars import CategoricalTerm, learn_scalar_term
-from fmvi.design.term import FunctionTerm, Reader
+from fmvi.design.term import FunctionTerm, Reader, Term
 from fmvi.storage.migrations import State
 
 MOST_CATEGORIES = 50
@@ -54,6 +54,10 @@ class ByCategory(FunctionTerm):
     @property
     def plain(self) -> FunctionTerm:
         return self.inner
+
+    @property
+    def factors(self) -> list[Term]:
+        return [self.inner, self.categories]
 
     @property
     def by_levels(self) -> list[str]:

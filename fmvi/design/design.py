@@ -1,6 +1,7 @@
 """The map from subjects to centred, scaled design rows, and from coefficients back to the user's units."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.scalars import is_missing
 from fmvi.design.by_category import ByCategory
+from fmvi.design.derived import InteractionTerm, LogExposureTerm
 from fmvi.design.domain import Domain
 from fmvi.design.integral import CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
@@ -23,7 +25,7 @@ from fmvi.design.network import NetworkTerm
 from fmvi.design.projection import RawColumns, Subjects, level_codes, level_scaling, scaled_rows, spans_of, width_of
 from fmvi.design.random_effect import RandomEffectTerm
 from fmvi.design.refinement import refined
-from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm, find_column, learn_scalar_term
+from fmvi.design.scalars import CategoricalTerm, Categories, MissingTerm, NumericTerm, find_column, learn_scalar_term
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.surface import SurfaceTerm
 from fmvi.design.term import FunctionTerm, LevelTerm, Recipe, Term
@@ -42,9 +44,11 @@ TERMS: dict[str, type[Term]] = {
         LinearTerm,
         SurfaceTerm,
         NetworkTerm,
+        InteractionTerm,
+        LogExposureTerm,
     )
 }
-MISSING = ("indicator", "mean", "refuse")  # what may be done about a missing scalar
+MISSING = ("indicator", "mean", "impute", "refuse")  # what may be done about a missing scalar
 
 MAX_COLUMNS = 200_000
 MAX_TERM_COLUMNS = 5000
@@ -105,6 +109,11 @@ class Design:
     def width(self) -> int:
         """P, the number of columns."""
         return len(self.centre)
+
+    @property
+    def sources(self) -> list[str]:
+        """The scalars and curves of the data that it reads."""
+        return [*dict.fromkeys(name for term in self.terms for name in term.sources)]
 
     @property
     def curves(self) -> dict[str, CurveTerm]:
@@ -182,7 +191,8 @@ class Design:
         """Return the row of one subject, (P,), with the covariates that `data` lacks at their training means."""
         raw = np.append(1.0, self.centre[1:])[None]
         for term, span in self.spans():
-            if term.name in data.scalars or term.name in data.curves:
+            given = [name for name in term.sources if name in data.scalars or name in data.curves]
+            if given and (term.name in given or given == term.sources):
                 term.reader(data)(slice(0, 1), raw[:, span])
         return (raw[0] - self.centre) * self.gain
 
@@ -233,6 +243,14 @@ def _term_from_state(saved: State) -> Any:
     return ByCategory(_term_from_state(state["inner"]), CategoricalTerm(**state["categories"]), state["centre"])
 
 
+def covariates_of(data: Data, recipes: Mapping[str, Recipe]) -> list[str]:
+    """Return the names of the data's covariates, and of those that recipes derive from them."""
+    own, derived = [*data.scalars, *data.curves], [name for name, recipe in recipes.items() if recipe.is_derived]
+    if taken := [name for name in derived if name in own]:
+        raise InputError(f"{taken[0]!r} names both a column and a term that is made from others. Rename one.")
+    return own + derived
+
+
 def learn_terms(
     data: Data,
     recipes: Mapping[str, Recipe],
@@ -247,7 +265,10 @@ def learn_terms(
         term: Any = recipe.learn(name, _each_curve_once(data, name), diagonal_penalty)
         return term if (by := getattr(recipe, "by", None)) is None else ByCategory.learn(term, by, data)
 
-    covariates = dict.fromkeys([*data.scalars, *data.curves] if names is None else names)
+    covariates = dict.fromkeys(covariates_of(data, recipes) if names is None else names)
+    chosen = {name: own for name, own in recipes.items() if isinstance(own, Categories) and name in data.scalars}
+    data = copy(data)
+    data.scalars = data.scalars | {name: own.column(name, data) for name, own in chosen.items()}
     terms: list[Term] = []
     for name in covariates:
         if name in recipes or name in data.curves:
@@ -281,6 +302,6 @@ def _each_curve_once(data: Data, name: str) -> Data:
 
 def _check_missing(terms: Sequence[Term], data: Data, treatment: str) -> None:
     if treatment == "refuse":
-        for term in terms:
+        for term in (factor for own in terms for factor in own.factors[: 1 if own.plain is not own else None]):
             if term.domain is None and not isinstance(term, RandomEffectTerm):
                 refuse_missing(is_missing(find_column(data, term.name)), f"Scalar {term.name!r}")

@@ -13,12 +13,15 @@ from fmvi.data.groups import group_keys
 from fmvi.data.records import Records, by_subject
 from fmvi.design.design import Design
 from fmvi.design.domain import Domain
+from fmvi.design.imputer import Imputer
 from fmvi.design.integral import CurveTerm
 from fmvi.design.network import NetworkTerm
 from fmvi.design.rows import Rows
 from fmvi.design.visits import INTERCEPT, NO_EXPOSURE, RecordEncoder
 from fmvi.linalg.indexed import columns_between
 from fmvi.storage.migrations import State
+
+COMPLETED_ROWS = 2048  # at a time
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,14 @@ class Encoder:
         regression: the design of the covariates that shift the components, if any do.
         needs_exposure: whether the training counts had exposures.
         record: if subjects may have several visits or outcomes, how those are read. It then has any regressions.
+        imputer: the model of the scalars that were imputed in training, if any were.
     """
 
     design: Design
     regression: Design | None = None
     needs_exposure: bool = False
     record: RecordEncoder | None = None
+    imputer: Imputer | None = None
 
     @property
     def designs(self) -> dict[str, Design]:
@@ -53,8 +58,8 @@ class Encoder:
                 )
             return data
         records = by_subject(data)
-        for term in self.design.terms:
-            records.require_constant(term.name)
+        for name in self.design.sources:
+            records.require_constant(name)
         return records
 
     @property
@@ -114,12 +119,29 @@ class Encoder:
         for span, x in self.design.chunks(data):
             yield rest[span].replace(x=x)
 
+    def completions(self, data: Data) -> Iterator[list[Rows]]:
+        """Yield the same, each chunk as equally likely copies with any imputed scalars filled in, or as one."""
+        if self.imputer is None:
+            yield from ([rows] for rows in self.chunks(data))
+            return
+        for start in range(0, max(len(data := self.subjects_of(data)), 1), COMPLETED_ROWS):
+            copies = self.imputer.completions(self.designs.values(), data[start : start + COMPLETED_ROWS])
+            yield [self.rows(own) for own in copies]
+
+    def gate_completions(self, data: Data) -> Iterator[list[Rows]]:
+        """Yield `completions` that have only x, for which the gate's covariates are enough unless some are imputed."""
+        if self.imputer is not None:
+            return self.completions(data)
+        return ([Rows(x)] for _, x in self.design.chunks(self.subjects_of(data)))
+
     @property
     def scalar_levels(self) -> dict[str, Any]:
         """Each scalar's categories, or None for a numeric one."""
         terms = [term for design in self.designs.values() for term in design.terms]
-        by = [term.categories for term in terms if hasattr(term, "categories")]
-        scalars = [term for term in terms if term.domain is None and term.kind != "missing"]
+        by = [factor for term in terms for factor in term.factors if factor.name != term.name]
+        scalars = [
+            term for term in terms if term.domain is None and term.kind != "missing" and term.name in term.sources
+        ]
         own = [name for outcome in self.record.outcomes for name in outcome.random] if self.record else []
         return {name: None for name in own if name != INTERCEPT} | {
             term.name: getattr(term, "levels", None) for term in by + scalars
@@ -129,14 +151,15 @@ class Encoder:
         """Return all that `from_state` needs."""
         regression = None if self.regression is None else self.regression.state()
         state = {"design": self.design.state(), "regression": regression, "needs_exposure": self.needs_exposure}
-        return state if self.record is None else state | {"record": self.record.state()}
+        return state | {name: own.state() for name in ("record", "imputer") if (own := getattr(self, name)) is not None}
 
     @classmethod
     def from_state(cls, state: State) -> "Encoder":
         """Rebuild a saved encoder."""
         regression = None if state["regression"] is None else Design.from_state(state["regression"])
         record = RecordEncoder.from_state(state["record"]) if "record" in state else None
-        return cls(Design.from_state(state["design"]), regression, state["needs_exposure"], record)
+        imputer = Imputer.from_state(state["imputer"]) if "imputer" in state else None
+        return cls(Design.from_state(state["design"]), regression, state["needs_exposure"], record, imputer)
 
     def without_x(self, data: Data) -> Rows:
         """Return the rows with no design columns, and with sampling weights as they were given."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fmvi._utils.errors import InputError
+from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data, weights_of
-from fmvi.data.scalars import Column, is_missing, label
-from fmvi.design.term import LevelTerm, Reader, Term
+from fmvi.data.scalars import Column, as_categories, is_missing, label
+from fmvi.design.term import LevelTerm, Reader, Recipe, Term
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class NumericTerm(Term):
     kind = "numeric"
     name: str
     mean: float
+    has_gaps: bool = False  # in training
 
     @property
     def width(self) -> int:
@@ -92,13 +93,36 @@ class MissingTerm(LevelTerm):
         return np.where(is_missing(find_column(data, self.name)), 0, 1)
 
 
-def learn_scalar_term(name: str, data: Data) -> Term:
+@dataclass(frozen=True)
+class Categories(Recipe):
+    """Take a scalar's values as categories, even if they are numbers, and compare them with a chosen `reference`.
+
+    >>> model = fmvi.Mixture(terms={"arm": fmvi.Categories(reference="placebo")})
+    """
+
+    reference: object = None
+
+    def column(self, name: str, data: Data) -> pd.Categorical:
+        """Return the scalar with its reference first."""
+        column = as_categories(look_up(data.scalars, name, "scalar in terms:"))
+        if self.reference is None:
+            return column
+        first = label(self.reference)
+        look_up(dict.fromkeys(column.remove_unused_categories().categories), first, f"reference of {name!r}:")
+        return column.reorder_categories([first, *column.categories.drop(first)])
+
+    def learn(self, name: str, data: Data, diagonal_penalty: bool) -> Term:
+        return learn_scalar_term(name, data)  # `learn_terms` has put `column` in its place, for every term to use
+
+
+def learn_scalar_term(name: str, data: Data) -> NumericTerm | CategoricalTerm:
     """Return the term that suits a training column."""
     column, weights = data.scalars[name], observed_weights(data, name)
     if not isinstance(column, pd.Categorical):
         # Averaging about one of the values keeps a constant column exactly constant.
         first = column[weights.argmax()]
-        return NumericTerm(name, float(first + weights @ np.where(weights > 0, column - first, 0) / weights.sum()))
+        mean = first + weights @ np.where(weights > 0, column - first, 0) / weights.sum()
+        return NumericTerm(name, float(mean), bool(np.isnan(column).any()))
     totals = np.bincount(column.codes.clip(min=0), weights, len(column.categories))
     return CategoricalTerm(name, list(column.categories[totals > 0]), totals[totals > 0][1:] / totals.sum())
 

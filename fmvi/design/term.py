@@ -32,6 +32,16 @@ class Term(ABC):
         return []
 
     @property
+    def sources(self) -> list[str]:
+        """The scalars and curves of the data that it reads."""
+        return [factor.name for factor in self.factors]
+
+    @property
+    def factors(self) -> "list[Term]":
+        """The terms of single covariates that it is made of."""
+        return [self]
+
+    @property
     def domain(self) -> Domain | None:
         """The training grid of a curve. A scalar has none."""
         return None if self.plain is self else self.plain.domain
@@ -48,6 +58,10 @@ class Term(ABC):
     def slopes(self, data: Data) -> np.ndarray | None:
         """Return the columns' derivatives, (n, width), as the covariate rises everywhere, or None for a dummy."""
         return None
+
+    def slopes_by_source(self, data: Data) -> list[tuple[str, np.ndarray]]:
+        """Return the same for each covariate that it has them for, with that one's name."""
+        return [] if (slopes := self.slopes(data)) is None else [(self.name, slopes)]
 
     def range_warning(self, data: Data) -> str | None:
         """Say so if subjects lie well outside the values that the term knows."""
@@ -121,6 +135,8 @@ class FunctionTerm(Term):
 
 class Recipe(ABC):
     """How a covariate should enter the model: what users put in `terms`."""
+
+    is_derived: ClassVar[bool] = False  # whether it makes a covariate of its own, which the data do not hold
 
     @abstractmethod
     def learn(self, name: str, data: Data, diagonal_penalty: bool) -> Term:

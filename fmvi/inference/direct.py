@@ -28,9 +28,14 @@ def optimise(engine: type[Optimisation], problem: Assembled, options: Options) -
     start, run = start_of(engine.begin, problem, options)
     run = run or engine.begin(specification, rows, start.q, 0.0)
     run.tolerance, run.stopped, run.converged = options.tolerance or default_tolerance(rows.n_subjects), False, False
+    optimum = run_to_the_end(run)
+    return optimum._replace(alternatives=start.alternatives, restarts=start.traces), run.trace
+
+
+def run_to_the_end(run: Optimisation) -> Optimum:
+    """Take steps until none is left."""
     for _ in range(MAX_STEPS):
         if run.finished:
             break
         run.step()
-    trace = run.trace
-    return run.optimum()._replace(alternatives=start.alternatives, restarts=start.traces), trace
+    return run.optimum()

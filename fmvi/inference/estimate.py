@@ -1,8 +1,10 @@
 """What every engine returns, and its form in a saved file."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from fmvi.data.data import Data
 from fmvi.design.encoder import Encoder
 from fmvi.guides.factorisation import factors_from_state, factors_state
 from fmvi.inference.findings import Covariates, Findings, Training
+from fmvi.inference.optimisation.ranking import EMPTY_SUBJECTS
 from fmvi.inference.record import Record
 from fmvi.model.families import FAMILIES, Family
 from fmvi.model.families.recording import Recording
@@ -38,6 +41,14 @@ class Estimate:
     record: Record
     findings: Findings | Training = Findings()
 
+    def __post_init__(self) -> None:
+        # An empty class keeps its wide prior, which would take a share of every prediction.
+        posterior, sizes = self.posterior, self.record.class_sizes
+        empty = np.flatnonzero(sizes < EMPTY_SUBJECTS)
+        empty = empty[empty >= posterior.family.point_masses].tolist() if sizes.sum() >= len(sizes) else []
+        if empty != [*posterior.link.ruled_out]:
+            object.__setattr__(self, "posterior", replace(posterior, link=posterior.link.without(empty)))  # type: ignore[type-var]
+
     @property
     def training(self) -> Training | None:
         """The fit with its rows, if it still has them."""
@@ -59,7 +70,11 @@ class Estimate:
     def log_joint(self, data: Data, purpose: str) -> Tensor:
         """Return log p(class, y) of any subjects, (L, n), averaged over the posterior. Labels are ignored."""
         self.posterior.family.check_response(self.encoder, data := self.encoder.subjects_of(data), purpose)
-        chunks = [self.posterior.log_joint(rows.replace(labels=None)) for rows in self.encoder.chunks(data)]
+        chunks = [
+            torch.stack([self.posterior.log_joint(rows.replace(labels=None)) for rows in copies]).logsumexp(0)
+            - math.log(len(copies))
+            for copies in self.encoder.completions(data)
+        ]
         log_joint = torch.cat(chunks, dim=1)
         if (impossible := ~log_joint.amax(0).isfinite().numpy()).any():
             raise InputError(f"y at {locate(impossible)} is so far from every class that its density is zero.")

@@ -15,7 +15,7 @@ from fmvi.data.records import has_records
 from fmvi.data.scan import counted, scan
 from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, shard_of
-from fmvi.design.design import Design, learn_terms
+from fmvi.design.design import Design, covariates_of, learn_terms
 from fmvi.design.encoder import Encoder
 from fmvi.design.integral import CurveRecipe
 from fmvi.design.network import Network
@@ -24,6 +24,7 @@ from fmvi.design.random_effect import RandomEffect
 from fmvi.design.refinement import coarse_warnings
 from fmvi.design.row_cache import RowCache
 from fmvi.design.rows import Rows
+from fmvi.design.scalars import Categories
 from fmvi.design.surface import Surface
 from fmvi.design.term import Term
 from fmvi.linalg.quadrature import is_coarse, rule_for_elbo
@@ -127,7 +128,8 @@ def _assemble_rows(
         shard = shard_of(data, processes.rank, processes.size)
         ranged = [name for name, recipe in definition.terms.items() if isinstance(recipe, Surface)]
         by = [getattr(recipe, "by", None) for recipe in definition.terms.values()]
-        scanned = scan(shard, len(data), ranged, check, processes, [*random, *filter(None, by)])
+        chosen = [name for name, recipe in definition.terms.items() if isinstance(recipe, Categories)]
+        scanned = scan(shard, len(data), ranged, check, processes, [*random, *filter(None, by), *chosen])
         _check_shards(min(processes.gather(scanned.n_own)), scanned.n_rows, processes)
         subjects = Subjects(list, scanned.sample, scanned.n_own, scanned.n_rows)
         far = scanned.far_values
@@ -215,7 +217,7 @@ def _is_expensive_to_copy(data: Data) -> bool:
 
 
 def _check_names(model: Definition, data: Data) -> None:
-    covariates = data.scalars | data.curves
+    covariates = dict.fromkeys(covariates_of(data, model.terms))
     for argument, names in {"gate": model.gate or [], "regress": model.regress}.items():
         for name in names:
             look_up(covariates, name, f"covariate in {argument}:")

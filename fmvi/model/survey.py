@@ -18,7 +18,7 @@ from fmvi.data.scalars import Column, as_categories, is_missing
 from fmvi.data.scan import counted, scan
 from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, each_batch, shard_of
-from fmvi.design.design import Design, learn_terms
+from fmvi.design.design import Design, covariates_of, learn_terms
 from fmvi.design.network import Network
 from fmvi.design.projection import FLOAT32_FROM, Subjects, width_of
 from fmvi.design.random_effect import RandomEffect
@@ -48,7 +48,7 @@ class Survey:
         first = next(iter(each_batch(self._data, by_subject)))
         response_of(first, "Fitting")
         self.models = definition.responses([*first.visits.outcomes])
-        self._covariates = [*first.visits.scalars, *first.visits.curves]
+        self._covariates = covariates_of(first.visits, definition.terms)
         if isinstance(records := self._data, Stream):
             terms = definition.terms.items()
             ranged = [name for name, recipe in terms if isinstance(recipe, Surface)]
@@ -124,9 +124,8 @@ class Survey:
     def _gate(self) -> list[str]:
         """By default, a covariate that changes within subjects is left to the means, if they use it."""
         gate, is_needed = self._definition.gate, self._definition.n_classes > 1
-        kept = (
-            name for name in self._covariates if name not in self._varying or (is_needed and name not in self._of_means)
-        )
+        varying = [name for name in self._covariates if self._varying.keys() & {name, *name.split(":")}]
+        kept = (name for name in self._covariates if name not in varying or (is_needed and name not in self._of_means))
         return [*kept] if gate is None else gate
 
     def _batches(self) -> Iterator[Records]:

@@ -26,7 +26,7 @@ def log_mean_probabilities(link: Link, mean: Tensor, root: Tensor) -> Tensor:
         nodes, weights = map(double, _rule(n_gates, tier))
         for rows in (tiers == tier).nonzero()[:, 0].split(max(CHUNK_NODE_VALUES // nodes.numel(), 1)):
             eta = mean[:, rows, None] + root[rows].transpose(0, 1) @ nodes
-            result[:, rows] = (link.log_probabilities(eta) + weights.log()).logsumexp(2)
+            result[:, rows] = (link.predicted(eta) + weights.log()).logsumexp(2)
     return result
 
 

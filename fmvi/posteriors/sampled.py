@@ -135,5 +135,5 @@ def log_terms(family: Family, link: Link, draws: Draws, rows: Rows) -> Iterator[
     values = {site: torch.from_numpy(value) for site, value in draws.items()}
     cost = 1 if rows.y is None else family.cost(rows)
     for chunk in rows.chunks(max(CHUNK_VALUES // (len(values["beta"]) * family.n_classes * cost), 1)):
-        terms = link.log_probabilities(row_products(chunk.x.double(), values["beta"].transpose(0, 1)))
+        terms = link.predicted(row_products(chunk.x.double(), values["beta"].transpose(0, 1)))
         yield terms if chunk.y is None else chunk.restricted(terms + family.log_density(values, chunk))

@@ -47,10 +47,10 @@ class Effects:
 
     def table(self, level: float) -> pd.DataFrame:
         """Do the work of `Fit.marginal_effects`."""
-        slopes = {term.name: (term, s) for term in self.design.terms if (s := term.slopes(self.data)) is not None}
-        totals = dict.fromkeys(slopes, np.zeros(()))
+        slopes = [(term, *pair) for term in self.design.terms for pair in term.slopes_by_source(self.data)]
+        totals = {name: np.zeros(()) for _, name, _ in slopes}
         for rows, jacobian in self._jacobians():
-            for name, (term, change) in slopes.items():
+            for term, name, change in slopes:
                 totals[name] = totals[name] + self._along(term, jacobian, change[rows, None])[..., 0]
         effects: list[tuple[str, np.ndarray]] = []
         for term in self.design.terms:
@@ -104,4 +104,4 @@ class Effects:
             yield rows, row_products(x[rows], torch.from_numpy(self.beta).transpose(0, 1))
 
     def _probabilities(self, eta: torch.Tensor) -> torch.Tensor:
-        return self.link.log_probabilities(eta).exp()
+        return self.link.predicted(eta).exp()

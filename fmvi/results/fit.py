@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
@@ -26,10 +26,8 @@ from fmvi.inference.diagnostics.records import dependence_table
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import assignment_sums
 from fmvi.inference.options import Procedure
-from fmvi.linalg.indexed import Matrix
 from fmvi.model.roles import Gate
 from fmvi.posteriors.marginals import check_level
-from fmvi.posteriors.sampled import log_terms
 from fmvi.results.arviz import inference_data
 from fmvi.results.classification import class_means_table, classification_table, relative_entropy
 from fmvi.results.courses import course_part, survival_of, trajectory_table
@@ -38,13 +36,21 @@ from fmvi.results.forecast import ByOutcome, Forecast
 from fmvi.results.functions import Function, find_function, for_categories
 from fmvi.results.importance import importance_table
 from fmvi.results.parts import part_of
-from fmvi.results.prediction import MEAN_DRAWS, QUANTILE_DRAWS, predictive_mean, predictive_quantiles
+from fmvi.results.prediction import (
+    MEAN_DRAWS,
+    QUANTILE_DRAWS,
+    class_probabilities,
+    predictive_mean,
+    predictive_quantiles,
+    probability_quantiles,
+    simulated,
+)
 from fmvi.results.printing import as_html, as_text
-from fmvi.results.replicates import replicate
 from fmvi.results.saliency import saliency
 from fmvi.results.soundness import check_numbers, check_shapes
 from fmvi.results.summary import summary_table
 from fmvi.results.torch_module import FitModule
+from fmvi.results.verdicts import stretch_table, tests_table, withheld_verdicts
 from fmvi.storage import archive
 
 INTERVAL_DRAWS = 4000  # which give the end of a 95% interval to 0.04 sd
@@ -135,18 +141,14 @@ class Fit:
 
     def predict_proba(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities from the covariates alone, averaged over the posterior, (n, L)."""
-        return self._by_rows(data, lambda x: self.estimate.posterior.log_gate(x).T.softmax(1).numpy())
+        return self._by_rows(data, partial(class_probabilities, self.estimate.posterior))
 
     def probability_interval(self, data: Data | Stream, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and the upper ends of credible intervals for `predict_proba`, each (n, L)."""
         check_level(level)
         posterior, tails = self.estimate.posterior, [(1 - level) / 2, (1 + level) / 2]
         draws = {Gate.site: part_of(self.estimate, Gate.name).draws(INTERVAL_DRAWS)}
-
-        def ends(x: Matrix) -> np.ndarray:
-            chunks = log_terms(posterior.family, posterior.link, draws, Rows(x))
-            return np.concatenate([np.quantile(terms.exp().numpy(), tails, axis=1).T for terms in chunks])
-
+        ends = partial(probability_quantiles, posterior, draws, tails=tails)
         lower, upper = np.moveaxis(self._by_rows(data, ends), 2, 0)
         return lower, upper
 
@@ -228,12 +230,9 @@ class Fit:
         if self.estimate.encoder.record is not None:
             values = Forecast(self.estimate, data).simulated(self.estimate.posterior.exact_draws(draws, rng), rng)
             return self._by_outcome(values)
-        return replicate(
-            self.estimate.posterior,
-            self.estimate.posterior.exact_draws(draws, rng),
-            self.estimate.encoder.chunks(data),
-            rng,
-        )[1]
+        posterior, chunks = self.estimate.posterior, self.estimate.encoder.completions(data)
+        parameters = posterior.exact_draws(draws, rng)
+        return np.hstack([simulated(posterior, parameters, copies, rng) for copies in chunks])
 
     def summary(self, level: float = 0.95, interval: str = "central", *, reference: int = 0) -> pd.DataFrame:
         """Return the mean, sd and credible interval of the components' parameters and the scalars' coefficients.
@@ -314,6 +313,24 @@ class Fit:
         """
         return self._tables(name, None, part, by, reference, lambda function: function.regions(level))
 
+    def stretches(self, name: str, level: float = 0.95, *, part: str = "gate", by: Hashable = None) -> pd.DataFrame:
+        """Return where a curve matters: cls, sign, t_from, t_to, p_value.
+
+        Each row is a narrowest window of t in which the curve's mean adds to the rest of the curve, and to the other
+        covariates. So the curve matters somewhere within it, though maybe not all through it. The chance of any false
+        row is at most 1 − level. `sign` is "+" where higher values raise the linear predictor of class `cls`.
+        """
+        return stretch_table(part_of(self.estimate, part), name, level, by)
+
+    def tests(self, *, part: str = "gate") -> pd.DataFrame:
+        """Return how each covariate was tested: p_value, p_unadjusted, p_alone, beside, n_used, withheld.
+
+        `beside` names the covariates that `p_value` allows for: all the others, unless there are too few subjects or
+        groups for that. `n_used` counts the subjects who had all the others that matter. `withheld` is the reason why
+        a covariate has no verdict, and is otherwise empty. `p_unadjusted` ignores the number of covariates.
+        """
+        return tests_table(part_of(self.estimate, part))
+
     def importance(self, data: Data | None = None, level: float = 0.95, *, part: str = "gate") -> pd.DataFrame:
         """Rank the covariates: kind, effect, lower, upper, tail, verdict, p_value, p_alone.
 
@@ -322,7 +339,8 @@ class Fit:
         without them. Both are adjusted for the number of covariates. The verdict is "active" if `p_value` is below
         1 − level, "idle" if the data rule out an effect of 0.25, and else "unclear". `tail` is the posterior
         probability of lying further from the estimate than no effect does. A trained `Network` is "untested", and has
-        NaN for all three, since its training subjects cannot test it. Use `fmvi.compare` on new ones.
+        NaN for all three, since its training subjects cannot test it. Use `fmvi.compare` on new ones. A covariate
+        that the data are too few to test is "untested" too, with a warning. `tests` has the details.
 
         Args:
             data: the subjects between whom the effects are measured. The default is the training sample, which the
@@ -336,7 +354,9 @@ class Fit:
             raise InputError(
                 "This fit was saved with no record of its covariates' spread. Pass them: importance(data)."
             )
-        return importance_table(chosen, spreads, level)
+        table = importance_table(chosen, spreads, level)
+        _warn(withheld_verdicts(chosen))
+        return table
 
     def saliency(self, name: str, data: Data, cls: int | None = None, *, part: str = "gate") -> np.ndarray:
         """Return where a `Network` looks: the derivative of a class's linear predictor in each subject's curve.
@@ -454,10 +474,10 @@ class Fit:
             raise InputError("This fit was saved with no record of its subjects' classes. Use classification(data).")
         return self.estimate.findings.assignments
 
-    def _by_rows(self, data: Data | Stream, work: Callable[[Matrix], np.ndarray]) -> np.ndarray:
-        """Return the results of `work` on chunks of design rows, end to end."""
-        chunks, subjects = self.estimate.encoder.design.chunks, self.estimate.encoder.subjects_of
-        return self._by_batch(data, lambda batch: np.concatenate([work(x) for _, x in chunks(subjects(batch))]))
+    def _by_rows(self, data: Data | Stream, work: Callable[[list[Rows]], np.ndarray]) -> np.ndarray:
+        """Return the results of `work` on chunks of the gate's rows, end to end."""
+        chunks = self.estimate.encoder.gate_completions
+        return self._by_batch(data, lambda batch: np.concatenate([work(copies) for copies in chunks(batch)]))
 
     def _by_batch(self, data: Data | Stream, work: Callable[[Data], np.ndarray]) -> np.ndarray:
         """Return the results of `work` on each batch, end to end."""
@@ -506,7 +526,7 @@ class Fit:
         def of_batch(batch: Data) -> np.ndarray:
             require_data(batch)
             encoder.check_exposure(batch, "Predicting y")
-            return np.concatenate([work(posterior, draws, rows) for rows in encoder.chunks(batch)])
+            return np.concatenate([work(posterior, draws, copies) for copies in encoder.completions(batch)])
 
         return self._by_batch(data, of_batch)
 
@@ -536,6 +556,10 @@ def load(path: str | PathLike[str], *, modules: Mapping[str, torch.nn.Module] | 
 
 def with_warnings(fit: Fit) -> Fit:
     """Issue a new fit's warnings, as from the caller of the function that made it."""
-    for message in fit.warnings:
-        warnings.warn(message, FitWarning, stacklevel=3)
+    _warn(fit.warnings)
     return fit
+
+
+def _warn(messages: Iterable[Diagnostic]) -> None:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=4)

@@ -41,7 +41,7 @@ class Forecast:
         self.earlier: Rows | None = None
         if given is not None:
             family.check_response(encoder, known := by_subject(given), "given")
-            records, known = _matched(records, known, [term.name for term in encoder.design.terms])
+            records, known = _matched(records, known, encoder.design.sources)
         self.records, self.rows = records, encoder.rows(records).without_y()
         if given is not None:
             self.earlier = self.rows.replace(y=self.rows.x.new_zeros(len(records)), extras=self.record.tensors(known))

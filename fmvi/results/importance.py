@@ -48,10 +48,11 @@ def importance_table(part: Part, spreads: Spreads, level: float) -> pd.DataFrame
     table = pd.DataFrame([*rows.values()], index=[*rows], columns=HEADINGS[:5])
     for heading in ("p_value", "p_alone"):
         # A fit that was saved with no score tests has only its tails to go by.
-        tested = [getattr(found, heading) for found in evidence.values()]
+        tested = [getattr(found.verdict, heading) for found in evidence.values()]
         table[heading] = tested if evidence else holm(table["tail"].to_numpy(dtype=float))
     is_active = (table["p_value"] < alpha).to_numpy()
     table["verdict"] = np.where(is_active, "active", np.where(is_idle, "idle", "unclear"))
+    table.loc[[name for name, found in evidence.items() if found.verdict.withheld], "verdict"] = "untested"
     table.loc[part.design.untested, ["tail", "p_value", "p_alone", "verdict"]] = np.nan, np.nan, np.nan, "untested"
     return table.iloc[np.lexsort([-table["effect"].to_numpy(dtype=float), ~is_active])][HEADINGS]
 

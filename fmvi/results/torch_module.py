@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from fmvi._utils.errors import InputError
-from fmvi.design.by_category import ByCategory
 from fmvi.design.term import LevelTerm, Term
 from fmvi.linalg.dense import double
 from fmvi.results.parts import Part
@@ -20,7 +19,8 @@ class FitModule(nn.Module):
     """Maps a dict of raw tensors to class probabilities, (batch, classes), averaged over posterior draws.
 
     A scalar is (batch,), and a curve is (batch, points) on its training grid. NaN marks what is missing. A category is
-    its position in `levels`, and any other number is a missing or a new one. It computes in float64 unless you change
+    its position in `levels`, and any other number is a missing or a new one. A `LogExposure` takes the exposure under its
+    own name. A missing scalar gets its training mean, even under `missing="impute"`. It computes in float64 unless you change
     that, and answers in the inputs' dtype.
 
     Attributes:
@@ -33,8 +33,7 @@ class FitModule(nn.Module):
         super().__init__()
         design, draws, scalars = gate.design, gate.draws(N_DRAWS), gate.estimate.encoder.scalar_levels
         self.link, self.levels = gate.role.link, {name: [*own] for name, own in scalars.items() if own is not None}
-        by = [term.categories.name for term in design.terms if isinstance(term, ByCategory)]
-        self.names = [*dict.fromkeys([*(term.name for term in design.terms), *by])]
+        self.names = [*dict.fromkeys(name for term in design.terms for name in term.sources or [term.name])]
         self.register_buffer("intercept", double(draws[..., 0].T.copy()))
         self.terms = nn.ModuleList(
             _Contribution(term, design.centre[span], (draws[..., span] * design.gain[span]).T, term.name in self.levels)
@@ -51,7 +50,7 @@ class FitModule(nn.Module):
         eta = self.intercept.expand(next(iter(inputs.values())).shape[0], -1, -1)
         for term in self.terms:
             eta = eta + term(own)
-        return self.link.log_probabilities(eta.transpose(0, 1)).exp().mean(-1).T.to(dtype)
+        return self.link.predicted(eta.transpose(0, 1)).exp().mean(-1).T.to(dtype)
 
 
 class _Contribution(nn.Module):

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from fmvi._utils.errors import InputError
 from fmvi.design.by_category import ByCategory
 from fmvi.design.cells import trapezoid_weights
+from fmvi.design.derived import InteractionTerm, LogExposureTerm
 from fmvi.design.domain import Domain
 from fmvi.design.integral import CurveTerm
 from fmvi.design.network import NetworkTerm, dtype_of
@@ -73,6 +74,38 @@ class Codes(nn.Module):
         if self.kind == RandomEffectTerm.kind:
             return torch.where(is_known, position, n_levels)
         return torch.where(is_known, (position - 1) % n_levels, self.width + 1)
+
+
+@columns_module.register(CategoricalTerm)
+class Dummies(WithArrays):
+    def __init__(self, term: CategoricalTerm) -> None:
+        super().__init__(term.name, table=np.vstack([np.eye(term.width + 1, term.width), term.shares]))
+        self.codes = Codes(term, is_category=True)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return self.buffer("table")[self.codes(inputs)]
+
+
+@columns_module.register(InteractionTerm)
+class Products(nn.Module):
+    def __init__(self, term: InteractionTerm) -> None:
+        super().__init__()
+        self.factors = nn.ModuleList(map(columns_module, term.factors))
+        self.centres = [getattr(factor, "mean", 0.0) for factor in term.factors]
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        first, second = (factor(inputs) - centre for factor, centre in zip(self.factors, self.centres, strict=True))
+        return (first[:, :, None] * second[:, None]).flatten(1)
+
+
+@columns_module.register(LogExposureTerm)
+class Logarithm(WithArrays):
+    def __init__(self, term: LogExposureTerm) -> None:
+        super().__init__(term.name, mean=term.mean)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        values = inputs[self.name]
+        return torch.where(values > 0, values.clamp(min=1e-30).log(), self.buffer("mean"))[:, None]
 
 
 class ShapeTable(WithArrays):

@@ -56,8 +56,8 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
         k = np.where((seen.amax(0) - seen.amin(0)).numpy() < 1e-3, 0.0, k)
         parts.append([(torch.from_numpy(log_shares).T + terms.logsumexp(0)).logsumexp(0).numpy(), k])
     log_density, k = np.concatenate(parts, axis=1)
-    if any(design.untested for design in fit.estimate.encoder.designs.values()):
-        k = np.full_like(k, np.inf)  # no draw leaves a subject out of a network's training
+    if fit.estimate.encoder.imputer or any(design.untested for design in fit.estimate.encoder.designs.values()):
+        k = np.full_like(k, np.inf)  # no draw leaves a subject out of a network's training, or of an imputation
     return HeldOut(log_density, float(weights @ ~(k <= LARGEST_K)), fit.converged)
 
 

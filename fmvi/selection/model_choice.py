@@ -15,6 +15,8 @@ from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.records import Records, by_subject, one_row_each
 from fmvi.data.rounding import rounding_step
 from fmvi.data.units import Sampling
+from fmvi.design.derived import LogExposure
+from fmvi.design.design import covariates_of
 from fmvi.design.random_effect import RandomEffect
 from fmvi.design.visits import INTERCEPT
 from fmvi.inference.lost_classes import has_lost_a_class
@@ -149,9 +151,9 @@ class Search:
             raise InputError("A checkpoint belongs to one fit. Leave it out.")
         self.model, self.data, self.options = model, data, options
         self.folds, self.seed = whole_number(folds, "folds", least=2), whole_number(seed, "seed", least=0)
-        covariates = [*data.scalars, *data.curves] if model.gate is None else model.gate
+        covariates = covariates_of(data, model.terms) if model.gate is None else model.gate
         self.regress = model.regress or [
-            name for name in covariates if not isinstance(model.terms.get(name), RandomEffect)
+            name for name in covariates if not isinstance(model.terms.get(name), RandomEffect | LogExposure)
         ]
         self.family, self.randoms = model.family if isinstance(model.family, str) else AS_GIVEN, [tuple(model.random)]
         self.has_records = isinstance(data, Records) or (model.needs_records and not model.family_class.is_event)
@@ -270,7 +272,7 @@ class Search:
     def _mixture(self, form: Form) -> Mixture:
         regress, arguments = self.regress if form.regression else [], vars(self.model) | self._recording()
         gate = [] if form.n_classes == 1 else self.model.gate
-        used = [*regress, *([*self.data.scalars, *self.data.curves] if gate is None else gate)]
+        used = [*regress, *(covariates_of(self.data, self.model.terms) if gate is None else gate)]
         used += [] if self.family != AS_GIVEN else self.model.terms  # an outcome's own regression may need any
         changes: dict[str, Any] = {"random": form.random, "n_classes": form.n_classes, "regress": regress, "gate": gate}
         changes |= {"variance": "by_class" if form.by_class else "shared"}

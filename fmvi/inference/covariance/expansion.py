@@ -3,7 +3,7 @@
 Long vectors have an entry for each location but the priors' scales: the family's f, then each predictor's coefficients.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from fmvi.design.design import Design
 from fmvi.design.groups import Index, Units
 from fmvi.design.rows import Rows
 from fmvi.design.spreads import covariate_columns
-from fmvi.guides.factorisation import point_estimate
 from fmvi.guides.factors import Factors
 from fmvi.inference.covariance.information import data_information, family_information, joined, output_spans
 from fmvi.inference.covariance.levels import Levels
@@ -57,6 +56,8 @@ class Covariate(NamedTuple):
 class Expansion:
     """The derivatives of the whole sample's log likelihood at the factors q. Its pass is taken on any `device`.
 
+    `lost` is as for `data_information`.
+
     Attributes:
         positions: of each site's entries in a long vector.
         coefficients, precision: long vectors of q's means, and of their prior's precision. The family's entries are 0.
@@ -69,12 +70,13 @@ class Expansion:
         q: Factors,
         rows: Rows,
         device: torch.device | None = None,
+        lost: float = 1.0,
     ) -> None:
         self.device = device
         self.designs, self.specification, self.q, self.rows = designs, specification, q, rows
         self.predictors, self.data = (
             specification.predictors,
-            data_information(specification, moved_to(q, device or "cpu"), rows, keep_rows=True),
+            data_information(specification, moved_to(q, device or "cpu"), rows, keep_rows=True, lost=lost),
         )
         assert self.data.by_row is not None
         self.by_row, self.n_subjects = self.data.by_row, rows.n_subjects
@@ -121,8 +123,10 @@ class Expansion:
         shares = (1 - self.precision * variances).clamp(min=0)
         return {covariate: float(shares[self.places(covariate)].sum()) for covariate in self.covariates}
 
-    def panels(self, precision: Tensor, wanted: Mapping[Covariate, float]) -> Iterator["Panel"]:
-        """Yield panels that answer for each dense covariate once. There is one, unless the guide is in blocks.
+    def panels(
+        self, precision: Tensor, wanted: Mapping[Covariate, float], among: Collection[Covariate] | None = None
+    ) -> Iterator["Panel"]:
+        """Yield panels that answer for each dense covariate, or those `among` some. Only blocks take more than one.
 
         Then each has a core: the intercepts, the random effects, any predictor that is not in blocks, and the
         covariates that weigh most in `wanted`. The first answers for the core. The others add a few more each.
@@ -133,17 +137,11 @@ class Expansion:
             if wanted.get(each, 0.0) >= DETERMINED and len(self.places(each)) <= room:
                 core, room = [*core, each], room - len(self.places(each))
         yield self.panel(core, core, precision)
-        others = [each for each in dense if each not in core]
+        others = [each for each in dense if each not in core and (among is None or each in among)]
         numbers = np.cumsum([each.width for each in others]) // max(sum(each.width for each in core), PANEL_COLUMNS)
         for number in np.unique(numbers):
             own = [each for each, its in zip(others, numbers, strict=True) if its == number]
             yield self.panel(core + own, own, precision)
-
-    def about(self, predictor: str, coefficients: Tensor) -> "Expansion":
-        """Return the expansion with one predictor's coefficients taken as known, at those of a long vector."""
-        site = self.predictors[predictor].site
-        moved = self.q | {site: point_estimate(self.q[site], coefficients[self.positions[site]])}
-        return Expansion(self.designs, self.specification, moved, self.rows, self.device)
 
     def gradient(self, predictor: str) -> Tensor:
         """Return the long vector of the data's and the elicited gradient in one predictor's coefficients."""

@@ -87,8 +87,14 @@ def joined(family: Tensor, between: Tensor, coefficients: Tensor) -> Tensor:
 
 @torch.no_grad()
 @full_precision()
-def data_information(specification: Specification, q: Factors, rows: Rows, keep_rows: bool = False) -> DataInformation:
-    """Take one pass over the rows of all processes, on the device of q. The sums come back to the CPU."""
+def data_information(
+    specification: Specification, q: Factors, rows: Rows, keep_rows: bool = False, lost: float = 1.0
+) -> DataInformation:
+    """Take one pass over the rows of all processes, on the device of q. The sums come back to the CPU.
+
+    Args:
+        lost: the share of the score's variance that is taken off. With 0, the classes count as known.
+    """
     beta = q[specification.gate.site]
     specification, predictors = specification.to(beta.mean.device), specification.row_predictors.values()
     counts, n_family = [each.count for each in predictors], n_locations(_head(specification, q))
@@ -100,7 +106,7 @@ def data_information(specification: Specification, q: Factors, rows: Rows, keep_
     dtype, sums, kept = beta.product_dtype(rows.x), [double(0.0)] * 3, []
     for chunk in rows.chunks_on(specification.device, size):
         chunk = chunk.replace(x=chunk.x.to(dtype).contiguous())
-        own, between, observed, scores = chunk_information(specification, q, chunk)
+        own, between, observed, scores = chunk_information(specification, q, chunk, lost)
         xs = [dense_part(each.role.columns(chunk)) for each in predictors]
         grams = double(0.0) if specification.in_blocks else paired_grams(xs, counts, observed)
         sums = [total + part for total, part in zip(sums, (own, between, grams), strict=True)]
@@ -112,7 +118,7 @@ def data_information(specification: Specification, q: Factors, rows: Rows, keep_
 
 
 def chunk_information(
-    specification: Specification, q: Factors, rows: Rows
+    specification: Specification, q: Factors, rows: Rows, lost: float = 1.0
 ) -> tuple[Tensor, Tensor, Tensor, Callable[[], tuple[Tensor, Tensor]]]:
     """Return a chunk's `family` and `between`, its rows' W, (m, m, n), and what gives their two kinds of scores."""
     dtype, family = rows.x.dtype, specification.family
@@ -131,7 +137,8 @@ def chunk_information(
         in_outputs = torch.cat([scores[own] / sd[own, None, None], in_outputs])
         complete = torch.nn.functional.pad(complete, (0, 0, family.n_components, 0, family.n_components, 0))
         complete[own, own] = of_family.with_means[own]
-    weighted = rows.weighted(r) * scores
+    counted = rows.weighted(r) * lost
+    weighted = counted * scores
     between = -(weighted[:, None] * in_outputs).sum(2)
     if of_family.with_means is not None:
         between[:, own] += of_family.with_means * sd[:, None, None]
@@ -148,6 +155,6 @@ def chunk_information(
     return (
         of_family.information - (weighted.flatten(1) @ scores.flatten(1).T) / torch.outer(sd, sd),
         torch.cat([each.flatten(1) for each in sums], dim=1) / sd[:, None],
-        complete - rows.weighted(((r * in_outputs)[:, None] * in_outputs).sum(2)),
+        complete - ((counted * in_outputs)[:, None] * in_outputs).sum(2),
         row_scores,
     )

@@ -37,10 +37,11 @@ def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None)
     units = panel.expansion.units
     size = len(covariance) - sum(len(own) for covariate, own in panel.places.items() if covariate.is_random)
     is_corrected, raw, corrected = units.largest_share * size > SMALL_LEVERAGE, double(0.0), double(0.0)
+    power = 0.5 if any(covariate.is_random for covariate in panel.expansion.covariates) else 1.0
     for block, scores in unit_scores(panel, units):
         raw = raw + _squares(block, scores, onto)
         if is_corrected:
-            corrected = corrected + _squares(block, _left_out(panel, block, scores, covariance), onto)
+            corrected = corrected + _squares(block, without_leverage(panel, block, scores, covariance, power), onto)
     return ScoreVariance(*units.add_up([raw, corrected * (1 - 1 / max(units.count, 2)) if is_corrected else raw]))
 
 
@@ -114,8 +115,8 @@ def _squares(block: Block, scores: Tensor, onto: Tensor | None) -> Tensor:
     return block.counted(scores).T @ scores
 
 
-def _left_out(panel: Panel, block: Block, scores: Tensor, covariance: Tensor) -> Tensor:
-    """Return (1 − I_g H⁻¹)^−p s_g, for each unit's information I_g, without forming it.
+def without_leverage(panel: Panel, block: Block, scores: Tensor, covariance: Tensor, power: float) -> Tensor:
+    """Return (1 − I_g H⁻¹)^−power s_g, for each unit's information I_g, without forming it.
 
     The series is cut after one term, and its tail is taken as geometric. That is exact if I_g has rank one.
     """
@@ -127,7 +128,6 @@ def _left_out(panel: Panel, block: Block, scores: Tensor, covariance: Tensor) ->
     pulls[:, f:] += shares * (moves[:, :f] @ panel.data[:f, f:])
     leverage = ((pulls @ covariance) * pulls).sum(1) / (pulls * moves).sum(1)
     leverage = leverage.nan_to_num(0.0).clamp(1e-6, LARGEST_LEVERAGE)[:, None]
-    power = 0.5 if any(covariate.is_random for covariate in expansion.covariates) else 1.0
     return scores + pulls * ((1 - leverage) ** -power - 1) / leverage
 
 

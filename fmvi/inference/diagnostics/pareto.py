@@ -20,8 +20,13 @@ CHUNK_ROWS = 1024
 def importance_check(estimate: Estimate) -> dict[str, float]:
     """Return the Pareto k by name, if it can be had. That takes a pass over the rows for each draw."""
     training, posterior = estimate.training, estimate.posterior
-    # Under groups or sampling weights, the model's own posterior is not the aim.
-    if training is None or training.problem.rows.needs_sandwich or not posterior.has_density:
+    # Under groups or sampling weights, the model's own posterior is not the aim. Nor is it after imputation.
+    if (
+        training is None
+        or training.problem.rows.needs_sandwich
+        or estimate.encoder.imputer
+        or not posterior.has_density
+    ):
         return {}
     return {"pareto_k": pareto_k(log_weights(training.problem.specification, posterior, training.problem.rows))}
 

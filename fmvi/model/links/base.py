@@ -2,11 +2,15 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
+
+RULED_OUT_NATS = 700.0  # a finite stand-in for log 0
 
 
 class ExpectedGate(NamedTuple):
@@ -31,6 +35,22 @@ class Link(ABC):
     name: str
     is_joint = True  # if not, E log p is a sum of integrals in one dimension, and the rule's nodes are (1, Q)
     has_reference = False  # whether each η is a difference from class 0, so that any class could take its place
+    ruled_out: Sequence[int] = ()  # classes that `predicted` gives no probability
+
+    def without(self, classes: Sequence[int]) -> Self:
+        """Return the link with these classes `ruled_out`."""
+        link = copy(self)
+        link.ruled_out = classes
+        return link
+
+    def predicted(self, eta: Tensor) -> Tensor:
+        """Return `log_probabilities`, given that the class is not ruled out."""
+        log_p = self.log_probabilities(eta)
+        if not self.ruled_out:
+            return log_p
+        top = torch.stack([own for cls, own in enumerate(log_p) if cls not in self.ruled_out]).amax(0)
+        own = [top - RULED_OUT_NATS if cls in self.ruled_out else own for cls, own in enumerate(log_p)]
+        return torch.stack(own).log_softmax(0)
 
     def comparisons(self, n_classes: int) -> np.ndarray:
         """Return the map from the linear predictors to those whose root mean square measures an effect.

@@ -1,0 +1,132 @@
+"""The model fitted again with only some of one predictor's covariates, which is where the others are tested."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.design.unobserved import unobserved
+from fmvi.guides.factorisation import point_estimate, predictor_factors
+from fmvi.inference.covariance.expansion import Covariate, Expansion
+from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.restarts import with_spreads
+from fmvi.model.priors.tree import TreeBuilder
+
+LEFT_OUT = 1e12  # a prior precision
+FREE_EFFECT = 1.0  # that a covariate which is allowed for may have, however far the fit has shrunk it
+# A score with the rest projected out is off by about (nats left to gain) / √n sds. This is the tolerance in those.
+TOLERANCE = 0.003
+MAX_STEPS = 100
+# Without its covariates a mixture is often barely identified, and its observed information is then mostly noise. This
+# many times 1 / √n of what is lost with the classes is put back, and the gate's intercept gets this prior sd.
+NOISE, INTERCEPT_SD = 5.0, 1.0
+LARGE_SAMPLE = 10_000  # subjects, with whom that would be under 5%
+UNSEEN = 1e-9  # the weight of a subject who is left out, which keeps its place among the units
+
+
+class NullFit(NamedTuple):
+    """The expansion about a fit that has only the `kept` covariates of a predictor.
+
+    Attributes:
+        slope: the long vector of the ELBO's gradient there, which is small.
+        n_used: how many subjects it counts.
+    """
+
+    kept: frozenset[Covariate]
+    expansion: Expansion
+    slope: Tensor
+    n_used: float
+
+    def observed(self) -> "NullFit":
+        """Return it with the observed information, which a Newton step from it needs."""
+        own = self.expansion
+        if self.n_used > LARGE_SAMPLE or own.specification.family.n_classes == 1:
+            return self
+        return self._replace(expansion=Expansion(own.designs, own.specification, own.q, own.rows, own.device))
+
+
+class NullFits:
+    """Makes the null fits of one predictor, each once, from the expansion about the whole fit.
+
+    The predictor's prior is held, and is loose. So no scale that was learned from y hides a rival explanation.
+    """
+
+    def __init__(self, whole: Expansion, predictor: str) -> None:
+        self.whole, self.name, self.predictor = whole, predictor, whole.predictors[predictor]
+        self.covariates = [each for each in whole.covariates if each.predictor == predictor]
+        self._made: dict[frozenset[Covariate], NullFit] = {}
+
+    def precision(self, free: Collection[Covariate]) -> Tensor:
+        """Return the predictor's prior precision, (outputs, columns), with all but some covariates left out."""
+        precision = self._loose.clone()
+        for each in self.covariates:
+            if each not in free:
+                precision[:, each.span] = LEFT_OUT / self.predictor.unit**2
+        return precision
+
+    def loosened(self, rivals: Collection[Covariate]) -> Tensor:
+        """Return the long vector of the whole fit's precision, but with some covariates and the random effects loose."""
+        precision = self.whole.precision.clone()
+        for each in self.covariates:
+            if each.is_random or each in rivals:
+                precision[self.whole.places(each)] = self._loose[:, each.span].flatten()
+        return precision
+
+    def with_only(self, kept: Collection[Covariate]) -> NullFit:
+        """Return the fit that has these covariates."""
+        if (kept := frozenset(kept)) not in self._made:
+            self._made[kept] = self._fit(kept)
+        return self._made[kept]
+
+    @cached_property
+    def _loose(self) -> Tensor:
+        own, whole = self.predictor, self.whole
+        precision = whole.precision[whole.positions[own.site]].clone()
+        is_stated = torch.zeros_like(precision, dtype=torch.bool) if own.elicited is None else own.elicited.anchor > 0
+        if not own.role.first_column:
+            precision[:, 0] = precision[:, 0].clamp(min=INTERCEPT_SD**-2)
+        for each in self.covariates:
+            learned = precision[:, each.span]
+            if each.is_random:  # its variance is raised by a standard error, as a tested covariate may have taken some
+                precision[:, each.span] = learned / (1 + (2 / each.width) ** 0.5)
+            else:
+                loose = learned.clamp(max=each.width / (FREE_EFFECT * own.unit) ** 2)
+                precision[:, each.span] = torch.where(is_stated[:, each.span], learned, loose)
+        return precision
+
+    def _fit(self, kept: frozenset[Covariate]) -> NullFit:
+        whole, precision, (rows, n_used) = self.whole, self.precision(kept), self._complete_rows(kept)
+        own = replace(self.predictor, tree=replace(TreeBuilder(self.predictor.width).finish(), precision=precision))
+        specification, like = whole.specification.with_predictors(own), whole.q[own.site]
+        mean = like.mean * (precision * own.unit**2 < LEFT_OUT / 2)
+        q = whole.q | predictor_factors(own) | {own.site: point_estimate(like, mean, own.unit)}
+        tolerance = TOLERANCE * whole.n_subjects**0.5
+        run = LBFGS.begin(
+            specification, rows, with_spreads(specification, q, rows, [own]), tolerance, whole.device or "cpu"
+        )
+        for _ in range(MAX_STEPS):
+            if run.stopped:
+                break
+            run.step()
+        q = {site: factor.map(Tensor.cpu) for site, factor in run.q.items()}
+        lost = 1.0 if n_used > LARGE_SAMPLE else 1 - NOISE / max(n_used**0.5, NOISE)
+        expansion = Expansion(whole.designs, specification, q, rows, whole.device, lost)
+        slopes = [factor.gradient(run.best.targets[site])[0].flatten().cpu() for site, factor in run.q.items()]
+        return NullFit(kept, expansion, torch.cat(slopes)[: len(expansion.precision)], n_used)
+
+    def _complete_rows(self, kept: Collection[Covariate]) -> tuple[Rows, float]:
+        """Leave out those who lack a covariate that is allowed for. What follows it would stand in for it there."""
+        rows, role, design = self.whole.rows, self.predictor.role, self.whole.designs[self.name]
+        is_lacking = np.zeros(len(rows), dtype=bool)
+        for each in kept:
+            if not each.is_random and (own := unobserved(design, each.name, role.columns(rows))) is not None:
+                is_lacking |= (own & (role.weights(rows).numpy() > 0)).reshape(len(rows), -1).any(axis=1)
+        n_used = rows.processes.total(float(rows.repeats.numpy() @ ~is_lacking))
+        if not rows.processes.total(int(is_lacking.sum())):
+            return rows, n_used
+        return rows.replace(weights=rows.frequencies * torch.from_numpy(np.where(is_lacking, UNSEEN, 1.0))), n_used

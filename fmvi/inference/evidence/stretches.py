@@ -1,0 +1,89 @@
+"""Where a curve matters: score tests of its mean over windows of t, each given the rest of the curve.
+
+A band for w(t) answers that badly, since neighbouring points can stand in for each other. A window is wide enough to
+hold them all. The flips' largest statistic over all the windows holds the chance of any false one.
+"""
+
+import numpy as np
+
+from fmvi.design.cells import trapezoid_weights
+from fmvi.design.linear import LinearTerm
+from fmvi.design.term import FunctionTerm
+from fmvi.inference.evidence.flips import share_as_large
+from fmvi.inference.evidence.score_tests import Flipped
+
+SHRINK = 1.5  # from one width of window to the next
+MOST_CELLS = 48
+KEPT_BELOW = 0.5  # the p-value of a window that is worth saving
+OUTPUT, CATEGORY, T_FROM, T_TO, SIGN, P_VALUE = range(6)  # the columns of `windows_of`
+
+
+def has_stretches(term: FunctionTerm) -> bool:
+    """Say whether a term has one weight for each point of a line."""
+    return isinstance(term.plain, LinearTerm) and len(term.plain.domain.axes) == 1
+
+
+def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarray | None:
+    """Return a row for each window that may matter, in each of the term's functions, if it `has_stretches`."""
+    if not has_stretches(term):
+        return None
+    assert isinstance(term.plain, LinearTerm)
+    (cells, ends), n_categories = _cells(term.plain), len(term.by_levels) or 1
+    (width, n_cells), n_functions = cells.shape, scores.values.shape[1] // term.plain.width
+    # From here on, a function has one weight for each cell.
+    to_cells = np.kron(np.eye(n_functions), cells)
+    values, axes = np.linalg.eigh(to_cells.T @ scores.information @ to_cells)
+    root = axes * np.sqrt(values.clip(min=0))
+    # The rest of the curve is held in bins, which become finer as the sample grows.
+    bin_cells = int(np.ceil(n_cells / max(np.sqrt(n_units) / 2, 2)))
+    rows, directions = [], []
+    for function in range(n_functions):
+        for first, stop in _spans(n_cells):
+            distance = np.arange(n_cells) - np.arange(n_cells).clip(first, stop - 1)
+            bins = np.sign(distance) * -(-np.abs(distance) // bin_cells)
+            members = np.kron(np.eye(n_functions), bins[:, None] == (labels := np.unique(bins)))
+            own = function * len(labels) + np.searchsorted(labels, 0)
+            rest = np.delete(members, own, axis=1)
+            direction = members[:, own] - rest @ np.linalg.lstsq(root.T @ rest, root.T @ members[:, own], 1e-7)[0]
+            directions.append(direction)
+            rows.append([*divmod(function, n_categories), ends[first, 0], ends[stop - 1, 1]])
+    z = scores.values @ (to_cells @ np.transpose(directions))
+    z /= np.sqrt(np.square(z[1:]).mean(axis=0)).clip(min=1e-300)
+    largest = np.abs(z[1:]).max(axis=1)
+    table = np.column_stack([rows, np.sign(z[0]), [share_as_large(size, largest) for size in np.abs(z[0])]])
+    table = table[np.argsort(-np.abs(z[0]), kind="stable")]
+    return table[table[:, P_VALUE] < KEPT_BELOW]
+
+
+def narrowest(windows: np.ndarray, alpha: float) -> np.ndarray:
+    """Return the significant windows that hold no other, and of those that overlap, the most significant."""
+    windows, chosen = windows[windows[:, P_VALUE] < alpha], list[int]()
+    first, last = windows[:, T_FROM], windows[:, T_TO]
+    is_alike = (windows[:, None, [OUTPUT, CATEGORY]] == windows[:, [OUTPUT, CATEGORY]]).all(axis=2)
+    holds = is_alike & (first[:, None] <= first) & (last <= last[:, None])
+    overlaps = is_alike & (first[:, None] <= last) & (first <= last[:, None])
+    for place in np.flatnonzero(holds.sum(axis=1) == 1):  # they are in the order of their evidence
+        chosen += [] if overlaps[place, chosen].any() else [place]
+    return windows[chosen]
+
+
+def _cells(term: LinearTerm) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients that come nearest to integrating over each cell, (width, cells), and its ends in t."""
+    (grid,), (projection,) = term.domain.axes, term.integral.projections
+    # Cubic splines have three more functions than pieces, and a cell needs a piece.
+    count = min(max(term.width - 3, min(term.width, 3)), MOST_CELLS)
+    places = np.arange(len(grid))
+    if len(grid) > term.width:
+        places = np.unique((term.domain.units[0] * count).astype(int).clip(max=count - 1), return_inverse=True)[1]
+    is_in, root = places[:, None] == np.arange(places.max() + 1), np.sqrt(trapezoid_weights(grid))[:, None]
+    ends = np.array([grid[own][[0, -1]] for own in is_in.T])
+    return np.linalg.lstsq(projection / root, is_in * root)[0], ends
+
+
+def _spans(n_cells: int) -> list[tuple[int, int]]:
+    widths = np.unique(np.round(n_cells / SHRINK ** np.arange(np.log(n_cells) / np.log(SHRINK) + 1)).clip(min=1))
+    return [
+        (first, first + width)
+        for width in widths.astype(int).tolist()
+        for first in dict.fromkeys([*range(0, n_cells - width, max(width // 4, 1)), n_cells - width])
+    ]

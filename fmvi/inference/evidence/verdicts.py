@@ -1,0 +1,201 @@
+"""Decide what each covariate is tested beside, and test it.
+
+Covariates that matter are *kept*: every null fit has them, so that its residuals are free of them. They are found one
+after another, starting from a fit with none. The other covariates are only projected out of the tested one, which
+needs no fit and cannot follow the noise in y. Where they are too many for that, they are left out.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fmvi.design.spreads import Spreads
+from fmvi.inference.covariance.expansion import Covariate, Expansion
+from fmvi.inference.evidence.flips import Flips, PValues, Statistic, p_values
+from fmvi.inference.evidence.null_fits import FREE_EFFECT, NullFit, NullFits
+from fmvi.inference.evidence.score_tests import Flipped, Kernel, flipped_scores, level_statistic
+from fmvi.inference.evidence.stretches import windows_of
+from fmvi.model.priors import Prior
+
+LEVEL = 0.05  # of the adjusted p-value with which a covariate is kept
+RIVAL_LEVEL = 0.01  # of the unadjusted one alone, with which it is projected out even where there is no room for all
+ROOM = 1 / 3  # free columns for each unit. Projecting them out loses about that share of the evidence.
+NO_ROOM = 2 / 3  # beyond it, the units' residuals are mostly gone
+MOST_PROJECTED = 2000  # coefficients of a predictor in blocks, which is what a panel holds
+FEWEST_UNITS = 6  # with fewer, no p-value can be below 0.05
+# A covariate needs no null fit of its own if there are so many units for each coefficient that the data settle, and
+# one Newton step from the fit that has it bounds its p-value by this much.
+UNITS_A_COEFFICIENT, CERTAIN = 5.0, 1e-8
+WITH_WINDOWS = 0.5  # the p-value below which a curve is searched for stretches
+ALL_OTHERS = "all the others"
+
+
+class Verdict(NamedTuple):
+    """One covariate's tests.
+
+    Attributes:
+        beside: the covariates that it was tested beside, in words.
+        n_used: the subjects who had all of those that matter.
+        withheld: why the data cannot answer, if they cannot.
+        windows: a curve's `windows_of`.
+    """
+
+    p_value: float = 1.0
+    p_unadjusted: float = 1.0
+    p_alone: float = 1.0
+    beside: str = ""
+    n_used: float = 0.0
+    withheld: str = ""
+    windows: np.ndarray | None = None
+
+
+class Test(NamedTuple):
+    """A statistic, with the fit that it comes from and what was projected out. A curve keeps its flipped scores."""
+
+    statistic: Statistic
+    null: NullFit
+    free: frozenset[Covariate]
+    scores: Flipped | None
+
+
+class Search:
+    """The tests of one predictor's covariates."""
+
+    def __init__(self, whole: Expansion, predictor: str, spreads: Spreads, prior: Prior) -> None:
+        self.nulls, self.flips, self.design = NullFits(whole, predictor), Flips(whole.rows), whole.designs[predictor]
+        self.whole, self.predictor, design = whole, self.nulls.predictor, self.design
+        varying = [each for each in self.nulls.covariates if each.name not in design.constant_terms and each.width]
+        self.tested = {each.name: each for each in varying if each.name not in design.untested}
+        self.always = {each for each in varying if each.is_random or each.name in design.untested}
+        self._fixed = [each for each in self.tested.values() if not each.is_random]
+        functions, none = design.functions if prior.learns_smoothness else {}, np.zeros(0, int)
+        self.kernels = {
+            each: Kernel.of(
+                spreads[name], self.predictor.role.comparisons, functions[name].octaves if name in functions else none
+            )
+            for name, each in self.tested.items()
+            if not each.is_indexed
+        }
+        self.columns = {each: _free_columns(spreads[each.name], whole.n_subjects) for each in varying}
+
+    @cached_property
+    def alone(self) -> dict[str, PValues]:
+        """The fixed covariates' p-values with no others in the model, from the smallest up."""
+        if not self._fixed:
+            return {}
+        return self._p_values(dict(self._tests(self.nulls.with_only(self.always), self.always, self._fixed)))
+
+    def verdicts(self, strong: Collection[Covariate]) -> dict[str, Verdict]:
+        """Return each tested covariate's. The fit itself leaves little doubt that the `strong` ones matter."""
+        if self.flips.n_units < FEWEST_UNITS:
+            reason = f"{self.flips.n_units:g} {self._units} are too few for any test. It takes {FEWEST_UNITS} or more."
+            return dict.fromkeys(self.tested, Verdict(withheld=reason))
+        fixed, alone = self._fixed, self.alone
+        rivals = {self.tested[name] for name, p in alone.items() if p.unadjusted < RIVAL_LEVEL}
+        free = self._projected(rivals)
+        kept = self.always | {self.tested[name] for name, p in [*alone.items()][:1] if p.adjusted < LEVEL}
+        strong = [each for each in fixed if each in strong] if self._has_many_units(self.whole) else []
+        kept |= set(strong)
+
+        count = 1
+        while True:  # the most significant are kept, twice as many in each round
+            rest = [each for each in fixed if each not in kept]
+            tests = dict(self._tests(self.nulls.with_only(kept), free | kept, rest)) if rest else {}
+            found = [self.tested[name] for name, p in self._p_values(tests).items() if p.adjusted < LEVEL]
+            if not found or self._room_taken(kept) > NO_ROOM:
+                break
+            kept, count = kept | set(found[:count]), 2 * count
+        if strong and self._has_many_units((near := self.nulls.with_only(kept)).expansion):
+            by_step = self._tests(near.observed(), free | kept, strong)
+            tests |= {name: test for name, test in by_step if self._agreed(test.statistic.bound < CERTAIN)}
+        for name, each in self.tested.items():
+            if name not in tests:
+                tests |= self._tests(self.nulls.with_only(kept - {each}), free | kept, [each])
+
+        reasons = {name: reason for name, test in tests.items() if (reason := self._obstacle(test.null, name))}
+        beside = self._p_values({name: test for name, test in tests.items() if name not in reasons})
+        return {
+            name: self._verdict(name, test, beside.get(name), alone.get(name), reasons.get(name, ""))
+            for name, test in tests.items()
+        }
+
+    def _tests(self, null: NullFit, free: Collection[Covariate], tested: list[Covariate]) -> Iterator[tuple[str, Test]]:
+        """Test some covariates at a null fit, with the `free` ones projected out."""
+        free = frozenset(free)
+        precision = null.expansion.precision.clone()
+        precision[null.expansion.positions[self.predictor.site]] = self.nulls.precision(free)
+        for each, scores in flipped_scores(null, precision, [own for own in tested if not own.is_indexed], self.flips):
+            statistic = scores.statistic(self.kernels[each])
+            may_matter = (
+                each.name in self.design.curves and np.mean(statistic.sizes >= statistic.sizes[0]) < WITH_WINDOWS
+            )
+            yield each.name, Test(statistic, null, free, scores if may_matter else None)
+        for each in (each for each in tested if each.is_indexed):
+            yield each.name, Test(level_statistic(null, precision, each, self.flips), null, free, None)
+
+    def _p_values(self, tests: Mapping[str, Test]) -> dict[str, PValues]:
+        found = p_values({name: test.statistic for name, test in tests.items()}, self.flips)
+        return self.whole.rows.processes.gather(found)[0]
+
+    def _agreed(self, decision: bool) -> bool:
+        return self.whole.rows.processes.gather(decision)[0]
+
+    def _projected(self, rivals: set[Covariate]) -> set[Covariate]:
+        """Return all the covariates if there is room for them, and otherwise as few as may explain something."""
+        for free in (set(self.columns), rivals):
+            size = self.predictor.count * sum(each.width for each in free if not each.is_indexed)
+            if self._room_taken(free) <= ROOM and not (self.predictor.in_blocks and size > MOST_PROJECTED):
+                return free
+        return set()
+
+    def _room_taken(self, covariates: Collection[Covariate]) -> float:
+        """Return their free columns for each unit, but for the widest, which may be the tested one."""
+        columns = [self.columns[each] for each in covariates if not each.is_random]
+        return (sum(columns) - max(columns, default=0.0)) / self.flips.n_units
+
+    def _has_many_units(self, expansion: Expansion) -> bool:
+        settled = sum(count for each, count in expansion.determined.items() if not each.is_random)
+        return self._agreed(self.flips.n_units >= UNITS_A_COEFFICIENT * (settled + len(expansion.data.family)))
+
+    def _obstacle(self, null: NullFit, name: str) -> str:
+        others = [
+            each for each in self.nulls.covariates if each in null.kept and each.name != name and not each.is_random
+        ]
+        if null.n_used < FEWEST_UNITS:
+            return (
+                f"Only {null.n_used:g} subjects have all of {_listed(others)}. Leave out the most incomplete of those."
+            )
+        columns, n_units = sum(self.columns[each] for each in others), min(self.flips.n_units, null.n_used)
+        if columns > NO_ROOM * n_units:
+            return (
+                f"Allowing for {_listed(others)} takes about {columns:.0f} free columns, and there are only "
+                f"{n_units:g} {self._units}. Use fewer covariates or basis functions, or collect more {self._units}."
+            )
+        return ""
+
+    def _verdict(self, name: str, test: Test, p: PValues | None, alone: PValues | None, withheld: str) -> Verdict:
+        others = [each for each in self.columns if each.name != name]
+        free = [each for each in others if each in test.free]
+        beside, p = ALL_OTHERS if free == others else _listed(free), p or PValues(1.0, 1.0)
+        windows = None
+        if test.scores is not None and p.adjusted < WITH_WINDOWS:
+            windows = windows_of(self.design.functions[name], test.scores, self.flips.n_units)
+        return Verdict(*p[::-1], (alone or p).adjusted, beside, test.null.n_used, withheld, windows)
+
+    @property
+    def _units(self) -> str:
+        return "subjects" if self.whole.rows.groups is None else "groups"
+
+
+def _free_columns(spread: np.ndarray, n_subjects: float) -> float:
+    """Return how many of a covariate's columns the data would settle under a loose prior, in a logit at even odds."""
+    variances = spread if spread.ndim == 1 else np.linalg.eigvalsh(spread).clip(min=0)
+    information = variances * n_subjects / 4
+    return float(np.sum(information / (information + len(spread) / FREE_EFFECT**2)))
+
+
+def _listed(covariates: list[Covariate], most: int = 6) -> str:
+    names = [each.name for each in covariates]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "") or "none"
