@@ -7,8 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import cross_val_predict
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
 from fmvi._utils.errors import InputError, look_up
@@ -190,6 +192,8 @@ def cross_val_probabilities(estimator: Any, X: Any, y: Any, **options: Any) -> n
         estimator: a `MixtureEstimator`, or a pipeline that ends with one.
         options: for `cross_val_predict`, such as `cv`, `groups`, `params` and `n_jobs`.
     """
+    if get_config()["enable_metadata_routing"] and options.get("groups") is not None:  # it takes them in params then
+        options["params"] = {"groups": options.pop("groups"), **(options.get("params") or {})}
     return cross_val_predict(_Probabilities(estimator), X, y, **options)
 
 
@@ -205,6 +209,10 @@ class _Probabilities(BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         return self.estimator_.predict_proba(X)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        return MetadataRouter(owner=type(self).__name__).add(estimator=self.estimator, method_mapping=mapping)
 
 
 def _refuse_encoded_y() -> None:

@@ -2,7 +2,9 @@
 
 import math
 import os
+import re
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,15 +16,38 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 
 UNCHECKED_BYTES = 1 << 26
-CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# The files of a cgroup's limit and its use, and the entry of memory.stat that could be freed, in versions 2 and 1.
+CGROUP_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def available_bytes() -> int:
-    """Return the memory that this process may still take, within any container's limit."""
+    """Return the memory that this process may still take, within the limits of any container or job."""
     import psutil
 
-    texts = [path.read_text().strip() for path in CONTAINER_LIMITS if os.access(path, os.R_OK)]
-    return min([psutil.virtual_memory().available, *(int(text) for text in texts if text.isdigit())])
+    return min([psutil.virtual_memory().available, *_room_in_cgroups()])
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """Yield what is left in this process's cgroup, and in each that holds it. Slurm sets its limit some levels up."""
+    own = {part[1]: part[2] for line in _text(OWN_CGROUPS).splitlines() if len(part := line.split(":", 2)) == 3}
+    for controller, (limit_file, use_file, spare) in CGROUP_FILES.items():
+        path = next((path for names, path in own.items() if controller in names.split(",")), "/")
+        start = Path(path.lstrip("/"))
+        for folder in (CGROUPS / controller / each for each in (start, *start.parents)):
+            if (limit := _text(folder / limit_file)).isdigit():
+                freed = re.search(rf"^{spare} (\d+)", _text(folder / "memory.stat"), re.MULTILINE)
+                yield max(int(limit) - max(int(_text(folder / use_file) or 0) - (int(freed[1]) if freed else 0), 0), 0)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:

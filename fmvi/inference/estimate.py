@@ -15,13 +15,14 @@ from fmvi.data.data import Data
 from fmvi.design.encoder import Encoder
 from fmvi.guides.factorisation import factors_from_state, factors_state
 from fmvi.inference.findings import Covariates, Findings, Training
-from fmvi.inference.optimisation.ranking import EMPTY_SUBJECTS
+from fmvi.inference.optimisation.ranking import EMPTY_SUBJECTS, is_nearly_empty
 from fmvi.inference.record import Record
 from fmvi.model.families import FAMILIES, Family
 from fmvi.model.families.recording import Recording
 from fmvi.model.links import LINKS
 from fmvi.model.outcomes.joint import Joint
-from fmvi.posteriors.base import Posterior
+from fmvi.model.sites import is_slope
+from fmvi.posteriors.base import Draws, Posterior
 from fmvi.posteriors.blocks import BlockPosterior
 from fmvi.posteriors.sampled import SampledPosterior
 from fmvi.posteriors.variational import VariationalPosterior
@@ -66,6 +67,18 @@ class Estimate:
         """Return the estimate with all its findings worked out. Under DDP, all processes must ask together."""
         by_predictor = {name: self.findings.covariates(name) for name in self.encoder.designs}
         return replace(self, findings=Findings(by_predictor, self.findings.assignments))
+
+    def draws_for_means(self, n_draws: int) -> Draws:
+        """Return draws in which a nearly empty class has typical parameters, and no regression.
+
+        Its few subjects leave those close to their wide priors, whose far ends would decide a mean on the log scale.
+        """
+        draws, family = self.posterior.exact_draws(n_draws, np.random.default_rng(0)), self.posterior.family
+        is_small = is_nearly_empty(self.record.class_sizes)
+        for site in (site for site in draws if is_small.any() and (is_slope(site) or site in family.class_sites)):
+            own = is_small[-draws[site].shape[1] :]
+            draws[site][:, own] = 0.0 if is_slope(site) else np.median(draws[site][:, own], axis=0)
+        return draws
 
     def log_joint(self, data: Data, purpose: str) -> Tensor:
         """Return log p(class, y) of any subjects, (L, n), averaged over the posterior. Labels are ignored."""

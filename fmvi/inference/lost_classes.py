@@ -7,21 +7,13 @@ gate left to learn. So `fit_mixture` makes such a fit again, under a prior that 
 
 from dataclasses import replace
 
-import numpy as np
-
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation.ranking import CLOSE_NATS, merit
+from fmvi.inference.optimisation.ranking import CLOSE_NATS, is_nearly_empty, merit
 from fmvi.model.assembly import Assembled
 
 SMALL_SAMPLE = 100  # subjects a class. With more, the prior below would cost a real but small class too many nats.
 EVEN_SCALE = 0.5  # of the intercept: under the logit, that is worth about 16 subjects
-NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE = 5.0, 0.05  # both, so that a large sample may have a rare class
-
-
-def is_nearly_empty(class_sizes: np.ndarray) -> np.ndarray:
-    """Say which classes hold both few subjects and a small share of them, (L,)."""
-    return class_sizes < min(NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE * class_sizes.sum())
 
 
 def has_lost_a_class(estimate: Estimate) -> bool:

@@ -68,7 +68,7 @@ class ProbitGate(Gate):
     """The probit stick, with truncated normal variables (Albert and Chib, 1993)."""
 
     def expect(self, a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, GateDerivatives]:
-        z, weights = rule.nodes.ravel() if len(a) else np.zeros(1), rule.weights
+        z, weights = rule.nodes.ravel() if len(a) else np.zeros(len(rule.weights)), rule.weights
         eta = a[:, None] + z[:, None] * sd[:, None]
 
         def derivatives(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,10 +92,9 @@ class ProbitGate(Gate):
 
 def polya_gamma(z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw PG(1, z)."""
-    from polyagamma import random_polyagamma
+    from fmvi.reference.polya_gamma import draws
 
-    # The library's default method gives wrong draws once |z| passes about 175, as it does on separable data.
-    return random_polyagamma(1, z, method="alternate", random_state=rng)
+    return draws(np.ravel(z).astype(float, copy=False), rng).reshape(np.shape(z))
 
 
 def _softmax_moments(a: np.ndarray, sd: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

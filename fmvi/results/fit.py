@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
@@ -19,22 +19,24 @@ from fmvi._utils.memory import require_memory
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data, require_data, weights_of
 from fmvi.data.stream import Stream, each_batch
-from fmvi.data.units import Sampling
 from fmvi.design.rows import Rows
+from fmvi.inference.diagnostics.order import against_y, against_y_warning, has_own_spreads
 from fmvi.inference.diagnostics.pareto import importance_check
 from fmvi.inference.diagnostics.records import dependence_table
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import assignment_sums
 from fmvi.inference.options import Procedure
 from fmvi.model.roles import Gate
+from fmvi.posteriors.base import Draws
 from fmvi.posteriors.marginals import check_level
 from fmvi.results.arviz import inference_data
-from fmvi.results.classification import class_means_table, classification_table, relative_entropy
+from fmvi.results.classification import classification_table, relative_entropy
 from fmvi.results.courses import course_part, survival_of, trajectory_table
 from fmvi.results.effects import Effects
 from fmvi.results.forecast import ByOutcome, Forecast
 from fmvi.results.functions import Function, find_function, for_categories
 from fmvi.results.importance import importance_table
+from fmvi.results.later import LaterOutcome
 from fmvi.results.parts import part_of
 from fmvi.results.prediction import (
     MEAN_DRAWS,
@@ -47,8 +49,9 @@ from fmvi.results.prediction import (
 )
 from fmvi.results.printing import as_html, as_text
 from fmvi.results.saliency import saliency
+from fmvi.results.scores import predictions_of, scores_of
 from fmvi.results.soundness import check_numbers, check_shapes
-from fmvi.results.summary import summary_table
+from fmvi.results.summary import odds_ratio_table, summary_table
 from fmvi.results.torch_module import FitModule
 from fmvi.results.verdicts import stretch_table, tests_table, withheld_verdicts
 from fmvi.storage import archive
@@ -162,7 +165,7 @@ class Fit:
                 effects.
         """
         if self.estimate.encoder.record is None:
-            return self._predicted(data, given, MEAN_DRAWS, predictive_mean)
+            return self._predicted(data, given, self.estimate.draws_for_means(MEAN_DRAWS), predictive_mean)
         return self._forecast(data, given, Forecast.mean)
 
     def predict_quantiles(
@@ -176,9 +179,8 @@ class Fit:
         if not ((probabilities > 0) & (probabilities < 1)).all():
             raise InputError(f"probabilities must lie between 0 and 1, such as 0.5, not {probabilities.tolist()}.")
         if self.estimate.encoder.record is None:
-            return self._predicted(
-                data, given, QUANTILE_DRAWS, partial(predictive_quantiles, probabilities=probabilities)
-            )
+            draws = self.estimate.posterior.exact_draws(QUANTILE_DRAWS, np.random.default_rng(0))
+            return self._predicted(data, given, draws, partial(predictive_quantiles, probabilities=probabilities))
         return self._forecast(data, given, partial(Forecast.quantiles, probabilities=probabilities))
 
     def survival(self, data: Data, t: ArrayLike) -> np.ndarray:
@@ -213,7 +215,19 @@ class Fit:
 
     def responsibilities(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities given y as well, (n, L)."""
-        return self._by_batch(data, lambda b: self.estimate.log_joint(b, "responsibilities").T.softmax(1).numpy())
+        posterior, odd = self.estimate.posterior, [np.zeros(0)]
+
+        def of_batch(batch: Data) -> np.ndarray:
+            r = self.estimate.log_joint(batch, "responsibilities").T.softmax(1).numpy()
+            if has_own_spreads(posterior.family):
+                rows = self.estimate.encoder.without_x(batch)
+                odd.append(rows.response.numpy()[against_y(posterior, rows, len(data))])
+            return r
+
+        r = self._by_batch(data, of_batch)
+        if (y := np.concatenate(odd)).size:
+            warnings.warn(against_y_warning(y), RangeWarning, stacklevel=2)
+        return r
 
     def log_likelihood(self, data: Data | Stream) -> np.ndarray:
         """Return each subject's log predictive density of y, in nats, (n,)."""
@@ -396,18 +410,47 @@ class Fit:
         """
         return classification_table(self._assignments(data))
 
-    def class_means(self, data: Data, values: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+    def class_means(
+        self, data: Data, values: ArrayLike, level: float = 0.95, *, covariates: Sequence[str] = ()
+    ) -> pd.DataFrame:
         """Return another variable's mean in each class, such as a later outcome's: mean, sd, lower, upper.
 
         Grouping the subjects by their likeliest class would pull the means together, and this corrects for that. It
-        takes the variable to depend on y and the covariates only through the class, and the fit to be known.
+        takes the variable to depend on y and on the fit's covariates only through the class. The intervals allow for
+        the fit's own uncertainty.
 
         Args:
-            values: (n,) one for each subject of `data`, which must have y.
+            values: (n,) one for each subject of `data`, which must have y. Text or categories get each level's share.
+            covariates: scalars of `data` on which the variable also depends directly. The means are at their averages.
         """
-        return class_means_table(
-            self.responsibilities(data), values, Sampling.of(self.estimate.encoder.subjects_of(data)), level
-        )
+        return LaterOutcome(self.estimate, data, self.responsibilities(data), values, covariates).means(level)
+
+    def class_differences(
+        self, data: Data, values: ArrayLike, level: float = 0.95, *, covariates: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """Return the difference between each pair of `class_means`: mean, sd, lower, upper, p_value.
+
+        The p-values are adjusted for the number of rows.
+        """
+        return LaterOutcome(self.estimate, data, self.responsibilities(data), values, covariates).differences(level)
+
+    def odds_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each scalar's odds ratio for every pair of classes: covariate, cls, against, odds_ratio, lower, upper.
+
+        It multiplies the odds of class `cls` against class `against` for one unit more, or against the reference
+        category, which `fmvi.Categories` chooses. It is the posterior median, and needs the logit link.
+        """
+        return odds_ratio_table(self.estimate, level)
+
+    def scores(self, data: Data) -> pd.DataFrame:
+        """Return how well the covariates predict new subjects: target, measure, value.
+
+        A number gets its `rmse`, `mae`, `r2` and `calibration_slope`. A yes or a no gets its `auc`, its `brier` score,
+        and the `calibration_slope` and `calibration_intercept` of its log odds, which should be 1 and 0. Being above
+        zero, each level of an outcome, and each class with known labels count as such. `Analysis.scores` has the same
+        by cross-validation.
+        """
+        return scores_of(predictions_of(self, data))
 
     def mean_field(self) -> "Fit":
         """Return the same variational fit with the plain mean field's spreads, which are too narrow."""
@@ -514,14 +557,13 @@ class Fit:
         return values if len(self.settings["outcomes"]) > 1 else next(iter(values.values()))
 
     def _predicted(
-        self, data: Data | Stream, given: Data | None, n_draws: int, work: Callable[..., np.ndarray]
+        self, data: Data | Stream, given: Data | None, draws: Draws, work: Callable[..., np.ndarray]
     ) -> np.ndarray:
         if given is not None:
             raise InputError(
                 f"This fit has one response for each subject, so none is given. Fit with {Remedy('subjects')}."
             )
         posterior, encoder = self.estimate.posterior, self.estimate.encoder
-        draws = posterior.exact_draws(n_draws, np.random.default_rng(0))
 
         def of_batch(batch: Data) -> np.ndarray:
             require_data(batch)

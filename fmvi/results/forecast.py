@@ -38,6 +38,7 @@ class Forecast:
         assert isinstance(family, Joint)
         self.family, self.record, records = family, encoder.record, by_subject(data)
         encoder.check_exposure(records, "Predicting y")
+        self._estimate = estimate
         self.earlier: Rows | None = None
         if given is not None:
             family.check_response(encoder, known := by_subject(given), "given")
@@ -53,7 +54,7 @@ class Forecast:
             raise InputError(
                 "The cured never have the event, so its time has no mean. Use survival or predict_quantiles."
             )
-        draws = self.posterior.exact_draws(N_DRAWS, np.random.default_rng(0))
+        draws = self._estimate.draws_for_means(N_DRAWS)
         given, parts = self.family.at({site: torch.from_numpy(own) for site, own in draws.items()}), []
         for rows, earlier in self._chunks(N_DRAWS):
             shares = self._log_shares(draws, rows, earlier).exp()[..., None, None]

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from fmvi._utils.advice import Remedy
+from fmvi._utils.errors import InputError
 from fmvi.inference.estimate import Estimate
 from fmvi.model.names import coefficient_names
 from fmvi.model.outcomes.joint import Joint
-from fmvi.model.roles import Role
-from fmvi.posteriors.marginals import Marginals, sample_marginals
+from fmvi.model.roles import Gate, Role
+from fmvi.posteriors.marginals import Marginals, check_level, sample_marginals
 from fmvi.results.parts import part_of, parts_of
 
 DERIVED_DRAWS = 4000  # which give the end of a 95% interval to 0.04 sd
@@ -28,6 +30,25 @@ def quantile_table(estimate: Estimate, probabilities: np.ndarray) -> pd.DataFram
     """Return the summary's rows, with a column for each probability."""
     parts = _parameters(estimate, 0)
     return pd.concat([pd.DataFrame(part.quantiles(probabilities).T, labels, probabilities) for part, labels in parts])
+
+
+def odds_ratio_table(estimate: Estimate, level: float) -> pd.DataFrame:
+    """Do the work of `Fit.odds_ratios`."""
+    check_level(level)
+    family, link, gate = estimate.posterior.family, estimate.posterior.link, part_of(estimate, Gate.name)
+    gate.require_outputs()
+    if not link.has_reference:
+        raise InputError(f"The {link.name} link has no odds ratios. Fit with {Remedy('link', 'logit')}.")
+    (_, *names), contrasts = coefficient_names(estimate.encoder, family, link)[Gate.name]
+    against, classes = np.triu_indices(family.n_classes, 1)
+    outputs, ends = np.eye(family.n_classes)[:, 1:], np.zeros((3, 0))
+    if names:
+        marginals = gate.marginals(contrasts[1:], outputs[classes] - outputs[against])
+        ends = marginals.quantiles(np.array([0.5, (1 - level) / 2, (1 + level) / 2]))
+    ratios = np.exp(ends.clip(max=700)).reshape(3, len(classes), len(names)).mT.reshape(3, -1)
+    table = {"covariate": np.repeat(names, len(classes)), "cls": np.tile(classes, len(names))}
+    table |= {"against": np.tile(against, len(names))}
+    return pd.DataFrame(table | dict(zip(("odds_ratio", "lower", "upper"), ratios, strict=True)))
 
 
 def _parameters(estimate: Estimate, reference: int) -> list[tuple[Marginals, list[str]]]:

@@ -119,13 +119,13 @@ def real_sets() -> dict[str, tuple[fmvi.Data, dict[str, Any]]]:
 
 
 def shuffled(task: tuple[str, int]) -> Outcome:
-    """Run real covariates with the responses shuffled. Groups of one size exchange theirs whole."""
+    """Run real covariates with the responses shuffled. Groups of one size exchange theirs, in a new order."""
     (data, arguments), rng = real_sets()[task[0]], np.random.default_rng(task[1])
     order = rng.permutation(len(data))
     if data.groups is not None:
         members = pd.Series(np.arange(len(data))).groupby(data.groups).agg(list)
         for _, alike in members.groupby(members.map(len)):
-            order[np.concatenate(alike.tolist())] = np.concatenate(rng.permutation(alike.tolist()))
+            order[np.concatenate(alike.tolist())] = rng.permuted(rng.permutation(alike.tolist()), axis=1).ravel()
     moved = altered(data[order], scalars=data.scalars, curves=data.curves, groups=data.groups)
     return outcome(fmvi.Mixture(**arguments), moved, "mean" if "regress" in arguments else "gate", [])
 

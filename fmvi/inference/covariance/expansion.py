@@ -4,6 +4,7 @@ Long vectors have an entry for each location but the priors' scales: the family'
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -142,6 +143,29 @@ class Expansion:
         for number in np.unique(numbers):
             own = [each for each, its in zip(others, numbers, strict=True) if its == number]
             yield self.panel(core + own, own, precision)
+
+    def averaged(self) -> "Expansion":
+        """Return the expansion in which every subject has the same information in the outputs: their average.
+
+        A row's own depends on its y, and in a mixture is often negative.
+        """
+        weights, total, data = self.rows.frequencies, self.rows.processes.add_up, self.data
+        average = positive_part(total([self.by_row.information.sum(0).double()])[0] / self.n_subjects)
+        between, first = [], len(data.family)
+        for own in self.specification.row_predictors.values():
+            x, intercepts = own.role.columns(self.rows), self.positions[own.role.sites[0]]
+            sums = sum(
+                weighted_sums(x[rows], weights[rows].to(x.dtype)) for rows in self.chunks(dense_part(x).shape[1])
+            )
+            of_outputs = (
+                data.family[:, intercepts] if own.role.first_column else data.between[:, intercepts[:, 0] - first]
+            )
+            between.append((of_outputs[..., None] * total([sums])[0] / self.n_subjects).flatten(1))
+        other = copy(self)
+        vars(other).pop("whole", None)
+        other.by_row = self.by_row._replace(information=(weights[:, None, None] * average).to(self.by_row.scores))
+        other.data = data._replace(between=torch.cat(between, dim=1), coefficients=None, by_row=other.by_row)
+        return other
 
     def gradient(self, predictor: str) -> Tensor:
         """Return the long vector of the data's and the elicited gradient in one predictor's coefficients."""

@@ -9,7 +9,7 @@ from fmvi.guides.factorisation import independent_covariance
 from fmvi.guides.factors import Factors
 from fmvi.inference.covariance.expansion import Expansion
 from fmvi.inference.covariance.linear_response import linear_response
-from fmvi.inference.covariance.sandwich import floored, sandwich_covariance, score_variance
+from fmvi.inference.covariance.sandwich import floored, for_few_groups, sandwich_covariance, score_variance
 from fmvi.inference.covariance.tempering import design_effects, tempered_step
 from fmvi.linalg.dense import cholesky
 from fmvi.model.assembly import Assembled
@@ -29,8 +29,8 @@ def robust_response(
     expansion = Expansion(encoder.designs, specification, q, rows, device)
     panel = expansion.whole
     held = panel.covariance(expansion.precision)
-    raw, variance = score_variance(panel, held)
-    effects, common = design_effects(expansion, held, raw)
+    variance = score_variance(panel, held)
+    effects, common = design_effects(expansion, held, variance.raw)
     posterior, failure = linear_response(specification, q, rows, expansion.data)
     if (effects > 1).any() and (moved := tempered_step(expansion, effects)) is not None:
         q = moved
@@ -42,9 +42,9 @@ def robust_response(
     independent = panel._replace(
         data=panel.data * (rows.processes.total(float(rows.repeats.sum())) / expansion.n_subjects)
     )
-    sandwich = floored(
-        panel, sandwich_covariance(panel, precision, variance, effects), independent.covariance(precision)
-    )
+    sandwich = sandwich_covariance(panel, precision, variance.corrected, effects)
+    sandwich = floored(panel, sandwich, independent.covariance(precision))
+    sandwich = for_few_groups(panel, sandwich, panel.covariance(precision * effects), variance)
 
     # What the uncertainty in the prior's scales added to the covariance stays.
     size, covariance = len(held), independent_covariance(q) if posterior.covariance is None else posterior.covariance
@@ -61,7 +61,8 @@ def excess_spreads(problem: Assembled, q: Factors, device: torch.device | None =
     for panel in expansion.panels(expansion.precision, expansion.determined):
         precision = expansion.precision[panel.positions]
         held = panel.covariance(precision)
-        excess = sandwich_covariance(panel, precision, score_variance(panel, held).corrected) - held
+        sandwich = sandwich_covariance(panel, precision, (variance := score_variance(panel, held)).corrected)
+        excess = for_few_groups(panel, sandwich, held, variance) - held
         own = torch.cat([panel.places[each] for each in panel.own]) if found else torch.ones_like(precision).bool()
         root = cholesky(held[own][:, own])
         half = torch.linalg.solve_triangular(root, excess[own][:, own], upper=False)

@@ -19,6 +19,8 @@ from fmvi.linalg.dense import cholesky, double, positive_part
 
 LARGEST_LEVERAGE = 0.9  # so that no unit's score is multiplied by more than 10
 SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
+# A contrast with more effective groups is covered by the jackknife alone. With fewer than two, a t has no variance.
+FEW_GROUPS, FEWEST_GROUPS = 10.0, 2.0
 
 
 class ScoreVariance(NamedTuple):
@@ -84,18 +86,51 @@ def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
             unit = torch.linalg.inv(whiten[:, own])
             covariance += whiten.T @ positive_part(unit.T @ (least - covariance)[own][:, own] @ unit) @ whiten
 
-    # The summary's rows come last, and likewise: the family's, and the intercepts and scalars in the user's units.
-    rows = [np.eye(panel.n_family, len(least))]
+    rows = summary_rows(panel)  # they come last, and likewise
+    return with_variances(covariance, least, rows, ((rows @ least) * rows).sum(1))
+
+
+def summary_rows(panel: Panel) -> Tensor:
+    """Return the family's locations, and the intercepts and scalars in the user's units that the panel has, (R, K)."""
+    expansion, positions = panel.expansion, panel.positions.numpy()
+    rows = [np.eye(panel.n_family, len(positions))]
     for name, predictor in expansion.predictors.items():
         contrasts = expansion.designs[name].scalar_contrasts()[1]
-        for positions in predictor.role.coefficients(expansion.positions):
-            rows.append(np.zeros((len(contrasts), len(least))))
-            rows[-1][:, positions] = contrasts
-    for row in double(np.vstack(rows)):
-        along = least @ row
-        if (shortfall := row @ along - row @ covariance @ row) > 0:
+        for own in predictor.role.coefficients(expansion.positions):
+            is_in = np.isin(own, positions)
+            whole = contrasts[~contrasts[:, ~is_in].any(axis=1)]
+            rows.append(np.zeros((len(whole), len(positions))))
+            rows[-1][:, np.searchsorted(positions, own[is_in])] = whole[:, is_in]
+    return double(np.vstack(rows))
+
+
+def with_variances(covariance: Tensor, model: Tensor, rows: Tensor, least: Tensor) -> Tensor:
+    """Raise the variances of some contrasts, (R, K), to at least these, along the `model`'s regression on each."""
+    covariance = covariance.clone()
+    for row, variance in zip(rows, least, strict=True):
+        if (shortfall := variance - row @ covariance @ row) > 0:
+            along = model @ row
             covariance.addr_(along, along, alpha=float(shortfall / (row @ along) ** 2))
     return (covariance + covariance.T) / 2
+
+
+def for_few_groups(panel: Panel, covariance: Tensor, bread: Tensor, variance: ScoreVariance) -> Tensor:
+    """Widen the summary's rows that rest on few of the groups, such as a treatment that 2 herds of 24 had.
+
+    Each gets at least CR2's variance under a t whose degrees of freedom are the effective number of groups that
+    inform it (Bell and McCaffrey, 2002). CR2 is about the geometric mean of the plain variance and the jackknife's.
+    """
+    expansion, rows = panel.expansion, summary_rows(panel)[panel.n_family :]
+    if expansion.rows.groups is None or not len(rows):
+        return covariance
+    moves, weights, sums = bread @ rows.T, expansion.rows.frequencies, double(np.zeros((2, len(rows))))
+    for block in expansion.units.blocks(len(bread) + len(rows) * expansion.by_row.scores.shape[1]):
+        shares = block.totals(lambda own, _: panel.outputs(own, moves).square().sum(1) * weights[own, None])
+        sums += torch.stack([shares.sum(0), shares.square().sum(0)])
+    counts = (sums[0] ** 2 / sums[1]).nan_to_num(expansion.units.count).clamp(min=FEWEST_GROUPS)
+    raw, corrected = (((own @ moves) * moves).sum(0).clamp(min=0) for own in variance)
+    inflation = double([student_inflation(count) if count < FEW_GROUPS else 1.0 for count in counts.tolist()])
+    return with_variances(covariance, bread, rows, (raw * corrected).sqrt() * inflation)
 
 
 def student_inflation(n_units: float) -> float:

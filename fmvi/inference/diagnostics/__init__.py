@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.inference.diagnostics.artefacts import artefacts
 from fmvi.inference.diagnostics.classes import classes_alike, empty_classes, restarts_disagree
+from fmvi.inference.diagnostics.omitted import omitted_terms
+from fmvi.inference.diagnostics.order import class_against_y
 from fmvi.inference.diagnostics.records import outcomes_depend, short_follow_up
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
@@ -22,11 +24,17 @@ def constant_covariates(training: Training) -> Iterable[Diagnostic]:
         yield Diagnostic(Code.CONSTANT_COVARIATE, found, Remedy("gate"), ".")
 
 
+def misread_classes(training: Training) -> Iterable[Diagnostic]:
+    """Say so if the classes may be an artefact, and otherwise if the model lacks a term."""
+    return artefacts(training) or omitted_terms(training)
+
+
 DIAGNOSTICS: list[Callable[[Training], Iterable[Diagnostic]]] = [
     doubtful_sample,
     empty_classes,
     classes_alike,
-    artefacts,
+    misread_classes,
+    class_against_y,
     outcomes_depend,
     short_follow_up,
     restarts_disagree,

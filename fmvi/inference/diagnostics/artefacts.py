@@ -53,7 +53,7 @@ def artefacts(training: Training) -> list[Diagnostic]:
     family = specification.family
     if rows.labels is not None or rows.n_rows < FEWEST_ROWS or isinstance(family, Joint):
         return []
-    rows = gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
+    rows = checked_rows(rows)
     if doubt := _tied_values(family, rows):
         return [doubt]
     if family.n_components == 1 or family.support.has_trials or family.recording.options:
@@ -82,6 +82,11 @@ def artefacts(training: Training) -> list[Diagnostic]:
         p, r = log_p.softmax(0).numpy()[:, kept], sample.r[1:, kept]
         sample, columns = _Sample(sample.y[kept], weights[kept], p, r, log_density), columns[kept]
     return _one_group(sample, columns) if len(sample.y) >= FEWEST_ROWS else []
+
+
+def checked_rows(rows: Rows) -> Rows:
+    """Return a few thousand evenly spaced rows, the same in all processes."""
+    return gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
 
 
 def _tied_values(family: Family, rows: Rows) -> Diagnostic | None:

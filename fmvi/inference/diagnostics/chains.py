@@ -15,7 +15,7 @@ DIAGNOSED_VALUES = 1 << 21  # at a time
 
 def chain_diagnostics(draws: Draws) -> tuple[float, float]:
     """Return the largest rank-normalised R̂ and the smallest bulk effective sample size of any parameter."""
-    from pyro.ops.stats import effective_sample_size, gelman_rubin
+    from pyro.ops.stats import gelman_rubin
 
     kept = [value for site, value in draws.items() if not is_scale(site) and value.size]
     values = np.concatenate([value.reshape(*value.shape[:2], -1) for value in kept], axis=2)
@@ -32,6 +32,22 @@ def chain_diagnostics(draws: Draws) -> tuple[float, float]:
             size = effective_sample_size(bulk)
             sizes.append(torch.where(size > 0, size, bulk[..., 0].numel()).min())  # a few draws can seem antithetic
     return float(max(r_hats)), float(min(sizes))
+
+
+def effective_sample_size(draws: torch.Tensor) -> torch.Tensor:
+    """Return that of (chains, draws, parameters), by Geyer's initial monotone sequence.
+
+    Pyro's gives the same, but takes memory in the square of the draws.
+    """
+    from pyro.ops.stats import autocovariance
+
+    n_chains, length = draws.shape[:2]
+    within = draws.var(1).mean(0)
+    variance = within * (length - 1) / length + draws.mean(1).var(0)
+    correlations = 1 - (within - autocovariance(draws, dim=1).mean(0)) / variance
+    correlations[0] = 1
+    pairs = correlations[: length // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    return n_chains * length / (2 * (pairs[0] + pairs[1:].clamp(min=0).cummin(0).values.sum(0)) - 1)
 
 
 def _normal_scores(values: np.ndarray) -> torch.Tensor:

@@ -10,8 +10,7 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.design.projection import width_of
 from fmvi.guides.factorisation import class_logits
 from fmvi.inference.findings import Training
-from fmvi.inference.lost_classes import is_nearly_empty
-from fmvi.inference.optimisation.ranking import count_empty
+from fmvi.inference.optimisation.ranking import count_empty, is_nearly_empty
 
 FEWEST_SDS_APART = 2.0  # as in a test at the 5% level
 DISAGREEMENT = 0.1  # the share of subjects that another optimum classes differently
@@ -83,10 +82,13 @@ def restarts_disagree(training: Training) -> Iterator[Diagnostic]:
     )
     weights = sample.frequencies.numpy()
     empty, *theirs = (count_empty(r @ weights, specification.family.point_masses) for r in (best, *others))
-    if max(theirs) > empty:
+    if empty:  # `empty_classes` has said it all
+        return
+    if max(theirs):
         found = "The evidence for this many classes is weak: a start that leaves one empty fits about as well. Try "
         yield Diagnostic(Code.RESTARTS_DISAGREE, found, Remedy("choose_classes"), ".")
-    for other in itertools.compress(others, [count <= empty for count in theirs]):
+        return
+    for other in others:
         # Its classes are matched with the best's, whatever their numbers.
         distances = np.array([np.abs(other - cls) @ weights for cls in best]) / weights.sum()
         moved = max(moved, distances[optimize.linear_sum_assignment(distances)].sum() / 2)

@@ -33,21 +33,24 @@ class NullFit(NamedTuple):
     """The expansion about a fit that has only the `kept` covariates of a predictor.
 
     Attributes:
+        expansion: what covariates are projected out by. It is `averaged`, so that the projection does not follow y.
+        observed: the one with each row's own information, which gives its leverage.
         slope: the long vector of the ELBO's gradient there, which is small.
         n_used: how many subjects it counts.
     """
 
     kept: frozenset[Covariate]
     expansion: Expansion
+    observed: Expansion
     slope: Tensor
     n_used: float
 
-    def observed(self) -> "NullFit":
-        """Return it with the observed information, which a Newton step from it needs."""
-        own = self.expansion
-        if self.n_used > LARGE_SAMPLE or own.specification.family.n_classes == 1:
-            return self
-        return self._replace(expansion=Expansion(own.designs, own.specification, own.q, own.rows, own.device))
+    def for_newton(self) -> "NullFit":
+        """Return it with the whole observed information, which a step from it to another null needs."""
+        own = self.observed
+        if self.n_used <= LARGE_SAMPLE and own.specification.family.n_classes > 1:
+            own = Expansion(own.designs, own.specification, own.q, own.rows, own.device)
+        return self._replace(expansion=own)
 
 
 class NullFits:
@@ -117,7 +120,7 @@ class NullFits:
         lost = 1.0 if n_used > LARGE_SAMPLE else 1 - NOISE / max(n_used**0.5, NOISE)
         expansion = Expansion(whole.designs, specification, q, rows, whole.device, lost)
         slopes = [factor.gradient(run.best.targets[site])[0].flatten().cpu() for site, factor in run.q.items()]
-        return NullFit(kept, expansion, torch.cat(slopes)[: len(expansion.precision)], n_used)
+        return NullFit(kept, expansion.averaged(), expansion, torch.cat(slopes)[: len(expansion.precision)], n_used)
 
     def _complete_rows(self, kept: Collection[Covariate]) -> tuple[Rows, float]:
         """Leave out those who lack a covariate that is allowed for. What follows it would stand in for it there."""

@@ -13,7 +13,7 @@ from scipy import sparse
 from torch import Tensor
 
 from fmvi.design.groups import Index, group_sizes
-from fmvi.inference.covariance.expansion import Covariate, Panel
+from fmvi.inference.covariance.expansion import Covariate, Expansion, Panel
 from fmvi.inference.covariance.information import output_spans
 from fmvi.inference.covariance.sandwich import SMALL_LEVERAGE, unit_scores, without_leverage
 from fmvi.inference.evidence.flips import N_FLIPS, Flips, Statistic
@@ -86,29 +86,28 @@ class LinearisedModel:
         if slope is not None:
             gradient = gradient + slope.index_fill(0, torch.from_numpy(expansion.positions[own.site].ravel()), 0.0)
         self._point = point[panel.positions]
-        self._linear = gradient[panel.positions] + (panel.data + panel.fixed) @ self._point  # the gradient at zero
+        self._gradient = gradient[panel.positions]
         if panel.levels is not None:
             rest = (gradient - precision * point)[panel.levels.positions]
-            self._linear, self._level_step = self._linear - panel.follow @ rest, panel.levels.solve(rest[None])
+            self._gradient, self._level_step = self._gradient - panel.follow @ rest, panel.levels.solve(rest[None])
 
         # A prior mean that was elicited for a coefficient is no evidence for it.
-        self._stated = expansion.vector(
-            {predictor: own.elicited.anchor * own.elicited.location} if own.elicited else {}
-        )
-        self.covariance = panel.covariance(self.precision)
+        stated = {predictor: own.elicited.anchor * own.elicited.location} if own.elicited else {}
+        self._stated, self.covariance = expansion.vector(stated)[panel.positions], panel.covariance(self.precision)
 
     def score(self, covariate: Covariate) -> Score:
         """Return the score of one of the panel's covariates, where its own coefficients are zero."""
         panel, own = self.panel, self.panel.places[covariate]
         projection, others = panel.projection(self.covariance, own), self.precision.index_fill(0, own, 0.0)
         from_priors = projection.T @ (panel.fixed @ projection + others[:, None] * projection)
-        value = self._linear @ projection - self._stated[panel.positions[own]]
-        return Score(value, projection.T @ panel.data @ projection + from_priors, projection, from_priors)
+        information = projection.T @ panel.data @ projection + from_priors
+        value = (self._gradient - others * self._point) @ projection + information @ self._point[own]
+        return Score(value - self._stated[own], information, projection, from_priors)
 
     def residuals(self, rows: Index) -> Tensor:
         """Return some rows' scores in the predictor's outputs at the solution, (B, outputs)."""
         by_row, levels, own = self.panel.expansion.by_row, self.panel.levels, self._outputs
-        change = self.panel.outputs(rows, (self.covariance @ self._linear - self._point)[:, None])
+        change = self.panel.outputs(rows, self.covariance @ (self._gradient - self.precision * self._point)[:, None])
         change = change if levels is None else change + levels.outputs(rows, self._level_step).to(change)
         return by_row.scores[rows][:, own] - (by_row.information[rows][:, own, own] * change[:, own].mT).sum(2)
 
@@ -144,7 +143,8 @@ def flipped_scores(
     for panel in _panels(null, precision, tested):
         if not (own := [each for each in panel.own if each in tested]):
             continue
-        model, pooled = LinearisedModel(panel, precision, own[0].predictor, null.slope), _pooled_scores(panel, flips)
+        model = LinearisedModel(panel, precision, own[0].predictor, null.slope)
+        pooled = _pooled_scores(null.observed, [*panel.places], flips)
         for each in own:
             score, rng = model.score(each), np.random.default_rng(int(expansion.places(each)[0]))
             units, noise = pooled @ score.projection, score.from_priors
@@ -199,14 +199,16 @@ def _panels(null: NullFit, precision: Tensor, tested: Collection[Covariate]) -> 
     return expansion.panels(precision, wanted | dict.fromkeys(null.kept, np.inf), tested)
 
 
-def _pooled_scores(panel: Panel, flips: Flips) -> Tensor:
+def _pooled_scores(fitted: Expansion, covariates: list[Covariate], flips: Flips) -> Tensor:
     """Return the pooled units' scores, (size, K). The fit leans towards each unit, which is made up for (CR2)."""
-    units, first = panel.expansion.units, 0
-    covariance = panel.covariance(panel.expansion.precision[panel.positions])
+    units, first, panel = fitted.units, 0, fitted.panel(covariates, [], fitted.precision)
+    covariance = panel.covariance(fitted.precision[panel.positions])
     has_leverage = units.largest_share * float((covariance * panel.data).sum()) > SMALL_LEVERAGE
     pooled = np.zeros((flips.size, len(covariance)))
     for block, scores in unit_scores(panel, units):
-        scores = without_leverage(panel, block, scores, covariance, 0.5) if has_leverage else scores
+        if has_leverage:  # where a unit's likelihood curves upward, its score stays as it is
+            change = without_leverage(panel, block, scores, covariance, 0.5) - scores
+            scores = scores + change * (((scores @ covariance) * change).sum(1, keepdim=True) > 0)
         counts = np.ones(block.size) if block.counts is None else block.counts.numpy()
         pooled += flips.pooling(first, counts) @ scores.numpy()
         first += block.size

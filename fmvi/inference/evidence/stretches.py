@@ -29,7 +29,7 @@ def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarra
         return None
     assert isinstance(term.plain, LinearTerm)
     (cells, ends), n_categories = _cells(term.plain), len(term.by_levels) or 1
-    (width, n_cells), n_functions = cells.shape, scores.values.shape[1] // term.plain.width
+    n_cells, n_functions = cells.shape[1], scores.values.shape[1] // term.plain.width
     # From here on, a function has one weight for each cell.
     to_cells = np.kron(np.eye(n_functions), cells)
     values, axes = np.linalg.eigh(to_cells.T @ scores.information @ to_cells)

@@ -108,7 +108,7 @@ class Search:
                 break
             kept, count = kept | set(found[:count]), 2 * count
         if strong and self._has_many_units((near := self.nulls.with_only(kept)).expansion):
-            by_step = self._tests(near.observed(), free | kept, strong)
+            by_step = self._tests(near.for_newton(), free | kept, strong)
             tests |= {name: test for name, test in by_step if self._agreed(test.statistic.bound < CERTAIN)}
         for name, each in self.tested.items():
             if name not in tests:

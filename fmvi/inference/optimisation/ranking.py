@@ -3,8 +3,16 @@
 import numpy as np
 
 CLOSE_NATS = 3.0  # an optimum this near the best is at most 20 times less probable
-EMPTY_NATS = 10.0  # that an empty component is charged. A large sample's optima differ by far more.
+# What an empty component is charged, and what it is if only one is then left. A class that is one too many costs the
+# ELBO 7 to 10 nats in a few hundred subjects. A large sample's optima differ by far more.
+EMPTY_NATS, LAST_EMPTY_NATS = 5.0, 10.0
 EMPTY_SUBJECTS = 0.5
+NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE = 5.0, 0.05  # both, so that a large sample may have a rare class
+
+
+def is_nearly_empty(class_sizes: np.ndarray) -> np.ndarray:
+    """Say which classes hold both few subjects and a small share of them, (L,)."""
+    return class_sizes < min(NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE * class_sizes.sum())
 
 
 def count_empty(class_sizes: np.ndarray, point_masses: int) -> int:
@@ -17,4 +25,6 @@ def merit(elbo: float, class_sizes: np.ndarray, point_masses: int) -> float:
 
     The ELBO is loose where classes overlap and tight where one is empty, so alone it gives up real classes too soon.
     """
-    return elbo - EMPTY_NATS * count_empty(class_sizes, point_masses)
+    n_empty = count_empty(class_sizes, point_masses)
+    is_last = n_empty > 0 and len(class_sizes) - point_masses - n_empty < 2
+    return elbo - EMPTY_NATS * (n_empty - is_last) - LAST_EMPTY_NATS * is_last

@@ -12,7 +12,7 @@ import torch
 
 from fmvi._utils.process_group import SINGLE_PROCESS
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import point_estimate, prior_factors
+from fmvi.guides.factorisation import class_logits, point_estimate, prior_factors
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.base import Optimisation
@@ -31,6 +31,8 @@ EXTRA_VALUES = 32  # what putting a row in a first class takes
 FEWEST_MEMBERS = 5  # of each class, in a subsample that can be trusted
 MAX_STEPS = 60  # restarts need only be ranked, and the winner goes on
 FEWEST_STEPS = 6  # before a restart may be abandoned
+FEWEST_ROWS = 3.0  # that can show a spread, as Kish's effective number
+APART_NATS = 8.0  # between a row's likeliest class and the next. A spike gains about 4.
 WILD = 8.0  # times as far from a column's median as nine tenths of its values are
 
 Run = TypeVar("Run", bound=Optimisation)
@@ -114,8 +116,21 @@ def find_start(
         tame = sample[is_tame].as_shard(SINGLE_PROCESS)
         starts.append(find_start(begin, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
     runs = _compared(begin, specification, sample, starts, ON_WHOLE_SAMPLE)
-    (winner, *others), traces = _best_of(runs, ON_WHOLE_SAMPLE), traces or [[*run.trace] for run in runs]
+    traces = traces or [[*run.trace] for run in runs]
+    winner, *others = _best_of([run for run in runs if not _has_a_spike(run, sample)] or runs, ON_WHOLE_SAMPLE)
     return Start(moved_to(winner.q, "cpu"), rows.n_rows, [moved_to(other.q, "cpu") for other in others], traces), winner
+
+
+def _has_a_spike(run: Optimisation, rows: Rows) -> bool:
+    """Say whether a class with its own spread has closed in on a heavy row or two that lie among the others."""
+    family = run.specification.family
+    if rows.weights is None or family.spread_site not in family.class_sites or family.n_components < 2:
+        return False
+    logits = class_logits(run.specification, moved_to(run.q, "cpu"), rows).clamp(min=-1e100)
+    shares, (first, second) = rows.weighted(logits.softmax(0))[family.point_masses :], logits.topk(2, dim=0).values
+    sizes, squares, margins = rows.processes.add_up([shares.sum(1), shares.square().sum(1), shares @ (first - second)])
+    is_spike = (sizes > 1) & (sizes**2 < FEWEST_ROWS * squares) & (margins < APART_NATS * sizes)
+    return bool(is_spike.any())
 
 
 def _is_tame(specification: Specification, rows: Rows) -> torch.Tensor:
