@@ -29,6 +29,7 @@ from fmvi.model.definition import Definition
 from fmvi.model.layout import FULL, Layout
 from fmvi.model.sites import components
 from fmvi.problem import Problem
+from fmvi.results.advice import with_advice
 from fmvi.results.fit import Fit, with_warnings
 from fmvi.storage import archive
 
@@ -206,7 +207,9 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     # Posterior → Fit.
     training, estimate = estimate.training, estimate.not_converged(*notes) if notes else estimate
     guess = None if training is None else Guess(components(training.q), estimate.record.class_sizes)
-    return Fit(diagnosed(estimate), Procedure(copy(model), method, replace(options.unwatched(), guess=guess)))
+    return Fit(
+        with_advice(diagnosed(estimate)), Procedure(copy(model), method, replace(options.unwatched(), guess=guess))
+    )
 
 
 def _layout(options: Options) -> Layout:

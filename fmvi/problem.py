@@ -23,6 +23,7 @@ from fmvi.inference.options import Options
 from fmvi.inference.warm_start import factors_like
 from fmvi.model.assembly import Assembled, Unassembled
 from fmvi.model.exponential_family import moved_to
+from fmvi.results.advice import with_advice
 from fmvi.results.fit import Fit, with_warnings
 
 if TYPE_CHECKING:
@@ -112,7 +113,8 @@ class Problem:
             converged: whether you have found that it converged, where fmvi cannot tell.
             seed: of the draws from a guide.
         """
-        return with_warnings(Fit(diagnosed(self._estimate(trained, model, converged, whole_number(seed, "seed", 0)))))
+        estimate = self._estimate(trained, model, converged, whole_number(seed, "seed", 0))
+        return with_warnings(Fit(with_advice(diagnosed(estimate))))
 
     def _estimate(
         self, trained: Any, model: Callable[[Rows], object] | None, converged: bool | None, seed: int

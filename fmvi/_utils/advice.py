@@ -10,7 +10,7 @@ from typing import Any, Self
 Value = str | float | list[str] | tuple[float | None, ...] | Mapping[str, str] | None
 
 # The remedies that are a function to call, and the classes of the kinds of term.
-FUNCTIONS = ("choose_classes", "choose_model")
+FUNCTIONS = ("choose_classes", "choose_model", "compare")
 TERMS = {"linear": "Linear", "smooth": "Smooth", "random": "RandomEffect", "log_exposure": "LogExposure"}
 
 

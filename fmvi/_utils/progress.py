@@ -1,7 +1,10 @@
 """The progress bar of every engine."""
 
 import sys
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+Step = TypeVar("Step")
 
 DELAY = 2.0  # seconds: a fast fit shows no bar
 
@@ -16,3 +19,8 @@ def progress_bar(*steps: Any, **options: Any) -> Any:
     from tqdm import tqdm
 
     return tqdm(*steps, delay=DELAY, leave=False, **options)
+
+
+def progress(steps: Iterable[Step], what: str) -> Iterable[Step]:
+    """Return the steps of some long work, with a bar if a person is watching."""
+    return progress_bar(steps, desc=what) if in_terminal() else steps

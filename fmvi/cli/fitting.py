@@ -13,7 +13,9 @@ from fmvi.cli.account import tell_of
 from fmvi.cli.inputs import columns_state, format_of, layout_of, read_test_set
 from fmvi.cli.messages import say
 from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
+from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data
+from fmvi.data.records import has_records
 from fmvi.tables.assembly.reading import Reading, read_subjects
 from fmvi.tables.assembly.sources import files_of
 from fmvi.tables.export import write_csv
@@ -44,18 +46,19 @@ def run_fit(settings: Settings, overwrite: bool) -> None:
     ]
     if absent := [file for file in inputs if not file.exists()]:
         raise InputError(f"Cannot open {absent[0]}: No such file or directory.")
-    with folder.new_results(out, overwrite, inputs) as new:
+    with folder.new_results(out, overwrite, inputs) as results:
         reading = read_subjects(settings["data"], layout, form)
         tell_of(reading)
         data = reading.with_y(settings.get("skip_missing_y", False))
         require_writable(out, "the results", folder.ROOM_BYTES + SUBJECT_BYTES * len(data))
-        report = _fit_and_write(settings, reading, data, read_test_set(reading, settings), out, new)
-    say(*report.findings, *(f"Warning: {warning}" for warning in report.warnings), err=False)
+        report = _fit_and_write(settings, reading, data, read_test_set(reading, settings), out, results)
+    warned = (warning for warning in report.warnings if warning not in reading.notes)  # which were said at once
+    say(*report.findings, *(f"Warning: {warning}" for warning in warned), err=False)
     say(f"\nReport: {out / folder.REPORT_FILE}", f"Logs:   tensorboard --logdir {shlex.quote(str(out))}", err=False)
 
 
 def _fit_and_write(
-    settings: Settings, reading: Reading, data: Data, test: Data | None, out: Path, new: Path
+    settings: Settings, reading: Reading, data: Data, test: Data | None, out: Path, results: folder.Results
 ) -> "Report":
     from fmvi.cli.modelling import procedure_of
     from fmvi.cli.predicting import class_table
@@ -63,6 +66,7 @@ def _fit_and_write(
     from fmvi.inference.board import write_run
     from fmvi.results.fit import Fit
 
+    _check_the_reports_needs(settings, data, test)
     with reading.located(reading.has_y):
         fit, choice, has_logs = _fit(settings, data, out / folder.LOGS)
     columns = columns_state(reading.layout, format_of(settings))
@@ -70,13 +74,20 @@ def _fit_and_write(
         settings=fit.settings | {"columns": columns}, warnings=tuple(map(reading.in_lines, fit.warnings))
     )
     fit = Fit(estimate, procedure_of(settings, data, fit))
+    fit.save((new := results.new) / folder.FIT_FILE)
+    (new / SETTINGS_FILE).write_bytes(as_toml(settings, out).encode())
+    results.publish()
+    if not has_logs:
+        write_run(out / folder.LOGS, fit.estimate)
+
     say("Checking the fit, and drawing ...")
     no_refits = {"folds": 0} if fit.estimate.record.has(Code.INTERRUPTED) else {}
-    report = report_of(fit, reading, data, settings | no_refits, test, choice)
-
-    fit.save(new / folder.FIT_FILE)
+    try:
+        report = report_of(fit, reading, data, settings | no_refits, test, choice)
+    except BaseException:
+        say(f"The report was not finished, but the fit is saved. To try again: fmvi report {shlex.quote(str(out))}")
+        raise
     (new / folder.REPORT_FILE).write_bytes(report.html().encode())
-    (new / SETTINGS_FILE).write_bytes(as_toml(settings, out).encode())
     listings = [listing for section in report.sections for listing in section.listings]
     pictures = [picture for section in report.sections for picture in section.pictures]
     tables = {folder.CLASSES_FILE: class_table(fit, reading)}
@@ -87,9 +98,22 @@ def _fit_and_write(
             write_csv(table, file, settings.get("verbatim", False))
     for stem, picture in zip(folder.file_names(part.name for part in pictures), pictures, strict=True):
         (new / folder.FIGURES / f"{stem}.svg").write_bytes(picture.svg)
-    if not has_logs:
-        write_run(out / folder.LOGS, fit.estimate)
+    results.publish()
     return report
+
+
+def _check_the_reports_needs(settings: Settings, data: Data, test: Data | None) -> None:
+    """Raise now for what would otherwise be found only after the fit."""
+    from fmvi.cli.modelling import model_of
+    from fmvi.model.checks import check_subjects
+    from fmvi.model.definition import MAX_CLASSES
+
+    as_vector(settings.get("threshold", []), "--threshold")
+    if test is not None and not (model := model_of(settings, data)).needs_records and not has_records(test):
+        try:
+            check_subjects(test, model.family_class, MAX_CLASSES, model.recording)
+        except InputError as error:
+            raise InputError(f"In the test set: {error}") from error
 
 
 def _fit(settings: Settings, data: Data, logs: Path) -> tuple["Fit", "Choice | ModelChoice | None", bool]:

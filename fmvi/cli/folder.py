@@ -1,4 +1,4 @@
-"""A run's folder, which gets all of its new files or none."""
+"""A run's folder. One run at a time may write to it, and it gets each set of new files whole or not at all."""
 
 import re
 import shutil
@@ -26,13 +26,25 @@ def file_names(names: Iterable[str]) -> list[str]:
     return stems
 
 
+class Results:
+    """The files that a run has yet to publish, in the folder `new`."""
+
+    def __init__(self, out: Path, work: Path) -> None:
+        self.new, self._out, self._work, self.published = work / "new", out, work, list[str]()
+        for name in (TABLES, FIGURES):
+            (self.new / name).mkdir(parents=True)
+
+    def publish(self) -> None:
+        """Move the new files to the run's folder. The first time, all of an earlier run's make way for them."""
+        stale = [] if self.published else [FIT_FILE, REPORT_FILE, CLASSES_FILE, SETTINGS_FILE, *_written(self._out)]
+        self.published += _swap(self.new, self._out, self._work / "old", stale)
+
+
 @contextmanager
-def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int = ROOM_BYTES) -> Iterator[Path]:
-    """Yield an empty folder to write in, whose files move to `out` if nothing fails."""
+def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int = ROOM_BYTES) -> Iterator[Results]:
+    """Claim the folder, and yield a place to write in."""
     for left in filter(Path.is_dir, abandoned(out)):
         _clear_away(left, out)
-    if not overwrite and (earlier := [name for name in RESULTS if (out / name).exists()]):
-        raise InputError(f"{out} already holds {earlier[0]}. Choose another --out, or pass --overwrite.")
     own = {(out / name).resolve() for name in (*RESULTS, *_written(out))}
     if endangered := [
         file for file in inputs if file.resolve() in own or file.resolve().parent == (out / TABLES).resolve()
@@ -40,14 +52,20 @@ def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int
         raise InputError(f"The results would replace {endangered[0]}, which is an input. Choose another --out.")
     is_new = not out.exists()
     require_writable(out, "the results", n_bytes)
-    work = out / partial_name()
+    work, results = out / partial_name(), None
     try:
-        for name in (TABLES, FIGURES):
-            (work / "new" / name).mkdir(parents=True)
-        yield work / "new"
-        _swap(work / "new", out, work / "old")
+        results = Results(out, work)
+        # Each run looks only after it has left its own mark, so two that start together cannot both go on.
+        if others := [path for path in out.glob(".partial-*") if path.is_dir() and path != work]:
+            raise InputError(
+                f"Another run is writing to {out}. Choose another --out, or if it has stopped, delete {others[0]}."
+            )
+        if not overwrite and (earlier := [name for name in RESULTS if (out / name).exists()]):
+            raise InputError(f"{out} already holds {earlier[0]}. Choose another --out, or pass --overwrite.")
+        yield results
     except OSError as error:
-        raise InputError(f"Cannot write the results to {out}: {error.strerror}. Earlier ones are unchanged.") from error
+        kept = "The fit is saved there." if results and results.published else "Earlier ones are unchanged."
+        raise InputError(f"Cannot write the results to {out}: {error.strerror}. {kept}") from error
     finally:
         shutil.rmtree(work, ignore_errors=True)
         if is_new:
@@ -75,11 +93,11 @@ def _written(out: Path) -> list[str]:
     return [name for name in names if re.fullmatch(rf"({TABLES}|{FIGURES})/\w+\.(csv|svg)", name)]
 
 
-def _swap(new: Path, out: Path, old: Path) -> None:
+def _swap(new: Path, out: Path, old: Path, stale: list[str]) -> list[str]:
     names = sorted(file.relative_to(new).as_posix() for file in new.rglob("*") if file.is_file())
     (new / MANIFEST).write_text("\n".join(names), encoding="utf-8")
     names.append(MANIFEST)
-    moves = [(out / name, old / name) for name in dict.fromkeys([*names, *_written(out)]) if (out / name).is_file()]
+    moves = [(out / name, old / name) for name in dict.fromkeys([*names, *stale]) if (out / name).is_file()]
     done = []
     try:
         for source, target in moves + [(new / name, out / name) for name in names]:
@@ -90,3 +108,4 @@ def _swap(new: Path, out: Path, old: Path) -> None:
         for source, target in reversed(done):
             target.replace(source)
         raise
+    return names

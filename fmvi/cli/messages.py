@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # The flags that are not named as their arguments are.
-FLAGS = {"n_classes": "--classes", "choose_classes": "--classes auto", "terms": "--term"}
+FLAGS = {"n_classes": "--classes", "choose_classes": "--classes auto", "terms": "--term", "compare": "fmvi compare"}
 
 
 def as_flag(remedy: Remedy) -> str:

@@ -42,7 +42,7 @@ def report_of(
     left_out = len(reading.y) - len(data)
     notes = [f"{left_out:,} subjects have no response, and were left out of the fit."] if left_out else []
     report = _with_number_of_classes(report, choice) if isinstance(choice, Choice) else report
-    return replace(report, warnings=[*report.warnings, *notes, *reading.notes], read=account(reading))
+    return replace(report, warnings=[*dict.fromkeys([*report.warnings, *notes, *reading.notes])], read=account(reading))
 
 
 def _with_number_of_classes(report: Report, choice: Choice) -> Report:

@@ -13,7 +13,7 @@ import torch
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
-from fmvi._utils.progress import in_terminal, progress_bar
+from fmvi._utils.progress import progress
 from fmvi.data.data import Data, weights_of
 from fmvi.data.groups import group_keys
 from fmvi.data.records import has_records
@@ -80,7 +80,7 @@ def imputed(estimate: Estimate, data: Data, seed: int) -> Estimate:
         column[is_gap] = rng.choice(column[~is_gap], is_gap.sum())
     units = np.arange(len(data)) if data.groups is None else pd.factorize(group_keys(data.groups))[0]
     fits, each = [estimate], []
-    for _ in progress_bar(range(WARMUP + N_IMPUTATIONS), desc="Imputing", disable=not in_terminal()):
+    for _ in progress(range(WARMUP + N_IMPUTATIONS), "Imputing"):
         # Weights from the Bayesian bootstrap make it a draw from its own posterior.
         drawn = imputer.fitted(features, values, weights_of(data) * rng.exponential(size=units.max() + 1)[units])
         parameters = fits[-1].posterior.exact_draws(1, rng)

@@ -23,7 +23,7 @@ def check_sample(data: Data, kind: type[Family], n_classes: int) -> None:
         remedy = (
             "" if data.weights is None else f" Weights count subjects. Pass a survey's as {Remedy('sampling_weights')}."
         )
-        raise InputError(f"There are {n:g} subjects, too few to fit {n_classes} classes.{remedy}")
+        raise InputError(f"There are {n:.3g} subjects, too few to fit {n_classes} classes.{remedy}")
     if y.min() == y.max() and not (y[0] and data.exposure is not None and np.ptp(data.exposure)):
         raise InputError(f"y is constant: every value is {y[0]:g}. No classes can be found in it.")
     if not 1e-60 < max(np.ptp(y), kind.support.is_count) < 1e60:

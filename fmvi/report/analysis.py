@@ -22,6 +22,7 @@ from fmvi.report.bins import Bins
 from fmvi.report.held_out import Unseen, by_fitting_again, on_test_set
 from fmvi.results.fit import Fit
 from fmvi.results.replicates import draw_classes, replicate
+from fmvi.results.scores import scores_of
 from fmvi.selection.model_choice import ModelChoice, rivals_of
 
 SAMPLE_SUBJECTS = 4000  # what needs a draw for each subject uses a random sample of so many
@@ -160,6 +161,10 @@ class Analysis:
                 rows.append([cls, n, predicted, observed, max(observed - error, 0.0), min(observed + error, 1.0)])
         return pd.DataFrame(rows, columns=["cls", "subjects", "predicted", "observed", "lower", "upper"])
 
+    def scores(self) -> pd.DataFrame:
+        """Return `Fit.scores` of the held-out subjects, such as the RMSE, R², AUC and Brier score."""
+        return scores_of(self._unseen.predictions)
+
     def held_out_ranks(self) -> pd.DataFrame:
         """Return the share of held-out responses in each tenth of their predictions, which should be a tenth.
 
@@ -265,6 +270,13 @@ class Analysis:
         return np.einsum("il,lim->lm", shares, densities) / shares.sum()
 
     @cached_property
+    def _is_yes_or_no(self) -> bool:
+        """Whether each subject has one response with two values, in which no mixture can be told from another."""
+        data = self.data
+        is_plain = self.fit.estimate.encoder.record is None and data.labels is None
+        return is_plain and len(np.unique(self._y)) <= 2 and (data.exposure is None or bool((data.exposure == 1).all()))
+
+    @cached_property
     def _p(self) -> np.ndarray:
         return self.fit.predict_proba(self.data)
 
@@ -336,10 +348,10 @@ class Analysis:
     @cached_property
     def _unseen(self) -> Unseen:
         if self.test is not None:
-            return on_test_set(self.fit, self.test, self._rng(6))
+            return on_test_set(self.fit, self.test, self._rng(6), self.y_name)
         if self.folds < 2:
             raise InputError("No subjects were held out. That takes a test set, or two folds or more.")
-        return by_fitting_again(self.fit, self.data, self.folds, self._rng(6))
+        return by_fitting_again(self.fit, self.data, self.folds, self._rng(6), self.y_name)
 
 
 def _half_width(sampling: Sampling, shares: np.ndarray, extra: float = 0.0) -> float:

@@ -15,6 +15,8 @@ CAPTION = (
 
 def class_evidence(analysis: Analysis) -> tuple[list[str], Section]:
     """Return the findings, if there are any, and the section that supports them."""
+    if analysis._is_yes_or_no:
+        return [], Section(TITLE, "The response has only two values, so it cannot show whether there are.")
     try:
         choice = analysis.rivals()
     except InputError as error:

@@ -13,6 +13,7 @@ from fmvi.report.parts import MOST_FUNCTIONS, MOST_PANELS, Listing, Picture, Sec
 from fmvi.report.style import finished, legend_below, plain
 from fmvi.results.fit import Fit
 from fmvi.results.parts import part_of
+from fmvi.results.verdicts import has_tests
 
 
 def importance_of(analysis: Analysis, part: str) -> pd.DataFrame:
@@ -68,21 +69,27 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
             [],
         )
     if shown := weights[:MOST_FUNCTIONS]:
-        regions = stacked(fit, "regions", shown, part=part)
-        caption = (
-            "Where a band that holds the whole function with 95% probability leaves out zero. That is not adjusted for "
-            "the number of curves, so trust only those of active ones."
-        )
+        listings = [
+            Listing(f"regions{words.suffix}", stacked(fit, "regions", shown, part=part)),
+            Listing(f"weight functions{words.suffix}", stacked(fit, "weight_function", weights, part=part)),
+        ]
+        text = ""
+        if has_tests(part_of(fit.estimate, part)):
+            stretches = stacked(fit, "stretches", weights, part=part)
+            caption = "Stretches that add to the rest of their curve. About one curve in twenty has any false one."
+            listings.insert(0, Listing(f"stretches{words.suffix}", stretches, caption if len(stretches) else None))
+            text = (
+                "A bar marks each stretch within which a curve is shown to matter. "
+                if len(stretches)
+                else "No stretch of any curve is shown to matter. "
+            )
         yield Section(
-            f"Weight functions{words.suffix}",
-            f"Where a curve's weight is above zero, higher values {words.raising}, if all else stays the same. The "
-            "shading is a 95% band at each point, which leaves out zero here and there by chance."
+            f"Where the curves matter{words.suffix}",
+            f"{text}The line is the weight function. Where it is above zero, higher values {words.raising}, if all else "
+            "stays the same. The shading is a 95% band at each point, which leaves out zero here and there by chance."
             + left_out(len(weights), MOST_FUNCTIONS),
             [Picture.of(f"weight function of {name}{words.suffix}", partial(banded, name)) for name in shown],
-            [
-                Listing(f"regions{words.suffix}", regions, caption if len(regions) else None),
-                Listing(f"weight functions{words.suffix}", stacked(fit, "weight_function", weights, part=part)),
-            ],
+            listings,
         )
         pictures, rest = one_by_one("boxplot", plots.plot_functional_boxplot, shown, (3.7, 2.5))
         yield Section(
@@ -118,19 +125,27 @@ def _subjects_if_needed(analysis: Analysis, part: str) -> Data | None:
 
 def _importance(analysis: Analysis, importance: pd.DataFrame, part: str) -> Section:
     draw = partial(fit_plots.plot_importance, analysis.fit, data=_subjects_if_needed(analysis, part), part=part)
-    words = part_of(analysis.fit.estimate, part).role.wording
+    words, is_tested = (
+        part_of(analysis.fit.estimate, part).role.wording,
+        has_tests(part_of(analysis.fit.estimate, part)),
+    )
     return Section(
         words.title,
-        f"The effect is how much a covariate moves {words.moved} between subjects, as an sd. A covariate is active if "
-        "chance is unlikely to explain what it adds to the others, idle if the data rule out an effect of "
-        f"{words.least} or more, and otherwise unclear. These are predictions, not causes.",
+        "A covariate is active if chance is unlikely to explain what it adds to the others: its mark then lies to the "
+        f"right of the line. Its effect is how much it moves {words.moved} between subjects, as an sd. It is idle if "
+        f"the data rule out an effect of {words.least} or more, and otherwise unclear. These are predictions, not causes.",
         [Picture.of(f"importance{words.suffix}", draw, (4.6, 3.4 if len(importance) > 10 else 3.0))],
         [
             Listing(
                 f"importance{words.suffix}",
                 importance.rename_axis("covariate"),
-                "Effects with 95% intervals. A p_value below 0.05 makes a covariate active. It is adjusted for their "
+                "Effects with 95% intervals. An sd cannot be negative, so those never reach zero. A p_value below 0.05 makes a covariate active. It is adjusted for their "
                 "number, so that about one study in twenty has any false find. p_alone ignores the other covariates.",
-            )
+            ),
+            *(
+                [Listing(f"tests{words.suffix}", analysis.fit.tests(part=part).rename_axis("covariate"))]
+                if is_tested
+                else []
+            ),
         ],
     )

@@ -6,17 +6,35 @@ import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.data import frequencies_of
+from fmvi.inference.evidence.stretches import has_stretches
+from fmvi.inference.evidence.verdicts import ALL_OTHERS
 from fmvi.model.outcomes.joint import Joint
+from fmvi.model.roles import Gate
 from fmvi.report.analysis import Analysis
 from fmvi.report.records import courses_of, profiles
 from fmvi.report.style import sides
 from fmvi.results.fit import Fit
 from fmvi.results.parts import part_of
 from fmvi.results.printing import number
+from fmvi.results.verdicts import has_tests
 
 MISFIT = 0.005  # a predictive check's p beyond which it is mentioned
 MOST_NAMED = 6
-MOST_REGIONS = 4
+MOST_STRETCHES = 4
+DOUBTS = (
+    ({Code.NOT_CONVERGED, Code.INTERRUPTED, Code.CHECKPOINT, Code.CHAINS_NOT_MIXED}, "The fit has not converged"),
+    ({Code.TWO_VALUES}, "A mixture does not fit a response that has only two values"),
+    ({Code.MISFIT, Code.HEAP, Code.FEW_VALUES}, "The model does not fit the data"),
+    ({Code.ONE_GROUP}, "The model may not fit, since one group describes the data as well"),
+)
+
+
+def headline(warnings: Sequence[Diagnostic]) -> list[str]:
+    """Return the sentence that must come first, if a warning puts all the findings in doubt."""
+    codes = {warning.code for warning in warnings}
+    return [f"{text}, so do not rely on what follows. The warnings say more." for own, text in DOUBTS if codes & own][
+        :1
+    ]
 
 
 def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list[str]:
@@ -28,13 +46,18 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
     others = f" It is applied here to {round(frequencies_of(analysis.data).sum()):,} subjects." if is_other else ""
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
     summary = fit.summary()
+    if analysis._is_yes_or_no and fit.n_classes > 1:
+        lines = [
+            f"The response, {analysis.y_name}, of {trained:,} subjects has only two values. It shows no hidden classes."
+        ]
+        importance, sizes = {part: table for part, table in importance.items() if part != Gate.name}, sizes[:0]
     for cls, share in enumerate(sizes / sizes.sum()):
         about = (
             _class_line(fit, summary, cls)
             if fit.estimate.encoder.record is None
             else _record_line(analysis, summary, cls)
         )
-        lines.append(f"Class {cls} holds {share:.{0 if 0.1 < share < 0.9 else 1}%} of them. {about}")
+        lines.append(f"Class {cls} holds {_percent(share)} of them. {about}" if fit.n_classes > 1 else about)
     for part, table in importance.items():
         if len(table):
             lines += _covariate_lines(fit, summary, table, part)
@@ -46,10 +69,16 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
     return lines + _sampling_lines(analysis)
 
 
+def _percent(share: float) -> str:
+    if not 0.001 <= share <= 0.999:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{share:.{0 if 0.1 < share < 0.9 else 1}%}"
+
+
 def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, part: str) -> list[str]:
     verdicts = importance["verdict"]
     what = part_of(fit.estimate, part).role.wording.target
-    overlaps = (verdicts != "active") & (importance["p_alone"] < 0.05)
+    overlaps = verdicts.isin(["unclear", "idle"]) & (importance["p_alone"] < 0.05)
     active, overlapping, unclear = (
         list(importance.index[rows]) for rows in (verdicts == "active", overlaps, (verdicts == "unclear") & ~overlaps)
     )
@@ -58,7 +87,10 @@ def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, 
     lines += directions + (
         ["Each of these holds the other covariates fixed, and need not be a cause."] if directions else []
     )
-    if untested := list(importance.index[verdicts == "untested"]):
+    networks = part_of(fit.estimate, part).design.untested
+    if withheld := [name for name in importance.index[verdicts == "untested"] if name not in networks]:
+        lines.append(f"The data are too few to test whether {_joined(withheld, 'or')} matters to {what}.")
+    if untested := networks:
         lines.append(
             f"A network was trained to predict {what} from {_joined(untested)}, so these subjects cannot test it, and "
             "all intervals take its weights as known. Judge it on new subjects."
@@ -70,8 +102,14 @@ def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, 
             "other covariates. Covariates that are alike can matter together, while the data cannot tell which of "
             "them does."
         )
-    elif not active and not untested:
+    elif not active and not untested and not withheld:
         lines.append(f"No covariate is shown to predict {what}.")
+    verdicts_of = [found.verdict for found in part_of(fit.estimate, part).evidence.values()]
+    if any(own.beside not in ("", ALL_OTHERS) and not own.withheld for own in verdicts_of):
+        lines.append(
+            "The data are too few to allow for all the covariates at once. So each was tested beside only those that "
+            f"predict {what} by themselves."
+        )
     if unclear:
         lines.append(f"The data cannot tell whether {_joined(unclear, 'or')} matters to {what}.")
     return lines
@@ -95,8 +133,9 @@ def _sampling_lines(analysis: Analysis) -> list[str]:
     return lines
 
 
-def misfits(checks: pd.DataFrame, y_name: str) -> list[Diagnostic]:
+def misfits(analysis: Analysis, thresholds: Sequence[float] | None) -> list[Diagnostic]:
     """Return a warning if the model does not reproduce some share of the responses."""
+    checks, y_name, family = analysis.predictive_checks(thresholds), analysis.y_name, analysis._family
     failed = checks[(checks["p"] - 0.5).abs() > 0.5 - MISFIT]
     if failed.empty:
         return []
@@ -106,7 +145,12 @@ def misfits(checks: pd.DataFrame, y_name: str) -> list[Diagnostic]:
         f"The model does not reproduce the shape of {y_name}: {observed:.1%} of the values are {name}, where it "
         f"expects {expected:.1%}. Try another "
     )
-    return [Diagnostic(Code.MISFIT, found, Remedy("family"), ", more classes, or a variance for each class.")]
+    options: list[str | Remedy] = [Remedy("family")]
+    if not analysis._is_yes_or_no:
+        options += [", or ", Remedy("n_classes", family.n_classes + 1)]
+    if family.n_components > 1 and family.spread_site and family.spread_site not in family.class_sites:
+        options += [", or ", Remedy("variance", "by_class")]
+    return [Diagnostic(Code.MISFIT, found, *options, ".")]
 
 
 def _record_line(analysis: Analysis, summary: pd.DataFrame, cls: int) -> str:
@@ -165,26 +209,28 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | N
             for cls in classes
         }
         phrases = [
-            f"{f'a higher {name}' if label == name else label} {_favours(fit, part, cls, row['lower'] > 0)}"
+            f"{'higher values' if label == name else label} "
+            + _favours(fit, part, cls, row["lower"] > 0, "" if label == name else "s")
             for (label, cls), row in rows.items()
             if row["lower"] > 0 or row["upper"] < 0
         ]
-    elif [*term.mesh()] == ["t"]:
+    elif has_stretches(term):
+        table = fit.stretches(name, part=part) if has_tests(chosen) else fit.regions(name, part=part)
         phrases = [
-            f"higher values from t = {number(row['t_from'])} to {number(row['t_to'])} "
-            f"{_favours(fit, part, row['cls'], row['sign'] == '+', '')}{_among(row)}"
-            for _, row in fit.regions(name, part=part).iterrows()
+            f"higher values {_where(row)} {_favours(fit, part, row['cls'], row['sign'] == '+', '')}{_among(row)}"
+            for _, row in table.iterrows()
         ]
         if not phrases:
-            weights = fit.weight_function(name, part=part)
-            peak = weights.loc[(weights["mean"].abs() / (weights["upper"] - weights["lower"])).idxmax()]
-            hint = f"higher values may {_favours(fit, part, int(peak['cls']), peak['mean'] > 0, '')}{_among(peak)}"
-            best = f"The evidence is best near {number(peak['t'], 2)}, where {hint}."
-            return f"For {name}, no stretch of t is certain. {best}"
+            return f"For {name}, the data do not show in which stretch of t it matters."
     else:
         return None
-    more = f"; and {len(phrases) - MOST_REGIONS} more in the tables" if len(phrases) > MOST_REGIONS else ""
-    return f"For {name}, {'; '.join(phrases[:MOST_REGIONS])}{more}." if phrases else None
+    more = f"; and {len(phrases) - MOST_STRETCHES} more in the tables" if len(phrases) > MOST_STRETCHES else ""
+    return f"For {name}, {'; '.join(phrases[:MOST_STRETCHES])}{more}." if phrases else None
+
+
+def _where(row: pd.Series) -> str:
+    first, last = number(row["t_from"]), number(row["t_to"])
+    return f"at t = {first}" if first == last else f"somewhere from t = {first} to {last}"
 
 
 def _among(row: pd.Series) -> str:

@@ -9,11 +9,13 @@ from fmvi._utils.errors import look_up
 from fmvi.data.data import Data
 from fmvi.report.style import colour_of, finished, legend_below, plain
 from fmvi.results.fit import Fit
+from fmvi.results.printing import number
 from fmvi.results.summary import quantile_table
 
 MOST_COVARIATES = 20
 MOST_SUBJECTS = 40  # in a map of saliency, so that each row can be seen
 MOST_STEPS = 500
+SMALLEST_P = 1e-5  # that is drawn
 VERDICTS = {
     "active": ("o", colour_of(1)),
     "unclear": ("s", "0.55"),
@@ -45,18 +47,21 @@ def plot_parameter(fit: Fit, name: str, ax: Axes) -> Axes:
 
 
 def plot_importance(fit: Fit, ax: Axes, data: Data | None = None, *, part: str = "gate") -> Axes:
-    """Draw the effects of the leading covariates, with their 95% intervals and verdicts."""
+    """Draw the leading covariates' p-values, which decide their verdicts, with their effects beside their names."""
     table = fit.importance(data, part=part).head(MOST_COVARIATES).assign(place=lambda table: range(len(table)))
+    table["p_value"] = table["p_value"].fillna(1.0).clip(lower=SMALLEST_P)
+    ax.axvline(0.05, color="0.3", linewidth=0.8, linestyle="--")
+    ax.hlines(table["place"], 1, table["p_value"], color="0.85", linewidth=1)
     for verdict, rows in table.groupby("verdict"):
         marker, colour = VERDICTS[verdict]
-        ax.hlines(rows["place"], rows["lower"], rows["upper"], color=colour, linewidth=1.2)
-        ax.plot(rows["effect"], rows["place"], marker, color=colour, markersize=5, label=verdict)
-    ax.set_yticks(table["place"], [plain(name) for name in table.index])
-    ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
-    ax.set_xlim(left=0)
+        ax.plot(rows["p_value"], rows["place"], marker, color=colour, markersize=5, label=verdict)
+    ax.set_yticks(table["place"], [f"{plain(name)} ({number(effect, 2)})" for name, effect in table["effect"].items()])
+    ax.set(xscale="log", xlim=(1.5, SMALLEST_P / 2), ylim=(max(len(table), 1) - 0.5, -0.5))
+    ax.set_xticks([1, 0.05, 0.001, SMALLEST_P], ["1", "0.05", "0.001", "≤ 0.00001"])
+    ax.minorticks_off()
     if len(table):
         legend_below(ax)
-    return finished(ax, xlabel="effect")
+    return finished(ax, xlabel="adjusted p-value", ylabel="covariate (effect)")
 
 
 def plot_saliency(fit: Fit, name: str, data: Data, ax: Axes, cls: int | None = None, *, part: str = "gate") -> Axes:

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from fmvi._utils.errors import InputError, beyond_the_range
-from fmvi.data.data import Data, frequencies_of, response_of, weights_of
+from fmvi._utils.progress import progress
+from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
 from fmvi.data.units import Sampling
 from fmvi.results.fit import Fit
+from fmvi.results.scores import predictions_of
 from fmvi.selection.held_out import fit_without, make_folds
 
 MOST_FOR_FOLDS = 20_000  # rows. A larger sample is fitted once more, without
@@ -22,6 +25,7 @@ class Unseen(NamedTuple):
     Attributes:
         probabilities, responsibilities: (n, L) without y and with it.
         ranks: where y falls among the responses predicted for it, from 0 to 1, with ties broken at random.
+        predictions: their `predictions_of`.
         method: how they were held out, in words.
     """
 
@@ -30,34 +34,37 @@ class Unseen(NamedTuple):
     responsibilities: np.ndarray
     log_density: np.ndarray
     ranks: np.ndarray
+    predictions: pd.DataFrame
     method: str
 
 
-def on_test_set(fit: Fit, test: Data, rng: np.random.Generator) -> Unseen:
+def on_test_set(fit: Fit, test: Data, rng: np.random.Generator, y_name: str) -> Unseen:
     """Score new subjects, or a random sample of very many."""
     response_of(test, "The test set")
     if not weights_of(test).sum():
         raise InputError("The test set has no subjects.")
     sample = test[_some_of(np.flatnonzero(weights_of(test)), rng)]
-    return Unseen(Sampling.of(sample), *_scores(fit, sample, rng), method=f"on {len(sample):,} rows of the test set")
+    sampling, method = Sampling.of(sample), f"on {len(sample):,} rows of the test set"
+    return Unseen(sampling, *_scores(fit, sample, rng), _predictions(fit, sample, sampling, y_name), method)
 
 
-def by_fitting_again(fit: Fit, data: Data, folds: int, rng: np.random.Generator) -> Unseen:
+def by_fitting_again(fit: Fit, data: Data, folds: int, rng: np.random.Generator, y_name: str) -> Unseen:
     """Score each fold under a fit to the others."""
     if fit.procedure is None:
         raise InputError("A loaded fit cannot be fitted again without some of its subjects. Give it a test set.")
-    whole, samplings, parts = Sampling.of(data), [], []
-    for held in _held_frequencies(data, folds, rng):
+    whole, samplings, parts, predictions = Sampling.of(data), [], [], []
+    for held in progress([*_held_frequencies(data, folds, rng)], "Cross-validating"):
         (other, subjects), rows = fit_without(fit.procedure, data, held), np.flatnonzero(held)
         scored = _some_of(np.arange(len(rows)), rng)
         samplings.append(whole.take(rows[scored], held[rows[scored]] / whole.repeats[rows[scored]]))
         parts.append((*_scores(other, subjects[scored], rng), np.array([other.converged])))
+        predictions.append(_predictions(other, subjects[scored], samplings[-1], y_name))
     p, r, log_density, ranks, converged = map(np.concatenate, zip(*parts, strict=True))
     method = f"by {folds}-fold cross-validation" if len(parts) > 1 else f"on {len(p):,} rows that a second fit left out"
     method += (", with whole groups held out" if data.groups is not None else "") + (
         " (not converged)" if not converged.all() else ""
     )
-    return Unseen(Sampling.join(samplings), p, r, log_density, ranks, method)
+    return Unseen(Sampling.join(samplings), p, r, log_density, ranks, pd.concat(predictions), method)
 
 
 def _some_of(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -74,6 +81,11 @@ def _held_frequencies(data: Data, folds: int, rng: np.random.Generator) -> Itera
         held, chosen = np.zeros(len(data)), rng.choice(rows, min(MOST_HELD_OUT, len(rows) // folds), replace=False)
         held[chosen] = frequencies_of(data)[chosen]
         yield held
+
+
+@beyond_the_range()
+def _predictions(fit: Fit, data: Data, sampling: Sampling, y_name: str) -> pd.DataFrame:
+    return predictions_of(fit, altered(data, weights=sampling.weights, sampling_weights=None), y_name)
 
 
 @beyond_the_range()

@@ -1,6 +1,7 @@
 """The report as one HTML file, which holds no script and asks for no other file."""
 
 import base64
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
@@ -8,11 +9,13 @@ from os import PathLike
 
 import jinja2
 
+from fmvi._utils.advice import Code
+from fmvi._utils.errors import FitWarning
 from fmvi._utils.writing import atomically
 from fmvi.report.analysis import Analysis
 from fmvi.report.class_evidence import class_evidence
 from fmvi.report.covariate_sections import importance_of
-from fmvi.report.findings import findings, misfits
+from fmvi.report.findings import findings, headline, misfits
 from fmvi.report.parts import Section
 from fmvi.report.sections import sections
 from fmvi.results.parts import parts_of
@@ -55,14 +58,21 @@ class Report:
     ) -> "Report":
         """Compute and draw everything."""
         fit, parts = analysis.fit, parts_of(analysis.fit.estimate)
-        importance = {name: importance_of(analysis, name) for name, part in parts.items() if part.design.terms}
-        opening, evidence = class_evidence(analysis)
-        return cls(
-            title or f"{'Hidden classes' if fit.n_classes > 1 else 'A model'} of {analysis.y_name}",
-            opening + findings(analysis, importance),
-            fit.warnings + misfits(analysis.predictive_checks(thresholds), analysis.y_name),
-            [evidence, *sections(analysis, importance, thresholds, settings or {})],
-        )
+        with warnings.catch_warnings(record=True) as caught:  # each table and plot would repeat its own
+            warnings.simplefilter("always", FitWarning)
+            importance = {name: importance_of(analysis, name) for name, part in parts.items() if part.design.terms}
+            opening, evidence = class_evidence(analysis)
+            doubts = fit.warnings + misfits(analysis, thresholds)
+            lines = headline(doubts) + opening + findings(analysis, importance)
+            body = [evidence, *sections(analysis, importance, thresholds, settings or {})]
+        for each in caught:
+            if not isinstance(each.message, FitWarning):
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+            elif not fit.estimate.record.has(getattr(each.message.args[0], "code", Code.OTHER)):
+                doubts.append(each.message.args[0])
+        has_classes = fit.n_classes > 1 and not analysis._is_yes_or_no
+        title = title or f"{'Hidden classes' if has_classes else 'A model'} of {analysis.y_name}"
+        return cls(title, lines, [*dict.fromkeys(doubts)], body)
 
     def html(self) -> str:
         """Return the page."""

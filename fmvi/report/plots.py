@@ -12,11 +12,13 @@ from matplotlib.figure import Figure
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi.design.term import FunctionTerm
+from fmvi.inference.evidence.verdicts import WITH_WINDOWS
 from fmvi.report.depth import boxplot_with_outliers
 from fmvi.report.style import colour_of, comparison, finished, line_of, plain
 from fmvi.results.fit import Fit
 from fmvi.results.functions import one_function
 from fmvi.results.parts import part_of
+from fmvi.results.verdicts import has_tests
 
 MAX_PANELS = 24
 MOST_OUTLIERS = 3
@@ -25,14 +27,17 @@ MOST_OUTLIERS = 3
 def plot_weight_function(
     fit: Fit, name: str, ax: Axes, level: float = 0.95, *, part: str = "gate", by: Hashable = None
 ) -> Axes:
-    """Draw one curve's weight function for each class, with its pointwise band, and return the axes.
+    """Draw one curve's weight function for each class, with its pointwise band and bars for its `stretches`.
 
-    Here and in the other plots, `part` and `by` are as for `Fit.weight_function`.
+    It returns the axes. Here and in the other plots, `part` and `by` are as for `Fit.weight_function`.
     """
     weights = fit.weight_function(name, level=level, part=part, by=by)
     if "t" not in weights:
         raise InputError(f"{name!r} is an image. Draw it with plot_map.")
-    return _bands(fit, weights, "t", name, ax, part)
+    is_tested = has_tests(part_of(fit.estimate, part)) and level >= 1 - WITH_WINDOWS
+    return _bands(
+        fit, weights, "t", name, ax, part, fit.stretches(name, level, part=part, by=by) if is_tested else None
+    )
 
 
 def plot_smooth(fit: Fit, name: str, ax: Axes, level: float = 0.95, *, part: str = "gate", by: Hashable = None) -> Axes:
@@ -65,7 +70,15 @@ def _title(fit: Fit, name: str, cls: int, part: str, by: Hashable) -> str:
     return f"{name}, {classes}" + (f", {plain(str(by))}" if by is not None else "")
 
 
-def _bands(fit: Fit, functions: pd.DataFrame, argument: str, name: str, ax: Axes, part: str) -> Axes:
+def _bands(
+    fit: Fit,
+    functions: pd.DataFrame,
+    argument: str,
+    name: str,
+    ax: Axes,
+    part: str,
+    stretches: pd.DataFrame | None = None,
+) -> Axes:
     ax.axhline(0, color="0.5", linewidth=0.8)
     keys = ["cls", "by"] if "by" in functions else ["cls"]
     for number, ((cls, *by), table) in enumerate(functions.groupby(keys)):
@@ -73,8 +86,13 @@ def _bands(fit: Fit, functions: pd.DataFrame, argument: str, name: str, ax: Axes
         label = ", ".join([*map(plain, by), *[label] * (not by or functions["cls"].nunique() > 1)])
         ax.fill_between(table[argument], table["lower"], table["upper"], color=colour_of(look), alpha=0.2, linewidth=0)
         ax.plot(table[argument], table["mean"], label=label, **line_of(look))
+        own = [] if stretches is None else stretches[(stretches[keys] == [cls, *by]).all(axis=1)].itertuples()
+        for stretch in own:
+            ends, style = (stretch.t_from, stretch.t_to), {"color": colour_of(look), "clip_on": False}
+            ax.axvspan(*ends, color=colour_of(look), alpha=0.08, linewidth=0)
+            ax.plot(ends, [0.97 - 0.04 * number] * 2, "s-", lw=4, ms=3, transform=ax.get_xaxis_transform(), **style)
     ax.set_title(name, parse_math=False)
-    ax.margins(x=0)
+    ax.margins(x=0, y=0.05 if stretches is None or stretches.empty else 0.14)
     return finished(ax)
 
 
@@ -142,7 +160,8 @@ def weight_function_figure(
             ax.set(**{"xlabel": t_label, "ylabel": "w"} if maps else {})
     shown = "" if panels == wanted else f" (the first {len(panels)} of {len(wanted)} panels)"
     outlines = "\nIn maps, lines go round where the band leaves out zero" if maps else ""
-    title = f"Weight functions with {100 * level:g}% pointwise bands{shown}{outlines}"
+    bars = "\nBars mark the stretches that are shown to matter" if any(ax.patches for ax in figure.axes) else ""
+    title = f"Weight functions with {100 * level:g}% pointwise bands{shown}{outlines}{bars}"
     if legend[0]:
         figure.legend(*legend, title=title, loc="outside upper center", ncols=n_columns + 1, frameon=False)
     else:

@@ -31,14 +31,14 @@ def sections(
     fit = analysis.fit
     family = fit.estimate.posterior.family
     yield from record_sections(analysis, family) if isinstance(family, Joint) else [_response(analysis)]
-    yield _parameters(fit)
     for part, table in importance.items():
         yield from covariate_sections(analysis, table, part)
-    if "gate" in importance:
+    yield _parameters(fit)
+    if "gate" in importance and not analysis._is_yes_or_no:
         yield from _class_curves(
             analysis, [name for name in importance["gate"].index if name in fit.estimate.encoder.design.curves]
         )
-    if fit.n_classes > 1:
+    if fit.n_classes > 1 and not analysis._is_yes_or_no:
         yield from _classes(analysis)
     if not isinstance(family, Joint) or not all(own.is_event for own in family.outcomes):
         yield _checks(analysis, thresholds)
@@ -60,6 +60,10 @@ def _response(analysis: Analysis) -> Section:
 def _parameters(fit: Fit) -> Section:
     summary = fit.summary().rename_axis("parameter")
     names = [name for name in summary.index if not name.startswith("intercept[")][: MOST_PANELS // 2]
+    odds = []
+    if fit.n_classes > 1 and fit.estimate.posterior.link.has_reference and len(ratios := fit.odds_ratios()):
+        caption = "Odds ratios of each class against each other, for one unit more, with 95% intervals."
+        odds.append(Listing("odds ratios", ratios, caption))
     return Section(
         "Parameters",
         "The number in brackets is the class. A row named after a scalar is the change in that class's linear "
@@ -77,6 +81,7 @@ def _parameters(fit: Fit) -> Section:
         ],
         [
             Listing("parameters", summary, "Posterior means and sds, with 95% credible intervals."),
+            *odds,
             Listing("quantiles", fit_plots.quantiles(fit).rename_axis("parameter")),
         ],
         small_pictures=True,
@@ -184,7 +189,11 @@ def _calibration(analysis: Analysis) -> Section:
     text = f"This was checked {unseen.method}. The held-out mean log density is {density:.4f} nats a subject" + (
         f", with a standard error of {margin:.2g}" if margin < float("inf") else ""
     )
-    pictures, listings, signs = [], [], []
+    caption = (
+        "How well the covariates alone predict held-out subjects. An r2 of 0 and an auc of 0.5 are no better than "
+        "chance. A calibration slope should be 1, and its intercept 0."
+    )
+    pictures, listings, signs = [], [Listing("scores", analysis.scores(), caption)], []
     if _is_plain(analysis):
         pictures.append(Picture.of("held-out ranks", partial(data_plots.plot_held_out_ranks, analysis)))
         listings.append(Listing("held-out ranks", analysis.held_out_ranks()))

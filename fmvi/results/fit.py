@@ -50,6 +50,7 @@ from fmvi.results.prediction import (
 from fmvi.results.printing import as_html, as_text
 from fmvi.results.saliency import saliency
 from fmvi.results.scores import predictions_of, scores_of
+from fmvi.results.separation import narrow_bands
 from fmvi.results.soundness import check_numbers, check_shapes
 from fmvi.results.summary import odds_ratio_table, summary_table
 from fmvi.results.torch_module import FitModule
@@ -545,9 +546,12 @@ class Fit:
         make: Callable[[Function], pd.DataFrame],
     ) -> pd.DataFrame:
         chosen = part_of(self.estimate, part)
-        return for_categories(
-            find_function(chosen, name, method), by, lambda term: make(Function(chosen, term, reference))
+        table = for_categories(
+            find_function(chosen, name, method), by, lambda own: make(Function(chosen, own, reference))
         )
+        for warning in narrow_bands(chosen, name):
+            warnings.warn(warning, FitWarning, stacklevel=3)
+        return table
 
     def _forecast(self, data: Data | Stream, given: Data | None, work: Callable[[Forecast], ByOutcome]) -> Any:
         parts = self._each(data, lambda batch: work(Forecast(self.estimate, batch, given)))

@@ -98,7 +98,8 @@ def rank(
 def _doubts(scores: Mapping[Any, HeldOut], n_subjects: float) -> Iterator[Diagnostic]:
     for name, score in scores.items():
         if score.unreliable > UNRELIABLE_SHARE * n_subjects:
-            found = f"The score of {name!r} is unreliable: the Pareto k is above 0.7 for {score.unreliable:g} subjects."
+            subjects = "one subject" if score.unreliable < 1.5 else f"{score.unreliable:,.0f} subjects"
+            found = f"The score of {name!r} is unreliable: the Pareto k is above 0.7 for {subjects}."
             yield Diagnostic(Code.UNRELIABLE_SCORE, f"{found} Use ", Remedy("method", "cv"), ".")
         if not score.converged:
             yield Diagnostic(Code.NOT_CONVERGED, f"A fit of {name!r} had not converged. ", *MORE_STEPS)

@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 
 from fmvi._utils.advice import Remedy
-from fmvi._utils.errors import FoldError, InputError, beyond_the_range
+from fmvi._utils.errors import FoldError, InputError, beyond_the_range, whole_number
+from fmvi._utils.progress import progress
 from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
 from fmvi.data.groups import group_keys
 from fmvi.data.records import Records, with_visits
@@ -17,6 +18,7 @@ from fmvi.inference.diagnostics.pareto import smoothed
 from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.inference.options import Procedure
 from fmvi.mixture import fit_mixture
+from fmvi.model.definition import MAX_CLASSES
 from fmvi.posteriors.base import merge_chains
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.fit import Fit
@@ -65,7 +67,7 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
 def by_cross_validation(procedure: Procedure, data: Data, n_folds: int, seed: int) -> HeldOut:
     """Fit without each fold in turn."""
     frequencies, total, converged = frequencies_of(data), np.zeros(len(data)), True
-    for number, held in enumerate(make_folds(data, n_folds, np.random.default_rng(seed))):
+    for number, held in enumerate(progress(make_folds(data, n_folds, np.random.default_rng(seed)), "Folds")):
         try:
             fit, others = fit_without(procedure, data, held)
             total[held > 0] += held[held > 0] * fit.log_likelihood(others)
@@ -83,6 +85,14 @@ def fit_without(procedure: Procedure, data: Data, held: np.ndarray) -> tuple[Fit
         options = replace(options, tolerance=max(FOLD_TOLERANCE, default_tolerance(len(kept))))
     fit = fit_mixture(model, method, options, kept)
     return fit, _without_new_categories(data, (left > 0) & (weights_of(data) > 0))[held > 0]
+
+
+def check_search(data: Data, folds: int | None, max_classes: int) -> None:
+    """Raise before any fitting if there cannot be so many folds or classes."""
+    if whole_number(max_classes, "max_classes", least=1) > MAX_CLASSES:
+        raise InputError(f"{Remedy('max_classes')} is {max_classes:,}, but at most {MAX_CLASSES} are supported.")
+    if folds is not None:
+        make_folds(data, whole_number(folds, "folds", least=2), np.random.default_rng(0))
 
 
 def _has_responses_of(fit: Fit, data: Data) -> bool:

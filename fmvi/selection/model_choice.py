@@ -11,6 +11,7 @@ import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, whole_number
+from fmvi._utils.progress import progress
 from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.records import Records, by_subject, one_row_each
 from fmvi.data.rounding import rounding_step
@@ -24,8 +25,9 @@ from fmvi.inference.options import Options
 from fmvi.mixture import Mixture, fit_mixture
 from fmvi.model.definition import MAX_CLASSES
 from fmvi.model.families import FAMILIES
+from fmvi.results.advice import followable
 from fmvi.results.fit import Fit
-from fmvi.selection.held_out import by_cross_validation
+from fmvi.selection.held_out import by_cross_validation, check_search
 
 TIE_ERRORS = 2.0  # a gap of fewer standard errors is no finding
 CHOICE_ERRORS = 1.0  # but a choice must be made, so it follows the usual rule of one standard error
@@ -106,8 +108,9 @@ def choose_model(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         search = Search(model, data, folds, seed, options)
+        check_search(search.data, folds, max_classes)
         search.one_group()
-        search.add_classes(whole_number(max_classes, "max_classes", least=1))
+        search.add_classes(max_classes)
     choice = search.choice()
     notes = [more_classes(max_classes)] if choice.n_classes == max_classes > 1 else []
     for note in notes + choice.fit.warnings:
@@ -120,16 +123,15 @@ def rivals_of(fit: Fit, data: Data, folds: int, seed: int) -> ModelChoice:
 
     A large sample is judged by a random part of it, in two folds.
     """
+    remedy = followable(Remedy("choose_model"), fit.estimate)
     if fit.procedure is None:
-        raise InputError(
-            f"A loaded fit cannot be fitted again with other numbers of classes. Try {Remedy('choose_model')}."
-        )
+        raise InputError(f"A loaded fit cannot be fitted again with other numbers of classes. Try {remedy}.")
     if folds < 2:
         raise InputError("It takes two folds or more.")
     if fit.procedure.model.untrained:
-        raise InputError(f"Each fit would train a network, which would take long. Try {Remedy('choose_model')}.")
+        raise InputError(f"Each fit would train a network, which would take long. Try {remedy}.")
     if fit.estimate.encoder.design.width > MOST_COLUMNS:
-        raise InputError(f"With so many columns it would take long. Try {Remedy('choose_model')}.")
+        raise InputError(f"With so many columns it would take long. Try {remedy}.")
     if len(rows := np.flatnonzero(weights_of(data := one_row_each(data)))) > MOST_ROWS:
         data, folds = data[np.sort(np.random.default_rng(seed).choice(rows, MOST_ROWS, replace=False))], 2
     search = Search(Mixture(**vars(fit.procedure.model)), data, folds, seed, {})
@@ -146,7 +148,9 @@ class Search:
         data = one_row_each(data)
         self.y, self.sampling = response_of(data, "Choosing a model"), Sampling.of(data)
         if model.probability_priors or model.parameter_priors or (data.labels is not None and (data.labels >= 0).any()):
-            raise InputError("Labels and informative priors belong to one model. Leave them out, or use fmvi.compare.")
+            raise InputError(
+                f"Labels and informative priors belong to one model. Leave them out, or use {Remedy('compare')}."
+            )
         if options.get("checkpoint") is not None:
             raise InputError("A checkpoint belongs to one fit. Leave it out.")
         self.model, self.data, self.options = model, data, options
@@ -166,13 +170,13 @@ class Search:
 
     def one_group(self) -> None:
         """Score the candidates that have one component, with and without any point mass."""
-        for form in self._single_groups():
+        for form in progress([*self._single_groups()], "Single groups"):
             self._score(form)
 
     def add_classes(self, max_classes: int) -> None:
         """Score ever more classes, until they no longer help."""
         first = 2 + self.model.family_class.point_masses
-        for n_classes in range(first, max_classes + 1):
+        for n_classes in progress(range(first, max_classes + 1), "Mixtures"):
             before, leader = self._best(), self._best(n_classes - 1)
             forms = {leader._replace(n_classes=n_classes)}
             if n_classes == first:
@@ -197,7 +201,7 @@ class Search:
         """Score the model as it was given, with fewer classes and with one more, and return its own form."""
         model, first = self.model, 2 + self.model.family_class.point_masses
         own = Form(model.n_classes, bool(model.regress), model.variance == "by_class", self.family, tuple(model.random))
-        for n_classes in range(first, min(own.n_classes + 1, MAX_CLASSES) + 1):
+        for n_classes in progress(range(first, min(own.n_classes + 1, MAX_CLASSES) + 1), "Mixtures"):
             self._score(own._replace(n_classes=n_classes), keep_empty=n_classes == own.n_classes)
         return own
 

@@ -8,12 +8,14 @@ import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
+from fmvi._utils.progress import progress
 from fmvi.data.data import Data
 from fmvi.data.records import one_row_each
 from fmvi.inference.optimisation.ranking import count_empty
 from fmvi.mixture import Mixture
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
+from fmvi.selection.held_out import check_search
 from fmvi.selection.model_choice import TIE_ERRORS, TIE_NATS, Scored, Search, more_classes
 
 
@@ -62,12 +64,13 @@ def choose_classes(
         raise InputError("Priors on particular classes fix their number. Leave them out, or use fmvi.compare.")
     if options.get("checkpoint") is not None:
         raise InputError("A checkpoint belongs to one fit. Leave it out of choose_classes.")
+    check_search(data, None if criterion == "loo" else folds, max_classes)
     kind, known = model.family_class, -1 if data.labels is None else int(data.labels.max(initial=-1))
     fewest = max(known + 1, 1 + kind.point_masses * (model.without_point_mass is None or known >= 0))
     fits: dict[int, Fit] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        for n_classes in range(fewest, whole_number(max_classes, "max_classes", least=fewest) + 1):
+        for n_classes in progress(range(fewest, whole_number(max_classes, "max_classes", least=fewest) + 1), "Classes"):
             family = model.family if n_classes > kind.point_masses else model.without_point_mass
             arguments: dict[str, Any] = {"family": family, "n_classes": n_classes}
             fit = Mixture(**vars(model) | arguments).fit(data, seed=seed, **options)

@@ -81,7 +81,7 @@ def artefacts(training: Training) -> list[Diagnostic]:
         log_density = (weights * kept) @ log_joint.logsumexp(0).nan_to_num(neginf=0.0).numpy()
         p, r = log_p.softmax(0).numpy()[:, kept], sample.r[1:, kept]
         sample, columns = _Sample(sample.y[kept], weights[kept], p, r, log_density), columns[kept]
-    return _one_group(sample, columns) if len(sample.y) >= FEWEST_ROWS else []
+    return _one_group(sample, columns, family) if len(sample.y) >= FEWEST_ROWS else []
 
 
 def checked_rows(rows: Rows) -> Rows:
@@ -159,7 +159,7 @@ def _overdispersed(sample: _Sample, exposure: np.ndarray, has_point_mass: bool) 
     return float(np.max(np.log(densities + has_point_mass * p[0] * (y == 0) + 1e-300) @ weights))
 
 
-def _one_group(sample: _Sample, columns: np.ndarray) -> list[Diagnostic]:
+def _one_group(sample: _Sample, columns: np.ndarray, family: Family) -> list[Diagnostic]:
     """Set the mixture against one group that is regressed on the gate's index, and on any shifts of the means."""
     normal, skewed = normal_and_skewed(sample.y, sample.weights, columns)
     has_trend = columns.shape[1] == 2 and _trend_within_classes(sample, columns[:, 1]) > TREND_SDS
@@ -168,12 +168,22 @@ def _one_group(sample: _Sample, columns: np.ndarray) -> list[Diagnostic]:
             "The classes may be slices of one trend: y also rises with the covariates within each class, and one group "
             "with a regression describes it as well. Fit again with "
         )
-        return [Diagnostic(Code.ONE_GROUP, found, Remedy("n_classes", 1), *WITH_REGRESSION, *OR_CHOOSE)]
+        return [
+            Diagnostic(
+                Code.ONE_GROUP, found, Remedy("n_classes", 1 + family.point_masses), *WITH_REGRESSION, *OR_CHOOSE
+            )
+        ]
     if skewed > max(sample.log_density, normal + SKEW_NATS):
         what, also = (" with a trend", WITH_REGRESSION) if has_trend else ("", ())
         found = f"The classes may be slices of one skewed group{what}, which describes y as well as they do. Try "
-        variances = Remedy("variance", "by_class"), ", or "
-        return [Diagnostic(Code.ONE_GROUP, found, *variances, *_one("lognormal"), *also, *OR_CHOOSE)]
+        options: list[str | Remedy] = []
+        if family.spread_site not in family.class_sites:
+            options += [Remedy("variance", "by_class"), ", or "]
+        if sample.y.min() > 0:
+            options += _one("zero_lognormal", 2) if family.point_masses else _one("lognormal")
+        else:
+            options += ["the log of y's distance from its nearer end, with ", Remedy("n_classes", 1)]
+        return [Diagnostic(Code.ONE_GROUP, found, *options, *also, *OR_CHOOSE)]
     return []
 
 

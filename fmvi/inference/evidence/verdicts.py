@@ -90,7 +90,9 @@ class Search:
     def verdicts(self, strong: Collection[Covariate]) -> dict[str, Verdict]:
         """Return each tested covariate's. The fit itself leaves little doubt that the `strong` ones matter."""
         if self.flips.n_units < FEWEST_UNITS:
-            reason = f"{self.flips.n_units:g} {self._units} are too few for any test. It takes {FEWEST_UNITS} or more."
+            reason = (
+                f"{self.flips.n_units:.0f} {self._units} are too few for any test. It takes {FEWEST_UNITS} or more."
+            )
             return dict.fromkeys(self.tested, Verdict(withheld=reason))
         fixed, alone = self._fixed, self.alone
         rivals = {self.tested[name] for name, p in alone.items() if p.unadjusted < RIVAL_LEVEL}
@@ -164,14 +166,12 @@ class Search:
             each for each in self.nulls.covariates if each in null.kept and each.name != name and not each.is_random
         ]
         if null.n_used < FEWEST_UNITS:
-            return (
-                f"Only {null.n_used:g} subjects have all of {_listed(others)}. Leave out the most incomplete of those."
-            )
+            return f"Only {null.n_used:.0f} subjects have all of {_listed(others)}. Leave out the most incomplete of those."
         columns, n_units = sum(self.columns[each] for each in others), min(self.flips.n_units, null.n_used)
         if columns > NO_ROOM * n_units:
             return (
                 f"Allowing for {_listed(others)} takes about {columns:.0f} free columns, and there are only "
-                f"{n_units:g} {self._units}. Use fewer covariates or basis functions, or collect more {self._units}."
+                f"{n_units:.0f} {self._units}. Use fewer covariates or basis functions, or collect more {self._units}."
             )
         return ""
 
