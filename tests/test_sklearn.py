@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import sklearn
 from helpers import sample
 from scipy import sparse
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -89,3 +90,16 @@ def test_what_the_excused_checks_are_about_holds():
     expected = MixtureEstimator().fit(x.repeat(counts, axis=0), DATA.y.repeat(counts)).predict_proba(x)
     weighted = MixtureEstimator().fit(sparse.csr_array(x), DATA.y, sample_weight=counts)
     np.testing.assert_allclose(weighted.predict_proba(sparse.csr_matrix(x)), expected, atol=1e-3)
+
+
+def test_groups_reach_the_fits_under_metadata_routing(monkeypatch):
+    rng, seen, fit = np.random.default_rng(0), [], fmvi.Mixture.fit
+    monkeypatch.setattr(
+        fmvi.Mixture, "fit", lambda self, data, *rest: seen.append(data.groups) or fit(self, data, *rest)
+    )
+    x, y, groups = rng.normal(size=(200, 1)), rng.normal(np.arange(200) % 2 * 6), np.arange(200) // 4
+    with sklearn.config_context(enable_metadata_routing=True):
+        estimator = MixtureEstimator().set_fit_request(groups=True)
+        for options in ({"groups": groups}, {"params": {"groups": groups}}):
+            assert cross_val_probabilities(estimator, x, y, cv=GroupKFold(2), **options).shape == (200, 2)
+    assert [len(set(own)) for own in seen] == [25] * 4

@@ -123,7 +123,7 @@ def predict(
 @click.argument("saved", metavar="FIT", type=PATH)
 @click.option(
     "--table",
-    type=click.Choice(["parameters", "importance", "weights", "regions"]),
+    type=click.Choice(["parameters", "odds-ratios", "importance", "tests", "stretches", "weights", "regions"]),
     default="parameters",
     show_default=True,
 )
@@ -140,8 +140,9 @@ def predict(
 def summary(
     saved: Path, table: str, level: float, hpd: bool, reference: int, part: str | None, form: str | None, verbatim: bool
 ) -> None:
-    """Print a fit's parameters, which covariates matter, or its weight functions."""
+    """Print a fit's parameters, which covariates matter and where, or its weight functions."""
     from fmvi.cli.predicting import load_fit
+    from fmvi.inference.evidence.stretches import has_stretches
     from fmvi.report.covariate_sections import stacked
     from fmvi.results.parts import part_of, parts_of
 
@@ -150,24 +151,20 @@ def summary(
     part = part or next(iter(parts_of(fitted.estimate)), "gate")
     if table == "parameters":
         frame = fitted.summary(level, "hpd" if hpd else "central", reference=reference).rename_axis("parameter")
-    elif table == "importance":
-        frame = fitted.importance(level=level, part=part).rename_axis("covariate")
+    elif table == "odds-ratios":
+        frame = fitted.odds_ratios(level)
+    elif table in ("importance", "tests"):
+        frame = fitted.tests(part=part) if table == "tests" else fitted.importance(level=level, part=part)
+        frame = frame.rename_axis("covariate")
     else:
-        names = [
-            name
-            for name, term in part_of(fitted.estimate, part).design.functions.items()
-            if table == "regions" or term.symbol == "w"
-        ]
+        has = {"regions": lambda _: True, "weights": lambda term: term.symbol == "w", "stretches": has_stretches}[table]
+        names = [name for name, term in part_of(fitted.estimate, part).design.functions.items() if has(term)]
         if not names:
             raise InputError(f"The fit has no curve with {table}.")
-        frame = stacked(
-            fitted,
-            "regions" if table == "regions" else "weight_function",
-            names,
-            level=level,
-            reference=reference,
-            part=part,
-        )
+        if table == "stretches" and reference:
+            raise InputError("Stretches compare each class with class 0. Leave out --reference.")
+        options = {"level": level, "part": part} | ({} if table == "stretches" else {"reference": reference})
+        frame = stacked(fitted, "weight_function" if table == "weights" else table, names, **options)
     print_table(frame, form, verbatim)
 
 
@@ -237,11 +234,11 @@ def compare(
 
 
 @main.command()
-@click.argument("name", type=click.Choice(["cows", "depression", "eeg", "geyser", "meats", "spectrometer"]))
+@click.argument("name", type=click.Choice(["cows", "depression", "eeg", "geyser", "meats", "spectrometer", "trial"]))
 @click.option("--out", type=PATH, default=".", metavar="FOLDER", show_default=True)
 @flags.overwrite_flag
 def example(name: str, out: Path, overwrite: bool) -> None:
-    """Write the tables of a tutorial. The cows and the EEG are simulated, and the others are real."""
+    """Write the tables of a tutorial. The cows, the EEG and the trial are simulated, and the others are real."""
     from fmvi.cli.samples import SAMPLES
     from fmvi.tables.export import write_csv
 

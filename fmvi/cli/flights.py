@@ -1,12 +1,14 @@
 """The demo: does the day's weather put a flight in a more delayed class?"""
 
 import shlex
+import warnings
 from pathlib import Path
 
 import click
 import numpy as np
 import pandas as pd
 
+from fmvi._utils.errors import FitWarning
 from fmvi.data.data import Data
 from fmvi.examples import flights
 from fmvi.mixture import Mixture
@@ -25,8 +27,9 @@ def run_demo(out: Path) -> None:
     click.echo(f"Fitting {len(train):,} flights, with {len(test):,} held out ...", err=True)
     # Longer delays vary more, so each class has its own sd. Further restarts take longer, and find nothing better.
     model = Mixture(n_classes=len(CLASSES), variance="by_class")
-    fit = model.fit(train, restarts=1, validation=test, log_dir=out / "logs")
-    plain = model.fit(Data(y=train.y), restarts=1)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # they are printed with the findings
+        fit = model.fit(train, restarts=1, validation=test, log_dir=out / "logs")
+        plain = model.fit(Data(y=train.y), restarts=1)
     fit.save(out / "fit.fmvi")
     importance = fit.importance(level=LEVEL)
     active = list(importance.query("kind == 'curve' and verdict == 'active'").index)
@@ -37,6 +40,8 @@ def run_demo(out: Path) -> None:
     _print_gain(fit, plain, test)
     _print_tests(importance)
     _print_weather(fit, train, active)
+    for warning in fit.warnings:
+        click.echo(f"\nWarning: {warning}")
     click.echo(f"\nSaved fit:  {out / 'fit.fmvi'}\nPicture:    {out / 'weight_functions.png'}")
     click.echo(f"Logs:       tensorboard --logdir {shlex.quote(str(out))}")
 
@@ -71,6 +76,6 @@ def _print_weather(fit: Fit, train: Data, active: list[str]) -> None:
     effects = fit.marginal_effects(train)
     for name in active:
         mean, _, lower, upper = 100 * np.nanstd(train.curves[name].values) * effects.loc[f"{name}[{len(CLASSES) - 1}]"]
-        hours = [f"{-row.t_from:.0f} to {-row.t_to:.0f}" for row in fit.regions(name).itertuples()]
-        when = f"It matters {', '.join(hours)} hours before departure." if hours else "No single hour is certain."
+        hours = dict.fromkeys(f"{-row.t_from:.0f} to {abs(row.t_to):.0f}" for row in fit.stretches(name).itertuples())
+        when = f"It matters within {', '.join(hours)} hours before departure." if hours else "No stretch is certain."
         click.echo(f"  {name:11} {mean:+.1f} ({lower:+.1f} to {upper:+.1f})   {when}")

@@ -56,12 +56,13 @@ def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int
     try:
         results = Results(out, work)
         # Each run looks only after it has left its own mark, so two that start together cannot both go on.
-        if others := [path for path in out.glob(".partial-*") if path.is_dir() and path != work]:
+        others = [path for path in out.glob(".partial-*") if path.is_dir() and path != work]
+        if not overwrite and (earlier := [name for name in RESULTS if (out / name).exists()]):
+            raise InputError(f"{out} already holds {earlier[0]}. Choose another --out, or pass --overwrite.")
+        if others:
             raise InputError(
                 f"Another run is writing to {out}. Choose another --out, or if it has stopped, delete {others[0]}."
             )
-        if not overwrite and (earlier := [name for name in RESULTS if (out / name).exists()]):
-            raise InputError(f"{out} already holds {earlier[0]}. Choose another --out, or pass --overwrite.")
         yield results
     except OSError as error:
         kept = "The fit is saved there." if results and results.published else "Earlier ones are unchanged."

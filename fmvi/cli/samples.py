@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fmvi import examples, simulate
+from fmvi.data.curves import Curves
 from fmvi.data.data import Data
 
 TRAINING_COWS = 208
@@ -67,6 +68,19 @@ def geyser() -> dict[str, pd.DataFrame]:
     return {"geyser.csv": table[:220], "new_geyser.csv": table[220:]}
 
 
+def trial() -> dict[str, pd.DataFrame]:
+    """Return simulated patients, of whom some respond to a placebo. Only the back of the head's 8 to 12 Hz tells which."""
+    rng, n, hertz = np.random.default_rng(0), 350, np.arange(2.0, 31)
+    peaks = np.exp(-0.5 * ((hertz - hertz[:, None]) / 1.2) ** 2)
+    spectra = {name: 20 - hertz / 2 + rng.normal(size=(n, len(hertz))) @ peaks for name in ("front", "back")}
+    alpha = spectra["back"][:, (hertz >= 8) & (hertz <= 12)].mean(axis=1)
+    responds = rng.logistic(size=n) < 1.5 * (alpha - alpha.mean()) / alpha.std() - 0.5
+    curves = {name: Curves(values.round(2), hertz) for name, values in spectra.items()}
+    data = Data(rng.normal(1 + 11 * responds, 3).round(1), {"age": rng.integers(20, 70, n)}, curves)
+    table = _wide(data, "patient", "improvement")
+    return {"trial.csv": table[:300], "new_trial.csv": table[300:].drop(columns="improvement")}
+
+
 def _wide(data: Data, id_name: str, y_name: str) -> pd.DataFrame:
     columns = {id_name: np.arange(1, len(data) + 1), y_name: data.y, **data.scalars}
     for name, curves in data.curves.items():
@@ -81,4 +95,5 @@ SAMPLES: dict[str, Callable[[], Mapping[str, pd.DataFrame | bytes]]] = {
     "geyser": geyser,
     "meats": meats,
     "spectrometer": spectrometer,
+    "trial": trial,
 }

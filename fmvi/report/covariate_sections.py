@@ -69,27 +69,18 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
             [],
         )
     if shown := weights[:MOST_FUNCTIONS]:
-        listings = [
-            Listing(f"regions{words.suffix}", stacked(fit, "regions", shown, part=part)),
-            Listing(f"weight functions{words.suffix}", stacked(fit, "weight_function", weights, part=part)),
-        ]
-        text = ""
         if has_tests(part_of(fit.estimate, part)):
-            stretches = stacked(fit, "stretches", weights, part=part)
-            caption = "Stretches that add to the rest of their curve. About one curve in twenty has any false one."
-            listings.insert(0, Listing(f"stretches{words.suffix}", stretches, caption if len(stretches) else None))
-            text = (
-                "A bar marks each stretch within which a curve is shown to matter. "
-                if len(stretches)
-                else "No stretch of any curve is shown to matter. "
-            )
+            yield _stretches(stacked(fit, "stretches", weights, part=part), words.suffix)
         yield Section(
-            f"Where the curves matter{words.suffix}",
-            f"{text}The line is the weight function. Where it is above zero, higher values {words.raising}, if all else "
-            "stays the same. The shading is a 95% band at each point, which leaves out zero here and there by chance."
-            + left_out(len(weights), MOST_FUNCTIONS),
+            f"Weight functions{words.suffix}",
+            f"A bar marks each stretch that is shown to matter. Where a curve's weight is above zero, higher values {words.raising}, if "
+            "all else stays the same. The shading is a 95% band at each point, which leaves out zero here and there by "
+            f"chance.{left_out(len(weights), MOST_FUNCTIONS)}",
             [Picture.of(f"weight function of {name}{words.suffix}", partial(banded, name)) for name in shown],
-            listings,
+            [
+                Listing(f"regions{words.suffix}", stacked(fit, "regions", shown, part=part)),
+                Listing(f"weight functions{words.suffix}", stacked(fit, "weight_function", weights, part=part)),
+            ],
         )
         pictures, rest = one_by_one("boxplot", plots.plot_functional_boxplot, shown, (3.7, 2.5))
         yield Section(
@@ -119,6 +110,14 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
         )
 
 
+def _stretches(table: pd.DataFrame, suffix: str) -> Section:
+    title, name = f"Where the curves matter{suffix}", f"stretches{suffix}"
+    if table.empty:
+        return Section(title, "No stretch of any curve is shown to matter.", listings=[Listing(name, table)])
+    text = "Somewhere within each of these stretches, the curve adds to all the rest of it and to the other covariates."
+    return Section(title, text, listings=[Listing(name, table, "About one curve in twenty has any false stretch.")])
+
+
 def _subjects_if_needed(analysis: Analysis, part: str) -> Data | None:
     return analysis._sample if part_of(analysis.fit.estimate, part).spreads is None else None
 
@@ -134,7 +133,7 @@ def _importance(analysis: Analysis, importance: pd.DataFrame, part: str) -> Sect
         "A covariate is active if chance is unlikely to explain what it adds to the others: its mark then lies to the "
         f"right of the line. Its effect is how much it moves {words.moved} between subjects, as an sd. It is idle if "
         f"the data rule out an effect of {words.least} or more, and otherwise unclear. These are predictions, not causes.",
-        [Picture.of(f"importance{words.suffix}", draw, (4.6, 3.4 if len(importance) > 10 else 3.0))],
+        [Picture.of(f"importance{words.suffix}", draw, (4.6, 1.6 + 0.13 * min(len(importance), 20)))],
         [
             Listing(
                 f"importance{words.suffix}",

@@ -1,7 +1,8 @@
 """What a fit found, in plain words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
@@ -58,9 +59,11 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
             else _record_line(analysis, summary, cls)
         )
         lines.append(f"Class {cls} holds {_percent(share)} of them. {about}" if fit.n_classes > 1 else about)
+    scalars = getattr(analysis.data, "visits", analysis.data).scalars.items()
+    flags = [name for name, own in scalars if isinstance(own, np.ndarray) and np.isin(np.nan_to_num(own), (0, 1)).all()]
     for part, table in importance.items():
         if len(table):
-            lines += _covariate_lines(fit, summary, table, part)
+            lines += _covariate_lines(fit, summary, table, part, flags)
     lines += [
         f"The curve {name} was given {term.integral.size} basis functions, since y follows fine details of it."
         for name, term in fit.estimate.encoder.curves.items()
@@ -75,7 +78,9 @@ def _percent(share: float) -> str:
     return f"{share:.{0 if 0.1 < share < 0.9 else 1}%}"
 
 
-def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, part: str) -> list[str]:
+def _covariate_lines(
+    fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, part: str, flags: Collection[str]
+) -> list[str]:
     verdicts = importance["verdict"]
     what = part_of(fit.estimate, part).role.wording.target
     overlaps = verdicts.isin(["unclear", "idle"]) & (importance["p_alone"] < 0.05)
@@ -83,7 +88,7 @@ def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, 
         list(importance.index[rows]) for rows in (verdicts == "active", overlaps, (verdicts == "unclear") & ~overlaps)
     )
     lines = [f"{what.capitalize()} is predicted by {_joined(active)}."] if active else []
-    directions = [line for name in active[:MOST_NAMED] if (line := _direction(fit, summary, name, part))]
+    directions = [line for name in active[:MOST_NAMED] if (line := _direction(fit, summary, name, part, flags))]
     lines += directions + (
         ["Each of these holds the other covariates fixed, and need not be a cause."] if directions else []
     )
@@ -107,7 +112,7 @@ def _covariate_lines(fit: Fit, summary: pd.DataFrame, importance: pd.DataFrame, 
     verdicts_of = [found.verdict for found in part_of(fit.estimate, part).evidence.values()]
     if any(own.beside not in ("", ALL_OTHERS) and not own.withheld for own in verdicts_of):
         lines.append(
-            "The data are too few to allow for all the covariates at once. So each was tested beside only those that "
+            "The covariates are too many to allow for all of them at once. So each was tested beside only those that "
             f"predict {what} by themselves."
         )
     if unclear:
@@ -133,9 +138,8 @@ def _sampling_lines(analysis: Analysis) -> list[str]:
     return lines
 
 
-def misfits(analysis: Analysis, thresholds: Sequence[float] | None) -> list[Diagnostic]:
+def misfits(checks: pd.DataFrame, y_name: str, remedies: Sequence[Remedy] = ()) -> list[Diagnostic]:
     """Return a warning if the model does not reproduce some share of the responses."""
-    checks, y_name, family = analysis.predictive_checks(thresholds), analysis.y_name, analysis._family
     failed = checks[(checks["p"] - 0.5).abs() > 0.5 - MISFIT]
     if failed.empty:
         return []
@@ -145,12 +149,17 @@ def misfits(analysis: Analysis, thresholds: Sequence[float] | None) -> list[Diag
         f"The model does not reproduce the shape of {y_name}: {observed:.1%} of the values are {name}, where it "
         f"expects {expected:.1%}. Try another "
     )
-    options: list[str | Remedy] = [Remedy("family")]
-    if not analysis._is_yes_or_no:
-        options += [", or ", Remedy("n_classes", family.n_classes + 1)]
+    others = (part for remedy in remedies for part in (", or ", remedy))
+    return [Diagnostic(Code.MISFIT, found, Remedy("family"), *others, ".")]
+
+
+def richer_models(analysis: Analysis) -> list[Remedy]:
+    """Return the changes, other than of its family, that the model allows and that could mend a misfit."""
+    family = analysis._family
+    remedies = [] if analysis._is_yes_or_no else [Remedy("n_classes", family.n_classes + 1)]
     if family.n_components > 1 and family.spread_site and family.spread_site not in family.class_sites:
-        options += [", or ", Remedy("variance", "by_class")]
-    return [Diagnostic(Code.MISFIT, found, *options, ".")]
+        remedies.append(Remedy("variance", "by_class"))
+    return remedies
 
 
 def _record_line(analysis: Analysis, summary: pd.DataFrame, cls: int) -> str:
@@ -192,8 +201,8 @@ def _class_line(fit: Fit, summary: pd.DataFrame, cls: int) -> str:
     return f"Their {what} {number(mean, digits)}{where} ({interval})."
 
 
-def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | None:
-    """Say which way a covariate points, where its intervals leave out zero."""
+def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str, flags: Collection[str]) -> str | None:
+    """Say which way a covariate points, where its intervals leave out zero. The `flags` are only ever 0 or 1."""
     chosen = part_of(fit.estimate, part)
     term, classes = chosen.design.functions.get(name), chosen.against(0)[0]
     if name in chosen.design.random_effects:
@@ -202,6 +211,7 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | N
     if term is None:
         prefix = chosen.role.prefix
         labels = [label for own in chosen.design.terms if own.name == name for label in own.labels]
+        more = f"{name} = 1" if name in flags else f"a higher {name}"
         # A scalar whose name was taken has a further prefix.
         rows = {
             (label, cls): summary.filter([f"{prefix}scalar:{label}[{cls}]", f"{prefix}{label}[{cls}]"], axis=0).iloc[0]
@@ -209,8 +219,7 @@ def _direction(fit: Fit, summary: pd.DataFrame, name: str, part: str) -> str | N
             for cls in classes
         }
         phrases = [
-            f"{'higher values' if label == name else label} "
-            + _favours(fit, part, cls, row["lower"] > 0, "" if label == name else "s")
+            f"{more if label == name else label} {_favours(fit, part, cls, row['lower'] > 0)}"
             for (label, cls), row in rows.items()
             if row["lower"] > 0 or row["upper"] < 0
         ]

@@ -9,7 +9,6 @@ from fmvi._utils.errors import look_up
 from fmvi.data.data import Data
 from fmvi.report.style import colour_of, finished, legend_below, plain
 from fmvi.results.fit import Fit
-from fmvi.results.printing import number
 from fmvi.results.summary import quantile_table
 
 MOST_COVARIATES = 20
@@ -47,7 +46,7 @@ def plot_parameter(fit: Fit, name: str, ax: Axes) -> Axes:
 
 
 def plot_importance(fit: Fit, ax: Axes, data: Data | None = None, *, part: str = "gate") -> Axes:
-    """Draw the leading covariates' p-values, which decide their verdicts, with their effects beside their names."""
+    """Draw the leading covariates' p-values, which decide their verdicts."""
     table = fit.importance(data, part=part).head(MOST_COVARIATES).assign(place=lambda table: range(len(table)))
     table["p_value"] = table["p_value"].fillna(1.0).clip(lower=SMALLEST_P)
     ax.axvline(0.05, color="0.3", linewidth=0.8, linestyle="--")
@@ -55,13 +54,13 @@ def plot_importance(fit: Fit, ax: Axes, data: Data | None = None, *, part: str =
     for verdict, rows in table.groupby("verdict"):
         marker, colour = VERDICTS[verdict]
         ax.plot(rows["p_value"], rows["place"], marker, color=colour, markersize=5, label=verdict)
-    ax.set_yticks(table["place"], [f"{plain(name)} ({number(effect, 2)})" for name, effect in table["effect"].items()])
+    ax.set_yticks(table["place"], [plain(name) for name in table.index])
     ax.set(xscale="log", xlim=(1.5, SMALLEST_P / 2), ylim=(max(len(table), 1) - 0.5, -0.5))
     ax.set_xticks([1, 0.05, 0.001, SMALLEST_P], ["1", "0.05", "0.001", "≤ 0.00001"])
     ax.minorticks_off()
     if len(table):
         legend_below(ax)
-    return finished(ax, xlabel="adjusted p-value", ylabel="covariate (effect)")
+    return finished(ax, xlabel="adjusted p-value")
 
 
 def plot_saliency(fit: Fit, name: str, data: Data, ax: Axes, cls: int | None = None, *, part: str = "gate") -> Axes:

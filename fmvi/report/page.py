@@ -15,7 +15,7 @@ from fmvi._utils.writing import atomically
 from fmvi.report.analysis import Analysis
 from fmvi.report.class_evidence import class_evidence
 from fmvi.report.covariate_sections import importance_of
-from fmvi.report.findings import findings, headline, misfits
+from fmvi.report.findings import findings, headline, misfits, richer_models
 from fmvi.report.parts import Section
 from fmvi.report.sections import sections
 from fmvi.results.parts import parts_of
@@ -62,7 +62,9 @@ class Report:
             warnings.simplefilter("always", FitWarning)
             importance = {name: importance_of(analysis, name) for name, part in parts.items() if part.design.terms}
             opening, evidence = class_evidence(analysis)
-            doubts = fit.warnings + misfits(analysis, thresholds)
+            doubts = fit.warnings + misfits(
+                analysis.predictive_checks(thresholds), analysis.y_name, richer_models(analysis)
+            )
             lines = headline(doubts) + opening + findings(analysis, importance)
             body = [evidence, *sections(analysis, importance, thresholds, settings or {})]
         for each in caught:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 from fmvi.results.fit import Fit
 
@@ -11,6 +12,7 @@ CLASS_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00
 DASHES = ("-", "--", ":", "-.")
 OBSERVED = "#CCCCCC"
 LONGEST_LABEL = 36
+LEGEND_INCHES = 0.48  # below the axes, which clears their ticks and label
 
 
 def colour_of(cls: int) -> str:
@@ -38,9 +40,11 @@ def finished(ax: Axes, **labels: str) -> Axes:
 
 def legend_below(ax: Axes, columns: int = 3) -> None:
     """Put the legend under the axis label, where it hides no data."""
+    below = ScaledTranslation(0, -LEGEND_INCHES, ax.figure.dpi_scale_trans)
     ax.legend(
         loc="upper center",
-        bbox_to_anchor=(0.5, -0.24),
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + below,
         ncols=columns,
         frameon=False,
         fontsize="small",

@@ -66,7 +66,7 @@ def stretch_table(part: Part, name: str, level: float, by: Hashable) -> pd.DataF
     windows = np.zeros((0, 6)) if verdict.windows is None else verdict.windows.copy()
     # A curve must matter somewhere first, which allows for the number of covariates too.
     windows[:, stretches.P_VALUE] = windows[:, stretches.P_VALUE].clip(min=verdict.p_value)
-    output, category, t_from, t_to, sign, p_value = stretches.narrowest(windows, 1 - level).T
+    output, category, t_from, t_to, sign, p_value = stretches.joined(stretches.narrowest(windows, 1 - level), term).T
     table = pd.DataFrame({"cls": part.role.classes[output.astype(int)], "sign": np.where(sign > 0, "+", "-")})
     table = table.assign(t_from=t_from, t_to=t_to, p_value=p_value)
     if term.by_levels:

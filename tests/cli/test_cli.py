@@ -20,7 +20,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import fmvi
 from fmvi._utils import writing
 from fmvi.cli import fit as fit_command
-from fmvi.cli import main
+from fmvi.cli import folder, main
 from fmvi.cli.modelling import model_of
 from fmvi.cli.settings import read_settings
 
@@ -47,10 +47,10 @@ def output_of(line, **options):
     return pd.read_csv(io.StringIO(run(line).stdout), dtype={"id": str}, **options)
 
 
-def contents(folder):
+def contents(root):
     return {
-        path.relative_to(folder): path.read_bytes()
-        for path in folder.rglob("*")
+        path.relative_to(root): path.read_bytes()
+        for path in root.rglob("*")
         if path.is_file() and "logs" not in path.parts
     }
 
@@ -220,7 +220,7 @@ def test_a_run_is_replaced_only_if_asked_and_the_user_s_files_stay(here):
     assert not list(Path("run").glob("*/weight*"))
 
 
-@pytest.mark.parametrize(("method", "name"), [("write_bytes", "report.html"), ("replace", "settings.toml")])
+@pytest.mark.parametrize(("method", "name"), [("write_bytes", "settings.toml"), ("replace", "settings.toml")])
 def test_a_disk_that_fills_leaves_the_earlier_run(method, name, here, monkeypatch):
     before, real = contents(here), getattr(Path, method)
 
@@ -232,6 +232,34 @@ def test_a_disk_that_fills_leaves_the_earlier_run(method, name, here, monkeypatc
     monkeypatch.setattr(Path, method, failing)
     assert "No space left" in run("fit a.csv --y y --folds 0 --overwrite", 2).stderr
     assert contents(here) == before
+
+
+def test_a_report_that_fails_leaves_the_new_fit_and_none_of_the_old_report(here, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("fmvi.report.page.Report.of", lambda *arguments: 1 / 0)
+        result = CliRunner().invoke(main, shlex.split("fit a.csv --y y --folds 0 --overwrite"))
+    assert "the fit is saved. To try again: fmvi report run" in result.stderr
+    assert fmvi.load("run/fit.fmvi").curve_names == []
+    assert not [*Path("run").glob("*.html"), *Path("run").rglob("*.csv")]
+    run("report run --out run/report.html")
+
+
+def test_a_folder_that_another_run_is_writing_to_is_refused(here):
+    before = contents(here)
+    with folder.new_results(Path("run"), True, []):
+        assert "Another run is writing to run" in run("fit a.csv --y y --overwrite", 2).stderr
+    assert contents(here) == before
+
+
+def test_the_terms_of_scalars_and_imputation_have_flags(here):
+    table = pd.read_csv("a.csv").rename(columns={"$x^$": "age"}).assign(arm=np.arange(160) % 2 + 1)
+    table.assign(age=table["age"].mask(table.index % 9 == 0)).to_csv("b.csv", index=False)
+    terms = "--term arm=categories,reference=2 --term age:arm=interaction --regress age:arm --missing impute"
+    run(f"fit b.csv --y y --scalar age --curve 'x=x_*' {terms} --folds 0 --out b")
+    assert [*output_of("summary b --table odds-ratios")["covariate"]] == ["age", "arm=1", "age:arm=1"]
+    assert set(output_of("summary b --table tests")["n_used"]) == {160, 142}
+    assert "t_from" in output_of("summary b --table stretches")
+    assert np.isfinite(output_of("predict b b.csv")["p_1"]).all()
 
 
 def test_an_unwritable_folder_is_found_before_anything_is_read(here, monkeypatch):

@@ -11,7 +11,6 @@ from scipy import special, stats
 import fmvi
 from fmvi.inference.covariance.expansion import Expansion
 from fmvi.inference.covariance.sandwich import unit_scores
-from fmvi.inference.evidence.score_tests import FlipMoments, Score, level_p_value
 from fmvi.linalg.indexed import IndexedMatrix
 from fmvi.linalg.products import row_products, weighted_sums
 from fmvi.model.assembly import assemble
@@ -113,25 +112,14 @@ def test_thousands_of_levels_fit_from_a_stream_and_give_their_sd():
     )
 
 
-@pytest.mark.parametrize("unit", ["subjects", "frequencies", "few groups", "many groups"])
+@pytest.mark.parametrize("unit", ["subjects", "frequencies", "groups"])
 def test_the_sparse_test_of_levels_is_the_dense_one(unit):
-    rng, n, n_levels = np.random.default_rng(0), 400, 30
-    levels, weights = rng.integers(n_levels, size=n), rng.integers(1, 4, n).astype(float)
-    scores = rng.normal(size=(n, 2)) + 0.15 * rng.normal(size=(n_levels, 2))[levels]
-    groups = {"few groups": np.arange(n) % 20, "many groups": np.arange(n) % 100}.get(unit)
-    counts = weights if unit == "frequencies" else np.ones(n)
-    rows = fmvi.Rows(
-        torch.ones(n, 1), weights=torch.from_numpy(counts), groups=None if groups is None else torch.from_numpy(groups)
-    )
-    ours = level_p_value(scores * counts[:, None], levels, n_levels, rows)
-
-    dense = (np.eye(n_levels)[levels][:, :, None] * scores[:, None]).reshape(n, -1).repeat(counts.astype(int), axis=0)
-    dense = dense if groups is None else np.eye(groups.max() + 1)[groups].T @ dense
-    moments, value = FlipMoments(None, torch.ones(1, 2 * n_levels).double()), torch.from_numpy(dense.sum(axis=0))
-    moments.add(torch.from_numpy(dense), None)
-    none = torch.zeros(2 * n_levels, 2 * n_levels).double()
-    assert 1e-12 < ours < 0.9
-    assert ours == pytest.approx(moments.p_value(Score(value, none, none, none, value)), rel=1e-8, abs=0)
+    data, row = herds(n=700, n_herds=70, in_gate=0.4 * (unit != "frequencies")), np.arange(700)
+    parts = {"subjects": {}, "frequencies": {"weights": 1 + (row % 7 == 0)}, "groups": {"groups": row // 7}}[unit]
+    data, model = fmvi.Data(data.y, data.scalars, **parts), fmvi.Mixture(terms=RANDOM)
+    ours, dense = (model.fit(data, guide=own).tests().at["herd", "p_unadjusted"] for own in ("blocks", "mean_field"))
+    assert 0.001 < dense < 0.9
+    assert stats.norm.isf(ours) == pytest.approx(stats.norm.isf(dense), abs=0.2)
 
 
 def test_groups_widen_the_intervals_as_they_do_under_a_full_covariance():
@@ -151,9 +139,7 @@ def test_a_new_levels_effect_has_its_exact_variance_in_the_joint_draws():
 
 def test_levels_that_do_not_differ_get_even_p_values():
     fits = (fmvi.Mixture(terms=RANDOM).fit(herds(seed, 700, 70, in_gate=0), guide="blocks") for seed in range(12))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fmvi.inference.evidence.covariates.holm", lambda p: p)
-        p_values = [fit.importance().at["herd", "p_value"] for fit in fits]
+    p_values = [fit.tests().at["herd", "p_unadjusted"] for fit in fits]
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
 
 

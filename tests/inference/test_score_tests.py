@@ -11,7 +11,8 @@ from scipy import special, stats
 
 import fmvi
 from fmvi.inference.evidence.covariates import _chance_of_effect
-from fmvi.inference.evidence.score_tests import FlipMoments, Score, holm
+from fmvi.inference.evidence.flips import N_FLIPS, Flips, Statistic, p_values
+from fmvi.inference.evidence.score_tests import holm
 from fmvi.inference.findings import Findings
 from fmvi.model.priors.tree import TreeBuilder
 from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
@@ -21,18 +22,39 @@ def respond(rng, eta, gap=4.0):
     return rng.normal(gap * (rng.logistic(size=len(eta)) < eta))
 
 
-@pytest.mark.parametrize(("n_units", "width"), [(25, 1), (40, 4), (100, 12)])
-def test_p_values_are_those_of_flipping_signs(n_units, width):
-    rng = np.random.default_rng(0)
-    scores, weights = rng.standard_t(8, (n_units, width)), 1 / np.arange(1, width + 1)
-    flipped = rng.choice([-1, 1], (100_000, n_units)) @ scores
-    ranked = flipped[np.argsort(-(flipped**2) @ weights)]
-    moments = FlipMoments(None, torch.tensor(weights[None]))
-    for part in np.split(scores, [10]):
-        moments.add(torch.tensor(part), None)
-    for tail in (0.2, 0.05, 0.01):
-        score = Score(torch.tensor(ranked[int(tail * 100_000)]), None, None, torch.zeros(width, width), None)
-        assert moments.p_value(score) == pytest.approx(tail, rel=0.15)
+def flipped_statistic(scores, flips):
+    pooled = flips.pooling(0, np.ones(len(scores))) @ scores
+    sums = np.vstack([scores.sum(axis=0), flips.signs @ pooled])
+    return Statistic(np.square(sums).sum(axis=1, keepdims=True), np.ones(1), (pooled.T @ pooled)[None])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_p_values_are_those_of_all_the_signs_by_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    n, signs = 11, np.array([*itertools.product([-1, 1], repeat=11)])
+    scores, flips = rng.standard_t(2, (n, rng.integers(1, 5))) + seed / 5, Flips(fmvi.Rows(torch.ones(n, 1)))
+    exact = np.mean(np.square(signs @ scores).sum(axis=1) >= np.square(scores.sum(axis=0)).sum() - 1e-9)
+    statistic = flipped_statistic(scores, flips)
+    assert p_values({"x": statistic}, flips)["x"].adjusted == pytest.approx(exact, abs=3 * (exact / N_FLIPS) ** 0.5)
+    assert statistic.bound >= exact
+
+
+def test_shared_flips_charge_nothing_for_a_twin_and_sidaks_price_for_a_stranger():
+    rng, flips = np.random.default_rng(0), Flips(fmvi.Rows(torch.ones(3000, 1)))  # which are pooled
+    scores, stranger = rng.normal(size=(2, 3000, 1))
+    first = flipped_statistic(scores - scores.mean() + 2 / 3000**0.5, flips)
+    twins = p_values({"a": first, "b": first}, flips)["a"]
+    strangers = p_values({"a": first, "b": flipped_statistic(stranger - stranger.mean(), flips)}, flips)["a"]
+    assert twins.adjusted == twins.unadjusted == pytest.approx(2 * stats.norm.sf(2), abs=0.012)
+    assert strangers.adjusted == pytest.approx(1 - (1 - twins.unadjusted) ** 2, abs=0.012)
+
+
+def test_a_row_of_weight_three_has_three_signs():
+    flips = Flips(fmvi.Rows(torch.ones(2, 1), weights=torch.tensor([3.0, 1.0], dtype=torch.float64)))
+    sums = flips.signs @ (flips.pooling(0, np.array([3.0, 1.0])) @ np.array([1.0, 0.0]))
+    np.testing.assert_allclose(
+        np.unique(sums, return_counts=True)[1] / N_FLIPS, [1 / 8, 3 / 8, 3 / 8, 1 / 8], atol=0.03
+    )
 
 
 def test_holm_on_a_worked_example():
@@ -55,12 +77,10 @@ def test_a_scalars_test_is_raos_where_the_classes_are_plain_to_see():
 
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
 def test_one_curve_of_fourteen_is_found_in_96_subjects():
-    found = [
-        fmvi.Mixture().fit(many_curves(seed), restarts=1).estimate.findings.covariates("gate").evidence
-        for seed in range(12)
-    ]
-    assert sum(evidence.pop("x6").p_value < 0.05 for evidence in found) >= 9
-    assert sum(min(other.p_value for other in evidence.values()) < 0.05 for evidence in found) <= 2
+    found = [fmvi.Mixture().fit(many_curves(seed), restarts=1).tests() for seed in range(12)]
+    assert sum(table.at["x6", "p_value"] < 0.05 for table in found) >= 9
+    assert sum(table["p_value"].drop("x6").min() < 0.05 for table in found) <= 2
+    assert all("all the others" not in table["beside"].values for table in found)
 
 
 def test_p_values_are_uniform_with_no_effect_though_the_model_is_wrong():
@@ -68,7 +88,7 @@ def test_p_values_are_uniform_with_no_effect_though_the_model_is_wrong():
         rng = np.random.default_rng(seed)
         y = rng.gamma(3, size=200) + 7 * (rng.random(200) < 0.4)
         data = fmvi.Data(y, curves={"x": fmvi.Curves(curves(rng, 200), GRID)})
-        return fmvi.Mixture().fit(data, restarts=1).estimate.findings.covariates("gate").evidence["x"].p_value
+        return fmvi.Mixture().fit(data, restarts=1).tests().at["x", "p_value"]
 
     assert stats.kstest([*map(p_value, range(60))], "uniform").pvalue > 0.01
 
@@ -153,20 +173,17 @@ def test_holm_is_the_closure_of_bonferronis_test(seed):
     np.testing.assert_allclose(holm(p), closed)
 
 
-def test_a_fits_p_values_are_adjusted_for_the_covariates_that_vary(monkeypatch):
+def test_a_fits_p_values_are_adjusted_for_the_covariates_that_vary():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(4, 400))
     y = rng.normal(5.0 * (rng.logistic(size=400) < 0.4 * x[0] + 0.25 * x[1]))
-    data = fmvi.Data(y, dict(zip("abcd", x, strict=True)) | {"same": np.ones(400)})
     with pytest.warns(fmvi.FitWarning, match="the same for every"):
-        first, second = (fmvi.Mixture().fit(data) for _ in range(2))
-    monkeypatch.setattr("fmvi.inference.evidence.covariates.RIVAL_LEVEL", 0.0)  # rivals follow adjusted p-values
-    adjusted = first.importance().drop("same").sort_index()
-    monkeypatch.setattr("fmvi.inference.evidence.covariates.holm", lambda p: p)
-    raw = second.importance().drop("same").sort_index()
-    for heading in ("p_value", "p_alone"):
-        assert raw[heading].min() < 0.01
-        np.testing.assert_allclose(adjusted[heading], holm(raw[heading].to_numpy()))
+        fit = fmvi.Mixture().fit(fmvi.Data(y, dict(zip("abcd", x, strict=True)) | {"same": np.ones(400)}))
+    table = fit.tests().drop("same")
+    raw = table["p_unadjusted"].to_numpy()
+    assert raw.min() < 0.01
+    by_sidak = np.maximum.accumulate(1 - (1 - raw) ** np.arange(4, 0, -1))  # as the covariates are independent
+    np.testing.assert_allclose(table["p_value"], by_sidak, rtol=0.15, atol=0.003)
 
 
 @pytest.mark.parametrize(("estimate", "sd"), [(0.8, 0.15), (1.1, 0.1), (0.9, 0.05)])

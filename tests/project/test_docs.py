@@ -29,6 +29,7 @@ from fmvi.model.priors import PRIORS
         ("README.md", "run/report.html"),
         ("docs/api.md", "weights.png"),
         ("docs/checking.md", "."),
+        ("docs/verdicts.md", "."),
         ("docs/groups.md", "."),
         ("docs/records.md", "run/report.html"),
         ("docs/engines.md", "runs"),

@@ -106,6 +106,7 @@ def test_engine_comparison_reads_a_csv_file(tmp_path, encoding, separator):
         load(flags)
 
 
+@pytest.mark.filterwarnings("ignore:y also follows")  # the weather moves the counts too
 def test_real_examples_meet_their_references():
     examples = script("studies/real_examples.py")
     table = examples["biochemists"]()

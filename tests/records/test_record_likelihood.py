@@ -166,7 +166,9 @@ def test_the_three_engines_agree(name):
     model, data, _ = record_model(name, 120, visits=6)
     ours, theirs = model.fit(data, "cavi", restarts=2), model.fit(data, "svi", restarts=2)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.01)
-    exact = model.fit(data, "gibbs", restarts=2, chains=6, warmup=30, draws=85).summary()
+    # A slope's small sd mixes slowly, and the mean field puts it 0.6 sds off, so its mean needs more draws.
+    lengths = {"warmup": 150, "draws": 600} if name == "own slopes" else {"warmup": 30, "draws": 85}
+    exact = model.fit(data, "gibbs", restarts=2, chains=6, **lengths).summary()
     found, exact = (table[~exact.index.str.startswith("corr")] for table in (ours.summary(), exact))
     assert ((found - exact)["mean"].abs() < 0.7 * exact["sd"]).all()
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.4)

@@ -1,6 +1,7 @@
 """The Gibbs sampler is exact, and mixes."""
 
 import numpy as np
+import pyro.ops.stats
 import pytest
 import torch
 from fmvi.guides.factors import GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import fmvi
 from fmvi._utils.imports import import_arviz
-from fmvi.inference.diagnostics.chains import chain_diagnostics
+from fmvi.inference.diagnostics.chains import chain_diagnostics, effective_sample_size
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import assemble
 from fmvi.model.program import MixtureModel
@@ -263,3 +264,24 @@ def test_a_sampled_regression_agrees_with_least_squares_and_is_saved(tmp_path, g
     fit.save(tmp_path / "fit")
     assert fmvi.load(tmp_path / "fit").weight_function("x", part="mean").equals(fit.weight_function("x", part="mean"))
     assert fit.to_arviz(data).posterior["mu:w_x"].shape == (4, 400, 1, 30)
+
+
+@pytest.mark.parametrize("z", [0.0, 1.0, 3.2, 12.0, 60.0])
+def test_polya_gamma_draws_have_the_distribution_of_their_series(z):
+    rng, k = np.random.default_rng(0), np.arange(1, 2001)
+    series = rng.exponential(size=(4000, 2000)) @ (1 / (2 * np.pi**2 * (k - 0.5) ** 2 + z**2 / 2))
+    assert stats.ks_2samp(polya_gamma(np.full(20_000, z), rng), series + 1 / (2 * np.pi**2 * 2000)).pvalue > 0.01
+
+
+def test_the_effective_sample_size_is_pyros_and_takes_long_chains():
+    noise = np.random.default_rng(0).normal(size=(2, 200_000, 2))
+    draws = torch.from_numpy(signal.lfilter([1], [1, -0.8], noise, axis=1))
+    torch.testing.assert_close(
+        effective_sample_size(draws[:, :300]), pyro.ops.stats.effective_sample_size(draws[:, :300])
+    )
+    np.testing.assert_allclose(effective_sample_size(draws), 400_000 * 0.2 / 1.8, rtol=0.05)
+
+
+def test_one_class_takes_the_probit_link():
+    data = fmvi.Data(np.random.default_rng(0).normal(size=50))
+    assert fmvi.Mixture("normal", 1, "probit").fit(data).elbo == pytest.approx(fmvi.Mixture("normal", 1).fit(data).elbo)

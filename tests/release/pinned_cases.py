@@ -95,7 +95,7 @@ def results(fit, data):
     found = {
         "elbo": fit.elbo,
         "converged": fit.converged,
-        "warns": bool(fit.warnings),
+        "warns": any(not warning.startswith("y also follows") for warning in fit.warnings),
         "rows": list(summary.index),
         "mean": summary["mean"].tolist(),
         "sd": summary["sd"].tolist(),

@@ -12,6 +12,7 @@ from pinned_cases import CASES, SMALL, fit_case, model_and_data, results
 
 import fmvi
 
+pytestmark = pytest.mark.filterwarnings("ignore:y also follows")  # as it does: the dose shifts y in every case
 RELEASE = FIXTURES / "release"
 PINNED, SAVED = (json.loads((RELEASE / f"{name}.json").read_text()) for name in ("results", "saved"))
 # The share of a posterior sd that an estimate may move by. A fit's tolerance leaves sqrt(2 × nats) of one, and a

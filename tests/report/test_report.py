@@ -228,3 +228,17 @@ def as_image(figure):
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+@pytest.mark.parametrize("n_classes", [1, 2])
+def test_a_yes_or_a_no_is_not_said_to_have_classes(n_classes):
+    rng = np.random.default_rng(0)
+    male = rng.integers(2, size=300)
+    data = fmvi.Data((rng.logistic(size=300) < 2 * male - 1) * 1, {"male": male})
+    page = Report.of(Analysis(fmvi.Mixture("binomial", n_classes, regress=["male"]).fit(data), data, folds=2))
+    text = " ".join(page.findings)
+    assert page.title == "A model of y"
+    assert not re.search("Class 0 holds|classes predict|a higher male", text)
+    assert ("male = 1 raises the response" if n_classes == 1 else "A mixture does not fit") in text
+    assert len(set(page.warnings)) == len(page.warnings)

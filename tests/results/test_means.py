@@ -85,10 +85,7 @@ def test_groups_keep_a_herds_curve_from_seeming_to_move_the_mean():
         barn = fmvi.Curves(curves(rng, 40), GRID).shared_by(herd)
         data = fmvi.Data(rng.normal(rng.normal(size=40)[herd]), curves={"barn": barn}, groups=herd)
         model = fmvi.Mixture(n_classes=1, regress=["barn"], terms={"barn": fmvi.Linear(6)})
-        return [
-            model.fit(each).estimate.findings.covariates("mean").evidence["barn"].p_value
-            for each in (data, altered(data, groups=None))
-        ]
+        return [model.fit(each).tests(part="mean").at["barn", "p_value"] for each in (data, altered(data, groups=None))]
 
     with pytest.warns(fmvi.FitWarning, match="same curve"):
         grouped, blind = (np.array([*map(p_values, range(12))]) < 0.05).sum(axis=0)

@@ -39,7 +39,7 @@ def test_weighted_rows_compare_as_repeated_ones():
 def test_an_unreliable_loo_warns_and_auto_cross_validates():
     data = Data(np.append(np.random.default_rng(0).normal(size=20), 15))
     fits = [Mixture(n_classes=1).fit(data)]
-    with pytest.warns(fmvi.FitWarning, match="Pareto k is above 0.7 for 1 subjects"):
+    with pytest.warns(fmvi.FitWarning, match="Pareto k is above 0.7 for one subject"):
         fmvi.compare(fits, data, "loo")
     assert fmvi.compare(fits, data).loc[0, "method"] == "cv"
 

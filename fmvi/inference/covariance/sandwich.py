@@ -20,7 +20,7 @@ from fmvi.linalg.dense import cholesky, double, positive_part
 LARGEST_LEVERAGE = 0.9  # so that no unit's score is multiplied by more than 10
 SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
 # A contrast with more effective groups is covered by the jackknife alone. With fewer than two, a t has no variance.
-FEW_GROUPS, FEWEST_GROUPS = 10.0, 2.0
+FEW_GROUPS, FEWEST_GROUPS = 6.0, 2.0
 
 
 class ScoreVariance(NamedTuple):

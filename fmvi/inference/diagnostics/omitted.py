@@ -23,7 +23,8 @@ from fmvi.linalg.products import row_products
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.sites import SLOPE, spans
 
-LEVEL = 0.01  # the chance of a false alarm
+LEVEL = 0.001  # the chance of a false alarm
+LEAST_DOUBT = 0.005  # with less, the classes are plain to see, and a shift within them cannot mislead the gate
 MOST_TESTED = 8  # covariates, with the largest effects in the gate
 SEEMS_TO_MATTER = 4.0  # the sum of a covariate's squared z-scores in the gate
 
@@ -33,6 +34,7 @@ class _Scores:
 
     Attributes:
         location, gate: (n,) in a shift of every component's mean, and (n, L − 1) in the gate's outputs.
+        doubt: the mean probability that a subject is not in its likeliest class.
         zero: (n,) in the log odds of class 0.
         parts: what the covariates that seem to matter add to the gate, (n,) by name.
     """
@@ -46,9 +48,10 @@ class _Scores:
         family = (r * by_class.clamp(-1e30, 1e30)).sum(1).numpy()
         own, self.gate = (
             family[spans(q)[specification.family.ordered_site]],
-            gate.derivatives(r.to(rows.x))[0].T.numpy(),
+            gate.derivatives(r.to(rows.x.dtype))[0].T.numpy(),
         )
         self.location, self.zero = own.sum(axis=0), (r[0] - gate.log_probabilities.softmax(0)[0]).numpy()
+        self.doubt = float(1 - r.amax(0).mean())
 
         beta, x, self.parts = q[specification.gate.site], dense_part(rows.x).double(), {}
         columns = {name: span for name, span in covariate_columns(encoder.design).items() if span.stop <= x.shape[1]}
@@ -56,21 +59,23 @@ class _Scores:
         for name in sorted(sizes, key=lambda name: -float(sizes[name].max()))[:MOST_TESTED]:
             if sizes[name].max() > SEEMS_TO_MATTER:
                 self.parts[name] = (x[:, columns[name]] @ beta.mean[sizes[name].argmax(), columns[name]]).numpy()
-        moved = np.column_stack([np.ones(len(rows)), *self.parts.values()])
-        self._fitted = [family.T, (self.gate[:, :, None] * moved[:, None]).reshape(len(rows), -1)]
-        if rows.z is not None:
-            self._fitted.append((own * row_products(rows.z, q[SLOPE].mean).numpy()).T)
-
-    def p_values(self, scores: np.ndarray) -> np.ndarray:
-        """Return those of some terms, from their scores, (n, m)."""
-        rows, fitted = self.rows, np.hstack(self._fitted)
+        fitted = [family.T, self.gate]
+        fitted += [] if rows.z is None else [(own * row_products(rows.z, q[SLOPE].mean).numpy()).T]
+        fitted += [self.gate[:, int(sizes[name].argmax()), None] * part[:, None] for name, part in self.parts.items()]
         groups = None if rows.groups is None else rows.groups.numpy()
-        sampling = Sampling(rows.frequencies.numpy(), rows.repeats.numpy(), groups)
-        fitted, root = fitted / np.abs(fitted).max(axis=0).clip(min=1e-300), np.sqrt(sampling.weights)[:, None]
-        left = scores - fitted @ np.linalg.lstsq(fitted * root, scores * root, rcond=1e-7)[0]
-        shrunk = max(1 - fitted.shape[1] / len(rows), 0.0) ** 0.5
-        t = [shrunk * sampling.mean(own) / (sampling.error_of_mean(own) or np.inf) for own in left.T]
-        return 2 * special.stdtr(max(sampling.n_units - 1, 1), -np.abs(t))
+        self._fitted, self._sampling = (
+            np.hstack(fitted),
+            Sampling(rows.frequencies.numpy(), rows.repeats.numpy(), groups),
+        )
+
+    def p_value(self, scores: np.ndarray) -> float:
+        """Return that of a term, from its scores, (n,)."""
+        sampling, root = self._sampling, np.sqrt(self._sampling.weights)
+        fitted = self._fitted / np.abs(self._fitted).max(axis=0).clip(min=1e-100)
+        left = scores - fitted @ np.linalg.lstsq(fitted * root[:, None], scores * root, rcond=1e-7)[0]
+        shrunk = max(1 - fitted.shape[1] / len(left), 0.0) ** 0.5
+        t = shrunk * sampling.mean(left) / (sampling.error_of_mean(left) or np.inf)
+        return 2 * float(special.stdtr(max(sampling.n_units - 1, 1), -abs(t)))
 
 
 @torch.no_grad()
@@ -85,19 +90,19 @@ def omitted_terms(training: Training) -> Iterator[Diagnostic]:
     if not has_exposure and not {term.name for term in design.terms} - {*definition.regress}:
         return
     scores = _Scores(training)
-    if names := [name for name in scores.parts if name not in (*definition.regress, *design.untested)]:
-        p_values = scores.p_values(np.column_stack([scores.location * scores.parts[name] for name in names]))
-        if found := [name for name, p in zip(names, p_values, strict=True) if p * len(names) < LEVEL]:
-            yield Diagnostic(
-                Code.DIRECT_EFFECT,
-                f"y also follows {' and '.join(map(repr, found))} within the classes. The gate takes that for an effect "
-                "on the class, which may be smaller or absent. To tell the two apart, fit again with ",
-                Remedy("regress", [*definition.regress, *found]),
-                ".",
-            )
+    names = [name for name in scores.parts if name not in (*definition.regress, *design.untested)]
+    found = [name for name in names if scores.p_value(scores.location * scores.parts[name]) * len(names) < LEVEL]
+    if found and scores.doubt > LEAST_DOUBT:
+        yield Diagnostic(
+            Code.DIRECT_EFFECT,
+            f"y also follows {' and '.join(map(repr, found))} within the classes. The gate takes that for an effect on "
+            "the class, so that effect may be wrong, or absent. To tell the two apart, fit again with ",
+            Remedy("regress", [*definition.regress, *found]),
+            ".",
+        )
     if has_exposure and scores.rows.exposure is not None:
         logs = scores.rows.exposure.log().clamp(min=float(scores.rows.exposure.max().log()) - 20).numpy()
-        if np.ptp(logs) and scores.p_values((scores.zero * (logs - logs.mean()))[:, None])[0] < LEVEL:
+        if np.ptp(logs) and scores.p_value(scores.zero * (logs - logs.mean())) < LEVEL:
             yield Diagnostic(
                 Code.ZEROS_FOLLOW_EXPOSURE,
                 "The chance of being in class 0, which is always zero, changes with the exposure. As it is, the "

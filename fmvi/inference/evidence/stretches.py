@@ -67,6 +67,19 @@ def narrowest(windows: np.ndarray, alpha: float) -> np.ndarray:
     return windows[chosen]
 
 
+def joined(windows: np.ndarray, term: FunctionTerm) -> np.ndarray:
+    """Return windows that do not overlap, with neighbours of one sign made one, which has their largest p-value."""
+    assert term.domain is not None
+    rows: list[np.ndarray] = []
+    for row in windows[np.lexsort(windows[:, [T_FROM, CATEGORY, OUTPUT]].T)]:
+        is_alike = bool(rows) and (rows[-1] == row)[[OUTPUT, CATEGORY, SIGN]].all()
+        if is_alike and np.ptp(np.searchsorted(term.domain.axes[0], [rows[-1][T_TO], row[T_FROM]])) == 1:
+            rows[-1][[T_TO, P_VALUE]] = row[T_TO], max(row[P_VALUE], rows[-1][P_VALUE])
+        else:
+            rows.append(row)
+    return np.reshape(rows, (-1, windows.shape[1]))
+
+
 def _cells(term: LinearTerm) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients that come nearest to integrating over each cell, (width, cells), and its ends in t."""
     (grid,), (projection,) = term.domain.axes, term.integral.projections

@@ -23,7 +23,7 @@ LEVEL = 0.05  # of the adjusted p-value with which a covariate is kept
 RIVAL_LEVEL = 0.01  # of the unadjusted one alone, with which it is projected out even where there is no room for all
 ROOM = 1 / 3  # free columns for each unit. Projecting them out loses about that share of the evidence.
 NO_ROOM = 2 / 3  # beyond it, the units' residuals are mostly gone
-MOST_PROJECTED = 2000  # coefficients of a predictor in blocks, which is what a panel holds
+MOST_PROJECTED = 256  # coefficients of a predictor in blocks, which is chosen to avoid large square matrices
 FEWEST_UNITS = 6  # with fewer, no p-value can be below 0.05
 # A covariate needs no null fit of its own if there are so many units for each coefficient that the data settle, and
 # one Newton step from the fit that has it bounds its p-value by this much.
