@@ -7,8 +7,8 @@ from fmvi.design.spreads import covariate_columns
 from fmvi.results.advice import advised
 from fmvi.results.parts import Part
 
-# In 48 simulated sets, these found 18 of the 22 whose bands were under 0.8 of Gibbs's width, and 5 of the other 26.
-LARGE_EFFECT = 3.0  # the sd between subjects of a function's part of a linear predictor
+# These were set beside Gibbs's bands on 48 simulated sets. `scripts/studies/verdicts.py bands` measures them.
+LARGE_EFFECT, HUGE_EFFECT = 3.0, 25.0  # the sd between subjects of a function's part of a linear predictor
 WEAK_WALD = 32.0  # β'Iβ for each output. Below it, few subjects lie near the boundary, and they hardly bound its slope.
 
 
@@ -21,7 +21,7 @@ def narrow_bands(part: Part, name: str) -> list[Diagnostic]:
     beta = part.estimate.posterior.mean(part.role)[:, covariate_columns(part.design)[name]]
     effect = np.sqrt(np.vecdot(beta @ part.spreads[name], beta).max())
     wald = beta.ravel() @ likelihood.information @ beta.ravel() / likelihood.design_effect
-    if effect < LARGE_EFFECT or wald > WEAK_WALD * len(beta):
+    if effect < LARGE_EFFECT or (effect < HUGE_EFFECT and wald > WEAK_WALD * len(beta)):
         return []
     found = (
         f"The bands of {name!r} are too narrow, because it nearly separates the classes. They show the function's "

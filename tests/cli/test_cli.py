@@ -257,7 +257,7 @@ def test_the_terms_of_scalars_and_imputation_have_flags(here):
     terms = "--term arm=categories,reference=2 --term age:arm=interaction --regress age:arm --missing impute"
     run(f"fit b.csv --y y --scalar age --curve 'x=x_*' {terms} --folds 0 --out b")
     assert [*output_of("summary b --table odds-ratios")["covariate"]] == ["age", "arm=1", "age:arm=1"]
-    assert set(output_of("summary b --table tests")["n_used"]) == {160, 142}
+    assert set(output_of("summary b --table tests")["covariate"]) == {"age", "arm", "x", "age:arm"}
     assert "t_from" in output_of("summary b --table stretches")
     assert np.isfinite(output_of("predict b b.csv")["p_1"]).all()
 

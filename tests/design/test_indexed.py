@@ -119,7 +119,7 @@ def test_the_sparse_test_of_levels_is_the_dense_one(unit):
     data, model = fmvi.Data(data.y, data.scalars, **parts), fmvi.Mixture(terms=RANDOM)
     ours, dense = (model.fit(data, guide=own).tests().at["herd", "p_unadjusted"] for own in ("blocks", "mean_field"))
     assert 0.001 < dense < 0.9
-    assert stats.norm.isf(ours) == pytest.approx(stats.norm.isf(dense), abs=0.2)
+    assert stats.norm.isf(ours) == pytest.approx(stats.norm.isf(dense), abs=0.3)  # the dense one projects
 
 
 def test_groups_widen_the_intervals_as_they_do_under_a_full_covariance():

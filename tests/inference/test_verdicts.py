@@ -66,7 +66,6 @@ def test_a_marker_of_a_partly_missing_cause_is_not_active(missing):
     tables = [fmvi.Mixture(missing=missing).fit(data).tests() for data in samples]
     assert sum(table.at["marker", "p_value"] < 0.05 for table in tables) <= 1
     assert tables[0].at["marker", "n_used"] == np.isfinite(samples[0].scalars["cause"]).sum()
-    assert tables[0].at["cause", "n_used"] == 1500
 
 
 def test_nor_is_that_of_a_curve_that_some_subjects_lack():

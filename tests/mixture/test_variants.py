@@ -102,6 +102,7 @@ def test_an_engine_that_lacks_a_model_names_one_that_has_it(name):
 
 
 @pytest.mark.parametrize("family", ["normal", "zimp", "zinb"])
+@pytest.mark.filterwarnings("ignore:y also follows")  # repeated rows pass for independent ones
 def test_weights_equal_repeated_rows(family):
     data, _, _ = simulate(150, family)
     data.curves["x"].values[::7, 3:6] = np.nan

@@ -106,4 +106,5 @@ def results(fit, data):
         importance = fit.importance().sort_index()
         found["band"] = fit.weight_function("idle", t=[0.2, 0.7])[["mean", "lower", "upper"]].to_numpy().tolist()
         found["effect"], found["active"] = importance["effect"].tolist(), list(importance["verdict"] == "active")
+        found["is_borderline"] = list(importance["p_value"].between(0.035, 0.065))
     return found

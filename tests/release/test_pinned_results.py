@@ -23,8 +23,10 @@ SAMPLED_SHARE = 0.1  # of a band's width, or of the largest effect: both come fr
 
 
 def assert_same_results(now, then, share, sampled_share=SAMPLED_SHARE):
-    for key in then.keys() & {"converged", "warns", "rows", "active"}:
+    for key in then.keys() & {"converged", "warns", "rows"}:
         assert now[key] == then[key]
+    if "active" in then:  # two valid tests may put a p-value near 0.05 on either side of it
+        assert (np.equal(now["active"], then["active"]) | now["is_borderline"]).all()
     assert now["elbo"] == pytest.approx(then["elbo"], abs=max(share**2, 1e-3))
     np.testing.assert_allclose(np.subtract(now["mean"], then["mean"]) / then["sd"], 0, atol=share)
     np.testing.assert_allclose(now["sd"], then["sd"], rtol=share)

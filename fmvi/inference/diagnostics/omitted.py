@@ -1,7 +1,7 @@
 """Score tests of terms that the model lacks: a covariate's effect on y within the classes, and the exposure's on zeros.
 
 They use a few thousand subjects. A term's score has the fitted parameters' scores regressed out of it, and its variance
-is measured between subjects or groups.
+is measured between rows or groups.
 """
 
 from collections.abc import Iterator
@@ -65,7 +65,7 @@ class _Scores:
         groups = None if rows.groups is None else rows.groups.numpy()
         self._fitted, self._sampling = (
             np.hstack(fitted),
-            Sampling(rows.frequencies.numpy(), rows.repeats.numpy(), groups),
+            Sampling(rows.frequencies.numpy(), np.ones(len(rows)), groups),
         )
 
     def p_value(self, scores: np.ndarray) -> float:

@@ -12,6 +12,7 @@ from fmvi.design.spreads import Spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.covariance.expansion import Covariate, Expansion, Panel
 from fmvi.inference.covariance.sandwich import design_effect, score_variance, student_inflation, subjects_variance
+from fmvi.inference.evidence.null_fits import LARGE_SAMPLE
 from fmvi.inference.evidence.score_tests import LinearisedModel, Score
 from fmvi.inference.evidence.verdicts import LEVEL, Search, Verdict
 from fmvi.linalg.dense import raised_to
@@ -105,8 +106,22 @@ def score_variances(panel: Panel, covariance: Tensor, scores: dict[Covariate, Sc
     if not scores:
         return {}
     onto = torch.cat([score.projection for score in scores.values()], dim=1)
-    raw, corrected = score_variance(panel, covariance, onto)
-    matrices = raw, corrected, subjects_variance(panel, onto) if panel.expansion.rows.needs_sandwich else raw
+    rows, is_large = (
+        panel.expansion.rows,
+        panel.expansion.n_subjects > LARGE_SAMPLE and panel.expansion.specification.coarse,
+    )
+    if is_large and not rows.needs_sandwich:  # between so many subjects, it is the information
+        matrices = (onto.T @ panel.data @ onto,) * 3
+    else:
+        raw, corrected = score_variance(panel, covariance, onto)
+        between = (
+            raw
+            if not rows.needs_sandwich
+            else onto.T @ panel.data @ onto
+            if is_large
+            else subjects_variance(panel, onto)
+        )
+        matrices = raw, corrected, between
     ends = np.cumsum([0, *(len(score.value) for score in scores.values())])
     spans = dict(zip(scores, map(slice, ends, ends[1:]), strict=True))
     return {name: Variances(*(matrix[span, span] for matrix in matrices)) for name, span in spans.items()}

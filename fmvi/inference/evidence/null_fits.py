@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,10 @@ from fmvi.design.rows import Rows
 from fmvi.design.unobserved import unobserved
 from fmvi.guides.factorisation import point_estimate, predictor_factors
 from fmvi.inference.covariance.expansion import Covariate, Expansion
+from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import with_spreads
+from fmvi.model.exponential_family import moved_to
 from fmvi.model.priors.tree import TreeBuilder
 
 LEFT_OUT = 1e12  # a prior precision
@@ -103,14 +105,25 @@ class NullFits:
         return precision
 
     def _fit(self, kept: frozenset[Covariate]) -> NullFit:
-        whole, precision, (rows, n_used) = self.whole, self.precision(kept), self._complete_rows(kept)
+        whole, precision, (rows, n_used) = self.whole, self.precision(kept), self.complete_rows(kept)
         own = replace(self.predictor, tree=replace(TreeBuilder(self.predictor.width).finish(), precision=precision))
         specification, like = whole.specification.with_predictors(own), whole.q[own.site]
         mean = like.mean * (precision * own.unit**2 < LEFT_OUT / 2)
         q = whole.q | predictor_factors(own) | {own.site: point_estimate(like, mean, own.unit)}
-        tolerance = TOLERANCE * whole.n_subjects**0.5
-        run = LBFGS.begin(
-            specification, rows, with_spreads(specification, q, rows, [own]), tolerance, whole.device or "cpu"
+        evaluate, device = partial(Elbo.at, specification, rows=rows), whole.device or "cpu"
+        if specification.coarse and not specification.in_blocks:
+            # The gate's variances then hardly matter, and the whole fit's curvature serves every step.
+            gate = whole.specification.gate
+            learned = whole.precision[whole.positions[gate.site]]
+            curvature = whole.q[gate.site].precision - learned.diag_embed()
+            evaluate = partial(evaluate, first_order=True, curvature=curvature.to(device))
+        if "curvature" in evaluate.keywords and own.site == gate.site:
+            pull = (curvature @ (like.mean - mean)[..., None])[..., 0] + learned * like.mean - precision * mean
+            q[own.site] = q[own.site].newton_step(curvature, precision, pull)
+        else:
+            q = with_spreads(specification, q, rows, [own])
+        run = LBFGS(
+            evaluate(moved_to(q, device)), evaluate, TOLERANCE * whole.n_subjects**0.5, newton=specification.coarse
         )
         for _ in range(MAX_STEPS):
             if run.stopped:
@@ -122,7 +135,7 @@ class NullFits:
         slopes = [factor.gradient(run.best.targets[site])[0].flatten().cpu() for site, factor in run.q.items()]
         return NullFit(kept, expansion.averaged(), expansion, torch.cat(slopes)[: len(expansion.precision)], n_used)
 
-    def _complete_rows(self, kept: Collection[Covariate]) -> tuple[Rows, float]:
+    def complete_rows(self, kept: Collection[Covariate]) -> tuple[Rows, float]:
         """Leave out those who lack a covariate that is allowed for. What follows it would stand in for it there."""
         rows, role, design = self.whole.rows, self.predictor.role, self.whole.designs[self.name]
         is_lacking = np.zeros(len(rows), dtype=bool)

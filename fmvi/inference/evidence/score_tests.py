@@ -24,7 +24,7 @@ from fmvi.linalg.indexed import IndexedMatrix
 # A curve is tested on its leading 2, 4 and 8 modes of variation and on all of them, and the tests are pooled with these
 # shares. In six simulated kinds of signal, that came within a few points of the power of whichever test was best.
 SHARES = {2: 0.35, 4: 0.3, 8: 0.15, np.inf: 0.2}
-FAINTEST_MODE = 1e-7  # a mode with less of the largest one's variance counts for less
+FAINTEST_MODE = 1e-9  # a mode with less of the largest one's variance counts for less
 
 
 class Kernel(NamedTuple):
@@ -113,11 +113,16 @@ class LinearisedModel:
 
 
 class Flipped(NamedTuple):
-    """A score as observed and then under each flip, (1 + flips, w), with its variance under them and its information."""
+    """A score as observed and then under each flip, (1 + flips, w), with its variance and its information.
+
+    Attributes:
+        carriers: the effective number of units that its variance comes from, if the fit has the covariate.
+    """
 
     values: np.ndarray
     variance: np.ndarray
     information: np.ndarray
+    carriers: float = 0.0
 
     def statistic(self, kernel: Kernel) -> Statistic:
         """Return its lengths under a kernel."""
@@ -134,7 +139,7 @@ def flipped_scores(
 ) -> Iterator[tuple[Covariate, Flipped]]:
     """Yield the scores of some dense covariates of one predictor.
 
-    One that the null fit has is only a Newton step from its own null. Its variance is then at least its information.
+    One that the fit has is a Newton step from its own null. Its variance is then the jackknife's, or its information.
 
     Args:
         precision: the long vector of the prior's, which says what is projected out.
@@ -144,21 +149,24 @@ def flipped_scores(
         if not (own := [each for each in panel.own if each in tested]):
             continue
         model = LinearisedModel(panel, precision, own[0].predictor, null.slope)
-        pooled = _pooled_scores(null.observed, [*panel.places], flips)
+        pooled = _pooled_scores(null.observed, [*panel.places], flips, 1.0 if own[0] in null.kept else 0.5)
         for each in own:
             score, rng = model.score(each), np.random.default_rng(int(expansion.places(each)[0]))
             units, noise = pooled @ score.projection, score.from_priors
-            variance = units.T @ units + noise
-            if each in null.kept:
-                noise = noise + positive_part(score.information - variance)
-                variance = units.T @ units + noise
+            variance, carriers = units.T @ units + noise, 0.0
+            if each in null.kept:  # what the fit has hidden counts as the part of one unit
+                hidden = positive_part(score.information - variance)
+                variance, noise = variance + hidden, noise + hidden
+                inverse = torch.linalg.pinv(variance, rtol=1e-6, hermitian=True)
+                parts = torch.cat([((units @ inverse) * units).sum(1), (inverse * hidden).sum()[None]])
+                carriers = float((parts.sum() ** 2 / parts.square().sum()).nan_to_num())
             # Scores are scaled for float32, whatever the units of y.
             scale, (sizes, axes) = float(variance.trace()) ** 0.5 or 1.0, torch.linalg.eigh(noise)
             root = (axes * sizes.clamp(min=0).sqrt() / scale)[:, sizes > 1e-9 * scale**2].float().numpy()
             flipped = flips.signs @ (units / scale).float().numpy()
             flipped += rng.standard_normal((N_FLIPS, root.shape[1]), np.float32) @ root.T
             values = np.vstack([score.value.numpy() / scale, flipped])
-            yield each, Flipped(values, variance.numpy() / scale**2, score.information.numpy())
+            yield each, Flipped(values, variance.numpy() / scale**2, score.information.numpy(), carriers)
 
 
 def level_statistic(null: NullFit, precision: Tensor, covariate: Covariate, flips: Flips) -> Statistic:
@@ -199,15 +207,15 @@ def _panels(null: NullFit, precision: Tensor, tested: Collection[Covariate]) -> 
     return expansion.panels(precision, wanted | dict.fromkeys(null.kept, np.inf), tested)
 
 
-def _pooled_scores(fitted: Expansion, covariates: list[Covariate], flips: Flips) -> Tensor:
-    """Return the pooled units' scores, (size, K). The fit leans towards each unit, which is made up for (CR2)."""
+def _pooled_scores(fitted: Expansion, covariates: list[Covariate], flips: Flips, power: float) -> Tensor:
+    """Return the pooled units' scores, (size, K), `without_leverage`, since the fit leans towards each unit."""
     units, first, panel = fitted.units, 0, fitted.panel(covariates, [], fitted.precision)
     covariance = panel.covariance(fitted.precision[panel.positions])
     has_leverage = units.largest_share * float((covariance * panel.data).sum()) > SMALL_LEVERAGE
     pooled = np.zeros((flips.size, len(covariance)))
     for block, scores in unit_scores(panel, units):
         if has_leverage:  # where a unit's likelihood curves upward, its score stays as it is
-            change = without_leverage(panel, block, scores, covariance, 0.5) - scores
+            change = without_leverage(panel, block, scores, covariance, power) - scores
             scores = scores + change * (((scores @ covariance) * change).sum(1, keepdim=True) > 0)
         counts = np.ones(block.size) if block.counts is None else block.counts.numpy()
         pooled += flips.pooling(first, counts) @ scores.numpy()

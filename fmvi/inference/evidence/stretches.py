@@ -14,6 +14,9 @@ from fmvi.inference.evidence.score_tests import Flipped
 
 SHRINK = 1.5  # from one width of window to the next
 MOST_CELLS = 48
+# A cell's mean cannot follow an edge within it, so some of a strong stretch shows outside it. This share of the
+# strongest z elsewhere is taken off a window's. Without it, 18% of sets of 2,000 subjects had a false stretch.
+LEAK = 0.12
 KEPT_BELOW = 0.5  # the p-value of a window that is worth saving
 OUTPUT, CATEGORY, T_FROM, T_TO, SIGN, P_VALUE = range(6)  # the columns of `windows_of`
 
@@ -50,8 +53,12 @@ def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarra
     z = scores.values @ (to_cells @ np.transpose(directions))
     z /= np.sqrt(np.square(z[1:]).mean(axis=0)).clip(min=1e-300)
     largest = np.abs(z[1:]).max(axis=1)
-    table = np.column_stack([rows, np.sign(z[0]), [share_as_large(size, largest) for size in np.abs(z[0])]])
-    table = table[np.argsort(-np.abs(z[0]), kind="stable")]
+    table = np.column_stack([rows, np.sign(z[0])])
+    is_elsewhere = _is_alike(table) & ~_overlap(table)
+    sizes = np.abs(z[0]) - LEAK * (is_elsewhere * np.abs(z[0])).max(axis=1)
+    table = np.column_stack([table, [share_as_large(size, largest) for size in sizes]])[
+        np.argsort(-sizes, kind="stable")
+    ]
     return table[table[:, P_VALUE] < KEPT_BELOW]
 
 
@@ -59,9 +66,8 @@ def narrowest(windows: np.ndarray, alpha: float) -> np.ndarray:
     """Return the significant windows that hold no other, and of those that overlap, the most significant."""
     windows, chosen = windows[windows[:, P_VALUE] < alpha], list[int]()
     first, last = windows[:, T_FROM], windows[:, T_TO]
-    is_alike = (windows[:, None, [OUTPUT, CATEGORY]] == windows[:, [OUTPUT, CATEGORY]]).all(axis=2)
-    holds = is_alike & (first[:, None] <= first) & (last <= last[:, None])
-    overlaps = is_alike & (first[:, None] <= last) & (first <= last[:, None])
+    holds = _is_alike(windows) & (first[:, None] <= first) & (last <= last[:, None])
+    overlaps = _is_alike(windows) & _overlap(windows)
     for place in np.flatnonzero(holds.sum(axis=1) == 1):  # they are in the order of their evidence
         chosen += [] if overlaps[place, chosen].any() else [place]
     return windows[chosen]
@@ -78,6 +84,15 @@ def joined(windows: np.ndarray, term: FunctionTerm) -> np.ndarray:
         else:
             rows.append(row)
     return np.reshape(rows, (-1, windows.shape[1]))
+
+
+def _is_alike(windows: np.ndarray) -> np.ndarray:
+    """Say which pairs of windows are of one function."""
+    return (windows[:, None, [OUTPUT, CATEGORY]] == windows[:, [OUTPUT, CATEGORY]]).all(axis=2)
+
+
+def _overlap(windows: np.ndarray) -> np.ndarray:
+    return (windows[:, None, T_FROM] <= windows[:, T_TO]) & (windows[:, T_FROM] <= windows[:, None, T_TO])
 
 
 def _cells(term: LinearTerm) -> tuple[np.ndarray, np.ndarray]:

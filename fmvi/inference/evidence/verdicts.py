@@ -14,20 +14,23 @@ import numpy as np
 from fmvi.design.spreads import Spreads
 from fmvi.inference.covariance.expansion import Covariate, Expansion
 from fmvi.inference.evidence.flips import Flips, PValues, Statistic, p_values
-from fmvi.inference.evidence.null_fits import FREE_EFFECT, NullFit, NullFits
+from fmvi.inference.evidence.null_fits import FREE_EFFECT, LARGE_SAMPLE, NullFit, NullFits
 from fmvi.inference.evidence.score_tests import Flipped, Kernel, flipped_scores, level_statistic
 from fmvi.inference.evidence.stretches import windows_of
+from fmvi.linalg.quadrature import is_coarse
 from fmvi.model.priors import Prior
 
 LEVEL = 0.05  # of the adjusted p-value with which a covariate is kept
 RIVAL_LEVEL = 0.01  # of the unadjusted one alone, with which it is projected out even where there is no room for all
 ROOM = 1 / 3  # free columns for each unit. Projecting them out loses about that share of the evidence.
 NO_ROOM = 2 / 3  # beyond it, the units' residuals are mostly gone
-MOST_PROJECTED = 256  # coefficients of a predictor in blocks, which is chosen to avoid large square matrices
+MOST_PROJECTED = 128  # coefficients of a predictor in blocks, which is chosen to avoid large square matrices
 FEWEST_UNITS = 6  # with fewer, no p-value can be below 0.05
-# A covariate needs no null fit of its own if there are so many units for each coefficient that the data settle, and
-# one Newton step from the fit that has it bounds its p-value by this much.
-UNITS_A_COEFFICIENT, CERTAIN = 5.0, 1e-8
+# One Newton step from a fit with a covariate can stand in for its null fit, given so many units for each coefficient
+# that the data settle. Its p-value must then be bounded by `CERTAIN`, or else the sample be large, with that many units
+# to carry its score.
+UNITS_A_COEFFICIENT, CERTAIN, CARRIERS = 5.0, 1e-8, 40.0
+NEARLY_ALL = 0.9  # of a large sample, who must have every covariate if all are to be kept
 WITH_WINDOWS = 0.5  # the p-value below which a curve is searched for stretches
 ALL_OTHERS = "all the others"
 
@@ -58,6 +61,7 @@ class Test(NamedTuple):
     null: NullFit
     free: frozenset[Covariate]
     scores: Flipped | None
+    carriers: float = 0.0
 
 
 class Search:
@@ -99,6 +103,8 @@ class Search:
         free = self._projected(rivals)
         kept = self.always | {self.tested[name] for name, p in [*alone.items()][:1] if p.adjusted < LEVEL}
         strong = [each for each in fixed if each in strong] if self._has_many_units(self.whole) else []
+        is_large = self._is_large() and free >= set(fixed)
+        strong = [each for each in fixed if not each.is_indexed] if is_large else strong
         kept |= set(strong)
 
         count = 1
@@ -109,9 +115,10 @@ class Search:
             if not found or self._room_taken(kept) > NO_ROOM:
                 break
             kept, count = kept | set(found[:count]), 2 * count
-        if strong and self._has_many_units((near := self.nulls.with_only(kept)).expansion):
-            by_step = self._tests(near.for_newton(), free | kept, strong)
-            tests |= {name: test for name, test in by_step if self._agreed(test.statistic.bound < CERTAIN)}
+        if is_large or (strong and self._has_many_units(self.nulls.with_only(kept).expansion)):
+            for name, test in self._tests(self.nulls.with_only(kept).for_newton(), free | kept, strong):
+                if self._agreed((is_large and test.carriers > CARRIERS) or test.statistic.bound < CERTAIN):
+                    tests[name] = test
         for name, each in self.tested.items():
             if name not in tests:
                 tests |= self._tests(self.nulls.with_only(kept - {each}), free | kept, [each])
@@ -133,7 +140,7 @@ class Search:
             may_matter = (
                 each.name in self.design.curves and np.mean(statistic.sizes >= statistic.sizes[0]) < WITH_WINDOWS
             )
-            yield each.name, Test(statistic, null, free, scores if may_matter else None)
+            yield each.name, Test(statistic, null, free, scores if may_matter else None, scores.carriers)
         for each in (each for each in tested if each.is_indexed):
             yield each.name, Test(level_statistic(null, precision, each, self.flips), null, free, None)
 
@@ -156,6 +163,13 @@ class Search:
         """Return their free columns for each unit, but for the widest, which may be the tested one."""
         columns = [self.columns[each] for each in covariates if not each.is_random]
         return (sum(columns) - max(columns, default=0.0)) / self.flips.n_units
+
+    def _is_large(self) -> bool:
+        """Say whether there are hundreds of subjects for each column, so that a fit with all cannot follow the noise."""
+        whole, rows = self.whole, self.whole.rows
+        if not is_coarse(whole.n_subjects, self.predictor.width) or whole.n_subjects <= LARGE_SAMPLE:
+            return False
+        return self.nulls.complete_rows(self._fixed)[1] > NEARLY_ALL * rows.processes.total(float(rows.repeats.sum()))
 
     def _has_many_units(self, expansion: Expansion) -> bool:
         settled = sum(count for each, count in expansion.determined.items() if not each.is_random)
