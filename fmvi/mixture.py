@@ -49,7 +49,8 @@ class Mixture(Definition):
         prior: on the coefficients: "adaptive", "normal", "student_t", "cauchy", or a prior object
             such as `fmvi.NormalPrior(scale=1)`.
         terms: by name, a curve's `Linear`, `Surface` or `Network`, or a scalar's `Smooth`, `RandomEffect` or
-            `Categories`. A curve that is not named gets `Linear()`. An `Interaction` or a `LogExposure` adds a covariate.
+            `Categories`. A curve that is not named gets `Linear()`. An `Interaction` or a `LogExposure` adds a
+            covariate.
         variance: "shared", or "by_class" for a spread in each class.
         regress: the scalars and curves that shift each component's mean. With one class, that is a regression.
         gate: the covariates that drive the class probabilities. The default is all of the data's, but for those

@@ -69,7 +69,7 @@ def geyser() -> dict[str, pd.DataFrame]:
 
 
 def trial() -> dict[str, pd.DataFrame]:
-    """Return simulated patients, of whom some respond to a placebo. Only the back of the head's 8 to 12 Hz tells which."""
+    """Return simulated patients, of whom some respond to a placebo. Only `back`, from 8 to 12 Hz, tells which."""
     rng, n, hertz = np.random.default_rng(0), 350, np.arange(2.0, 31)
     peaks = np.exp(-0.5 * ((hertz - hertz[:, None]) / 1.2) ** 2)
     spectra = {name: 20 - hertz / 2 + rng.normal(size=(n, len(hertz))) @ peaks for name in ("front", "back")}

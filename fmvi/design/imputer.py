@@ -106,7 +106,7 @@ class Imputer:
     @classmethod
     def untrained(cls, designs: Iterable[Design], data: Data, names: Sequence[str]) -> Self:
         """Return the model of some scalars, with nothing learned but its features."""
-        designs, blocks, seen, terms = [*designs], [], {*names}, {}
+        designs, blocks, seen, terms = [*designs], [], {*names}, dict[str, object]()
         x, first = _dense_rows(designs, data), 0
         for design in designs:
             for term, span in design.spans():

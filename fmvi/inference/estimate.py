@@ -45,8 +45,8 @@ class Estimate:
     def __post_init__(self) -> None:
         # An empty class keeps its wide prior, which would take a share of every prediction.
         posterior, sizes = self.posterior, self.record.class_sizes
-        empty = np.flatnonzero(sizes < EMPTY_SUBJECTS)
-        empty = empty[empty >= posterior.family.point_masses].tolist() if sizes.sum() >= len(sizes) else []
+        components = range(posterior.family.point_masses, len(sizes)) if sizes.sum() >= len(sizes) else ()
+        empty = [cls for cls in components if sizes[cls] < EMPTY_SUBJECTS]
         if empty != [*posterior.link.ruled_out]:
             object.__setattr__(self, "posterior", replace(posterior, link=posterior.link.without(empty)))  # type: ignore[type-var]
 

@@ -5,6 +5,7 @@ The fits are then pooled by Rubin's rules, which add the variance between them t
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from fmvi.data.scalars import is_missing
 from fmvi.data.scan import counted
 from fmvi.data.stream import Stream
 from fmvi.design.encoder import Encoder
-from fmvi.design.imputer import Imputer
+from fmvi.design.imputer import Conditional, Imputer
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import independent_covariance
 from fmvi.inference.conclusion import conclude
@@ -79,7 +80,7 @@ def imputed(estimate: Estimate, data: Data, seed: int) -> Estimate:
         is_gap = np.isnan(column)
         column[is_gap] = rng.choice(column[~is_gap], is_gap.sum())
     units = np.arange(len(data)) if data.groups is None else pd.factorize(group_keys(data.groups))[0]
-    fits, each = [estimate], []
+    fits, each = [estimate], list[Sequence[Conditional]]()
     for _ in progress(range(WARMUP + N_IMPUTATIONS), "Imputing"):
         # Weights from the Bayesian bootstrap make it a draw from its own posterior.
         drawn = imputer.fitted(features, values, weights_of(data) * rng.exponential(size=units.max() + 1)[units])

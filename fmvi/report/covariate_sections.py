@@ -73,7 +73,8 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
             yield _stretches(stacked(fit, "stretches", weights, part=part), words.suffix)
         yield Section(
             f"Weight functions{words.suffix}",
-            f"A bar marks each stretch that is shown to matter. Where a curve's weight is above zero, higher values {words.raising}, if "
+            "A bar marks each stretch that is shown to matter. "
+            f"Where a curve's weight is above zero, higher values {words.raising}, if "
             "all else stays the same. The shading is a 95% band at each point, which leaves out zero here and there by "
             f"chance.{left_out(len(weights), MOST_FUNCTIONS)}",
             [Picture.of(f"weight function of {name}{words.suffix}", partial(banded, name)) for name in shown],
@@ -132,13 +133,15 @@ def _importance(analysis: Analysis, importance: pd.DataFrame, part: str) -> Sect
         words.title,
         "A covariate is active if chance is unlikely to explain what it adds to the others: its mark then lies to the "
         f"right of the line. Its effect is how much it moves {words.moved} between subjects, as an sd. It is idle if "
-        f"the data rule out an effect of {words.least} or more, and otherwise unclear. These are predictions, not causes.",
+        f"the data rule out an effect of {words.least} or more, and otherwise unclear. These are predictions, "
+        "not causes.",
         [Picture.of(f"importance{words.suffix}", draw, (4.6, 1.6 + 0.13 * min(len(importance), 20)))],
         [
             Listing(
                 f"importance{words.suffix}",
                 importance.rename_axis("covariate"),
-                "Effects with 95% intervals. An sd cannot be negative, so those never reach zero. A p_value below 0.05 makes a covariate active. It is adjusted for their "
+                "Effects with 95% intervals. An sd cannot be negative, so those never reach zero. "
+                "A p_value below 0.05 makes a covariate active. It is adjusted for their "
                 "number, so that about one study in twenty has any false find. p_alone ignores the other covariates.",
             ),
             *(

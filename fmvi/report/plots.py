@@ -88,9 +88,10 @@ def _bands(
         ax.plot(table[argument], table["mean"], label=label, **line_of(look))
         own = [] if stretches is None else stretches[(stretches[keys] == [cls, *by]).all(axis=1)].itertuples()
         for stretch in own:
-            ends, style = (stretch.t_from, stretch.t_to), {"color": colour_of(look), "clip_on": False}
-            ax.axvspan(*ends, color=colour_of(look), alpha=0.08, linewidth=0)
-            ax.plot(ends, [0.97 - 0.04 * number] * 2, "s-", lw=4, ms=3, transform=ax.get_xaxis_transform(), **style)
+            ends, colour = (stretch.t_from, stretch.t_to), colour_of(look)
+            ax.axvspan(*ends, color=colour, alpha=0.08, linewidth=0)
+            (bar,) = ax.plot(ends, [0.97 - 0.04 * number] * 2, "s-", transform=ax.get_xaxis_transform())
+            bar.set(color=colour, linewidth=4, markersize=3, clip_on=False)
     ax.set_title(name, parse_math=False)
     ax.margins(x=0, y=0.05 if stretches is None or stretches.empty else 0.14)
     return finished(ax)

@@ -57,8 +57,8 @@ class LaterOutcome:
         system = counted @ x
         if not np.linalg.cond(system / np.abs(system).sum(axis=0).clip(min=1e-300)) < LARGEST_CONDITION:
             raise InputError(
-                "Some class is hardly any subject's likeliest, or the covariates repeat each other, so the means cannot "
-                "be found. Use fewer of either."
+                "Some class is hardly any subject's likeliest, or the covariates repeat each other, so the means "
+                "cannot be found. Use fewer of either."
             )
         solution = np.linalg.solve(system, counted @ v)
         self._means, self._residuals = solution[: r.shape[1]], v - x @ solution

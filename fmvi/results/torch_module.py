@@ -19,9 +19,9 @@ class FitModule(nn.Module):
     """Maps a dict of raw tensors to class probabilities, (batch, classes), averaged over posterior draws.
 
     A scalar is (batch,), and a curve is (batch, points) on its training grid. NaN marks what is missing. A category is
-    its position in `levels`, and any other number is a missing or a new one. A `LogExposure` takes the exposure under its
-    own name. A missing scalar gets its training mean, even under `missing="impute"`. It computes in float64 unless you change
-    that, and answers in the inputs' dtype.
+    its position in `levels`, and any other number is a missing or a new one. A `LogExposure` takes the exposure under
+    its own name. A missing scalar gets its training mean, even under `missing="impute"`. It computes in float64 unless
+    you change that, and answers in the inputs' dtype.
 
     Attributes:
         levels: each categorical scalar's categories.

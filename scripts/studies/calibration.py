@@ -108,7 +108,7 @@ def simulated(seeds: tuple[int, int]) -> Outcome:
 def real_sets() -> dict[str, tuple[fmvi.Data, dict[str, Any]]]:
     """Return real data, with the arguments of a model of each."""
     meats, days = fmvi.examples.meats(), fmvi.examples.cancellations(by_day=True).train
-    days = days[np.isin(days.groups, np.unique(np.asarray(days.groups))[::4])]
+    days = days[np.isin(np.asarray(days.groups), np.unique(np.asarray(days.groups))[::4])]
     return {
         "meats": (meats, {}),
         "meats, in the mean": (meats, {"n_classes": 1, "regress": ["nir"]}),
@@ -133,7 +133,11 @@ def shuffled(task: tuple[str, int]) -> Outcome:
 def summary(outcomes: list[Outcome]) -> dict[str, float]:
     """Return the shares of some sets."""
     false, p_values = np.mean([own.false_find for own in outcomes]), np.concatenate([own.p_values for own in outcomes])
-    shares = {"sets": len(outcomes), "false finds": false, "error": np.sqrt(0.05 * 0.95 / len(outcomes))}
+    shares: dict[str, Any] = {
+        "sets": len(outcomes),
+        "false finds": false,
+        "error": np.sqrt(0.05 * 0.95 / len(outcomes)),
+    }
     shares |= {f"p < {level}": np.mean(p_values < level) for level in LEVELS}
     found = pd.Series([own.found for own in outcomes]).mean()
     return shares | {"withheld": np.mean([own.withheld for own in outcomes]), "cause found": found}

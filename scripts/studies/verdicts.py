@@ -75,7 +75,7 @@ def few_treated(seed: int) -> Shares:
 
 
 def confounded(rng: np.random.Generator, n: int, slope: float, share: float) -> fmvi.Data:
-    """Return data in which a `marker` only follows the `cause`, which is missing more often where the marker is high."""
+    """Return data in which a `marker` only follows the `cause`, which a high marker makes missing more often."""
     cause = rng.normal(size=n)
     marker = cause + rng.normal(size=n)
     y, _ = respond(rng, slope * cause)

@@ -45,8 +45,8 @@ def against_y_warning(y: np.ndarray) -> Diagnostic:
     which = f"y = {y[0]:g}" + (f" and {len(y) - 1:,} more" if len(y) > 1 else "")
     return Diagnostic(
         Code.CLASS_AGAINST_Y,
-        f"The likeliest class does not rise with y. Far beyond every class, at {which}, it is not the nearest class but "
-        "a wider one. Check those values, or keep the classes in the order of y with ",
+        f"The likeliest class does not rise with y. Far beyond every class, at {which}, it is not the nearest class "
+        "but a wider one. Check those values, or keep the classes in the order of y with ",
         Remedy("variance", "shared"),
         ".",
     )

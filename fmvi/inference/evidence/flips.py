@@ -5,6 +5,7 @@ is set beside sums with random signs. All covariates share those signs, and the 
 their number (Westfall and Young, 1993).
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 from functools import cache, cached_property
@@ -112,7 +113,7 @@ def p_values(statistics: Mapping[str, Statistic], flips: Flips) -> dict[str, PVa
             p = share_as_large(own.sizes[0], sizes)
             pair.append(max(min(p, tests * own.bound) if p < 1.5 / N_FLIPS else p, flips.smallest_p))
         found[name] = pair
-    in_order = np.maximum.accumulate([found[name][1] for name in names]) if names else []
+    in_order = itertools.accumulate((found[name][1] for name in names), max)
     return {name: PValues(found[name][0], float(p)) for name, p in zip(names, in_order, strict=True)}
 
 

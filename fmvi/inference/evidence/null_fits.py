@@ -75,7 +75,7 @@ class NullFits:
         return precision
 
     def loosened(self, rivals: Collection[Covariate]) -> Tensor:
-        """Return the long vector of the whole fit's precision, but with some covariates and the random effects loose."""
+        """Return the long vector of the whole fit's precision, with some covariates and the random effects loose."""
         precision = self.whole.precision.clone()
         for each in self.covariates:
             if each.is_random or each in rivals:

@@ -68,7 +68,7 @@ def narrowest(windows: np.ndarray, alpha: float) -> np.ndarray:
     first, last = windows[:, T_FROM], windows[:, T_TO]
     holds = _is_alike(windows) & (first[:, None] <= first) & (last <= last[:, None])
     overlaps = _is_alike(windows) & _overlap(windows)
-    for place in np.flatnonzero(holds.sum(axis=1) == 1):  # they are in the order of their evidence
+    for place in np.flatnonzero(holds.sum(axis=1) == 1).tolist():  # they are in the order of their evidence
         chosen += [] if overlaps[place, chosen].any() else [place]
     return windows[chosen]
 

@@ -165,7 +165,7 @@ class Search:
         return (sum(columns) - max(columns, default=0.0)) / self.flips.n_units
 
     def _is_large(self) -> bool:
-        """Say whether there are hundreds of subjects for each column, so that a fit with all cannot follow the noise."""
+        """Say whether there are hundreds of subjects for each column, so that the whole fit cannot follow noise."""
         whole, rows = self.whole, self.whole.rows
         if not is_coarse(whole.n_subjects, self.predictor.width) or whole.n_subjects <= LARGE_SAMPLE:
             return False
@@ -180,7 +180,7 @@ class Search:
             each for each in self.nulls.covariates if each in null.kept and each.name != name and not each.is_random
         ]
         if null.n_used < FEWEST_UNITS:
-            return f"Only {null.n_used:.0f} subjects have all of {_listed(others)}. Leave out the most incomplete of those."
+            return f"Only {null.n_used:.0f} subjects have all of {_listed(others)}. Leave out the most incomplete."
         columns, n_units = sum(self.columns[each] for each in others), min(self.flips.n_units, null.n_used)
         if columns > NO_ROOM * n_units:
             return (
