@@ -132,7 +132,8 @@ def shuffled(task: tuple[str, int]) -> Outcome:
 
 def summary(outcomes: list[Outcome]) -> dict[str, float]:
     """Return the shares of some sets."""
-    false, p_values = np.mean([own.false_find for own in outcomes]), np.concatenate([own.p_values for own in outcomes])
+    false = np.mean([own.false_find for own in outcomes])
+    p_values = np.concatenate([own.p_values for own in outcomes])
     shares: dict[str, Any] = {
         "sets": len(outcomes),
         "false finds": false,
