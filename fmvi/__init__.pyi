@@ -18,6 +18,7 @@ from .design.derived import Interaction as Interaction
 from .design.derived import LogExposure as LogExposure
 from .design.linear import Linear as Linear
 from .design.network import Network as Network
+from .design.patterns import Patterns as Patterns
 from .design.random_effect import RandomEffect as RandomEffect
 from .design.rows import Rows as Rows
 from .design.scalars import Categories as Categories

@@ -208,9 +208,8 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     # Posterior → Fit.
     training, estimate = estimate.training, estimate.not_converged(*notes) if notes else estimate
     guess = None if training is None else Guess(components(training.q), estimate.record.class_sizes)
-    return Fit(
-        with_advice(diagnosed(estimate)), Procedure(copy(model), method, replace(options.unwatched(), guess=guess))
-    )
+    estimate = diagnosed(estimate, data if isinstance(data, Data) and options.guess is None else None)  # not a fold's
+    return Fit(with_advice(estimate), Procedure(copy(model), method, replace(options.unwatched(), guess=guess)))
 
 
 def _layout(options: Options) -> Layout:

@@ -9,9 +9,9 @@ from typing import Any, Self
 
 Value = str | float | list[str] | tuple[float | None, ...] | Mapping[str, str] | None
 
-# The remedies that are a function to call, and the classes of the kinds of term.
+# The remedies that are a function to call, and the classes that are not named as their kinds of term are.
 FUNCTIONS = ("choose_classes", "choose_model", "compare")
-TERMS = {"linear": "Linear", "smooth": "Smooth", "random": "RandomEffect", "log_exposure": "LogExposure"}
+TERMS = {"random": "RandomEffect", "log_exposure": "LogExposure"}
 
 
 class Code(StrEnum):
@@ -53,6 +53,9 @@ class Code(StrEnum):
     ZEROS_FOLLOW_EXPOSURE = "zeros_follow_exposure"
     CLASS_AGAINST_Y = "class_against_y"
     NARROW_BANDS = "narrow_bands"
+    HOLE = "hole"
+    MUCH_FILLED = "much_filled"
+    RICHER_TERM = "richer_term"
     OTHER = "other"
 
 
@@ -76,9 +79,18 @@ def in_python(remedy: Remedy) -> str:
     argument, value = remedy.argument, remedy.value
     if argument in FUNCTIONS:
         return f"fmvi.{argument}"
+    if argument == "distances":
+        return "fit.distances"
     if isinstance(value, Mapping):
-        return f"{argument}={{{', '.join(f'{name!r}: fmvi.{TERMS[kind]}()' for name, kind in value.items())}}}"
+        return f"{argument}={{{', '.join(f'{name!r}: {_term(spec)}' for name, spec in value.items())}}}"
     return argument if value is None else f"{argument}={value!r}"
+
+
+def _term(spec: str) -> str:
+    """Spell KIND,KEY=WORDS,… as a call. A key alone is true."""
+    kind, *options = spec.split(",")
+    pairs = [f"{key}={text or True!r}" for key, _, text in (option.partition("=") for option in options)]
+    return f"fmvi.{TERMS.get(kind, kind.capitalize())}({', '.join(pairs)})"
 
 
 _spelling: ContextVar[Callable[[Remedy], str]] = ContextVar("spelling", default=in_python)

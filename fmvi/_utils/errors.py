@@ -5,6 +5,7 @@ import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import TypeVar
 
@@ -73,9 +74,16 @@ class RangeWarning(FitWarning):
     """A prediction is for subjects beyond the training range."""
 
 
+checks_range: ContextVar[bool] = ContextVar("checks_range", default=True)
+
+
 @contextmanager
 def beyond_the_range() -> Iterator[None]:
     """Silence `RangeWarning`, where held-out subjects are sure to include the extreme ones."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RangeWarning)
-        yield
+    token = checks_range.set(False)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RangeWarning)
+            yield
+    finally:
+        checks_range.reset(token)

@@ -93,12 +93,20 @@ def inspect(config: Path | None, overwrite: bool, **values: Any) -> None:
 @click.option("--out", type=PATH, metavar="FILE", help="Write there, and not to standard output.")
 @click.option("--intervals", is_flag=True, help="Add 95% credible limits of the probabilities.")
 @click.option("--response", is_flag=True, help="Add the response's predicted mean and median, and 95% limits for it.")
+@click.option("--distances", is_flag=True, help="Print instead how unlike the training curves each subject's are.")
 @flags.overwrite_flag
 @flags.verbatim_flag
 @flags.column_flags
 @flags.format_flags
 def predict(
-    saved: Path, out: Path | None, intervals: bool, response: bool, overwrite: bool, verbatim: bool, **values: Any
+    saved: Path,
+    out: Path | None,
+    intervals: bool,
+    response: bool,
+    distances: bool,
+    overwrite: bool,
+    verbatim: bool,
+    **values: Any,
 ) -> None:
     """Classify the subjects of a table, as CSV.
 
@@ -111,7 +119,7 @@ def predict(
     from fmvi.cli.settings import given
     from fmvi.tables.export import write_csv
 
-    table = predictions(load_fit(saved), given(values), intervals, response)
+    table = predictions(load_fit(saved), given(values), intervals, response, distances)
     if out is None:
         print_table(table, "csv", verbatim)
     else:

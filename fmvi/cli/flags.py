@@ -126,10 +126,10 @@ model_flags = _group(
     (
         "--term NAME=KIND[,KEY=VALUE]",
         [str],
-        "linear or surface: 'milk=surface,n_basis=8'. For a scalar, smooth, random or categories: 'herd=random', "
+        "linear, surface or patterns: 'milk=surface,n_basis=8'. For a scalar, smooth, random or categories: 'herd=random', "
         "'arm=categories,reference=placebo'. The other keys are n_basis_x, basis, knots (with spaces between), "
-        "standardise, span and by. '*' names every curve. 'age:sex=interaction' and "
-        "'NAME=log_exposure' add a covariate.",
+        "standardise, preprocess (likewise: 'snv d1'), span, time, fill_holes, by, period, n_components, "
+        "n_kernels and seed. '*' names every curve. 'age:sex=interaction' and 'NAME=log_exposure' add a covariate.",
     ),
     ("--limits LOWER,UPPER", str, "A response at a limit stands for any beyond it. Either may be empty: ',60'."),
     ("--resolution STEP", float, "The step that the response was rounded to."),

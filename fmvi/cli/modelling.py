@@ -13,6 +13,7 @@ from fmvi.data.data import Data
 from fmvi.data.wide import fits_pattern
 from fmvi.design.derived import Interaction, LogExposure
 from fmvi.design.linear import Linear
+from fmvi.design.patterns import Patterns
 from fmvi.design.random_effect import RandomEffect
 from fmvi.design.scalars import Categories
 from fmvi.design.smooth import Smooth
@@ -24,9 +25,10 @@ from fmvi.model.definition import Response
 from fmvi.model.elicitation import ProbabilityPrior
 from fmvi.model.priors import PRIORS
 from fmvi.results.fit import Fit
+from fmvi.selection.term_choice import ALTERNATIVES, chosen_terms
 
 RECIPES: dict[str, Any] = {"linear": Linear, "surface": Surface, "smooth": Smooth, "random": RandomEffect}
-RECIPES |= {"categories": Categories, "interaction": Interaction, "log_exposure": LogExposure}
+RECIPES |= {"categories": Categories, "interaction": Interaction, "log_exposure": LogExposure, "patterns": Patterns}
 SHARED_OPTIONS = ("seed", "restarts", "tolerance", "cache_dir")
 SVI_OPTIONS = ("batch_size", "minibatch_epochs", "guide", "bound")
 TRAINER_OPTIONS = ("max_epochs", "accelerator", "precision")
@@ -85,6 +87,9 @@ def procedure_of(settings: Settings, data: Data, fit: Fit) -> Procedure:
         chosen |= {"limits": ",".join(map(str, fit.settings.get("limits", [None, None])))}
         chosen |= {} if fit.settings["family_options"] else {"family_option": []}
     model = model_of(settings | chosen, data)
+    if settings.get("choose_model"):
+        labels = chosen_terms(fit.estimate.encoder, model.terms)
+        model = model.with_terms({name: ALTERNATIVES[label] for name, label in labels.items()})
     options = Options(
         **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
         trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},

@@ -26,8 +26,10 @@ def load_fit(path: Path) -> Fit:
     return load(path / FIT_FILE if path.is_dir() else path)
 
 
-def predictions(fit: Fit, settings: Settings, intervals: bool, response: bool = False) -> pd.DataFrame:
-    """Read new subjects, and classify them."""
+def predictions(
+    fit: Fit, settings: Settings, intervals: bool, response: bool = False, distances: bool = False
+) -> pd.DataFrame:
+    """Read new subjects, and classify them. Or give their `distances` from the training curves."""
     layout, form = reading_for(fit, settings)
     optional = tuple(part for part in ("id", "y", "exposure", "subjects") if part not in settings)
     layout = replace(layout, weights=None, labels=None, groups=None, sampling_weights=None)
@@ -40,9 +42,21 @@ def predictions(fit: Fit, settings: Settings, intervals: bool, response: bool = 
     reading = read_subjects(settings["data"], layout, form, optional, spare)
     tell_of(reading)
     say(*(f"Warning: {warning}" for warning in fit.warnings + reading.missing_codes()))
+    if distances:
+        table, ids = fit.distances(reading.covariates), reading.subjects.ids
+        return (
+            table
+            if ids is None
+            else pd.concat([pd.Series(np.asarray(ids)[table.pop("row")], name="id"), table], axis=1)
+        )
     with beyond_the_range():
         table = class_table(fit, reading, intervals, response)
-    say(*(f"Warning: {warning}" for warning in fit.estimate.encoder.range_warnings(reading.covariates)))
+    say(
+        *(
+            f"Warning: {warning}"
+            for warning in fit.estimate.encoder.range_warnings(reading.covariates, reading.subjects.ids)
+        )
+    )
     return table
 
 

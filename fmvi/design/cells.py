@@ -36,7 +36,7 @@ def spread(values: np.ndarray, cell: np.ndarray, along: np.ndarray, size: int) -
     return left + np.bincount(cell.ravel() + 1, (values * along).ravel(), size)
 
 
-def trapezoid_weights(grid: np.ndarray) -> np.ndarray:
-    """Return the weights that average a function over the grid's span, (T,)."""
-    widths = np.diff(grid) / np.ptp(grid)
-    return (np.append(widths, 0.0) + np.append(0.0, widths)) / 2
+def trapezoid_weights(grid: np.ndarray, is_hole: np.ndarray | bool = False) -> np.ndarray:
+    """Return the weights that average a function over the grid's span, (T,), but for any cells that are holes."""
+    widths = np.where(is_hole, 0.0, np.diff(grid))
+    return (np.append(widths, 0.0) + np.append(0.0, widths)) / (2 * widths.sum())

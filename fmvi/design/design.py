@@ -22,13 +22,14 @@ from fmvi.design.domain import Domain
 from fmvi.design.integral import CurveTerm
 from fmvi.design.linear import Linear, LinearTerm
 from fmvi.design.network import NetworkTerm
+from fmvi.design.patterns import PatternsTerm
 from fmvi.design.projection import RawColumns, Subjects, level_codes, level_scaling, scaled_rows, spans_of, width_of
 from fmvi.design.random_effect import RandomEffectTerm
-from fmvi.design.refinement import refined
+from fmvi.design.refinement import refined, sharpened
 from fmvi.design.scalars import CategoricalTerm, Categories, MissingTerm, NumericTerm, find_column, learn_scalar_term
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.surface import SurfaceTerm
-from fmvi.design.term import FunctionTerm, LevelTerm, Recipe, Term
+from fmvi.design.term import FunctionTerm, GradedTerm, LevelTerm, Recipe, Term
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import Dummies, IndexedMatrix, Matrix, stacked
 from fmvi.storage.migrations import State
@@ -44,6 +45,7 @@ TERMS: dict[str, type[Term]] = {
         LinearTerm,
         SurfaceTerm,
         NetworkTerm,
+        PatternsTerm,
         InteractionTerm,
         LogExposureTerm,
     )
@@ -134,6 +136,16 @@ class Design:
     def untested(self) -> list[str]:
         """The covariates whose columns were learned from y, so that a test on the same subjects would be false."""
         return [name for name, term in self.networks.items() if term.has_seen_y]
+
+    @property
+    def patterns(self) -> dict[str, PatternsTerm]:
+        """The terms of `Patterns`, by name."""
+        return {term.name: term for term in self.terms if isinstance(term, PatternsTerm)}
+
+    @property
+    def graded(self) -> dict[str, GradedTerm]:
+        """The functions and the patterns, by name."""
+        return {term.name: term for term in self.terms if isinstance(term, GradedTerm)}
 
     @property
     def functions(self) -> dict[str, FunctionTerm]:
@@ -258,8 +270,13 @@ def learn_terms(
     missing: str,
     names: Sequence[str] | None,
     most_columns: int,
+    moves_y: bool = False,
 ) -> list[Term]:
-    """Return the terms of the named covariates, or all. Default bases may be refined, up to `most_columns` in all."""
+    """Return the terms of the named covariates, or all. Default bases may be refined, up to `most_columns` in all.
+
+    Args:
+        moves_y: whether they are for a regression of y.
+    """
 
     def learn(name: str, recipe: Recipe) -> Term:
         term: Any = recipe.learn(name, _each_curve_once(data, name), diagonal_penalty)
@@ -289,7 +306,10 @@ def learn_terms(
             f"The design has {width:,} columns, but at most {MAX_COLUMNS:,} are supported. Use fewer curves "
             "or basis functions."
         )
-    return refined(terms, recipes, data, learn, most_columns)
+    terms = refined(terms, recipes, data, learn, most_columns)
+    for place, term in enumerate(terms if moves_y else []):
+        terms[place] = sharpened(term, recipes.get(term.name, Linear()), data, learn, most_columns - width_of(terms))
+    return terms
 
 
 def _each_curve_once(data: Data, name: str) -> Data:

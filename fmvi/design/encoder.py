@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
 from fmvi._utils.advice import Remedy
@@ -11,6 +12,7 @@ from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, is_weighted, relative_weights, require_data
 from fmvi.data.groups import group_keys
 from fmvi.data.records import Records, by_subject
+from fmvi.design.curve_warnings import stranger_warning
 from fmvi.design.design import Design
 from fmvi.design.domain import Domain
 from fmvi.design.imputer import Imputer
@@ -93,12 +95,13 @@ class Encoder:
         """Names of the covariates that did not vary in training."""
         return list(dict.fromkeys(name for design in self.designs.values() for name in design.constant_terms))
 
-    def range_warnings(self, data: Data) -> list[str]:
-        """Name the smooth terms and surfaces that some subjects lie well outside of."""
+    def range_warnings(self, data: Data, ids: np.ndarray | None = None) -> list[str]:
+        """Name the covariates in which some subjects lie well outside of what training had. `ids` name the rows."""
         visits = data.visits if isinstance(data, Records) else data
         present = visits.scalars | visits.curves  # the class probabilities need only the gate's
         terms = (term for design in self.designs.values() for term in design.terms if term.name in present)
-        messages = (term.range_warning(visits) for term in terms)
+        messages = [term.range_warning(visits) for term in terms]
+        messages += [stranger_warning(domain, visits, ids) for name, domain in self.domains.items() if name in present]
         return list(dict.fromkeys(filter(None, messages)))
 
     def check_exposure(self, data: Data, purpose: str) -> None:

@@ -17,7 +17,7 @@ from fmvi.data.data import Data
 from fmvi.design.design import Design
 from fmvi.design.projection import width_of
 from fmvi.design.scalars import CategoricalTerm, NumericTerm, numeric_column
-from fmvi.design.term import FunctionTerm
+from fmvi.design.term import GradedTerm
 from fmvi.linalg.indexed import dense_part
 from fmvi.storage.migrations import State
 
@@ -115,7 +115,7 @@ class Imputer:
                     continue
                 own = np.arange(first + span.start, first + span.stop)
                 variances, modes = np.linalg.eigh(np.atleast_2d(np.cov(x[:, own].T)))
-                kept = np.flatnonzero(variances > 1e-9)[-MODES if isinstance(term, FunctionTerm) else 0 :]
+                kept = np.flatnonzero(variances > 1e-9)[-MODES if isinstance(term, GradedTerm) else 0 :]
                 blocks.append(np.zeros((x.shape[1], len(kept))))
                 blocks[-1][own] = modes[:, kept] / np.sqrt(variances[kept])
                 seen.add(term.name)

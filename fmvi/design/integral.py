@@ -9,16 +9,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up, registered, whole_number
 from fmvi.data.arrays import as_vector
 from fmvi.data.curves import Curves
-from fmvi.data.data import Data, weights_of
+from fmvi.data.data import Data
 from fmvi.design.bases import BASES, Basis
 from fmvi.design.bases.base import Splines
 from fmvi.design.cells import is_inside, to_unit
+from fmvi.design.curve_options import CurveOptions
 from fmvi.design.domain import Domain
-from fmvi.design.term import FunctionTerm, Reader, Recipe
+from fmvi.design.term import FunctionTerm, Reader
+from fmvi.design.timing import is_in_hole
 from fmvi.storage.migrations import State
 
 MAX_BASIS = 1000
@@ -31,18 +32,17 @@ class Default(int):
 
 
 @dataclass(frozen=True)
-class CurveRecipe(Recipe):
+class CurveRecipe(CurveOptions):
     """The options of `Linear` and `Surface`."""
 
     n_basis: int | Sequence[int]
     _: KW_ONLY
     basis: str | Sequence[str] = "bspline"
     knots: Any = None
-    standardise: bool = False
-    span: str = "whole"
     by: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         kinds = [look_up(BASES, name, "basis") for name in _as_tuple(self.basis)]
         if not isinstance(self.basis, str):
             object.__setattr__(self, "basis", tuple(self.basis))
@@ -51,9 +51,6 @@ class CurveRecipe(Recipe):
             sizes = tuple(whole_number(size, "n_basis", least) for size in _as_tuple(self.n_basis))
             _check_size(math.prod(sizes))
             object.__setattr__(self, "n_basis", sizes if np.ndim(self.n_basis) else sizes[0])
-        look_up({"whole": 0, "own": 0}, self.span, "span")
-        if not isinstance(self.standardise, bool | np.bool_):
-            raise InputError(f"standardise must be True or False, not {self.standardise!r}.")
         if self.knots is not None:
             if not isinstance(self.n_basis, Default):
                 raise InputError("knots settle the number of basis functions. Give knots or n_basis, not both.")
@@ -64,13 +61,7 @@ class CurveRecipe(Recipe):
 
     def _learn_integral(self, name: str, data: Data, diagonal_penalty: bool) -> tuple["Integral", Curves]:
         """Return the integral for the training curves, and a sample of them."""
-        if name not in data.curves:
-            raise InputError(
-                f"{name!r} is a scalar, but {type(self).__name__} is for curves. "
-                f"Use {Remedy('terms', {name: 'smooth'})}."
-            )
-        options = bool(self.standardise), self.span == "own"
-        domain, sample = Domain.learn(name, data.curves[name], weights_of(data), *options)
+        domain, sample = self._learn_domain(name, data)
         n_axes, whole = len(domain.axes), cache(lambda: domain.whole(sample).reshape(-1, *domain.shape))
         size = IMAGE_BASIS.get(n_axes, int(self.n_basis)) if isinstance(self.n_basis, Default) else self.n_basis
         has_lists = self.knots and np.ndim(self.knots[0])
@@ -122,6 +113,9 @@ class Integral:
     @cached_property
     def projections(self) -> list[np.ndarray]:
         """For each axis, the matrix that integrates along it, (points, functions)."""
+        if len(self.domain.holes):
+            left, right = self.cell_projections
+            return [np.pad(left, [(0, 1), (0, 0)]) + np.pad(right, [(1, 0), (0, 0)])]
         parts = zip(self.domain.axes, self.domain.units, self.bases, self.rotations, strict=True)
         return [np.ptp(axis) * basis.projection(unit) @ rotation for axis, unit, basis, rotation in parts]
 
@@ -141,11 +135,17 @@ class Integral:
         axes = self.domain.axes
         names = ["t"] if len(axes) == 1 else [f"t{number}" for number in range(1, len(axes) + 1)]
         count = max(MESH_POINTS[len(axes)], 4 * self.size + 1 if self.fineness and len(axes) == 1 else 0)
-        return {name: np.linspace(a[0], a[-1], count) for name, a in zip(names, axes, strict=True)}
+        points = [self.domain.even_times(count), *(np.linspace(axis[0], axis[-1], count) for axis in axes[1:])]
+        return dict(zip(names, points, strict=True))
 
     def functions(self, points: np.ndarray) -> np.ndarray:
         """Return B at m points, (m, axes), as (m, size)."""
         factors = []
+        if (unmeasured := is_in_hole(points[:, 0], self.domain.holes)).any():
+            raise InputError(
+                f"Curve {self.domain.name!r} was not measured around t = {points[unmeasured, 0][0]:g}, so it has no "
+                "weight there."
+            )
         for t, axis, basis, rotation in zip(points.T, self.domain.axes, self.bases, self.rotations, strict=True):
             if (outside := ~is_inside(t, axis)).any():
                 raise InputError(
@@ -169,7 +169,8 @@ class Integral:
     @cached_property
     def cell_projections(self) -> np.ndarray:
         """What the left and the right end of each cell add to the integral, (2, T − 1, functions)."""
-        return np.ptp(self.domain.axes[0]) * self.bases[0].cell_projections(self.domain.units[0]) @ self.rotations[0]
+        widths = np.ptp(self.domain.axes[0]) * ~self.domain.is_hole[:, None]
+        return widths * self.bases[0].cell_projections(self.domain.units[0]) @ self.rotations[0]
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,7 @@ class CurveTerm(FunctionTerm):
 
     def slopes(self, data: Data) -> np.ndarray:
         domain, slopes = self.integral.domain, np.zeros((len(data), self.width))
-        if not domain.standardise:
+        if all(step.keeps_level for step in domain.steps):
             self._integrate(domain.find(data), self._integrand_slopes, slopes)
         return slopes
 

@@ -25,6 +25,12 @@ class Linear(CurveRecipe):
         standardise: give each subject's curve a mean of 0 and an sd of 1 first.
         span: "whole" predicts what was not observed. "own" integrates from each subject's first time to its last.
         by: a scalar, such as the treatment arm, each of whose categories gets a weight function of its own.
+        preprocess: steps that are done in order, in training and at prediction. w is then that of the result. They are
+            "log", "absorbance" (−log₁₀), "snv", "msc", "baseline" (less a quadratic), and Savitzky and Golay's
+            "smooth", "d1" and "d2" (over 11 points). A number changes the degree or the points: "baseline:1", "d1:15".
+        time: "rescaled" runs from 0 to 1 over each subject's own span. "from_start" and "from_end" are 0 at its first
+            point or its last.
+        fill_holes: integrate across wide stretches that no subject has a point in. By default they are left out.
     """
 
     n_basis: int | Sequence[int] = Default(16)
@@ -52,7 +58,7 @@ class LinearTerm(CurveTerm):
     def reader(self, data: Data) -> Reader:
         domain = self.integral.domain
         curves = domain.find(data)
-        if len(domain.axes) == 1 and domain.holds(curves) and not (domain.standardise or domain.own_span):
+        if len(domain.axes) == 1 and domain.holds(curves) and not (domain.preprocess or domain.own_span):
             return lambda rows, out: self._project(curves.values[rows], out)
         return super().reader(data)
 

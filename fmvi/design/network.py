@@ -57,7 +57,8 @@ class Network(Recipe):
             raise InputError(
                 f"{name!r} is a scalar, but Network is for curves. Use {Remedy('terms', {name: 'smooth'})}."
             )
-        domain, sample = Domain.learn(name, data.curves[name], weights_of(data), bool(self.standardise), False)
+        steps = ["snv"] * bool(self.standardise)
+        domain, sample = Domain.learn(name, data.curves[name], weights_of(data), preprocess=steps, fill_holes=True)
         module = copy.deepcopy(self.module).cpu().eval()
         width = _features(module, domain, domain.whole(sample[:3])).shape[1]
         return NetworkTerm(domain, width, module, self._is_trained, self.needs_training)

@@ -64,6 +64,12 @@ class RawColumns:
         return x
 
 
+def columns_of(terms: Sequence[Term], data: Data) -> np.ndarray:
+    """Return the terms' raw columns for a sample, with no intercept."""
+    columns = RawColumns(terms, data)
+    return np.concatenate([columns(rows) for rows in columns.chunks])[:, 1:]
+
+
 class ScaledRows(NamedTuple):
     """The dense columns' centres and gains, (D,), and this process's rows of them, (n, D).
 

@@ -19,9 +19,10 @@ from fmvi.data.groups import group_keys
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.by_category import ByCategory
 from fmvi.design.integral import MAX_BASIS, CurveRecipe, CurveTerm, Default, Integral
-from fmvi.design.linear import Linear
-from fmvi.design.projection import RawColumns, width_of
+from fmvi.design.linear import Linear, LinearTerm
+from fmvi.design.projection import columns_of, width_of
 from fmvi.design.term import Recipe, Term
+from fmvi.linalg.ridge import left_out_errors
 
 TESTED_ROWS = 4096
 TESTED_VALUES = 1 << 22  # of one curve
@@ -32,6 +33,9 @@ FAINT = 1e-4  # of the curve's variance. The prior would not let a fainter detai
 MOST_LEFT = 0.1  # of the variance of the detail that y followed best
 ROWS_A_COLUMN = 4
 MOST_SHARED_COLUMNS = 300
+FEWEST_ROWS, RIDGE_ROWS = 20, 1000
+UNEXPLAINED = 0.6  # the most of y's variance that a curve may leave, and be `sharpened`. An idle one never is.
+SHARPER, SHARPER_NATS = 0.85, 2.0  # what share of the squared error a finer basis may leave, and what it must gain
 
 Learn = Callable[[str, Recipe], Term]
 
@@ -70,6 +74,30 @@ def refined(
     return terms
 
 
+def sharpened(term: Term, recipe: Recipe, data: Data, learn: Learn, spare_columns: int) -> Term:
+    """Return a regression's term with a finer basis, if a ridge regression on that predicts y far better.
+
+    A spectrum can give y so exactly that details count which are too faint for `refined`, or too many to find singly.
+    """
+    if not (isinstance(term, LinearTerm) and _is_default(recipe) and term.integral.fineness is None):
+        return term
+    if len(term.domain.axes) > 1 or term.domain.shape[0] < 4 * term.width or len(data) < FEWEST_ROWS:
+        return term
+    some = data[np.unique(spaced_rows(weights_of(data), RIDGE_ROWS))]
+    y = response_of(some, "Fitting")[:, None]
+
+    def error(own: Term) -> float:
+        return float(left_out_errors(columns_of([own], some), y).min())
+
+    if (present := error(term)) >= UNEXPLAINED * y.var():
+        return term
+    sizes = [size for size in (2 * term.width, 4 * term.width) if size - term.width <= spare_columns]
+    for finer in (learn(term.name, replace(recipe, n_basis=size)) for size in sizes):
+        if (found := error(finer)) < present * min(SHARPER, np.exp(-2 * SHARPER_NATS / len(y))):
+            term, present = _marked(finer, "refined"), found
+    return term
+
+
 def coarse_warnings(terms: Sequence[Term]) -> list[Diagnostic]:
     """Name the curves that `refined` had to leave too coarse."""
     return [
@@ -97,7 +125,7 @@ class _Search:
         self.responses = np.column_stack([(y - y.mean()) / (y.std() or 1.0), ranks, ranks**2])
         # Other covariates could explain what a detail seems to. They are allowed for, if they leave enough subjects.
         self.shared = list(terms) if width_of(terms) <= min(n / ROWS_A_COLUMN, MOST_SHARED_COLUMNS) else []
-        self.basis = _orthonormal(self._columns(self.shared))
+        self.basis = _orthonormal(columns_of(self.shared, sample))
 
     def missed_detail(self, term: Term) -> np.ndarray | None:
         """Return each subject's value of the detail that y follows best beyond the term's columns, if it does any."""
@@ -137,7 +165,8 @@ class _Search:
     def _basis_with(self, term: Term) -> np.ndarray:
         if any(term is other for other in self.shared):
             return self.basis
-        return _orthonormal(self._columns([term, *(other for other in self.shared if other.name != term.name)]))
+        others = (other for other in self.shared if other.name != term.name)
+        return _orthonormal(columns_of([term, *others], self.sample))
 
     def _units(self, cells: np.ndarray) -> sparse.csr_array:
         """Return the matrix that sums over independent units: groups, or else subjects that have the same curve."""
@@ -145,10 +174,6 @@ class _Search:
         keys = (flat * np.cos(np.arange(flat.shape[1]))).sum(axis=1) if groups is None else group_keys(groups)
         codes = np.unique(keys, return_inverse=True)[1]
         return sparse.csr_array((np.ones(len(codes), np.float32), (codes, np.arange(len(codes)))))
-
-    def _columns(self, terms: Sequence[Term]) -> np.ndarray:
-        columns = RawColumns(terms, self.sample)
-        return np.concatenate([columns(rows) for rows in columns.chunks])[:, 1:]
 
 
 def _details(cells: np.ndarray, coarsest: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Smooth functions of a covariate's value: a straight line, then ever rougher bends."""
+"""Smooth functions of a covariate's value: a straight line and ever rougher bends, or waves of a period."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -79,3 +79,36 @@ class Shapes:
     @cached_property
     def _splines(self) -> BSpline:
         return CubicBSplines.on_knots(self.knots).combination(self.coefficients)
+
+
+@dataclass(frozen=True)
+class Harmonics:
+    """Sines and cosines of a period that runs from `low` to `high`. The k-th pair has an amplitude of 1 / k."""
+
+    low: float
+    high: float
+    size: int
+
+    @property
+    def octaves(self) -> np.ndarray:
+        """The first pair, then 2, 4, … ever faster ones."""
+        return np.log2(self._orders).astype(int)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return each shape at each value, (…, size)."""
+        return np.sin(self._angles(values)) / self._orders
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Return each shape's derivative, (…, size)."""
+        return np.cos(self._angles(values)) * 2 * np.pi / (self.high - self.low)
+
+    def range_warning(self, name: str, least: np.ndarray, most: np.ndarray) -> None:
+        """Every value is in range."""
+
+    @property
+    def _orders(self) -> np.ndarray:
+        return 1 + np.arange(self.size) // 2
+
+    def _angles(self, values: np.ndarray) -> np.ndarray:
+        turns = ((values - self.low) / (self.high - self.low))[..., None] % 1
+        return 2 * np.pi * turns * self._orders + np.arange(self.size) % 2 * np.pi / 2

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from fmvi._utils.errors import InputError, whole_number
+from fmvi._utils.errors import InputError, positive_number, whole_number
 from fmvi.data.data import Data
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.integral import MAX_BASIS, MESH_POINTS
 from fmvi.design.scalars import numeric_column, observed_weights
-from fmvi.design.shapes import Shapes
+from fmvi.design.shapes import Harmonics, Shapes
 from fmvi.design.term import FunctionTerm, Reader, Recipe
 from fmvi.storage.migrations import State
 
@@ -22,13 +22,17 @@ class Smooth(Recipe):
     """Let a numeric scalar z enter as f(z), a sum of `n_basis` cubic B-splines.
 
     f averages zero over the training subjects. Values outside the training range are clamped. `by` is as for `Linear`.
+    With a `period`, such as 24 hours, f repeats, and is a sum of `n_basis` sines and cosines.
     """
 
     n_basis: int = 10
     by: str | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_basis", whole_number(self.n_basis, "n_basis", least=4))
+        if self.period is not None:
+            object.__setattr__(self, "period", positive_number(self.period, "period"))
         if self.n_basis > MAX_BASIS:
             raise InputError(f"n_basis is {self.n_basis:,}, but at most {MAX_BASIS:,} is supported.")
 
@@ -39,7 +43,11 @@ class Smooth(Recipe):
             )
         weights = observed_weights(data, name)
         values, weights = column[weights > 0], weights[weights > 0]
-        shapes = Shapes.learn(values[spaced_rows(weights, SAMPLE_SIZE)], values.min(), values.max(), self.n_basis)
+        shapes: Shapes | Harmonics
+        if self.period is None:
+            shapes = Shapes.learn(values[spaced_rows(weights, SAMPLE_SIZE)], values.min(), values.max(), self.n_basis)
+        else:
+            shapes = Harmonics(0.0, self.period, self.n_basis + self.n_basis % 2)
         first = shapes(values[0])
         return SmoothTerm(name, shapes, first + weights @ (shapes(values) - first) / weights.sum())
 
@@ -52,7 +60,7 @@ class SmoothTerm(FunctionTerm):
     shown_by = "smooth"
     symbol = "f"
     name: str
-    shapes: Shapes
+    shapes: Shapes | Harmonics
     means: np.ndarray
 
     @property
@@ -65,8 +73,9 @@ class SmoothTerm(FunctionTerm):
 
     @property
     def parts(self) -> list[slice]:
-        # The straight line, and the rest.
-        return [slice(0, 1), slice(1, self.width)]
+        # The straight line or the slowest wave, and the rest.
+        first = int(np.sum(self.octaves == 0))
+        return [slice(0, first), slice(first, self.width)]
 
     def reader(self, data: Data) -> Reader:
         column = numeric_column(data, self.name)
@@ -87,4 +96,5 @@ class SmoothTerm(FunctionTerm):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(state["name"], Shapes(**state["shapes"]), state["means"])
+        kind = Shapes if "knots" in state["shapes"] else Harmonics
+        return cls(state["name"], kind(**state["shapes"]), state["means"])

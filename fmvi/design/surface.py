@@ -25,7 +25,7 @@ class Surface(CurveRecipe):
     At each t, F(X(t), t) averages zero over the training subjects. Values outside the training range are clamped.
 
     Args:
-        n_basis, basis, knots, standardise, span, by: as for `Linear`.
+        n_basis, basis, knots, standardise, span, by, preprocess, time, fill_holes: as for `Linear`.
         n_basis_x: the number of cubic B-splines along the curve's value.
     """
 
@@ -38,7 +38,7 @@ class Surface(CurveRecipe):
 
     def learn(self, name: str, data: Data, diagonal_penalty: bool) -> "SurfaceTerm":
         integral, sample = self._learn_integral(name, data, diagonal_penalty)
-        domain, curves = integral.domain, data.curves[name]
+        domain, curves = integral.domain, integral.domain.find(data)
         if len(domain.axes) > 1:
             raise InputError(
                 f"{name!r} is an image, but Surface is for plain curves. Use {Remedy('terms', {name: 'linear'})}."
@@ -78,10 +78,9 @@ class SurfaceTerm(CurveTerm):
         return [slice(0, self.integral.size), slice(self.integral.size, self.width)]
 
     def mesh(self) -> dict[str, np.ndarray]:
-        (grid,) = self.integral.domain.axes
         return {
             "x": np.linspace(self.shapes.low, self.shapes.high, MESH_POINTS),
-            "t": np.linspace(grid[0], grid[-1], MESH_POINTS),
+            "t": self.domain.even_times(MESH_POINTS),
         }
 
     def functions(self, points: np.ndarray) -> np.ndarray:

@@ -99,11 +99,8 @@ class LevelTerm(Term):
         return 0.0
 
 
-class FunctionTerm(Term):
-    """A term whose coefficients make up a function: a weight function, a surface, or a scalar's smooth effect."""
-
-    shown_by: ClassVar[str]  # the method of `Fit` that tabulates the function
-    symbol: ClassVar[str]
+class GradedTerm(Term):
+    """A term whose columns run from broad to fine. They share a prior, which may learn a scale for each octave."""
 
     @property
     @abstractmethod
@@ -114,6 +111,18 @@ class FunctionTerm(Term):
     def parts(self) -> list[slice]:
         """Groups of columns that may be idle while the others are not."""
         return [slice(0, self.width)]
+
+
+class FunctionTerm(GradedTerm):
+    """A term whose coefficients make up a function: a weight function, a surface, or a scalar's smooth effect."""
+
+    shown_by: ClassVar[str]  # the method of `Fit` that tabulates the function
+    symbol: ClassVar[str]
+
+    @property
+    def holes(self) -> np.ndarray:
+        """The ends of each stretch of t in which it has no value, (holes, 2)."""
+        return np.zeros((0, 2)) if self.domain is None else self.domain.holes
 
     @property
     def by_levels(self) -> list[str]:

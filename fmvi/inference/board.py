@@ -12,6 +12,7 @@ from fmvi._utils.writing import require_writable
 from fmvi.data.data import Data, relative_weights
 from fmvi.data.stream import Stream, each_batch
 from fmvi.design.spreads import covariate_columns
+from fmvi.design.timing import broken
 from fmvi.guides.factors import Factors
 from fmvi.inference.estimate import Estimate
 from fmvi.model.assembly import Assembled
@@ -109,15 +110,16 @@ def weight_picture(estimate: Estimate) -> np.ndarray | None:
         mesh = np.meshgrid(first, *others[:1], *(np.median(axis) for axis in others[1:]), indexing="ij")
         contrasts = design.function_contrasts(term, np.column_stack([axis.ravel() for axis in mesh]))
         mean, sd, _ = posterior.marginals(role, contrasts, np.eye(role.count)[[output]])
+        t, values = (others[0], mean.reshape(len(first), -1).T) if others else (first, np.c_[mean, sd])
+        t, values = broken(t, values, term.holes)
         if others:
             limit = np.abs(mean).max()
-            figure.colorbar(
-                ax.pcolormesh(others[0], first, mean.reshape(len(first), -1), cmap="RdBu_r", vmin=-limit, vmax=limit)
-            )
+            figure.colorbar(ax.pcolormesh(t, first, values.T, cmap="RdBu_r", vmin=-limit, vmax=limit))
         else:
+            mean, sd = values.T
             ax.axhline(0, color="0.5", linewidth=0.8)
-            ax.fill_between(first, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.2)
-            ax.plot(first, mean)
+            ax.fill_between(t, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.2)
+            ax.plot(t, mean)
         title = [name + role.wording.suffix, *term.by_levels[:1], f"class {role.classes[output]}"]
         ax.set_title(", ".join(title), parse_math=False)
     canvas = FigureCanvasAgg(figure)

@@ -15,9 +15,10 @@ from fmvi.data.records import has_records
 from fmvi.data.scan import counted, scan
 from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, shard_of
+from fmvi.design.curve_options import CurveOptions
+from fmvi.design.curve_warnings import domain_warnings
 from fmvi.design.design import Design, covariates_of, learn_terms
 from fmvi.design.encoder import Encoder
-from fmvi.design.integral import CurveRecipe
 from fmvi.design.network import Network
 from fmvi.design.projection import Subjects, width_of
 from fmvi.design.random_effect import RandomEffect
@@ -98,7 +99,7 @@ def assemble(
     predictors = {}
     for name, role in roles_of(family, link).items():
         if isinstance(role, Course):
-            prior = definition.prior if encoder.designs[name].functions else SLOPE_PRIOR
+            prior = definition.prior if encoder.designs[name].graded else SLOPE_PRIOR
             predictors[name] = LinearPredictor.of(role, encoder.designs[name], prior, role.outcome.unit)
         else:
             predictors[name] = replace(specification.gate, role=role)
@@ -165,7 +166,8 @@ def _assemble_rows(
     used = [term.name for term in terms] + definition.regress
     slips = slip_warnings(far, [name for name in used if name not in random])
     warnings += dependence_warnings(spread, rows.n_rows, used, random) + slips
-    warnings += dict.fromkeys(coarse_warnings([term for design in encoder.designs.values() for term in design.terms]))
+    terms = [term for design in encoder.designs.values() for term in design.terms]
+    warnings += dict.fromkeys([*coarse_warnings(terms), *domain_warnings(terms)])
     specification = _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks)
     specification = replace(specification, n_groups=n_groups, sample_warnings=tuple(warnings), has_slips=bool(slips))
     return Assembled(definition, encoder, specification, rows)
@@ -181,7 +183,7 @@ def _specify(
     predictors = {}
     if (design := encoder.regression) is not None:
         unit = 1.0 if kind.support.is_positive else response_moments(sample)[1] ** 0.5
-        prior = definition.prior if design.functions else SLOPE_PRIOR
+        prior = definition.prior if design.graded else SLOPE_PRIOR
         predictors[Means.name] = LinearPredictor.of(Means(family, link), design, prior, unit, design.n_indexed > 0)
     gate = Gate(family, link)
     predictors[gate.name] = LinearPredictor.of(
@@ -223,12 +225,12 @@ def _check_names(model: Definition, data: Data) -> None:
             look_up(covariates, name, f"covariate in {argument}:")
     used = dict.fromkeys([*(covariates if model.gate is None else model.gate), *model.regress])
     for name, recipe in model.terms.items():
-        look_up(used, name, "curve in terms:" if isinstance(recipe, CurveRecipe | Network) else "scalar in terms:")
+        look_up(used, name, "curve in terms:" if isinstance(recipe, CurveOptions | Network) else "scalar in terms:")
 
 
 def _regression_terms(model: Definition, data: Data, n_rows: int) -> list[Term]:
     most = min(REFINED_VALUES // (2 * n_rows), MAX_SLOPES // (model.n_classes - model.family_class.point_masses))
-    terms = learn_terms(data, model.terms, model.prior.learns_smoothness, model.missing, model.regress, most)
+    terms = learn_terms(data, model.terms, model.prior.learns_smoothness, model.missing, model.regress, most, True)
     if terms and width_of(terms) == 1:
         raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
     return terms

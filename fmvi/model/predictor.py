@@ -7,7 +7,7 @@ from typing import Self
 import torch
 
 from fmvi.design.design import Design
-from fmvi.design.term import FunctionTerm
+from fmvi.design.term import GradedTerm
 from fmvi.linalg.blocks import Blocks
 from fmvi.model.priors import Prior
 from fmvi.model.priors.elicited import ElicitedPrior
@@ -84,7 +84,7 @@ def block_widths(design: Design) -> list[int]:
         if term.name in wide:
             widths += [1] * term.width  # no subject has two levels
             takes_scalars = False
-        elif isinstance(term, FunctionTerm):
+        elif isinstance(term, GradedTerm):
             widths.append(term.width)
             takes_scalars = False
         elif takes_scalars and widths[-1] + term.width <= SCALAR_COLUMNS:

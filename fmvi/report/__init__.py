@@ -12,7 +12,7 @@ from fmvi.report.data_plots import (
     plot_rootogram,
 )
 from fmvi.report.depth import functional_boxplot
-from fmvi.report.fit_plots import plot_importance, plot_parameter, plot_saliency, plot_trace, quantiles
+from fmvi.report.fit_plots import plot_importance, plot_parameter, plot_patterns, plot_saliency, plot_trace, quantiles
 from fmvi.report.page import write_report
 from fmvi.report.plots import (
     plot_functional_boxplot,
@@ -37,6 +37,7 @@ __all__ = [
     "plot_importance",
     "plot_map",
     "plot_parameter",
+    "plot_patterns",
     "plot_predictive_checks",
     "plot_profiles",
     "plot_rootogram",

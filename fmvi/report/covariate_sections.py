@@ -15,6 +15,8 @@ from fmvi.results.fit import Fit
 from fmvi.results.parts import part_of
 from fmvi.results.verdicts import has_tests
 
+PATTERN_SUBJECTS = 500  # among whom the clearest patterns are sought
+
 
 def importance_of(analysis: Analysis, part: str) -> pd.DataFrame:
     """Return `Fit.importance`, which for a fit in an early format needs the subjects."""
@@ -67,6 +69,19 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
                 for name in networks
             ],
             [],
+        )
+    if shown := [name for name in importance.index if name in part_of(fit.estimate, part).design.patterns][
+        :MOST_FUNCTIONS
+    ]:
+        some = analysis._sample[:PATTERN_SUBJECTS]
+        some = some if part == "gate" else getattr(some, "visits", some)
+        draw = partial(fit_plots.plot_patterns, fit, part=part)
+        yield Section(
+            f"Patterns{words.suffix}",
+            "At the top are the curves that raise the last class's linear predictor most, and at the bottom those that "
+            "lower it most. The coloured stretch of each does most to that. What lowers it may be only the lack of a "
+            "shape.",
+            [Picture.of(f"patterns of {name}{words.suffix}", partial(draw, name, some), (4.6, 3.8)) for name in shown],
         )
     if shown := weights[:MOST_FUNCTIONS]:
         if has_tests(part_of(fit.estimate, part)):

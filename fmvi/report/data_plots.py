@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fmvi._utils.errors import InputError
+from fmvi.design.timing import broken
 from fmvi.report.analysis import DENSITY_SIZES, Analysis
-from fmvi.report.style import OBSERVED, colour_of, finished, legend_below, line_of, plain
+from fmvi.report.style import OBSERVED, colour_of, finished, legend_below, line_of, plain, with_breaks
 
 MARKERS = "os^Dv<>"
 SHOWN_SUBJECTS = 9
@@ -84,8 +85,11 @@ def plot_class_size(analysis: Analysis, cls: int, ax: Axes) -> Axes:
 def plot_class_curves(analysis: Analysis, name: str, ax: Axes) -> Axes:
     """Draw each class's mean curve and middle half, over a few subjects' own curves."""
     t, values = analysis._curves(name)
-    ax.plot(t, values[:: -(-len(values) // SHOWN_SUBJECTS)].T, color="0.75", linewidth=0.4)
+    holes = analysis.fit.estimate.encoder.domains[name].holes
+    t, shown = broken(t, values[:: -(-len(values) // SHOWN_SUBJECTS)].T, holes)
+    ax.plot(t, shown, color="0.75", linewidth=0.4)
     for cls, table in analysis.class_curves(name).groupby("cls"):
+        table = with_breaks(table, "t", holes)
         ax.fill_between(t, table["lower"], table["upper"], color=colour_of(cls), alpha=0.13, linewidth=0)
         ax.plot(t, table["mean"], label=f"class {cls}", **line_of(cls))
     ax.margins(x=0)

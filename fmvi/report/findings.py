@@ -69,6 +69,11 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
         for name, term in fit.estimate.encoder.curves.items()
         if term.integral.fineness == "refined"
     ]
+    lines += [
+        f"The curve {name} was preprocessed by {', then '.join(domain.preprocess)}. Its plots show the result."
+        for name, domain in fit.estimate.encoder.domains.items()
+        if domain.preprocess
+    ]
     return lines + _sampling_lines(analysis)
 
 

@@ -7,12 +7,14 @@ from matplotlib.ticker import MaxNLocator
 
 from fmvi._utils.errors import look_up
 from fmvi.data.data import Data
+from fmvi.design.timing import broken, ends_of
 from fmvi.report.style import colour_of, finished, legend_below, plain
 from fmvi.results.fit import Fit
 from fmvi.results.summary import quantile_table
 
 MOST_COVARIATES = 20
 MOST_SUBJECTS = 40  # in a map of saliency, so that each row can be seen
+SHOWN_CURVES = 4  # of each sign
 MOST_STEPS = 500
 SMALLEST_P = 1e-5  # that is drawn
 VERDICTS = {
@@ -71,8 +73,27 @@ def plot_saliency(fit: Fit, name: str, data: Data, ax: Axes, cls: int | None = N
     else:
         sizes = sizes[np.argsort(-sizes.max(axis=1))[:MOST_SUBJECTS]]
         rows, sizes, label = np.arange(1, len(sizes) + 1), sizes[sizes.argmax(axis=1).argsort()], "subject"
-    ax.figure.colorbar(ax.pcolormesh(across, rows, sizes, cmap="Blues", vmin=0, rasterized=True), label="|gradient|")
+    ax.figure.colorbar(ax.pcolormesh(across, rows, sizes, cmap="Blues", vmin=0, rasterized=True), label="|saliency|")
     return finished(ax, title=plain(name), xlabel=f"t{len(down) + 1}" if down else "t", ylabel=label)
+
+
+def plot_patterns(fit: Fit, name: str, data: Data, ax: Axes, cls: int | None = None, *, part: str = "gate") -> Axes:
+    """Draw the curves whose `Fit.patterns` raise a class's linear predictor most, over those that lower it most."""
+    table, domain = fit.patterns(name, data, cls, part=part), fit.estimate.encoder.domains[name]
+    shown = table.iloc[np.unique(np.r_[:SHOWN_CURVES, -SHOWN_CURVES:0].clip(-len(table), len(table) - 1) % len(table))]
+    curves = domain.find(data[shown["row"].to_numpy()])
+    t, values = broken(domain.axes[0], domain.whole(curves).T, domain.holes)
+    first, last = ends_of(curves.points()) if domain.own_span else (-np.inf, np.inf)
+    values = np.where((t[:, None] >= first) & (t[:, None] <= last), values, np.nan)
+    values = np.ma.masked_invalid(values)
+    values = (values - values.mean(axis=0)) / (values.ptp(axis=0).max() or 1.0) - np.arange(len(shown))
+    ax.plot(t, values, color="0.6", linewidth=0.6)
+    for own, stretch in zip(values.T, shown.itertuples(), strict=True):
+        is_in = (t >= stretch.t_from) & (t <= stretch.t_to)
+        ax.plot(t[is_in], own[is_in], color=colour_of(int(stretch.total > 0)), linewidth=1.3)
+    ax.set_yticks(-np.arange(len(shown)), [f"{total:+.3g}" for total in shown["total"]])
+    ax.margins(x=0)
+    return finished(ax, title=plain(name), xlabel="t", ylabel="the curve's effect")
 
 
 def plot_trace(fit: Fit, ax: Axes) -> Axes:

@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi.design.term import FunctionTerm
+from fmvi.design.timing import broken
 from fmvi.inference.evidence.verdicts import WITH_WINDOWS
 from fmvi.report.depth import boxplot_with_outliers
-from fmvi.report.style import colour_of, comparison, finished, line_of, plain
+from fmvi.report.style import colour_of, comparison, finished, line_of, plain, with_breaks
 from fmvi.results.fit import Fit
 from fmvi.results.functions import one_function
 from fmvi.results.parts import part_of
@@ -51,6 +52,8 @@ def plot_functional_boxplot(
 ) -> Axes:
     """Draw the posterior's weight functions: the deepest, the central half, the rest, and some outliers dashed."""
     table, outliers = boxplot_with_outliers(fit, name, cls, part, by)
+    holes = part_of(fit.estimate, part).design.functions[name].holes
+    table, outliers = with_breaks(table, "t", holes), broken(table["t"].to_numpy(), outliers.T, holes)[1].T
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.fill_between(table["t"], table["box_lower"], table["box_upper"], color=colour_of(cls), alpha=0.35, linewidth=0)
     ax.plot(table["t"], table[["whisker_lower", "whisker_upper"]], color=colour_of(cls), linewidth=0.9)
@@ -82,6 +85,7 @@ def _bands(
     ax.axhline(0, color="0.5", linewidth=0.8)
     keys = ["cls", "by"] if "by" in functions else ["cls"]
     for number, ((cls, *by), table) in enumerate(functions.groupby(keys)):
+        table = with_breaks(table, argument, part_of(fit.estimate, part).design.functions[name].holes)
         look, label = number + 1 if by else cls, _output_name(fit, part, cls)
         label = ", ".join([*map(plain, by), *[label] * (not by or functions["cls"].nunique() > 1)])
         ax.fill_between(table[argument], table["lower"], table["upper"], color=colour_of(look), alpha=0.2, linewidth=0)
@@ -115,11 +119,14 @@ def plot_map(
     mean, lower, upper = (table.pivot(index=down, columns=across, values=end) for end in ("mean", "lower", "upper"))
     # The scale takes in the band's width, so that a function which may well be zero looks pale.
     limit = max(np.abs(mean.to_numpy()).max(), (upper - lower).to_numpy().mean()) or 1.0
-    colours = ax.pcolormesh(mean.columns, mean.index, mean, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="gouraud")
-    colours.set_rasterized(True)
-    margin = np.maximum(lower.to_numpy(), -upper.to_numpy())
-    if margin.min() < 0 < margin.max():
-        ax.contour(mean.columns, mean.index, margin, levels=[0], colors="black", linewidths=0.7)
+    for piece in np.split(mean.columns.to_numpy(), np.searchsorted(mean.columns, term.holes.mean(axis=1))):
+        colours = ax.pcolormesh(
+            piece, mean.index, mean[piece], cmap="RdBu_r", vmin=-limit, vmax=limit, shading="gouraud"
+        )
+        colours.set_rasterized(True)
+        margin = np.maximum(lower[piece].to_numpy(), -upper[piece].to_numpy())
+        if margin.min() < 0 < margin.max():
+            ax.contour(piece, mean.index, margin, levels=[0], colors="black", linewidths=0.7)
     ax.figure.colorbar(colours, ax=ax, label=term.symbol)
     ax.set(xlabel=across, ylabel=down)
     ax.set_title(title, parse_math=False)

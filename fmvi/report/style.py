@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
+from fmvi.design.timing import broken
 from fmvi.results.fit import Fit
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -64,3 +67,10 @@ def sides(fit: Fit, cls: int) -> tuple[str, str]:
 def comparison(fit: Fit, cls: int) -> str:
     """Say what a class's linear predictor sets against what."""
     return " against ".join(sides(fit, cls))
+
+
+def with_breaks(table: pd.DataFrame, argument: str, holes: np.ndarray) -> pd.DataFrame:
+    """Return the numbers of a table of one function, with a row of NaN in each hole."""
+    numbers = table.select_dtypes("number")
+    t, values = broken(table[argument].to_numpy(), numbers.to_numpy(), holes)
+    return pd.DataFrame(values, columns=numbers.columns).assign(**{argument: t})

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
-from fmvi._utils.errors import FitWarning, InputError, MissingPart, RangeWarning, whole_number
+from fmvi._utils.errors import FitWarning, InputError, MissingPart, RangeWarning, checks_range, whole_number
 from fmvi._utils.memory import require_memory
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data, require_data, weights_of
@@ -32,6 +32,7 @@ from fmvi.posteriors.marginals import check_level
 from fmvi.results.arviz import inference_data
 from fmvi.results.classification import classification_table, relative_entropy
 from fmvi.results.courses import course_part, survival_of, trajectory_table
+from fmvi.results.distances import distance_table
 from fmvi.results.effects import Effects
 from fmvi.results.forecast import ByOutcome, Forecast
 from fmvi.results.functions import Function, find_function, for_categories
@@ -48,7 +49,7 @@ from fmvi.results.prediction import (
     simulated,
 )
 from fmvi.results.printing import as_html, as_text
-from fmvi.results.saliency import saliency
+from fmvi.results.saliency import pattern_table, saliency
 from fmvi.results.scores import predictions_of, scores_of
 from fmvi.results.separation import narrow_bands
 from fmvi.results.soundness import check_numbers, check_shapes
@@ -374,11 +375,28 @@ class Fit:
         return table
 
     def saliency(self, name: str, data: Data, cls: int | None = None, *, part: str = "gate") -> np.ndarray:
-        """Return where a `Network` looks: the derivative of a class's linear predictor in each subject's curve.
+        """Return where a `Network` or `Patterns` looks in each subject's curve, (n, points) on the training grid.
 
-        It is (n, points) on the training grid, for the values that the network is given. The default class is the last.
+        A network's is the derivative of a class's linear predictor in the values that it is given. That of patterns is
+        each point's part of the linear predictor. The default class is the last.
         """
         return saliency(part_of(self.estimate, part), name, data, cls)
+
+    def patterns(self, name: str, data: Data, cls: int | None = None, *, part: str = "gate") -> pd.DataFrame:
+        """Return the stretch of each subject's curve that moves its class most: row, t_from, t_to, effect, total.
+
+        It is for a curve that enters by `Patterns`. `total` is what the whole curve adds to the linear predictor of
+        class `cls`, against an average curve, and `effect` is the stretch's part of that. Large totals come first.
+        """
+        return pattern_table(part_of(self.estimate, part), name, data, cls)
+
+    def distances(self, data: Data) -> pd.DataFrame:
+        """Return how unlike the training curves each subject's are: row, curve, within, beyond, is_stranger.
+
+        `within` is the distance from the training curves' mean along their principal components, and `beyond` is what
+        those leave. Each is a share of its limit, so above 1 makes a stranger. Predictions warn of those.
+        """
+        return distance_table(self.estimate.encoder, data)
 
     def marginal_effects(self, data: Data, level: float = 0.95) -> pd.DataFrame:
         """Return changes in each class's probability, averaged over the subjects: mean, sd, lower, upper.
@@ -529,9 +547,8 @@ class Fit:
 
     def _each(self, data: Data | Stream, work: Callable[[Data], Any]) -> tuple[Any, ...]:
         """Return them apart, and warn of subjects beyond what the fit knows."""
-        results, doubts = zip(
-            *each_batch(data, lambda b: (work(b), self.estimate.encoder.range_warnings(b))), strict=True
-        )
+        check = self.estimate.encoder.range_warnings if checks_range.get() else lambda batch: []
+        results, doubts = zip(*each_batch(data, lambda batch: (work(batch), check(batch))), strict=True)
         for message in next(filter(None, doubts), []):
             warnings.warn(f"In a batch: {message}" if len(results) > 1 else message, RangeWarning, stacklevel=4)
         return results

@@ -25,6 +25,8 @@ def find_function(part: Part, name: str, method: str | None) -> FunctionTerm:
     if part.role.name not in others or term is None:
         for where in (where for where, other in others.items() if str(name) in other.design.functions):
             raise InputError(f"{name!r} acts only in this fit's {where}. Pass {Remedy('part', where)}.")
+    if term is None and str(name) in part.design.patterns:
+        raise InputError(f"{name!r} enters by its patterns, which have no weight at any one t. See fit.patterns.")
     if term is not None and method not in (None, term.shown_by):
         raise InputError(f"{name!r} was fitted as a {term.plain.kind} term. See it with fit.{term.shown_by}({name!r}).")
     offered = {name: term for name, term in functions.items() if method in (None, term.shown_by)}
@@ -94,9 +96,13 @@ class Function:
         from scipy import ndimage
 
         mesh, rows = self.term.mesh(), []
+        shape = [len(values) for values in mesh.values()]
+        breaks = np.searchsorted([*mesh.values()][-1], self.term.holes.mean(axis=1))  # no region spans a hole
         for cls, table in self.table({}, level, simultaneous=True).groupby("cls"):
             for sign, excluded in (("+", table["lower"] > 0), ("-", table["upper"] < 0)):
-                patches, _ = ndimage.label(excluded.to_numpy().reshape([len(values) for values in mesh.values()]))
+                is_clear = excluded.to_numpy().reshape(shape)
+                patches, _ = ndimage.label(np.insert(is_clear, breaks, False, axis=-1))
+                patches = np.delete(patches, breaks + np.arange(len(breaks)), axis=-1)
                 for box in ndimage.find_objects(patches):
                     ends = [
                         end for values, span in zip(mesh.values(), box, strict=True) for end in values[span][[0, -1]]

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from functools import reduce, singledispatch
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +11,16 @@ from torch import Tensor, nn
 
 from fmvi._utils.errors import InputError
 from fmvi.design.by_category import ByCategory
-from fmvi.design.cells import trapezoid_weights
+from fmvi.design.cells import find_cells
 from fmvi.design.derived import InteractionTerm, LogExposureTerm
 from fmvi.design.domain import Domain
 from fmvi.design.integral import CurveTerm
 from fmvi.design.network import NetworkTerm, dtype_of
+from fmvi.design.patterns import REACH, TAPS, PatternsTerm
+from fmvi.design.preprocessing import LOGS, Step
 from fmvi.design.random_effect import RandomEffectTerm
 from fmvi.design.scalars import CategoricalTerm, MissingTerm, NumericTerm
-from fmvi.design.shapes import Shapes
+from fmvi.design.shapes import Harmonics, Shapes
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.surface import SurfaceTerm
 from fmvi.design.term import LevelTerm, Term
@@ -111,12 +114,13 @@ class Logarithm(WithArrays):
 class ShapeTable(WithArrays):
     """A scalar's `Shapes`, (…, size)."""
 
-    def __init__(self, shapes: Shapes) -> None:
+    def __init__(self, shapes: Shapes | Harmonics) -> None:
         super().__init__("", table=shapes(np.linspace(shapes.low, shapes.high, TABLE_POINTS)))
-        self.low, self.high = shapes.low, shapes.high
+        self.low, self.high, self.repeats = shapes.low, shapes.high, isinstance(shapes, Harmonics)
 
     def forward(self, values: Tensor) -> Tensor:
-        place = ((values - self.low) / (self.high - self.low)).clamp(0, 1) * (TABLE_POINTS - 1)
+        place = (values - self.low) / (self.high - self.low)
+        place = (place % 1 if self.repeats else place.clamp(0, 1)) * (TABLE_POINTS - 1)
         cell, table = place.detach().long().clamp(max=TABLE_POINTS - 2), self.buffer("table")
         return torch.lerp(table[cell], table[cell + 1], (place - cell)[..., None])
 
@@ -132,27 +136,40 @@ class SmoothColumns(WithArrays):
         return (self.shapes(values.nan_to_num(0.0)) - self.buffer("means")) * ~values.isnan()[:, None]
 
 
+class Preprocessed(WithArrays):
+    """A `Step` of preprocessing."""
+
+    def __init__(self, step: Step) -> None:
+        super().__init__(step.name, **{key: own for key, own in step.arrays.items() if own.dtype.kind == "f"})
+        for key in step.arrays.keys() - self._buffers.keys():
+            self.register_buffer(key, torch.from_numpy(step.arrays[key].copy()))
+        self.keys = [*step.arrays]
+
+    def forward(self, values: Tensor) -> Tensor:
+        arrays: Any = {key: self.buffer(key) for key in self.keys}
+        return Step(self.name, arrays)(values, torch)
+
+
 class Whole(WithArrays):
     """`Domain.whole` for curves on the training grid, (B, T)."""
 
     def __init__(self, domain: Domain) -> None:
-        weights = reduce(np.kron, map(trapezoid_weights, domain.axes))
-        super().__init__(domain.name, mean=domain.filler.mean, loadings=domain.filler.loadings, weights=weights)
-        self.shape, self.standardise = domain.shape, domain.standardise
+        super().__init__(domain.name, mean=domain.filler.mean, loadings=domain.filler.loadings)
+        self.shape, self.log = domain.shape, LOGS.get(domain.log or "")
+        self.steps = nn.ModuleList(map(Preprocessed, domain.steps))
 
     def forward(self, inputs: Inputs) -> Tensor:
         if tuple(inputs[self.name].shape[1:]) != self.shape:
             raise InputError(f"{self.name!r} must be on its training grid, as a tensor of (batch, *{self.shape}).")
         values, mean, loadings = inputs[self.name].flatten(1), self.buffer("mean"), self.buffer("loadings")
         is_gap = values.isnan()
+        values = values if self.log is None else self.log * values.nan_to_num(1.0).log()
         scores = torch.where(is_gap, 0.0, values - mean) @ loadings
         inner = torch.eye(loadings.shape[1]).to(mean) - (loadings.T * is_gap[:, None]) @ loadings
         values = torch.where(is_gap, mean + torch.linalg.solve(inner, scores[..., None])[..., 0] @ loadings.T, values)
-        if not self.standardise:
-            return values
-        centre = (values @ self.buffer("weights"))[:, None]
-        variance = ((values - centre).square() @ self.buffer("weights"))[:, None]
-        return (values - centre) * torch.where(variance > 1e-24 * centre**2, variance.clamp(min=1e-30).rsqrt(), 0.0)
+        for step in self.steps:
+            values = step(values)
+        return values
 
 
 @columns_module.register(CurveTerm)
@@ -174,6 +191,38 @@ class Integrated(WithArrays):
         return (
             (values[..., :-1] * is_covered) @ projection[0] + (values[..., 1:] * is_covered) @ projection[1]
         ).flatten(1)
+
+
+@columns_module.register(PatternsTerm)
+class PatternShares(WithArrays):
+    """Shares of t are steps in the curve's values, so their gradient is zero."""
+
+    def __init__(self, term: PatternsTerm) -> None:
+        own, domain = term.kernels, term.domain
+        (cell, along), times = find_cells(own.times, domain.axes[0]), own.times
+        arrays = {"along": along, "covered": domain.covers(times), "reaches_out": own.reaches_out}
+        arrays |= {"weights": own.weights, "thresholds": own.thresholds, "means": term.means, "loadings": term.loadings}
+        super().__init__(term.name, **arrays)
+        self.register_buffer("cell", torch.from_numpy(cell))
+        self.whole, self.own_span = Whole(domain), domain.own_span
+        self.level, self.scale, self.dilations = own.level, own.scale, own.dilations.tolist()
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        seen, reaches_out = ~inputs[self.name].isnan(), self.buffer("reaches_out")[:, None] > 0
+        is_own = ((seen.cumsum(1) > 0) & (seen.flip(1).cumsum(1).flip(1) > 0)) | (not self.own_span)
+        values, cell, along = self.whole(inputs), self.buffer("cell"), self.buffer("along")
+        values, counts = (torch.lerp(v[:, cell], v[:, cell + 1], along) for v in (values, is_own.to(values)))
+        counts = ((counts == 1) * self.buffer("covered"))[:, None]
+        values, shares = (values[:, None] - self.level) / self.scale * counts, []
+        for dilation, weights, thresholds in zip(
+            self.dilations, self.buffer("weights")[:, :, None], self.buffer("thresholds"), strict=True
+        ):
+            options = {"padding": REACH * dilation, "dilation": dilation}
+            is_inside = nn.functional.conv1d(counts, torch.ones_like(weights[:1]), **options) > TAPS - 0.5
+            counted = torch.where(reaches_out, counts > 0, is_inside)[:, None]
+            passed = (nn.functional.conv1d(values, weights, **options)[:, None] > thresholds[..., None]) & counted
+            shares.append(passed.sum(3).to(values) / counted.sum(3))
+        return (torch.cat(shares, 1).flatten(1) - self.buffer("means")).nan_to_num(0.0) @ self.buffer("loadings")
 
 
 @columns_module.register(ByCategory)

@@ -4,13 +4,14 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
-from fmvi._utils.errors import FitWarning, InputError, whole_number
+from fmvi._utils.errors import FitWarning, InputError, beyond_the_range, whole_number
 from fmvi._utils.progress import progress
 from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.records import Records, by_subject, one_row_each
@@ -28,6 +29,7 @@ from fmvi.model.families import FAMILIES
 from fmvi.results.advice import followable
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import by_cross_validation, check_search
+from fmvi.selection.term_choice import ALTERNATIVES, Screen
 
 TIE_ERRORS = 2.0  # a gap of fewer standard errors is no finding
 CHOICE_ERRORS = 1.0  # but a choice must be made, so it follows the usual rule of one standard error
@@ -45,13 +47,19 @@ SKEWED = {
 
 
 class Form(NamedTuple):
-    """What a candidate changes in the user's model. In this order, simpler forms come first."""
+    """What a candidate changes in the user's model. `terms` pairs curves with `ALTERNATIVES`."""
 
     n_classes: int
     regression: bool
     by_class: bool
     family: str
     random: tuple[str, ...] = ()
+    terms: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def complexity(self) -> tuple[int, ...]:
+        """In this order, simpler forms come first."""
+        return self.n_classes, self.regression, self.by_class, len(self.terms)
 
 
 class Scored(NamedTuple):
@@ -68,7 +76,8 @@ class ModelChoice:
     Attributes:
         n_classes, fit, model: the number of classes that was chosen, its fit, and its `Mixture`.
         table: a row for each candidate, from the simplest up: n_classes, regression, variance, family, elpd, se,
-            difference, difference_se, elbo, entropy, smallest_class, chosen. With visits, it has their `random` too.
+            difference, difference_se, elbo, entropy, smallest_class, chosen. With visits, it has their `random` too,
+            and if other terms were tried, the `terms`.
         gain, gain_se: how much better the best mixture predicts than the best single group, in nats in all.
         single_group: that group, in words.
     """
@@ -91,6 +100,9 @@ def choose_model(
     as that helps, with and without the regression, and with one spread or several. Fewer classes count as simpler than
     all else. If y looks rounded and the model has no resolution, every candidate is given one.
 
+    A curve that `terms` does not name is also tried as a `Surface`, by its `Patterns`, and preprocessed in the usual
+    ways, where a ridge regression suggests a gain.
+
     With visits, the regression is on what changes between them, and subjects get levels and slopes of their own.
 
     Args:
@@ -110,7 +122,7 @@ def choose_model(
         search = Search(model, data, folds, seed, options)
         check_search(search.data, folds, max_classes)
         search.one_group()
-        search.add_classes(max_classes)
+        search.add_classes(max_classes, with_terms=True)
     choice = search.choice()
     notes = [more_classes(max_classes)] if choice.n_classes == max_classes > 1 else []
     for note in notes + choice.fit.warnings:
@@ -173,14 +185,18 @@ class Search:
         for form in progress([*self._single_groups()], "Single groups"):
             self._score(form)
 
-    def add_classes(self, max_classes: int) -> None:
-        """Score ever more classes, until they no longer help."""
+    def add_classes(self, max_classes: int, with_terms: bool = False) -> None:
+        """Score ever more classes, until they no longer help. Any other terms are tried on the first two numbers."""
         first = 2 + self.model.family_class.point_masses
+        if with_terms:
+            self._try_terms(
+                max(self.scored, key=lambda form: (form.regression or form.n_classes > 1, self._total(form)))
+            )
         for n_classes in progress(range(first, max_classes + 1), "Mixtures"):
             before, leader = self._best(), self._best(n_classes - 1)
             forms = {leader._replace(n_classes=n_classes)}
             if n_classes == first:
-                plain = Form(n_classes, leader.regression, False, self.family, leader.random)
+                plain = Form(n_classes, leader.regression, False, self.family, leader.random, leader.terms)
                 forms |= {
                     plain,
                     plain._replace(random=leader.random[:1]) if self.has_records else plain._replace(regression=False),
@@ -190,6 +206,8 @@ class Search:
             if not any(form.n_classes == n_classes for form in self.scored):
                 return
             # The best of them is changed in one respect at a time.
+            if n_classes == first and with_terms:
+                self._try_terms(self._best(n_classes))
             if n_classes == first and self.regress:
                 self._score(self._best(n_classes)._replace(regression=True))
             if n_classes == first and self._mixture(self._best(n_classes)).family_class.spread_site:
@@ -207,10 +225,10 @@ class Search:
 
     def choice(self, judged: Form | None = None) -> ModelChoice:
         """Return the simplest candidate that ties with the best. The gain is of the `judged` mixture, or the best."""
-        forms, best, fewest = sorted(self.scored), self._best(), self.fewest
+        forms, best, fewest = sorted(self.scored, key=lambda form: (form.complexity, form)), self._best(), self.fewest
         chosen = next(form for form in forms if self._is_tie(form, best))
         # Among equally simple ones, only the family or the effects differ, and the better wins.
-        chosen = max((form for form in forms if form[:3] == chosen[:3]), key=lambda form: self._gap(form, None)[0])
+        chosen = max((form for form in forms if form.complexity == chosen.complexity), key=self._total)
         rows = []
         for form in forms:
             fit, variance = self.scored[form].fit, "by_class" if form.by_class else "shared"
@@ -220,11 +238,13 @@ class Search:
             "n_classes regression variance family elpd se difference difference_se elbo entropy smallest_class chosen"
         )
         mixtures = [judged] if judged and judged.n_classes > fewest else [f for f in forms if f.n_classes > fewest]
-        top = max(mixtures, key=lambda form: self._gap(form, None)[0], default=None)
+        top = max(mixtures, key=self._total, default=None)
         gain, error = (None, None) if top is None else self._gap(top, self._best(fewest))
         table = pd.DataFrame(rows, columns=headings.split())
         if any(form.random for form in forms):
             table.insert(4, "random", [" ".join(form.random) or "none" for form in forms])
+        if any(form.terms for form in forms):
+            table.insert(4, "terms", [", ".join(map("=".join, form.terms)) or "as given" for form in forms])
         single = _in_words(self._best(fewest))
         return ModelChoice(chosen.n_classes, self.scored[chosen].fit, self._mixture(chosen), table, gain, error, single)
 
@@ -251,6 +271,31 @@ class Search:
             if self.model.without_point_mass and (plain := FAMILIES[family].without_point_mass):
                 yield Form(1, regression, False, plain, random)
 
+    def _try_terms(self, form: Form) -> None:
+        """Give a candidate's curves other terms, one at a time, and keep each that predicts better."""
+        model, fit = self._mixture(form), self.scored[form].fit
+        used = [
+            name
+            for name in fit.curve_names
+            if name not in self.model.terms and (form.n_classes > 1 or name in model.regress)
+        ]
+        if self.has_records or self.model.needs_records or not used:
+            return
+        screen = self._screen
+        with beyond_the_range():
+            r = fit.responsibilities(screen.sample)
+        for name, label in progress(screen.promising(np.column_stack([self.y[screen.rows], r])), "Terms"):
+            if name in used:
+                self._score(other := form._replace(terms=tuple(sorted((dict(form.terms) | {name: label}).items()))))
+                form = max(filter(self.scored.__contains__, (form, other)), key=self._total)
+
+    @cached_property
+    def _screen(self) -> Screen:
+        return Screen(self.data, [name for name in self.data.curves if name not in self.model.terms])
+
+    def _total(self, form: Form) -> float:
+        return self._gap(form, None)[0]
+
     def _score(self, form: Form, keep_empty: bool = False) -> None:
         """Fit a candidate and its folds, unless it has fewer classes than it claims."""
         if form in self._tried:
@@ -265,7 +310,8 @@ class Search:
                 held_out = by_cross_validation(fit.procedure, self.data, self.folds, self.seed)
                 self.scored[form] = Scored(fit, held_out.log_density)
         except InputError:
-            if not self.scored or not form.regression or self.model.regress:  # else it has too many slopes, or none
+            # A regression may have too many slopes, or none, and a richer term too many columns.
+            if not self.scored or not (form.terms or (form.regression and not self.model.regress)):
                 raise
 
     def _fit(self, model: Mixture) -> Fit:
@@ -280,7 +326,8 @@ class Search:
         used += [] if self.family != AS_GIVEN else self.model.terms  # an outcome's own regression may need any
         changes: dict[str, Any] = {"random": form.random, "n_classes": form.n_classes, "regress": regress, "gate": gate}
         changes |= {"variance": "by_class" if form.by_class else "shared"}
-        changes |= {"terms": {name: term for name, term in self.model.terms.items() if name in used}}
+        terms = self.model.terms | {name: ALTERNATIVES[label] for name, label in form.terms}
+        changes |= {"terms": {name: term for name, term in terms.items() if name in used}}
         changes |= {} if form.family == self.family else {"family": form.family, "family_options": {}}
         return Mixture(**arguments | changes)
 
@@ -299,7 +346,7 @@ class Search:
 
     def _best(self, n_classes: int | None = None) -> Form:
         forms = [form for form in self.scored if n_classes in (None, form.n_classes)]
-        return max(forms, key=lambda form: self._gap(form, None)[0])
+        return max(forms, key=self._total)
 
     def _gap(self, form: Form, other: Form | None) -> tuple[float, float]:
         """Return how much better one predicts than another, or its own total, with the standard error."""

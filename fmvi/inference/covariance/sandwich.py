@@ -80,7 +80,7 @@ def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
         if covariate.is_random:
             covariance[own, own] = torch.maximum(covariance[own, own], least[own, own])
     for covariate, own in panel.places.items():
-        if covariate.name in expansion.designs[covariate.predictor].functions:
+        if covariate.name in expansion.designs[covariate.predictor].graded:
             # What is added lies along the model's own regression on these coefficients, so predictions gain little.
             whiten = torch.linalg.solve_triangular(cholesky(least[own][:, own]), least[own], upper=False)
             unit = torch.linalg.inv(whiten[:, own])

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi.data.data import Data
 from fmvi.inference.diagnostics.artefacts import artefacts
 from fmvi.inference.diagnostics.classes import classes_alike, empty_classes, restarts_disagree
 from fmvi.inference.diagnostics.omitted import omitted_terms
 from fmvi.inference.diagnostics.order import class_against_y
 from fmvi.inference.diagnostics.records import outcomes_depend, short_follow_up
+from fmvi.inference.diagnostics.richer_terms import richer_terms
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
 
@@ -42,9 +44,15 @@ DIAGNOSTICS: list[Callable[[Training], Iterable[Diagnostic]]] = [
 ]
 
 
-def diagnosed(estimate: Estimate) -> Estimate:
-    """Return the estimate with all that the checks find. One that has left its rows behind was checked before."""
+def diagnosed(estimate: Estimate, data: Data | None = None) -> Estimate:
+    """Return the estimate with all that the checks find. One that has left its rows behind was checked before.
+
+    With the training `data`, whose curves the rows do not hold, a fit that has no other fault is checked for
+    `richer_terms` too.
+    """
     if (training := estimate.training) is None:
         return estimate
     found = [diagnostic for check in DIAGNOSTICS for diagnostic in check(training)]
+    if data is not None and estimate.record.converged and all(own.code == Code.HOLE for own in found):
+        found += richer_terms(training, data)
     return estimate.with_record(warnings=(*estimate.record.warnings, *training.problem.rows.processes.gather(found)[0]))

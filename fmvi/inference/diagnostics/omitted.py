@@ -13,6 +13,7 @@ from scipy import special
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.units import Sampling
 from fmvi.design.derived import LogExposureTerm
+from fmvi.design.rows import Rows
 from fmvi.design.spreads import covariate_columns
 from fmvi.guides.factorisation import expected_gate, expected_log_density
 from fmvi.inference.diagnostics.artefacts import FEWEST_ROWS, checked_rows
@@ -29,7 +30,7 @@ MOST_TESTED = 8  # covariates, with the largest effects in the gate
 SEEMS_TO_MATTER = 4.0  # the sum of a covariate's squared z-scores in the gate
 
 
-class _Scores:
+class Scores:
     """Some subjects' scores under the fit.
 
     Attributes:
@@ -39,9 +40,8 @@ class _Scores:
         parts: what the covariates that seem to matter add to the gate, (n,) by name.
     """
 
-    def __init__(self, training: Training) -> None:
-        (_, encoder, specification, rows), q = training.problem, training.optimum.q
-        self.rows = rows = checked_rows(rows)
+    def __init__(self, training: Training, rows: Rows) -> None:
+        (_, encoder, specification, _), q, self.rows = training.problem, training.optimum.q, rows
         gate = expected_gate(specification, q, rows.x)
         r = (gate.log_probabilities + expected_log_density(specification, q, rows)).softmax(0)
         by_class = updates_for(specification).curvature(q, rows.weighted(r), rows).scores
@@ -68,12 +68,16 @@ class _Scores:
             Sampling(rows.frequencies.numpy(), np.ones(len(rows)), groups),
         )
 
+    def left_of(self, scores: np.ndarray) -> np.ndarray:
+        """Return some terms' scores, (n, m), less what the fitted parameters' explain."""
+        root = np.sqrt(self._sampling.weights)[:, None]
+        fitted = self._fitted / np.abs(self._fitted).max(axis=0).clip(min=1e-100)
+        return scores - fitted @ np.linalg.lstsq(fitted * root, scores * root, rcond=1e-7)[0]
+
     def p_value(self, scores: np.ndarray) -> float:
         """Return that of a term, from its scores, (n,)."""
-        sampling, root = self._sampling, np.sqrt(self._sampling.weights)
-        fitted = self._fitted / np.abs(self._fitted).max(axis=0).clip(min=1e-100)
-        left = scores - fitted @ np.linalg.lstsq(fitted * root[:, None], scores * root, rcond=1e-7)[0]
-        shrunk = max(1 - fitted.shape[1] / len(left), 0.0) ** 0.5
+        sampling, left = self._sampling, self.left_of(scores[:, None])[:, 0]
+        shrunk = max(1 - self._fitted.shape[1] / len(left), 0.0) ** 0.5
         t = shrunk * sampling.mean(left) / (sampling.error_of_mean(left) or np.inf)
         return 2 * float(special.stdtr(max(sampling.n_units - 1, 1), -abs(t)))
 
@@ -89,7 +93,7 @@ def omitted_terms(training: Training) -> Iterator[Diagnostic]:
         return
     if not has_exposure and not {term.name for term in design.terms} - {*definition.regress}:
         return
-    scores = _Scores(training)
+    scores = Scores(training, checked_rows(rows))
     names = [name for name in scores.parts if name not in (*definition.regress, *design.untested)]
     found = [name for name in names if scores.p_value(scores.location * scores.parts[name]) * len(names) < LEVEL]
     if found and scores.doubt > LEAST_DOUBT:

@@ -4,9 +4,11 @@ A band for w(t) answers that badly, since neighbouring points can stand in for e
 hold them all. The flips' largest statistic over all the windows holds the chance of any false one.
 """
 
+import itertools
+
 import numpy as np
 
-from fmvi.design.cells import trapezoid_weights
+from fmvi.design.domain import Domain
 from fmvi.design.linear import LinearTerm
 from fmvi.design.term import FunctionTerm
 from fmvi.inference.evidence.flips import share_as_large
@@ -40,8 +42,11 @@ def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarra
     # The rest of the curve is held in bins, which become finer as the sample grows.
     bin_cells = int(np.ceil(n_cells / max(np.sqrt(n_units) / 2, 2)))
     rows, directions = [], []
+    # No window reaches across a hole.
+    edges = [0, *np.searchsorted(ends[:, 0], term.holes.mean(axis=1)).tolist(), n_cells]
+    spans = [(low + first, low + stop) for low, high in itertools.pairwise(edges) for first, stop in _spans(high - low)]
     for function in range(n_functions):
-        for first, stop in _spans(n_cells):
+        for first, stop in spans:
             distance = np.arange(n_cells) - np.arange(n_cells).clip(first, stop - 1)
             bins = np.sign(distance) * -(-np.abs(distance) // bin_cells)
             members = np.kron(np.eye(n_functions), bins[:, None] == (labels := np.unique(bins)))
@@ -79,11 +84,16 @@ def joined(windows: np.ndarray, term: FunctionTerm) -> np.ndarray:
     rows: list[np.ndarray] = []
     for row in windows[np.lexsort(windows[:, [T_FROM, CATEGORY, OUTPUT]].T)]:
         is_alike = bool(rows) and (rows[-1] == row)[[OUTPUT, CATEGORY, SIGN]].all()
-        if is_alike and np.ptp(np.searchsorted(term.domain.axes[0], [rows[-1][T_TO], row[T_FROM]])) == 1:
+        if is_alike and _are_neighbours(rows[-1][T_TO], row[T_FROM], term.domain):
             rows[-1][[T_TO, P_VALUE]] = row[T_TO], max(row[P_VALUE], rows[-1][P_VALUE])
         else:
             rows.append(row)
     return np.reshape(rows, (-1, windows.shape[1]))
+
+
+def _are_neighbours(first: float, second: float, domain: Domain) -> bool:
+    cell, next_cell = np.searchsorted(domain.axes[0], [first, second])
+    return next_cell == cell + 1 and not domain.is_hole[cell]
 
 
 def _is_alike(windows: np.ndarray) -> np.ndarray:
@@ -102,8 +112,11 @@ def _cells(term: LinearTerm) -> tuple[np.ndarray, np.ndarray]:
     count = min(max(term.width - 3, min(term.width, 3)), MOST_CELLS)
     places = np.arange(len(grid))
     if len(grid) > term.width:
-        places = np.unique((term.domain.units[0] * count).astype(int).clip(max=count - 1), return_inverse=True)[1]
-    is_in, root = places[:, None] == np.arange(places.max() + 1), np.sqrt(trapezoid_weights(grid))[:, None]
+        pieces = np.append(0, term.domain.is_hole.cumsum())
+        places = np.unique(
+            (term.domain.units[0] * count).astype(int).clip(max=count - 1) + pieces, return_inverse=True
+        )[1]
+    is_in, root = places[:, None] == np.arange(places.max() + 1), np.sqrt(term.domain.weights)[:, None]
     ends = np.array([grid[own][[0, -1]] for own in is_in.T])
     return np.linalg.lstsq(projection / root, is_in * root)[0], ends
 

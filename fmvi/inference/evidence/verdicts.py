@@ -74,10 +74,10 @@ class Search:
         self.tested = {each.name: each for each in varying if each.name not in design.untested}
         self.always = {each for each in varying if each.is_random or each.name in design.untested}
         self._fixed = [each for each in self.tested.values() if not each.is_random]
-        functions, none = design.functions if prior.learns_smoothness else {}, np.zeros(0, int)
+        graded, none = design.graded if prior.learns_smoothness else {}, np.zeros(0, int)
         self.kernels = {
             each: Kernel.of(
-                spreads[name], self.predictor.role.comparisons, functions[name].octaves if name in functions else none
+                spreads[name], self.predictor.role.comparisons, graded[name].octaves if name in graded else none
             )
             for name, each in self.tested.items()
             if not each.is_indexed

@@ -15,6 +15,7 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.record_starts import record_starts
+from fmvi.inference.optimisation.regression_starts import regression_starts
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.families import Family
@@ -100,16 +101,29 @@ def _by_thresholds(family: Family, rows: Rows, rng: np.random.Generator) -> tupl
             yield np.where(free, family.point_masses + np.searchsorted(thresholds, scores), 0)
 
     main, *others = map(cut, _scores(family, rows, free))
-    return 3 * family.n_components - 2 + len(others), itertools.chain(map(next, [main, *others]), main)
+    firsts = [*map(next, [main, *others])]
+    if rows.z is not None and family.n_components > 1 and free.any():
+        parts = _linear_response(family, rows), dense_part(rows.z).double().numpy(), dense_part(rows.x).double().numpy()
+        y, z, x = (part[free] for part in parts)
+        # A generator of its own leaves the other starts as they would be without these.
+        by_class, own_rng = family.spread_site in family.class_sites, np.random.default_rng(0)
+        for classes in regression_starts(y, z, x, family.n_components, by_class, own_rng):
+            firsts.append(np.zeros(len(rows), int))
+            firsts[-1][free] = family.point_masses + classes
+    return 3 * family.n_components - 3 + len(firsts), itertools.chain(firsts, main)
+
+
+def _linear_response(family: Family, rows: Rows) -> np.ndarray:
+    """Return y on a scale on which its components' means are about linear."""
+    y, exposure = rows.response.numpy(), 1.0 if rows.exposure is None else rows.exposure.numpy()
+    if family.support.is_positive and (family.spread_site or rows.z is not None):
+        return np.log(np.where(y > 0, y, 0.5 * np.minimum(exposure, 1.0)) / exposure)
+    return y / exposure
 
 
 def _scores(family: Family, rows: Rows, free: np.ndarray) -> list[np.ndarray]:
     """Return values that may sort the subjects into components: first by their means, then in any other way."""
-    scores, exposure = rows.response.numpy(), 1.0 if rows.exposure is None else rows.exposure.numpy()
-    if family.support.is_positive and (family.spread_site or rows.z is not None):
-        scores = np.log(np.where(scores > 0, scores, 0.5 * np.minimum(exposure, 1.0)) / exposure)
-    else:
-        scores = scores / exposure
+    scores = _linear_response(family, rows)
     if family.n_components == 1 or (rows.z is None and family.spread_site not in family.class_sites):
         return [scores]
     z = np.zeros((len(rows), 0)) if rows.z is None else dense_part(rows.z).numpy()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmvi.design.design import Design
-from fmvi.design.term import FunctionTerm
+from fmvi.design.term import GradedTerm
 from fmvi.model.priors.base import Prior
 from fmvi.model.priors.tree import TreeBuilder
 
@@ -32,7 +32,7 @@ class AdaptivePrior(Prior):
         scalars, curves = [], []
         for term, span in design.fixed_spans():
             columns = np.arange(span.start, span.stop)
-            if isinstance(term, FunctionTerm):
+            if isinstance(term, GradedTerm):
                 curves += [(term.octaves[part], columns[part]) for part in term.parts]
             else:
                 scalars += list(columns)
@@ -44,7 +44,7 @@ class AdaptivePrior(Prior):
         if curves:
             # If v | w ~ Gamma(½, w) and w ~ Gamma(½, s²), then √v is half-Cauchy with scale s.
             # Fits start with small effects: with many curves, large ones would memorise the first guess.
-            crowd = float(np.clip(len(design.functions) / 2, 1, LARGEST_CROWD))
+            crowd = float(np.clip(len(design.graded) / 2, 1, LARGEST_CROWD))
             tail = max(crowd / 4, 0.5)
             root = tree.add_node(tail, rate=2 * tail * (self.scale / crowd**3) ** 2, start=len(curves) / 2 * crowd**2.5)
             shared = tree.add_node(0.5, parent=root)

@@ -1,0 +1,73 @@
+"""First guesses at the classes of a mixture of regressions with many slopes.
+
+Such a class bends to whichever subjects it starts with, so there are many optima. Here each subject is judged by a fit
+that leaves it out, which lets it change its class. Many starts of that EM run side by side, on ridge regressions.
+"""
+
+import numpy as np
+from scipy import special
+
+from fmvi.linalg.ridge import RIDGES, left_out_errors
+
+FEWEST_SLOPES, MOST_SLOPES = 4, 64
+ROWS_A_SLOPE = 40  # with more, a subject hardly bends its class
+N_STARTS, N_STEPS, N_KEPT = 24, 20, 3
+GATE_AXES = 8
+APART = 0.05  # the share of pairs of subjects on which two guesses must disagree
+
+
+def regression_starts(
+    y: np.ndarray, z: np.ndarray, x: np.ndarray, n_classes: int, by_class: bool, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Return the best few different guesses, each (n,), from y, its regressors and the gate's columns."""
+    n, width = z.shape
+    if not FEWEST_SLOPES <= width <= MOST_SLOPES or not 4 * n_classes < n < ROWS_A_SLOPE * width * n_classes:
+        return []
+    y, gate = (y - y.mean()) / (y.std() or 1.0), _leading_axes(x)
+    z, ridge = _with_ridge(z, y)
+    outer = (z[:, :, None] * z[:, None]).reshape(n, -1)
+    # Half of the starts cut y, with some noise, and the others cut the gate's columns.
+    cut = rng.normal(size=(N_STARTS, gate.shape[1])) @ gate.T * np.sqrt(n / gate.shape[1])
+    cut[::2] = y + 0.3 * cut[::2]
+    shares = rng.dirichlet(np.full(n_classes, 4.0), N_STARTS).cumsum(axis=1)
+    classes = (cut.argsort().argsort()[:, None] >= n * shares[:, :-1, None]).sum(axis=1)
+    r = 0.9 * (classes[:, None] == np.arange(n_classes)[:, None]) + 0.1 / n_classes
+    logits = np.zeros_like(r)
+    for _ in range(N_STEPS):
+        inverse = np.linalg.inv((r @ outer).reshape(*r.shape[:2], *ridge.shape) + ridge)
+        leverage = inverse.reshape(*r.shape[:2], -1) @ outer.T
+        residuals = y - (inverse @ ((r * y) @ z)[..., None])[..., 0] @ z.T
+        left_out = 1 / (1 - r * leverage).clip(min=1e-6)
+        widening = 1 + leverage * left_out
+        squares, axes = (residuals * left_out) ** 2 / widening, 2 if by_class else (1, 2)
+        variance = ((r * squares).sum(axes, keepdims=True) + np.mean(r * squares) + 1e-12) / (
+            r.sum(axes, keepdims=True) + 1
+        )
+        for _ in range(3):  # Böhning's steps, whose curvature is fixed
+            logits += 2 * (r - special.softmax(logits, axis=1)) @ gate @ gate.T
+        joint = special.log_softmax(logits, axis=1) - (squares / variance + np.log(variance * widening)) / 2
+        r = special.softmax(joint, axis=1)
+    kept: list[np.ndarray] = []
+    for own in r.argmax(axis=1)[np.argsort(-special.logsumexp(joint, axis=1).sum(axis=1))]:
+        if len(np.unique(own)) == n_classes and all(_disagreement(own, other) > APART for other in kept):
+            kept.append(own)
+    return [np.argsort(np.argsort(np.bincount(own, y) / np.bincount(own)))[own] for own in kept[:N_KEPT]]
+
+
+def _leading_axes(x: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns that span the constant and most of the gate's columns."""
+    axes, sizes, _ = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)
+    return np.column_stack([np.full(len(x), len(x) ** -0.5), axes[:, sizes > 1e-6 * sizes[0]][:, :GATE_AXES]])
+
+
+def _with_ridge(z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the regressors after a constant, and the penalty that is best for one regression."""
+    z = z - z.mean(axis=0)
+    penalty = len(z) * (z.var() or 1.0) * max(RIDGES[left_out_errors(z, y[:, None]).argmin()], 1e-7)
+    return np.column_stack([np.ones(len(z)), z]), np.diag([1e-3, *[penalty] * z.shape[1]])
+
+
+def _disagreement(first: np.ndarray, second: np.ndarray) -> float:
+    both = np.bincount(first * (second.max() + 1) + second)
+    pairs = [float(np.square(counts).sum()) for counts in (np.bincount(first), np.bincount(second), both)]
+    return (pairs[0] + pairs[1] - 2 * pairs[2]) / len(first) ** 2
