@@ -11,7 +11,7 @@ def run() -> None:
     """Run the command as a process of its own, which need not keep searching its libraries' objects for garbage."""
     gc.set_threshold(OBJECTS_A_COLLECTION)
     try:
-        main()
+        main(windows_expand_args=False)  # a * stands for columns, and not for files
     finally:
         gc.freeze()
 

@@ -62,7 +62,8 @@ def main() -> None:
 def fit(config: Path | None, overwrite: bool, **values: Any) -> None:
     """Fit a table, and write a report.
 
-    DATA is text, a workbook, Parquet, or a file of SPSS, Stata, SAS or R. fmvi inspect shows what is in it.
+    DATA is text, a workbook, Parquet, or a file of SPSS, Stata, SAS, R, NumPy or MATLAB. fmvi inspect shows what is in
+    it.
 
     \b
     fmvi fit cows.csv --y days --family zimp --scalar parity --curve 'milk=milk_*'

@@ -77,6 +77,8 @@ column_flags = _group(
         "A curve with a row for each measurement. With no FILE:, it is in DATA. FILE may be 'sensor/*.csv', for a "
         "file named by each id, and T may be 'Date+Time'.",
     ),
+    ("--split COLUMN", [str], "Make a curve for each of its values, such as each channel."),
+    ("--average COLUMN", [str], "Average a subject's curves that differ only in it, as replicates."),
     ("--curve-id COLUMN", str, "What the curves' files call the id, if not what DATA does."),
     (
         "--time-origin WHEN",
@@ -95,13 +97,14 @@ format_flags = _group(
     ("--separator CHARACTER", str, "One character, 'tab' or 'space'."),
     ("--decimal MARK", str, "'.' or ','."),
     ("--header-row N", int, "The line that names the columns, from 1."),
-    ("--sheet NAME", str, "Of a workbook, or a data frame in an .rda. Any file's name may also end in #SHEET."),
+    ("--sheet NAME", str, "A sheet, a data frame, or one of a file's tables. Any file's name may also end in #NAME."),
     ("--na TEXT", [str], "Another mark of a missing value, such as -999."),
     ("--recode TEXT=VALUE", [str], "A value for a reading that is text: 'Low=40', '<*=limit' or '<*=half'."),
     ("--comment MARK", str, "Pass over the rows that start with it."),
     ("--skip-rows N", [int], "A line of DATA to pass over, from 1."),
     ("--row-names", bool, "Each row starts with a name that the header has no cell for, as in R."),
     ("--date-order ORDER", str, "dmy or mdy."),
+    ("--time-zone ZONE", str, "Put times that have a zone on its clock, such as UTC. By default each keeps its own."),
     ("--short-rows", bool, "Take the cells that a line lacks at its end as missing."),
     ("--keep-case", bool, "Tell apart categories and ids that differ only in letter case."),
 )
@@ -126,8 +129,9 @@ model_flags = _group(
     (
         "--term NAME=KIND[,KEY=VALUE]",
         [str],
-        "linear, surface or patterns: 'milk=surface,n_basis=8'. For a scalar, smooth, random or categories: 'herd=random', "
-        "'arm=categories,reference=placebo'. The other keys are n_basis_x, basis, knots (with spaces between), "
+        "linear, surface or patterns: 'milk=surface,n_basis=8'. For a scalar, smooth, random or categories: "
+        "'herd=random', 'arm=categories,reference=placebo'. The other keys are n_basis_x, basis, knots (with spaces "
+        "between), "
         "standardise, preprocess (likewise: 'snv d1'), span, time, fill_holes, by, period, n_components, "
         "n_kernels and seed. '*' names every curve. 'age:sex=interaction' and 'NAME=log_exposure' add a covariate.",
     ),

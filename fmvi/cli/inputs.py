@@ -21,8 +21,8 @@ from fmvi.tables.cells.format import Format
 if TYPE_CHECKING:
     from fmvi.results.fit import Fit
 
-NAMED = ("id", "curve_id", "time", *(part for part in VECTORS if part != "y"))
-KEPT_OF_FORMAT = ("na", "keep_case", "recode", "comment")
+NAMED = ("id", "curve_id", "time", "split", "average", *(part for part in VECTORS if part != "y"))
+KEPT_OF_FORMAT = ("na", "keep_case", "recode", "comment", "time_zone")
 OF_TRAINING = ("id", "weights", "labels", "groups", "sampling_weights")  # columns that other subjects may lack
 
 
@@ -118,6 +118,19 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     names, record = [*dict.fromkeys([*curves_to_read(fit), *layout.by_visit])], fit.estimate.encoder.record
     if saved is None and record is not None:
         layout = with_response(layout, record.names)
+    # A curve that was split is named as it was before that.
+    for name, own in layout.curves.items():
+        whole = name.removesuffix("".join(f"_{text or 'blank'}" for _, text in own.where))
+        if own.where and name in names and (new := stated.get(name) or stated.get(whole)):
+            stated[name] = replace(new, where=own.where)
+    stated = {
+        name: own
+        for name, own in stated.items()
+        if name in names
+        or not any(
+            other.startswith(f"{name}_") and layout.curves[other].where for other in stated if other in layout.curves
+        )
+    }
     if unknown := [name for name in stated if name not in names and NAME not in name]:
         raise InputError(f"The fit has no curve {unknown[0]!r}. It has {listed(fit.curve_names) or 'none'}.")
     if unknown := [
@@ -141,7 +154,7 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     }
     layout = replace(
         layout,
-        **{part: settings[part] for part in NAMED if part in settings},
+        **{part: settings[part] for part in NAMED if part in settings and part != "split"},
         scalars=[*levels],
         categorical=(),
         levels=levels,
@@ -152,8 +165,9 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
         grids=grids,
         known_times=known_times,
     )
+    kept = {} if saved is None else {"time_zone": "UTC"} | saved  # as all times were read before format version 5
     return _with_y(layout, settings), format_of(
-        {part: value for part, value in (saved or {}).items() if part in KEPT_OF_FORMAT} | settings
+        {part: kept[part] for part in KEPT_OF_FORMAT if part in kept} | settings
     )
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import subprocess
 import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -27,10 +28,27 @@ def as_flag(remedy: Remedy) -> str:
     if isinstance(value, tuple):  # the equals sign lets it start with a minus
         return f"{flag}={','.join('' if end is None else f'{end:.12g}' for end in value)}"
     if isinstance(value, list):
-        return " ".join(f"{flag} {shlex.quote(name)}" for name in value)
+        return " ".join(f"{flag} {_quoted(name)}" for name in value)
     if isinstance(value, Mapping):
-        return " ".join(f"{flag} {shlex.quote(f'{name}={kind}')}" for name, kind in value.items())
-    return f"{flag} {value}" if re.fullmatch(r"\w[\w:./-]*", str(value)) else f"{flag} {value!r}"
+        return " ".join(f"{flag} {_quoted(f'{name}={kind}')}" for name, kind in value.items())
+    return (
+        f"{flag} {value}"
+        if re.fullmatch(r"\w[\w:./-]*", str(value))
+        else f"{flag} {in_quotes(str(value)) if os.name == 'nt' else repr(value)}"
+    )
+
+
+def in_quotes(word: str) -> str:
+    """Return a word of a command as any shell will take it. Only double quotes quote on Windows too."""
+    if re.fullmatch(r"[\w./:=+-]+", word):
+        return word
+    if not re.search(r'["$`!\\]', word):
+        return f'"{word}"'
+    return '"' + subprocess.list2cmdline([word + " "])[1:-2] + '"' if os.name == "nt" else shlex.quote(word)
+
+
+def _quoted(word: str) -> str:
+    return in_quotes(word) if os.name == "nt" else shlex.quote(word)
 
 
 def say(*lines: str, err: bool = True) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 from fmvi._utils.errors import InputError
 from fmvi.tables.assembly.layout import NAME, TIME, ColumnCurve, Curve, LongCurve, WideCurve
 
-ENDINGS = "csv|tsv|txt|tab|dat|asc|prn|xlsx?|xlsm|ods|parq(uet)?|z?sav|dta|sas7bdat|xpt|rds|rda(ta)?|gz|bz2|xz|zst|zip"
+ENDINGS = "csv|tsv|txt|tab|dat|asc|prn|xlsx?|xlsm|ods|parq(uet)?|z?sav|dta|sas7bdat|xpt|rds|rda(ta)?"
+ENDINGS += "|np[yz]|mat|gz|bz2|xz|zst|zip"
 FILE = re.compile(rf".+\.({ENDINGS})(#[^:]*)?|(\.{{0,2}}/|[a-z]:[/\\]).+", re.IGNORECASE)
 
 
@@ -49,10 +50,14 @@ def long_curve(spec: str) -> tuple[str, LongCurve]:
     """Return a long curve with its name."""
     example = "milk=milkings.csv:day:kg"
     name, rest = split_pair(spec, "--long-curve", example)
-    parts = rest.rsplit(":", 2)
-    if len(parts) < 2 or not all(parts):
+    # A name may hold colons. Those in brackets part nothing, and the table settles any others.
+    *file, t, value = parts if len(parts := re.split(r":(?![^(\[]*[)\]])", rest)) > 1 else ["", ""]
+    if len(file) > 1 and not os.path.exists(":".join(file)) and (found := split_file(":".join([*file, t])))[0]:
+        file, t = [found[0]], found[1]
+    parts = [":".join(file)] * bool(file) + [t, value]
+    if not all(parts):
         raise InputError(f"--long-curve {spec!r} should look like {example!r}.")
-    return name, LongCurve(parts[-2], parts[-1], parts[0] if len(parts) == 3 else None)
+    return name, LongCurve(t, value, parts[0] if file else None)
 
 
 def column_curve(spec: str) -> tuple[str, ColumnCurve]:

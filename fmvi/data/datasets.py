@@ -1,6 +1,7 @@
 """The files of a Parquet data set, as Spark, Hive and pyarrow lay one out."""
 
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ def parquet_files(path: Path) -> list[tuple[Path, dict[str, Any]]]:
         warnings.warn(f"{listed(own)} in {path} was not read, as its name starts with _. Rename it.", FitWarning, 4)
     if not (files := [file for file in files if not file.name.startswith((".", "_")) and _is_parquet(file)]):
         return []
+    if not (files := _in_the_logs(path, files)):
+        return []
     try:
         found = ds.dataset([file.as_posix() for file in files], partitioning="hive", partition_base_dir=path.as_posix())
         fragments = {Path(fragment.path): fragment.partition_expression for fragment in found.get_fragments()}
@@ -41,6 +44,38 @@ def parquet_files(path: Path) -> list[tuple[Path, dict[str, Any]]]:
         )
         for file in files
     ]
+
+
+def _in_the_logs(path: Path, files: list[Path]) -> list[Path]:
+    """Leave out the files that a Delta Lake table has replaced. They stay in its folder, for its earlier versions."""
+    for folder in {parent for file in files for parent in file.resolve().parents}:
+        if (folder / ".hoodie").is_dir() or any((folder / "metadata").glob("*.metadata.json")):
+            raise InputError(
+                f"{path} is a table of Hudi or Iceberg, whose files hold deleted rows. Export it as Parquet."
+            )
+        if (folder / "_delta_log").is_dir():
+            live = _delta_files(folder)
+            files = [file for file in files if file.resolve() in live or folder not in file.resolve().parents]
+    return files
+
+
+def _delta_files(folder: Path) -> set[Path]:
+    if find_spec("deltalake") is None:
+        raise InputError(f"{folder} is a Delta Lake table, which needs deltalake. Run: pip install deltalake")
+    import deltalake
+
+    try:
+        table = deltalake.DeltaTable(folder)
+        protocol, live = table.protocol(), {Path(file).resolve() for file in table.file_uris()}
+    except (OSError, deltalake.exceptions.DeltaError) as error:
+        raise InputError(f"Cannot read the log of the Delta Lake table {folder}: {error}") from error
+    if protocol.min_reader_version == 2 or {*(protocol.reader_features or ())} & {"deletionVectors", "columnMapping"}:
+        raise InputError(
+            f"The Delta Lake table {folder} hides rows or renames columns outside its files. Export it as Parquet."
+        )
+    if lost := [file.name for file in live if not file.is_file()]:
+        raise InputError(f"The Delta Lake table {folder} lacks its files {listed(lost)}. Copy it again.")
+    return live
 
 
 def _is_in_sight(folder: Path) -> bool:

@@ -17,6 +17,9 @@ from fmvi.data.wide import listed
 
 NUMBER = r"\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
 MINUS, PLUS = {"minus", "neg", "m", ".", "pre", "before"}, {"", "plus", "pos", "p", "+", "post", "after"}
+AXIS = re.compile(  # a name for t
+    r"(t|time\w*|day|date|week|hour|min\w*|nm|wave\w*|lambda|freq\w*|hz|cm-1|\w*stamp|grid|argvals)\b.*", re.IGNORECASE
+)
 FAR = 10.0  # times the widest gap between the other columns
 
 

@@ -547,8 +547,8 @@ class Fit:
 
     def _each(self, data: Data | Stream, work: Callable[[Data], Any]) -> tuple[Any, ...]:
         """Return them apart, and warn of subjects beyond what the fit knows."""
-        check = self.estimate.encoder.range_warnings if checks_range.get() else lambda batch: []
-        results, doubts = zip(*each_batch(data, lambda batch: (work(batch), check(batch))), strict=True)
+        check, is_checked = self.estimate.encoder.range_warnings, checks_range.get()
+        results, doubts = zip(*each_batch(data, lambda b: (work(b), check(b) if is_checked else [])), strict=True)
         for message in next(filter(None, doubts), []):
             warnings.warn(f"In a batch: {message}" if len(results) > 1 else message, RangeWarning, stacklevel=4)
         return results

@@ -9,19 +9,22 @@ import numpy as np
 import pyarrow as pa
 
 from fmvi._utils.errors import InputError
+from fmvi.data.name_times import AXIS
 from fmvi.data.wide import listed
 from fmvi.tables.assembly.choosing import bare
 from fmvi.tables.assembly.grids import note_a_row_of_times, times_in_texts
 from fmvi.tables.cells.categories import distinct_texts
 from fmvi.tables.cells.numbers import is_stored_as_numbers, looks_like_number, read_numbers
 from fmvi.tables.cells.table import MISSING_NUMBER, Column, Table
-from fmvi.tables.cells.times import kind_of
+from fmvi.tables.cells.times import are_events, kind_of
 
 FEWEST_POINTS = 3
-AXIS = re.compile(
-    r"(t|time\w*|day|date|week|hour|min\w*|nm|wave\w*|lambda|freq\w*|hz|cm-1|\w*stamp)\b.*", re.IGNORECASE
+ID_WORDS = "number|name|code|sample|subject|patient|animal|cow"
+ID = re.compile(
+    rf"(?<![a-z])(id|no|nr|{ID_WORDS}|({ID_WORDS}|u?subj|pat|record|user|person|participant|case|study|[psu])id)(?![a-z])"
+    r"|(?-i:[a-z\d]I[dD])$",
+    re.IGNORECASE,
 )
-ID = re.compile(r"(?<![a-z])(id|no|nr|number|name|code|sample|subject|patient|animal|cow)(?![a-z])|id$", re.IGNORECASE)
 NUMBERED = re.compile(r"(.*?)[-+.]?\d[\d.,:/ -]*[^\d_]*")
 
 
@@ -29,7 +32,7 @@ class Part(NamedTuple):
     """One column, or those of a wide curve.
 
     Attributes:
-        kind: "index", "numbers", "text", "date", "clock", "lists", "empty" or "curve".
+        kind: "index", "numbers", "text", "date", "clock", "events", "lists", "empty" or "curve".
         stem: what a curve's names start with.
         n_distinct, n_given: of one column's cells.
     """
@@ -50,12 +53,15 @@ class Part(NamedTuple):
     def may_be_id(self) -> bool:
         """Whether its name, or its distinct texts, suggest that it names subjects."""
         is_distinct = self.kind == "text" and self.n_distinct == len(self.columns[0].table)
-        return self.kind in ("numbers", "text") and (ID.search(self.name) is not None or is_distinct)
+        is_common = self.n_distinct > 2 or 2 * self.n_given >= len(self.columns[0].table)
+        return self.kind in ("numbers", "text") and is_common and (ID.search(self.name) is not None or is_distinct)
 
     @property
     def may_be_time(self) -> bool:
         """Whether its cells or its name suggest a curve's t."""
-        return self.kind in ("date", "clock") or (self.kind == "numbers" and AXIS.fullmatch(self.name) is not None)
+        return self.kind in ("date", "clock", "events") or (
+            self.kind == "numbers" and AXIS.fullmatch(self.name) is not None
+        )
 
 
 def parts_of(table: Table) -> list[Part]:
@@ -97,10 +103,17 @@ def _single(column: Column) -> Part:
     if pa.types.is_nested(column.cells.type):
         return Part([column], "lists", "a list in each row")
     codes, texts = distinct_texts(column.present())
+    column.note_doubt()
     kind = "index" if column.is_index else "empty" if not texts else kind_of(texts[:100])
     description, n_given = f"{len(texts):,} different: {listed(texts, 4)}" if texts else "", int((codes >= 0).sum())
     if kind == "number":
-        kind = "numbers" if _is_numbers(column) else "text"
+        kind = (
+            "numbers"
+            if _is_numbers(column)
+            else "events"
+            if len(texts) > 2 and len(texts) < n_given and are_events(column)
+            else "text"
+        )
     if kind == "numbers":
         with suppress(InputError):
             values = read_numbers(column)

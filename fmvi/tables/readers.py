@@ -28,7 +28,9 @@ NOT_A_QUANTITY = r"^0\d+$|^\d{16,}$"  # a code with leading zeros, or with more 
 def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options: Any) -> pd.DataFrame:
     """Read a table into numbers, dates, clock times and categories.
 
-    It is text, a workbook, Parquet, or with the `formats` extra a file of SPSS, Stata, SAS or R, compressed or not.
+    It is text, a workbook, Parquet, arrays of NumPy or MATLAB, or with the `formats` extra a file of SPSS,
+    Stata, SAS or R, compressed or not.
+
     A column with any number in it must be all numbers. Codes with leading zeros stay text. What had to be assumed
     gives a `FitWarning`, and what is ambiguous an `InputError` that names the cell and the option that settles it.
 
@@ -39,7 +41,8 @@ def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options
             separator: one character, "tab" or "space".
             decimal: "." or ",".
             header_row: the line or row that names the columns, counted from 1.
-            sheet: of a workbook, or the data frame of an .rda file. A path may also end in "#name".
+            sheet: of a workbook, the data frame of an .rda file, or the title or the number of one of a file's tables.
+                A path may also end in "#name".
             na: further marks of a missing value, such as "-999".
             date_order: "dmy" or "mdy".
             short_rows: True to take the cells that a line lacks at its end as missing.
@@ -49,6 +52,7 @@ def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options
             row_names: True if each row starts with a name that the header has no cell for, as in R.
             recode: values for readings that are text, such as {"Low": 40, "<*": "half"}. "limit" is the number in the
                 text, "half" is half of that, and None is a gap.
+            time_zone: such as "UTC", to put all times that have a zone on its clock. By default each keeps its own.
     """
     text = [text] if isinstance(text, str) else list(text)
     table = open_table(path, Format.of(options), text)
@@ -80,6 +84,8 @@ def read_data(
     skip_missing_y: bool = False,
     grid: Any = None,
     curve_id: str | None = None,
+    split: Sequence[str] = (),
+    average: Sequence[str] = (),
     **options: Any,
 ) -> Data:
     """Read subjects as the `fmvi` command does, in the order in which they first appear. Arguments name the columns.
@@ -96,6 +102,8 @@ def read_data(
         time_origin: where t is zero: "first" for each subject's first record, the name of a column, or one date or
             time. Dates count in days, by default from the earliest. Clock times count in hours, from midnight.
         skip_missing_y: leave out the subjects that have no y.
+        split: columns such as a channel, for a curve of each of their values.
+        average: columns that tell only replicates apart, which are then averaged.
         options: as for `read_table`.
 
     >>> with open("cows.csv", "w") as file:
@@ -108,7 +116,7 @@ def read_data(
     grids = {} if grid is None else grid if isinstance(grid, Mapping) else {"*": grid}
     layout = Layout(None, scalars, named, id, categorical, weights, exposure, labels, origins, subjects=subjects)
     layout = replace(layout, groups=groups, sampling_weights=sampling_weights, curve_id=curve_id, grids=grids)
-    layout = with_response(replace(layout, censored=censored, time=time), y)
+    layout = with_response(replace(layout, censored=censored, time=time, split=split, average=average), y)
     reading = read_subjects(path, layout, Format.of(options, inspect.signature(read_data).parameters))
     _warn([*reading.notes, *reading.missing_codes()])
     return reading.covariates if y is None else reading.with_y(skip_missing_y)
@@ -123,8 +131,10 @@ def _typed(column: Column) -> Any:
         return read_numbers(column)
     if column.position in column.table.levels:
         return read_categories(column)
-    if pa.types.is_nested(column.cells.type) or pa.types.is_temporal(column.cells.type):
-        return column.cells.to_pandas()
+    if pa.types.is_nested(kind := column.cells.type) or pa.types.is_temporal(kind):
+        column.note_doubt()
+        zone = column.table.form.time_zone if getattr(kind, "tz", None) else None
+        return column.cells.to_pandas().dt.tz_convert(zone) if zone else column.cells.to_pandas()
     cells = column.present()
     head = cells.drop_null()[:100].to_pylist()
     if kind_of(head) != "number" and not head[0].isdigit():

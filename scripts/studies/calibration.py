@@ -132,7 +132,7 @@ def shuffled(task: tuple[str, int]) -> Outcome:
 
 def summary(outcomes: list[Outcome]) -> dict[str, float]:
     """Return the shares of some sets."""
-    false = np.mean([own.false_find for own in outcomes])
+    false = float(np.mean([own.false_find for own in outcomes]))
     p_values = np.concatenate([own.p_values for own in outcomes])
     shares: dict[str, Any] = {
         "sets": len(outcomes),

@@ -1,6 +1,8 @@
 """A curve's measurements, in each way that it may be stored."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +15,14 @@ from fmvi.data.wide import listed
 from fmvi.tables.assembly.choosing import bare, columns_of, groups_of, is_free
 from fmvi.tables.assembly.grids import note_a_row_of_times, stamps_in, stated_times, times_in_texts
 from fmvi.tables.assembly.layout import NAME, TIME, ColumnCurve, LongCurve, WideCurve
-from fmvi.tables.assembly.sources import Sources
+from fmvi.tables.assembly.repeats import Factors, meets, other_columns, told_apart
+from fmvi.tables.assembly.sources import Sources, long_columns
 from fmvi.tables.assembly.subjects import NO_ID
 from fmvi.tables.cells.numbers import read_numbers
 from fmvi.tables.cells.spelling import folded, tidy
 from fmvi.tables.cells.table import MISSING_NUMBER, Column, Table, as_mask
-from fmvi.tables.cells.times import Times, read_joined_times, time_columns
+from fmvi.tables.cells.times import BASELINE, Times, read_joined_times, time_columns
+from fmvi.tables.formats.other_rows import MOST_HEADINGS
 
 
 class Measured(NamedTuple):
@@ -27,6 +31,7 @@ class Measured(NamedTuple):
     Attributes:
         times, values, owners: (N,) each, or if all subjects share the times, (T,), (n, T) and None.
         columns: the name of each time's column, if a saved fit should remember which time that is.
+        about_repeats: what to add to a note that some were averaged.
     """
 
     table: Table
@@ -34,13 +39,15 @@ class Measured(NamedTuple):
     values: np.ndarray
     owners: np.ndarray | None = None
     columns: list[str] | None = None
+    about_repeats: str = ""
 
 
 def wide_curve(name: str, curve: WideCurve, sources: Sources, taken: Collection[str]) -> Measured:
     """Return the columns that the curve names, less those whose folded names are `taken` for another use."""
     table, subjects, layout = sources.table_of(curve), sources.subjects, sources.layout
     singles = [sources.id_column(table)] if curve.path is not None else []
-    taken = {*taken, folded(singles[0].name)} if singles else taken
+    taken = {*taken, folded(singles[0].name), *(folded(own) for own, _ in curve.where)} if singles else taken
+    taken = {*taken, *map(folded, layout.average)}
     columns = wide_columns(name, curve, table, taken, layout.plain_times)
     times, is_plain = _times_of(name, curve, columns, sources)
     order = np.argsort(times.values, kind="stable")
@@ -57,8 +64,14 @@ def wide_curve(name: str, curve: WideCurve, sources: Sources, taken: Collection[
     else:
         owners = subjects.owners_of(singles[0])
         table.passed_over(owners == NO_ID, "for having no id.")
-        rows = np.column_stack([read_numbers(column) for column in table.only(owners >= 0, columns).columns])
-        values = _means(rows, owners[owners >= 0], len(subjects), table, "rows")
+        used = (owners >= 0) & _picked(curve, table)
+        rows = (
+            np.column_stack([read_numbers(column) for column in table.only(used, columns).columns])
+            if used.any()
+            else np.zeros((0, len(columns)))
+        )
+        factors = partial(_factors, table, used, [*singles, *columns])
+        values = _means(rows, owners[used], factors, table, "rows", sources)
     names = None if is_plain else [column.name for column in columns]
     return Measured(table, times._replace(values=times.values[order]), values, columns=names)
 
@@ -79,8 +92,8 @@ def wide_columns(
 def long_curve(curve: LongCurve, sources: Sources) -> Measured:
     """Return the rows that have a measurement, a time and the id of a subject."""
     table = sources.table_of(curve)
-    id_column, value, clocks = sources.id_column(table), table.column(curve.value), time_columns(table, curve.t)
-    owners, has_value = sources.subjects.owners_of(id_column), _is_given(value)
+    id_column, (*clocks, value) = sources.id_column(table), long_columns(table, curve)
+    owners, has_value = sources.subjects.owners_of(id_column), _is_given(value) & _picked(curve, table)
     is_timeless = ~np.logical_and.reduce([*map(_is_given, clocks)])
     # In the subjects' own table, such a row with no measurement is how a subject has no curve.
     table.passed_over(is_timeless & (has_value | (curve.path is not None)), f"for having no time in {curve.t!r}.")
@@ -94,24 +107,64 @@ def long_curve(curve: LongCurve, sources: Sources) -> Measured:
     if (coded := is_seen & np.isnan(times.values)).any():
         value.table.passed_over(coded, f"for having no time in {curve.t!r}.")
         is_seen &= ~coded
-    return Measured(table, times._replace(values=times.values[is_seen]), values[is_seen], owners[used][is_seen])
+    used[used], t = is_seen, times.values[is_seen]
+    codes, distinct = pd.factorize(t)
+    keys, about = owners[used] * len(distinct) + codes, ""
+    if len(pd.unique(keys)) < len(keys):
+        factors = _factors(table, used, [id_column, value, *clocks])
+        about = told_apart(keys, factors, table, sources.layout.average, "rows")
+    return Measured(table, times._replace(values=t), values[is_seen], owners[used], about_repeats=about)
 
 
 def column_curve(curve: ColumnCurve, sources: Sources) -> Measured:
     """Return the columns that are named by the subjects' ids."""
     table = sources.table_of(curve)
-    clocks = time_columns(table, curve.t)
-    others = [c for c in table.columns if not c.is_index and all(c is not clock for clock in clocks)]
+    clocks, others, is_heading, headings = column_parts(table, curve)
     owners = sources.subjects.partners([*map(bare, others)], table.name, table.notes)
-    has_time = np.logical_and.reduce([*map(_is_given, clocks)])
-    table.passed_over(~has_time, f"for having no time in {curve.t!r}.")
-    kept = table.only(has_time, clocks + [others[place] for place in np.flatnonzero(owners >= 0)]).columns
+    has_time = np.logical_and.reduce([*map(_is_given, clocks)]) & ~is_heading
+    table.passed_over(is_heading, "as part of the header.")
+    table.passed_over(~has_time & ~is_heading, f"for having no time in {curve.t!r}.")
+    used = (owners >= 0) & meets(curve.where, headings, len(others), table)
+    kept = table.only(has_time, clocks + [others[place] for place in np.flatnonzero(used)]).columns
     times = read_joined_times(*kept[: len(clocks)])
+    if table.sections is not None and table.sections.are_one and len(table.sections.found) > 1:
+        parts = np.searchsorted([own.start for own in table.sections.found], table.lines[has_time], side="right")
+        spans = pd.Series(times.values).groupby(parts).agg(["min", "max"]).sort_values("min").to_numpy()
+        if (spans[1:, 0] < spans[:-1, 1]).any() and "*" not in sources.layout.average:
+            raise table.sections.several("Their times overlap, so they are no one curve.")
     if (again := pd.Series(times.values).duplicated().to_numpy() | np.isnan(times.values)).any():
         raise kept[0].fault(again, "which is no time, or that of an earlier row. Correct it, or delete the row.")
     order, rows = np.argsort(times.values), np.array([*map(read_numbers, kept[len(clocks) :])])
-    values = _means(rows[:, order], owners[owners >= 0], len(sources.subjects), table, "columns")
+    rows, factors = rows.reshape(-1, len(order))[:, order], {name: texts[used] for name, texts in headings.items()}
+    values = _means(rows, owners[used], lambda: factors, table, "columns", sources)
     return Measured(table, times._replace(values=times.values[order]), values)
+
+
+def column_parts(table: Table, curve: ColumnCurve) -> tuple[list[Column], list[Column], np.ndarray, Factors]:
+    """Return the times' columns, the subjects', which rows go on with the header, and those rows by their names.
+
+    They are the first rows that have no time, but a text or nothing in its place.
+    """
+    clocks = time_columns(table, curve.t)
+    others = [c for c in table.columns if not c.is_index and all(c is not clock for clock in clocks)]
+    firsts = clocks[0].text[: MOST_HEADINGS + 1].to_pylist()
+    count = next((row for row, text in enumerate(firsts) if re.search(r"\d", text) or BASELINE.match(text)), 0)
+    cells = [column.text[:count].to_pylist() for column in others] if count else []
+    names = [text or f"row {line}" for text, line in zip(firsts[:count], table.lines, strict=False)]
+    return clocks, others, np.arange(len(table)) < count, dict(zip(names, np.array(cells, object).T, strict=True))
+
+
+def _picked(curve: WideCurve | LongCurve, table: Table) -> np.ndarray:
+    return meets(
+        curve.where,
+        other_columns(table, [], [name for name, _ in curve.where]) if curve.where else {},
+        len(table),
+        table,
+    )
+
+
+def _factors(table: Table, rows: np.ndarray, used: list[Column]) -> Factors:
+    return {name: texts[rows] for name, texts in other_columns(table, used).items()}
 
 
 def _times_of(name: str, curve: WideCurve, columns: list[Column], sources: Sources) -> tuple[Times, bool]:
@@ -145,8 +198,13 @@ def _is_given(column: Column) -> np.ndarray:
     return as_mask(column.present(MISSING_NUMBER).is_valid())
 
 
-def _means(rows: np.ndarray, owners: np.ndarray, n: int, table: Table, what: str) -> np.ndarray:
+def _means(
+    rows: np.ndarray, owners: np.ndarray, factors: Callable[[], Factors], table: Table, what: str, sources: Sources
+) -> np.ndarray:
     """Return each subject's curve, (n, T), as the mean of its replicates where they have no gap."""
     if repeats := len(owners) - len(np.unique(owners)):
-        table.notes.append(f"{repeats:,} {what} of {table.name} repeat an id, so they were averaged as replicates.")
-    return pd.DataFrame(rows).groupby(owners).mean().reindex(range(n)).to_numpy(copy=True)
+        about = told_apart(owners, factors(), table, sources.layout.average, what)
+        table.notes.append(
+            f"{repeats:,} {what} of {table.name} repeat an id, so they were averaged as replicates.{about}"
+        )
+    return pd.DataFrame(rows).groupby(owners).mean().reindex(range(len(sources.subjects))).to_numpy(copy=True)

@@ -2,14 +2,20 @@
 
 from dataclasses import replace
 
+import pandas as pd
+
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.wide import fits_pattern, listed
 from fmvi.tables.assembly.choosing import bare, columns_of, groups_of, is_free, is_pattern
-from fmvi.tables.assembly.curves import wide_columns
-from fmvi.tables.assembly.layout import NAME, Curve, Layout, LongCurve, WideCurve
+from fmvi.tables.assembly.curves import column_parts, wide_columns
+from fmvi.tables.assembly.layout import NAME, ColumnCurve, Curve, Layout, LongCurve, WideCurve
+from fmvi.tables.assembly.repeats import level_key, other_columns
 from fmvi.tables.assembly.sources import Sources
 from fmvi.tables.cells.spelling import folded
 from fmvi.tables.cells.table import Table
+
+MOST_CURVES = 1000  # that one is split into
 
 
 def with_grids(layout: Layout) -> Layout:
@@ -52,7 +58,38 @@ def expanded(layout: Layout, sources: Sources) -> Layout:
 
     scalars, categorical = named(list(layout.scalars)), named(list(layout.categorical))
     layout = replace(layout, scalars=scalars, categorical=categorical, curves=curves, origins=origins, of_a_fit={})
-    return replace(with_grids(layout), grids={})
+    layout = replace(with_grids(layout), grids={})
+    for factor in layout.split:
+        layout = _split_by(factor, layout, sources)
+    return replace(layout, split=())
+
+
+def _split_by(factor: str, layout: Layout, sources: Sources) -> Layout:
+    """Return the layout in which each curve whose table has the factor is a curve for each of its values."""
+    curves, origins = dict[str, Curve](), dict[str, str]()
+    for name, curve in layout.curves.items():
+        table, levels = sources.table_of(curve), dict[str, str]()
+        factors = (
+            column_parts(table, curve)[3] if isinstance(curve, ColumnCurve) else other_columns(table, [], [factor])
+        )
+        if curve.path is not None or isinstance(curve, LongCurve):
+            for texts in (texts for own, texts in factors.items() if folded(own) == folded(factor)):
+                levels = {level_key(text): text for text in pd.unique(texts)[::-1]}
+        if len(levels) > MOST_CURVES:
+            raise InputError(
+                f"{factor!r} has {len(levels):,} values in {table.name}, which are too many for a curve each."
+            )
+        own = {
+            f"{name}_{text or 'blank'}": replace(curve, where=(*curve.where, (factor, text)))
+            for text in [*levels.values()][::-1]
+        }
+        if twice := own.keys() & (layout.curves.keys() | curves.keys()):
+            raise InputError(f"Two curves are named {min(twice)!r}. Rename one.")
+        curves |= own or {name: curve}
+        origins |= dict.fromkeys(own or [name], layout.origins[name]) if name in layout.origins else {}
+    if curves.keys() == layout.curves.keys():
+        raise InputError(f"No table of repeated curves has {factor!r}. Name one that does in {Remedy('split')}.")
+    return replace(layout, curves=curves, origins=origins)
 
 
 def _chosen_scalars(patterns: list[str], layout: Layout, table: Table, taken: set[str]) -> dict[str, list[str]]:

@@ -30,7 +30,12 @@ def stamps_in(texts: Sequence[str], table: Table) -> Times | None:
     stamps = [found[0] for text in texts if (found := IN_A_NAME.search(text))]
     if not len(set(stamps)) == len(texts) > 1:
         return None
-    return parse_times(stamps, table.form.date_order, lambda k, fault: InputError(f"A column is {texts[k]!r}, {fault}"))
+    return parse_times(
+        stamps,
+        table.form.date_order,
+        lambda k, fault: InputError(f"A column is {texts[k]!r}, {fault}"),
+        table.form.time_zone,
+    )
 
 
 def stated_times(grid: str | Sequence[float], columns: list[Column], curve: str) -> tuple[Times, list[str]]:

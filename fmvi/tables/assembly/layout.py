@@ -12,7 +12,7 @@ from fmvi.data.arrays import as_vector
 VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored")
 LABELS = ("groups", "subjects")  # the vectors that are not numbers
 BY_CURVE = ("origins", "known_times")
-UNSAVED = ("levels", "grids", "of_a_fit")
+UNSAVED = ("levels", "grids", "of_a_fit", "split")
 NAME, TIME = "{name}", "{t}"  # in a template of columns
 
 
@@ -25,11 +25,13 @@ class WideCurve:
         path: its table, which has the id column too. The default is the subjects' own table.
         grid: t for each column from left to right: a list, "850..1050" for even steps, or "row 2" of the file.
             The default is what the columns' names say.
+        where: pairs of a column and a value, such as [("channel", "Fz")], that pick its rows. `split` makes these.
     """
 
     columns: str
     path: str | PathLike[str] | None = None
     grid: str | Sequence[float] | None = None
+    where: Sequence[Sequence[str]] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, str):
@@ -46,11 +48,13 @@ class LongCurve:
         t, value: the columns of the time and of the measurement. "Date+Time" joins a date and a time in two.
         path: its table, which has the id column too. The default is the subjects' own table. A folder, or a pattern
             such as "sensor/*.csv", has a file for each subject, named by its id.
+        where: pairs of a column and a value, such as [("channel", "Fz")], that pick its rows. `split` makes these.
     """
 
     t: str
     value: str
     path: str | PathLike[str] | None = None
+    where: Sequence[Sequence[str]] = ()
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,12 @@ class ColumnCurve:
     Args:
         t: the column of the times.
         path: its table.
+        where: pairs of a further row of the header and a value, that pick its columns. `split` makes these.
     """
 
     t: str
     path: str | PathLike[str]
+    where: Sequence[Sequence[str]] = ()
 
 
 Curve = WideCurve | LongCurve | ColumnCurve
@@ -101,6 +107,7 @@ class Layout:
         of_a_fit: for a fit's new subjects, its curves, and whether each was named anew. Templates replace the others.
         outcomes: the columns of y, if it is several or may be text. `y` is then the first.
         by_visit, time: the curves that are outcomes with a column for each visit, and the scalar that their t becomes.
+        split, average: what tells a subject's repeated measurements apart, for a curve of each value or for their mean.
     """
 
     y: str | None = None
@@ -126,9 +133,11 @@ class Layout:
     outcomes: Sequence[str] = ()
     by_visit: Sequence[str] = ()
     time: str = "t"
+    split: Sequence[str] = ()
+    average: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for part in ("scalars", "categorical", "random_effects", "outcomes", "by_visit"):
+        for part in ("scalars", "categorical", "random_effects", "outcomes", "by_visit", "split", "average"):
             names = getattr(self, part)
             object.__setattr__(self, part, [names] if isinstance(names, str) else list(names))
         object.__setattr__(self, "scalars", list(dict.fromkeys([*self.scalars, *self.categorical])))
@@ -178,13 +187,14 @@ class Layout:
         """Invert `state`, or that of an earlier release."""
         curves = {name: _curve_from_state(saved) for name, saved in state["curves"]}
         by_curve = {part: dict(state.get(part, [])) for part in BY_CURVE}
-        return cls(**{"plain_times": True, **state, "curves": curves, **by_curve})
+        return cls(**{"plain_times": True, "average": "*", **state, "curves": curves, **by_curve})
 
 
 def _curve_from_state(saved: str | dict[str, Any]) -> Curve:
     if isinstance(saved, str):
         return WideCurve(saved)
-    return KINDS[saved.get("kind", "long")](**{part: value for part, value in saved.items() if part != "kind"})
+    parts: dict[str, Any] = saved | {"where": tuple(map(tuple, saved.get("where", ())))}
+    return KINDS[parts.pop("kind", "long")](**parts)
 
 
 def with_response(layout: Layout, y: str | Sequence[str] | Mapping[str, str | WideCurve] | None) -> Layout:

@@ -36,7 +36,7 @@ def usual_origin(times: Times, subjects: np.ndarray, what: str) -> str | None:
     return None
 
 
-def stated_origin(text: str, date_order: str | None) -> Times:
+def stated_origin(text: str, date_order: str | None, zone: str | None = None) -> Times:
     """Return a date, a clock time or a number that the user gave."""
 
     def fault(_: int, message: str) -> InputError:
@@ -49,7 +49,7 @@ def stated_origin(text: str, date_order: str | None) -> Times:
             return Times(np.array([float(text)]), "number")
     except ValueError:
         pass
-    return parse_times([text], date_order, fault)
+    return parse_times([text], date_order, fault, zone)
 
 
 def since(times: Times, origin: Times, what: str) -> np.ndarray:

@@ -28,14 +28,14 @@ from fmvi.tables.assembly.layout import LABELS, ColumnCurve, Curve, Layout, Long
 from fmvi.tables.assembly.sources import Sources, wanted_by
 from fmvi.tables.assembly.subjects import Subjects
 from fmvi.tables.assembly.timeline import Timeline, curves_from
-from fmvi.tables.cells.categories import read_categories, read_scalar
+from fmvi.tables.cells.categories import distinct_texts, is_numeric, read_categories, read_scalar
 from fmvi.tables.cells.format import Format
 from fmvi.tables.cells.numbers import read_numbers
 from fmvi.tables.cells.spelling import folded
-from fmvi.tables.cells.table import Column, Table
+from fmvi.tables.cells.table import MISSING_NUMBER, Column, Table
 from fmvi.tables.formats.files import open_table, split_sheet
 
-TRUTHS = {"true": 1, "yes": 1, "t": 1, "false": 0, "no": 0, "f": 0}
+TRUTHS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,8 @@ def read_subjects(
     own = [curve for curve in layout.curves.values() if curve.path is None]
     wanted, rows = wanted_by(own, layout)
     table = open_table(path, form, [*layout.single_columns, *wanted], rows)
+    if form.sheet is not None and not table.is_chosen:  # it can only be meant for the curves' files
+        layout = replace(layout, curves={name: _in_sheet(curve, form.sheet) for name, curve in layout.curves.items()})
     layout = _as_far_as_there(layout, table, optional, spare)
     # Where rows are visits, a curve that is joined by an id belongs to all the rows that have it.
     by_person = layout.subjects is not None and layout.id == layout.subjects and layout.is_joined
@@ -191,13 +193,16 @@ def _vector(part: str, name: str, subjects: Subjects) -> np.ndarray:
     column = subjects.table.column(name)
     if part in LABELS:
         return np.asarray(subjects.each_category(read_categories(column), column))
-    if part == "censored" and isinstance(words := read_scalar(column, name), pd.Categorical):
-        flags = np.array([TRUTHS.get(word.lower(), np.nan) for word in words.categories] + [np.nan])[words.codes]
-        if np.isnan(flags).any():
+    has_codes = column.exact is not None and not np.isnan(column.exact).all()
+    if part in ("y", "censored") and not is_numeric(column) and not (part == "y" and has_codes):
+        codes, words = distinct_texts(column.present(MISSING_NUMBER))
+        flags = np.array([*(TRUTHS.get(word.lower(), np.nan) for word in words), np.nan])[codes]
+        if part == "censored" and np.isnan(flags).any():
             raise column.fault(
                 np.isnan(flags), "which says neither that a time is censored nor that it is not. Use 1 or 0."
             )
-        return subjects.each(flags, column)
+        if part == "censored" or not (column.table.form.recode or np.isnan(flags[codes >= 0]).any()):
+            return subjects.each(flags, column)
     return subjects.each(read_numbers(column), column)
 
 
@@ -274,6 +279,10 @@ def _scalar(name: str, layout: Layout, subjects: Subjects) -> np.ndarray | pd.Ca
     else:
         values = read_categories(column) if name in layout.categorical else read_scalar(column, name)
     return subjects.each(values, column) if isinstance(values, np.ndarray) else subjects.each_category(values, column)
+
+
+def _in_sheet(curve: Curve, sheet: str) -> Curve:
+    return replace(curve, path=f"{curve.path}#{sheet}") if curve.path and Path(curve.path).is_file() else curve
 
 
 def _own_if_same(curve: Curve, path: Any) -> Curve:

@@ -12,9 +12,11 @@ import pyarrow as pa
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.tables.assembly.layout import NAME, ColumnCurve, Curve, Layout, LongCurve, WideCurve
+from fmvi.tables.assembly.repeats import other_columns
 from fmvi.tables.assembly.subjects import Subjects
 from fmvi.tables.cells.categories import read_ids
 from fmvi.tables.cells.numbers import is_stored_as_numbers
+from fmvi.tables.cells.spelling import folded
 from fmvi.tables.cells.table import Column, Table
 from fmvi.tables.cells.times import time_columns
 from fmvi.tables.formats.files import open_table, split_sheet
@@ -35,7 +37,8 @@ def wanted_by(curves: Sequence[Curve], layout: Layout) -> tuple[list[str], list[
             grids = [curve.grid, *(layout.grids.values() if NAME in curve.columns else ())]
             rows += [int(found[1]) for grid in grids if isinstance(grid, str) and (found := ROW.fullmatch(grid))]
         else:
-            names += [curve.t, *curve.t.split("+", 1), *([curve.value] if isinstance(curve, LongCurve) else [])]
+            pairs = _splits(curve) if isinstance(curve, LongCurve) else [(curve.t,)]
+            names += [name for t, *value in pairs for name in (t, *t.split("+", 1), *value)]
     return [*dict.fromkeys(names)], rows
 
 
@@ -107,9 +110,16 @@ class Sources:
         for file, stem, owner in zip(files, stems, self.subjects.partners(stems, name, notes), strict=True):
             if owner >= 0:
                 table = open_table(file, self._form, wanted)
-                columns = [c for curve in curves if isinstance(curve, LongCurve) for c in _columns(table, curve)]
+                columns = [c for curve in curves if isinstance(curve, LongCurve) for c in long_columns(table, curve)]
                 parts.append((stem, table, [*{column.position: column for column in columns}.values()]))
+                for column in columns:
+                    column.note_doubt()
                 notes += table.notes
+        # Other columns that all the files have may tell repeated measurements apart.
+        for other in other_columns(parts[0][1], parts[0][2]):
+            if all([*map(folded, table.names)].count(folded(other)) == 1 for _, table, _ in parts):
+                for _, table, columns in parts:
+                    columns.append(table.column(other))
         tables = [table for _, table, _ in parts]
         counts, stacks = [*map(len, tables)], [*zip(*(columns for _, _, columns in parts), strict=False)]
         ids = pa.array([stem for stem, _, _ in parts], pa.large_string()).take(np.arange(len(parts)).repeat(counts))
@@ -141,8 +151,16 @@ class Sources:
         return max(options, key=lambda ids: (self.subjects.find(ids) >= 0).sum())
 
 
-def _columns(table: Table, curve: LongCurve) -> list[Column]:
-    return [*time_columns(table, curve.t), table.column(curve.value)]
+def long_columns(table: Table, curve: LongCurve) -> list[Column]:
+    """Return the columns of the time and of the value. If names hold colons, the table shows which parts them."""
+    fitting = (pair for pair in _splits(curve) if table.has(pair[1]) and (table.has(pair[0]) or "+" in pair[0]))
+    t, value = next(fitting, (curve.t, curve.value))
+    return [*time_columns(table, t), table.column(value)]
+
+
+def _splits(curve: LongCurve) -> list[tuple[str, ...]]:
+    joined = f"{curve.t}:{curve.value}"
+    return [(curve.t, curve.value), *((joined[: at.start()], joined[at.end() :]) for at in re.finditer(":", joined))]
 
 
 def _whole(cells: Any) -> Any:

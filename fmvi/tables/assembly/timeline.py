@@ -41,7 +41,7 @@ class Timeline:
         elif is_column:
             zero = self._of_column(origin, _owners(own), what)
         else:
-            zero = stated_origin(origin, self.subjects.table.form.date_order)
+            zero = stated_origin(origin, self.subjects.table.form.date_order, self.subjects.table.form.time_zone)
         return own._replace(times=Times(since(own.times, zero, what), "number")), origin
 
     def _peers(self, name: str) -> list[tuple[str, Measured]]:
@@ -93,14 +93,14 @@ class Timeline:
 
 def curves_from(name: str, measured: Measured, n: int) -> Curves:
     """Return the curves of n subjects."""
-    table, (t, _), values, owners, _ = measured
+    table, (t, _), values, owners, _, about_repeats = measured
     if owners is None:
         return Curves(values, t)
     points = Points.gather(owners, t, values, n)
     if repeats := len(t) - len(points.times):
         table.notes.append(
-            f"{repeats:,} measurements of {name!r} repeat a subject's time, and were averaged. If a date and a time "
-            "are in two columns, name both, as 'Date+Time'."
+            f"{repeats:,} measurements of {name!r} repeat a subject's time, and were averaged."
+            + (about_repeats or " If a date and a time are in two columns, name both, as 'Date+Time'.")
         )
     return RaggedCurves(points)
 

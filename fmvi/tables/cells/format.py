@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from fmvi._utils.errors import InputError, did_you_mean, look_up, whole_number
 from fmvi.data.wide import listed
@@ -30,6 +31,7 @@ class Format:
     skip_rows: Sequence[int] = ()
     row_names: bool = False
     recode: Any = ()
+    time_zone: str | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -48,6 +50,8 @@ class Format:
             whole_number(self.header_row, "header_row", least=1)
         if self.date_order is not None:
             look_up(dict.fromkeys(("dmy", "mdy")), self.date_order, "date order")
+        if self.time_zone is not None and zone_named(self.time_zone) is None:
+            raise InputError(f"Unknown time zone {self.time_zone!r}. Name one such as UTC or America/New_York.")
         marks = [self.na] if isinstance(self.na, str | int | float) else self.na
         object.__setattr__(self, "na", tuple(str(mark).strip() for mark in marks))
         if self.comment is not None and not (isinstance(self.comment, str) and self.comment.strip()):
@@ -69,6 +73,14 @@ class Format:
                 f"Unknown option {name!r}. {did_you_mean(name, known) or f'Choose from: {listed(known, 30)}.'}"
             )
         return cls(**options)  # type: ignore[arg-type]
+
+
+def zone_named(name: str) -> ZoneInfo | None:
+    """Return the zone of a name such as Europe/London, if there is one."""
+    try:
+        return ZoneInfo(name)
+    except (KeyError, OSError, TypeError, ValueError):
+        return None
 
 
 def _rules(recode: Any) -> tuple[str, ...]:

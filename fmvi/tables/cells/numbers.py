@@ -24,6 +24,7 @@ EVIDENCE_CELLS = (200, 200)  # rows and columns
 
 def read_numbers(column: Column, advice: str = "") -> np.ndarray:
     """Return floats, with NaN where missing. `advice` ends the message for a cell that is no number."""
+    column.note_doubt()
     if example := column.table.partly_labelled.get(column.position):
         column.table.notes.append(
             f"Only some values in column {column.name!r} of {column.table.name} have labels, such as {example}, so all "

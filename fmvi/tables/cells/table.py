@@ -21,7 +21,7 @@ from fmvi.tables.cells.spelling import folded, tidy
 MAX_COLUMNS = 100_000
 MISSING = ("", ".", "na", "n/a", "#n/a", "<na>", "n.a.", "nan", "nat", "null", "\\n")
 MISSING_NUMBER = (*MISSING, "-", "--", "–", "—", "?", "..", "none", "missing")  # each could be a category
-INDEX = re.compile(r"column [12]|unnamed: \d+(\.\d+)?|\.\.\.1|__index_level_\d__|level_0|row names", re.IGNORECASE)
+INDEX = re.compile(r"column [12]|unnamed: \d+(\.\d+)?|\.\.\.1|__index_level_\d__|level_0|row[ ._]?names", re.IGNORECASE)
 
 
 class Table:
@@ -39,6 +39,9 @@ class Table:
         files: (n,) each row's file, if there are several.
         levels: by position, the categories of the columns that the file declares as such.
         partly_labelled: by position, an example from each column in which only some values have labels.
+        doubts: by position, a note to give if that column is read.
+        sections: the tables of its file or sheet, if that is text or a workbook.
+        is_chosen: whether its file is of a kind, or has so many tables, that a sheet's name chooses from it.
     """
 
     def __init__(
@@ -61,6 +64,9 @@ class Table:
         self.files: np.ndarray | None = None
         self.levels: dict[int, list[str]] = {}
         self.partly_labelled: dict[int, str] = {}
+        self.doubts: dict[int, str] = {}
+        self.sections: Any = None
+        self.is_chosen = False
         self.lines = lines
         self.columns = [
             Column(self, position, tidy(title) or f"column {position + 1}", cells, exact[position] if exact else None)
@@ -162,6 +168,11 @@ class Column:
             raise InputError(
                 f"Column {self.name!r} of {self.table.name} holds {self.cells.type}, not single values."
             ) from error
+
+    def note_doubt(self) -> None:
+        """Note what its file leaves in doubt, since it is being read."""
+        if (doubt := self.table.doubts.get(self.position)) and doubt not in self.table.notes:
+            self.table.notes.append(doubt)
 
     def present(self, marks: Sequence[str] = MISSING) -> Any:
         """Return `text` with nulls for the marks of a missing value, and for the user's own."""

@@ -19,6 +19,7 @@ from fmvi._utils.errors import InputError
 from fmvi._utils.memory import require_memory
 from fmvi.data.wide import listed
 from fmvi.tables.cells.format import Format
+from fmvi.tables.cells.numbers import looks_like_number
 from fmvi.tables.cells.table import Table, arrow_file, check_width
 from fmvi.tables.formats.other_rows import without_other_rows
 from fmvi.tables.formats.statistical import package_of, read_statistical
@@ -38,7 +39,7 @@ UNPACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 
 
 def open_table(path: Any, form: Format, wanted: Sequence[str] = (), set_aside: Sequence[int] = ()) -> Table:
-    """Return a file's cells. "-" is standard input, and `book.xlsx#name` is one sheet.
+    """Return a file's cells. "-" is standard input, and `book.xlsx#name` is one sheet or table.
 
     Args:
         wanted: names or patterns of columns that it should have, which help to find its header.
@@ -76,7 +77,11 @@ def _cells_of(path: Any, form: Format, wanted: Sequence[str]) -> Table:
         return read_workbook(raw, name, sheet or form.sheet, form, wanted)
     if package := package_of(raw):
         return read_statistical(raw, name, package, sheet or form.sheet, form, MAX_UNPACKED_BYTES)
-    return _read_parquet(raw, name, form) if raw[:4] == b"PAR1" and b"\0" in raw else read_text(raw, name, form, wanted)
+    return (
+        _read_parquet(raw, name, form)
+        if raw[:4] == b"PAR1" and b"\0" in raw
+        else read_text(raw, name, sheet or form.sheet, form, wanted)
+    )
 
 
 def split_sheet(path: Any) -> tuple[str, str | None]:
@@ -89,7 +94,7 @@ def _unpacked(raw: bytes, name: str) -> bytes:
     for magic, unpack in UNPACKERS.items():
         if raw.startswith(magic):
             return _limited(unpack(io.BytesIO(raw)), name)
-    if not raw.startswith(b"PK\x03\x04") or is_workbook(raw):
+    if not raw.startswith(b"PK\x03\x04") or is_workbook(raw) or package_of(raw):
         return raw
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         files = [m for m in archive.infolist() if not m.is_dir() and not PurePosixPath(m.filename).name.startswith(".")]
@@ -125,4 +130,9 @@ def _read_parquet(raw: bytes, name: str, form: Format) -> Table:
         raise
     except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(f"{name} is damaged or cut short ({error}). Copy or save it again.") from error
-    return Table(name, "Parquet", cells.column_names, cells.columns, np.arange(1, len(cells) + 1), form)
+    table = Table(name, "Parquet", cells.column_names, cells.columns, np.arange(1, len(cells) + 1), form)
+    for position, column in enumerate(cells.columns):
+        if pa.types.is_dictionary(column.type) and column.type.ordered:
+            levels = column.combine_chunks().dictionary.cast(pa.large_string())
+            table.levels |= {} if looks_like_number(levels).all() else {position: levels.to_pylist()}
+    return table

@@ -55,6 +55,14 @@ def find_header(head: Sequence[Sequence[str]], name: str, wanted: Sequence[str])
         return count_found(row, wanted), not _is_numbers(row), is_full
 
     best = max(filled, key=merit)
+    # A title may be padded to the table's width. The names are then below it, and fill more cells.
+    while (
+        best + 2 in filled
+        and best + 1 in filled
+        and merit(best + 1) >= merit(best)
+        and _is_title(*head[best : best + 3])
+    ):
+        best += 1
     by_position = any(map(BY_POSITION.fullmatch, wanted)) and not count_found(filled[best], wanted)
     of_data = [k for k, row in filled.items() if counts[k] >= usual and not _is_names(row)]
     if by_position and of_data and not any(counts[k] >= usual for k in filled if k < of_data[0]):
@@ -65,6 +73,17 @@ def find_header(head: Sequence[Sequence[str]], name: str, wanted: Sequence[str])
             f"If its names are numbers, pass {Remedy('header_row', 1)}."
         )
     return best, True
+
+
+def is_value(cell: str) -> bool:
+    """Say whether a cell is a number, a date or a time."""
+    return re.fullmatch(r"[-+]?[.,]?\d[-+\d.,:/ eETZ]*", cell.strip()) is not None
+
+
+def _is_title(row: Sequence[str], below: Sequence[str], further: Sequence[str]) -> bool:
+    more = sum(bool(cell.strip()) for cell in below) - sum(bool(cell.strip()) for cell in row)
+    is_wider = extent(below) > extent(row) and more > (not any(map(is_value, row)))
+    return is_wider and not any(map(is_value, below)) and any(map(is_value, further))
 
 
 def _is_names(row: Sequence[str]) -> bool:

@@ -16,6 +16,7 @@ from fmvi.tables.formats.comments import HASH_COMMENT
 TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 COMMENT = r"^#($|[^A-Z]|[A-Z][^!?]*$)"  # but no error of Excel's, such as #REF!
 JUDGED_COLUMNS = 50
+MOST_HEADINGS = 4  # rows of the header below its names
 
 
 def without_other_rows(table: Table, asked: Collection[int]) -> Table:
@@ -62,17 +63,19 @@ def _repeated_names(table: Table) -> None:
 
 
 def _units(table: Table) -> None:
-    """A first row is of units if it has no number, and mostly text, where the next rows have numbers."""
-    heads = [[tidy(cell or "") for cell in column.cells[:3].to_pylist()] for column in table.columns[:JUDGED_COLUMNS]]
-    if len(table) < 3:
+    """The first rows belong to the header if they have no number, and mostly text, where the next rows have numbers."""
+    size, marks = min(len(table), MOST_HEADINGS + 2), {*MISSING_NUMBER, *(mark.lower() for mark in table.form.na)}
+    cells = [tidy(cell or "") for column in table.columns[:JUDGED_COLUMNS] for cell in column.cells[:size].to_pylist()]
+    is_number = looks_like_number(pa.array(cells, pa.large_string())).reshape(-1, size)
+    is_text = np.reshape([cell.lower() not in marks and not cell.startswith(("<", ">")) for cell in cells], (-1, size))
+    if not 0 < (count := int(is_number.any(axis=0).argmax())) <= size - 2:
         return
-    is_number = looks_like_number(pa.array([cell for head in heads for cell in head])).reshape(-1, 3)
-    numeric, marks = is_number[:, 1:].all(axis=1), {*MISSING_NUMBER, *(mark.lower() for mark in table.form.na)}
-    is_text = np.array([head[0].lower() not in marks and not head[0].startswith(("<", ">")) for head in heads])
-    if not is_number[:, 0].any() and (is_text & numeric).sum() >= max(2, numeric.sum() / 2):
-        is_first = np.arange(len(table)) == 0
-        table.passed_over(is_first, f"as a row of units. Pass {Remedy('skip_rows', int(table.lines[0]))} to say so.")
-        table.keep(~is_first)
+    numeric = is_number[:, count : count + 2].all(axis=1)
+    count = int(np.cumprod(is_text[numeric, :count].sum(axis=0) >= max(2, numeric.sum() / 2)).sum())
+    is_first, what = np.arange(len(table)) < count, "a row of units" if count == 1 else "further rows of names"
+    flags = " and ".join(str(Remedy("skip_rows", int(line))) for line in table.lines[:count])
+    table.passed_over(is_first, f"as {what}. Pass {flags} to say so.")
+    table.keep(~is_first)
 
 
 def _refuse_totals(table: Table) -> None:

@@ -1,4 +1,4 @@
-"""The files of SPSS, Stata, SAS and R.
+"""The files of SPSS, Stata, SAS, R, NumPy and MATLAB.
 
 A damaged one can crash its parser, or make it ask for any amount of memory. So `conversion` turns it into
 an Arrow table in a process of its own.
@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi._utils.memory import available_bytes
 from fmvi.tables.cells.format import Format
@@ -26,7 +27,10 @@ SIGNATURES = {
     "SAS": rb"\x00{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
     "R": rb"(RD[XA][23]\n)?(X\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n\d{6}\n)",
+    "NumPy": rb"(?s)\x93NUMPY|PK\x03\x04.{26}[^/\0]{1,255}?\.npy",
+    "MATLAB": rb"MATLAB \d\.\d MAT-file",
 }
+LIBRARIES = {"R": "rdata", "NumPy": "numpy", "MATLAB": "scipy"}  # and otherwise pyreadstat
 REFUSED = 2  # the exit status of a conversion that has said why it failed
 SECONDS, BYTES_A_SECOND = 120, 100_000  # that a conversion may take
 
@@ -38,9 +42,9 @@ def package_of(raw: bytes) -> str | None:
 
 def read_statistical(raw: bytes, name: str, package: str, sheet: str | None, form: Format, most_bytes: int) -> Table:
     """Return the cells. Labelled values are categories, and values that are declared missing are empty."""
-    if find_spec(library := "rdata" if package == "R" else "pyreadstat") is None:
+    if find_spec(library := LIBRARIES.get(package, "pyreadstat")) is None:
         raise InputError(f"{name} is a file of {package}, which needs {library}. Run: pip install {library}")
-    request = json.dumps([name, package, sheet, form.encoding, min(most_bytes, available_bytes())])
+    request = json.dumps([name, package, sheet, form.encoding, form.time_zone, min(most_bytes, available_bytes())])
     damaged = f"{name} is damaged, cut short or too large to unpack. Save it again from {package}, or as CSV."
     try:
         done = subprocess.run(
@@ -53,7 +57,7 @@ def read_statistical(raw: bytes, name: str, package: str, sheet: str | None, for
     except subprocess.TimeoutExpired as error:
         raise InputError(damaged) from error
     if done.returncode:
-        raise InputError(done.stdout.decode() if done.returncode == REFUSED and done.stdout else damaged)
+        raise InputError(_spelled(done.stdout.decode()) if done.returncode == REFUSED and done.stdout else damaged)
     cells = pa.ipc.open_stream(arrow_file(done.stdout)).read_all()
     check_width(cells.num_columns, name)
     described = json.loads(cells.schema.metadata[b"fmvi"])
@@ -65,7 +69,19 @@ def read_statistical(raw: bytes, name: str, package: str, sheet: str | None, for
         levels[position] = [*texts.values()]
     table = Table(name, described["kind"], cells.column_names, columns, np.arange(1, len(cells) + 1), form, exact=exact)
     table.levels, table.partly_labelled = levels, dict(map(tuple, described["partly labelled"]))
+    table.doubts = {position: _spelled(doubt) for position, doubt in described["doubts"]}
+    table.notes += described["unread"]
+    table.is_chosen = package in LIBRARIES
     return table
+
+
+def marked(remedy: Remedy) -> str:
+    """Spell a remedy in the other process, which does not know whether a command or a program is asking."""
+    return f"\0{remedy.argument}\0{remedy.value}\0"
+
+
+def _spelled(text: str) -> str:
+    return re.sub("\0(.*?)\0(.*?)\0", lambda found: str(Remedy(found[1], found[2])), text)
 
 
 def _parent_of_package() -> str:

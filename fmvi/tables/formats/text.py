@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -19,6 +20,7 @@ from fmvi.tables.formats.comments import HASH_COMMENT, LINE, without_comments_ab
 from fmvi.tables.formats.decoding import decode
 from fmvi.tables.formats.header import HEAD_ROWS, count_found, extent, find_header
 from fmvi.tables.formats.row_names import has_row_names
+from fmvi.tables.formats.sections import MOST_BLOCKS, OPENING_ROWS, Block, Sections
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}  # a tie goes to the first
 DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)  # Excel's first line
@@ -27,8 +29,8 @@ BLOCK_BYTES = 1 << 24
 Record = tuple[int, int, list[str]]  # the first line, the last line and the cells
 
 
-def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Table:
-    """Return the cells below the header."""
+def read_text(raw: bytes, name: str, section: str | None, form: Format, wanted: Sequence[str]) -> Table:
+    """Return the cells below the header, of the named table if the file has several."""
     text, encoding, notes = decode(raw, name, form.encoding)
     separator = form.separator
     if declared := DECLARED.match(text):
@@ -37,6 +39,13 @@ def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Tab
     if form.header_row is None:
         text, comments = without_comments_above(text, wanted)
     separator = separator or _find_separator(text, name, wanted)
+    sections = Sections.of(name, _blocks(text, separator), text.count("\n"))
+    if (chosen := sections.choose(section, wanted, form.header_row, notes)) is not None:
+        kept = islice(LINE.finditer(text), chosen.header - 1, chosen.stop - 1)
+        text, comments = (
+            "\n" * (chosen.header - 1) + "".join(line[0] for line in kept).rstrip("\n") + "\n",
+            comments + chosen.header,
+        )
     head = [*islice(_records(text, separator, name), comments + HEAD_ROWS + (form.header_row or 0))]
     if form.header_row is None:
         position, has_names = find_header([cells for _, _, cells in head], name, wanted)
@@ -61,8 +70,25 @@ def read_text(raw: bytes, name: str, form: Format, wanted: Sequence[str]) -> Tab
     kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}, {header}"
     table = Table(name, kind, names, columns, lines + last, form, unit="line", usually_points=separator != ";")
     table.notes += notes
+    table.is_chosen = len(sections.found) > 1
+    table.sections = sections if chosen is None or section is None else None
     table.set_aside = {line: cells for line, _, cells in head[: position + 1]}
     return table
+
+
+def _blocks(text: str, separator: str) -> Iterator[Block]:
+    """Yield the runs of lines that blank ones set apart, if there are several."""
+    gaps = [*islice(re.finditer(rf"\n(?:[{re.escape(separator)} ]*\n)+", text), MOST_BLOCKS)]
+    line, counted = 1, 0
+    for start, stop in (
+        zip([0, *(gap.end() for gap in gaps)], [*(gap.start() + 1 for gap in gaps), len(text)], strict=True)
+        if 0 < len(gaps) < MOST_BLOCKS
+        else ()
+    ):
+        line, counted = line + text.count("\n", counted, start), start
+        lines = [found[0].strip(" \n") for found in islice(LINE.finditer(text, start, stop), OPENING_ROWS)]
+        with suppress(csv.Error):
+            yield line, [next(csv.reader([own], delimiter=separator, skipinitialspace=True)) or [""] for own in lines]
 
 
 def _records(text: str, separator: str, name: str, offset: int = 0) -> Iterator[Record]:

@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 from xml.etree import ElementTree
 
@@ -22,6 +22,8 @@ from fmvi.tables.cells.spelling import folded
 from fmvi.tables.cells.table import Table, letters
 from fmvi.tables.formats import open_document
 from fmvi.tables.formats.header import HEAD_ROWS, count_found, extent, find_header
+from fmvi.tables.formats.sections import MOST_BLOCKS, OPENING_ROWS, Block, Sections
+from fmvi.tables.formats.variables import clock_text
 
 MAX_WORKBOOK_BYTES = 2 << 30  # unpacked
 MAX_CELLS = 50_000_000  # in the rectangle that a sheet's values span
@@ -56,7 +58,11 @@ def is_workbook(raw: bytes) -> bool:
 
 
 def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted: Sequence[str]) -> Table:
-    """Return the cells below the header of the named sheet, or of the only one that can be meant."""
+    """Return the cells below the header of the named sheet, or of the only one that can be meant.
+
+    "Sheet1/2" is the second table of a sheet that has several.
+    """
+    sheet, _, section = (None, "", "") if sheet is None else str(sheet).partition("/")
     try:
         sheets = _sheets(raw, name, sheet)
     except InputError:
@@ -75,7 +81,11 @@ def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted
         raise InputError(
             f"{name} has the sheets {listed([title, *ties])}. Choose one, such as {Remedy('sheet', title)}."
         )
-    rows = sheets[title]
+    rows, notes = sheets[title], list[str]()
+    sections = Sections.of(name, _blocks(rows), len(rows), f"{title}/")
+    if (chosen := sections.choose(section or None, wanted, form.header_row, notes)) is not None:
+        rows = [[""] * len(rows[0])] * (chosen.header - 1) + rows[chosen.header - 1 : chosen.stop - 1]
+        heads[title] = [[*map(_text, row)] for row in rows[: chosen.header + HEAD_ROWS]]
     header, has_names = (form.header_row - 1, True) if form.header_row else find_header(heads[title], name, wanted)
     names = [*map(_text, rows[header])] if header < len(rows) else []
     if not extent(names):
@@ -93,8 +103,39 @@ def read_workbook(raw: bytes, name: str, sheet: str | None, form: Format, wanted
         unit="cell",
         exact=[np.array([cell if type(cell) in (int, float) else np.nan for cell in column]) for column in columns],
     )
+    table.notes, table.sections = notes, sections if chosen is None or not section else None
+    table.is_chosen = True
     table.set_aside = dict(enumerate(heads[title][: header + 1], start=1))
     return table
+
+
+def _blocks(rows: list[list[Any]]) -> Iterator[Block]:
+    """Yield the runs of rows that blank ones set apart."""
+    is_filled = np.array([False, *(row.count("") < len(row) for row in rows), False])
+    edges = np.flatnonzero(np.diff(is_filled)).reshape(-1, 2).tolist()
+    for start, stop in edges if len(edges) < MOST_BLOCKS else ():
+        yield start + 1, [[*map(_text, row)] for row in rows[start:stop][:OPENING_ROWS]]
+
+
+def _old_errors(raw: bytes) -> dict[str, list[tuple[int, int, str]]]:
+    """Return each sheet's error cells in an .xls file."""
+    import xlrd
+
+    try:
+        book = xlrd.open_workbook(
+            file_contents=raw, logfile=io.StringIO(), ragged_rows=True, ignore_workbook_corruption=True
+        )
+    except Exception as error:  # it raises nearly anything
+        raise ValueError(error) from error
+    return {
+        sheet.name: [
+            (row, column, xlrd.error_text_from_code.get(sheet.cell_value(row, column), "#ERROR!"))
+            for row in range(sheet.nrows)
+            for column, kind in enumerate(sheet.row_types(row))
+            if kind == xlrd.XL_CELL_ERROR
+        ]
+        for sheet in book.sheets()
+    }
 
 
 def _sheets(raw: bytes, name: str, sheet: str | None) -> dict[str, list[list[Any]]]:
@@ -109,6 +150,7 @@ def _sheets(raw: bytes, name: str, sheet: str | None) -> dict[str, list[list[Any
             errors[title] = own
         archive = None
     book, sheets = CalamineWorkbook.from_filelike(io.BytesIO(raw)), {}
+    errors = _old_errors(raw) if raw.startswith(OLD_EXCEL) else errors
     titles = [title for title in book.sheet_names if sheet is None or folded(title) == folded(str(sheet))]
     if not titles:
         raise InputError(f"{name} has no sheet {sheet!r}, only {listed(book.sheet_names)}.")
@@ -168,7 +210,4 @@ def _position(column: bytes) -> int:
 def _text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
-        return f"{'-' if cell.days < 0 else ''}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-    return str(cell)
+    return clock_text(cell.total_seconds()) if isinstance(cell, datetime.timedelta) else str(cell)
