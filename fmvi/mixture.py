@@ -1,5 +1,6 @@
 """The front door: `Data` → `Rows` → engine → posterior → `Fit`."""
 
+import json
 import math
 from collections.abc import Callable
 from copy import copy
@@ -213,9 +214,11 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
 
 
 def _layout(options: Options) -> Layout:
-    """A checkpoint that has no indexed term goes on without any."""
-    if options.checkpoint is not None and Path(options.checkpoint).is_file():
-        saved = Encoder.from_state(archive.read(options.checkpoint)["encoder"])
-        if not any(design.n_indexed for design in saved.designs.values()):
-            return Layout(options.guide, dense_values=math.inf)
-    return Layout(options.guide)
+    """A checkpoint goes on with the columns that it had: with no indexed term if it has none, and with its curves."""
+    if options.checkpoint is None or not Path(options.checkpoint).is_file():
+        return Layout(options.guide)
+    state = archive.read(options.checkpoint)["encoder"]
+    is_indexed = any(design.n_indexed for design in Encoder.from_state(state).designs.values())
+    # Later curves have steps in the place of this key.
+    is_old = '"standardise":' in json.dumps(state, default=lambda array: None)
+    return Layout(options.guide, 0 if is_indexed else math.inf, is_old)

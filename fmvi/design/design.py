@@ -270,12 +270,12 @@ def learn_terms(
     missing: str,
     names: Sequence[str] | None,
     most_columns: int,
-    moves_y: bool = False,
+    sharpens: bool = False,
 ) -> list[Term]:
     """Return the terms of the named covariates, or all. Default bases may be refined, up to `most_columns` in all.
 
     Args:
-        moves_y: whether they are for a regression of y.
+        sharpens: whether bases may also be `sharpened`, which is for a regression of y.
     """
 
     def learn(name: str, recipe: Recipe) -> Term:
@@ -307,7 +307,7 @@ def learn_terms(
             "or basis functions."
         )
     terms = refined(terms, recipes, data, learn, most_columns)
-    for place, term in enumerate(terms if moves_y else []):
+    for place, term in enumerate(terms if sharpens else []):
         terms[place] = sharpened(term, recipes.get(term.name, Linear()), data, learn, most_columns - width_of(terms))
     return terms
 

@@ -100,9 +100,9 @@ class Encoder:
         visits = data.visits if isinstance(data, Records) else data
         present = visits.scalars | visits.curves  # the class probabilities need only the gate's
         terms = (term for design in self.designs.values() for term in design.terms if term.name in present)
-        messages = [term.range_warning(visits) for term in terms]
-        messages += [stranger_warning(domain, visits, ids) for name, domain in self.domains.items() if name in present]
-        return list(dict.fromkeys(filter(None, messages)))
+        messages = {term.name: message for term in terms if (message := term.range_warning(visits))}
+        others = (domain for name, domain in self.domains.items() if name in present and name not in messages)
+        return [*messages.values(), *filter(None, (stranger_warning(domain, visits, ids) for domain in others))]
 
     def check_exposure(self, data: Data, purpose: str) -> None:
         """Raise if the training counts had exposures, and these have none."""

@@ -7,7 +7,7 @@ from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.points import Points
 
 TIMES = dict.fromkeys(["as_given", "rescaled", "from_start", "from_end"])
-HOLE_STEPS = 8  # a hole is this many times as wide as the steps on both sides of it, and as a subject's usual step
+HOLE_STEPS = 8  # a hole is this many times as wide as the steps on both sides of it, and as most of a subject's steps
 HOLE_SHARE = 0.02  # and takes this much of the span
 BESIDE = 3  # steps on each side
 
@@ -44,7 +44,7 @@ def holes_in(curves: Curves) -> np.ndarray:
     if len(cells):  # visits that cluster around a few days leave no hole
         points = curves.points()
         own = np.diff(points.times)[np.diff(points.subjects) == 0]
-        cells = cells[steps[cells] >= HOLE_STEPS * (np.median(own) if len(own) else np.inf)]
+        cells = cells[steps[cells] >= HOLE_STEPS * (np.quantile(own, 0.75) if len(own) else np.inf)]
     return np.column_stack([times[cells], times[cells + 1]])
 
 

@@ -26,10 +26,12 @@ class Layout(NamedTuple):
     Attributes:
         guide: as for `Mixture.fit`. With None, the form of the covariance is chosen by its cost.
         dense_values: a scalar's dummies stay dense while they have no more than this many entries.
+        keeps_old_curves: integrate across holes, and sharpen no basis, as a checkpoint before format version 5 did.
     """
 
     guide: str | None
     dense_values: float = 0
+    keeps_old_curves: bool = False
 
     def choose(
         self, model: Definition, gate: list[Term], means: list[Term], sample: Data, n_rows: int

@@ -10,6 +10,7 @@ import numpy as np
 from fmvi._utils.errors import InputError, beyond_the_range
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
+from fmvi.design.domain import Domain
 from fmvi.design.encoder import Encoder
 from fmvi.design.spreads import covariate_columns
 from fmvi.guides.block_factor import BlockFactor
@@ -57,11 +58,11 @@ def check_shapes(estimate: Estimate) -> None:
             if known.evidence and (mixture := known.evidence[name].mixture) is not None:
                 _check_mixture(f"evidence on {name!r}", mixture)
     for name, term in (pair for design in encoder.designs.values() for pair in design.curves.items()):
-        domain = term.integral.domain
         for rotation in term.integral.rotations:
             _expect(f"basis of {name!r}", rotation.shape, rotation.shape[-2:])
-        size = math.prod(map(len, domain.axes))
-        _expect(f"gaps of {name!r}", domain.filler.mean.shape + domain.filler.loadings.shape[:-1], (size, size))
+    for term in (term for design in encoder.designs.values() for term in design.terms):
+        if term.domain is not None:
+            _check_domain(term.domain)
     for site, factor in getattr(posterior, "q", {}).items():
         first, second = factor.tensors().values()
         if isinstance(factor, BlockFactor):
@@ -72,6 +73,17 @@ def check_shapes(estimate: Estimate) -> None:
         _expect("blocks", root.shape[1:], root.shape[-1:] * 2)
     with suppress(InputError):  # which would be a fault of the subject's
         posterior.log_joint(next(iter(encoder.chunks(made_up_subject(encoder)))))
+
+
+def _check_domain(domain: Domain) -> None:
+    size, name = math.prod(domain.shape), domain.name
+    _expect(f"gaps of {name!r}", domain.filler.mean.shape + domain.filler.loadings.shape[:-1], (size, size))
+    _expect(f"holes of {name!r}", domain.holes.shape, (domain.is_hole.sum(), 2))
+    for step in domain.steps:
+        _expect(f"steps of {name!r}", step(np.ones((1, size))).shape, (1, size))
+    if (own := domain.subspace) is not None:
+        shapes = own.mean.shape + own.root.shape + own.axes.shape + own.limits.shape
+        _expect(f"subspace of {name!r}", shapes, (size, size, size, *own.sds.shape, 2))
 
 
 def _check_mixture(what: str, mixture: ScaleMixture) -> None:

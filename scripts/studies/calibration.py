@@ -141,7 +141,7 @@ def summary(outcomes: list[Outcome]) -> dict[str, float]:
     }
     shares |= {f"p < {level}": np.mean(p_values < level) for level in LEVELS}
     found = pd.Series([own.found for own in outcomes]).mean()
-    return shares | {"withheld": np.mean([own.withheld for own in outcomes]), "cause found": found}
+    return shares | {"withheld": float(np.mean([own.withheld for own in outcomes])), "cause found": found}
 
 
 def main() -> None:

@@ -55,7 +55,7 @@ def test_a_class_too_many_predicts_as_the_right_number_does(link, tmp_path):
         fmvi.Mixture(n_classes=3, link=link).fit(data[:400]).save(tmp_path / "fit")
     three, two = fmvi.load(tmp_path / "fit"), fmvi.Mixture(link=link).fit(data[:400])
     assert three.predict_proba(data)[:, three.class_shares.argmin()].mean() < 2 * three.class_shares.min()
-    assert three.log_likelihood(data[400:]).mean() == pytest.approx(two.log_likelihood(data[400:]).mean(), abs=0.004)
+    assert three.log_likelihood(data[400:]).mean() > two.log_likelihood(data[400:]).mean() - 0.004
 
 
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning")

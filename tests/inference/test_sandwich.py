@@ -1,5 +1,6 @@
 """Intervals for subjects in groups, or with sampling weights."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -52,9 +53,9 @@ def test_with_few_groups_it_is_the_jackknife_with_a_t_quantile():
     refits = [FLAT.fit(independent(data[data.groups != herd]), restarts=1).summary()["mean"] for herd in range(20)]
     jackknife = np.sqrt(19 * pd.DataFrame(refits).var(ddof=0))[["intercept[1]", "altitude[1]"]]
     found = widths(FLAT.fit(data).summary().loc[jackknife.index])
-    assert found.iloc[0] == pytest.approx(2 * stats.t.ppf(0.975, 19) * jackknife.iloc[0], rel=0.06)
+    assert found[0] == pytest.approx(2 * stats.t.ppf(0.975, 19) * jackknife.iloc[0], rel=0.06)
     # The altitude rests on few far herds, so its t has fewer degrees of freedom.
-    assert 1 < found.iloc[1] / (2 * stats.t.ppf(0.975, 19) * jackknife.iloc[1]) < stats.t.ppf(0.975, 3.2) / 2.09
+    assert 1 < found[1] / (2 * stats.t.ppf(0.975, 19) * jackknife.iloc[1]) < stats.t.ppf(0.975, 3.2) / 2.09
 
 
 @pytest.mark.filterwarnings("ignore:The evidence for this many classes is weak", "ignore:Restarts disagree")
@@ -73,7 +74,10 @@ def test_rows_repeated_within_their_group_give_the_fit_of_one_each(seed):
 @pytest.mark.filterwarnings("ignore:Many subjects have the same curve")
 def test_intervals_cover_where_those_of_independent_subjects_do_not(draw, row, truth):
     def covers(data):
-        lower, upper = fmvi.Mixture(gate=["age", "altitude"]).fit(data, restarts=1).summary().loc[row, "lower":]
+        with warnings.catch_warnings():
+            if data.groups is None:  # then the checks take dependent subjects as independent too
+                warnings.filterwarnings("ignore", "y also follows")
+            lower, upper = fmvi.Mixture(gate=["age", "altitude"]).fit(data, restarts=1).summary().loc[row, "lower":]
         return lower < truth < upper
 
     samples = [draw(seed) for seed in range(30)]

@@ -20,7 +20,8 @@ OPTIONS = {
     "engine": ("auto", "svi", "blocks", "gibbs"),
     "variance": ("shared", "by_class"),
     "regress": ("none", "scalar", "curve"),
-    "curve": ("linear", "surface", "by", "gappy"),
+    "curve": ("linear", "surface", "by", "patterns"),
+    "reading": ("gappy", "preprocessed", "hole", "aligned"),
     "scalar": ("smooth", "random", "reference", "interaction"),
     "missing": ("indicator", "mean", "impute"),
     "sampling": ("plain", "groups", "weights", "sampling_weights"),
@@ -101,10 +102,13 @@ def model_and_data(case, seed):
     arguments |= {"parameter_priors": {"age": (0, 1)}} if case["knowledge"] == "priors" and n_classes > 1 else {}
     arm = np.where(np.arange(n) % 17 == 3, None, rng.choice(["drug", "placebo"], n))
     scalars = {"age": np.where(np.arange(n) % 8 == 1, np.nan, age), "arm": arm, "herd": herd % 6}
-    x[rng.random(x.shape) < 0.2 * (case["curve"] == "gappy")] = np.nan
-    terms = {"x": {"surface": fmvi.Surface(4, 4), "by": fmvi.Linear(4, by="arm")}.get(case["curve"], fmvi.Linear(4))}
+    x[rng.random(x.shape) < 0.2 * (case["reading"] == "gappy")] = np.nan
+    grid = np.arange(8) + 20 * (np.arange(8) > 3) * (case["reading"] == "hole")
+    reading = {"preprocessed": {"preprocess": "snv d1:3"}, "aligned": {"time": "from_start"}}.get(case["reading"], {})
+    reading |= {"by": {"by": "arm"}, "surface": {"n_basis_x": 4}, "patterns": {"n_kernels": 16}}.get(case["curve"], {})
+    terms = {"x": {"surface": fmvi.Surface, "patterns": fmvi.Patterns}.get(case["curve"], fmvi.Linear)(4, **reading)}
     terms |= {
-        "smooth": {"herd": fmvi.Smooth(4)},
+        "smooth": {"herd": fmvi.Smooth(4, period=6 if seed % 2 else None)},
         "random": {"herd": fmvi.RandomEffect()},
         "reference": {"arm": fmvi.Categories("placebo")},
         "interaction": {"age:arm": fmvi.Interaction()},
@@ -113,7 +117,7 @@ def model_and_data(case, seed):
     regress = {"none": [], "scalar": ["age", *([*terms][1:2])], "curve": ["x"]}[case["regress"]]
     arguments |= {name: case[name] for name in ("link", "prior", "variance", "missing")}
     model = fmvi.Mixture(family, n_classes, terms=terms, regress=regress, **arguments)
-    return model, fmvi.Data(y, scalars, {"x": fmvi.Curves(x)}, **parts)
+    return model, fmvi.Data(y, scalars, {"x": fmvi.Curves(x, grid)}, **parts)
 
 
 def test_the_cases_hold_every_pair():

@@ -147,3 +147,23 @@ def test_a_fit_of_records_in_format_version_5_opens_whole():
     )
     np.testing.assert_allclose(fit.summary()["mean"][[*then["means"]]], [*then["means"].values()])
     np.testing.assert_allclose(fit.log_likelihood(fmvi.Data(**then["data"])), then["log_likelihood"], atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_a_checkpoint_of_the_release_goes_on_across_a_hole(tmp_path):
+    then = json.loads((FIXTURES / "version_5_curves.json").read_text())
+    data = fmvi.Data(then["y"], curves={"x": fmvi.Curves(then["x"], then["grid"])})
+    (tmp_path / "own").write_bytes((FIXTURES / "version_4_hole.checkpoint").read_bytes())
+    assert fmvi.Mixture().fit(data, checkpoint=tmp_path / "own").elbo == pytest.approx(then["old elbo"], abs=0.01)
+
+
+def test_a_fit_of_curves_in_format_version_5_opens_whole():
+    """It has patterns, steps, a hole, aligned times, a period, an interaction, and an imputed scalar."""
+    fit, then = (
+        fmvi.load(FIXTURES / "version_5_curves.fmvi"),
+        json.loads((FIXTURES / "version_5_curves.json").read_text()),
+    )
+    data = fmvi.Data(then["y"], then["scalars"], dict.fromkeys("xz", fmvi.Curves(then["x"], then["grid"])))
+    np.testing.assert_allclose(fit.log_likelihood(data[:8]), then["log_likelihood"], atol=0.02)
+    np.testing.assert_allclose(fit.distances(data[:8])["within"], then["within"], rtol=1e-6)
+    np.testing.assert_allclose(fit.stretches("x")[["t_from", "t_to"]], then["stretches"])

@@ -169,6 +169,7 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(counted):
         "map",
         "smooth",
         "saliency",
+        "patterns",
         "courses",
         "profiles",
         "survival",

@@ -49,7 +49,7 @@ def test_it_finds_a_burst_looks_at_it_and_is_whole(tmp_path):
     given = network()
     fit = model(given).fit(DATA)
     assert fit.converged
-    assert accuracy(fit) > 0.93 > 0.8 > accuracy(fmvi.Mixture().fit(DATA))
+    assert accuracy(fit) > 0.93 > 0.8 > accuracy(fmvi.Mixture(terms={"motion": fmvi.Linear()}).fit(DATA))
     torch.testing.assert_close(given.state_dict(), network().state_dict())
     sizes = np.abs(fit.saliency("motion", NEW))[IS_ILL]
     assert sizes[np.abs(LAG[IS_ILL]) < 5].mean() > 3 * sizes[np.abs(LAG[IS_ILL]) > 10].mean()

@@ -54,7 +54,8 @@ class Scores:
         self.doubt = float(1 - r.amax(0).mean())
 
         beta, x, self.parts = q[specification.gate.site], dense_part(rows.x).double(), {}
-        columns = {name: span for name, span in covariate_columns(encoder.design).items() if span.stop <= x.shape[1]}
+        columns = covariate_columns(encoder.design) if specification.n_gates else {}
+        columns = {name: span for name, span in columns.items() if span.stop <= x.shape[1]}
         sizes = {name: (beta.mean**2 / beta.variance)[:, span].sum(1) for name, span in columns.items()}
         for name in sorted(sizes, key=lambda name: -float(sizes[name].max()))[:MOST_TESTED]:
             if sizes[name].max() > SEEMS_TO_MATTER:

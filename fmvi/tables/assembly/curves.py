@@ -22,7 +22,7 @@ from fmvi.tables.cells.numbers import read_numbers
 from fmvi.tables.cells.spelling import folded, tidy
 from fmvi.tables.cells.table import MISSING_NUMBER, Column, Table, as_mask
 from fmvi.tables.cells.times import BASELINE, Times, read_joined_times, time_columns
-from fmvi.tables.formats.other_rows import MOST_HEADINGS
+from fmvi.tables.formats.other_rows import MOST_HEADINGS, first_rows
 
 
 class Measured(NamedTuple):
@@ -149,9 +149,11 @@ def column_parts(table: Table, curve: ColumnCurve) -> tuple[list[Column], list[C
     others = [c for c in table.columns if not c.is_index and all(c is not clock for clock in clocks)]
     firsts = clocks[0].text[: MOST_HEADINGS + 1].to_pylist()
     count = next((row for row, text in enumerate(firsts) if re.search(r"\d", text) or BASELINE.match(text)), 0)
-    cells = [column.text[:count].to_pylist() for column in others] if count else []
-    names = [text or f"row {line}" for text, line in zip(firsts[:count], table.lines, strict=False)]
-    return clocks, others, np.arange(len(table)) < count, dict(zip(names, np.array(cells, object).T, strict=True))
+    factors = {
+        cells[clocks[0].position] or f"row {line}": np.array([cells[column.position] for column in others], object)
+        for line, cells in (table.headings | first_rows(table, count)).items()
+    }
+    return clocks, others, np.arange(len(table)) < count, factors
 
 
 def _picked(curve: WideCurve | LongCurve, table: Table) -> np.ndarray:

@@ -41,6 +41,7 @@ class Table:
         partly_labelled: by position, an example from each column in which only some values have labels.
         doubts: by position, a note to give if that column is read.
         sections: the tables of its file or sheet, if that is text or a workbook.
+        headings: by its number, each row that was taken for part of the header, with its cells by position.
         is_chosen: whether its file is of a kind, or has so many tables, that a sheet's name chooses from it.
     """
 
@@ -67,6 +68,7 @@ class Table:
         self.doubts: dict[int, str] = {}
         self.sections: Any = None
         self.is_chosen = False
+        self.headings: dict[int, dict[int, str]] = {}
         self.lines = lines
         self.columns = [
             Column(self, position, tidy(title) or f"column {position + 1}", cells, exact[position] if exact else None)

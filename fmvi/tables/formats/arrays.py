@@ -49,7 +49,7 @@ def variables_of(saved: Mapping[str, Any], name: str) -> list[Variable]:
     vectors = {title: own for title, own in arrays.items() if own.ndim == 1 and len(own) > 1}
     blocks = {title: own for title, own in arrays.items() if own.ndim in (2, 3) and own.dtype.kind in "biuf"}
     if not vectors and not blocks:
-        raise InputError(f"{name} holds no table, vector or matrix. Save one, with a row for each subject.")
+        raise InputError(f"{name} holds no data frame, vector or matrix. Save one, with a row for each subject.")
     axes = {title: own for title, own in vectors.items() if _is_axis(own)}
     sides = {size for own in blocks.values() for size in own.shape}
     # A vector that is no axis has the subjects' length. Failing that, they are the matrices' rows.

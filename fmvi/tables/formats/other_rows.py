@@ -75,7 +75,16 @@ def _units(table: Table) -> None:
     is_first, what = np.arange(len(table)) < count, "a row of units" if count == 1 else "further rows of names"
     flags = " and ".join(str(Remedy("skip_rows", int(line))) for line in table.lines[:count])
     table.passed_over(is_first, f"as {what}. Pass {flags} to say so.")
+    table.headings = first_rows(table, count)
     table.keep(~is_first)
+
+
+def first_rows(table: Table, count: int) -> dict[int, dict[int, str]]:
+    """Return the first rows of a table by their numbers, each with its cells by position."""
+    return {
+        int(line): {column.position: tidy(str(column.cells[row].as_py() or "")) for column in table.columns}
+        for row, line in enumerate(table.lines[:count])
+    }
 
 
 def _refuse_totals(table: Table) -> None:
