@@ -85,7 +85,7 @@ def test_an_earlier_release_s_fit_reads_names_as_it_did_when_it_was_fitted():
     ("layout", "file", "suggested"),
     [
         ("wide", "all", 'all --id id --y y --scalar age --scalar farm --curve "x=x_*"'),
-        ("joined", "curves", "SUBJECTS.csv --id 'Sample Name' --y COLUMN --curve x=curves:10..50"),
+        ("joined", "curves", 'SUBJECTS.csv --id "Sample Name" --y COLUMN --curve x=curves:10..50'),
         ("columns", "curves", "--column-curve x=curves:nm"),
         ("date and time", "curves", "--long-curve value=curves:Date+Time:value --time-origin first"),
     ],

@@ -30,6 +30,7 @@ from fmvi.model.priors import PRIORS
         ("docs/api.md", "weights.png"),
         ("docs/checking.md", "."),
         ("docs/verdicts.md", "."),
+        ("docs/curves.md", "."),
         ("docs/groups.md", "."),
         ("docs/records.md", "run/report.html"),
         ("docs/engines.md", "runs"),
