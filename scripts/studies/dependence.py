@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from samples import CASES, herds, many_curves
+from samples import CASES, herds
 
 import fmvi
 from fmvi.data.data import altered
@@ -65,27 +65,6 @@ def arbitrary_groups(seed: int) -> Scores:
     return scores
 
 
-def small_samples(seed: int) -> Scores:
-    """Verdicts on 14 curves of 96 subjects, where neighbouring curves are independent or have a correlation of 0.7."""
-    scores: Scores = {}
-    for name, options in {
-        "one matters": (1, 0.0),
-        "none matters": (0, 0.0),
-        "one matters, correlated": (1, 0.7),
-    }.items():
-        fit = fmvi.Mixture().fit(many_curves(seed, *options))
-        table, matters = fit.importance(), ["x6"] * options[0]
-        own = {
-            "false find": (table["verdict"].drop(matters) == "active").any(),
-            "lost a class": fit.class_shares.min() < 0.05,
-        }
-        if matters:
-            own |= {"found": table.at["x6", "verdict"] == "active", "found alone": table.at["x6", "p_alone"] < 0.05}
-            own["called idle"] = table.at["x6", "verdict"] == "idle"
-        scores |= {(name, key): float(value) for key, value in own.items()}
-    return scores
-
-
 def random_effects(seed: int) -> Scores:
     """A random effect for the herd, in place of groups. Its sd is 1, and given the herd the slope of age is 0.8."""
     scores: Scores = {}
@@ -121,7 +100,7 @@ def false_alarms(seed: int) -> Scores:
 
 
 STUDIES: dict[str, Callable[[int], Scores]] = {
-    study.__name__: study for study in (coverage, arbitrary_groups, small_samples, random_effects, false_alarms)
+    study.__name__: study for study in (coverage, arbitrary_groups, random_effects, false_alarms)
 }
 
 
