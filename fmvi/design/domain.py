@@ -188,7 +188,7 @@ class Domain:
     @classmethod
     def from_state(cls, state: State) -> "Domain":
         """Rebuild a saved domain."""
-        own = dict(state, filler=GapFiller(**state["filler"]), steps=[Step(**s) for s in state.get("steps", [])])
+        own: State = dict(state, filler=GapFiller(**state["filler"]), steps=[Step(**s) for s in state.get("steps", [])])
         own["known"] = state.get("known") and Subspace(**state["known"])
         is_standardised = own.pop("standardise", False)  # the only step before format version 5
         domain = cls(**own)

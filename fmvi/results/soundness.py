@@ -60,9 +60,9 @@ def check_shapes(estimate: Estimate) -> None:
     for name, term in (pair for design in encoder.designs.values() for pair in design.curves.items()):
         for rotation in term.integral.rotations:
             _expect(f"basis of {name!r}", rotation.shape, rotation.shape[-2:])
-    for term in (term for design in encoder.designs.values() for term in design.terms):
-        if term.domain is not None:
-            _check_domain(term.domain)
+    for design in encoder.designs.values():
+        for domain in design.domains.values():
+            _check_domain(domain)
     for site, factor in getattr(posterior, "q", {}).items():
         first, second = factor.tensors().values()
         if isinstance(factor, BlockFactor):

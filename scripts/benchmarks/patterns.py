@@ -1,6 +1,7 @@
 """Time the columns of `Patterns` beside aeon's MiniRocket, which must be installed. Each is the best of 3 warm runs."""
 
 import timeit
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -25,7 +26,7 @@ def theirs(x: np.ndarray, **options: int) -> None:
 
 
 if __name__ == "__main__":
-    works = [ours, theirs, partial(theirs, n_kernels=LIKE_OURS)]
+    works: list[Callable[[np.ndarray], None]] = [ours, theirs, partial(theirs, n_kernels=LIKE_OURS)]
     print("subjects", "points", "Patterns", "MiniRocket", f"with {LIKE_OURS} features", sep="\t")
     for work in works:
         work(np.random.default_rng(0).normal(size=(20, 50)))

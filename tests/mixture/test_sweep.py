@@ -159,6 +159,8 @@ def test_options_work_together(seed, tmp_path, monkeypatch):
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)
     for name in ("SAMPLE_SUBJECTS", "N_DRAWS"):
         monkeypatch.setattr(f"fmvi.report.analysis.{name}", 200)
-    analysis = fmvi.report.Analysis(*((fit, data) if seed % 10 == 3 else (loaded, data, few)), folds=2)
+    is_slow = case["recording"] == "truncated" and case["family"] == "negbin"  # by its CDF
+    refits, shown = seed % 10 == 3 and not is_slow, data[:24] if is_slow else data
+    analysis = fmvi.report.Analysis(*((fit, data) if refits else (loaded, shown, few)), folds=2)
     fmvi.report.write_report(analysis, tmp_path / "report.html")
     assert ">nan<" not in (tmp_path / "report.html").read_text(encoding="utf-8")

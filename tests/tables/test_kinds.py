@@ -246,3 +246,9 @@ def test_what_inspect_suggests_runs_and_its_fit_reads_new_subjects():
     assert Path("same.csv").read_bytes() == Path("again.csv").read_bytes()
     command('predict run "my study.csv" --distances --out far.csv')
     assert pd.read_csv("far.csv").shape == (80, 5)
+
+
+def test_a_misspelt_channel_is_pointed_out():
+    write("a.csv", "id,t,side,x", *(f"a,{t},left,1" for t in range(6)), "a,7,left.,1")
+    with pytest.warns(fmvi.FitWarning, match="'left.' is rare in 'side'"):
+        fmvi.read_data("a.csv", curves={"x": fmvi.LongCurve("t", "x")}, id="id", split="side")

@@ -12,10 +12,11 @@ from fmvi.tables.assembly.curves import column_parts, wide_columns
 from fmvi.tables.assembly.layout import NAME, ColumnCurve, Curve, Layout, LongCurve, WideCurve
 from fmvi.tables.assembly.repeats import level_key, other_columns
 from fmvi.tables.assembly.sources import Sources
-from fmvi.tables.cells.spelling import folded
+from fmvi.tables.cells.spelling import folded, tidy
 from fmvi.tables.cells.table import Table
 
 MOST_CURVES = 1000  # that one is split into
+RARE = 4  # times less common than the commonest value
 
 
 def with_grids(layout: Layout) -> Layout:
@@ -74,7 +75,13 @@ def _split_by(factor: str, layout: Layout, sources: Sources) -> Layout:
         )
         if curve.path is not None or isinstance(curve, LongCurve):
             for texts in (texts for own, texts in factors.items() if folded(own) == folded(factor)):
-                levels = {level_key(text): text for text in pd.unique(texts)[::-1]}
+                levels = {level_key(text): tidy(text) for text in pd.unique(texts)[::-1]}
+                counts = pd.Series(texts).value_counts().groupby(level_key).sum()
+                if rare := [levels[key] for key in counts.index[RARE * counts < counts.max()]]:
+                    table.notes.append(
+                        f"{listed(rare)} is rare in {factor!r} of {table.name}, but has a curve of its own. Check "
+                        "its spelling."
+                    )
         if len(levels) > MOST_CURVES:
             raise InputError(
                 f"{factor!r} has {len(levels):,} values in {table.name}, which are too many for a curve each."
