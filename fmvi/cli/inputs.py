@@ -16,6 +16,7 @@ from fmvi.data.wide import fits_pattern, listed
 from fmvi.tables.assembly.layout import NAME, VECTORS, Curve, Layout, WideCurve, with_response
 from fmvi.tables.assembly.origins import FIRST
 from fmvi.tables.assembly.reading import Reading, read_subjects
+from fmvi.tables.assembly.repeats import name_ending
 from fmvi.tables.cells.format import Format
 
 if TYPE_CHECKING:
@@ -120,7 +121,7 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
         layout = with_response(layout, record.names)
     # A curve that was split is named as it was before that.
     for name, own in layout.curves.items():
-        whole = name.removesuffix("".join(f"_{text or 'blank'}" for _, text in own.where))
+        whole = name.removesuffix(name_ending(own.where))
         if own.where and name in names and (new := stated.get(name) or stated.get(whole)):
             stated[name] = replace(new, where=own.where)
     stated = {

@@ -122,7 +122,7 @@ def _suggestion(file: str, parts: list[Part]) -> tuple[str, list[str]]:
             and all(part.kind in ("numbers", "curve") for part in parts[1:])
             and len(table.columns) > 3
         ):
-            if table.sections is not None and table.sections.are_one and table.sections.found[1:]:
+            if table.joins_sections:
                 file += f"#{table.sections.labels[0]}"
             return f"It may have a column for each subject. {apart}", [*SUBJECTS, "--column-curve", f"x={file}:{t}"]
         if values and origin and not curves:

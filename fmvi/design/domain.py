@@ -17,7 +17,7 @@ from fmvi.design.cells import TOLERANCE, find_cells, interpolate, is_inside, to_
 from fmvi.design.gaps import GapFiller
 from fmvi.design.preprocessing import LOGS, Step
 from fmvi.design.strangers import Subspace
-from fmvi.design.timing import aligned, ends_of, holes_in, is_in_hole, share_beyond, without_holes
+from fmvi.design.timing import aligned, breaks_in, ends_of, holes_in, is_in_hole, share_beyond, without_holes
 from fmvi.storage.migrations import State
 
 SAMPLE_CURVES = 2048  # that the covariance is estimated from
@@ -84,7 +84,7 @@ class Domain:
         domain = cls(name, axes, filler, own_span, time, log, holes, share_filled=share)
         count = int(np.clip(KNOWN_VALUES // math.prod(domain.shape), *KNOWN_CURVES))
         known = sample[spaced_rows(np.ones(len(sample)), count)]
-        pieces = None if is_image else np.split(axes[0], np.searchsorted(axes[0], holes.mean(axis=1)))
+        pieces = None if is_image else np.split(axes[0], breaks_in(axes[0], holes))
         for step in preprocess[log is not None :]:
             learned = Step.learn(step, domain.whole(known), domain.weights, pieces)
             domain = replace(domain, steps=[*domain.steps, learned])

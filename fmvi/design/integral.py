@@ -14,7 +14,7 @@ from fmvi.data.arrays import as_vector
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data
 from fmvi.design.bases import BASES, Basis
-from fmvi.design.bases.base import Splines
+from fmvi.design.bases.base import Splines, summed_at_points
 from fmvi.design.cells import is_inside, to_unit
 from fmvi.design.curve_options import CurveOptions
 from fmvi.design.domain import Domain
@@ -114,8 +114,7 @@ class Integral:
     def projections(self) -> list[np.ndarray]:
         """For each axis, the matrix that integrates along it, (points, functions)."""
         if len(self.domain.holes):
-            left, right = self.cell_projections
-            return [np.pad(left, [(0, 1), (0, 0)]) + np.pad(right, [(1, 0), (0, 0)])]
+            return [summed_at_points(self.cell_projections)]
         parts = zip(self.domain.axes, self.domain.units, self.bases, self.rotations, strict=True)
         return [np.ptp(axis) * basis.projection(unit) @ rotation for axis, unit, basis, rotation in parts]
 

@@ -70,7 +70,12 @@ def without_holes(t: np.ndarray, holes: np.ndarray) -> np.ndarray:
     return np.union1d(t[piece % 2 == 0], holes)
 
 
+def breaks_in(t: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """Return the position of the first of some increasing times after each hole, (holes,)."""
+    return np.searchsorted(t, holes.mean(axis=1))
+
+
 def broken(t: np.ndarray, values: np.ndarray, holes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return times and their values, (m, …), with NaN in each hole, so that no line is drawn across it."""
-    places = np.searchsorted(t, middles := holes.mean(axis=1))
-    return np.insert(t, places, middles), np.insert(values.astype(float), places, np.nan, axis=0)
+    places = breaks_in(t, holes)
+    return np.insert(t, places, holes.mean(axis=1)), np.insert(values.astype(float), places, np.nan, axis=0)

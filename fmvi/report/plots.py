@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi.design.term import FunctionTerm
-from fmvi.design.timing import broken
+from fmvi.design.timing import breaks_in, broken
 from fmvi.inference.evidence.verdicts import WITH_WINDOWS
 from fmvi.report.depth import boxplot_with_outliers
 from fmvi.report.style import colour_of, comparison, finished, line_of, plain, with_breaks
@@ -119,7 +119,7 @@ def plot_map(
     mean, lower, upper = (table.pivot(index=down, columns=across, values=end) for end in ("mean", "lower", "upper"))
     # The scale takes in the band's width, so that a function which may well be zero looks pale.
     limit = max(np.abs(mean.to_numpy()).max(), (upper - lower).to_numpy().mean()) or 1.0
-    for piece in np.split(mean.columns.to_numpy(), np.searchsorted(mean.columns, term.holes.mean(axis=1))):
+    for piece in np.split(mean.columns.to_numpy(), breaks_in(mean.columns.to_numpy(), term.holes)):
         colours = ax.pcolormesh(
             piece, mean.index, mean[piece], cmap="RdBu_r", vmin=-limit, vmax=limit, shading="gouraud"
         )

@@ -11,6 +11,7 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_vector
 from fmvi.design.term import FunctionTerm
+from fmvi.design.timing import breaks_in
 from fmvi.posteriors.marginals import Marginals, check_level, sample_marginals
 from fmvi.results.parts import Part, parts_of
 
@@ -97,7 +98,7 @@ class Function:
 
         mesh, rows = self.term.mesh(), []
         shape = [len(values) for values in mesh.values()]
-        breaks = np.searchsorted([*mesh.values()][-1], self.term.holes.mean(axis=1))  # no region spans a hole
+        breaks = breaks_in([*mesh.values()][-1], self.term.holes)  # no region spans a hole
         for cls, table in self.table({}, level, simultaneous=True).groupby("cls"):
             for sign, excluded in (("+", table["lower"] > 0), ("-", table["upper"] < 0)):
                 is_clear = excluded.to_numpy().reshape(shape)

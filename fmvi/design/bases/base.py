@@ -11,6 +11,12 @@ GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)  # exact for a c
 Fibres = Callable[[], np.ndarray]  # gives a sample of the training curves with their gaps filled, (curves, T)
 
 
+def summed_at_points(cell_projections: np.ndarray) -> np.ndarray:
+    """Return what each point adds to an integral, (T, size), through the cells on its two sides."""
+    left, right = cell_projections
+    return np.pad(left, [(0, 1), (0, 0)]) + np.pad(right, [(1, 0), (0, 0)])
+
+
 class Basis(ABC):
     """`size` functions on [0, 1]. Its attributes are its constructor's arguments, and are saved with a fit."""
 
@@ -45,8 +51,7 @@ class Basis(ABC):
 
     def projection(self, grid: np.ndarray) -> np.ndarray:
         """Return A, (T, size), for which `values @ A` is ∫ B(u) X(u) du, with X linear between grid points."""
-        left, right = self.cell_projections(grid)
-        return np.pad(left, [(0, 1), (0, 0)]) + np.pad(right, [(1, 0), (0, 0)])
+        return summed_at_points(self.cell_projections(grid))
 
     def cell_projections(self, grid: np.ndarray) -> np.ndarray:
         """Return what the left and the right end of each cell add to the integral over it, (2, T − 1, size)."""

@@ -11,6 +11,7 @@ import numpy as np
 from fmvi.design.domain import Domain
 from fmvi.design.linear import LinearTerm
 from fmvi.design.term import FunctionTerm
+from fmvi.design.timing import breaks_in
 from fmvi.inference.evidence.flips import share_as_large
 from fmvi.inference.evidence.score_tests import Flipped
 
@@ -43,7 +44,7 @@ def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarra
     bin_cells = int(np.ceil(n_cells / max(np.sqrt(n_units) / 2, 2)))
     rows, directions = [], []
     # No window reaches across a hole.
-    edges = [0, *np.searchsorted(ends[:, 0], term.holes.mean(axis=1)).tolist(), n_cells]
+    edges = [0, *breaks_in(ends[:, 0], term.holes).tolist(), n_cells]
     spans = [(low + first, low + stop) for low, high in itertools.pairwise(edges) for first, stop in _spans(high - low)]
     for function in range(n_functions):
         for first, stop in spans:

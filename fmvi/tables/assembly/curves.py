@@ -127,7 +127,7 @@ def column_curve(curve: ColumnCurve, sources: Sources) -> Measured:
     used = (owners >= 0) & meets(curve.where, headings, len(others), table)
     kept = table.only(has_time, clocks + [others[place] for place in np.flatnonzero(used)]).columns
     times = read_joined_times(*kept[: len(clocks)])
-    if table.sections is not None and table.sections.are_one and len(table.sections.found) > 1:
+    if table.joins_sections:
         parts = np.searchsorted([own.start for own in table.sections.found], table.lines[has_time], side="right")
         spans = pd.Series(times.values).groupby(parts).agg(["min", "max"]).sort_values("min").to_numpy()
         if (spans[1:, 0] < spans[:-1, 1]).any() and "*" not in sources.layout.average:

@@ -10,7 +10,7 @@ from fmvi.data.wide import fits_pattern, listed
 from fmvi.tables.assembly.choosing import bare, columns_of, groups_of, is_free, is_pattern
 from fmvi.tables.assembly.curves import column_parts, wide_columns
 from fmvi.tables.assembly.layout import NAME, ColumnCurve, Curve, Layout, LongCurve, WideCurve
-from fmvi.tables.assembly.repeats import level_key, other_columns
+from fmvi.tables.assembly.repeats import level_key, name_ending, other_columns
 from fmvi.tables.assembly.sources import Sources
 from fmvi.tables.cells.spelling import folded, tidy
 from fmvi.tables.cells.table import Table
@@ -87,7 +87,7 @@ def _split_by(factor: str, layout: Layout, sources: Sources) -> Layout:
                 f"{factor!r} has {len(levels):,} values in {table.name}, which are too many for a curve each."
             )
         own = {
-            f"{name}_{text or 'blank'}": replace(curve, where=(*curve.where, (factor, text)))
+            name + name_ending([(factor, text)]): replace(curve, where=(*curve.where, (factor, text)))
             for text in [*levels.values()][::-1]
         }
         if twice := own.keys() & (layout.curves.keys() | curves.keys()):

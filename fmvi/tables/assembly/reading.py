@@ -193,8 +193,7 @@ def _vector(part: str, name: str, subjects: Subjects) -> np.ndarray:
     column = subjects.table.column(name)
     if part in LABELS:
         return np.asarray(subjects.each_category(read_categories(column), column))
-    has_codes = column.exact is not None and not np.isnan(column.exact).all()
-    if part in ("y", "censored") and not is_numeric(column) and not (part == "y" and has_codes):
+    if part in ("y", "censored") and not is_numeric(column) and not (part == "y" and column.has_exact):
         codes, words = distinct_texts(column.present(MISSING_NUMBER))
         flags = np.array([*(TRUTHS.get(word.lower(), np.nan) for word in words), np.nan])[codes]
         if part == "censored" and np.isnan(flags).any():

@@ -40,6 +40,11 @@ def meets(where: Sequence[Sequence[str]], factors: Factors, n: int, table: Table
     return is_met
 
 
+def name_ending(where: Sequence[Sequence[str]]) -> str:
+    """Return what a split adds to a curve's name."""
+    return "".join(f"_{value or 'blank'}" for _, value in where)
+
+
 def level_key(text: str) -> str:
     """Return what spellings of one value share, such as 5 and 5.0, or Fz and FZ."""
     return re.sub(r"^(-?\d+)[.,]0*$", r"\1", folded(text))
@@ -55,7 +60,7 @@ def told_apart(keys: np.ndarray, factors: Factors, table: Table, average: Collec
     sizes, counters = np.unique(keys, return_counts=True)[1], []
     if 2 * (sizes > 1).sum() < len(sizes):
         return ""
-    if table.sections is not None and table.sections.are_one and len(table.sections.found) > 1 and "*" not in average:
+    if table.joins_sections and "*" not in average:
         raise table.sections.several(f"Its {what} would be averaged across them.")
     for name, texts in factors.items():
         codes, levels = pd.factorize(texts)

@@ -113,6 +113,11 @@ class Table:
         """The columns' names."""
         return [column.name for column in self.columns]
 
+    @property
+    def joins_sections(self) -> bool:
+        """Whether several tables with the same header were read as this one."""
+        return self.sections is not None and self.sections.are_one and len(self.sections.found) > 1
+
     def has(self, name: str) -> bool:
         """Say whether a column has this name, in any letter case."""
         return folded(name) in self._by_name
@@ -170,6 +175,11 @@ class Column:
             raise InputError(
                 f"Column {self.name!r} of {self.table.name} holds {self.cells.type}, not single values."
             ) from error
+
+    @property
+    def has_exact(self) -> bool:
+        """Whether the file holds any of its cells as a number, beside their text."""
+        return self.exact is not None and not np.isnan(self.exact).all()
 
     def note_doubt(self) -> None:
         """Note what its file leaves in doubt, since it is being read."""

@@ -67,7 +67,7 @@ def read_times(column: Column) -> Times:
 
 def are_events(column: Column) -> bool:
     """Say whether each text names a time in one unit, as week_4 does, or the baseline, and none is recoded."""
-    if is_stored_as_numbers(column) or (column.exact is not None and not np.isnan(column.exact).all()):
+    if is_stored_as_numbers(column) or column.has_exact:
         return False
     cells = column.present(MISSING_NUMBER).drop_null()
     if not len(cells) or _event(cells[0].as_py()) is None:
