@@ -11,11 +11,10 @@ from fmvi._utils.writing import require_writable
 from fmvi.inference.board import write_run
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Assembled, Source
 from fmvi.model.definition import Definition
-from fmvi.reference.cavi import fit_cavi
+from fmvi.reference.cavi import begin_fastest, fit_cavi
 from fmvi.reference.gibbs import fit_gibbs
 from fmvi.reference.tables import uncovered_outcome, uncovered_part
 
@@ -37,7 +36,7 @@ def fit_svi(source: Source, options: Options) -> Estimate:
     if not options.needs_trainer:
         source = source.for_process()
         if source.rows.n_rows <= DIRECT_ROWS and not source.specification.in_blocks:
-            return fit_directly(LBFGS, "svi", source, options)
+            return fit_directly(begin_fastest, "svi", source, options)
     from fmvi.trainers.svi import train_mixture
 
     return train_mixture(source, options)
@@ -110,7 +109,7 @@ def _check_spelling(options: Options) -> None:
     own = [
         field.name
         for field in fields(options)
-        if field.name not in ("trainer", "guess", "is_watched", "returns_on_interrupt")
+        if field.name not in ("trainer", "is_checked", "is_watched", "returns_on_interrupt")
     ]
     refuse_unknown_options(options.trainer, ["method", *own])
 

@@ -23,12 +23,11 @@ from fmvi.inference.dependent_subjects import counting_less, on_first_rows
 from fmvi.inference.diagnostics import diagnosed
 from fmvi.inference.imputation import check_imputable, imputed
 from fmvi.inference.lost_classes import keeping_classes, with_even_shares
-from fmvi.inference.optimisation.initialisation import Guess
 from fmvi.inference.options import Options, Procedure
+from fmvi.kernels import cache as kernels
 from fmvi.model.assembly import Source, Unassembled
 from fmvi.model.definition import Definition
 from fmvi.model.layout import FULL, Layout
-from fmvi.model.sites import components
 from fmvi.problem import Problem
 from fmvi.results.advice import with_advice
 from fmvi.results.fit import Fit, with_warnings
@@ -172,6 +171,7 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     """Do the work of `Mixture.fit`, but leave its warnings in the fit."""
     check_imputable(model, method, options, data)
     method = check_method(method, model, options)
+    kernels.look_again()
 
     # Data → Rows. If Lightning chooses the devices, each of its processes does this for its own shard as it starts.
     layout = _layout(options) if method in ("auto", "svi") and model.missing != "impute" else FULL
@@ -207,10 +207,9 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
         estimate = imputed(estimate, data, options.seed)
 
     # Posterior → Fit.
-    training, estimate = estimate.training, estimate.not_converged(*notes) if notes else estimate
-    guess = None if training is None else Guess(components(training.q), estimate.record.class_sizes)
-    estimate = diagnosed(estimate, data if isinstance(data, Data) and options.guess is None else None)  # not a fold's
-    return Fit(with_advice(estimate), Procedure(copy(model), method, replace(options.unwatched(), guess=guess)))
+    estimate = estimate.not_converged(*notes) if notes else estimate
+    estimate = diagnosed(estimate, data if isinstance(data, Data) else None) if options.is_checked else estimate
+    return Fit(with_advice(estimate), Procedure(copy(model), method, options.unwatched()))
 
 
 def _layout(options: Options) -> Layout:

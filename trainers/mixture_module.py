@@ -32,8 +32,7 @@ from fmvi.inference.estimate import Estimate
 from fmvi.inference.objective.changed import is_our_model
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.base import Optimum
-from fmvi.inference.optimisation.lbfgs import LBFGS
-from fmvi.inference.optimisation.restarts import SUBSAMPLE_ROWS, Start
+from fmvi.inference.optimisation.restarts import Start
 from fmvi.inference.options import Options
 from fmvi.inference.record import Record
 from fmvi.inference.warm_start import start_of
@@ -41,8 +40,7 @@ from fmvi.linalg.dense import double, flatten
 from fmvi.model.assembly import Assembled, Source
 from fmvi.model.exponential_family import moved_to
 from fmvi.model.program import MixtureModel
-from fmvi.reference.cavi import CoordinateAscent
-from fmvi.reference.tables import uncovered_part
+from fmvi.reference.cavi import begin_fastest
 from fmvi.storage.migrations import State
 
 HANDOVER, SNAPSHOT = "fmvi_estimate", "fmvi_snapshot"
@@ -226,12 +224,8 @@ class MixtureModule(ElboModule, Predicting):
         return Estimate(encoder, mean_field_posterior(specification, self.factors()), replace(record, **known))
 
     def find_start(self) -> Start:
-        """Return the best restart. A small mixture of regressions has many optima, and CAVI's sweeps find better."""
-        definition, _, specification, rows = self.problem
-        is_small = rows.n_rows <= SUBSAMPLE_ROWS[0] and rows.processes.size == 1 and not specification.in_blocks
-        if is_small and rows.z is not None and rows.x.dtype == torch.float64 and not uncovered_part(definition):
-            return start_of(CoordinateAscent.begin, self.problem, self.options)[0]
-        return start_of(partial(LBFGS.begin, device=self._trained_on), self.problem, self.options)[0]
+        """Return the best restart."""
+        return start_of(partial(begin_fastest, device=self._trained_on), self.problem, self.options)[0]
 
     def log_details(self, elbo: Elbo) -> None:
         """Log the ELBO's parts, and the `details` of the factors."""

@@ -93,7 +93,6 @@ def procedure_of(settings: Settings, data: Data, fit: Fit) -> Procedure:
     options = Options(
         **{name: settings[name] for name in (*SHARED_OPTIONS, *SVI_OPTIONS) if name in settings},
         trainer={name: settings[name] for name in TRAINER_OPTIONS if name in settings},
-        guess=None if fit.procedure is None else fit.procedure.options.guess,
     )
     return Procedure(model, "svi" if fit.settings["method"] == "svi" else "auto", options.unwatched())
 

@@ -11,7 +11,6 @@ from fmvi._utils.version import __version__
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation.initialisation import Guess
 from fmvi.model.assembly import Assembled
 from fmvi.model.definition import Definition
 from fmvi.model.outcomes.joint import Joint
@@ -43,7 +42,7 @@ class Options:
     trainer: dict[str, Any] = field(default_factory=dict)
     returns_on_interrupt: bool = False
     is_watched: bool = True
-    guess: Guess | None = None
+    is_checked: bool = True
     init: Estimate | None = None
 
     def __post_init__(self) -> None:

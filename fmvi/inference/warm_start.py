@@ -26,7 +26,7 @@ def start_of(begin: Begin[Run], problem: Assembled, options: Options) -> tuple[S
     """Return the start that the options ask for: an earlier fit, or else what `find_start` does."""
     _, _, specification, rows = problem
     if options.init is None:
-        return find_start(begin, specification, rows, options.restarts, options.seed, options.guess)
+        return find_start(begin, specification, rows, options.restarts, options.seed)
     return Start(factors_like(options.init.encoder, options.init.posterior, problem), rows.n_rows, []), None
 
 

@@ -1,29 +1,31 @@
-"""Coordinate ascent, with Anderson acceleration and a line search. The ELBO never falls."""
+"""The CAVI engine: `kernels.ascent` as an `Optimisation`."""
 
-from collections import deque
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import torch
 
+from fmvi._utils.process_group import SINGLE_PROCESS
+from fmvi._utils.workers import in_parallel
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
+from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.base import Optimisation
+from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.relabelling import are_ordered
 from fmvi.inference.options import Options
+from fmvi.kernels import cache
+from fmvi.kernels.ascent import MEMORY, WINDOW, Memory, advance, evaluate
 from fmvi.model.assembly import Source
-from fmvi.model.sites import components
+from fmvi.model.outcomes.joint import Joint
 from fmvi.model.specification import Specification
-from fmvi.reference.mean_field import CaviState, MeanField, Point
+from fmvi.reference.mean_field import MeanField
 
-MEMORY = 8  # sweeps that an extrapolation draws on
-WINDOW = 4  # steps that must together gain less than the tolerance
-LONGEST_EXTRAPOLATION = 3.0
 SAME_CLASSES = 0.003  # the mean absolute difference between two runs' responsibilities
-SMALLEST_STEP = 1e-6
-ROUNDING = 1e-4  # nats that the ELBO may be off by, where its terms are large
+MOST_VALUES = 1 << 20  # of a design. With more, the threads do better to share each pass, as they do under L-BFGS.
 
 
 class CoordinateAscent(Optimisation):
@@ -33,103 +35,87 @@ class CoordinateAscent(Optimisation):
         point: the present point.
     """
 
-    def __init__(self, specification: Specification, field: MeanField, start: CaviState, tolerance: float) -> None:
-        super().__init__(specification, tolerance)
-        self.field = field
+    at_once, stride = 16, 6
+
+    def __init__(self, mean_field: MeanField, rows: Rows, start: np.ndarray, tolerance: float) -> None:
+        super().__init__(mean_field.specification, tolerance)
+        self.mean_field, self.rows = mean_field, rows
         self._begin_at(start)
 
     @classmethod
     def begin(cls, specification: Specification, rows: Rows, start: Factors | np.ndarray, tolerance: float) -> Self:
-        field, identity = MeanField(specification, rows), np.eye(specification.family.n_classes)
-        state = field.start(identity[:, start]) if isinstance(start, np.ndarray) else field.from_factors(start)
-        return cls(specification, field, state, tolerance)
+        assert (own := MeanField.of(specification, rows)) is not None
+        vector = own.start(rows, start) if isinstance(start, np.ndarray) else own.from_factors(start)
+        return cls(own, rows, vector, tolerance)
 
     @property
     def q(self) -> Factors:
-        return self.field.to_factors(self.point.state)
-
-    @property
-    def components(self) -> Factors:
-        return components(self.field.components.to_factors(self.point.state.components))
+        return self.mean_field.to_factors(self.point)
 
     @property
     def class_sizes(self) -> np.ndarray:
-        return self.point.r.sum(axis=1)
+        return self.point.sums.class_sizes
+
+    @property
+    def is_ordered(self) -> bool:
+        if self.mean_field.field.needs_python:
+            return super().is_ordered
+        return not self.specification.ordered or are_ordered(*self.mean_field.location_moments(self.point))
 
     def is_near(self, other: Self, nats: float) -> bool:
         # Two optima can share their components and differ in the gate. Here r is at hand, and shows that cheaply.
-        return np.abs(self.point.r - other.point.r).mean() < SAME_CLASSES and super().is_near(other, nats)
+        return np.abs(self.point.sums.r - other.point.sums.r).mean() < SAME_CLASSES and super().is_near(other, nats)
+
+    def for_larger_sample(self, ratio: float) -> Factors:
+        return Elbo.at(self.specification, self.q, self.rows).with_spreads_of_larger_sample(ratio)
+
+    @classmethod
+    def step_all(cls, runs: Sequence[Self], count: int = 1) -> None:
+        moving = [run for run in runs if not run.stopped]
+        super().step_all([run for run in runs if run.stopped], 1)
+        are_compiled = cache.is_ready() and not runs[0].mean_field.field.needs_python
+        in_parallel(lambda run: run._advance(count), moving, fewest=2 if are_compiled else len(moving) + 1)
 
     def _step(self) -> None:
-        moved = self._sweep()
-        if moved is not None:
-            self.point, self.elbo = moved, moved.elbo
-            self.trace.append(self.elbo)
-            self.gap = (self.elbo - self.trace[-1 - WINDOW]) / WINDOW if len(self.trace) > WINDOW else np.inf
-        # A line search that finds no way up is a failure.
-        self.converged = moved is not None and WINDOW * self.gap < self.tolerance
-        self.stopped = moved is None or self.converged
+        self._advance(1)
+
+    def _advance(self, count: int) -> None:
+        known = self.trace[-WINDOW:]
+        trace = np.array(known + [0.0] * count)
+        self.point, length, has_failed = advance(
+            self.mean_field.field, self.point, self._memory, trace, len(known), float(self.tolerance)
+        )
+        self.trace += trace[len(known) : length].tolist()
+        self.elbo = self.trace[-1]
+        self.gap = (self.elbo - self.trace[-1 - WINDOW]) / WINDOW if len(self.trace) > WINDOW else np.inf
+        self.converged = not has_failed and WINDOW * self.gap < self.tolerance
+        self.stopped = has_failed or self.converged
 
     def _restart(self, q: Factors) -> None:
-        self._begin_at(self.field.from_factors(q))
+        self._begin_at(self.mean_field.from_factors(q))
 
-    def _begin_at(self, state: CaviState) -> None:
-        self.point = self.field.evaluate(state)
-        self.elbo, self.gap, self.trace = self.point.elbo, np.inf, [self.point.elbo]
+    def _begin_at(self, vector: np.ndarray) -> None:
+        self.point = evaluate(self.mean_field.field, vector)
+        self.elbo, self.gap, self.trace = float(self.point.elbo), np.inf, [float(self.point.elbo)]
         self.stopped = self.converged = False
-        self._memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)  # where sweeps went, and how far
+        self._memory = Memory(*np.zeros((2, MEMORY, len(vector))), np.zeros(1, np.int64))
 
-    def _sweep(self) -> Point | None:
-        try:
-            bold = self.field.bold_sweep(self.point)
-        except np.linalg.LinAlgError:
-            return self._shortened(None)
-        return self._extrapolate(bold.pack()) or self._shortened(self._attempt(lambda: bold))
 
-    def _extrapolate(self, swept: np.ndarray) -> Point | None:
-        """Return the blend of recent sweeps that would move least (Anderson, 1965), if it is no lower."""
-        state = self.point.state
-        movement = swept - state.pack()
-        self._memory.append((swept, movement))
-        if len(self._memory) == 1:
-            return None
-        ends, movements = np.diff(self._memory, axis=0).transpose(1, 0, 2)
-        gram = movements @ movements.T
-        ridge = np.diag(1e-8 * gram.diagonal() + 1e-300)
-        jump = -np.linalg.solve(gram + ridge, movements @ movement) @ ends
-        if (movement + jump) @ movement < 0:
-            jump = -jump  # The fixed point behind us is a saddle: go the other way.
-        # The components go only so far that rounding cannot pass for a higher ELBO.
-        jump /= max(np.abs(jump[: len(state.components)]).max() / LONGEST_EXTRAPOLATION, 1.0)
-        for share in (1.0, 0.3):
-            landed = self._attempt(partial(state.unpack, swept + share * jump))
-            if landed is not None and landed.elbo >= self.point.elbo:
-                return landed
-        self._memory = deque([(swept, movement)], maxlen=MEMORY)
-        return None
-
-    def _shortened(self, moved: Point | None) -> Point | None:
-        """Return `moved`, or if that is lower, a sweep whose step is halved until the ELBO does not fall."""
-        point, step = self.point, 1.0
-        while moved is None or moved.elbo < point.elbo:
-            step /= 2
-            if moved is not None and moved.elbo > point.elbo - 1e-13 * abs(point.elbo):
-                return point
-            if step < SMALLEST_STEP:
-                return point if moved is not None and moved.elbo > point.elbo - ROUNDING else None
-            moved = self._attempt(partial(self.field.sweep, point, step))
-        return moved
-
-    def _attempt(self, propose: Callable[[], CaviState]) -> Point | None:
-        """Evaluate a proposal, or return None if it has left the region where the arithmetic holds."""
-        try:
-            with np.errstate(all="ignore"):
-                point = self.field.evaluate(propose())
-        except np.linalg.LinAlgError:
-            return None
-        return point if np.isfinite(point.elbo) else None
+def begin_fastest(
+    specification: Specification,
+    rows: Rows,
+    start: Factors | np.ndarray,
+    tolerance: float,
+    device: torch.device | str = "cpu",
+) -> Optimisation:
+    """Begin by coordinate ascent if a kernel can take whole sweeps of so few rows, and otherwise by L-BFGS."""
+    is_local = rows.processes is SINGLE_PROCESS and torch.device(device).type == "cpu"
+    is_small = sum(part.numel() for part in (rows.x, rows.z) if part is not None) <= MOST_VALUES
+    if is_local and is_small and not isinstance(specification.family, Joint) and MeanField.of(specification, rows):
+        return CoordinateAscent.begin(specification, rows, start, tolerance)
+    return LBFGS.begin(specification, rows, start, tolerance, device)
 
 
 def fit_cavi(source: Source, options: Options) -> Estimate:
     """The CAVI engine."""
-    return fit_directly(CoordinateAscent, "cavi", source.for_process(), options)
+    return fit_directly(CoordinateAscent.begin, "cavi", source.for_process(), options)

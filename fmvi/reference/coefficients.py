@@ -1,6 +1,5 @@
-"""A linear predictor's factors in CAVI. The gate and the regressions share them."""
+"""A linear predictor's prior and factors, as `kernels.coefficients` takes them."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,85 +7,67 @@ from scipy import special
 
 from fmvi.guides.factors import Factors, GammaFactor
 from fmvi.guides.gaussian_factor import GaussianFactor
+from fmvi.kernels.coefficients import Coefficients, Prior
 from fmvi.linalg.dense import double
-from fmvi.reference.tree import Tree
+from fmvi.model.predictor import LinearPredictor
+from fmvi.model.priors.tree import TreeBuilder
 
 
-@dataclass(frozen=True)
-class Coefficients:
-    """q(β_l) = N(m_l, (root_l root_l')⁻¹), and `nodes` are the means of the prior's gammas."""
+class CoefficientSites:
+    """With no predictor, it stands for `count` outputs that have no columns."""
 
-    m: np.ndarray
-    root: np.ndarray
-    nodes: np.ndarray
+    def __init__(self, predictor: LinearPredictor | None, count: int = 0) -> None:
+        self.predictor, count = predictor, count if predictor is None else predictor.count
+        tree, elicited = (TreeBuilder(0).finish(), None) if predictor is None else (predictor.tree, predictor.elicited)
+        node, parent, shape, rate = (own.numpy() for own in (tree.node_of_column, tree.parent, tree.shape, tree.rate))
+        precision, n_slots = tree.precision.numpy() + np.zeros((count, 1)), len(shape) + 1
+        from_nodes = shape + np.bincount(parent, shape, n_slots)[:-1]
+        posterior = from_nodes + np.bincount(node, minlength=n_slots)[:-1] / 2
+        gammas = shape * np.log(rate) - special.gammaln(shape) + special.gammaln(posterior)
+        level = -np.sum(np.log(precision) + 1) / 2 - count * np.sum(gammas + posterior * (1 - np.log(posterior)))
+        linear, quadratic = np.zeros(precision.shape), np.zeros((count, 0, 0))
+        if elicited is not None:
+            linear, quadratic = (np.ascontiguousarray(own.numpy()) for own in (elicited.linear, elicited.quadratic))
+            level -= float(elicited.constant)
+        is_odd, self._nodes = tree.depth.numpy() % 2 == 1, np.tile(np.append(tree.start.numpy(), 1.0), (count, 1))
+        self.prior = Prior(
+            precision, node.copy(), shape, rate, parent, from_nodes, posterior, is_odd, linear, quadratic, float(level)
+        )
 
-    @classmethod
-    def at_prior(cls, tree: Tree) -> "Coefficients":
-        """Return those of the prior, with its nodes at their start."""
-        nodes = np.tile(tree.start, (len(tree.c), 1))
-        return cls(np.zeros(tree.c.shape), np.sqrt(tree.precision(nodes))[:, None] * np.eye(tree.c.shape[1]), nodes)
+    @cached_property
+    def at_prior(self) -> Coefficients:
+        """The factors of the zero-centred prior, with its nodes at their start."""
+        return self.independent(self.prior.precision * self._nodes[:, self.prior.node])
 
-    @classmethod
-    def from_factors(cls, q: Factors, tree: Tree) -> "Coefficients":
+    def independent(self, precision: np.ndarray | float) -> Coefficients:
+        """Return factors about zero, with the nodes at their start."""
+        mean = np.zeros(self.prior.precision.shape)
+        roots, identity = np.sqrt(precision + mean)[:, None], np.eye(mean.shape[1])
+        return Coefficients(mean, identity * roots, identity / roots, self._nodes)
+
+    def after_first_step(self, gradient: np.ndarray, curvature: np.ndarray) -> Coefficients:
+        """Return the factors after a Newton step from zero, with the nodes held."""
+        precision = curvature + self.at_prior.root**2 + (self.prior.quadratic if self.prior.quadratic.size else 0.0)
+        mean = np.linalg.solve(precision, (gradient + self.prior.linear)[..., None])[..., 0]
+        return _with_inverse(mean, np.linalg.cholesky(precision), self._nodes)
+
+    def from_factors(self, q: Factors) -> Coefficients:
         """Invert `to_factors`."""
-        return cls(q[tree.site].mean.numpy(), q[tree.site].root.numpy(), q[tree.scale_site].mean.numpy())
+        if self.predictor is None:
+            return self.at_prior
+        own, nodes = q[self.predictor.site], q[self.predictor.scale_site].mean.numpy()
+        return _with_inverse(own.mean.numpy(), own.root.numpy(), np.column_stack([nodes, np.ones(len(nodes))]))
 
-    def to_factors(self, tree: Tree) -> Factors:
+    def to_factors(self, own: Coefficients) -> Factors:
         """Return them as `Fit` holds them."""
-        shape = np.tile(tree.shape, (len(self.m), 1))
+        if self.predictor is None:
+            return {}
+        shape = np.tile(self.prior.posterior, (len(own.mean), 1))
         return {
-            tree.site: GaussianFactor(double(self.m), double(self.root)),
-            tree.scale_site: GammaFactor(double(shape), double(shape / self.nodes)),
+            self.predictor.site: GaussianFactor(double(own.mean), double(own.root)),
+            self.predictor.scale_site: GammaFactor(double(shape), double(shape / own.nodes[:, :-1])),
         }
 
-    def variances_of(self, x: np.ndarray) -> np.ndarray:
-        """Return the variance of x'β for each class and row."""
-        return np.square(self._inverse_root @ x.T).sum(axis=1)
 
-    def best_nodes(self, tree: Tree) -> np.ndarray:
-        """Return the nodes after each has moved to its best."""
-        return self._nodes_for(tree, tree.shape, self.m**2 + self._variances, tree.levels)
-
-    def mackay_nodes(self, tree: Tree) -> np.ndarray:
-        """Return the nodes after MacKay's update, which has the same fixed point. It is faster, but may overshoot."""
-        determined = 1 - tree.precision(self.nodes) * self._variances
-        shape = tree.shape_from_nodes + determined.clip(min=0) @ tree.node_of / 2
-        return self._nodes_for(tree, shape, self.m**2, 2 * tree.levels)
-
-    def kl(self, tree: Tree) -> float:
-        """Return the KL divergence from the prior."""
-        shape = tree.shape
-        log_nodes = special.digamma(shape) + np.log(self.nodes / shape)
-        log_prior = tree.log_density(self.m**2 + self._variances, self.nodes, log_nodes).sum()
-        if tree.is_elicited:
-            log_prior += tree.elicited(self.m)[0] - np.vdot(self._inverse_root @ tree.quadratic, self._inverse_root) / 2
-        normal_entropy = self.m.size * np.log(2 * np.pi * np.e) / 2 - np.log(self.root.diagonal(0, 1, 2)).sum()
-        gamma_entropy = np.sum(shape + special.gammaln(shape) - shape * special.digamma(shape) + log_nodes)
-        return float(-log_prior - normal_entropy - gamma_entropy)
-
-    def pack(self, unit: float = 1.0) -> np.ndarray:
-        """Return an unconstrained vector, with the means measured in `unit`s."""
-        diagonal = self.root.diagonal(0, 1, 2)
-        parts = self.m / unit, np.log(diagonal), self.root / diagonal[..., None], np.log(self.nodes)
-        return np.concatenate([part.ravel() for part in parts])
-
-    def unpack(self, vector: np.ndarray, unit: float = 1.0) -> "Coefficients":
-        """Invert `pack`, for coefficients of the same shape as these."""
-        size, end = self.m.size, 2 * self.m.size + self.root.size
-        m, log_diagonal = vector[: 2 * size].reshape(2, *self.m.shape)
-        root = vector[2 * size : end].reshape(self.root.shape) * np.exp(log_diagonal)[..., None]
-        return Coefficients(unit * m, root, np.exp(vector[end:]).reshape(self.nodes.shape))
-
-    def _nodes_for(self, tree: Tree, shape: np.ndarray, squares: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
-        nodes, from_squares = self.nodes, tree.rate_from_squares(squares)
-        for level in levels:
-            nodes = np.where(level, shape / (from_squares + tree.rate_from_nodes(nodes)), nodes)
-        return nodes
-
-    @cached_property
-    def _inverse_root(self) -> np.ndarray:
-        return np.linalg.inv(self.root)
-
-    @cached_property
-    def _variances(self) -> np.ndarray:
-        return np.square(self._inverse_root).sum(axis=1)
+def _with_inverse(mean: np.ndarray, root: np.ndarray, nodes: np.ndarray) -> Coefficients:
+    return Coefficients(*map(np.ascontiguousarray, (mean, root, np.tril(np.linalg.inv(root)), nodes)))

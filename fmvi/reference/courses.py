@@ -11,7 +11,6 @@ from fmvi.design.rows import Rows
 from fmvi.model.outcomes.base import LOCATION, ROOT, SLOPES, SPREAD, Outcome
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
-from fmvi.reference.coefficients import Coefficients
 from fmvi.reference.components import draw_normals
 from fmvi.reference.least_squares import NormalEquations
 from fmvi.reference.record_parts import Mixed, Normals, RecordPart, improved
@@ -63,7 +62,7 @@ class NormalCourse(RecordPart):
         for site, first in zip(self.of_phi, firsts, strict=False):
             zeros = 0 * self.priors[site][0]
             q[site] = zeros + first, zeros + self.units[site] ** 2 / (r.sum() + 10)
-        q |= {} if self.tree is None else {self.tree.site: Coefficients.at_prior(self.tree)}
+        q |= {} if self.tree is None else {self.tree.site: self.tree.sites.at_prior}
         for _ in range(FIRST_SWEEPS):
             q = self.update(r, q, bold=False)
         return q
@@ -176,11 +175,11 @@ class NormalCourse(RecordPart):
     def _second_moments(self, q: Mixed) -> np.ndarray:
         """Return E vv', (K, P, P), for the v that turns X into residuals."""
         (mean, variance), slopes = q[self.location], q.get(self.slopes or "")
-        v = np.hstack([self.centre[0] - mean, mean[:, :0] if slopes is None else -slopes.m, np.ones_like(mean)])
+        v = np.hstack([self.centre[0] - mean, mean[:, :0] if slopes is None else -slopes.mean, np.ones_like(mean)])
         moments = v[:, None] * v[..., None]
         moments[:, :1, 0] += variance
         if slopes is not None:
-            moments[:, 1:-1, 1:-1] += np.linalg.inv(slopes.root @ slopes.root.mT)
+            moments[:, 1:-1, 1:-1] += slopes.inverse_root.mT @ slopes.inverse_root
         return moments
 
     def _drawn_sums(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:

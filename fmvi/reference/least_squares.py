@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmvi.reference.coefficients import Coefficients
+from fmvi.kernels.coefficients import Coefficients, Quadratic, improved
 from fmvi.reference.components import draw_normals
-from fmvi.reference.summed_out import move_nodes
+from fmvi.reference.node_moves import move_nodes
 from fmvi.reference.tree import Tree
 
 
@@ -27,15 +27,11 @@ class NormalEquations(NamedTuple):
 
     def best(self, tree: Tree, slopes: Coefficients, bold: bool) -> tuple[np.ndarray, np.ndarray, Coefficients]:
         """Update the prior's nodes, and then the intercepts' means and variances together with the slopes."""
-        gram, linear = self._with_priors(tree)
-
-        def solved(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, Coefficients]:
-            precision = gram + np.insert(tree.precision(nodes), 0, 0.0, axis=1)[:, None] * np.eye(gram.shape[1])
-            means = np.linalg.solve(precision, linear[..., None])[..., 0]
-            moved = Coefficients(means[:, 1:], np.linalg.cholesky(precision[:, 1:, 1:]), nodes)
-            return self.centre + means[:, 0], 1 / gram[:, 0, 0], moved
-
-        return solved(solved(slopes.nodes)[2].mackay_nodes(tree) if bold and tree.levels else slopes.best_nodes(tree))
+        gradient = self.linear - (self.gram[..., 1:] @ slopes.mean[..., None])[..., 0]
+        own = np.column_stack([gradient[:, 0], self.gram[:, 0, 0] + 1 / self.variance])
+        data = Quadratic(*map(np.ascontiguousarray, (gradient[:, 1:], self.gram[:, 1:, 1:], self.gram[:, 0, 1:], own)))
+        slopes, shifts = improved(tree.sites.prior, slopes, data, 1.0, bold)
+        return self.centre + shifts, 1 / own[:, 1], slopes
 
     def draw(
         self, tree: Tree, mu: np.ndarray, nodes: np.ndarray, ordered: bool, rng: np.random.Generator

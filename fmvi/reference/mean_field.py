@@ -1,116 +1,146 @@
-"""The ELBO of the paper's mean field, and one sweep of coordinate ascent on it."""
+"""A mean field as `kernels.ascent` takes it: how it starts, and its translation from and to factors."""
 
-from typing import NamedTuple
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import FACTORS
 from fmvi.guides.factors import Factors
-from fmvi.linalg.indexed import dense_part
+from fmvi.inference.objective.components import updates_for
+from fmvi.inference.objective.components.nonconjugate import INITIAL_STEPS, QuadratureUpdates
+from fmvi.inference.objective.fused import kind_of, translated
+from fmvi.kernels import coefficients
+from fmvi.kernels.ascent import Field, Point, evaluate, sweep
+from fmvi.kernels.components import Components, Own, packed
+from fmvi.kernels.densities import GIVEN, NORMAL, POISSON, TAPED
+from fmvi.kernels.fused import Form, Sample
+from fmvi.linalg.dense import double
+from fmvi.model.exponential_family import Gamma, RootInverseGamma
+from fmvi.model.families.normal import NormalRegression
+from fmvi.model.outcomes.joint import Joint
+from fmvi.model.roles import Means
 from fmvi.model.sites import components
 from fmvi.model.specification import Specification
-from fmvi.reference.coefficients import Coefficients
-from fmvi.reference.softmax import normalise
-from fmvi.reference.tables import COMPONENTS, GATES
-from fmvi.reference.tree import Tree
+from fmvi.reference.coefficients import CoefficientSites
+from fmvi.reference.records import RecordComponents
 
-
-class CaviState(NamedTuple):
-    """The global factors."""
-
-    components: np.ndarray
-    gate: Coefficients
-
-    def pack(self) -> np.ndarray:
-        """Return the state as an unconstrained vector."""
-        return np.concatenate([self.components, self.gate.pack()])
-
-    def unpack(self, vector: np.ndarray) -> "CaviState":
-        """Invert `pack`, for a state of the same shape as this one."""
-        return CaviState(vector[: len(self.components)], self.gate.unpack(vector[len(self.components) :]))
-
-
-class Point(NamedTuple):
-    """A state with its ELBO, its best responsibilities r, and the gate's derivatives g and h, all weighted."""
-
-    state: CaviState
-    elbo: float
-    r: np.ndarray
-    g: np.ndarray
-    h: np.ndarray
+FLAT_SD = 1e-3  # of a gate's coefficients, which no link can tell from none
+FIRST_SWEEPS = 3  # of a normal regression, with the classes held
 
 
 class MeanField:
-    """The ELBO and its updates."""
+    """One model on one sample. All its restarts share it."""
 
-    def __init__(self, specification: Specification, rows: Rows) -> None:
-        self.x, self.weights = dense_part(rows.x).double().numpy(), rows.frequencies.numpy()
-        self.rule = specification.rule
-        self.components = COMPONENTS[type(specification.family)](specification, rows)
-        self.gate, self.tree = GATES[specification.link.name], Tree(specification.gate)
-        self.identity = np.eye(self.x.shape[1])
+    _made: ClassVar[WeakKeyDictionary[Rows, tuple[Specification, "MeanField | None"]]] = WeakKeyDictionary()
 
-    def evaluate(self, state: CaviState) -> Point:
-        """Return the ELBO at `state`, with each subject's responsibilities at their best."""
-        # Under q, η = x'β is N(a, sd²).
-        a, sd = state.gate.m @ self.x.T, np.sqrt(state.gate.variances_of(self.x))
-        log_gate, derivatives = self.gate.expect(a, sd, self.rule)
-        log_density = self.components.expected_log_density(state.components) + self.components.allowed
-        r, per_subject = normalise(log_gate + log_density, 0)
-        g, h = derivatives(r)
-        elbo = self.weights @ per_subject - self.components.kl(state.components) - state.gate.kl(self.tree)
-        return Point(state, float(elbo), r * self.weights, g * self.weights, h * self.weights)
+    def __init__(self, specification: Specification, sample: Sample, form: Form, own: Any) -> None:
+        self.specification, self.gate, self.own = specification, CoefficientSites(specification.gate), own
+        self.field = Field(sample, form._replace(keeps_r=True), self.gate.prior, own.components)
 
-    def sweep(self, point: Point, step: float) -> CaviState:
-        """Update the components, then the prior's nodes, then β by a natural-gradient step of size `step`.
+    @classmethod
+    def of(cls, specification: Specification, rows: Rows) -> "MeanField | None":
+        """Return it, unless the kernels lack some part of the model."""
+        if rows not in cls._made or cls._made[rows][0] is not specification:
+            family, made = specification.family, None
+            kind = GIVEN if isinstance(family, Joint) else kind_of(specification)
+            kind = NORMAL if kind == TAPED and type(family) is NormalRegression else kind
+            has_plain_priors = not any(isinstance(prior, RootInverseGamma) for prior in family.priors.values())
+            if (
+                kind is not None
+                and (has_plain_priors or kind == GIVEN)
+                and (both := translated(specification, rows, kind))
+            ):
+                own = RecordComponents(specification, rows) if kind == GIVEN else ResponseSites(specification, kind)
+                made = cls(specification, *both, own)
+            cls._made[rows] = specification, made
+        return cls._made[rows][1]
 
-        With a small enough step the ELBO cannot fall.
-        """
-        gate = point.state.gate
-        kept = (1 - step) * gate.root @ gate.root.mT
-        gate = self._newton(gate.m, kept, step, self._gram(point.h), point.g @ self.x, gate.best_nodes(self.tree))
-        return CaviState(self.components.update(point.r, point.state.components), gate)
+    def start(self, rows: Rows, classes: np.ndarray) -> np.ndarray:
+        """Return packed factors that are fitted roughly to given classes: the gate's by one Newton step from flat."""
+        r = np.eye(self.field.form.n_classes)[:, classes] * rows.frequencies.numpy()
+        known = self.field._replace(sample=self.field.sample._replace(labels=classes.astype(np.int64)))
+        flat = coefficients.pack(self.gate.independent(FLAT_SD**-2), 1.0)
+        point = evaluate(known, np.concatenate([self.own.first_guess(r, rows), flat]))
+        cut, gate = len(point.vector) - len(flat), self.gate.after_first_step(point.sums.gradient, point.sums.curvature)
+        for _ in range(self.own.first_sweeps):
+            for step in (1.0, 0.3, 0.05):
+                moved = evaluate(known, np.concatenate([sweep(known, point, step, False)[:cut], flat]))
+                if moved.elbo >= point.elbo:
+                    point = moved
+                    break
+        return np.concatenate([point.vector[:cut], coefficients.pack(gate, 1.0)])
 
-    def bold_sweep(self, point: Point) -> CaviState:
-        """Sweep with a full step, and with MacKay's faster update of the nodes. The ELBO may fall."""
-        state, gram, gradient = point.state, self._gram(point.h), point.g @ self.x
-        gate = self._newton(state.gate.m, 0.0, 1.0, gram, gradient, state.gate.nodes)
-        if self.tree.levels:
-            gate = self._newton(state.gate.m, 0.0, 1.0, gram, gradient, gate.mackay_nodes(self.tree))
-        return CaviState(self.components.update(point.r, state.components, bold=True), gate)
+    def to_factors(self, point: Point) -> Factors:
+        """Return a point as `Fit` holds it, with its sites in the order of `fmvi.model.sites`."""
+        own = self.own.to_factors(point.components)
+        return components(own) | self.gate.to_factors(point.gate) | own
 
-    def start(self, r: np.ndarray) -> CaviState:
-        """Return a state fitted roughly to given responsibilities, by one Newton step from a flat gate."""
-        prior, flat = Coefficients.at_prior(self.tree), np.zeros_like(r[1:])
-        g, h = self.gate.expect(flat, flat + 1e-3, self.rule)[1](r)
-        gate = self._newton(prior.m, 0.0, 1.0, self._gram(h * self.weights), g * self.weights @ self.x, prior.nodes)
-        return CaviState(self.components.update(r * self.weights, None), gate)
+    def from_factors(self, q: Factors) -> np.ndarray:
+        """Return factors packed."""
+        return np.concatenate([self.own.from_factors(q), coefficients.pack(self.gate.from_factors(q), 1.0)])
 
-    def to_factors(self, state: CaviState) -> Factors:
-        """Return the state as `Fit` holds it, with its sites in the order of `fmvi.model.sites`."""
-        own = self.components.to_factors(state.components)
-        return components(own) | state.gate.to_factors(self.tree) | own
+    def location_moments(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and the variances of the site that orders one response's components."""
+        first, second = point.components.values[:2]
+        return (first / second, first / second**2) if self.field.form.kind == POISSON else (first, second)
 
-    def from_factors(self, q: Factors) -> CaviState:
-        """Invert `to_factors`."""
-        return CaviState(self.components.from_factors(q), Coefficients.from_factors(q, self.tree))
 
-    def _gram(self, h: np.ndarray) -> np.ndarray:
-        return (self.x.T * h[:, None]) @ self.x
+class ResponseSites:
+    """The sites of one response's components. `RecordComponents` has the same methods."""
 
-    def _newton(
-        self,
-        m: np.ndarray,
-        kept: np.ndarray | float,
-        step: float,
-        gram: np.ndarray,
-        gradient: np.ndarray,
-        nodes: np.ndarray,
-    ) -> Coefficients:
-        """Λ ← kept + ρ (Λ⁰ + X'HX), then m ← m + ρ Λ⁻¹ (X'g − Λ⁰m)."""
-        prior = self.tree.precision(nodes)
-        if self.tree.is_elicited:
-            gram, gradient = gram + self.tree.quadratic, gradient + self.tree.elicited(m)[1]
-        precision = kept + step * (gram + prior[:, None] * self.identity)
-        change = np.linalg.solve(precision, (gradient - prior * m)[..., None])[..., 0]
-        return Coefficients(m + step * change, np.linalg.cholesky(precision), nodes)
+    def __init__(self, specification: Specification, kind: int) -> None:
+        self.specification, family = specification, specification.family
+        self.sites = [family.ordered_site, *filter(None, [family.spread_site])]
+        predictor = specification.predictors.get(Means.name)
+        self.slopes = CoefficientSites(predictor, family.n_components)
+        self.first_sweeps = INITIAL_STEPS if kind == TAPED else FIRST_SWEEPS if predictor else int(kind == POISSON)
+        priors, is_logarithm = [family.priors[site] for site in self.sites], bool(family.support.is_positive)
+        unit = predictor.unit if predictor else 1.0 if is_logarithm else float(priors[0].variance.max()) ** 0.5 / 4
+        self.components = Components(
+            kind,
+            self._values(family.priors),
+            (isinstance(priors[0], Gamma), len(priors) > 1 and isinstance(priors[1], Gamma)),
+            priors[1].mean.numel() if priors[1:] else 0,
+            float(unit),
+            is_logarithm,
+            self.slopes.prior,
+        )
+
+    def first_guess(self, r: np.ndarray, rows: Rows) -> np.ndarray:
+        """Return packed factors that match each class's mean and spread, from weighted responsibilities."""
+        own, values = self.components, self.components.priors.copy()
+        if own.kind == TAPED:
+            assert isinstance(updates := updates_for(self.specification), QuadratureUpdates)
+            return self.from_factors(updates.first_guess(double(r), rows))
+        if own.kind == NORMAL:
+            count, residuals = r.sum(axis=1), rows.response.numpy() - values[0, :, None]
+            shift = np.vecdot(r, residuals) / count.clip(min=1e-9)
+            sums = np.stack([count, np.vecdot(r, (residuals - shift[:, None]) ** 2) + 1e-6 * own.unit**2])
+            pooled, squares = sums if own.n_spreads > 1 else sums.sum(axis=1, keepdims=True)
+            values[0], values[1] = values[0] + shift, 1 / (1 / values[1] + 1e6 / own.unit**2 * count)
+            if own.is_gamma[1]:
+                values[2], values[3] = values[2] + pooled / 2, values[3] + squares / 2
+            else:
+                log_sd = np.log(squares / pooled.clip(min=1e-9)) / 2
+                values[2], values[3] = np.where(pooled > 0, log_sd, values[2]), 1 / (2 * pooled + 1 / values[3])
+        return packed(own, Own(values, self.slopes.at_prior))
+
+    def to_factors(self, own: Own) -> Factors:
+        """Return the factors by site."""
+        factors, priors = {}, self.specification.family.priors
+        for site, pair in zip(self.sites, own.values.reshape(2, 2, -1), strict=False):
+            parameters = (double(each if priors[site].mean.ndim else each[0]) for each in pair)
+            factors[site] = FACTORS[priors[site].kind](*parameters)
+        return factors | self.slopes.to_factors(own.slopes)
+
+    def from_factors(self, q: Factors) -> np.ndarray:
+        """Return them packed."""
+        return packed(self.components, Own(self._values(q), self.slopes.from_factors(q)))
+
+    def _values(self, q: Factors) -> np.ndarray:
+        values = np.ones((4, self.specification.family.n_components))
+        for row, tensor in enumerate(tensor for site in self.sites for tensor in q[site].tensors().values()):
+            values[row] = tensor.detach().numpy()
+        return values

@@ -6,14 +6,15 @@ from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import FACTORS
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components.records import blurred
+from fmvi.kernels import coefficients
+from fmvi.kernels.fused import Form, Gaussians, Sample, Sums, row_sums
 from fmvi.linalg.dense import double
 from fmvi.model.outcomes.base import SLOPES, Outcome
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.outcomes.normal import ExactNormal
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
-from fmvi.reference.coefficients import Coefficients
-from fmvi.reference.components import Components, normal_kl
+from fmvi.reference.components import Components
 from fmvi.reference.courses import NormalCourse
 from fmvi.reference.record_parts import Answers, Counts, Mixed, RecordPart, laid_out
 
@@ -27,48 +28,72 @@ def part_class(outcome: Outcome) -> type[RecordPart] | None:
 
 
 class RecordComponents(Components):
-    """Given the classes, the blocks are independent."""
+    """Given the classes, the blocks are independent. It serves both CAVI and Gibbs."""
+
+    first_sweeps = 0
 
     def __init__(self, specification: Specification, rows: Rows) -> None:
         super().__init__(specification, rows)
         assert isinstance(family := specification.family, Joint)
         self._priors = family.priors
         self.parts = [kind(own, specification, rows) for own in family.blocks if (kind := part_class(own))]
-        self.trees = {part.tree.site: part.tree for part in self.parts if isinstance(part, NormalCourse) and part.tree}
-        self._units = {site: unit for part in self.parts for site, unit in part.units.items()}
+        self.slopes = {
+            part.tree.site: part.tree.sites for part in self.parts if isinstance(part, NormalCourse) and part.tree
+        }
+        self._units = {site: float(unit) for part in self.parts for site, unit in part.units.items()}
         self._flat = {site: laid_out(prior) for site, prior in family.priors.items()}
-        self._like = {site: Coefficients.at_prior(tree) for site, tree in self.trees.items()}
-        self._sizes = [2 * mean.size for mean, _ in self._flat.values()] + [
-            len(own.pack()) for own in self._like.values()
-        ]
+        self._sizes = [2 * mean.size for mean, _ in self._flat.values()]
+        self._sizes += [coefficients.packed_size(own.prior) for own in self.slopes.values()]
 
-    def update(self, r: np.ndarray, q: np.ndarray | None, bold: bool = False) -> np.ndarray:
-        state, r = ({}, blurred(double(r)).numpy()) if q is None else (self._unpack(q), r)
+    @property
+    def components(self) -> "RecordComponents":
+        """What `kernels.ascent` calls, from Python."""
+        return self
+
+    def first_guess(self, r: np.ndarray, rows: Rows) -> np.ndarray:
+        """Return packed factors that fit weighted responsibilities roughly."""
+        r = blurred(double(r)).numpy()
+        return self.pack({site: own for part in self.parts for site, own in part.start(r[part.point_masses :]).items()})
+
+    def improved(self, q: Mixed, sums: Sums, step: float, is_bold: bool) -> Mixed:
+        """Return q after each factor in turn has moved to its best, or if bold perhaps past it."""
         for part in self.parts:
-            own = r[part.point_masses :]
-            state |= part.start(own) if q is None else part.update(own, state, bold)
-        return self._pack(state)
+            q = q | part.update(sums.r[part.point_masses :], q, bool(is_bold))
+        return q
 
-    def expected_log_density(self, q: np.ndarray) -> np.ndarray:
-        state = self._unpack(q)
-        return np.sum([part.expected_log_density(state) for part in self.parts], axis=0)
+    def row_sums(self, q: Mixed, sample: Sample, form: Form, gate: Gaussians) -> Sums:
+        """Take the gate's pass over the rows."""
+        try:
+            log_density = np.sum([part.expected_log_density(q) for part in self.parts], axis=0)
+        except np.linalg.LinAlgError:
+            log_density = np.full((form.n_classes, len(self.y)), np.nan)
+        none = Gaussians(np.zeros((0, 0)), np.zeros((0, 0, 0)))
+        return row_sums(sample._replace(columns=log_density.T.copy()), form, gate, np.zeros((4, 0)), none)
 
-    def kl(self, q: np.ndarray) -> float:
-        state = self._unpack(q)
-        of_slopes = sum(state[site].kl(tree) for site, tree in self.trees.items())
-        return of_slopes + sum(normal_kl(state[site][0], state[site][1], *prior) for site, prior in self._flat.items())
+    def kl(self, q: Mixed) -> float:
+        """Return the KL divergence from the prior."""
+        total = sum(coefficients.kl(own.prior, q[site]) for site, own in self.slopes.items())
+        for site, (prior_mean, prior_variance) in self._flat.items():
+            mean, variance = q[site]
+            total += (
+                np.sum((variance + (mean - prior_mean) ** 2) / prior_variance - 1 - np.log(variance / prior_variance))
+                / 2
+            )
+        return total
 
-    def to_factors(self, q: np.ndarray) -> Factors:
-        state, factors = self._unpack(q), {}
+    def to_factors(self, q: Mixed) -> Factors:
+        """Return q as `Fit` holds it."""
+        factors = {}
         for site, prior in self._priors.items():
-            factors[site] = FACTORS[prior.kind](*(double(moment).reshape(prior.mean.shape) for moment in state[site]))
-        for site, tree in self.trees.items():
-            factors |= state[site].to_factors(tree)
+            factors[site] = FACTORS[prior.kind](*(double(moment).reshape(prior.mean.shape) for moment in q[site]))
+        for site, own in self.slopes.items():
+            factors |= own.to_factors(q[site])
         return factors
 
     def from_factors(self, q: Factors) -> np.ndarray:
-        slopes = {site: Coefficients.from_factors(q, tree) for site, tree in self.trees.items()}
-        return self._pack({site: laid_out(q[site]) for site in self._priors} | slopes)
+        """Return factors packed."""
+        slopes = {site: own.from_factors(q) for site, own in self.slopes.items()}
+        return self.pack({site: laid_out(q[site]) for site in self._priors} | slopes)
 
     def log_density(self, draws: Draws) -> np.ndarray:
         values = self._unconstrained(draws)
@@ -86,20 +111,25 @@ class RecordComponents(Components):
         logs = {site: np.log(draws[site]) if prior.log_power else draws[site] for site, prior in self._priors.items()}
         return draws | {site: own.reshape(len(own), *self._flat[site][0].shape) for site, own in logs.items()}
 
-    def _pack(self, state: Mixed) -> np.ndarray:
+    def pack(self, state: Mixed) -> np.ndarray:
+        """Return an unconstrained vector with no units."""
         pairs = [
             ((state[site][0] - mean) / self._units[site], np.log(state[site][1]))
             for site, (mean, _) in self._flat.items()
         ]
         return np.concatenate(
-            [*(np.ravel(pair) for pair in pairs), *(state[site].pack(self._units[site]) for site in self.trees)]
+            [
+                *(np.ravel(pair) for pair in pairs),
+                *(coefficients.pack(state[site], self._units[site]) for site in self.slopes),
+            ]
         )
 
-    def _unpack(self, q: np.ndarray) -> Mixed:
+    def unpack(self, q: np.ndarray) -> Mixed:
+        """Invert `pack`."""
         state: Mixed = {}
-        for site, end, size in zip([*self._flat, *self._like], np.cumsum(self._sizes), self._sizes, strict=True):
-            if site in self._like:
-                state[site] = self._like[site].unpack(q[end - size : end], self._units[site])
+        for site, end, size in zip([*self._flat, *self.slopes], np.cumsum(self._sizes), self._sizes, strict=True):
+            if site in self.slopes:
+                state[site] = coefficients.unpack(self.slopes[site].prior, q[end - size : end], self._units[site])
             else:
                 mean, log_variance = q[end - size : end].reshape(2, *self._flat[site][0].shape)
                 state[site] = self._flat[site][0] + self._units[site] * mean, np.exp(log_variance)

@@ -1,24 +1,23 @@
 """The families and links that the reference engines cover."""
 
+from fmvi.kernels.densities import NORMAL, POISSON
 from fmvi.model.definition import Definition
 from fmvi.model.families import FAMILIES, Family, NormalFamily, PoissonFamily, ZimpFamily
 from fmvi.model.families.normal import NormalRegression
 from fmvi.model.outcomes.joint import Joint
 from fmvi.reference.components import Components
-from fmvi.reference.gates import Gate, ProbitGate, SoftmaxGate
-from fmvi.reference.normal import NormalComponents
-from fmvi.reference.poisson import PoissonComponents
 from fmvi.reference.records import RecordComponents, part_class
 from fmvi.reference.regression import RegressionComponents
 
-COMPONENTS: dict[type[Family], type[Components]] = {
-    NormalFamily: NormalComponents,
+# What draws a family's components: the sampler's kernel for this kind of density, or else this class.
+COMPONENTS: dict[type[Family], int | type[Components]] = {
+    NormalFamily: NORMAL,
     NormalRegression: RegressionComponents,
-    ZimpFamily: PoissonComponents,
-    PoissonFamily: PoissonComponents,
+    ZimpFamily: POISSON,
+    PoissonFamily: POISSON,
     Joint: RecordComponents,
 }
-GATES: dict[str, Gate] = {"logit": SoftmaxGate(), "probit": ProbitGate()}
+GATES = ("logit", "probit")
 
 
 def uncovered_part(definition: Definition) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from fmvi.model.predictor import LinearPredictor
+from fmvi.reference.coefficients import CoefficientSites
 
 
 class Tree:
@@ -18,6 +19,7 @@ class Tree:
     def __init__(self, predictor: LinearPredictor) -> None:
         tree, elicited = predictor.tree, predictor.elicited
         self.site, self.scale_site = predictor.site, predictor.scale_site
+        self.sites = CoefficientSites(predictor)
         self.c, self.a, self.b, self.start = (v.numpy() for v in (tree.precision, tree.shape, tree.rate, tree.start))
         one_hot = np.eye(tree.n_nodes + 1)[:, :-1]
         self.node_of = one_hot[tree.node_of_column.numpy()]  # (P, G)

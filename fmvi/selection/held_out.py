@@ -83,7 +83,7 @@ def fit_without(procedure: Procedure, data: Data, held: np.ndarray) -> tuple[Fit
     kept, (model, method, options) = data[held == 0] if data.weights is None else altered(data, weights=left), procedure
     if options.tolerance is None and not options.by_autograd:
         options = replace(options, tolerance=max(FOLD_TOLERANCE, default_tolerance(len(kept))))
-    fit = fit_mixture(model, method, options, kept)
+    fit = fit_mixture(model, method, replace(options, is_checked=False), kept)
     return fit, _without_new_categories(data, (left > 0) & (weights_of(data) > 0))[held > 0]
 
 

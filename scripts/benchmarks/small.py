@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import fmvi
-from fmvi.reference.gibbs import Sampler
+from fmvi.reference.sampler import Sampler
 
 PAPERS_GIBBS: dict[str, Any] = {"method": "gibbs", "chains": 1, "warmup": 10_000, "draws": 5000}
 

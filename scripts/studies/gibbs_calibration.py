@@ -17,7 +17,7 @@ import fmvi
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import assemble
 from fmvi.model.program import MixtureModel
-from fmvi.reference.gibbs import Sampler
+from fmvi.reference.sampler import Sampler
 
 N_SUBJECTS, N_RANKS, THINNING, WARMUP = 30, 10, 40, 300
 # The default priors of the components depend on y, which calibration does not allow.

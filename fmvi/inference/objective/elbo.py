@@ -14,6 +14,7 @@ from fmvi.guides.factorisation import expected_gate
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.components.base import Totals
+from fmvi.inference.objective.fused import fused_sums
 from fmvi.inference.objective.predictors import Coupling, Derivatives, PredictorUpdate, predictor_kl
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import full_precision, weighted_sums
@@ -39,6 +40,7 @@ class Elbo:
             "gradient" and a "curvature" under its site's name.
         rows: what was summed over.
         couplings: for each predictor in blocks, by name, what ties the blocks' means together.
+        is_fused: whether the compiled pass gave the sums, and not torch.
     """
 
     specification: Specification
@@ -46,6 +48,7 @@ class Elbo:
     sums: dict[str, Tensor]
     rows: Rows
     couplings: dict[str, Coupling]
+    is_fused: bool = False
 
     @classmethod
     @full_precision()
@@ -68,24 +71,10 @@ class Elbo:
             weights: (…, n) what each fit multiplies the rows' own weights by. A fold leaves some out with 0.
         """
         q, specification = _same_in_all_processes(q, rows.processes), specification.to(q["beta"].mean.device)
-        n_outputs = max(q["beta"].mean.shape[:-1].numel(), 1)
-        node_values = (1 if first_order else len(specification.rule.weights)) * n_outputs
-        size = max(
-            min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1]), 256
-        )
-        size = min(size, max(CHUNK_FAMILY_VALUES // (specification.family.cost(rows) * n_outputs), 64))
         dtype, predictors = dtype or q["beta"].product_dtype(rows.x), specification.predictors
-        curvatures: dict[str, list[Tensor]] = {name: [] for name, each in predictors.items() if each.in_blocks}
-        sums: dict[str, Tensor] = {}
-        size *= 1 if specification.device.type == "cpu" else DEVICE_CHUNKS
-        for number, chunk in enumerate(rows.chunks_on(specification.device, size)):
-            chunk = chunk.replace(x=chunk.x.to(dtype))
-            if weights is not None:
-                chunk = chunk.replace(weights=chunk.weighted(weights.split(size, -1)[number].to(specification.device)))
-            own, derivatives = _chunk_sums(specification, q, chunk, first_order, curvature is None)
-            sums = {name: value + sums[name] for name, value in own.items()} if sums else own
-            for name, kept in curvatures.items():
-                kept.append(derivatives[name][1])
+        own = specification, q, rows, dtype, first_order, curvature is None
+        fused = fused_sums(*own) if weights is None else None
+        sums, curvatures = _torch_sums(*own, weights) if fused is None else (fused, {})
         sums = dict(zip(sums, rows.processes.add_up([*_scaled(sums, rows.n_total / len(rows)).values()]), strict=True))
         if curvature is not None:
             sums["beta curvature"] = curvature
@@ -95,7 +84,7 @@ class Elbo:
             name: Coupling(rows, predictors[name].role.columns(rows), torch.cat(kept, dim=1))
             for name, kept in curvatures.items()
         }
-        return cls(specification, q, sums, rows, couplings)
+        return cls(specification, q, sums, rows, couplings, fused is not None)
 
     def __getitem__(self, fit: int) -> "Elbo":
         q = {site: factor.map(lambda tensor: tensor[fit]) for site, factor in self.q.items()}
@@ -152,9 +141,12 @@ class Elbo:
         """Return `targets` after each predictor's coefficients and scales have adjusted to each other."""
         return self._merged(self._family_targets, lambda update: update.settled_targets(sweeps))
 
-    def of_larger_sample(self, ratio: float) -> "Elbo":
-        """Return the ELBO of `ratio` times as many such subjects."""
-        return replace(self, sums=_scaled(self.sums, ratio))
+    def with_spreads_of_larger_sample(self, ratio: float) -> Factors:
+        """Return q with its means, and with the spreads that `ratio` times as many such subjects would give."""
+        targets = replace(self, sums=_scaled(self.sums, ratio)).targets
+        return {
+            site: f.from_coordinates(f.coordinates()[0], targets[site].coordinates()[1]) for site, f in self.q.items()
+        }
 
     @cached_property
     def _family_targets(self) -> Factors:
@@ -175,6 +167,36 @@ class Elbo:
 
     def _merged(self, of_family: Factors, of_predictor: Callable[[PredictorUpdate], Factors]) -> Factors:
         return self.q | of_family | {site: f for update in self._updates for site, f in of_predictor(update).items()}
+
+
+def _torch_sums(
+    specification: Specification,
+    q: Factors,
+    rows: Rows,
+    dtype: torch.dtype,
+    first_order: bool,
+    with_curvature: bool,
+    weights: Tensor | None,
+) -> tuple[dict[str, Tensor], dict[str, list[Tensor]]]:
+    """Return the sums over this process's rows, and each chunk's h for the predictors that are in blocks."""
+    n_outputs = max(q["beta"].mean.shape[:-1].numel(), 1)
+    node_values = (1 if first_order else len(specification.rule.weights)) * n_outputs
+    size = max(
+        min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1]), 256
+    )
+    size = min(size, max(CHUNK_FAMILY_VALUES // (specification.family.cost(rows) * n_outputs), 64))
+    curvatures: dict[str, list[Tensor]] = {name: [] for name, own in specification.predictors.items() if own.in_blocks}
+    sums: dict[str, Tensor] = {}
+    size *= 1 if specification.device.type == "cpu" else DEVICE_CHUNKS
+    for number, chunk in enumerate(rows.chunks_on(specification.device, size)):
+        chunk = chunk.replace(x=chunk.x.to(dtype))
+        if weights is not None:
+            chunk = chunk.replace(weights=chunk.weighted(weights.split(size, -1)[number].to(specification.device)))
+        own, derivatives = _chunk_sums(specification, q, chunk, first_order, with_curvature)
+        sums = {name: value + sums[name] for name, value in own.items()} if sums else own
+        for name, kept in curvatures.items():
+            kept.append(derivatives[name][1])
+    return sums, curvatures
 
 
 def _chunk_sums(

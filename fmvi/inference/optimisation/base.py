@@ -50,6 +50,7 @@ class Optimisation(ABC):
     """
 
     at_once: ClassVar[int] = 1  # how many runs `step_all` gains by taking together
+    stride: ClassVar[int] = 1  # and how many steps of each
     elbo: float
     gap: float
     trace: list[float]
@@ -87,9 +88,12 @@ class Optimisation(ABC):
     @property
     def finished(self) -> bool:
         """Whether there is nothing left to do."""
-        return self.stopped and (
-            self.relabellings >= MAX_RELABELLINGS or is_ordered(self.specification, self.components)
-        )
+        return self.stopped and (self.relabellings >= MAX_RELABELLINGS or self.is_ordered)
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether its classes are in order, or need not be."""
+        return is_ordered(self.specification, self.components)
 
     def step(self) -> None:
         """Take one step. The ELBO does not fall, unless the step is a relabelling."""
@@ -100,15 +104,15 @@ class Optimisation(ABC):
             self._sort()
 
     @classmethod
-    def step_all(cls, runs: Sequence[Self]) -> None:
-        """Take one step in each of several runs on the same rows."""
-        for run in runs:
+    def step_all(cls, runs: Sequence[Self], count: int = 1) -> None:
+        """Take up to `count` steps in each of several runs on the same rows."""
+        for run in [*runs] * count:
             run.step()
 
     def optimum(self) -> Optimum:
         """Return the best factors. If they had to be sorted, they count as converged only if that cost nothing."""
         converged, before = self.converged, self.elbo
-        if not is_ordered(self.specification, self.components):
+        if not self.is_ordered:
             self._sort()
             converged = converged and self.elbo > before - self.tolerance
         return Optimum(moved_to(self.q, "cpu"), self.elbo, converged, self.class_sizes)
@@ -118,9 +122,9 @@ class Optimisation(ABC):
         pairs = zip(self.components.values(), other.components.values(), strict=True)
         return sum(float(own.kl(theirs)) for own, theirs in pairs) < nats
 
+    @abstractmethod
     def for_larger_sample(self, ratio: float) -> Factors:
         """Return a start for a sample that is `ratio` times as large."""
-        return self.q
 
     def _sort(self) -> None:
         self._restart(put_in_order(self.specification, self.q))

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from scipy import optimize
 
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import expected_log_density, point_estimate, prior_factors
+from fmvi.guides.factorisation import point_estimate, prior_factors
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.elbo import Elbo
@@ -25,34 +24,6 @@ from fmvi.model.specification import Specification
 
 MOST_VALUES = 1 << 17  # of a weighted sample, that thresholds are found on
 CROSSED_REGRESSORS = 3  # each costs a restart
-
-
-class Guess(NamedTuple):
-    """The components and the class sizes of a fit at hand, from which a fit of some of its subjects can start.
-
-    They only say which class each subject starts in. Every parameter is then learned afresh, so the subjects that were
-    left out pass on nothing but which of several optima is sought.
-    """
-
-    components: Factors
-    class_sizes: np.ndarray
-
-    def classes(self, specification: Specification, rows: Rows, rng: np.random.Generator) -> np.ndarray | None:
-        """Return a class for each subject given its y, unless a class stays empty, or the columns have changed."""
-        if any(
-            own.mean.shape != self.components[site].mean.shape
-            for site, own in components(prior_factors(specification)).items()
-        ):
-            return None
-        log_density = expected_log_density(specification, self.components, rows).numpy()
-        log_joint = log_density + np.log(self.class_sizes + 1e-9)[:, None]
-        # A class that overlaps the others may be nobody's likeliest. Then the classes are drawn.
-        wanted = np.arange(specification.family.point_masses, len(log_joint))
-        for noise in (0.0, rng.gumbel(size=log_joint.shape)):
-            classes = (log_joint + noise).argmax(axis=0)
-            if np.isin(wanted, classes).all():
-                return classes
-        return None
 
 
 def initial_classes(

@@ -103,11 +103,7 @@ class LBFGS(Optimisation):
         return self.best.sums["class_sizes"].cpu().numpy()
 
     def for_larger_sample(self, ratio: float) -> Factors:
-        # The means stay, and the spreads become those that the larger sample would give.
-        targets = self.best.of_larger_sample(ratio).targets
-        return {
-            site: f.from_coordinates(f.coordinates()[0], targets[site].coordinates()[1]) for site, f in self.q.items()
-        }
+        return self.best.with_spreads_of_larger_sample(ratio)
 
     def correct(self, elbo: Elbo) -> None:
         """Take a better evaluation of `best` in its place, and keep the secants."""
@@ -133,10 +129,10 @@ class LBFGS(Optimisation):
         self._direction = None if state["direction"] is None else state["direction"].to(device)
 
     @classmethod
-    def step_all(cls, runs: Sequence[Self]) -> None:
-        moving = [run for run in runs if not run.stopped]
-        together = moving if len(moving) > 1 else []
-        super().step_all([run for run in runs if run not in together])
+    def step_all(cls, runs: Sequence[Self], count: int = 1) -> None:
+        moving = [run for run in runs if not run.stopped and not run.best.is_fused]
+        together = moving if len(moving) > 1 and count == 1 else []
+        super().step_all([run for run in runs if run not in together], count)
         if together:
             elbo = together[0].evaluate(side_by_side([run._proposal() for run in together]))
             points = _Point.at(elbo, together[0].sweeps)

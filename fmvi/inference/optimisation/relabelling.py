@@ -15,10 +15,15 @@ MODERATE_PREDICTOR = 1.5
 
 
 def is_ordered(specification: Specification, q: Factors) -> bool:
-    """Say whether the classes' means increase, or need not. Ties count: sorting them by rounding would never end."""
+    """Say whether the classes' means increase, or need not."""
     factor = q[specification.family.ordered_site]
-    sd = factor.variance.sqrt()
-    return not specification.ordered or bool((factor.mean.diff() > -TIE * torch.minimum(sd[1:], sd[:-1])).all())
+    return not specification.ordered or are_ordered(factor.mean, factor.variance)
+
+
+def are_ordered(mean: Any, variance: Any) -> bool:
+    """Say so of arrays or tensors. Ties count: sorting them by rounding would never end."""
+    rise, slack = mean[1:] - mean[:-1], TIE * variance**0.5
+    return bool(((rise > -slack[1:]) & (rise > -slack[:-1])).all())
 
 
 def put_in_order(specification: Specification, q: Factors) -> Factors:

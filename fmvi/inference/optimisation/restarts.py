@@ -11,12 +11,13 @@ import numpy as np
 import torch
 
 from fmvi._utils.process_group import SINGLE_PROCESS
+from fmvi._utils.workers import one_blas_thread
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import class_logits, point_estimate, prior_factors
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.base import Optimisation
-from fmvi.inference.optimisation.initialisation import Guess, initial_classes
+from fmvi.inference.optimisation.initialisation import initial_classes
 from fmvi.inference.optimisation.ranking import CLOSE_NATS
 from fmvi.inference.optimisation.subsample import subsample_of
 from fmvi.linalg.indexed import IndexedMatrix, dense_part
@@ -72,26 +73,24 @@ class Start(NamedTuple):
 
 
 @torch.no_grad()
+@one_blas_thread()
 def find_start(
     begin: Begin[Run],
     specification: Specification,
     rows: Rows,
     restarts: int | None,
     seed: int,
-    guess: Guess | None = None,
 ) -> tuple[Start, Run | None]:
     """Return the best of up to `restarts` starts, and if it ran on all the rows, its optimisation so far.
 
     If a subsample cannot choose between the best, or hardly holds one of the classes, they go on with a larger one.
     A new restart joins them there, since a rare class may only now have been drawn. All processes find the same start.
-    A `guess` takes the place of the restarts.
     """
     if specification.in_blocks:
         return _start_in_blocks(begin, specification, rows, restarts, seed), None
     rng, n_subjects, width = np.random.default_rng(seed), rows.n_subjects, rows.x.shape[1]
     sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
-    guessed = None if guess is None else guess.classes(specification, sample, rng)
-    starts: list[Origin] = [*initial_classes(specification, sample, restarts, rng)] if guessed is None else [guessed]
+    starts: list[Origin] = [*initial_classes(specification, sample, restarts, rng)]
 
     traces: list[list[float]] = []
     while len(sample) < rows.n_rows:
@@ -190,11 +189,11 @@ def _compared(
         count = runs[0].at_once if runs else 1
         running = [begin(specification, rows, start, rule.tolerance) for start in starts[len(runs) :][:count]]
         runs += running
-        for step in range(MAX_STEPS - 1):
+        for step in range(0, MAX_STEPS - 1, stride := runs[0].stride):
             best = max(runs, key=lambda run: run.merit) if runs[1:] else runs[0]
             if not (running := [run for run in running if not (run.finished or _cannot_win(run, best, rule, step))]):
                 break
-            best.step_all(running)
+            best.step_all(running, min(stride, MAX_STEPS - 1 - step))
     return runs
 
 

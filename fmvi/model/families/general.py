@@ -131,8 +131,13 @@ class GeneralFamily(Family):
 
     def expect(self, a: Tensor, v: Tensor, b: Tensor, w: Tensor, rows: Rows, n_nodes: int | None = None) -> Tensor:
         """Return the components' expected log densities, (K, n), given the four `moments`."""
-        for_u, for_s, weights = self._rule(n_nodes := n_nodes or (3 if rows.n_rows > MANY_ROWS else 5), n_nodes, a)
+        for_u, for_s, weights = self._rule(n_nodes := n_nodes or self.node_counts(rows)[0], n_nodes, a)
         return (weights * self.log_components(a + v.sqrt() * for_u, b + w.sqrt() * for_s, rows)).sum((0, 1))
+
+    def node_counts(self, rows: Rows) -> tuple[int, int]:
+        """Return how many nodes the ELBO takes for u and for s."""
+        count = 3 if rows.n_rows > MANY_ROWS else 5
+        return count, count if self.spread_site else 1
 
     def _rule(self, n_for_u: int, n_for_s: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the nodes for u and for s, and their weights, on two axes before those of `like`."""

@@ -14,6 +14,7 @@ from fmvi.model.exponential_family import Normal
 from fmvi.model.families.general import GeneralFamily, exposure_of
 
 INITIAL_STEPS = 5  # a start need only be rough
+GRID_VALUES = 1 << 17  # at a time
 
 
 class NewtonUpdates(ComponentUpdates):
@@ -75,7 +76,7 @@ class QuadratureUpdates(NewtonUpdates):
             kl = sum(q[site].kl(prior) for site, prior in family.priors.items())
             return float(fit - kl - (0 if regression is None else predictor_kl(regression, q)))
 
-        q = self._first_guess(r[family.point_masses :], rows)
+        q = self.first_guess(r, rows)
         height = elbo(q)
         for _ in range(INITIAL_STEPS):
             statistics, derivatives = self.statistics(q, r, rows)
@@ -90,9 +91,9 @@ class QuadratureUpdates(NewtonUpdates):
                     break
         return q
 
-    def _first_guess(self, r: Tensor, rows: Rows) -> Factors:
+    def first_guess(self, r: Tensor, rows: Rows) -> Factors:
         """Match each component's mean, with the slopes at their prior means, and search a grid for the spread."""
-        family = self.family
+        family, r = self.family, r[self.family.point_masses :]
         y, prior, counts = rows.response, family.priors[family.ordered_site], r.sum(1)
         if family.support.is_positive:
             mean, variance = ((r @ y + 0.1 * y[y > 0].min()) / (r @ exposure_of(rows)).clamp(min=1e-9)).log(), 0.1
@@ -104,7 +105,8 @@ class QuadratureUpdates(NewtonUpdates):
         if family.spread_site:
             prior = family.priors[family.spread_site]
             grid = prior.mean + prior.variance.sqrt() * double(np.linspace(-4, 4, 33)).view(-1, *[1] * prior.mean.ndim)
-            fits = torch.stack([(r * family.log_components(mean[:, None], s[..., None], rows)).sum(1) for s in grid])
+            parts = grid.view(len(grid), -1, 1).split(max(GRID_VALUES // r.numel(), 1))
+            fits = torch.cat([(r * family.log_components(mean[None, :, None], s, rows)).sum(2) for s in parts])
             fits = (fits if prior.mean.ndim else fits.sum(1)) + prior.expected_log_density(Normal(grid, 0 * grid))
             best = grid.gather(0, fits.nan_to_num(-torch.inf).argmax(0, keepdim=True))[0]
             q[family.spread_site] = LogNormalFactor(best, 1 / ((counts if best.ndim else counts.sum()) + 1))

@@ -7,22 +7,19 @@ import math
 
 import numpy as np
 
-from fmvi.reference.compiled import kernel
+from fmvi.kernels.compiler import jitable
 
 JOIN = 0.64  # where the proposal changes from an inverse Gaussian to an exponential
 SURELY_LEFT = 25.0  # from this tilt on, the exponential's share is below 10⁻⁷⁰
 
 
-@kernel
-def draws(z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return one for each entry of a vector."""
-    values = np.empty(len(z))
-    for i in range(len(z)):
-        values[i] = _draw(abs(z[i]) / 2, rng) / 4 if math.isfinite(z[i]) else np.nan
-    return values
+@jitable
+def polya_gamma(z: float, rng: np.random.Generator) -> float:
+    """Return one draw."""
+    return _draw(abs(z) / 2, rng) / 4 if math.isfinite(z) else np.nan
 
 
-@kernel
+@jitable
 def _draw(tilt: float, rng: np.random.Generator) -> float:
     rate, right = math.pi**2 / 8 + tilt**2 / 2, 0.0
     if tilt < SURELY_LEFT:
@@ -44,7 +41,7 @@ def _draw(tilt: float, rng: np.random.Generator) -> float:
                 break
 
 
-@kernel
+@jitable
 def _below_the_join(tilt: float, rng: np.random.Generator) -> float:
     """Draw an inverse Gaussian of mean 1 / tilt and shape 1, cut off at `JOIN`."""
     while tilt * JOIN < 1:

@@ -1,0 +1,48 @@
+"""Fill the cache of compiled kernels: `python -m fmvi.compiling`. The first fit starts this in the background."""
+
+import os
+import shutil
+import sys
+from contextlib import suppress
+
+import numpy as np
+from filelock import FileLock
+
+from fmvi.kernels import cache
+
+
+def fill_cache() -> None:
+    """Compile each kernel for every type that it is called with, unless another process does or has done so."""
+    if (folder := cache.folder()) is None:
+        sys.exit("No folder for the kernels can be written. Name one in NUMBA_CACHE_DIR.")
+    with FileLock(folder / cache.LOCK):
+        if not (folder / cache.FILLED).exists():
+            cache.wait_from_now_on()
+            call_every_kernel()
+            (folder / cache.FILLED).touch()
+            for outdated in set(folder.parent.iterdir()) - {folder}:
+                shutil.rmtree(outdated, ignore_errors=True)
+
+
+def call_every_kernel() -> None:
+    """Make a few tiny fits."""
+    from fmvi.data.curves import Curves
+    from fmvi.data.data import Data
+    from fmvi.inference.objective.elbo import Elbo
+    from fmvi.inference.options import Options
+    from fmvi.mixture import Mixture, fit_mixture
+
+    rng = np.random.default_rng(0)
+    y, curves = rng.normal(size=40) + 5 * (np.arange(40) < 20), rng.normal(size=(40, 8))
+    data, options = Data(y, curves={"x": Curves(curves)}), Options(restarts=1).unwatched()
+    assert (training := fit_mixture(Mixture(), "cavi", options, data).estimate.training) is not None
+    _, _, specification, rows = training.problem
+    Elbo.at(specification, training.q, rows.replace(x=rows.x.float()))
+    fit_mixture(Mixture(), "gibbs", Options(restarts=1, warmup=0, draws=8), data)
+    fit_mixture(Mixture(regress=["t"]), "cavi", options, Data(y, {"t": curves[:, 0]}, subjects=np.arange(40) // 2))
+
+
+if __name__ == "__main__":
+    with suppress(AttributeError, OSError):
+        os.nice(10)
+    fill_cache()

@@ -1,0 +1,164 @@
+"""The ELBO's sums by the fused pass of `fmvi.kernels`: which models it covers, and their translation to its arrays."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmvi._utils.workers import in_parallel, one_blas_thread
+from fmvi.design.rows import Rows
+from fmvi.guides.factors import Factors
+from fmvi.guides.gaussian_factor import GaussianFactor
+from fmvi.kernels import cache as kernel_cache
+from fmvi.kernels.densities import GIVEN, NORMAL, POISSON, TAPED
+from fmvi.kernels.elementary import LOG_TWO_PI
+from fmvi.kernels.fused import BLOCK_ROWS, Form, Gaussians, Sample, Sums, row_sums
+from fmvi.kernels.links import Nodes
+from fmvi.kernels.tape import NO_TAPE
+from fmvi.linalg.indexed import dense_part
+from fmvi.model.families import Family, NormalFamily, PoissonFamily
+from fmvi.model.families.general import GeneralFamily
+from fmvi.model.families.tracing import traced
+from fmvi.model.links.logit import Logit
+from fmvi.model.links.probit import Probit
+from fmvi.model.sites import SLOPE
+from fmvi.model.specification import Specification
+
+KINDS: dict[type[Family], int] = {NormalFamily: NORMAL, PoissonFamily: POISSON, GeneralFamily: TAPED}
+TRACED_ROWS = 1 << 19  # at a time, which bounds the memory of a tape's columns
+SHARED_VALUES = 1 << 17  # rows × columns, in the smallest task that a thread is given
+MOST_TASKS = 16
+
+
+def kind_of(specification: Specification) -> int | None:
+    """Return the kind of the family's density, unless the pass lacks it or the link, or a predictor is in blocks."""
+    own = type(specification.family)
+    if specification.in_blocks or type(specification.link) not in (Logit, Probit):
+        return None
+    for base, kind in KINDS.items():
+        methods = ("expected_log_density", "expect", "moments", "_log_density", "_with_point_mass")
+        if issubclass(own, base) and all(getattr(own, name, None) is getattr(base, name, None) for name in methods):
+            return kind
+    return None
+
+
+def translated(
+    specification: Specification, rows: Rows, kind: int, dtype: torch.dtype = torch.float64, at_mean: bool = False
+) -> tuple[Sample, Form] | None:
+    """Return the rows and the model as the pass takes them, unless the family cannot be traced."""
+    family, y, tape, none = specification.family, _array(rows.response), NO_TAPE, np.zeros((len(rows), 0))
+    columns = (
+        np.column_stack([y, _array(rows.exposure)]) if kind == POISSON and rows.exposure is not None else y[:, None]
+    )
+    if kind == TAPED:
+        assert isinstance(family, GeneralFamily)
+        if (recorded := traced(family, rows)) is None:
+            return None
+        tape, columns = recorded
+    sample = Sample(
+        _array(dense_part(rows.x), dtype),
+        none if rows.z is None else _array(dense_part(rows.z)),
+        y,
+        columns,
+        np.zeros(0) if rows.weights is None else _array(rows.weights),
+        np.zeros(0, np.int64) if rows.labels is None else _array(rows.labels, torch.int64),
+    )
+    nodes, weights = (np.zeros((specification.n_gates, 1)), np.ones(1)) if at_mean else specification.rule
+    rule, point_masses = _nodes(nodes.tobytes(), weights.tobytes()), 0 if kind == GIVEN else int(family.point_masses)
+    is_softmax, shares_zero = isinstance(specification.link, Logit), bool(family.support.is_count)
+    return sample, Form(is_softmax, rule, family.n_classes, point_masses, kind, shares_zero, tape, at_mean)
+
+
+def fused_sums(
+    specification: Specification, q: Factors, rows: Rows, dtype: torch.dtype, at_mean: bool, with_curvature: bool
+) -> dict[str, Tensor] | None:
+    """Return the sums of `Elbo` over this process's rows, or None if torch must take the pass."""
+    if (kind := kind_of(specification)) is None or not _is_plain(q, rows, dtype) or not kernel_cache.is_ready():
+        return None
+    if at_mean and not isinstance(specification.link, Logit):
+        return None
+    family, parts = specification.family, list[Sums]()
+    moments = _moments(family, kind, q)
+    gate, slopes = _gaussians(q["beta"], at_mean), _gaussians(q.get(SLOPE), False, family.n_components)
+    # Rows in another precision are converted a piece at a time.
+    size = TRACED_ROWS if rows.x.dtype == dtype else max(32 * SHARED_VALUES // rows.x.shape[1], BLOCK_ROWS)
+    for chunk in rows.chunks(size) if len(rows) > size else [rows]:
+        if (both := translated(specification, chunk, kind, dtype, at_mean)) is None:
+            return None
+        sample, form = both[0], both[1]._replace(with_curvature=with_curvature)
+        tasks = [(Sample(*(part[span] for part in sample)), form, gate, moments, slopes) for span in _spans(sample)]
+        with one_blas_thread():
+            parts += in_parallel(lambda task: row_sums(*task), tasks, fewest=2)
+    total = Sums(*(sum(each[1:], each[0]) for each in zip(*parts, strict=True)))
+    sums = {"class_sizes": total.class_sizes, "parts": total.parts}
+    sums["response"] = _statistics(family, kind, moments, total.by_moments)
+    if rows.z is not None:
+        sums |= {f"{SLOPE} gradient": total.slope_gradient, f"{SLOPE} curvature": total.slope_curvature}
+    sums |= {"beta gradient": total.gradient} | ({"beta curvature": total.curvature} if with_curvature else {})
+    return {name: torch.from_numpy(value) for name, value in sums.items()}
+
+
+def _is_plain(q: Factors, rows: Rows, dtype: torch.dtype) -> bool:
+    """Say whether there is one fit, with dense rows on the CPU, and nothing that only torch can follow."""
+    beta, parts = q["beta"].mean, [rows.x, rows.y] + ([] if rows.z is None else [rows.z])
+    if beta.ndim != 2 or not all(type(part) is Tensor and part.device.type == "cpu" for part in (beta.data, *parts)):
+        return False
+    if torch.is_grad_enabled():
+        leaves = [*parts, *(tensor for factor in q.values() for tensor in factor.tensors().values())]
+        if any(leaf.requires_grad for leaf in leaves):
+            return False
+    is_followed = torch.is_autocast_enabled("cpu") or torch.jit.is_tracing() or torch.compiler.is_compiling()
+    return dtype in (torch.float32, torch.float64) and not is_followed
+
+
+def _spans(sample: Sample) -> list[slice]:
+    """Split the rows by their number alone, so that the sums are the same bits on any number of threads."""
+    n, count = len(sample.x), int(np.clip(sample.x.size // SHARED_VALUES, 1, MOST_TASKS))
+    count -= count % 2 if count > 1 else 0
+    return [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
+
+
+def _array(tensor: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().to(dtype).numpy())
+
+
+@cache
+def _nodes(nodes: bytes, weights: bytes) -> Nodes:
+    return Nodes.of(np.frombuffer(nodes).reshape(-1, len(weights) // 8), np.frombuffer(weights))
+
+
+def _gaussians(factor: GaussianFactor | None, at_mean: bool, count: int = 0) -> Gaussians:
+    if factor is None:
+        return Gaussians(np.zeros((count, 0)), np.zeros((count, 0, 0)))
+    return Gaussians(_array(factor.mean), np.zeros((0, 0, 0)) if at_mean else _array(factor.scale.mT))
+
+
+def _moments(family: Family, kind: int, q: Factors) -> np.ndarray:
+    moments, location, spread = (
+        np.zeros((4, family.n_components)),
+        q[family.ordered_site],
+        q.get(family.spread_site or ""),
+    )
+    moments[3] = 1.0
+    values = [location.mean_log, location.mean] if kind == POISSON else [location.mean, location.variance]
+    if spread is not None:
+        values += (
+            [(spread.mean_log - LOG_TWO_PI) / 2, spread.mean] if kind == NORMAL else [spread.mean, spread.variance]
+        )
+    for row, value in enumerate(values):
+        moments[row] = value.detach().numpy()
+    return moments
+
+
+def _statistics(family: Family, kind: int, moments: np.ndarray, by_moments: np.ndarray) -> np.ndarray:
+    """Return the family's `statistics`."""
+    by_a, by_v, by_b, by_w = by_moments
+    if kind == POISSON:
+        return np.stack([-by_v, by_a])
+    if kind == NORMAL:  # these are about the prior's mean
+        offset, first = moments[0] - family.priors["mu"].mean.numpy(), by_a / moments[3]
+        return np.stack([by_b, first + offset * by_b, offset * (2 * first + offset * by_b) - 2 * by_w])
+    if family.spread_site not in family.class_sites:
+        by_b, by_w = by_b.sum(keepdims=True), by_w.sum(keepdims=True)
+    return np.concatenate([by_a, -2 * by_v, by_b, -2 * by_w][: 2 * len(family.priors)])

@@ -1,0 +1,90 @@
+"""Teach Numba what `compiler` has marked, and how to call SciPy's BLAS. Importing this takes half a second."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import extending, types
+from numba.core import cgutils
+
+from fmvi.kernels import cache, dense
+from fmvi.kernels.compiler import CLASSES, MARKED, Kernel
+
+
+def dispatcher_for(function: Callable[..., Any]) -> Any:
+    """Return a function that compiles on its first call, unless the cache has it."""
+    _register_marked()
+    before, folder = numba.config.CACHE_DIR, cache.folder()
+    numba.config.CACHE_DIR = str(folder)
+    try:
+        return numba.njit(function, cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_options(True))
+    finally:
+        numba.config.CACHE_DIR = before
+
+
+@extending.typeof_impl.register(Kernel)
+def _type_of_kernel(kernel: Kernel, _: object) -> Any:
+    return types.Dispatcher(kernel.dispatcher)
+
+
+def _options(reorders: bool) -> dict[str, Any]:
+    # No flag lets the compiler assume that there are no infinities or NaN.
+    return {"error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"} if reorders else {"contract"}}
+
+
+def _register_marked() -> None:
+    while MARKED:
+        called, compiled, reorders = MARKED.pop()
+        # The functions of one number keep their order, and must be inlined for a loop over them to be vectorised.
+        options = _options(reorders) | {"no_cpython_wrapper": True, "forceinline": not reorders}
+        extending.overload(called, jit_options=options, strict=False)(_always(compiled))
+    while CLASSES:
+        cls = CLASSES.pop()
+        for name, method in vars(cls).items():
+            if inspect.isfunction(method) and not name.startswith("_"):
+                options = _options(True) | {"no_cpython_wrapper": True}
+                register = extending.overload_method(types.BaseNamedTuple, name, jit_options=options, strict=False)
+                register(_for_class(cls, method))
+
+
+def _always(code: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *_: code
+
+
+def _for_class(cls: type, method: Callable[..., Any]) -> Callable[..., Any]:
+    return functools.wraps(method)(lambda own, *_: method if own.instance_class is cls else None)
+
+
+def _register_routine(called: Callable[..., None], module: str) -> None:
+    """Fortran takes every argument by its address. The first array's type says which precision is meant."""
+    symbols = {types.float32: f"s{called.__name__}", types.float64: f"d{called.__name__}"}
+    for symbol in symbols.values():
+        binding.add_symbol(f"fmvi_{symbol}", extending.get_cython_function_address(module, symbol))
+
+    @extending.intrinsic
+    def call(_: object, kinds: Any) -> Any:
+        dtype = next(kind.dtype for kind in kinds if isinstance(kind, types.Array))
+
+        def generate(context: Any, builder: Any, _: object, values: Any) -> Any:
+            addresses = []
+            for kind, value in zip(kinds, cgutils.unpack_tuple(builder, values[0]), strict=True):
+                if isinstance(kind, types.Array):
+                    address = context.make_array(kind)(context, builder, value).data
+                else:
+                    wanted = dtype if isinstance(kind, types.Float) else types.int32
+                    address = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, wanted))
+                addresses.append(builder.bitcast(address, cgutils.voidptr_t))
+            signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(addresses))
+            builder.call(cgutils.get_or_insert_function(builder.module, signature, f"fmvi_{symbols[dtype]}"), addresses)
+            return context.get_dummy_value()
+
+        return types.void(kinds), generate
+
+    extending.overload(called, strict=False)(_always(lambda *arguments: call(arguments)))
+
+
+for _routine, _module in dense.ROUTINES.items():
+    _register_routine(_routine, _module)
