@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
 from os import PathLike
@@ -14,6 +15,7 @@ import torch
 from fmvi._utils.advice import Diagnostic, Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import ArrayCache
+from fmvi._utils.workers import own_threads
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.design.encoder import Encoder
@@ -23,9 +25,10 @@ from fmvi.inference.dependent_subjects import counting_less, on_first_rows
 from fmvi.inference.diagnostics import diagnosed
 from fmvi.inference.imputation import check_imputable, imputed
 from fmvi.inference.lost_classes import keeping_classes, with_even_shares
+from fmvi.inference.objective.fused import is_fused
 from fmvi.inference.options import Options, Procedure
 from fmvi.kernels import cache as kernels
-from fmvi.model.assembly import Source, Unassembled
+from fmvi.model.assembly import Assembled, Source, Unassembled
 from fmvi.model.definition import Definition
 from fmvi.model.layout import FULL, Layout
 from fmvi.problem import Problem
@@ -169,6 +172,11 @@ class Mixture(Definition):
 
 def fit_mixture(model: Definition, method: str, options: Options, data: Data | Stream) -> Fit:
     """Do the work of `Mixture.fit`, but leave its warnings in the fit."""
+    with ExitStack() as stack:
+        return _fit(model, method, options, data, stack)
+
+
+def _fit(model: Definition, method: str, options: Options, data: Data | Stream, stack: ExitStack) -> Fit:
     check_imputable(model, method, options, data)
     method = check_method(method, model, options)
     kernels.look_again()
@@ -191,6 +199,8 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
 
     # Rows → engine → posterior.
     method = fastest_method(source.for_process()) if method == "auto" else method
+    if isinstance(source, Assembled) and not options.by_autograd and (method != "svi" or is_fused(*source[2:])):
+        stack.enter_context(own_threads())
     run = ENGINES[method].run
     first = estimate = run(source, options)
 

@@ -5,7 +5,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,7 +17,8 @@ FEWEST_CHUNKS = 4
 
 _LOCK = threading.Lock()
 _own = threading.local()
-_n_limiting, _limit, _n_before = 0, None, 1
+_n_limiting, _n_threads = 0, 1
+_limit: Any = None
 
 
 def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], fewest: int = FEWEST_CHUNKS) -> list[Result]:
@@ -37,8 +39,8 @@ def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], fewest: i
         finally:
             _own.is_working = False
 
-    with one_blas_thread() as n_threads:
-        helpers = [_pool().submit(take_turns) for _ in range(min(n_threads, len(tasks)) - 1)]
+    with own_threads() as n_threads:
+        helpers = [_pool().submit(copy_context().run, take_turns) for _ in range(min(n_threads, len(tasks)) - 1)]
         take_turns()
         wait([helper for helper in helpers if not helper.cancel()])
     if errors:
@@ -47,21 +49,35 @@ def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], fewest: i
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[int]:
-    """Keep BLAS to one thread, since small or thin products lose by more. Yield how many it had."""
-    global _n_limiting, _limit, _n_before
+def own_threads() -> Iterator[int]:
+    """Keep BLAS and torch to one thread each, and yield how many `in_parallel` may use instead.
+
+    Theirs spin for milliseconds after any work, on the very cores that ours need, and gain nothing on small products.
+    """
+    global _n_limiting, _limit, _n_threads
+    torch = sys.modules.get("torch")
+    n_torch = getattr(torch, "get_num_threads", lambda: 0)()
     with _LOCK:
         if not _n_limiting:
-            _n_before = min((pool.num_threads for pool in _blas().lib_controllers), default=1)
-            _limit = _blas().limit(limits=1) if _n_before > 1 else None
+            n_blas = min((pool.num_threads for pool in _blas().lib_controllers), default=n_torch or 1)
+            _n_threads, _limit = min(n_blas, n_torch or n_blas), _blas().limit(limits=1) if n_blas > 1 else None
         _n_limiting += 1
     try:
-        yield min(_n_before, sys.modules["torch"].get_num_threads()) if "torch" in sys.modules else _n_before
+        if torch and n_torch > 1:
+            torch.set_num_threads(1)
+        yield _n_threads
     finally:
+        if torch and n_torch > 1:
+            torch.set_num_threads(n_torch)
         with _LOCK:
             _n_limiting -= 1
             if not _n_limiting and _limit is not None:
                 _limit.restore_original_limits()
+
+
+def own_threads_if(is_wanted: bool) -> AbstractContextManager[object]:
+    """Return `own_threads`, or else leave the libraries theirs."""
+    return own_threads() if is_wanted else nullcontext()
 
 
 @cache

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError
+from fmvi._utils.workers import in_parallel
 from fmvi.data.foreign import as_pandas
 
 # Sums of squares of larger values overflow float64.
 LARGEST_VALUE = 1e150
+PIECE = 1 << 20  # values, that a thread checks at a time
 
 
 def as_array(values: Any, what: str) -> np.ndarray:
@@ -70,10 +72,13 @@ def refuse_infinite(array: np.ndarray, what: str) -> None:
     if array.dtype.kind != "f" or not array.size:
         return
     if array.flags.forc:
-        with np.errstate(over="ignore", invalid="ignore"):
-            flat = array.ravel(order="K")
-            if float(flat @ flat) < LARGEST_VALUE:  # one fast pass settles the usual case
-                return
+        flat, squares = (
+            array.ravel(order="K"),
+            np.errstate(over="ignore", invalid="ignore")(lambda own: float(own @ own)),
+        )
+        pieces = [flat[start : start + PIECE] for start in range(0, flat.size, PIECE)]
+        if sum(in_parallel(squares, pieces, fewest=2)) < LARGEST_VALUE:  # one fast pass settles the usual case
+            return
     largest = max(-float(np.fmin.reduce(array, axis=None)), float(np.fmax.reduce(array, axis=None)))
     if largest > LARGEST_VALUE:
         huge = np.abs(array.astype(np.float64)) > LARGEST_VALUE

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi._utils.sharing import shared
 from fmvi.data.curves import Curves, RaggedCurves
 from fmvi.data.data import Data
 from fmvi.data.groups import group_keys
@@ -21,6 +22,7 @@ TWINS = 0.5  # other subjects with the same curve, on average. A few replicates 
 HARM = "so they may not be independent, and the intervals and p-values may be too small"
 
 
+@shared
 def dependence_warnings(sample: Data, n_rows: int, used: Collection[str], random: Collection[str]) -> list[Diagnostic]:
     """Name the covariates that subjects of different groups share, from a sample that stands for `n_rows` subjects.
 

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi._utils.sharing import shared
 from fmvi._utils.workers import in_parallel
 from fmvi.data.curves import Curves, RaggedCurves, SharedCurves
 from fmvi.data.data import Data, relative_weights
+from fmvi.kernels.inputs import block_reaches
 
 SAMPLE_VALUES = 4096
-BLOCK = 256  # values, whose extremes show whether they need a closer look
-PIECE = 1 << 18  # values, which stay in the cache from their least to their greatest
+BLOCK = 256  # values, which get a closer look if any is far out
+PIECE = 1 << 18  # values, that a thread takes at a time
 MOST_KEPT = 1000  # far values of one column
 MOST_SLIPS = 10  # distinct ones, on each side
 TAIL_VALUES = 20  # distinct ones after those, which show how heavy the tail is
@@ -34,8 +36,9 @@ class Values(NamedTuple):
 Findings = dict[tuple[str, str], Values]  # by the column's kind and name
 
 
+@shared
 def far_values(data: Data, first_row: int = 0) -> Findings:
-    """Return what `slip_warnings` needs of one batch. Most columns take only a pass for their extremes."""
+    """Return what `slip_warnings` needs of one batch. Most columns take only one pass."""
     found, is_counted = {}, relative_weights(data) > 0
     for key, values, owners in _columns(data):
         sample = values.flat[:: values.size // SAMPLE_VALUES | 1].astype(float)
@@ -53,20 +56,25 @@ def far_values(data: Data, first_row: int = 0) -> Findings:
 def _farthest(values: np.ndarray, middle: float, low: float, high: float) -> np.ndarray:
     """Return the flat places of the values outside (low, high), farthest first, and at most `MOST_KEPT` of them."""
     flat = values.reshape(-1)
-    starts = np.arange(0, flat.size, BLOCK)
-
-    def extremes(span: slice) -> list[np.ndarray]:
-        piece = flat[span]
-        return [end.reduceat(piece, starts[: -(-len(piece) // BLOCK)]) for end in (np.fmin, np.fmax)]
-
-    least, most = np.hstack(in_parallel(extremes, [slice(start, start + PIECE) for start in starts[:: PIECE // BLOCK]]))
-    beyond = np.flatnonzero((least < low) | (most > high))
-    reach = np.maximum(most[beyond] - middle, middle - least[beyond])
-    blocks = np.sort(beyond[np.argsort(-reach, kind="stable")[:MOST_KEPT]])
-    places = (starts[blocks, None] + np.arange(BLOCK)).ravel()
+    pieces = [flat[start : start + PIECE].view(np.ndarray) for start in range(0, flat.size, PIECE)]
+    for piece in pieces:
+        piece.flags.writeable = False  # so that one compiled form serves mapped files too
+    is_worth_compiled = flat.size >= PIECE and flat.dtype in (np.float32, np.float64) and flat.flags.c_contiguous
+    reach = block_reaches if is_worth_compiled else block_reaches.__wrapped__  # type: ignore[attr-defined]
+    blocks = np.sort(_largest(np.concatenate(in_parallel(lambda own: reach(own, BLOCK, middle, low, high), pieces))))
+    places = (blocks[:, None] * BLOCK + np.arange(BLOCK)).ravel()
     places = places[places < flat.size]
     places = places[(flat[places] < low) | (flat[places] > high)]
-    return places[np.argsort(-np.abs(flat[places] - middle), kind="stable")[:MOST_KEPT]]
+    return places[_largest(np.abs(flat[places] - middle))]
+
+
+def _largest(sizes: np.ndarray) -> np.ndarray:
+    """Return the places of up to `MOST_KEPT` sizes that are above 0, from the largest down."""
+    places = np.flatnonzero(sizes)
+    if len(places) > MOST_KEPT:
+        least = np.partition(sizes[places], -MOST_KEPT)[-MOST_KEPT]
+        places = np.append(np.flatnonzero(sizes > least), np.flatnonzero(sizes == least))[:MOST_KEPT]
+    return places[np.argsort(-sizes[places], kind="stable")]
 
 
 def joined(parts: Iterable[Findings]) -> Findings:

@@ -1,7 +1,7 @@
 """Estimate the mean and the covariance of curves that have gaps. Grids span [0, 1]."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def has_few_gaps(values: np.ndarray) -> bool:
 
 def from_filled(values: np.ndarray, grids: Sequence[np.ndarray]) -> GapFiller:
     """Estimate from flattened curves, (n, T), by filling their gaps in turns."""
-    spaces = [_spline_space(grid, MAX_RANK[len(grids)]) for grid in grids]
+    spaces = [_spline_space(grid.astype(float).tobytes(), MAX_RANK[len(grids)]) for grid in grids]
     axes, fallback = (reduce(np.kron, parts) for parts in zip(*spaces, strict=True))
     has_gaps = bool(np.isnan(values).any())
     filler = _from_complete(_fill_roughly(values, grids) if has_gaps else values, axes, fallback)
@@ -44,7 +44,7 @@ def from_points(points: Points, grid: np.ndarray) -> GapFiller:
     points = points.of(slice(None, None, -(-len(points.counts) // EM_CURVES)))
     n, subjects, (cell, along) = len(points.counts), points.subjects, find_cells(points.times, grid)
     rank = int(np.clip(1.2 * np.sum(points.counts**2.0) ** 0.25, 5, MAX_RANK[1]))
-    axes, fallback = _spline_space(grid, rank)
+    axes, fallback = _spline_space(grid.astype(float).tobytes(), rank)
     level, unit = points.values.mean(), points.values.std() or 1.0
     values, seen = (points.values - level) / unit, spread(np.ones(len(cell)), cell, along, len(grid))
 
@@ -70,12 +70,13 @@ def from_points(points: Points, grid: np.ndarray) -> GapFiller:
     return GapFiller.from_covariance(level + unit * mean, axes, covariance, noise)
 
 
-def _spline_space(grid: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+@lru_cache(8)  # many curves, and all folds, share a grid
+def _spline_space(points: bytes, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """Return orthonormal axes for splines on the grid, (T, rank), and an exponential covariance on those.
 
     That covariance counts as one imaginary curve, so that a small sample falls back on interpolation.
     """
-    if len(grid) <= rank:
+    if len(grid := np.frombuffer(points)) <= rank:
         centres, axes, triangle = grid, np.eye(len(grid)), np.eye(len(grid))
     else:
         splines = CubicBSplines.on_knots(np.quantile(grid, np.linspace(0, 1, rank - 2)))(grid)
@@ -87,10 +88,11 @@ def _spline_space(grid: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
 def _from_complete(values: np.ndarray, axes: np.ndarray, fallback: np.ndarray) -> GapFiller:
     (n, n_points), mean = values.shape, values.mean(axis=0)
     deviations = values - mean
-    deviations /= np.sqrt(np.mean(deviations**2)) or 1.0
-    scores = deviations @ axes
-    left_over = (np.sum(deviations**2) - np.sum(scores**2)) / n / max(n_points - len(fallback), 1)
-    return GapFiller.from_covariance(mean, axes, (scores.T @ scores + fallback) / (n + 1), max(left_over, LEAST_NOISE))
+    deviations /= np.sqrt(np.vdot(deviations, deviations) / deviations.size) or 1.0
+    scores = deviations if len(axes) == len(fallback) and np.array_equal(axes, np.eye(len(axes))) else deviations @ axes
+    products = scores.T @ scores
+    left_over = (np.vdot(deviations, deviations) - products.trace()) / n / max(n_points - len(fallback), 1)
+    return GapFiller.from_covariance(mean, axes, (products + fallback) / (n + 1), max(left_over, LEAST_NOISE))
 
 
 def _fill_roughly(values: np.ndarray, grids: Sequence[np.ndarray]) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.sharing import shared
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data, weights_of
 from fmvi.design.domain import GRID_POINTS, Domain
@@ -19,6 +21,7 @@ from fmvi.design.timing import TIMES
 class CurveOptions(Recipe):
     """What `Linear`, `Surface` and `Patterns` share. `Linear` describes them."""
 
+    is_plain_value: ClassVar[bool] = True
     standardise: bool = False
     span: str = "whole"
     preprocess: str | Sequence[str] = ()
@@ -40,13 +43,13 @@ class CurveOptions(Recipe):
                 f"{name!r} is a scalar, but {type(self).__name__} is for curves. "
                 f"Use {Remedy('terms', {name: 'smooth'})}."
             )
-        return Domain.learn(
-            name,
-            data.curves[name],
-            weights_of(data),
-            preprocess=(*self.preprocess, *["snv"] * bool(self.standardise)),
-            own_span=self.span == "own",
-            time=self.time,
-            fill_holes=bool(self.fill_holes),
-            most_points=most_points,
-        )
+        steps = (*self.preprocess, *["snv"] * bool(self.standardise))
+        return _domain(name, data, steps, self.span == "own", self.time, bool(self.fill_holes), most_points)
+
+
+@shared
+def _domain(
+    name: str, data: Data, steps: Sequence[str], own_span: bool, time: str, fill_holes: bool, most_points: int
+) -> tuple[Domain, Curves]:
+    options: dict[str, Any] = {"own_span": own_span, "time": time, "fill_holes": fill_holes, "most_points": most_points}
+    return Domain.learn(name, data.curves[name], weights_of(data), preprocess=steps, **options)

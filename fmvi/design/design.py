@@ -12,6 +12,8 @@ import torch
 from fmvi._utils.errors import InputError, registered
 from fmvi._utils.memory import IN_MEMORY, ArrayCache
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
+from fmvi._utils.sharing import shared
+from fmvi._utils.workers import in_parallel
 from fmvi.data.arrays import refuse_missing
 from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, require_data, weights_of
@@ -279,19 +281,21 @@ def learn_terms(
     """
 
     def learn(name: str, recipe: Recipe) -> Term:
-        term: Any = recipe.learn(name, _each_curve_once(data, name), diagonal_penalty)
-        return term if (by := getattr(recipe, "by", None)) is None else ByCategory.learn(term, by, data)
+        return _learned(name, recipe, data, diagonal_penalty)
 
     covariates = dict.fromkeys(covariates_of(data, recipes) if names is None else names)
     chosen = {name: own for name, own in recipes.items() if isinstance(own, Categories) and name in data.scalars}
-    data = copy(data)
-    data.scalars = data.scalars | {name: own.column(name, data) for name, own in chosen.items()}
+    if chosen:
+        data = copy(data)
+        data.scalars = data.scalars | {name: own.column(name, data) for name, own in chosen.items()}
     terms: list[Term] = []
+    plain = [name for name in covariates if name in data.curves and type(recipes.get(name, Linear())) is Linear]
+    learned = dict(zip(plain, in_parallel(lambda name: learn(name, recipes.get(name, Linear())), plain), strict=True))
     for name in covariates:
         if name in recipes or name in data.curves:
-            terms.append(learn(name, recipes.get(name, Linear())))
+            terms.append(learned[name] if name in learned else learn(name, recipes.get(name, Linear())))
         else:
-            terms.append(learn_scalar_term(name, data))
+            terms.append(shared(learn_scalar_term)(name, data))
         if missing == "indicator" and name in data.scalars and is_missing(data.scalars[name]).any():
             terms.append(MissingTerm(name))
     _check_missing(terms, data, missing)
@@ -312,6 +316,13 @@ def learn_terms(
     return terms
 
 
+@shared
+def _learned(name: str, recipe: Recipe, data: Data, diagonal_penalty: bool) -> Term:
+    term: Any = recipe.learn(name, _each_curve_once(data, name), diagonal_penalty)
+    return term if (by := getattr(recipe, "by", None)) is None else ByCategory.learn(term, by, data)
+
+
+@shared
 def _each_curve_once(data: Data, name: str) -> Data:
     """Return a shared curve's distinct ones, each with the weight of its subjects."""
     if not isinstance(curves := data.curves.get(name), SharedCurves):

@@ -13,6 +13,7 @@ from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, relative_weights
 from fmvi.design.by_category import ByCategory
 from fmvi.design.term import LevelTerm, Reader, Term
+from fmvi.kernels.inputs import rescale, write_rows
 
 CHUNK_ROWS = (1024, 4096)
 CHUNK_VALUES = 1 << 19
@@ -126,7 +127,7 @@ def scaled_rows(
         total, centre = np.sum(second[span] - first[span] ** 2), shift[span] + first[span]
         gain[span] = np.sqrt(term.width / total) if total > 1e-26 * (centre @ centre) else 0.0
     offset, factor = np.array([first, gain], dtype)
-    in_parallel(lambda rows: np.multiply(x[rows] - offset, factor, out=x[rows]).size, _chunks(len(x), width))
+    in_parallel(lambda rows: rescale(np.asarray(x[rows]), offset, factor), _chunks(len(x), width))
     return ScaledRows(shift + first, gain, x, levels, weights)
 
 
@@ -148,10 +149,8 @@ def level_scaling(
 def _write_batch(columns: RawColumns, weights: np.ndarray, shift: np.ndarray, out: np.ndarray) -> np.ndarray:
     def write(rows: slice) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
-            x = columns(rows)
-            x -= shift
-            out[rows] = x
-            return np.stack([weights[rows] @ x, weights[rows] @ np.square(x, out=x)])
+            own = np.ascontiguousarray(weights[rows], np.float64)
+            return write_rows(columns(rows).T, shift, own, np.asarray(out[rows]))
 
     return np.sum(in_parallel(write, columns.chunks), axis=0)
 

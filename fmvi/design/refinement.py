@@ -7,6 +7,7 @@ fit, so every engine and process starts from the same design.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import TypeGuard
 
@@ -14,6 +15,8 @@ import numpy as np
 from scipy import fft, sparse, special
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi._utils.sharing import shared
+from fmvi._utils.workers import in_parallel
 from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.groups import group_keys
 from fmvi.data.sampling import spaced_rows
@@ -57,11 +60,10 @@ def refined(
     if not open_to or data.y is None or not most_columns:
         return terms
     longest = max(math.prod(_integral_of(terms[place]).domain.shape) for place in open_to)
-    some = data[spaced_rows(weights_of(data), int(np.clip(TESTED_VALUES // longest, 256, TESTED_ROWS)))]
-    search = _Search(some, terms, LEVEL / len(open_to))
-    for place, recipe in open_to.items():
-        term = terms[place]
-        first = missed = search.missed_detail(term)
+    search = _search(data, int(np.clip(TESTED_VALUES // longest, 256, TESTED_ROWS)), [*terms], LEVEL / len(open_to))
+    firsts = in_parallel(search.missed_detail, [terms[place] for place in open_to])
+    for (place, recipe), first in zip(open_to.items(), firsts, strict=True):
+        term, missed = terms[place], first
         # A basis that shows part of a detail can leave too little of it for the test, so it must show nearly all.
         while first is not None and (missed is not None or search.share_left(first, term) > MOST_LEFT):
             if not _can_double(term, most_columns - width_of(terms)):
@@ -83,19 +85,26 @@ def sharpened(term: Term, recipe: Recipe, data: Data, learn: Learn, spare_column
         return term
     if len(term.domain.axes) > 1 or term.domain.shape[0] < 4 * term.width or len(data) < FEWEST_ROWS:
         return term
-    some = data[np.unique(spaced_rows(weights_of(data), RIDGE_ROWS))]
-    y = response_of(some, "Fitting")[:, None]
-
-    def error(own: Term) -> float:
-        return float(left_out_errors(columns_of([own], some), y).min())
-
-    if (present := error(term)) >= UNEXPLAINED * y.var():
+    some = sample_of(data, RIDGE_ROWS)
+    y = response_of(some, "Fitting")
+    if (present := _ridge_error(term, some)) >= UNEXPLAINED * y.var():
         return term
     sizes = [size for size in (2 * term.width, 4 * term.width) if size - term.width <= spare_columns]
     for finer in (learn(term.name, replace(recipe, n_basis=size)) for size in sizes):
-        if (found := error(finer)) < present * min(SHARPER, np.exp(-2 * SHARPER_NATS / len(y))):
+        if (found := _ridge_error(finer, some)) < present * min(SHARPER, np.exp(-2 * SHARPER_NATS / len(y))):
             term, present = _marked(finer, "refined"), found
     return term
+
+
+@shared
+def sample_of(data: Data, most: int) -> Data:
+    """Return up to so many evenly spaced subjects, each once."""
+    return data[np.unique(spaced_rows(weights_of(data), most))]
+
+
+@shared
+def _ridge_error(term: Term, sample: Data) -> float:
+    return float(left_out_errors(columns_of([term], sample), response_of(sample, "Fitting")[:, None]).min())
 
 
 def coarse_warnings(terms: Sequence[Term]) -> list[Diagnostic]:
@@ -116,8 +125,10 @@ def coarse_warnings(terms: Sequence[Term]) -> list[Diagnostic]:
 class _Search:
     """Tests the details of one curve at a time, on a sample whose subjects count alike."""
 
-    def __init__(self, sample: Data, terms: Sequence[Term], level: float) -> None:
-        self.sample, self.level, n = sample, level, len(sample)
+    def __init__(self, data: Data, most_rows: int, terms: Sequence[Term], level: float) -> None:
+        self._data, self._rows = data, spaced_rows(weights_of(data), most_rows)
+        sample, self.level, n = _some_of(data, self._rows, ()), level, len(self._rows)
+        self._groups = None if sample.groups is None else group_keys(sample.groups)
         y = response_of(sample, "Fitting") / (1.0 if sample.exposure is None else sample.exposure)
         _, places, counts = np.unique(y, return_inverse=True, return_counts=True)
         ranks = (counts.cumsum() - counts / 2)[places] / n - 0.5
@@ -125,17 +136,19 @@ class _Search:
         self.responses = np.column_stack([(y - y.mean()) / (y.std() or 1.0), ranks, ranks**2])
         # Other covariates could explain what a detail seems to. They are allowed for, if they leave enough subjects.
         self.shared = list(terms) if width_of(terms) <= min(n / ROWS_A_COLUMN, MOST_SHARED_COLUMNS) else []
-        self.basis = _orthonormal(columns_of(self.shared, sample))
+        self.basis = self._basis_of(self.shared)
 
+    @shared
     def missed_detail(self, term: Term) -> np.ndarray | None:
         """Return each subject's value of the detail that y follows best beyond the term's columns, if it does any."""
         integral = _integral_of(term)
         if not _has_details(integral):
             return None
-        whole = integral.domain.whole(integral.domain.find(self.sample)).reshape(-1, *integral.domain.shape)
+        sample = _some_of(self._data, self._rows, [term])
+        whole = integral.domain.whole(integral.domain.find(sample)).reshape(-1, *integral.domain.shape)
         cells = _local_means(whole - whole.mean(axis=0), FINEST[len(integral.bases)])
         basis, units = self._basis_with(term), self._units(cells)
-        members = term.memberships(self.sample).T if isinstance(term, ByCategory) else np.ones((1, len(cells)))
+        members = term.memberships(sample).T if isinstance(term, ByCategory) else np.ones((1, len(cells)))
         tests = [self._test((cells.T * own).T, integral.bases[0].size, basis, units) for own in members]
         p_value, detail = min(tests, key=lambda test: test[0])
         return detail if p_value * len(tests) < self.level else None
@@ -166,14 +179,27 @@ class _Search:
         if any(term is other for other in self.shared):
             return self.basis
         others = (other for other in self.shared if other.name != term.name)
-        return _orthonormal(columns_of([term, *others], self.sample))
+        return self._basis_of([term, *others])
+
+    def _basis_of(self, terms: Sequence[Term]) -> np.ndarray:
+        return _orthonormal(columns_of(terms, _some_of(self._data, self._rows, terms)))
 
     def _units(self, cells: np.ndarray) -> sparse.csr_array:
         """Return the matrix that sums over independent units: groups, or else subjects that have the same curve."""
-        flat, groups = cells.reshape(len(cells), -1), self.sample.groups
-        keys = (flat * np.cos(np.arange(flat.shape[1]))).sum(axis=1) if groups is None else group_keys(groups)
+        flat, groups = cells.reshape(len(cells), -1), self._groups
+        keys = (flat * np.cos(np.arange(flat.shape[1]))).sum(axis=1) if groups is None else groups
         codes = np.unique(keys, return_inverse=True)[1]
         return sparse.csr_array((np.ones(len(codes), np.float32), (codes, np.arange(len(codes)))))
+
+
+_search = shared(_Search)
+
+
+def _some_of(data: Data, rows: np.ndarray, terms: Sequence[Term]) -> Data:
+    """Return some subjects with only the curves that some terms read, since a copy of hundreds would be large."""
+    some, read = copy(data), {name for term in terms for name in term.sources}
+    some.curves = {name: curves for name, curves in data.curves.items() if name in read}
+    return some[rows]
 
 
 def _details(cells: np.ndarray, coarsest: int) -> np.ndarray:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from fmvi._utils.workers import one_blas_thread
 from fmvi.inference.conclusion import conclude
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.optimisation.base import Optimisation, Optimum, default_tolerance
@@ -24,7 +23,6 @@ def fit_directly(begin: Begin[Optimisation], method: str, problem: Assembled, op
 
 
 @torch.no_grad()
-@one_blas_thread()
 def optimise(begin: Begin[Optimisation], problem: Assembled, options: Options) -> tuple[Optimum, list[float]]:
     """Run the best restart to convergence, and return its optimum and the ELBO after each of its steps."""
     _, _, specification, rows = problem

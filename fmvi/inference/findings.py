@@ -8,7 +8,12 @@ from typing import Self
 import numpy as np
 import torch
 from scipy import special
+from torch import Tensor
 
+from fmvi._utils.workers import in_parallel, own_threads_if
+from fmvi.design.rows import Rows
+from fmvi.inference.objective.fused import is_fused
+from fmvi.posteriors.variational import VariationalPosterior
 from fmvi.design.spreads import Spreads, column_spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.evidence.covariates import Evidence, gather_evidence
@@ -89,22 +94,22 @@ class Training:
             size = max(SPREAD_VALUES // (dense_part(role.columns(rows[:1])).numel() + 1), 256)
             chunks = ((role.columns(chunk), role.weights(chunk)) for chunk in rows.chunks(size))
             spreads = column_spreads(encoder.designs[predictor], chunks, rows.processes)
-            self._known[predictor] = Covariates(
-                spreads, gather_evidence(self.problem, self.q, predictor, spreads, self.device)
-            )
+            with own_threads_if(is_fused(specification, rows)):
+                evidence = gather_evidence(self.problem, self.q, predictor, spreads, self.device)
+            self._known[predictor] = Covariates(spreads, evidence)
         return self._known[predictor]
 
     @cached_property
     def assignments(self) -> np.ndarray:
         """The subjects' `assignment_sums`."""
-        rows = self.problem.rows
-        sums = [
-            assignment_sums(self.posterior.log_joint(chunk).T.softmax(1).numpy(), chunk.frequencies.numpy())
-            for chunk in (
-                chunk.replace(x=chunk.x.double(), labels=None)
-                for chunk in rows.chunks(max(ASSIGNED_ROWS, rows.x.shape[1]))
-            )
-        ]
+        rows, is_plain = self.problem.rows, type(self.posterior) is VariationalPosterior and self.posterior.is_local
+
+        def of_chunk(chunk: Rows) -> np.ndarray:
+            # Only the spread of a linear predictor is then taken in the rows' own precision.
+            chunk = chunk.replace(x=chunk.x if is_plain and isinstance(chunk.x, Tensor) else chunk.x.double(), labels=None)
+            return assignment_sums(self.posterior.log_joint(chunk).T.softmax(1).numpy(), chunk.frequencies.numpy())
+
+        sums = in_parallel(of_chunk, [*rows.chunks(max(ASSIGNED_ROWS, rows.x.shape[1]))])
         return rows.processes.total(np.sum(sums, axis=0))
 
 

@@ -39,7 +39,7 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., Any], waits: bool = False) -> None:
-        self.function, self.waits, self._dispatcher = function, waits, None
+        self.function, self.loops, self.waits, self._dispatcher = function, function, waits, None
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -55,7 +55,7 @@ class Kernel:
             from fmvi.kernels.numba_glue import dispatcher_for
 
             with _LOCK:
-                self._dispatcher = self._dispatcher or dispatcher_for(self.function)
+                self._dispatcher = self._dispatcher or dispatcher_for(self.loops)
         return self._dispatcher
 
 
@@ -76,10 +76,13 @@ def jitable(function: Function) -> Function:
 
 
 def replaces(called: Callable[..., Any], reorders: bool = True) -> Callable[[Function], Function]:
-    """Let kernels call a NumPy function, by giving the loops that are compiled in its place."""
+    """Give the loops that are compiled in the place of a NumPy function, or of a `Kernel` that is written in NumPy."""
 
     def mark(loops: Function) -> Function:
-        MARKED.append(Marked(called, loops, reorders))
+        if isinstance(called, Kernel):
+            called.loops = loops
+        else:
+            MARKED.append(Marked(called, loops, reorders))
         return loops
 
     return mark

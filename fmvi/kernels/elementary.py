@@ -13,8 +13,8 @@ ROUNDER = 1.5 * 2.0**52  # adding it leaves a number's nearest integer in the lo
 LOG_TWO = (0.693147180369123816490, 1.90821492927058770002e-10)  # the first part's multiples are exact
 LOG_TWO_PI = math.log(2 * math.pi)
 ROOT_HALF_BITS, ROUNDER_BITS = (int(np.float64(value).view(np.int64)) for value in (0.5**0.5, ROUNDER))
-EXP_SERIES = tuple(1 / math.factorial(power) for power in reversed(range(13)))
-LOG_SERIES = tuple(2 / (2 * power + 1) for power in reversed(range(10)))  # of log((1 + t) / (1 − t)) / t, in t²
+EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13))
+LOG_SERIES = tuple(2 / (2 * power + 1) for power in range(10))  # of log((1 + t) / (1 − t)) / t, in t²
 BERNOULLI = {14: 7 / 6, 12: -691 / 2730, 10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -1 / 30, 2: 1 / 6}
 LGAMMA_SERIES = tuple(value / (k * (k - 1)) for k, value in BERNOULLI.items())
 DIGAMMA_SERIES = tuple(value / k for k, value in BERNOULLI.items())
@@ -53,9 +53,12 @@ def _exp(x: float) -> float:
     x = -LARGEST_EXPONENT if x < -LARGEST_EXPONENT else LARGEST_EXPONENT if x > LARGEST_EXPONENT else x
     rounded = x * (1 / math.log(2)) + ROUNDER
     whole = rounded - ROUNDER
-    rest, value = x - whole * LOG_TWO[0] - whole * LOG_TWO[1], 0.0
-    for coefficient in EXP_SERIES:
-        value = value * rest + coefficient
+    rest, c = x - whole * LOG_TWO[0] - whole * LOG_TWO[1], EXP_SERIES
+    # Estrin's scheme has a shorter chain of dependent steps than Horner's.
+    square = rest * rest
+    low, middle = c[1] + c[2] * rest + (c[3] + c[4] * rest) * square, c[5] + c[6] * rest + (c[7] + c[8] * rest) * square
+    high, fourth = c[9] + c[10] * rest + (c[11] + c[12] * rest) * square, square * square
+    value = 1 + rest * (low + (middle + high * fourth) * fourth)
     return value * np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
 
 
@@ -68,9 +71,10 @@ def _log(x: float) -> float:
         np.int64(bits - (power << 52)).view(np.float64),
         np.int64(power + ROUNDER_BITS).view(np.float64) - ROUNDER,
     )
-    t, value = (m - 1) / (m + 1), 0.0
-    for coefficient in LOG_SERIES:
-        value = value * (t * t) + coefficient
+    t, c = (m - 1) / (m + 1), LOG_SERIES
+    u, square = t * t, t * t * (t * t)
+    low, middle = c[0] + c[1] * u + (c[2] + c[3] * u) * square, c[4] + c[5] * u + (c[6] + c[7] * u) * square
+    value = low + (middle + (c[8] + c[9] * u) * (square * square)) * (square * square)
     value = whole * LOG_TWO[0] + (value * t + whole * LOG_TWO[1])
     return (value if x < np.inf else x) if x > 0 else (-np.inf if x == 0 else np.nan)
 

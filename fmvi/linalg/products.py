@@ -1,11 +1,11 @@
 """The matrix products that a step spends its time on.
 
 BLAS shares one tall, thin product badly between threads. A batch of shorter panels is up to twice as fast.
-Torch has no symmetric product, so wide Gram matrices on the CPU are NumPy's.
+Torch has no symmetric product, so Gram matrices on the CPU are the kernels'.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fmvi._utils.workers import in_parallel
+from fmvi._utils.workers import in_parallel, own_threads
+from fmvi.kernels import cache
+from fmvi.kernels.products import grams_of
 from fmvi.linalg.indexed import IndexedMatrix, Matrix, dense_part
 
 PANELS = 8
@@ -21,6 +23,7 @@ FEWEST_ROWS = 1024
 MOST_COLUMNS = 256
 CACHED_VALUES = 1 << 21  # 8 MB of float32
 BAND = 64
+SHARED_VALUES, MOST_TASKS = 1 << 17, 8  # rows × columns in the smallest task that a thread is given
 NUMPY_COLUMNS, NUMPY_ROWS = 160, 4096  # below these, its threads lose more by contending with torch's than it saves
 
 
@@ -79,8 +82,9 @@ def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
 
 def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     """Return X' diag(w) X in float64, (k, P, P), for x (n, P) and k rows of weights (k, n)."""
-    if _suits_numpy(x, weights):
-        return torch.from_numpy(_symmetric_grams(x.numpy(), weights.numpy()))
+    if len(x) >= FEWEST_ROWS and suits_kernels(x, weights):
+        own = weights.double().numpy()
+        return torch.from_numpy(sum(over_rows(lambda rows, span: grams_of(rows, own[:, span].copy()), x)))
     if not _is_tall(x) or not len(weights):
         return (x.T @ (weights.unsqueeze(-1) * x)).double()
     panels, split = _panels(x)
@@ -132,6 +136,28 @@ def times_grams(xs: Sequence[Matrix], weights: Tensor, vectors: Sequence[Tensor]
     return totals
 
 
+def suits_kernels(x: Matrix, *others: Tensor) -> bool:
+    """Say whether compiled code can take a pass over these rows, in torch's place."""
+    if type(x) is not Tensor or x.dtype not in (torch.float32, torch.float64) or not x.is_contiguous():
+        return False
+    is_plain = all(each.device.type == "cpu" and not each.requires_grad for each in (x, *others))
+    is_followed = torch.is_autocast_enabled("cpu") or torch.jit.is_tracing() or torch.compiler.is_compiling()
+    return is_plain and not is_followed and cache.is_ready()
+
+
+def shared_rows(x: Tensor | np.ndarray) -> list[slice]:
+    """Split rows between threads by their size alone, so that sums are the same bits on any number of threads."""
+    count = int(np.clip(x.shape[0] * x.shape[1] // SHARED_VALUES, 1, MOST_TASKS))
+    count -= count % 2 if count > 1 else 0
+    return [slice(len(x) * k // count, len(x) * (k + 1) // count) for k in range(count)]
+
+
+def over_rows(work: Callable[[np.ndarray, slice], np.ndarray], x: Tensor) -> list[np.ndarray]:
+    """Return a kernel's results for the `shared_rows`, given those rows and their span."""
+    with own_threads():
+        return in_parallel(lambda rows: work(x.numpy()[rows], rows), shared_rows(x), fewest=2)
+
+
 def _suits_numpy(x: Tensor, other: Tensor) -> bool:
     is_plain = x.device.type == "cpu" and not (x.requires_grad or other.requires_grad)
     is_large = x.shape[0] >= NUMPY_ROWS and x.shape[1] >= NUMPY_COLUMNS and len(other) > 0
@@ -149,22 +175,6 @@ def _numpy_norms(x: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         return np.sqrt(sum(np.einsum("knp,knp->kn", product, product) for product in products))
 
     return np.hstack(in_parallel(of_panel, _panel_rows(len(x))))
-
-
-def _symmetric_grams(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """NumPy does half of the work for A'A. With A = √|w| X, the rows of each sign are summed apart."""
-
-    def gram(rows: np.ndarray, w: np.ndarray) -> np.ndarray:
-        if (is_negative := w < 0).any():
-            return gram(rows[~is_negative], w[~is_negative]) - gram(rows[is_negative], -w[is_negative])
-        scaled = rows * np.sqrt(w)[:, None]
-        return scaled.T @ scaled
-
-    @np.errstate(all="ignore")
-    def of_panel(rows: slice) -> np.ndarray:
-        return np.stack([gram(x[rows], w[rows]) for w in weights])
-
-    return np.stack(in_parallel(of_panel, _panel_rows(len(x)))).sum(axis=0, dtype=np.float64)
 
 
 def _panel_rows(n: int) -> list[slice]:

@@ -1,5 +1,6 @@
 """From `Data` to `Rows`, with the model made concrete for them."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +10,9 @@ import numpy as np
 from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import IN_MEMORY, ArrayCache
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
+from fmvi._utils.sharing import sharing
+from fmvi._utils.workers import own_threads_if
+from fmvi.data.curves import RaggedCurves
 from fmvi.data.data import Data, is_weighted, relative_weights
 from fmvi.data.dependence import dependence_warnings
 from fmvi.data.records import has_records
@@ -46,6 +50,7 @@ from fmvi.model.survey import Survey
 
 REFINED_VALUES = 1 << 28  # rows × columns, beyond which no basis is made finer unasked
 SLOPE_PRIOR = NormalPrior(2.5)  # if there are only scalars. It is for one sd of each, in sds of y or in its log.
+SHARED_VALUES = 1 << 22
 COPIED_VALUES = 1 << 26  # with more, rows of zero weight are skipped as a stream is read
 
 
@@ -75,7 +80,11 @@ class Unassembled(NamedTuple):
 
     def for_process(self, processes: ProcessGroup = SINGLE_PROCESS) -> Assembled:
         """Read and project this process's share of the subjects."""
-        return assemble(*self, processes)
+        with (
+            sharing(is_small(self.data)),
+            own_threads_if(not any(isinstance(own, Network) for own in self.definition.terms.values())),
+        ):
+            return assemble(*self, processes)
 
 
 Source = Assembled | Unassembled
@@ -167,7 +176,7 @@ def _assemble_rows(
     spread = sample if scanned is None else sample[: scanned.n_spread]
     used = [term.name for term in terms] + definition.regress
     slips = slip_warnings(far, [name for name in used if name not in random])
-    warnings += dependence_warnings(spread, rows.n_rows, used, random) + slips
+    warnings += dependence_warnings(spread, rows.n_rows, sorted(set(used)), random) + slips
     terms = [term for design in encoder.designs.values() for term in design.terms]
     warnings += dict.fromkeys([*coarse_warnings(terms), *domain_warnings(terms)])
     specification = _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks)
@@ -212,6 +221,17 @@ def _has_records(data: Data | Stream, processes: ProcessGroup) -> bool:
 def _check_shards(smallest: int, n_rows: int, processes: ProcessGroup) -> None:
     if processes.size > 1 and smallest < 2:
         raise InputError(f"{n_rows:,} subjects are too few to share between {processes.size} devices. Use fewer.")
+
+
+def is_small(data: Data | Stream) -> bool:
+    """Say whether several copies of some subjects may be kept, so that fits can share their work."""
+    if not isinstance(data, Data):
+        return False
+    sizes = (
+        len(curves.grid) if isinstance(curves, RaggedCurves) else math.prod(map(len, curves.axes))
+        for curves in data.curves.values()
+    )
+    return len(data) * (1 + len(data.scalars) + sum(sizes)) <= SHARED_VALUES
 
 
 def _is_expensive_to_copy(data: Data) -> bool:

@@ -1,17 +1,22 @@
 """Class probabilities averaged over normal linear predictors."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from fmvi._utils.workers import in_parallel
+from fmvi.kernels import cache
+from fmvi.kernels.averages import FARTHEST, log_mean_softmax
 from fmvi.linalg.dense import double
 from fmvi.linalg.quadrature import Rule, dense, gauss_hermite, sign_balanced
 from fmvi.model.links import Link
+from fmvi.model.links.logit import Logit
 
 CHUNK_NODE_VALUES = 1 << 20
 
 
 def log_mean_probabilities(link: Link, mean: Tensor, root: Tensor) -> Tensor:
-    """Return log E p, (L, n), for η = mean + root z, with mean (L − 1, n) and root (n, L − 1, L − 1).
+    """Return log E p, (L, n), for η = mean + root z, with mean (L − 1, n) and lower roots (n, L − 1, L − 1).
 
     The wider a row's η, the more nodes it gets. The choice never depends on the other rows.
     """
@@ -24,10 +29,24 @@ def log_mean_probabilities(link: Link, mean: Tensor, root: Tensor) -> Tensor:
     tiers = torch.bucketize(width, limits)
     for tier in tiers.unique().tolist():
         nodes, weights = map(double, _rule(n_gates, tier))
-        for rows in (tiers == tier).nonzero()[:, 0].split(max(CHUNK_NODE_VALUES // nodes.numel(), 1)):
+        size, is_own = max(CHUNK_NODE_VALUES // nodes.numel(), 1), tiers == tier
+        if type(link) is Logit and not link.ruled_out and not mean.requires_grad and cache.is_ready():
+            is_safe = is_own & (width * nodes.norm(dim=0).max() < FARTHEST)
+            result[:, is_safe] = _by_kernel(mean.T[is_safe], root[is_safe], _rule(n_gates, tier), size // 8 + 1)
+            is_own &= ~is_safe
+        for rows in is_own.nonzero()[:, 0].split(size) if is_own.any() else ():
             eta = mean[:, rows, None] + root[rows].transpose(0, 1) @ nodes
             result[:, rows] = (link.predicted(eta) + weights.log()).logsumexp(2)
     return result
+
+
+def _by_kernel(mean: Tensor, root: Tensor, rule: Rule, size: int) -> Tensor:
+    means, roots, nodes, weights = (
+        np.ascontiguousarray(own, np.float64) for own in (mean.numpy(), root.numpy(), *rule)
+    )
+    spans = [slice(start, start + size) for start in range(0, max(len(means), 1), size)]
+    parts = in_parallel(lambda rows: log_mean_softmax(means[rows], roots[rows], nodes, weights), spans, fewest=2)
+    return torch.from_numpy(np.concatenate(parts).T).to(mean.dtype)
 
 
 def _rule(n_gates: int, tier: int) -> Rule:

@@ -189,8 +189,9 @@ class VariationalPosterior(Posterior):
             mean, variance = self.q[role.site].project(x)
             return mean, variance.T.diag_embed()
         root = self._root_of_role(role)
-        loadings = x @ root if isinstance(x, Tensor) else row_products(x, root.mT).mT
-        return row_products(x, double(self.mean(role))), torch.einsum("knd,jnd->nkj", loadings, loadings)
+        loadings = row_products(x, root.mT).mT if not isinstance(x, Tensor) else x @ root.to(x.dtype)
+        by_row = loadings.transpose(0, 1)
+        return row_products(x.double(), double(self.mean(role))), (by_row @ by_row.mT).double()
 
 
 def _correlation(covariance: Tensor) -> np.ndarray:

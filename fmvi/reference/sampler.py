@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from fmvi._utils.progress import in_terminal, progress_bar
-from fmvi._utils.workers import in_parallel, one_blas_thread
+from fmvi._utils.workers import in_parallel, own_threads
 from fmvi.design.rows import Rows
 from fmvi.kernels.densities import GIVEN, NORMAL, POISSON
 from fmvi.kernels.sampler import Plan, Response, States, sweeps
@@ -82,7 +82,7 @@ class Sampler:
             share = min(WHITENED_COLUMNS / x.shape[1], 1.0) ** 2
             self.plan = Plan(is_softmax and n_gates > 1, SHIFTS, STRETCHES, roams, share, share * AUGMENTED_SHARE, True)
 
-    @one_blas_thread()
+    @own_threads()
     def run(self, state: Draws, warmup: int, n_draws: int, rng: np.random.Generator) -> Chains:
         """Sweep from each chain's start."""
         draws = {site: np.empty((len(value), n_draws, *value.shape[1:])) for site, value in state.items()}

@@ -9,12 +9,14 @@ import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
+from fmvi._utils.sharing import sharing
 from fmvi.data.data import Data, response_of
 from fmvi.data.records import Records, one_row_each
 from fmvi.data.units import Sampling
 from fmvi.inference.conclusion import MORE_STEPS
 from fmvi.inference.options import Options, Procedure
 from fmvi.mixture import Mixture, fit_mixture
+from fmvi.model.assembly import is_small
 from fmvi.model.families import Family
 from fmvi.model.families.recording import Recording
 from fmvi.model.outcomes.joint import Joint
@@ -86,11 +88,13 @@ def rank(
             if can_refit and scores[name].unreliable > UNRELIABLE_SHARE * weights.sum():
                 method = "cv"
                 break
-    for name, fit in candidates.items() if method == "cv" else ():
-        if (procedure := _procedure(fit, seed)) is None:
-            other = f", or {Remedy('method', 'loo')}" if data.groups is None and data.sampling_weights is None else ""
-            raise InputError(f"{name!r} was loaded, so it cannot be fitted again. Pass its Mixture{other}.")
-        scores[name] = by_cross_validation(procedure, samples[name], folds, seed)
+    with sharing(all(map(is_small, samples.values()))):
+        for name, fit in candidates.items() if method == "cv" else ():
+            if (procedure := _procedure(fit, seed)) is None:
+                is_plain = data.groups is None and data.sampling_weights is None
+                other = f", or {Remedy('method', 'loo')}" if is_plain else ""
+                raise InputError(f"{name!r} was loaded, so it cannot be fitted again. Pass its Mixture{other}.")
+            scores[name] = by_cross_validation(procedure, samples[name], folds, seed)
 
     return _table(scores, sampling, method), [*_doubts(scores, weights.sum())], scores
 

@@ -10,6 +10,8 @@ import torch
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import FoldError, InputError, beyond_the_range, whole_number
 from fmvi._utils.progress import progress
+from fmvi._utils.sharing import shared
+from fmvi._utils.workers import own_threads_if
 from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
 from fmvi.data.groups import group_keys
 from fmvi.data.records import Records, with_visits
@@ -18,6 +20,7 @@ from fmvi.inference.diagnostics.pareto import smoothed
 from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.inference.options import Procedure
 from fmvi.mixture import fit_mixture
+from fmvi.model.assembly import is_small
 from fmvi.model.definition import MAX_CLASSES
 from fmvi.posteriors.base import merge_chains
 from fmvi.posteriors.sampled import log_terms
@@ -70,7 +73,8 @@ def by_cross_validation(procedure: Procedure, data: Data, n_folds: int, seed: in
     for number, held in enumerate(progress(make_folds(data, n_folds, np.random.default_rng(seed)), "Folds")):
         try:
             fit, others = fit_without(procedure, data, held)
-            total[held > 0] += held[held > 0] * fit.log_likelihood(others)
+            with own_threads_if(is_small(others)):
+                total[held > 0] += held[held > 0] * fit.log_likelihood(others)
         except InputError as error:
             raise FoldError(f"With fold {number} held out: {error}") from error
         converged &= fit.converged
@@ -79,12 +83,19 @@ def by_cross_validation(procedure: Procedure, data: Data, n_folds: int, seed: in
 
 def fit_without(procedure: Procedure, data: Data, held: np.ndarray) -> tuple[Fit, Data]:
     """Return the fit to all but the `held` part of each row's frequency, (n,), and the rows that have such a part."""
-    left = frequencies_of(data) - held
-    kept, (model, method, options) = data[held == 0] if data.weights is None else altered(data, weights=left), procedure
+    (kept, others), (model, method, options) = _split(data, held.astype(float).tobytes()), procedure
     if options.tolerance is None and not options.by_autograd:
         options = replace(options, tolerance=max(FOLD_TOLERANCE, default_tolerance(len(kept))))
-    fit = fit_mixture(model, method, replace(options, is_checked=False), kept)
-    return fit, _without_new_categories(data, (left > 0) & (weights_of(data) > 0))[held > 0]
+    return fit_mixture(model, method, replace(options, is_checked=False), kept), others
+
+
+@shared
+def _split(data: Data, held_bytes: bytes) -> tuple[Data, Data]:
+    """A held-out row is gone from the training data, so its y can reach no start, scale or basis."""
+    held = np.frombuffer(held_bytes)
+    left = frequencies_of(data) - held
+    kept = data[held == 0] if data.weights is None else altered(data, weights=left)[left > 0]
+    return kept, _without_new_categories(data, (left > 0) & (weights_of(data) > 0))[held > 0]
 
 
 def check_search(data: Data, folds: int | None, max_classes: int) -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, beyond_the_range, whole_number
 from fmvi._utils.progress import progress
+from fmvi._utils.sharing import sharing
 from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.records import Records, by_subject, one_row_each
 from fmvi.data.rounding import rounding_step
@@ -24,6 +25,7 @@ from fmvi.design.visits import INTERCEPT
 from fmvi.inference.lost_classes import has_lost_a_class
 from fmvi.inference.options import Options
 from fmvi.mixture import Mixture, fit_mixture
+from fmvi.model.assembly import is_small
 from fmvi.model.definition import MAX_CLASSES
 from fmvi.model.families import FAMILIES
 from fmvi.results.advice import followable
@@ -121,8 +123,9 @@ def choose_model(
         warnings.simplefilter("ignore", FitWarning)
         search = Search(model, data, folds, seed, options)
         check_search(search.data, folds, max_classes)
-        search.one_group()
-        search.add_classes(max_classes, with_terms=True)
+        with sharing(is_small(search.data)):
+            search.one_group()
+            search.add_classes(max_classes, with_terms=True)
     choice = search.choice()
     notes = [more_classes(max_classes)] if choice.n_classes == max_classes > 1 else []
     for note in notes + choice.fit.warnings:
@@ -147,8 +150,9 @@ def rivals_of(fit: Fit, data: Data, folds: int, seed: int) -> ModelChoice:
     if len(rows := np.flatnonzero(weights_of(data := one_row_each(data)))) > MOST_ROWS:
         data, folds = data[np.sort(np.random.default_rng(seed).choice(rows, MOST_ROWS, replace=False))], 2
     search = Search(Mixture(**vars(fit.procedure.model)), data, folds, seed, {})
-    search.one_group()
-    return search.choice(search.around_own())
+    with sharing(is_small(search.data)):
+        search.one_group()
+        return search.choice(search.around_own())
 
 
 class Search:

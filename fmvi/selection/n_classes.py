@@ -9,10 +9,12 @@ import pandas as pd
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, look_up, whole_number
 from fmvi._utils.progress import progress
+from fmvi._utils.sharing import sharing
 from fmvi.data.data import Data
 from fmvi.data.records import one_row_each
 from fmvi.inference.optimisation.ranking import count_empty
 from fmvi.mixture import Mixture
+from fmvi.model.assembly import is_small
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
 from fmvi.selection.held_out import check_search
@@ -68,7 +70,7 @@ def choose_classes(
     kind, known = model.family_class, -1 if data.labels is None else int(data.labels.max(initial=-1))
     fewest = max(known + 1, 1 + kind.point_masses * (model.without_point_mass is None or known >= 0))
     fits: dict[int, Fit] = {}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), sharing(is_small(data)):
         warnings.simplefilter("ignore", FitWarning)
         for n_classes in progress(range(fewest, whole_number(max_classes, "max_classes", least=fewest) + 1), "Classes"):
             family = model.family if n_classes > kind.point_masses else model.without_point_mass
@@ -86,7 +88,7 @@ def choose_classes(
     if chosen == max_classes > fewest:
         notes.append(more_classes(chosen))
     if chosen > 1 + kind.point_masses and known < 0 and not model.parameter_priors:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), sharing(is_small(data)):
             warnings.simplefilter("ignore", FitWarning)
             rival = Search(model, data, folds, seed, {}).rival_of(Scored(fits[chosen], scores[chosen].log_density))
         if rival is not None:

@@ -5,12 +5,14 @@ With each q(class) at its best, that is the complete-data information less the v
 those only through the predictors' m outputs. The slopes of a predictor by visit count among the family's f.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from fmvi._utils.workers import in_parallel
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import expected_gate, expected_log_density, independent_covariance
 from fmvi.guides.factors import Factors
@@ -22,6 +24,7 @@ from fmvi.model.sites import components, n_locations, spans, spans_of_sizes
 from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
+SHARED_ROWS, CHUNKS_AT_ONCE = 16384, 8  # that threads take turns at, on the CPU
 CHUNK_VALUES = 1 << 21  # so that a chunk's work stays near the cache
 LARGEST_SCORE = 1e30  # only a class that a subject cannot be in gives more
 
@@ -103,15 +106,24 @@ def data_information(
     )
     width = sum(dense_part(each.role.columns(rows)).shape[1] for each in predictors)
     size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row, 2 * CHUNK_VALUES // width), 64)
-    dtype, sums, kept = beta.product_dtype(rows.x), [double(0.0)] * 3, []
-    for chunk in rows.chunks_on(specification.device, size):
+    dtype, size = beta.product_dtype(rows.x), min(size, SHARED_ROWS) if specification.device.type == "cpu" else size
+
+    @torch.no_grad()
+    def of_chunk(chunk: Rows) -> tuple[list[Tensor], list[Tensor]]:
         chunk = chunk.replace(x=chunk.x.to(dtype).contiguous())
         own, between, observed, scores = chunk_information(specification, q, chunk, lost)
         xs = [dense_part(each.role.columns(chunk)) for each in predictors]
         grams = double(0.0) if specification.in_blocks else paired_grams(xs, counts, observed)
-        sums = [total + part for total, part in zip(sums, (own, between, grams), strict=True)]
-        if keep_rows:
-            kept.append(tuple(part.cpu() for part in (*scores(), observed.permute(2, 0, 1))))
+        return [own, between, grams], [
+            part.cpu() for part in (*scores(), observed.permute(2, 0, 1))
+        ] if keep_rows else []
+
+    sums, kept, chunks = [double(0.0)] * 3, [], rows.chunks_on(specification.device, size)
+    at_once = CHUNKS_AT_ONCE if specification.device.type == "cpu" else 1
+    while some := [*itertools.islice(chunks, at_once)]:
+        for parts, of_rows in in_parallel(of_chunk, some, fewest=2):
+            sums = [total + part for total, part in zip(sums, parts, strict=True)]
+            kept += [of_rows] * keep_rows
     own, between, grams = (total.cpu() for total in rows.processes.add_up(sums))
     by_row = RowDerivatives(*map(torch.cat, zip(*kept, strict=True))) if kept else None
     return DataInformation(own, between, None if specification.in_blocks else grams, by_row)

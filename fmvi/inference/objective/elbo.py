@@ -17,7 +17,7 @@ from fmvi.inference.objective.components.base import Totals
 from fmvi.inference.objective.fused import fused_sums
 from fmvi.inference.objective.predictors import Coupling, Derivatives, PredictorUpdate, predictor_kl
 from fmvi.linalg.indexed import dense_part
-from fmvi.linalg.products import full_precision, weighted_sums
+from fmvi.linalg.products import full_precision, suits_kernels, weighted_sums
 from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
@@ -181,9 +181,10 @@ def _torch_sums(
     """Return the sums over this process's rows, and each chunk's h for the predictors that are in blocks."""
     n_outputs = max(q["beta"].mean.shape[:-1].numel(), 1)
     node_values = (1 if first_order else len(specification.rule.weights)) * n_outputs
-    size = max(
-        min(CHUNK_ROWS, CHUNK_NODE_VALUES // node_values, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1]), 256
-    )
+    # Kernels keep their own work in the cache, and rows that need no converting are not copied.
+    is_tiled = specification.in_blocks and rows.x.dtype == dtype and suits_kernels(rows.x, q["beta"].root)
+    most_rows = CHUNK_ROWS if is_tiled else min(CHUNK_ROWS, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1])
+    size = max(min(most_rows, CHUNK_NODE_VALUES // node_values), 256)
     size = min(size, max(CHUNK_FAMILY_VALUES // (specification.family.cost(rows) * n_outputs), 64))
     curvatures: dict[str, list[Tensor]] = {name: [] for name, own in specification.predictors.items() if own.in_blocks}
     sums: dict[str, Tensor] = {}

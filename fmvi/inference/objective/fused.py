@@ -6,17 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fmvi._utils.workers import in_parallel, one_blas_thread
+from fmvi._utils.workers import in_parallel, own_threads
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
 from fmvi.guides.gaussian_factor import GaussianFactor
-from fmvi.kernels import cache as kernel_cache
 from fmvi.kernels.densities import GIVEN, NORMAL, POISSON, TAPED
 from fmvi.kernels.elementary import LOG_TWO_PI
 from fmvi.kernels.fused import BLOCK_ROWS, Form, Gaussians, Sample, Sums, row_sums
 from fmvi.kernels.links import Nodes
 from fmvi.kernels.tape import NO_TAPE
 from fmvi.linalg.indexed import dense_part
+from fmvi.linalg.products import shared_rows, suits_kernels
 from fmvi.model.families import Family, NormalFamily, PoissonFamily
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.tracing import traced
@@ -27,8 +27,7 @@ from fmvi.model.specification import Specification
 
 KINDS: dict[type[Family], int] = {NormalFamily: NORMAL, PoissonFamily: POISSON, GeneralFamily: TAPED}
 TRACED_ROWS = 1 << 19  # at a time, which bounds the memory of a tape's columns
-SHARED_VALUES = 1 << 17  # rows × columns, in the smallest task that a thread is given
-MOST_TASKS = 16
+CONVERTED_VALUES = 1 << 22  # at a time, of rows that are kept in another precision
 
 
 def kind_of(specification: Specification) -> int | None:
@@ -41,6 +40,12 @@ def kind_of(specification: Specification) -> int | None:
         if issubclass(own, base) and all(getattr(own, name, None) is getattr(base, name, None) for name in methods):
             return kind
     return None
+
+
+def is_fused(specification: Specification, rows: Rows) -> bool:
+    """Say whether the kernels take the passes over some rows, so that torch's threads would only be in their way."""
+    kind = kind_of(specification)
+    return kind is not None and suits_kernels(rows.x) and translated(specification, rows[:1], kind) is not None
 
 
 def translated(
@@ -74,21 +79,22 @@ def fused_sums(
     specification: Specification, q: Factors, rows: Rows, dtype: torch.dtype, at_mean: bool, with_curvature: bool
 ) -> dict[str, Tensor] | None:
     """Return the sums of `Elbo` over this process's rows, or None if torch must take the pass."""
-    if (kind := kind_of(specification)) is None or not _is_plain(q, rows, dtype) or not kernel_cache.is_ready():
+    if (kind := kind_of(specification)) is None or not _is_plain(q, rows, dtype):
         return None
     if at_mean and not isinstance(specification.link, Logit):
         return None
     family, parts = specification.family, list[Sums]()
     moments = _moments(family, kind, q)
     gate, slopes = _gaussians(q["beta"], at_mean), _gaussians(q.get(SLOPE), False, family.n_components)
-    # Rows in another precision are converted a piece at a time.
-    size = TRACED_ROWS if rows.x.dtype == dtype else max(32 * SHARED_VALUES // rows.x.shape[1], BLOCK_ROWS)
+    size = TRACED_ROWS if rows.x.dtype == dtype else max(CONVERTED_VALUES // rows.x.shape[1], BLOCK_ROWS)
     for chunk in rows.chunks(size) if len(rows) > size else [rows]:
         if (both := translated(specification, chunk, kind, dtype, at_mean)) is None:
             return None
         sample, form = both[0], both[1]._replace(with_curvature=with_curvature)
-        tasks = [(Sample(*(part[span] for part in sample)), form, gate, moments, slopes) for span in _spans(sample)]
-        with one_blas_thread():
+        tasks = [
+            (Sample(*(part[span] for part in sample)), form, gate, moments, slopes) for span in shared_rows(sample.x)
+        ]
+        with own_threads():
             parts += in_parallel(lambda task: row_sums(*task), tasks, fewest=2)
     total = Sums(*(sum(each[1:], each[0]) for each in zip(*parts, strict=True)))
     sums = {"class_sizes": total.class_sizes, "parts": total.parts}
@@ -101,22 +107,11 @@ def fused_sums(
 
 def _is_plain(q: Factors, rows: Rows, dtype: torch.dtype) -> bool:
     """Say whether there is one fit, with dense rows on the CPU, and nothing that only torch can follow."""
-    beta, parts = q["beta"].mean, [rows.x, rows.y] + ([] if rows.z is None else [rows.z])
-    if beta.ndim != 2 or not all(type(part) is Tensor and part.device.type == "cpu" for part in (beta.data, *parts)):
+    others = [part for part in (rows.y, rows.z, rows.weights, rows.exposure) if part is not None]
+    if q["beta"].mean.ndim != 2 or any(type(part) is not Tensor for part in (rows.x, *others)):
         return False
-    if torch.is_grad_enabled():
-        leaves = [*parts, *(tensor for factor in q.values() for tensor in factor.tensors().values())]
-        if any(leaf.requires_grad for leaf in leaves):
-            return False
-    is_followed = torch.is_autocast_enabled("cpu") or torch.jit.is_tracing() or torch.compiler.is_compiling()
-    return dtype in (torch.float32, torch.float64) and not is_followed
-
-
-def _spans(sample: Sample) -> list[slice]:
-    """Split the rows by their number alone, so that the sums are the same bits on any number of threads."""
-    n, count = len(sample.x), int(np.clip(sample.x.size // SHARED_VALUES, 1, MOST_TASKS))
-    count -= count % 2 if count > 1 else 0
-    return [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
+    own = [tensor for factor in q.values() for tensor in factor.tensors().values()] if torch.is_grad_enabled() else []
+    return suits_kernels(rows.x[:0].to(dtype), q["beta"].mean.detach(), *others, *own)
 
 
 def _array(tensor: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:

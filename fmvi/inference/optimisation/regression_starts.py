@@ -5,13 +5,14 @@ that leaves it out, which lets it change its class. Many starts of that EM run s
 """
 
 import numpy as np
-from scipy import special
 
+from fmvi._utils.workers import in_parallel
+from fmvi.kernels.ridge_mixture import left_out_em
 from fmvi.linalg.ridge import RIDGES, left_out_errors
 
 FEWEST_SLOPES, MOST_SLOPES = 4, 64
 ROWS_A_SLOPE = 40  # with more, a subject hardly bends its class
-N_STARTS, N_STEPS, N_KEPT = 24, 20, 3
+N_STARTS, N_KEPT = 24, 3
 GATE_AXES = 8
 APART = 0.05  # the share of pairs of subjects on which two guesses must disagree
 
@@ -25,33 +26,21 @@ def regression_starts(
         return []
     y, gate = (y - y.mean()) / (y.std() or 1.0), _leading_axes(x)
     z, ridge = _with_ridge(z, y)
-    outer = (z[:, :, None] * z[:, None]).reshape(n, -1)
     # Half of the starts cut y, with some noise, and the others cut the gate's columns.
     cut = rng.normal(size=(N_STARTS, gate.shape[1])) @ gate.T * np.sqrt(n / gate.shape[1])
     cut[::2] = y + 0.3 * cut[::2]
     shares = rng.dirichlet(np.full(n_classes, 4.0), N_STARTS).cumsum(axis=1)
     classes = (cut.argsort().argsort()[:, None] >= n * shares[:, :-1, None]).sum(axis=1)
     r = 0.9 * (classes[:, None] == np.arange(n_classes)[:, None]) + 0.1 / n_classes
-    logits = np.zeros_like(r)
-    for _ in range(N_STEPS):
-        inverse = np.linalg.inv((r @ outer).reshape(*r.shape[:2], *ridge.shape) + ridge)
-        leverage = inverse.reshape(*r.shape[:2], -1) @ outer.T
-        residuals = y - (inverse @ ((r * y) @ z)[..., None])[..., 0] @ z.T
-        left_out = 1 / (1 - r * leverage).clip(min=1e-6)
-        widening = 1 + leverage * left_out
-        squares, axes = (residuals * left_out) ** 2 / widening, 2 if by_class else (1, 2)
-        variance = ((r * squares).sum(axes, keepdims=True) + np.mean(r * squares) + 1e-12) / (
-            r.sum(axes, keepdims=True) + 1
-        )
-        for _ in range(3):  # Böhning's steps, whose curvature is fixed
-            logits += 2 * (r - special.softmax(logits, axis=1)) @ gate @ gate.T
-        joint = special.log_softmax(logits, axis=1) - (squares / variance + np.log(variance * widening)) / 2
-        r = special.softmax(joint, axis=1)
+    y, z, gate = map(np.ascontiguousarray, (y, z, gate))
+    ends = in_parallel(lambda start: left_out_em(y, z, ridge, gate, start, by_class), [*r])
     kept: list[np.ndarray] = []
-    for own in r.argmax(axis=1)[np.argsort(-special.logsumexp(joint, axis=1).sum(axis=1))]:
+    for own in (end.argmax(axis=0) for end, _ in sorted(ends, key=lambda end: -np.nan_to_num(end[1], nan=-np.inf))):
+        if len(kept) == N_KEPT:
+            break
         if len(np.unique(own)) == n_classes and all(_disagreement(own, other) > APART for other in kept):
             kept.append(own)
-    return [np.argsort(np.argsort(np.bincount(own, y) / np.bincount(own)))[own] for own in kept[:N_KEPT]]
+    return [np.argsort(np.argsort(np.bincount(own, y) / np.bincount(own)))[own] for own in kept]
 
 
 def _leading_axes(x: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from fmvi._utils.process_group import SINGLE_PROCESS
-from fmvi._utils.workers import one_blas_thread
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import class_logits, point_estimate, prior_factors
 from fmvi.guides.factors import Factors
@@ -73,7 +72,6 @@ class Start(NamedTuple):
 
 
 @torch.no_grad()
-@one_blas_thread()
 def find_start(
     begin: Begin[Run],
     specification: Specification,
@@ -182,12 +180,13 @@ def _compared(
 ) -> list[Run]:
     """Return an optimisation from each start.
 
-    The first runs alone, so that the others, which run side by side, can be abandoned as soon as they cannot win.
+    Where a step is dear, the first runs alone, so that the others can be abandoned as soon as they cannot win.
     """
     runs: list[Run] = []
     while len(runs) < len(starts):
-        count = runs[0].at_once if runs else 1
-        running = [begin(specification, rows, start, rule.tolerance) for start in starts[len(runs) :][:count]]
+        running = [begin(specification, rows, starts[len(runs)], rule.tolerance)]
+        count = running[0].at_once if runs or running[0].stride > 1 else 1
+        running += [begin(specification, rows, start, rule.tolerance) for start in starts[len(runs) :][1:count]]
         runs += running
         for step in range(0, MAX_STEPS - 1, stride := runs[0].stride):
             best = max(runs, key=lambda run: run.merit) if runs[1:] else runs[0]
