@@ -12,15 +12,15 @@ from torch import Tensor
 
 from fmvi._utils.workers import in_parallel, own_threads_if
 from fmvi.design.rows import Rows
-from fmvi.inference.objective.fused import is_fused
-from fmvi.posteriors.variational import VariationalPosterior
 from fmvi.design.spreads import Spreads, column_spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.evidence.covariates import Evidence, gather_evidence
+from fmvi.inference.objective.fused import is_fused
 from fmvi.inference.optimisation.base import Optimum
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.assembly import Assembled
 from fmvi.posteriors.base import Posterior
+from fmvi.posteriors.variational import VariationalPosterior
 from fmvi.storage.migrations import State
 
 ASSIGNED_ROWS, SPREAD_VALUES = 4096, 1 << 20  # at a time
@@ -106,7 +106,9 @@ class Training:
 
         def of_chunk(chunk: Rows) -> np.ndarray:
             # Only the spread of a linear predictor is then taken in the rows' own precision.
-            chunk = chunk.replace(x=chunk.x if is_plain and isinstance(chunk.x, Tensor) else chunk.x.double(), labels=None)
+            chunk = chunk.replace(
+                x=chunk.x if is_plain and isinstance(chunk.x, Tensor) else chunk.x.double(), labels=None
+            )
             return assignment_sums(self.posterior.log_joint(chunk).T.softmax(1).numpy(), chunk.frequencies.numpy())
 
         sums = in_parallel(of_chunk, [*rows.chunks(max(ASSIGNED_ROWS, rows.x.shape[1]))])

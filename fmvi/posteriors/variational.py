@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows

@@ -103,7 +103,9 @@ def test_running_out_of_steps_is_not_convergence(data, monkeypatch):
 
 
 def test_a_line_search_that_finds_no_way_up_is_not_convergence(data, monkeypatch):
-    monkeypatch.setattr(cavi.CoordinateAscent, "_attempt", lambda *_: None)
+    # The present ELBO is claimed to be far higher than any step can reach.
+    advance = cavi.advance
+    monkeypatch.setattr(cavi, "advance", lambda field, point, *rest: advance(field, point._replace(elbo=0.0), *rest))
     with pytest.warns(fmvi.FitWarning) as caught:
         assert not fmvi.Mixture().fit(data, "cavi").converged
     assert "not converged" in str(caught[0].message)

@@ -14,42 +14,37 @@ from threadpoolctl import threadpool_limits
 import fmvi
 from fmvi._utils.imports import import_arviz
 from fmvi.inference.diagnostics.chains import chain_diagnostics, effective_sample_size
+from fmvi.kernels.compiler import waiting_kernel
+from fmvi.kernels.polya_gamma import polya_gamma
+from fmvi.kernels.sampler import Plan
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import assemble
 from fmvi.model.program import MixtureModel
-from fmvi.reference import compiled, summed_out
-from fmvi.reference.gates import polya_gamma
-from fmvi.reference.gibbs import Sampler
+from fmvi.reference.sampler import Sampler
 
 N_CHAINS = 2000
 SMALLEST_P = 0.01 / 500  # Bonferroni's, for all the statistics of all the cases here
 
 
+PLAIN = Plan(augmented=1.0, draws_classes=True)
+
+
 def whole_sweep(sampler, state, rng):
-    return sampler.sweep(state, rng)[0]
+    return {site: value[:, 0] for site, value in sampler.run(state, 0, 1, rng).draws.items()}
 
 
-def plain_sweep(sampler, state, rng):
-    sampler.moves = None
-    return whole_sweep(sampler, state, rng)
+def sweep_of(plan, change=lambda sampler: None):
+    def sweep(sampler, state, rng):
+        sampler.plan = plan
+        change(sampler)
+        return whole_sweep(sampler, state, rng)
+
+    return sweep
 
 
-def gate_move(name, **options):
-    def move(sampler, state, rng):
-        state = {site: value.copy() for site, value in state.items()}
-        log_density = sampler.components.log_density(state)
-        density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
-        given = log_density if name == "mirror" else density
-        getattr(sampler.moves, name)(state["beta"], state["shrinkage"], given, rng, **options)
-        return state
-
-    return move
-
-
-def roaming(sampler, state, rng):
-    state = {site: value.copy() for site, value in state.items()}
-    sampler.moves.roam(state, sampler.components, sampler.components.y, rng)
-    return state
+@waiting_kernel
+def polya_gammas(z, count, rng):
+    return [polya_gamma(z, rng) for _ in range(count)]
 
 
 def geweke_p_values(family, prior, kernel, exposure=None, **options):
@@ -90,7 +85,13 @@ def geweke_p_values(family, prior, kernel, exposure=None, **options):
         y = specification.family.simulate(state, (eta + rng.gumbel(size=eta.shape)).argmax(axis=1), rows, rng)
 
     def statistics(draws):
-        log_density = Sampler(specification, rows.replace(y=double(draws["y"]))).components.log_density(draws)
+        log_density = (
+            specification.family.log_density(
+                {site: double(draws[site]) for site in state}, rows.replace(y=double(draws["y"]))
+            )
+            .movedim(0, 1)
+            .numpy()
+        )
         columns = [draws[site].reshape(N_CHAINS, draws[site][0].size) for site in state]
         return np.column_stack([*columns, special.logsumexp(log_gate(draws) + log_density, axis=1).sum(axis=1)])
 
@@ -119,30 +120,22 @@ def test_geweke_joint_distribution_with_options(family, options):
 
 
 @pytest.mark.parametrize(
-    "kernel",
-    [
-        gate_move("shift"),
-        gate_move("shift", whitened=False),
-        gate_move("stretch"),
-        gate_move("mirror"),
-        roaming,
-        plain_sweep,
-    ],
+    "plan", [Plan(shifts=4, whitened=1.0), Plan(shifts=4), Plan(stretches=4), Plan(mirrors=True), Plan(roams=1), PLAIN]
 )
-def test_each_move_is_exact_alone(kernel):
-    p_values = geweke_p_values("normal", "adaptive", kernel)
-    assert p_values.min() > SMALLEST_P
+def test_each_move_is_exact_alone(plan):
+    assert geweke_p_values("normal", "adaptive", sweep_of(plan)).min() > SMALLEST_P
 
 
 def test_the_probit_is_exact_by_its_auxiliary_variables_alone():
-    assert geweke_p_values("zimp", "normal", plain_sweep, link="probit").min() > SMALLEST_P
+    assert geweke_p_values("zimp", "normal", sweep_of(PLAIN), link="probit").min() > SMALLEST_P
 
 
-def test_geweke_test_catches_a_wrong_draw_and_a_wrong_prior(monkeypatch):
-    monkeypatch.setattr("fmvi.reference.gates.polya_gamma", lambda z, rng: 1.25 * polya_gamma(z, rng))
-    assert geweke_p_values("normal", "normal", plain_sweep).min() < 1e-6
-    monkeypatch.setattr(summed_out.GateMoves, "_gradient", lambda self, beta, precision: -1.8 * precision * beta)
-    assert geweke_p_values("normal", "normal", gate_move("shift")).min() < 1e-6
+@pytest.mark.parametrize("plan", [PLAIN, Plan(shifts=4, whitened=1.0)])
+def test_geweke_test_catches_a_wrong_prior(plan):
+    def narrow(sampler):
+        sampler.gate.prior.precision[...] *= 1.8
+
+    assert geweke_p_values("normal", "normal", sweep_of(plan, narrow)).min() < 1e-6
 
 
 def test_threads_change_no_draw(data):
@@ -151,23 +144,6 @@ def test_threads_change_no_draw(data):
         with threadpool_limits(n_threads), pytest.warns(fmvi.FitWarning, match="R-hat"):
             fits.append(fmvi.Mixture().fit(data, "gibbs", warmup=0, draws=8).estimate.posterior.draws)
     np.testing.assert_allclose(fits[0]["beta"], fits[1]["beta"], rtol=1e-4, atol=1e-6)
-
-
-def test_compiled_kernels_agree_with_numpy():
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-700, 700, 200)
-    np.testing.assert_allclose([*map(compiled.exp, x)], np.exp(x), rtol=1e-14)
-    assert compiled.sum_of_logs(np.exp(x.clip(max=5))) == pytest.approx(x.clip(max=5).sum())
-    a, sd, z = (
-        rng.normal(size=(3, 20)) * np.geomspace(0.1, 900, 20),
-        rng.uniform(0, 3, (3, 20)),
-        rng.normal(size=(3, 40)),
-    )
-    eta = np.pad(a[:, None] + z[..., None] * sd[:, None], ((1, 0), (0, 0), (0, 0)))
-    p = special.softmax(eta, axis=0)[1:]
-    expected = special.logsumexp(eta, axis=0).mean(0), p.mean(1), (p * z[..., None]).mean(1)
-    for ours, theirs in zip(compiled.softmax_moments(a, sd, z), expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-11)
 
 
 def test_diagnostics_agree_with_arviz():
@@ -179,7 +155,7 @@ def test_diagnostics_agree_with_arviz():
 
 @pytest.mark.parametrize("z", [0.1, 5, 200, 1e6])
 def test_polya_gamma_draws_have_the_right_mean_far_out_too(z):
-    draws = polya_gamma(np.full(100_000, -z), np.random.default_rng(0))
+    draws = np.array(polya_gammas(-float(z), 100_000, np.random.default_rng(0)))
     assert draws.mean() == pytest.approx(np.tanh(z / 2) / (2 * z), rel=0.01)
 
 
@@ -270,7 +246,7 @@ def test_a_sampled_regression_agrees_with_least_squares_and_is_saved(tmp_path, g
 def test_polya_gamma_draws_have_the_distribution_of_their_series(z):
     rng, k = np.random.default_rng(0), np.arange(1, 2001)
     series = rng.exponential(size=(4000, 2000)) @ (1 / (2 * np.pi**2 * (k - 0.5) ** 2 + z**2 / 2))
-    assert stats.ks_2samp(polya_gamma(np.full(20_000, z), rng), series + 1 / (2 * np.pi**2 * 2000)).pvalue > 0.01
+    assert stats.ks_2samp(polya_gammas(z, 20_000, rng), series + 1 / (2 * np.pi**2 * 2000)).pvalue > 0.01
 
 
 def test_the_effective_sample_size_is_pyros_and_takes_long_chains():

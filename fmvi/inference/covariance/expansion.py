@@ -3,15 +3,16 @@
 Long vectors have an entry for each location but the priors' scales: the family's f, then each predictor's coefficients.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fmvi._utils.workers import FEWEST_CHUNKS, in_parallel
 from fmvi.design.design import Design
 from fmvi.design.groups import Index, Units
 from fmvi.design.rows import Rows
@@ -31,6 +32,8 @@ CORE_COEFFICIENTS = 2000  # a panel's Cholesky factor then takes a fraction of a
 PANEL_COLUMNS = 256  # the fewest that a later panel adds, so that a small core does not make many passes
 DETERMINED = 0.5  # coefficients' worth that the data settle, below which a covariate is left out of the core
 CHUNK_VALUES = 1 << 22
+
+Result = TypeVar("Result")
 
 
 class Covariate(NamedTuple):
@@ -132,17 +135,34 @@ class Expansion:
         Then each has a core: the intercepts, the random effects, any predictor that is not in blocks, and the
         covariates that weigh most in `wanted`. The first answers for the core. The others add a few more each.
         """
+        return (self.panel(*both, precision) for both in self._panel_covariates(wanted, among))
+
+    def over_panels(
+        self,
+        work: Callable[["Panel"], Result],
+        precision: Tensor,
+        wanted: Mapping[Covariate, float],
+        among: Collection[Covariate],
+    ) -> list[Result]:
+        """Return some work's result on each of the `panels` that answers for one `among` some. Threads share them."""
+        tasks = [both for both in self._panel_covariates(wanted, among) if any(each in among for each in both[1])]
+        fewest = FEWEST_CHUNKS if self.rows.processes.size == 1 else len(tasks) + 1  # processes must keep in step
+        return in_parallel(torch.no_grad()(lambda both: work(self.panel(*both, precision))), tasks, fewest)
+
+    def _panel_covariates(
+        self, wanted: Mapping[Covariate, float], among: Collection[Covariate] | None
+    ) -> Iterator[tuple[list[Covariate], list[Covariate]]]:
         dense, room = [each for each in self.covariates if not each.is_indexed], CORE_COEFFICIENTS
         core = [each for each in dense if each.is_random or not self.predictors[each.predictor].in_blocks]
         for each in sorted((each for each in dense if each not in core), key=lambda each: -wanted.get(each, 0.0)):
             if wanted.get(each, 0.0) >= DETERMINED and len(self.places(each)) <= room:
                 core, room = [*core, each], room - len(self.places(each))
-        yield self.panel(core, core, precision)
+        yield core, core
         others = [each for each in dense if each not in core and (among is None or each in among)]
         numbers = np.cumsum([each.width for each in others]) // max(sum(each.width for each in core), PANEL_COLUMNS)
         for number in np.unique(numbers):
             own = [each for each, its in zip(others, numbers, strict=True) if its == number]
-            yield self.panel(core + own, own, precision)
+            yield core + own, own
 
     def averaged(self) -> "Expansion":
         """Return the expansion in which every subject has the same information in the outputs: their average.
@@ -209,7 +229,7 @@ class Expansion:
         xs = (dense_part(self.predictors[name].role.columns(self.rows)) for name in columns)
         xs = (x[rows] if isinstance(rows, slice) else x.index_select(0, rows) for x in xs)
         pairs = zip(xs, columns.values(), strict=True)
-        return [(x if len(own) == x.shape[1] else x[:, own]).to(self.by_row.scores) for x, own in pairs]
+        return [(x if len(own) == x.shape[1] else _some_columns(x, own)).to(self.by_row.scores) for x, own in pairs]
 
     def _grams(self, columns: Mapping[str, np.ndarray]) -> Tensor:
         counts = [self.predictors[name].count for name in columns]
@@ -218,6 +238,12 @@ class Expansion:
             for rows in self.chunks(sum(map(len, columns.values())))
         )
         return self.rows.processes.add_up([total])[0]
+
+
+def _some_columns(x: Tensor, columns: np.ndarray) -> Tensor:
+    """Copy them by runs of neighbours, which is several times as fast as one by one."""
+    runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
+    return torch.cat([x[:, :0], *(x[:, run[0] : run[-1] + 1] for run in runs if len(run))], dim=1)
 
 
 def _elicited_information(predictor: LinearPredictor, columns: np.ndarray) -> Tensor:

@@ -38,6 +38,8 @@ def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None)
     """
     units = panel.expansion.units
     size = len(covariance) - sum(len(own) for covariate, own in panel.places.items() if covariate.is_random)
+    if panel.expansion.specification.in_blocks:  # where most coefficients are settled by their prior
+        size = min(size, int((covariance * panel.data).sum()) + 1)
     is_corrected, raw, corrected = units.largest_share * size > SMALL_LEVERAGE, double(0.0), double(0.0)
     power = 0.5 if any(covariate.is_random for covariate in panel.expansion.covariates) else 1.0
     for block, scores in unit_scores(panel, units):

@@ -1,5 +1,6 @@
 """What the training sample says about each covariate: whether it matters, and what its coefficients may be."""
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -65,23 +66,28 @@ def gather_evidence(
     search = Search(expansion, predictor, spreads, definition.prior)
     # Of two like curves, a fit often keeps one by chance. So all that matter alone are left free.
     rivals = {search.tested[name] for name, p in search.alone.items() if p.adjusted < LEVEL} | search.always
-    precision, rest, strong = search.nulls.loosened(rivals), {}, []
+    precision = search.nulls.loosened(rivals)
     fixed = [each for each in search.nulls.covariates if each.width and not each.is_random]
-    for panel in expansion.panels(precision, expansion.determined | dict.fromkeys(rivals, np.inf), fixed):
-        model = LinearisedModel(panel, precision, predictor)
+
+    def of_panel(panel: Panel) -> list[tuple[Covariate, float, ScaleMixture | None, bool]]:
+        model, found = LinearisedModel(panel, precision, predictor), []
         scores = {each: model.score(each) for each in panel.own if each in fixed}
         for each, seen in score_variances(panel, model.covariance, scores).items():
             likelihood = _likelihood(expansion, each, scores[each], seen)
-            chance = _chance_of_effect(
-                likelihood, spreads[each.name] / (own.role.negligible * own.unit) ** 2, own.role.comparisons
-            )
-            rest[each.name] = (
-                chance,
-                likelihood if each.name in design.functions and len(likelihood.scales.shape) else None,
-            )
+            spread = spreads[each.name] / (own.role.negligible * own.unit) ** 2
+            has_bands = each.name in design.functions and len(likelihood.scales.shape)
             variance = likelihood.variance + np.diag(expansion.precision[expansion.places(each)].numpy())
             wald = likelihood.score @ np.linalg.lstsq(variance, likelihood.score)[0]
-            strong += [each] if wald > STRONG + 2 * expansion.determined[each] else []
+            chance = _chance_of_effect(likelihood, spread, own.role.comparisons)
+            found.append(
+                (each, chance, likelihood if has_bands else None, wald > STRONG + 2 * expansion.determined[each])
+            )
+        return found
+
+    wanted = expansion.determined | dict.fromkeys(rivals, np.inf)
+    found = [*itertools.chain(*expansion.over_panels(of_panel, precision, wanted, fixed))]
+    rest = {each.name: (chance, likelihood) for each, chance, likelihood, _ in found}
+    strong = [each for each, *_, is_strong in found if is_strong]
     if encoder.imputer is not None:  # these rows have means in place of the missing values
         rest = {}
     verdicts, negligible = search.verdicts(rows.processes.gather(strong)[0]), own.role.negligible * own.unit

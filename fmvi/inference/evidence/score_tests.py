@@ -4,8 +4,9 @@ A covariate's score U is the gradient in its coefficients, with all that is allo
 a weighted ‖U‖², and `flips` gives its null distribution.
 """
 
-from collections.abc import Collection, Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Collection
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -25,6 +26,8 @@ from fmvi.linalg.indexed import IndexedMatrix
 # shares. In six simulated kinds of signal, that came within a few points of the power of whichever test was best.
 SHARES = {2: 0.35, 4: 0.3, 8: 0.15, np.inf: 0.2}
 FAINTEST_MODE = 1e-9  # a mode with less of the largest one's variance counts for less
+
+Used = TypeVar("Used")
 
 
 class Kernel(NamedTuple):
@@ -135,38 +138,52 @@ class Flipped(NamedTuple):
 
 
 def flipped_scores(
-    null: NullFit, precision: Tensor, tested: Collection[Covariate], flips: Flips
-) -> Iterator[tuple[Covariate, Flipped]]:
-    """Yield the scores of some dense covariates of one predictor.
+    null: NullFit,
+    precision: Tensor,
+    tested: Collection[Covariate],
+    flips: Flips,
+    use: Callable[[Covariate, Flipped], Used],
+) -> list[Used]:
+    """Return what is made of the scores of some dense covariates of one predictor, which are too large to keep.
 
     One that the fit has is a Newton step from its own null. Its variance is then the jackknife's, or its information.
 
     Args:
         precision: the long vector of the prior's, which says what is projected out.
     """
-    expansion = null.expansion
-    for panel in _panels(null, precision, tested):
-        if not (own := [each for each in panel.own if each in tested]):
-            continue
+
+    def of_panel(panel: Panel) -> list[Used]:
+        own = [each for each in panel.own if each in tested]
         model = LinearisedModel(panel, precision, own[0].predictor, null.slope)
         pooled = _pooled_scores(null.observed, [*panel.places], flips, 1.0 if own[0] in null.kept else 0.5)
-        for each in own:
-            score, rng = model.score(each), np.random.default_rng(int(expansion.places(each)[0]))
-            units, noise = pooled @ score.projection, score.from_priors
-            variance, carriers = units.T @ units + noise, 0.0
-            if each in null.kept:  # what the fit has hidden counts as the part of one unit
-                hidden = positive_part(score.information - variance)
-                variance, noise = variance + hidden, noise + hidden
-                inverse = torch.linalg.pinv(variance, rtol=1e-6, hermitian=True)
-                parts = torch.cat([((units @ inverse) * units).sum(1), (inverse * hidden).sum()[None]])
-                carriers = float((parts.sum() ** 2 / parts.square().sum()).nan_to_num())
-            # Scores are scaled for float32, whatever the units of y.
-            scale, (sizes, axes) = float(variance.trace()) ** 0.5 or 1.0, torch.linalg.eigh(noise)
-            root = (axes * sizes.clamp(min=0).sqrt() / scale)[:, sizes > 1e-9 * scale**2].float().numpy()
-            flipped = flips.signs @ (units / scale).float().numpy()
-            flipped += rng.standard_normal((N_FLIPS, root.shape[1]), np.float32) @ root.T
-            values = np.vstack([score.value.numpy() / scale, flipped])
-            yield each, Flipped(values, variance.numpy() / scale**2, score.information.numpy(), carriers)
+        scores = [model.score(each) for each in own]
+        widths = [len(score.value) for score in scores]
+        units = pooled @ torch.cat([score.projection for score in scores], dim=1)
+        # Scores are scaled for float32, whatever the units of y.
+        sizes = units.abs().amax(0).clamp(min=1e-300)
+        sums = torch.from_numpy(flips.signs @ (units / sizes).float().numpy())
+        parts = zip(own, scores, *(part.split(widths, dim=-1) for part in (units, sums, sizes)), strict=True)
+        return [use(each, _flipped(null, each, *rest)) for each, *rest in parts]
+
+    return [*itertools.chain(*null.expansion.over_panels(of_panel, precision, _wanted(null, precision), tested))]
+
+
+def _flipped(null: NullFit, covariate: Covariate, score: Score, units: Tensor, sums: Tensor, unit: Tensor) -> Flipped:
+    """Add the priors' noise to the flipped `sums` of the units' scores, which are in this `unit`."""
+    rng, noise = np.random.default_rng(int(null.expansion.places(covariate)[0])), score.from_priors
+    variance, carriers = units.T @ units + noise, 0.0
+    if covariate in null.kept:  # what the fit has hidden counts as the part of one unit
+        hidden = positive_part(score.information - variance)
+        variance, noise = variance + hidden, noise + hidden
+        inverse = torch.linalg.pinv(variance, rtol=1e-6, hermitian=True)
+        parts = torch.cat([((units @ inverse) * units).sum(1), (inverse * hidden).sum()[None]])
+        carriers = float((parts.sum() ** 2 / parts.square().sum()).nan_to_num())
+    scale, (sizes, axes) = float(variance.trace()) ** 0.5 or 1.0, torch.linalg.eigh(noise)
+    root = (axes * sizes.clamp(min=0).sqrt() / scale)[:, sizes > 1e-9 * scale**2].float().numpy()
+    flipped = (sums * (unit / scale).float()).numpy()
+    flipped += rng.standard_normal((N_FLIPS, root.shape[1]), np.float32) @ root.T
+    values = np.vstack([score.value.numpy() / scale, flipped])
+    return Flipped(values, variance.numpy() / scale**2, score.information.numpy(), carriers)
 
 
 def level_statistic(null: NullFit, precision: Tensor, covariate: Covariate, flips: Flips) -> Statistic:
@@ -174,7 +191,9 @@ def level_statistic(null: NullFit, precision: Tensor, covariate: Covariate, flip
     expansion, precision, rows = null.expansion, precision.clone(), null.expansion.rows
     predictor, indexed = expansion.predictors[covariate.predictor], expansion.designs[covariate.predictor].indexed
     precision[expansion.places(covariate)] = LEFT_OUT / predictor.unit**2
-    model = LinearisedModel(next(_panels(null, precision, [])), precision, covariate.predictor, null.slope)
+    model = LinearisedModel(
+        next(expansion.panels(precision, _wanted(null, precision), [])), precision, covariate.predictor, null.slope
+    )
     residuals = torch.cat([model.residuals(some) for some in expansion.chunks(len(model.precision))]).double().numpy()
     residuals = residuals @ np.linalg.inv(predictor.role.comparisons)
     x, place = predictor.role.columns(rows), [term.name for term in indexed].index(covariate.name)
@@ -198,13 +217,13 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return adjusted[np.argsort(order)]
 
 
-def _panels(null: NullFit, precision: Tensor, tested: Collection[Covariate]) -> Iterator[Panel]:
-    """Yield panels whose core has all that is projected out."""
+def _wanted(null: NullFit, precision: Tensor) -> dict[Covariate, float]:
+    """Return the weights with which a panel's core has all that is projected out."""
     expansion, wanted = null.expansion, dict(null.expansion.determined)
     for each in expansion.covariates:
         if each.width and precision[expansion.places(each)[0]] < expansion.precision[expansion.places(each)[0]]:
             wanted[each] = np.inf
-    return expansion.panels(precision, wanted | dict.fromkeys(null.kept, np.inf), tested)
+    return wanted | dict.fromkeys(null.kept, np.inf)
 
 
 def _pooled_scores(fitted: Expansion, covariates: list[Covariate], flips: Flips, power: float) -> Tensor:

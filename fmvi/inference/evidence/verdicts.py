@@ -135,12 +135,13 @@ class Search:
         free = frozenset(free)
         precision = null.expansion.precision.clone()
         precision[null.expansion.positions[self.predictor.site]] = self.nulls.precision(free)
-        for each, scores in flipped_scores(null, precision, [own for own in tested if not own.is_indexed], self.flips):
-            statistic = scores.statistic(self.kernels[each])
-            may_matter = (
-                each.name in self.design.curves and np.mean(statistic.sizes >= statistic.sizes[0]) < WITH_WINDOWS
-            )
-            yield each.name, Test(statistic, null, free, scores if may_matter else None, scores.carriers)
+
+        def test_of(each: Covariate, scores: Flipped) -> tuple[str, Test]:
+            statistic, is_curve = scores.statistic(self.kernels[each]), each.name in self.design.curves
+            may_matter = is_curve and np.mean(statistic.sizes >= statistic.sizes[0]) < WITH_WINDOWS
+            return each.name, Test(statistic, null, free, scores if may_matter else None, scores.carriers)
+
+        yield from flipped_scores(null, precision, {own for own in tested if not own.is_indexed}, self.flips, test_of)
         for each in (each for each in tested if each.is_indexed):
             yield each.name, Test(level_statistic(null, precision, each, self.flips), null, free, None)
 
