@@ -22,6 +22,7 @@ def fill_cache() -> None:
             (folder / cache.FILLED).touch()
             for outdated in set(folder.parent.iterdir()) - {folder}:
                 shutil.rmtree(outdated, ignore_errors=True)
+    cache.look_again()
 
 
 def call_every_kernel() -> None:

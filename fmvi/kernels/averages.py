@@ -10,7 +10,7 @@ FARTHEST = 300.0  # that a node may move a predictor, so that no odds overflow
 
 @kernel
 def log_mean_softmax(mean: np.ndarray, root: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return log E p, (n, L), for η = mean + root z, with mean (n, L − 1) and lower roots (n, L − 1, L − 1)."""
+    """Return log E p, (n, L), for η = mean + root z, with mean (n, L − 1) and root (n, L − 1, L − 1)."""
     (n, n_gates), count = mean.shape, len(weights)
     result, factors, total = np.empty((n, n_gates + 1)), np.full((n_gates + 1, count), 1.0), np.empty(count)
     for i in range(n):
@@ -22,7 +22,7 @@ def log_mean_softmax(mean: np.ndarray, root: np.ndarray, nodes: np.ndarray, weig
             total[k] = odds
         for gate in range(n_gates):
             result[i, gate + 1], odds = mean[i, gate] - top, exp(mean[i, gate] - top)
-            for other in range(gate + 1):
+            for other in range(n_gates):
                 loading = root[i, gate, other]
                 for k in range(count):
                     factors[gate + 1, k] = loading * nodes[other, k] + (factors[gate + 1, k] if other else 0.0)

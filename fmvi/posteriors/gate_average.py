@@ -16,7 +16,7 @@ CHUNK_NODE_VALUES = 1 << 20
 
 
 def log_mean_probabilities(link: Link, mean: Tensor, root: Tensor) -> Tensor:
-    """Return log E p, (L, n), for η = mean + root z, with mean (L − 1, n) and lower roots (n, L − 1, L − 1).
+    """Return log E p, (L, n), for η = mean + root z, with mean (L − 1, n) and root (n, L − 1, L − 1).
 
     The wider a row's η, the more nodes it gets. The choice never depends on the other rows.
     """

@@ -108,8 +108,8 @@ def begin_fastest(
     tolerance: float,
     device: torch.device | str = "cpu",
 ) -> Optimisation:
-    """Begin by coordinate ascent if a kernel can take whole sweeps of so few rows, and otherwise by L-BFGS."""
-    is_local = rows.processes is SINGLE_PROCESS and torch.device(device).type == "cpu"
+    """Begin by CAVI if a kernel can take whole sweeps of so few rows, and else by L-BFGS on a device."""
+    is_local = rows.processes is SINGLE_PROCESS and rows.x.device.type == "cpu"
     is_small = sum(part.numel() for part in (rows.x, rows.z) if part is not None) <= MOST_VALUES
     if is_local and is_small and not isinstance(specification.family, Joint) and MeanField.of(specification, rows):
         return CoordinateAscent.begin(specification, rows, start, tolerance)

@@ -9,13 +9,16 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from fmvi.results.printing import number
 
 MOST_ROWS = 40
 MOST_FUNCTIONS = 16
 MOST_PANELS = 24  # in a section
+POINTS_AN_INCH = 72  # which an SVG is laid out in
 STYLE = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -23,6 +26,8 @@ STYLE = {
     "svg.fonttype": "none",  # the reader's fonts then draw every script
     "svg.hashsalt": "fmvi",
     "text.usetex": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
 }
 
 
@@ -38,8 +43,12 @@ class Picture:
         """Draw one plot on a figure of its own, in inches."""
         with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
             warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently does not support|constrained_layout")
-            figure, svg = Figure(size, layout="constrained"), io.BytesIO()
+            figure, svg = Figure(size, dpi=POINTS_AN_INCH, layout=(layout := ConstrainedLayoutEngine())), io.BytesIO()
+            FigureCanvasSVG(figure)
             draw(figure.add_subplot())
+            # Left to savefig, the layout would cost a whole second drawing.
+            layout.execute(figure)
+            figure.set_layout_engine(None)
             figure.savefig(svg, format="svg", dpi=110, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
         return cls(name, svg.getvalue())
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from scipy import stats
 
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data
@@ -69,6 +68,8 @@ def survival(analysis: Analysis) -> pd.DataFrame:
         record.values(visits)[:, events[0].number],
         np.zeros(len(visits), bool) if visits.censored is None else visits.censored,
     )
+    from scipy import stats  # it is slow to import
+
     t, curve = np.linspace(0, y.max(), SURVIVAL_POINTS), stats.ecdf(stats.CensoredData.right_censored(y, censored)).sf
     share = curve.evaluate(t)
     # Greenwood's variance

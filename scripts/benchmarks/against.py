@@ -44,8 +44,10 @@ def serve() -> None:
 
 
 def start(root: Path, script: str = __file__) -> subprocess.Popen[str]:
-    """Start a script's server, with the fmvi of a checkout."""
+    """Start a script's server, with the fmvi of a checkout, once that has compiled any kernels."""
     environment, pipe = os.environ | {"PYTHONPATH": str(root.resolve())}, subprocess.PIPE
+    if (root / "fmvi/compiling.py").exists():
+        subprocess.run([sys.executable, "-m", "fmvi.compiling"], env=environment, cwd=root, check=True)
     return subprocess.Popen([sys.executable, script, "--serve"], env=environment, stdin=pipe, stdout=pipe, text=True)
 
 

@@ -20,11 +20,13 @@ from fmvi.trainers.natural_module import NaturalGradientModule
 from fmvi.trainers.trainer import fit_quietly, make_trainer
 
 import fmvi
+from fmvi._utils.workers import own_threads
+from fmvi.compiling import fill_cache
 from fmvi.data.data import altered
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import find_start
 from fmvi.inference.options import Options
 from fmvi.model.assembly import assemble
+from fmvi.reference.cavi import begin_fastest
 
 N_BASIS = 8
 
@@ -62,8 +64,9 @@ class Unanchored(NaturalGradientModule):
 def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], object]]:
     """Return the same start and steps, on rows that are already projected: under Lightning, and in a bare loop."""
     problem = assemble(model, train)
-    start, _ = find_start(LBFGS.begin, problem.specification, problem.rows, None, 0)
+    start, _ = find_start(begin_fastest, problem.specification, problem.rows, None, 0)
 
+    @own_threads()
     def under_lightning() -> NaturalGradientModule:
         module = Unanchored(problem, Options())
         module.start = start
@@ -73,6 +76,7 @@ def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], objec
 
     done = under_lightning()
 
+    @own_threads()
     def bare() -> None:
         guide, elbo = MeanFieldGuide(done.model, start.q), fmvi.ClosedFormELBO()
         on_minibatch = fmvi.ClosedFormELBO(problem.rows.x.dtype, first_order=True)
@@ -93,6 +97,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=9)
     repeats = parser.parse_args().repeats
+    fill_cache()
 
     # All but one of the fits take the flights as independent, as the other tools do.
     warnings.simplefilter("ignore", fmvi.FitWarning)

@@ -1,4 +1,4 @@
-"""Time default fits over a grid of models and sizes, so that no slow corner can hide.
+"""Time default fits, and saving them, over a grid of models and sizes, so that no slow corner can hide.
 
 Times are in floors. A floor projects the curves, and forms one X' diag(h) X in float32 for each linear predictor.
 With the folder of another checkout, that fits each cell too, if it can. The whole grid takes hours, so narrow it.
@@ -8,6 +8,7 @@ import argparse
 import itertools
 import json
 import sys
+import tempfile
 import time
 import warnings
 from contextlib import ExitStack
@@ -21,9 +22,9 @@ from against import ROOT, ask, start
 
 import fmvi
 
-FAMILIES = ("normal", "student_t", "zero_gamma", "zimp", "zinb")
+FAMILIES = ("normal", "student_t", "zero_gamma", "zimp", "zinb", "cure_weibull", "courses", "outcomes")
 SIZES = ("200", "20000", "flights")
-N_CURVES, N_POINTS, N_BASIS = 6, 24, 16
+N_CURVES, N_POINTS, N_BASIS, N_VISITS = 6, 24, 16, 5
 WORST = 5
 
 
@@ -42,7 +43,7 @@ def flights() -> fmvi.Data:
 
 def subjects(cell: Cell) -> fmvi.Data:
     """Return the flights, where early counts as no delay for a positive family, or a sample from the cell's model."""
-    has_zeros = cell.family.startswith("z")
+    has_zeros, more = cell.family.startswith("z"), dict[str, Any]()
     if cell.size == "flights":
         data = flights()
         assert data.y is not None
@@ -60,10 +61,33 @@ def subjects(cell: Cell) -> fmvi.Data:
             "zimp": rng.poisson(mean),
             "zinb": rng.poisson(rng.gamma(20, mean / 20)),
         }
-        y, scalars = draws[cell.family] * (classes >= has_zeros), {"hour": hour}
-        curves = {f"x{number}": fmvi.Curves(each) for number, each in enumerate(values)}
-    groups: dict[str, Any] = {"groups": np.arange(len(y)) * min(len(y) // 5, 300) // len(y)} if cell.groups else {}
-    return fmvi.Data(y, scalars, curves, **groups)
+        scalars, curves = {"hour": hour}, {f"x{number}": fmvi.Curves(each) for number, each in enumerate(values)}
+        if cell.family == "cure_weibull":
+            times = np.where(classes > 0, mean * rng.weibull(3, n), np.inf)
+            y, more = times.clip(max=3.0**cell.classes), {"censored": times > 3.0**cell.classes}
+        elif cell.family == "outcomes":
+            y = pd.DataFrame({"first": draws["normal"], "second": rng.normal(classes % 2, 0.5), "count": draws["zimp"]})
+        elif cell.family == "courses":
+            person, week = np.arange(n).repeat(N_VISITS), np.tile(np.arange(N_VISITS, dtype=float), n)
+            y = rng.normal(draws["normal"][person] + week * (classes[person] % 2), 0.5)
+            scalars, more = {"hour": hour[person], "week": week}, {"subjects": person}
+            curves = {name: each.shared_by(person) for name, each in curves.items()}
+        else:
+            y = draws[cell.family] * (classes >= has_zeros)
+    units = more.get("subjects", np.arange(len(scalars["hour"])))
+    more |= {"groups": units * min((units[-1] + 1) // 5, 300) // (units[-1] + 1)} if cell.groups else {}
+    return fmvi.Data(y, scalars, curves, **more)
+
+
+def model_of(cell: Cell) -> fmvi.Mixture:
+    regress = ["hour"] * cell.regress
+    if cell.family == "courses":
+        return fmvi.Mixture("normal", cell.classes, regress=["week", *regress], random=["intercept"])
+    if cell.family == "outcomes":
+        first = fmvi.Response("normal", regress=regress)
+        return fmvi.Mixture({"first": first, "second": "normal", "count": "poisson"}, cell.classes)
+    variance = "by_class" if cell.size == "flights" and cell.family != "zimp" else "shared"
+    return fmvi.Mixture(cell.family, cell.classes, variance=variance, regress=regress)
 
 
 def floor_seconds(cell: Cell) -> float:
@@ -82,20 +106,20 @@ def floor_seconds(cell: Cell) -> float:
 
 
 def serve() -> None:
-    """Answer each cell on standard input with its seconds, its ELBO and whether it converged, or with NaN."""
+    """Answer each cell on standard input with the seconds to fit and to save, the ELBO and convergence, or with NaN."""
     warnings.simplefilter("ignore")
     fmvi.Mixture().fit(subjects(Cell("200", "normal", 2, False, False)), "svi")  # pays for the imports
     for line in sys.stdin:
         cell = Cell(*json.loads(line))
-        variance = "by_class" if cell.size == "flights" and cell.family != "zimp" else "shared"
         try:
-            data = subjects(cell)
-        except TypeError:  # a checkout from before there were groups
-            print(json.dumps([np.nan] * 3), flush=True)
+            data, model = subjects(cell), model_of(cell)
+        except (TypeError, AttributeError, fmvi.InputError):  # a checkout from before there was such a model
+            print(json.dumps([np.nan] * 4), flush=True)
             continue
-        began = time.perf_counter()
-        fit = fmvi.Mixture(cell.family, cell.classes, variance=variance, regress=["hour"] * cell.regress).fit(data)
-        print(json.dumps([time.perf_counter() - began, fit.elbo, fit.converged]), flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            began, fit, fitted = time.perf_counter(), model.fit(data), time.perf_counter()
+            fit.save(Path(folder, "fit"))
+            print(json.dumps([fitted - began, time.perf_counter() - fitted, fit.elbo, fit.converged]), flush=True)
 
 
 def main() -> None:
@@ -110,12 +134,14 @@ def main() -> None:
     with ExitStack() as stack:
         ours, *others = (stack.enter_context(start(root, __file__)) for root in (ROOT, args.other) if root)
         for cell in itertools.starmap(Cell, itertools.product(*(getattr(args, name) for name in Cell._fields))):
-            seconds, elbo, converged = ask(ours, json.dumps(cell))
-            row = cell._asdict() | {"seconds": seconds, "floors": seconds / floor_seconds(cell), "elbo": elbo}
-            row["converged"] = converged
+            if cell.size == "flights" and cell.family in FAMILIES[-3:]:  # they have one outcome, and no events
+                continue
+            seconds, saving, elbo, converged = ask(ours, json.dumps(cell))
+            row = cell._asdict() | {"fit, s": seconds, "save, s": saving}
+            row |= {"floors": (seconds + saving) / floor_seconds(cell), "elbo": elbo, "converged": converged}
             for other in others:
-                their_seconds, their_elbo, _ = ask(other, json.dumps(cell))
-                row |= {"time / other's": seconds / their_seconds, "elbo gained": elbo - their_elbo}
+                *theirs, their_elbo, _ = ask(other, json.dumps(cell))
+                row |= {"time / other's": (seconds + saving) / sum(theirs), "elbo gained": elbo - their_elbo}
             rows.append(row)
             print(pd.DataFrame([row]).round(2).to_string(index=False, header=len(rows) == 1, col_space=10), flush=True)
     table = pd.DataFrame(rows)

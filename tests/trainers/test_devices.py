@@ -314,6 +314,7 @@ def test_a_users_coarse_products_do_not_reach_the_elbo(data, monkeypatch, reques
         partial(setattr, matmul := torch.backends.cuda.matmul, "fp32_precision", matmul.fp32_precision)
     )
     matmul.fp32_precision = "tf32"
+    monkeypatch.setattr(elbo, "fused_sums", lambda *_: None)  # as on a GPU
     monkeypatch.setattr(
         elbo, "_chunk_sums", lambda *a: seen.append(torch.backends.cuda.matmul.fp32_precision) or original(*a)
     )

@@ -22,7 +22,7 @@ from fmvi.model.sites import SLOPE, components, spans
 
 LARGEST_LOG = 300.0  # so that a mean's square stays within float64
 WIDE_LOG = 0.3  # an sd of the log mean. Beyond it, or beyond σ, a prediction takes this many nodes and rows at a time:
-WIDE_NODES, WIDE_ROWS = 2000, 256
+WIDE_NODES, WIDE_ROWS = 2000, 8
 MANY_ROWS = 20_000  # with more, the parameters vary so little that fewer nodes serve
 
 

@@ -13,6 +13,7 @@ from fmvi.trainers.natural_module import NaturalGradientModule
 from fmvi.trainers.trainer import fit_quietly, make_trainer
 
 import fmvi
+from fmvi._utils.workers import own_threads
 from fmvi.design.projection import FLOAT32_FROM
 from fmvi.inference.optimisation.restarts import Start
 from fmvi.inference.options import Options
@@ -40,8 +41,9 @@ def run(work: Work, watch: Watch, seed: int) -> None:
             watch(lambda: estimate_of(self.factors()))
 
     watch.restart()
-    module = Watched(problem, Options(seed))
-    fit_quietly(make_trainer(module, None, {}), module)
+    with own_threads():
+        module = Watched(problem, Options(seed))
+        fit_quietly(make_trainer(module, None, {}), module)
 
 
 _problems: dict[str, Assembled] = {}
