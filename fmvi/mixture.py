@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
 from os import PathLike
@@ -15,7 +14,7 @@ import torch
 from fmvi._utils.advice import Diagnostic, Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import ArrayCache
-from fmvi._utils.workers import own_threads
+from fmvi._utils.workers import own_threads_if
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.design.encoder import Encoder
@@ -23,6 +22,7 @@ from fmvi.engines import ENGINES, check_method, fastest_method
 from fmvi.inference.conclusion import networks_unfinished
 from fmvi.inference.dependent_subjects import counting_less, on_first_rows
 from fmvi.inference.diagnostics import diagnosed
+from fmvi.inference.estimate import Estimate
 from fmvi.inference.imputation import check_imputable, imputed
 from fmvi.inference.lost_classes import keeping_classes, with_even_shares
 from fmvi.inference.objective.fused import is_fused
@@ -172,11 +172,6 @@ class Mixture(Definition):
 
 def fit_mixture(model: Definition, method: str, options: Options, data: Data | Stream) -> Fit:
     """Do the work of `Mixture.fit`, but leave its warnings in the fit."""
-    with ExitStack() as stack:
-        return _fit(model, method, options, data, stack)
-
-
-def _fit(model: Definition, method: str, options: Options, data: Data | Stream, stack: ExitStack) -> Fit:
     check_imputable(model, method, options, data)
     method = check_method(method, model, options)
     kernels.look_again()
@@ -199,27 +194,28 @@ def _fit(model: Definition, method: str, options: Options, data: Data | Stream, 
 
     # Rows → engine → posterior.
     method = fastest_method(source.for_process()) if method == "auto" else method
-    if isinstance(source, Assembled) and not options.by_autograd and (method != "svi" or is_fused(*source[2:])):
-        stack.enter_context(own_threads())
-    run = ENGINES[method].run
-    first = estimate = run(source, options)
+    is_compiled = isinstance(source, Assembled) and (method != "svi" or is_fused(source.specification, source.rows))
+    with own_threads_if(is_compiled and not options.by_autograd):
+        estimate = _estimated(ENGINES[method].run, source, options)
+        if model.missing == "impute" and isinstance(data, Data) and estimate.record.converged:
+            estimate = imputed(estimate, data, options.seed)
 
-    # A small sample may need a second fit: if its subjects depend on each other, and if it has lost a class.
+        # Posterior → Fit.
+        estimate = estimate.not_converged(*notes) if notes else estimate
+        estimate = diagnosed(estimate, data if isinstance(data, Data) else None) if options.is_checked else estimate
+    return Fit(with_advice(estimate), Procedure(copy(model), method, options.unwatched()))
+
+
+def _estimated(run: Callable[[Source, Options], Estimate], source: Source, options: Options) -> Estimate:
+    """A small sample may need a second fit: if its subjects depend on each other, and if it has lost a class."""
+    first = estimate = run(source, options)
     again = replace(options, checkpoint=None, checkpoint_every=None, init=None)
     if (tempered := counting_less(first)) is not None:
         again = options.unwatched()
         estimate = run(tempered, again)
     if (even := with_even_shares(estimate)) is not None:
         estimate = keeping_classes(estimate, run(even, again))
-    if tempered is not None:
-        estimate = on_first_rows(estimate, first)
-    if model.missing == "impute" and isinstance(data, Data) and estimate.record.converged:
-        estimate = imputed(estimate, data, options.seed)
-
-    # Posterior → Fit.
-    estimate = estimate.not_converged(*notes) if notes else estimate
-    estimate = diagnosed(estimate, data if isinstance(data, Data) else None) if options.is_checked else estimate
-    return Fit(with_advice(estimate), Procedure(copy(model), method, options.unwatched()))
+    return estimate if tempered is None else on_first_rows(estimate, first)
 
 
 def _layout(options: Options) -> Layout:

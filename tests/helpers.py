@@ -48,6 +48,12 @@ def sample(n=120, family="normal", n_classes=None, seed=0, t=None, gap=4.0):
     return fmvi.Data(y, {"age": age, "site": site}, {"x": fmvi.Curves(smooth_curves(scores, t), t)}), classes
 
 
+def without_rendering(monkeypatch):
+    """Let plots be made, but neither laid out nor rendered, which takes most of a report's time."""
+    for name in ("Figure.savefig", "ConstrainedLayoutEngine.execute"):
+        monkeypatch.setattr(f"fmvi.report.parts.{name}", lambda *_, **__: None)
+
+
 def learn_design(data, recipes, diagonal_penalty, names=None):
     """Return the design of some subjects, and their rows."""
     terms = learn_terms(data, recipes, diagonal_penalty, "indicator", names, MAX_TERM_COLUMNS)

@@ -63,9 +63,9 @@ def _farthest(values: np.ndarray, middle: float, low: float, high: float) -> np.
     reach = block_reaches if is_worth_compiled else block_reaches.__wrapped__  # type: ignore[attr-defined]
     blocks = np.sort(_largest(np.concatenate(in_parallel(lambda own: reach(own, BLOCK, middle, low, high), pieces))))
     places = (blocks[:, None] * BLOCK + np.arange(BLOCK)).ravel()
-    places = places[places < flat.size]
-    places = places[(flat[places] < low) | (flat[places] > high)]
-    return places[_largest(np.abs(flat[places] - middle))]
+    own = flat[places[: np.searchsorted(places, flat.size)]]
+    is_far = np.flatnonzero((own < low) | (own > high))
+    return places[is_far[_largest(np.abs(own[is_far] - middle))]]
 
 
 def _largest(sizes: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ BERNOULLI = {14: 7 / 6, 12: -691 / 2730, 10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -
 LGAMMA_SERIES = tuple(value / (k * (k - 1)) for k, value in BERNOULLI.items())
 DIGAMMA_SERIES = tuple(value / k for k, value in BERNOULLI.items())
 STIRLING_FROM = 8  # where those two series are exact to rounding
-FAR_TAIL = -30.0  # of the normal, where its asymptotic series takes over
+FAR_TAIL = 30.0  # of the normal, where its asymptotic series takes over
 FACTORS = 32  # that are multiplied before a logarithm is taken
 
 
@@ -108,15 +108,18 @@ def _digamma(x: float) -> float:
 
 
 @jitable
-def log_normal_cdf(x: float) -> tuple[float, float]:
-    """Return log Φ(x) and its derivative."""
-    if x < FAR_TAIL:
+def normal_log_tails(x: float) -> tuple[float, float, float, float]:
+    """Return log Φ(x) and log Φ(−x), and then their derivatives in x."""
+    size, log_density = abs(x), -(x**2 + LOG_TWO_PI) / 2
+    tail, density = math.erfc(size / math.sqrt(2)) / 2, math.exp(log_density)
+    if size > FAR_TAIL:
         t = 1 / x**2
         series = 1 - t * (1 - 3 * t * (1 - 5 * t * (1 - 7 * t * (1 - 9 * t * (1 - 11 * t)))))
-        return math.log(-series / x) - (x**2 + LOG_TWO_PI) / 2, -x / series
-    tail = math.erfc(abs(x) / math.sqrt(2)) / 2
-    density = math.exp(-(x**2 + LOG_TWO_PI) / 2)
-    return (math.log1p(-tail), density / (1 - tail)) if x > 0 else (math.log(tail), density / tail)
+        far, far_slope = math.log(series / size) + log_density, size / series
+    else:
+        far, far_slope = math.log(tail), density / tail
+    near, near_slope = math.log1p(-tail), density / (1 - tail)
+    return (near, far, near_slope, -far_slope) if x > 0 else (far, near, far_slope, -near_slope)
 
 
 @jitable

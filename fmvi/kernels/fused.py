@@ -11,7 +11,7 @@ from fmvi.kernels.compiler import jitable, kernel, replaces
 from fmvi.kernels.dense import add_gram, add_to, assign, dot, mirror, squared_lengths, times, transposed_times
 from fmvi.kernels.densities import GIVEN, NORMAL, POISSON, expect_normal, expect_poisson, poisson_levels
 from fmvi.kernels.elementary import exp, log
-from fmvi.kernels.links import Nodes, expected_softmax, expected_stick, gate_derivatives
+from fmvi.kernels.links import LOGIT, Nodes, expected_softmax, expected_stick, gate_derivatives
 from fmvi.kernels.tape import Tape, expect_tape
 
 BLOCK_ROWS = 256
@@ -39,12 +39,12 @@ class Form(NamedTuple):
     """The link with its rule, the family, and what the pass is to give.
 
     Attributes:
-        kind: one of those in `densities`.
+        link, kind: one of those in `links`, and one of those in `densities`.
         shares_zero: whether a y of 0 may come from a component as well as from the point mass.
         at_mean: whether the gate's variances are left out. The rule must then be one node at 0.
     """
 
-    is_softmax: bool
+    link: int
     rule: Nodes
     n_classes: int
     point_masses: int
@@ -134,7 +134,7 @@ def _expected_gate(x: np.ndarray, gate: Gaussians, form: Form) -> tuple[np.ndarr
         assign(a[k], times(x, gate.mean[k]))
         if not form.at_mean:
             assign(sd[k], np.sqrt(squared_lengths(x, gate.inverse_root[k])))
-    return expected_softmax(a, sd, form.rule) if form.is_softmax else expected_stick(a, sd, form.rule)
+    return expected_softmax(a, sd, form.rule) if form.link == LOGIT else expected_stick(a, sd, form.rule, form.link)
 
 
 @jitable

@@ -1,17 +1,24 @@
-"""E log p under normal linear predictors, by a quadrature rule, for the softmax and the probit stick.
+"""E log p under normal linear predictors, by a quadrature rule, for the softmax and for the two sticks.
 
 Classes lie along the first axis, and a block of B rows along the last.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from fmvi.kernels.compiler import jitable, replaces
-from fmvi.kernels.elementary import exp, log, log_normal_cdf
+from fmvi.kernels.dense import add_to, assign
+from fmvi.kernels.elementary import exp, log, normal_log_tails
 
+LOGIT, PROBIT, CLOGLOG = range(3)
 SAFE_EXPONENT = 600.0
+SMALL, LARGE = (
+    -30.0,
+    40.0,
+)  # below the first, cloglog's log F is η itself. Above the second, log(1 − F) only stays finite.
 
 
 class Nodes(NamedTuple):
@@ -47,14 +54,36 @@ def expected_softmax(a: np.ndarray, sd: np.ndarray, rule: Nodes) -> tuple[np.nda
     return log_p, np.stack([mean_p, np.where(sd == 0, mean_p * (1 - mean_p), by_sd / sd)])
 
 
-def expected_stick(a: np.ndarray, sd: np.ndarray, rule: Nodes) -> tuple[np.ndarray, np.ndarray]:
-    """Return E log p. Then for log Φ(η) and for log Φ(−η), the E of its slope and of −z slope / sd, (4, L − 1, B)."""
-    z, weights = rule.values[rule.places[0]][:, None], rule.weights
-    eta, none = a[:, None] + z * sd[:, None], np.zeros((1, a.shape[1]))
-    passing, stopping = (weights @ special.log_ndtr(sign * eta) for sign in (1, -1))
-    slopes = (sign * np.sqrt(2 / np.pi) / special.erfcx(-sign * eta / np.sqrt(2)) for sign in (1, -1))
-    moments = [moment for slope in slopes for moment in (weights @ slope, -weights @ (z * slope) / sd)]
-    return np.vstack([none, passing.cumsum(axis=0)]) + np.vstack([stopping, none]), np.stack(moments)
+def log_tails(eta: np.ndarray, link: int) -> np.ndarray:
+    """Return a stick's log F(η) and log(1 − F(η)), and then their derivatives, (4, B)."""
+    if link == PROBIT:
+        slopes = (sign * np.sqrt(2 / np.pi) / special.erfcx(-sign * eta / np.sqrt(2)) for sign in (1, -1))
+        return np.stack([special.log_ndtr(eta), special.log_ndtr(-eta), *slopes])
+    hazard, is_small = np.exp(np.minimum(eta, LARGE)), eta < SMALL
+    passing, slope = np.log(-np.expm1(-hazard)), hazard / np.expm1(hazard)
+    return np.stack(
+        [np.where(is_small, eta, passing), -hazard, np.where(is_small, 1.0, slope), -hazard * (eta <= LARGE)]
+    )
+
+
+@jitable
+def expected_stick(a: np.ndarray, sd: np.ndarray, rule: Nodes, link: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return E log p. Then for each of the two `log_tails`, the E of its slope and of −z slope / sd, (4, L − 1, B)."""
+    (n_gates, n), (values, places, weights) = a.shape, rule
+    log_p, moments = np.zeros((n_gates + 1, n)), np.zeros((4, n_gates, n))
+    for gate in range(n_gates):
+        assign(log_p[gate + 1], log_p[gate])
+        for node in range(len(weights)):
+            z, weight, eta = values[places[0, node]], weights[node], a[gate].copy()
+            add_to(eta, z, sd[gate])
+            tails = log_tails(eta, link)
+            for stops in range(2):
+                add_to(log_p[gate + 1 - stops], weight, tails[stops])
+                add_to(moments[2 * stops, gate], weight, tails[2 + stops])
+                add_to(moments[2 * stops + 1, gate], -weight * z, tails[2 + stops])
+        for row in (1, 3):
+            assign(moments[row, gate], moments[row, gate] / sd[gate])
+    return log_p, moments
 
 
 def gate_derivatives(moments: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,22 +170,19 @@ def _wide_softmax(a: np.ndarray, sd: np.ndarray, i: int, rule: Nodes, moments: n
     return log_normaliser
 
 
-@replaces(expected_stick)
-def _expected_stick(a: np.ndarray, sd: np.ndarray, rule: Nodes) -> tuple[np.ndarray, np.ndarray]:
-    (n_gates, n), (values, places, weights) = a.shape, rule
-    log_p, moments = np.zeros((n_gates + 1, n)), np.zeros((4, n_gates, n))
-    for gate in range(n_gates):
-        for i in range(n):
-            log_p[gate + 1, i] = log_p[gate, i]
-            for node in range(len(weights)):
-                z, weight = values[places[0, node]], weights[node]
-                for stops in range(2):
-                    sign = 1 - 2 * stops
-                    value, slope = log_normal_cdf(sign * (a[gate, i] + z * sd[gate, i]))
-                    log_p[gate + 1 - stops, i] += weight * value
-                    moments[2 * stops, gate, i] += weight * sign * slope
-                    moments[2 * stops + 1, gate, i] -= weight * sign * slope * z / sd[gate, i]
-    return log_p, moments
+@replaces(log_tails)
+def _log_tails(eta: np.ndarray, link: int) -> np.ndarray:
+    tails = np.empty((4, len(eta)))
+    for i in range(len(eta)):
+        if link == PROBIT:
+            tails[0, i], tails[1, i], tails[2, i], tails[3, i] = normal_log_tails(eta[i])
+        else:
+            hazard = exp(LARGE if eta[i] > LARGE else eta[i])
+            passing = -math.expm1(-hazard)
+            tails[0, i] = eta[i] if eta[i] < SMALL else math.log(passing)
+            tails[2, i] = 1.0 if eta[i] < SMALL else hazard * (1 - passing) / passing
+            tails[1, i], tails[3, i] = -hazard, 0.0 if eta[i] > LARGE else -hazard
+    return tails
 
 
 @replaces(gate_derivatives)

@@ -9,7 +9,7 @@ from fmvi.kernels.coefficients import Prior, add_node_rates
 from fmvi.kernels.compiler import jitable, waiting_kernel
 from fmvi.kernels.dense import add_gram, add_to, assign, cholesky, inverse_of, times, transposed_times
 from fmvi.kernels.densities import GIVEN, NORMAL, POISSON
-from fmvi.kernels.elementary import log_normal_cdf
+from fmvi.kernels.elementary import normal_log_tails
 from fmvi.kernels.polya_gamma import polya_gamma
 from fmvi.kernels.slices import MOST_TRIALS, Chain, Gate, as_shares, mirror, roam, shift, stretch
 
@@ -140,8 +140,11 @@ def _draw_classes(
     for i in range(n):
         joint[0] = top = gate_total = own_total = 0.0
         for k in range(n_gates):
-            joint[k + 1] = eta[k, i] if is_softmax else joint[k] + log_normal_cdf(eta[k, i])[0]
-            joint[k] += 0.0 if is_softmax else log_normal_cdf(-eta[k, i])[0]
+            if is_softmax:
+                joint[k + 1] = eta[k, i]
+            else:
+                passing, stopping, _, _ = normal_log_tails(eta[k, i])
+                joint[k + 1], joint[k] = joint[k] + passing, joint[k] + stopping
             top = max(top, joint[k + 1])
         for cls in range(n_gates + 1):
             odds = math.exp(max(joint[cls] - top, -700.0))

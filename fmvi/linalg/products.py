@@ -83,8 +83,8 @@ def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
 def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     """Return X' diag(w) X in float64, (k, P, P), for x (n, P) and k rows of weights (k, n)."""
     if len(x) >= FEWEST_ROWS and suits_kernels(x, weights):
-        own = weights.double().numpy()
-        return torch.from_numpy(sum(over_rows(lambda rows, span: grams_of(rows, own[:, span].copy()), x)))
+        own, most = weights.double().numpy(), 2 if x.shape[1] ** 2 > CACHED_VALUES else MOST_TASKS  # each has its sums
+        return torch.from_numpy(sum(over_rows(lambda rows, span: grams_of(rows, own[:, span].copy()), x, most)))
     if not _is_tall(x) or not len(weights):
         return (x.T @ (weights.unsqueeze(-1) * x)).double()
     panels, split = _panels(x)
@@ -145,17 +145,17 @@ def suits_kernels(x: Matrix, *others: Tensor) -> bool:
     return is_plain and not is_followed and cache.is_ready()
 
 
-def shared_rows(x: Tensor | np.ndarray) -> list[slice]:
+def shared_rows(x: Tensor | np.ndarray, most: int = MOST_TASKS) -> list[slice]:
     """Split rows between threads by their size alone, so that sums are the same bits on any number of threads."""
-    count = int(np.clip(x.shape[0] * x.shape[1] // SHARED_VALUES, 1, MOST_TASKS))
+    count = int(np.clip(x.shape[0] * x.shape[1] // SHARED_VALUES, 1, most))
     count -= count % 2 if count > 1 else 0
     return [slice(len(x) * k // count, len(x) * (k + 1) // count) for k in range(count)]
 
 
-def over_rows(work: Callable[[np.ndarray, slice], np.ndarray], x: Tensor) -> list[np.ndarray]:
+def over_rows(work: Callable[[np.ndarray, slice], np.ndarray], x: Tensor, most: int = MOST_TASKS) -> list[np.ndarray]:
     """Return a kernel's results for the `shared_rows`, given those rows and their span."""
     with own_threads():
-        return in_parallel(lambda rows: work(x.numpy()[rows], rows), shared_rows(x), fewest=2)
+        return in_parallel(lambda rows: work(x.numpy()[rows], rows), shared_rows(x, most), fewest=2)
 
 
 def _suits_numpy(x: Tensor, other: Tensor) -> bool:

@@ -13,6 +13,7 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.objective.fused import MOST_COLUMNS
 from fmvi.inference.optimisation.base import Optimisation
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.relabelling import are_ordered
@@ -111,6 +112,7 @@ def begin_fastest(
     """Begin by CAVI if a kernel can take whole sweeps of so few rows, and else by L-BFGS on a device."""
     is_local = rows.processes is SINGLE_PROCESS and rows.x.device.type == "cpu"
     is_small = sum(part.numel() for part in (rows.x, rows.z) if part is not None) <= MOST_VALUES
+    is_small &= all(predictor.width <= MOST_COLUMNS for predictor in specification.predictors.values())
     if is_local and is_small and not isinstance(specification.family, Joint) and MeanField.of(specification, rows):
         return CoordinateAscent.begin(specification, rows, start, tolerance)
     return LBFGS.begin(specification, rows, start, tolerance, device)

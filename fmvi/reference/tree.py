@@ -1,6 +1,6 @@
 """The prior on a linear predictor: β_d ~ N(0, 1 / (c_d × node(d))) and node_g ~ Gamma(a_g, b_g × parent(g)).
 
-Elicited priors multiply it by exp(constant + linear'β − β' quadratic β / 2).
+Elicited priors multiply it by exp(linear'β − β' quadratic β / 2).
 """
 
 import copy
@@ -32,10 +32,8 @@ class Tree:
         odd = tree.depth.numpy() % 2 == 1
         self.levels = [level for level in (odd, ~odd) if level.any()]
         self.c = np.broadcast_to(self.c, (predictor.count, len(self.node_of)))
-        self.is_elicited = elicited is not None
-        self.constant, self.linear, self.quadratic = 0.0, np.zeros(self.c.shape), np.zeros((len(self.c), 1, 1))
+        self.linear, self.quadratic = np.zeros(self.c.shape), np.zeros((len(self.c), 1, 1))
         if elicited is not None:
-            self.constant = float(elicited.constant)
             self.linear, self.quadratic = elicited.linear.numpy(), elicited.quadratic.numpy()
 
     @cached_property
@@ -49,13 +47,6 @@ class Tree:
         tree = copy.copy(self)
         tree.c, tree.linear, tree.quadratic = self.c[cls], self.linear[cls], self.quadratic[cls]
         return tree
-
-    def elicited(self, beta: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """Return the log of the elicited factor, (…,), and its gradient, at β, (…, classes, P)."""
-        if not self.is_elicited:
-            return 0.0, 0.0
-        gradient = self.linear - (self.quadratic @ beta[..., None])[..., 0]
-        return self.constant + np.sum(beta * (self.linear + gradient), axis=(-2, -1)) / 2, gradient
 
     def precision(self, nodes: np.ndarray) -> np.ndarray:
         """Return each coefficient's prior precision."""

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES
+from helpers import FIXTURES, without_rendering
 from saving import LAYOUTS, STUDY, Text
 from test_cli import run
 
@@ -42,7 +42,7 @@ def predicted(line):
 
 @pytest.mark.parametrize("layout", FLAGS)
 def test_each_command_and_the_settings_read_a_layout(layout, tmp_path, monkeypatch):
-    monkeypatch.setattr("fmvi.report.parts.Figure.savefig", lambda *_, **__: None)  # pictures take most of the time
+    without_rendering(monkeypatch)
     Path("study").mkdir()
     monkeypatch.chdir("study")
     LAYOUTS[layout](STUDY, Path(), Text())

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from fmvi.kernels.compiler import waiting_kernel
-from fmvi.kernels.elementary import digamma, exp, lgamma, log, log1p, log_normal_cdf, sum_of_logs
+from fmvi.kernels.elementary import digamma, exp, lgamma, log, log1p, normal_log_tails, sum_of_logs
 
 
 @waiting_kernel
@@ -14,7 +14,7 @@ def applied(x):
     for i in range(len(x)):
         values[0, i], values[1, i], values[2, i] = exp(x[i]), log(x[i]), log1p(x[i])
         values[3, i], values[4, i] = lgamma(x[i]), digamma(x[i])
-        values[5, i], values[6, i] = log_normal_cdf(x[i])
+        values[5, i], _, values[6, i], _ = normal_log_tails(x[i])
     values[7, 0] = sum_of_logs(x)
     return values
 

@@ -45,7 +45,7 @@ def random_problem(seed):
     model = fmvi.Mixture(
         name,
         n_classes,
-        link=str(rng.choice(["logit", "logit", "probit"])),
+        link=str(rng.choice(["logit", "logit", "probit", "cloglog"])),
         prior=str(rng.choice(["adaptive", "normal", "student_t"])),
         terms={"x": fmvi.Linear(5)},
         variance="by_class" if family.spread_site and rng.random() < 0.5 else "shared",

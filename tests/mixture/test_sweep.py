@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from helpers import without_rendering
 
 import fmvi
 from fmvi.model.families import FAMILIES
@@ -156,7 +157,7 @@ def test_options_work_together(seed, tmp_path, monkeypatch):
 
     # Every plot is drawn, but only one report in ten is laid out and rendered, which takes most of the time.
     if seed % 10:
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)
+        without_rendering(monkeypatch)
     for name in ("SAMPLE_SUBJECTS", "N_DRAWS"):
         monkeypatch.setattr(f"fmvi.report.analysis.{name}", 200)
     is_slow = case["recording"] == "truncated" and case["family"] == "negbin"  # by its CDF

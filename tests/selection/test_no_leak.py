@@ -15,17 +15,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
 
 def with_a_narrow_peak(n, rng):
     """Return curves with a detail that the default basis cannot show, and each subject's size of it."""
-    t, sizes = np.linspace(0, 1, 200), rng.normal(size=n)
-    values = sample(n, t=t)[0].curves["x"].values + rng.normal(size=(n, 200)) / 3
+    t, sizes = np.linspace(0, 1, 100), rng.normal(size=n)
+    values = sample(n, t=t)[0].curves["x"].values + rng.normal(size=(n, 100)) / 3
     return {
-        "x": fmvi.Curves(values + np.outer(sizes, abs(np.arange(200) - 77) < 1.5) / 2 * (-1.0) ** np.arange(200), t)
+        "x": fmvi.Curves(values + np.outer(sizes, abs(np.arange(100) - 77) < 1.5) / 2 * (-1.0) ** np.arange(100), t)
     }, sizes
 
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(
     "options",
-    [{"n_classes": 3}, {"regress": ["x"], "variance": "by_class"}, {"family": "gamma"}, {"link": "cloglog"}],
+    [{"n_classes": 3}, {"regress": ["x"], "variance": "by_class"}, {"family": "gamma"}, {"resolution": 0.01}],
 )
 def test_changing_them_changes_no_bit_of_the_folds_fit(options, weighted):
     rng = np.random.default_rng(0)

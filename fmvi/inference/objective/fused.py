@@ -13,19 +13,23 @@ from fmvi.guides.gaussian_factor import GaussianFactor
 from fmvi.kernels.densities import GIVEN, NORMAL, POISSON, TAPED
 from fmvi.kernels.elementary import LOG_TWO_PI
 from fmvi.kernels.fused import BLOCK_ROWS, Form, Gaussians, Sample, Sums, row_sums
-from fmvi.kernels.links import Nodes
+from fmvi.kernels.links import CLOGLOG, LOGIT, PROBIT, Nodes
 from fmvi.kernels.tape import NO_TAPE
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import shared_rows, suits_kernels
 from fmvi.model.families import Family, NormalFamily, PoissonFamily
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.tracing import traced
+from fmvi.model.links.base import Link
+from fmvi.model.links.cloglog import ComplementaryLogLog
 from fmvi.model.links.logit import Logit
 from fmvi.model.links.probit import Probit
 from fmvi.model.sites import SLOPE
 from fmvi.model.specification import Specification
 
 KINDS: dict[type[Family], int] = {NormalFamily: NORMAL, PoissonFamily: POISSON, GeneralFamily: TAPED}
+LINKS: dict[type[Link], int] = {Logit: LOGIT, Probit: PROBIT, ComplementaryLogLog: CLOGLOG}
+MOST_COLUMNS = 512  # with more, a pass is all matrix products, and each thread's sums would be large
 TRACED_ROWS = 1 << 19  # at a time, which bounds the memory of a tape's columns
 CONVERTED_VALUES = 1 << 22  # at a time, of rows that are kept in another precision
 
@@ -33,7 +37,7 @@ CONVERTED_VALUES = 1 << 22  # at a time, of rows that are kept in another precis
 def kind_of(specification: Specification) -> int | None:
     """Return the kind of the family's density, unless the pass lacks it or the link, or a predictor is in blocks."""
     own = type(specification.family)
-    if specification.in_blocks or type(specification.link) not in (Logit, Probit):
+    if specification.in_blocks or type(specification.link) not in LINKS:
         return None
     for base, kind in KINDS.items():
         methods = ("expected_log_density", "expect", "moments", "_log_density", "_with_point_mass")
@@ -44,8 +48,9 @@ def kind_of(specification: Specification) -> int | None:
 
 def is_fused(specification: Specification, rows: Rows) -> bool:
     """Say whether the kernels take the passes over some rows, so that torch's threads would only be in their way."""
-    kind = kind_of(specification)
-    return kind is not None and suits_kernels(rows.x) and translated(specification, rows[:1], kind) is not None
+    if (kind := kind_of(specification)) is None or not _is_narrow(specification):
+        return False
+    return suits_kernels(rows.x) and translated(specification, rows[:1], kind) is not None
 
 
 def translated(
@@ -71,8 +76,8 @@ def translated(
     )
     nodes, weights = (np.zeros((specification.n_gates, 1)), np.ones(1)) if at_mean else specification.rule
     rule, point_masses = _nodes(nodes.tobytes(), weights.tobytes()), 0 if kind == GIVEN else int(family.point_masses)
-    is_softmax, shares_zero = isinstance(specification.link, Logit), bool(family.support.is_count)
-    return sample, Form(is_softmax, rule, family.n_classes, point_masses, kind, shares_zero, tape, at_mean)
+    link, shares_zero = LINKS[type(specification.link)], bool(family.support.is_count)
+    return sample, Form(link, rule, family.n_classes, point_masses, kind, shares_zero, tape, at_mean)
 
 
 def fused_sums(
@@ -81,7 +86,7 @@ def fused_sums(
     """Return the sums of `Elbo` over this process's rows, or None if torch must take the pass."""
     if (kind := kind_of(specification)) is None or not _is_plain(q, rows, dtype):
         return None
-    if at_mean and not isinstance(specification.link, Logit):
+    if not _is_narrow(specification) or (at_mean and not isinstance(specification.link, Logit)):
         return None
     family, parts = specification.family, list[Sums]()
     moments = _moments(family, kind, q)
@@ -103,6 +108,10 @@ def fused_sums(
         sums |= {f"{SLOPE} gradient": total.slope_gradient, f"{SLOPE} curvature": total.slope_curvature}
     sums |= {"beta gradient": total.gradient} | ({"beta curvature": total.curvature} if with_curvature else {})
     return {name: torch.from_numpy(value) for name, value in sums.items()}
+
+
+def _is_narrow(specification: Specification) -> bool:
+    return all(predictor.width <= MOST_COLUMNS for predictor in specification.predictors.values())
 
 
 def _is_plain(q: Factors, rows: Rows, dtype: torch.dtype) -> bool:

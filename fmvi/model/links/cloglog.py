@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
+from fmvi.kernels.links import LARGE, SMALL
 from fmvi.model.links.stick import StickBreaking
-
-SMALL, LARGE = -30.0, 40.0
 
 
 class ComplementaryLogLog(StickBreaking):
@@ -14,7 +13,6 @@ class ComplementaryLogLog(StickBreaking):
     name = "cloglog"
 
     def log_tails(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        # Below SMALL, log F is η itself. Above LARGE, 1 − F is zero to any precision, and its log only stays finite.
         log_f = (-torch.expm1(-eta.clamp(SMALL, LARGE).exp())).log()
         return torch.where(eta < SMALL, eta, log_f), -eta.clamp(max=LARGE).exp()
 
