@@ -29,7 +29,10 @@ STEP_GAINS = {250_000: 2.5, 1_000_000: 5.0}
 # A pass over many rows is expensive, so the prior's scales are updated several times between passes, and the Hessian is
 # used to save some.
 ROWS_A_SWEEP, NEWTON_ROWS = 8192, 16384
-COLUMNS_A_SWEEP, MAX_SWEEPS = 256, 12
+MAX_SWEEPS = 12
+# A pass over many curves is expensive too. On 300 and 500 of them, 6 sweeps save a third to two thirds of the passes.
+# With more, the blocks drift too far from each other.
+VALUES_A_SWEEP, BLOCK_SWEEPS = 1 << 21, 6
 STALE_GAPS = 10.0  # an anchor is moved if its error is this many times what is left to gain
 DEVICE_SHARE = 0.5  # of a GPU's free memory, that the rows may take
 
@@ -68,10 +71,9 @@ class NaturalGradientModule(MixtureModule):
 
     def configure_optimizers(self) -> NaturalGradient:
         tolerance = self.options.tolerance or default_tolerance(self.problem.rows.n_subjects)
-        # In blocks a sweep's cost does not grow with the square of the columns, and many scales settle slowly.
-        gate = self.problem.specification.gate
-        cost = self.batches.n_rows * (max(gate.width // COLUMNS_A_SWEEP, 1) if gate.in_blocks else 1)
-        sweeps = min(1 + cost // ROWS_A_SWEEP, MAX_SWEEPS)
+        gate, sweeps = self.problem.specification.gate, min(1 + self.batches.n_rows // ROWS_A_SWEEP, MAX_SWEEPS)
+        if gate.in_blocks:
+            sweeps = max(sweeps, min(self.batches.n_rows * gate.width // VALUES_A_SWEEP, BLOCK_SWEEPS))
         newton = self.batches.n_rows >= NEWTON_ROWS
         self.optimizer = NaturalGradient(self.guide, tolerance=tolerance, sweeps=sweeps, newton=newton)
         return self.optimizer

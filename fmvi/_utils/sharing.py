@@ -22,6 +22,11 @@ def sharing(is_worth_it: bool = True) -> Iterator[None]:
             _RESULTS.reset(token)
 
 
+def is_sharing() -> bool:
+    """Say whether such a block is open."""
+    return _RESULTS.get() is not None
+
+
 def shared(function: Function) -> Function:
     """Within `sharing`, call a function once for equal plain values and the very same other objects.
 
@@ -33,7 +38,7 @@ def shared(function: Function) -> Function:
         if (results := _RESULTS.get()) is None:
             return function(*arguments)
         if (key := (function, _key(arguments))) not in results:
-            results[key] = function(*arguments), arguments  # which keeps their ids from being used again
+            results.setdefault(key, (function(*arguments), arguments))  # which keeps their ids from being used again
         return results[key][0]
 
     return cast(Function, remembering)

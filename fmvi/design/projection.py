@@ -8,6 +8,7 @@ import numpy as np
 from fmvi._utils.errors import InputError
 from fmvi._utils.memory import ArrayCache
 from fmvi._utils.process_group import ProcessGroup
+from fmvi._utils.sharing import is_sharing, shared
 from fmvi._utils.workers import in_parallel
 from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, relative_weights
@@ -52,7 +53,8 @@ class RawColumns:
     """The intercept and the terms' columns of some subjects, in the user's units."""
 
     def __init__(self, terms: Sequence[Term], data: Data) -> None:
-        self._readers = [(_reader(term, data), span) for term, span in spans_of(terms)]
+        reader = _shared_reader if is_sharing() and len(data) <= CHUNK_ROWS[0] else _reader
+        self._readers = [(reader(term, data), span) for term, span in spans_of(terms)]
         self._width = width_of(terms)
         self.chunks = _chunks(len(data), self._width)
 
@@ -93,7 +95,7 @@ def scaled_rows(
     dtype: type | None = None,
 ) -> ScaledRows:
     """Read the subjects once. Their columns are in float32 when there are many."""
-    width, head = width_of(terms), subjects.sample[:65]
+    width, head = width_of(terms), _head(subjects.sample)
     with np.errstate(over="ignore", invalid="ignore"):
         # A rough centre keeps the digits of a column with a large offset, and makes a constant one 0.
         first_rows = RawColumns(terms, head)(slice(0, len(head)))
@@ -131,6 +133,11 @@ def scaled_rows(
     return ScaledRows(shift + first, gain, x, levels, weights)
 
 
+@shared
+def _head(data: Data) -> Data:
+    return data[:65]
+
+
 def level_codes(terms: Sequence[LevelTerm], data: Data) -> np.ndarray:
     """Return the subjects' `codes` in each of some terms, (n, T)."""
     return np.array([term.codes(data) for term in terms], dtype=np.int64).reshape(len(terms), len(data)).T.copy()
@@ -158,6 +165,13 @@ def _write_batch(columns: RawColumns, weights: np.ndarray, shift: np.ndarray, ou
 def _chunks(n_rows: int, width: int) -> list[slice]:
     size = int(np.clip(CHUNK_VALUES // width, *CHUNK_ROWS))
     return [slice(start, min(start + size, n_rows)) for start in range(0, max(n_rows, 1), size)]
+
+
+@shared
+def _shared_reader(term: Term, data: Data) -> Reader:
+    """Return a reader of columns that are worked out once, for all the fits that have this term."""
+    _reader(term, data)(slice(0, len(data)), columns := np.empty((term.width, len(data))).T)
+    return lambda rows, out: np.copyto(out, columns[rows])
 
 
 def _reader(term: Term, data: Data) -> Reader:
