@@ -11,7 +11,7 @@ from fmvi.kernels.dense import add_gram, add_to, assign, cholesky, inverse_of, t
 from fmvi.kernels.densities import GIVEN, NORMAL, POISSON
 from fmvi.kernels.elementary import normal_log_tails
 from fmvi.kernels.polya_gamma import polya_gamma
-from fmvi.kernels.slices import MOST_TRIALS, Chain, Gate, as_shares, mirror, roam, shift, stretch
+from fmvi.kernels.slices import MOST_TRIALS, Chain, Gate, against_the_rest, as_shares, mirror, roam, shift, stretch
 
 NODE_ROUNDS = 4  # they are cheap, and a deep tree mixes slowly
 
@@ -89,16 +89,20 @@ def sweeps(gate: Gate, response: Response, plan: Plan, states: States, rng: np.r
             assign(beta, states.beta[own, sweep - 1])
             assign(nodes, states.nodes[own, sweep - 1])
             assign(values, states.values[own, sweep - 1])
-            for k in range(n_gates):
-                assign(eta[k], transposed_times(gate.columns, beta[k]))
-            chain, chance = Chain(beta, nodes, eta, density, change, work), rng.random()
+            chain, chance = _with_fresh_eta(gate, Chain(beta, nodes, eta, density, change, work)), rng.random()
             level = _densities(response, values, y, base, chain)
             if plan.mirrors:
                 mirror(gate, chain, rng)
-            for way in range(len(gate.shifted) if plan.shifts else 0):
-                shift(gate, chain, gate.shifted[way], chance < plan.whitened, plan.shifts, rng)
-            if plan.stretches:
-                stretch(gate, chain, plan.stretches, rng)
+            for number in range(len(gate.sets) if plan.shifts or plan.stretches else 0):
+                classes_moved, is_alone = gate.sets[number], number < n_gates
+                seen = against_the_rest(chain, classes_moved) if gate.is_softmax and n_gates > 1 else chain
+                if plan.shifts and (is_alone or gate.is_softmax):  # there, moving all the others moves class 0
+                    shift(gate, seen, classes_moved, chance < plan.whitened, plan.shifts, rng)
+                if plan.stretches and not is_alone:  # their predictors do not stretch alike
+                    seen = _with_fresh_eta(gate, chain)
+                if plan.stretches:
+                    stretch(gate, seen, classes_moved, plan.stretches, rng)
+                _with_fresh_eta(gate, chain)
             if plan.roams:
                 count, is_ordered = response.n_variances, response.is_ordered
                 roam(gate, chain, values, y, base, response.priors, count, is_ordered, plan.roams, rng)
@@ -112,6 +116,13 @@ def sweeps(gate: Gate, response: Response, plan: Plan, states: States, rng: np.r
                     if chance < plan.augmented:
                         _draw_coefficients(gate, chain, k, classes, rng)
                     _draw_nodes(gate.prior, chain, k, rng)
+
+
+@jitable
+def _with_fresh_eta(gate: Gate, chain: Chain) -> Chain:
+    for k in range(len(chain.beta)):
+        assign(chain.eta[k], transposed_times(gate.columns, chain.beta[k]))
+    return chain
 
 
 @jitable

@@ -26,25 +26,24 @@ class Stretches(NamedTuple):
     """K ways to multiply some coefficients by eˢ, together with the scales of their prior.
 
     Attributes:
-        classes, columns: (K, L − 1) and (K, P), true for those that are multiplied.
+        columns: (K, P), true for those that are multiplied.
         powers: (K, G). The nodes are multiplied by eˢ to these powers.
         is_top: (K, G), true for the nodes whose parent stays. Only their prior density changes.
     """
 
-    classes: np.ndarray
     columns: np.ndarray
     powers: np.ndarray
     is_top: np.ndarray
 
 
 class Gate(NamedTuple):
-    """The design as X', (P, n), and X'X. `shifted`, (S, L − 1), has the sets of classes that move together."""
+    """The design as X', (P, n), and X'X. `sets`, (S, L − 1), are the classes that move: each alone, then all."""
 
     columns: np.ndarray
     gram: np.ndarray
     is_softmax: bool
     prior: Prior
-    shifted: np.ndarray
+    sets: np.ndarray
     stretches: Stretches
 
 
@@ -107,6 +106,29 @@ def log_likelihood(
 
 
 @jitable
+def against_the_rest(chain: Chain, classes: np.ndarray) -> Chain:
+    """Return the chain with one η, for the softmax's odds of some classes against all the others.
+
+    While those classes' predictors move alike, that gives the same likelihood from one exponential for each subject.
+    """
+    (n_gates, n), tops, totals = chain.eta.shape, np.empty(2), np.empty(2)
+    eta, density = np.empty((1, n)), np.zeros((2, n))
+    for i in range(n):
+        tops[0], tops[1], totals[1] = 0.0, -np.inf, 0.0
+        for k in range(n_gates):
+            tops[int(classes[k])] = max(tops[int(classes[k])], chain.eta[k, i])
+        totals[0] = math.exp(-tops[0])
+        density[0, i] = totals[0] * chain.density[0, i]
+        for k in range(n_gates):
+            side = int(classes[k])
+            odds = math.exp(chain.eta[k, i] - tops[side])
+            totals[side], density[side, i] = totals[side] + odds, density[side, i] + odds * chain.density[k + 1, i]
+        eta[0, i] = tops[1] - tops[0] + math.log(totals[1] / totals[0])
+        density[0, i], density[1, i] = density[0, i] / totals[0], density[1, i] / totals[1]
+    return Chain(chain.beta, chain.nodes, eta, density, chain.change[:1], chain.work)
+
+
+@jitable
 def prior_gradient(prior: Prior, chain: Chain, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient of the log prior in class k's coefficients, and the tree's precision for each."""
     gradient, precision = prior.linear[k].copy(), prior.precision[k].copy()
@@ -154,9 +176,9 @@ def shift(
                 bend += directions[j, other] * pulls[j, other]
         else:
             span /= math.sqrt(diagonal[j] + information * gate.gram[j, j])
-        for k in range(len(beta)):
+        for k in range(len(eta)):
             for i in range(n):
-                change[k, i] = images[j, i] if classes[k] else 0.0
+                change[k, i] = images[j, i] if classes[k] or len(eta) == 1 else 0.0
         level, lower = current - rng.standard_exponential(), -span * rng.random()
         upper, t = lower + span, 0.0
         for _ in range(MOST_TRIALS):
@@ -171,35 +193,35 @@ def shift(
         for other in range(width if is_whitened else 0):
             gradient[other] -= t * pulls[j, other]
         gradient[j] -= 0.0 if is_whitened else t * bend
+        _move(eta, t, change)
         for k in range(len(beta)):
-            for i in range(n):
-                eta[k, i] += t * change[k, i]
             for other in range(j + 1 if classes[k] and is_whitened else 0):
                 beta[k, other] += t * directions[j, other]
             beta[k, j] += t if classes[k] and not is_whitened else 0.0
 
 
 @jitable
-def stretch(gate: Gate, chain: Chain, n_rounds: int, rng: np.random.Generator) -> None:
-    """Draw the s of each of the `Stretches` in turn."""
+def stretch(gate: Gate, chain: Chain, classes: np.ndarray, n_rounds: int, rng: np.random.Generator) -> None:
+    """Draw the s of each of the `Stretches` in turn, for some `classes` together."""
     (beta, nodes, eta, density, change, work), prior, columns = chain, gate.prior, gate.columns
-    (of_classes, of_columns, powers, is_top), (width, n), n_nodes = gate.stretches, columns.shape, len(prior.shape)
+    (of_columns, powers, is_top), (width, n), n_nodes = gate.stretches, columns.shape, len(prior.shape)
     current, moved = log_likelihood(eta, change, 0.0, density, gate.is_softmax, work), np.zeros(beta.shape)
     for turn in range(n_rounds * len(powers)):
         way = turn % len(powers)
         # With t = eˢ − 1, the log prior gains s × power − rising (e²ˢ − 1) − falling (e⁻²ˢ − 1) + t (slope − t bend).
         power = rising = falling = slope = bend = 0.0
         for k in range(len(beta)):
-            for i in range(n):
-                change[k, i] = 0.0
+            row = min(k, len(eta) - 1)
+            for i in range(n if row == k else 0):
+                change[row, i] = 0.0
             for j in range(width):
-                moved[k, j] = value = beta[k, j] if of_classes[way, k] and of_columns[way, j] else 0.0
-                if of_classes[way, k] and of_columns[way, j]:
+                moved[k, j] = value = beta[k, j] if classes[k] and of_columns[way, j] else 0.0
+                if classes[k] and of_columns[way, j]:
                     for i in range(n):
-                        change[k, i] += value * columns[j, i]
+                        change[row, i] += value * columns[j, i]
                     if prior.node[j] == n_nodes:
                         power, rising = power + 1, rising + prior.precision[k, j] * value**2 / 2
-            for g in range(n_nodes if of_classes[way, k] else 0):
+            for g in range(n_nodes if classes[k] else 0):
                 if is_top[way, g]:
                     pull = prior.rate[g] * nodes[k, g] * nodes[k, prior.parent[g]]
                     power += prior.shape[g] * powers[way, g]
@@ -222,12 +244,11 @@ def stretch(gate: Gate, chain: Chain, n_rounds: int, rng: np.random.Generator) -
                 current, t = trial, tried
                 break
             lower, upper = (s, upper) if s < 0 else (lower, s)
+        _move(eta, t, change)
         for k in range(len(beta)):
-            for i in range(n):
-                eta[k, i] += t * change[k, i]
             for j in range(width):
                 beta[k, j] += t * moved[k, j]
-            for g in range(n_nodes if of_classes[way, k] else 0):
+            for g in range(n_nodes if classes[k] else 0):
                 if powers[way, g]:
                     nodes[k, g] *= (1 + t) ** 2 if powers[way, g] > 0 else 1 / (1 + t) ** 2
 
@@ -316,6 +337,13 @@ def roam(
     for k in range(n_gates):
         beta[k, 0] += u[first_gate + k]
         add_to(eta[k], 1.0, change[k])
+
+
+@jitable
+def _move(eta: np.ndarray, t: float, change: np.ndarray) -> None:
+    for k in range(len(eta)):
+        for i in range(eta.shape[1]):
+            eta[k, i] += t * change[k, i]
 
 
 @jitable

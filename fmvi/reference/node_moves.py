@@ -9,16 +9,15 @@ NODE_MOVES = 3
 NODE_SD = 2.0  # of the log of a stretch
 
 
-def stretches_of(tree: Tree, class_sets: np.ndarray) -> Stretches:
-    """Return, for each set of classes, a stretch for what is below each node, and one for all."""
+def stretches_of(tree: Tree) -> Stretches:
+    """Return a stretch for what is below each node, and one for all."""
     reach = tree.stretch_powers @ tree.node_of.T  # the power of each node in each column's precision
     signs = np.sign(reach.sum(axis=1))
     assert (reach * signs[:, None] >= 0).all()  # a node's columns all lie at depths of one parity
     tops = np.vstack([np.eye(len(signs))[signs != 0], tree.is_root * (signs != 0)])
     columns = tops @ np.abs(reach) > 0
     columns[-1] = True
-    parts = columns, -2 * (tops * signs) @ tree.stretch_powers, tops > 0
-    return Stretches(class_sets.repeat(len(tops), axis=0), *(np.tile(part, (len(class_sets), 1)) for part in parts))
+    return Stretches(columns, -2 * (tops * signs) @ tree.stretch_powers, tops > 0)
 
 
 def move_nodes(

@@ -58,10 +58,8 @@ class Sampler:
         own, family, n_gates = COMPONENTS[type(specification.family)], specification.family, specification.n_gates
         x, tree = dense_part(rows.x).double().numpy(), Tree(specification.gate)
         alone, together = np.eye(n_gates, dtype=bool), np.ones((int(n_gates > 1), n_gates), dtype=bool)
-        # Under the softmax, moving all the predictors together moves class 0.
         is_softmax, sets = specification.link.has_reference, np.vstack([alone, together])
-        shifted = sets if is_softmax else alone
-        self.gate = Gate(x.T.copy(), x.T @ x, is_softmax, tree.sites.prior, shifted, stretches_of(tree, sets))
+        self.gate = Gate(x.T.copy(), x.T @ x, is_softmax, tree.sites.prior, sets, stretches_of(tree))
 
         self.components, kind = (None, own) if isinstance(own, int) else (own(specification, rows), GIVEN)
         self._sites = [] if kind == GIVEN else [*family.priors]
