@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 from filelock import FileLock
 
-from fmvi.kernels import cache, inputs, products
+from fmvi.kernels import averages, cache, inputs, products
 
 
 def fill_cache() -> None:
@@ -27,6 +27,8 @@ def fill_cache() -> None:
 
 def call_every_kernel() -> None:
     """Make a few tiny fits."""
+    import torch
+
     from fmvi.data.curves import Curves
     from fmvi.data.data import Data
     from fmvi.inference.objective.elbo import Elbo
@@ -38,7 +40,7 @@ def call_every_kernel() -> None:
     data, options = Data(y, curves={"x": Curves(curves)}), Options(restarts=1).unwatched()
     assert (training := fit_mixture(Mixture(), "cavi", options, data).estimate.training) is not None
     _, _, specification, rows = training.problem
-    Elbo.at(specification, training.q, rows.replace(x=rows.x.float()))
+    Elbo.at(specification, training.q, rows, torch.float32)
     for x in (curves, curves.astype(np.float32)):
         products.block_variances(x, 0, np.ones((1, 2, 4, 4), x.dtype))
         products.block_grams(x, 0, 2, 4, y[None].astype(x.dtype))
@@ -47,7 +49,8 @@ def call_every_kernel() -> None:
         inputs.write_rows(curves.T.copy(), np.zeros(8), y, x.copy())
         inputs.rescale(x.copy(), x[0], x[0])
         inputs.block_reaches(np.frombuffer(x.tobytes(), x.dtype), 4, 0.0, 0.0, 1.0)
-    fit_mixture(Mixture(regress=["x"]), "cavi", options, data).predict_proba(data)
+    averages.log_mean_softmax(curves[:, :1].copy(), np.ones((40, 1, 1)), np.ones((1, 2)), np.ones(2))
+    fit_mixture(Mixture(regress=["x"]), "cavi", options, data)
     fit_mixture(Mixture(), "gibbs", Options(restarts=1, warmup=0, draws=8), data)
     fit_mixture(Mixture(regress=["t"]), "cavi", options, Data(y, {"t": curves[:, 0]}, subjects=np.arange(40) // 2))
 

@@ -166,8 +166,8 @@ def _by_block(run: GaussianFactor, columns: Matrix) -> Tensor:
 
 def _run_grams(x: Matrix, weights: Tensor, run: GaussianFactor, first: int, columns: Matrix) -> Tensor:
     if _is_narrow(run, x, weights):
-        own, shape = weights.to(x.dtype).numpy(), run.mean.shape[1:]
-        parts = over_rows(lambda rows, span: block_grams(rows, first, *shape, own[:, span].copy()), dense_part(x))
+        own, (_, count, width) = weights.to(x.dtype).numpy(), run.mean.shape
+        parts = over_rows(lambda rows, span: block_grams(rows, first, count, width, own[:, span].copy()), dense_part(x))
         return torch.from_numpy(sum(parts)).flatten(1)
     if run.mean.shape[2] == 1:
         return weighted_sums(columns.square(), weights)

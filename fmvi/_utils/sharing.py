@@ -44,7 +44,7 @@ def shared(function: Function) -> Function:
     return cast(Function, remembering)
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> Any:
     if isinstance(value, str | bytes | int | float | None):
         return type(value), value
     if type(value) in (list, tuple):

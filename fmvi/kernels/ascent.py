@@ -15,6 +15,7 @@ WINDOW = 4  # steps that must together gain less than the tolerance
 LONGEST_EXTRAPOLATION = 3.0
 SMALLEST_STEP = 1e-6
 ROUNDING = 1e-4  # nats that the ELBO may be off by, where its terms are large
+BOLD, PLAIN = np.True_, np.False_  # for each of Python's own, Numba would compile a sweep afresh
 
 
 class Field(NamedTuple):
@@ -63,7 +64,7 @@ def evaluate(field: Field, vector: np.ndarray) -> Point:
 
 
 @kernel
-def sweep(field: Field, point: Point, step: float, is_bold: bool) -> np.ndarray:
+def sweep(field: Field, point: Point, step: float, is_bold: Any) -> np.ndarray:
     """Return the packed factors after each has been updated. With a small enough plain step the ELBO cannot fall."""
     sums, no_intercept = point.sums, np.zeros((len(point.gate.mean), 2))
     for k in range(len(no_intercept)):
@@ -85,12 +86,12 @@ def advance(
     Return the point, how many entries `trace` now has, and whether a line search found no way up.
     """
     for number in range(n_known, len(trace)):
-        bold = sweep(field, point, 1.0, np.bool_(True))
+        bold = sweep(field, point, 1.0, BOLD)
         jump = extrapolation(memory, point.vector, bold, len(bold) - coefficients.packed_size(field.gate))
         # The extrapolation is tried, then a part of it, then the bold sweep, and then ever shorter plain ones.
         attempt, step = 0 if len(jump) else 2, 1.0
         while True:
-            proposal = bold.copy() if attempt <= 2 else sweep(field, point, step, np.bool_(False))
+            proposal = bold.copy() if attempt <= 2 else sweep(field, point, step, PLAIN)
             if attempt < 2:
                 add_to(proposal, 0.3 if attempt else 1.0, jump)
             moved = evaluate(field, proposal)

@@ -66,7 +66,7 @@ def _fill_in_background() -> None:
     assert (place := folder()) is not None
     if getattr(sys, "frozen", False):
         return
-    environment = os.environ | {"PYTHONPATH": str(SOURCES.parents[1]), "OMP_NUM_THREADS": "1"}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "OMP_NUM_THREADS": "1"}
     command, nowhere = [sys.executable, "-m", "fmvi.compiling"], subprocess.DEVNULL
     with suppress(OSError):  # which a lock that is taken raises too
         with FileLock(place / LOCK, timeout=0):

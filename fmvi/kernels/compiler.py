@@ -26,6 +26,7 @@ class Marked(NamedTuple):
 
 MARKED: list[Marked] = []
 CLASSES: list[type] = []
+ROUTINES: list[tuple[Callable[..., None], str]] = []
 _LOCK = threading.RLock()
 
 
@@ -52,11 +53,22 @@ class Kernel:
     def dispatcher(self) -> Any:
         """Numba's form of it."""
         if self._dispatcher is None:
-            from fmvi.kernels.numba_glue import dispatcher_for
+            from fmvi.kernels import numba_glue
 
             with _LOCK:
-                self._dispatcher = self._dispatcher or dispatcher_for(self.loops)
+                while MARKED:
+                    numba_glue.register_function(*MARKED.pop())
+                while CLASSES:
+                    numba_glue.register_methods(CLASSES.pop())
+                while ROUTINES:
+                    numba_glue.register_routine(*ROUTINES.pop())
+                self._dispatcher = self._dispatcher or numba_glue.dispatcher_for(self.loops, cache.folder())
         return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Numba asks this when one kernel calls another."""
+        return self.dispatcher._numba_type_
 
 
 def kernel(function: Function) -> Function:
@@ -86,6 +98,17 @@ def replaces(called: Callable[..., Any], reorders: bool = True) -> Callable[[Fun
         return loops
 
     return mark
+
+
+def routine(name: str, library: str) -> Callable[..., None]:
+    """Return what kernels call for one of SciPy's routines in "blas" or "lapack", in either precision."""
+
+    def called(*_: Any) -> None:
+        raise TypeError(f"Only compiled code can call {name}.")
+
+    called.__name__ = name
+    ROUTINES.append((called, f"scipy.linalg.cython_{library}"))
+    return called
 
 
 def with_methods(cls: Class) -> Class:

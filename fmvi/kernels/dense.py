@@ -3,28 +3,14 @@
 Fortran sees each matrix transposed, so its upper triangle is our lower one.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy.linalg import lapack
 
-from fmvi.kernels.compiler import jitable, replaces
+from fmvi.kernels.compiler import jitable, replaces, routine
 
 LEFT, RIGHT, UPPER, PLAIN, TRANSPOSED = map(ord, "LRUNT")
-ROUTINES: dict[Callable[..., None], str] = {}
-
-
-def _routine(name: str, library: str) -> Callable[..., None]:
-    def routine(*_: Any) -> None:
-        raise TypeError(f"Only compiled code can call {name}.")
-
-    routine.__name__, ROUTINES[routine] = name, f"scipy.linalg.cython_{library}"
-    return routine
-
-
-gemv, syrk, trmm = (_routine(name, "blas") for name in ("gemv", "syrk", "trmm"))
-potrf, trtri = (_routine(name, "lapack") for name in ("potrf", "trtri"))
+gemv, syrk, trmm = (routine(name, "blas") for name in ("gemv", "syrk", "trmm"))
+potrf, trtri = (routine(name, "lapack") for name in ("potrf", "trtri"))
 
 
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -33,10 +33,11 @@ def _block_reaches(values: np.ndarray, size: int, middle: float, low: float, hig
     reaches = np.empty(-(-len(values) // size))
     for block in range(len(reaches)):
         # Positive floats are in the order of their bits, whose maximum takes vector instructions.
-        own, bits = values[block * size : (block + 1) * size], 0
+        own, bits = values[block * size : (block + 1) * size], np.int64(0)
         for i in range(len(own)):
             reach = abs(own[i] - middle) if (own[i] < low) | (own[i] > high) else 0.0
-            bits = max(bits, np.float64(reach).view(np.int64))
+            its = np.float64(reach).view(np.int64)
+            bits = its if its > bits else bits
         reaches[block] = np.int64(bits).view(np.float64)
     return reaches
 

@@ -1,8 +1,9 @@
-"""Teach Numba what `compiler` has marked, and how to call SciPy's BLAS. Importing this takes half a second."""
+"""Teach Numba what `compiler` has marked, and how to call SciPy's BLAS. It is slow to import."""
 
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -10,24 +11,14 @@ from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 
-from fmvi.kernels import cache, dense
-from fmvi.kernels.compiler import CLASSES, MARKED, Kernel
 
-
-def dispatcher_for(function: Callable[..., Any]) -> Any:
-    """Return a function that compiles on its first call, unless the cache has it."""
-    _register_marked()
-    before, folder = numba.config.CACHE_DIR, cache.folder()
-    numba.config.CACHE_DIR = str(folder)
+def dispatcher_for(function: Callable[..., Any], folder: Path | None) -> Any:
+    """Return a function that compiles on its first call, unless the folder has it."""
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         return numba.njit(function, cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_options(True))
     finally:
         numba.config.CACHE_DIR = before
-
-
-@extending.typeof_impl.register(Kernel)
-def _type_of_kernel(kernel: Kernel, _: object) -> Any:
-    return types.Dispatcher(kernel.dispatcher)
 
 
 def _options(reorders: bool) -> dict[str, Any]:
@@ -35,19 +26,20 @@ def _options(reorders: bool) -> dict[str, Any]:
     return {"error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"} if reorders else {"contract"}}
 
 
-def _register_marked() -> None:
-    while MARKED:
-        called, compiled, reorders = MARKED.pop()
-        # The functions of one number keep their order, and must be inlined for a loop over them to be vectorised.
-        options = _options(reorders) | {"no_cpython_wrapper": True, "forceinline": not reorders}
-        extending.overload(called, jit_options=options, strict=False)(_always(compiled))
-    while CLASSES:
-        cls = CLASSES.pop()
-        for name, method in vars(cls).items():
-            if inspect.isfunction(method) and not name.startswith("_"):
-                options = _options(True) | {"no_cpython_wrapper": True}
-                register = extending.overload_method(types.BaseNamedTuple, name, jit_options=options, strict=False)
-                register(_for_class(cls, method))
+def register_function(called: Callable[..., Any], compiled: Callable[..., Any], reorders: bool) -> None:
+    """Have `compiled` stand for `called`."""
+    # The functions of one number keep their order, and must be inlined for a loop over them to be vectorised.
+    options = _options(reorders) | {"no_cpython_wrapper": True, "forceinline": not reorders}
+    extending.overload(called, jit_options=options, strict=False)(_always(compiled))
+
+
+def register_methods(cls: type) -> None:
+    """Have a named tuple's public methods compiled where they are called."""
+    for name, method in vars(cls).items():
+        if inspect.isfunction(method) and not name.startswith("_"):
+            options = _options(True) | {"no_cpython_wrapper": True}
+            register = extending.overload_method(types.BaseNamedTuple, name, jit_options=options, strict=False)
+            register(_for_class(cls, method))
 
 
 def _always(code: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,7 +50,7 @@ def _for_class(cls: type, method: Callable[..., Any]) -> Callable[..., Any]:
     return functools.wraps(method)(lambda own, *_: method if own.instance_class is cls else None)
 
 
-def _register_routine(called: Callable[..., None], module: str) -> None:
+def register_routine(called: Callable[..., None], module: str) -> None:
     """Fortran takes every argument by its address. The first array's type says which precision is meant."""
     symbols = {types.float32: f"s{called.__name__}", types.float64: f"d{called.__name__}"}
     for symbol in symbols.values():
@@ -84,7 +76,3 @@ def _register_routine(called: Callable[..., None], module: str) -> None:
         return types.void(kinds), generate
 
     extending.overload(called, strict=False)(_always(lambda *arguments: call(arguments)))
-
-
-for _routine, _module in dense.ROUTINES.items():
-    _register_routine(_routine, _module)

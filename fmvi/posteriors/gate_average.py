@@ -5,14 +5,15 @@ import torch
 from torch import Tensor
 
 from fmvi._utils.workers import in_parallel
-from fmvi.kernels import cache
 from fmvi.kernels.averages import FARTHEST, log_mean_softmax
 from fmvi.linalg.dense import double
+from fmvi.linalg.products import suits_kernels
 from fmvi.linalg.quadrature import Rule, dense, gauss_hermite, sign_balanced
 from fmvi.model.links import Link
 from fmvi.model.links.logit import Logit
 
 CHUNK_NODE_VALUES = 1 << 20
+COMPILED_ROWS = 2048  # fewer do not repay loading Numba
 
 
 def log_mean_probabilities(link: Link, mean: Tensor, root: Tensor) -> Tensor:
@@ -30,7 +31,7 @@ def log_mean_probabilities(link: Link, mean: Tensor, root: Tensor) -> Tensor:
     for tier in tiers.unique().tolist():
         nodes, weights = map(double, _rule(n_gates, tier))
         size, is_own = max(CHUNK_NODE_VALUES // nodes.numel(), 1), tiers == tier
-        if type(link) is Logit and not link.ruled_out and not mean.requires_grad and cache.is_ready():
+        if n >= COMPILED_ROWS and type(link) is Logit and not link.ruled_out and suits_kernels(mean.contiguous(), root):
             is_safe = is_own & (width * nodes.norm(dim=0).max() < FARTHEST)
             result[:, is_safe] = _by_kernel(mean.T[is_safe], root[is_safe], _rule(n_gates, tier), size // 8 + 1)
             is_own &= ~is_safe

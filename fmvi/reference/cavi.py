@@ -19,7 +19,7 @@ from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.relabelling import are_ordered
 from fmvi.inference.options import Options
 from fmvi.kernels import cache
-from fmvi.kernels.ascent import MEMORY, WINDOW, Memory, advance, evaluate
+from fmvi.kernels.ascent import MEMORY, WINDOW, Memory, Point, advance, evaluate
 from fmvi.model.assembly import Source
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.specification import Specification
@@ -37,6 +37,8 @@ class CoordinateAscent(Optimisation):
     """
 
     at_once, stride = 16, 6
+    point: Point
+    _memory: Memory
 
     def __init__(self, mean_field: MeanField, rows: Rows, start: np.ndarray, tolerance: float) -> None:
         super().__init__(mean_field.specification, tolerance)
@@ -99,7 +101,7 @@ class CoordinateAscent(Optimisation):
         self.point = evaluate(self.mean_field.field, vector)
         self.elbo, self.gap, self.trace = float(self.point.elbo), np.inf, [float(self.point.elbo)]
         self.stopped = self.converged = False
-        self._memory = Memory(*np.zeros((2, MEMORY, len(vector))), np.zeros(1, np.int64))
+        self._memory = Memory(np.zeros((MEMORY, len(vector))), np.zeros((MEMORY, len(vector))), np.zeros(1, np.int64))
 
 
 def begin_fastest(

@@ -42,7 +42,7 @@ class CoefficientSites:
     def independent(self, precision: np.ndarray | float) -> Coefficients:
         """Return factors about zero, with the nodes at their start."""
         mean = np.zeros(self.prior.precision.shape)
-        roots, identity = np.sqrt(precision + mean)[:, None], np.eye(mean.shape[1])
+        roots, identity = np.sqrt(precision + mean)[:, None], np.eye(len(self.prior.node))
         return Coefficients(mean, identity * roots, identity / roots, self._nodes)
 
     def after_first_step(self, gradient: np.ndarray, curvature: np.ndarray) -> Coefficients:

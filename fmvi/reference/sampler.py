@@ -15,6 +15,7 @@ from fmvi.linalg.indexed import dense_part
 from fmvi.model.families.general import exposure_of
 from fmvi.model.specification import Specification
 from fmvi.posteriors.base import Draws
+from fmvi.reference.components import Components
 from fmvi.reference.mean_field import ResponseSites
 from fmvi.reference.node_moves import stretches_of
 from fmvi.reference.tables import COMPONENTS
@@ -61,7 +62,8 @@ class Sampler:
         is_softmax, sets = specification.link.has_reference, np.vstack([alone, together])
         self.gate = Gate(x.T.copy(), x.T @ x, is_softmax, tree.sites.prior, sets, stretches_of(tree))
 
-        self.components, kind = (None, own) if isinstance(own, int) else (own(specification, rows), GIVEN)
+        self.components: Components | None = None if isinstance(own, int) else own(specification, rows)
+        kind = own if isinstance(own, int) else GIVEN
         self._sites = [] if kind == GIVEN else [*family.priors]
         y, exposure = np.atleast_2d(rows.response.numpy()).copy(), np.ones(len(rows))
         labels = np.full(len(rows), -1) if rows.labels is None else rows.labels.numpy()
@@ -111,10 +113,13 @@ class Sampler:
     def _block(self, state: Draws, length: int, rng: np.random.Generator) -> tuple[Draws, States]:
         """Return the draws of some sweeps, (chains, length, …)."""
         (n_chains, n_gates, width), response = state["beta"].shape, self.response
-        shapes = (n_gates, width), (n_gates, state["shrinkage"].shape[2] + 1), (2, response.priors.shape[1])
+        lead = n_chains, length + 1
         states = States(
-            *(np.ones((n_chains, length + 1, *shape)) for shape in shapes),
-            *(np.zeros((n_chains, length + 1, *shape)) for shape in ((), (n_gates + 1,))),
+            np.ones((*lead, n_gates, width)),
+            np.ones((*lead, n_gates, state["shrinkage"].shape[2] + 1)),
+            np.ones((*lead, 2, response.priors.shape[1])),
+            np.zeros(lead),
+            np.zeros((*lead, n_gates + 1)),
             np.zeros((n_chains, response.base.shape[2]), np.int64),
         )
         states.beta[:, 0], states.nodes[:, 0, :, :-1] = state["beta"], state["shrinkage"]

@@ -72,7 +72,7 @@ def cold(root: Path, folder: str, *arguments: str) -> float:
 def time_the_command(other: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         cold(ROOT, folder, "-m", "fmvi", "example", "meats")
-        commands = {
+        commands: dict[str, tuple[Any, ...]] = {
             "import torch": (ROOT, "-c", "import torch"),
             "fmvi fit": (ROOT, "-m", "fmvi", *FIT.split()),
             "fmvi fit --folds 0": (ROOT, "-m", "fmvi", *FIT.split(), "--folds", "0"),

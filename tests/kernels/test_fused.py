@@ -61,7 +61,7 @@ def random_problem(seed):
 
 
 def assert_same(ours, theirs, tolerance):
-    assert ours.keys() == theirs.keys()
+    assert [*ours] == [*theirs]
     for name, value in theirs.items():
         size = float(value.abs().max()) if value.numel() else 0.0
         torch.testing.assert_close(ours[name], value, rtol=0, atol=tolerance * max(size, 1), msg=lambda m: name + m)  # noqa: B023
@@ -121,6 +121,7 @@ def test_predictions_are_the_same_compiled_and_not(n_classes, monkeypatch):
     data, _ = sample(300, n_classes=n_classes)
     fit = fmvi.Mixture(n_classes=n_classes).fit(data)
     far = fmvi.Data(None, data.scalars | {"age": np.geomspace(50, 1e6, 300)}, data.curves)
+    monkeypatch.setattr("fmvi.posteriors.gate_average.COMPILED_ROWS", 0)
     ours = fit.predict_proba(far)
     monkeypatch.setattr(cache, "_is_ready", False)
     np.testing.assert_allclose(ours, fit.predict_proba(far), rtol=1e-8, atol=1e-250)

@@ -1,6 +1,8 @@
 """CAVI against SVI's separate arithmetic, and against brute force."""
 
+import gc
 import itertools
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -140,3 +142,13 @@ def test_regression_optimum_equals_svis(options):
     assert ours.elbo == pytest.approx(theirs.elbo, abs=1e-3)
     np.testing.assert_allclose(ours.summary(), theirs.summary(), atol=0.005)
     assert (np.diff(ours.history["elbo"]) >= 0).all()
+
+
+@pytest.mark.parametrize("model", [fmvi.Mixture(), fmvi.Mixture(regress=["month"], random=["intercept"])])
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_what_restarts_share_does_not_keep_their_rows_alive(model, data):
+    fit = model.fit(fmvi.examples.depression() if model.random else data, "cavi", restarts=1)
+    rows = weakref.ref(fit.estimate.training.problem.rows)
+    del fit
+    gc.collect()
+    assert rows() is None

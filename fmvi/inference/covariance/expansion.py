@@ -147,7 +147,7 @@ class Expansion:
         """Return some work's result on each of the `panels` that answers for one `among` some. Threads share them."""
         tasks = [both for both in self._panel_covariates(wanted, among) if any(each in among for each in both[1])]
         fewest = FEWEST_CHUNKS if self.rows.processes.size == 1 else len(tasks) + 1  # processes must keep in step
-        return in_parallel(torch.no_grad()(lambda both: work(self.panel(*both, precision))), tasks, fewest)
+        return in_parallel(torch.no_grad()(lambda both: work(self.panel(both[0], both[1], precision))), tasks, fewest)
 
     def _panel_covariates(
         self, wanted: Mapping[Covariate, float], among: Collection[Covariate] | None

@@ -1,6 +1,7 @@
 """The ELBO's sums by the fused pass of `fmvi.kernels`: which models it covers, and their translation to its arrays."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ from fmvi.model.links.probit import Probit
 from fmvi.model.sites import SLOPE
 from fmvi.model.specification import Specification
 
-KINDS: dict[type[Family], int] = {NormalFamily: NORMAL, PoissonFamily: POISSON, GeneralFamily: TAPED}
+KINDS: dict[type, int] = {NormalFamily: NORMAL, PoissonFamily: POISSON, GeneralFamily: TAPED}
 LINKS: dict[type[Link], int] = {Logit: LOGIT, Probit: PROBIT, ComplementaryLogLog: CLOGLOG}
 MOST_COLUMNS = 512  # with more, a pass is all matrix products, and each thread's sums would be large
 TRACED_ROWS = 1 << 19  # at a time, which bounds the memory of a tape's columns
@@ -104,9 +105,10 @@ def fused_sums(
     total = Sums(*(sum(each[1:], each[0]) for each in zip(*parts, strict=True)))
     sums = {"class_sizes": total.class_sizes, "parts": total.parts}
     sums["response"] = _statistics(family, kind, moments, total.by_moments)
+    # They are in torch's order, since processes that add theirs up need not all have the kernels.
+    sums |= {"beta gradient": total.gradient} | ({"beta curvature": total.curvature} if with_curvature else {})
     if rows.z is not None:
         sums |= {f"{SLOPE} gradient": total.slope_gradient, f"{SLOPE} curvature": total.slope_curvature}
-    sums |= {"beta gradient": total.gradient} | ({"beta curvature": total.curvature} if with_curvature else {})
     return {name: torch.from_numpy(value) for name, value in sums.items()}
 
 
@@ -116,7 +118,7 @@ def _is_narrow(specification: Specification) -> bool:
 
 def _is_plain(q: Factors, rows: Rows, dtype: torch.dtype) -> bool:
     """Say whether there is one fit, with dense rows on the CPU, and nothing that only torch can follow."""
-    others = [part for part in (rows.y, rows.z, rows.weights, rows.exposure) if part is not None]
+    others: list[Any] = [part for part in (rows.y, rows.z, rows.weights, rows.exposure) if part is not None]
     if q["beta"].mean.ndim != 2 or any(type(part) is not Tensor for part in (rows.x, *others)):
         return False
     own = [tensor for factor in q.values() for tensor in factor.tensors().values()] if torch.is_grad_enabled() else []
