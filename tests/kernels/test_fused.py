@@ -148,12 +148,17 @@ class WithOtherOperations(GammaFamily):
         return torch.where(y > u, super().log_component(y, u, s), u.tanh())
 
 
+class ByADistribution(GammaFamily):
+    def log_component(self, y, u, s):
+        return torch.distributions.Gumbel(loc=u, scale=torch.exp(input=s)).log_prob(y)
+
+
 class WithItsOwnRule(GammaFamily):
     def expect(self, a, v, b, w, rows, n_nodes=None):
         return super().expect(a, v, b, w, rows, 2)
 
 
-@pytest.mark.parametrize("kind", [Traceable, WithOtherOperations, WithItsOwnRule])
+@pytest.mark.parametrize("kind", [Traceable, WithOtherOperations, ByADistribution, WithItsOwnRule])
 def test_a_users_family_is_traced_if_it_can_be_and_otherwise_left_to_torch(kind, monkeypatch):
     specification, rows, q = random_problem(NAMES.index("gamma"))
     specification = replace(specification, family=kind(specification.family.priors))

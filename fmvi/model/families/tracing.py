@@ -111,7 +111,7 @@ def traced(family: GeneralFamily, rows: Rows) -> tuple[Tape, np.ndarray] | None:
     try:
         value = family.log_components(u, s, rows)  # type: ignore[arg-type]
         outputs = [value, _derivative(value, u, {}), _derivative(value, s, {})]
-    except (TypeError, AttributeError):
+    except Exception:  # a fault of the density's own shows when torch runs it
         return None
     depends_on_u: dict[Symbol, bool] = {u: True, s: False}  # in an order in which they can be worked out
     columns: dict[int, Tensor] = {}
@@ -146,7 +146,7 @@ def traced(family: GeneralFamily, rows: Rows) -> tuple[Tape, np.ndarray] | None:
         for_u,
         for_s,
     )
-    return tape, np.column_stack([np.empty((len(rows), 0)), *(column.numpy() for column in columns.values())])
+    return tape, np.column_stack([np.empty((len(rows), 0)), *(column.detach().numpy() for column in columns.values())])
 
 
 def _is(operand: Operand, number: float) -> bool:
