@@ -43,6 +43,7 @@ def _ctrl_c_interrupts():
 
 def pytest_collection_finish():
     gc.freeze()  # otherwise each full collection walks through all that torch and Lightning have imported
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -60,7 +60,7 @@ def folder() -> Path | None:
 
 @functools.cache
 def _fill_in_background() -> None:
-    """It has a session of its own, so that it outlives a short command and is spared that command's Ctrl-C."""
+    """It has a process group of its own, so that it outlives a short command and is spared that command's Ctrl-C."""
     from filelock import FileLock
 
     assert (place := folder()) is not None
@@ -72,7 +72,7 @@ def _fill_in_background() -> None:
         with FileLock(place / LOCK, timeout=0):
             pass
         child = subprocess.Popen(
-            command, stdin=nowhere, stdout=nowhere, stderr=nowhere, cwd=place, env=environment, start_new_session=True
+            command, stdin=nowhere, stdout=nowhere, stderr=nowhere, cwd=place, env=environment, process_group=0
         )
         threading.Thread(target=child.wait, daemon=True).start()
 

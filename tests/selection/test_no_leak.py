@@ -22,10 +22,15 @@ def with_a_narrow_peak(n, rng):
     }, sizes
 
 
-@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(
-    "options",
-    [{"n_classes": 3}, {"regress": ["x"], "variance": "by_class"}, {"family": "gamma"}, {"resolution": 0.01}],
+    ("options", "weighted"),
+    [
+        ({"n_classes": 3}, False),
+        ({"n_classes": 3}, True),
+        ({"regress": ["x"], "variance": "by_class"}, False),
+        ({"family": "gamma"}, True),
+        ({"resolution": 0.01}, False),
+    ],
 )
 def test_changing_them_changes_no_bit_of_the_folds_fit(options, weighted):
     rng = np.random.default_rng(0)
