@@ -90,6 +90,8 @@ def main() -> None:
     parser.add_argument("--only", default="", help="a part of the works' names, or 'command'")
     args = parser.parse_args()
     with start(ROOT, __file__) as ours, start(args.other, __file__) as theirs:
+        for own in (ours, theirs):  # so that neither is timed while the other is still starting
+            ask(own, json.dumps([next(iter(WORKS)), 0]))
         for name in (name for name in WORKS if args.only in name):
             pairs = [[ask(own, json.dumps([name, seed])) for own in (ours, theirs)] for seed in range(WORKS[name])]
             this, that = (statistics.mean(pair[side][0] for pair in pairs) for side in (0, 1))

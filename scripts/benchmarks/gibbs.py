@@ -16,7 +16,6 @@ import numpy as np
 from against import ROOT, ask, start
 
 import fmvi
-from fmvi.linalg.indexed import dense_part
 
 WORKS = ("Study 2, normal", "Study 2, ZIMP", "the EEG's shape")
 N_CHAINS, WARMUP, N_DRAWS = 4, 500, 1000
@@ -47,6 +46,7 @@ def nuts(model: fmvi.Mixture, data: fmvi.Data, centred: bool) -> list[float]:
     from jax import numpy as jnp
 
     from fmvi.inference.diagnostics.chains import chain_diagnostics
+    from fmvi.linalg.indexed import dense_part
     from fmvi.reference.tree import Tree
 
     problem = model.prepare(data)

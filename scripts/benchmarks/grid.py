@@ -133,6 +133,8 @@ def main() -> None:
     args, rows = parser.parse_args(), []
     with ExitStack() as stack:
         ours, *others = (stack.enter_context(start(root, __file__)) for root in (ROOT, args.other) if root)
+        for server in (ours, *others):  # so that none is timed while it or the other is still starting
+            ask(server, json.dumps(Cell("200", "normal", 3, True, True)))
         for cell in itertools.starmap(Cell, itertools.product(*(getattr(args, name) for name in Cell._fields))):
             if cell.size == "flights" and cell.family in FAMILIES[-3:]:  # they have one outcome, and no events
                 continue

@@ -63,7 +63,10 @@ def cases(args: argparse.Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
         "weak": [
             {"subjects": most * count // most_devices, "devices": count, "threads": threads} for count in args.devices
         ],
-        "disk": [{"subjects": args.on_disk, "curves": 20, "active": 5, "points": 50, "source": "disk"}],
+        "disk": [
+            {"subjects": n, "curves": count, "active": 5, "points": 50, "source": "disk"}
+            for n, count in ((args.on_disk, 20), (20_000, max(args.curves)))
+        ],
         "stream": [{"subjects": args.streamed, "source": "stream"}],
     }
     base = BASE if args.data is None else {"source": args.data, "batch": "auto", "devices": 1}

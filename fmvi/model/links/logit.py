@@ -36,7 +36,7 @@ class Logit(Link):
 
         def curvature(responsibilities: Tensor) -> tuple[Tensor, Tensor]:
             identity = torch.eye(len(p) + 1, dtype=p.dtype, device=p.device)[1:, :, None]
-            products = torch.einsum("q,kqn,jqn->kjn", weights, p, p) if len(p) != 1 else weights @ p[None].square()
+            products = torch.stack([weights @ (each * p) for each in p]) if len(p) else weights @ p[:, None]
             return identity, identity[:, 1:] * (weights @ p) - products
 
         return ExpectedGate(_with_reference(mean) - weights @ log_normaliser, derivatives, curvature)
