@@ -1,5 +1,6 @@
 """The table of engines. Each takes an assembled problem and the options, and returns an `Estimate`."""
 
+import gc
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -21,6 +22,7 @@ from fmvi.reference.tables import uncovered_outcome, uncovered_part
 CAVI_UP_TO = 300_000  # P × (n + 10 P), summed over the linear predictors, which grows with the cost of a sweep
 CAVI_RECORDS = 20_000  # subjects, whose sums of products it holds all at once
 DIRECT_ROWS = 4096
+COLLECT_FROM = 1 << 26  # values of a design, whose fit takes far longer than a collection of garbage
 
 
 class Engine(NamedTuple):
@@ -39,7 +41,11 @@ def fit_svi(source: Source, options: Options) -> Estimate:
             return fit_directly(begin_fastest, "svi", source, options)
     from fmvi.trainers.svi import train_mixture
 
-    return train_mixture(source, options)
+    estimate = train_mixture(source, options)
+    # A trainer and its module refer to each other, so they would keep the rows long after the fit is dropped.
+    if estimate.training is not None and estimate.training.problem.rows.x.numel() >= COLLECT_FROM:
+        gc.collect()
+    return estimate
 
 
 def reference(method: str, run: Callable[[Source, Options], Estimate]) -> Callable[[Source, Options], Estimate]:

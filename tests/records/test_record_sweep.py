@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import without_rendering
 from people import people
 
 import fmvi
@@ -59,7 +60,7 @@ def drawn_case(seed):
 
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning", "ignore::UserWarning:lightning")
 @pytest.mark.parametrize("seed", range(12))
-def test_any_options_work_together(seed, tmp_path):
+def test_any_options_work_together(seed, tmp_path, monkeypatch):
     model, data, options = drawn_case(seed)
     fit, few = model.fit(data, **options), data[data.subjects < 105]
     assert fit.converged
@@ -80,5 +81,6 @@ def test_any_options_work_together(seed, tmp_path):
         )
     assert loaded.to_arviz(few, draws=8).log_likelihood["y"].shape[-1] == 5
     if seed % 3 == 2:
+        without_rendering(monkeypatch)
         fmvi.report.write_report(fmvi.report.Analysis(loaded, data, few), tmp_path / "report.html")
         assert "nan" not in (tmp_path / "report.html").read_text().split("data:image")[0].replace("nanc", "")

@@ -1,8 +1,10 @@
 """The Lightning trainer: both ways of training, users' options, logs and progress."""
 
+import gc
 import io
 import signal
 import sys
+import weakref
 from functools import partial
 
 import numpy as np
@@ -216,3 +218,13 @@ def test_batches_do_not_fall_in_step_with_a_period_in_the_rows():
     rows = fmvi.Rows(torch.ones(1000, 1), torch.arange(1000.0) % 10)
     batches = Batches(rows, 100, np.random.default_rng(0))
     assert all(len(batch.y.unique()) > 7 for batch in batches.rest_of_epoch(0))
+
+
+def test_a_large_fit_that_is_dropped_frees_its_rows_at_once(data, monkeypatch, request):
+    monkeypatch.setattr("fmvi.engines.COLLECT_FROM", 1)
+    request.addfinalizer(gc.enable)
+    gc.disable()
+    fit = fmvi.Mixture().fit(data, "svi")
+    rows = weakref.ref(fit.estimate.training.problem.rows.x)
+    del fit
+    assert rows() is None
