@@ -21,9 +21,11 @@ _n_limiting, _n_threads = 0, 1
 _limit: Any = None
 
 
-def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], fewest: int = FEWEST_CHUNKS) -> list[Result]:
-    """Return the results in order, or raise the first task's error. With under `fewest` tasks, no thread helps."""
-    if len(tasks) < fewest or getattr(_own, "is_working", False):
+def in_parallel(
+    work: Callable[[Task], Result], tasks: Sequence[Task], fewest: int = FEWEST_CHUNKS, alone: bool = False
+) -> list[Result]:
+    """Return the results in order, or raise the first task's error. With under `fewest` tasks, it works `alone`."""
+    if alone or len(tasks) < fewest or getattr(_own, "is_working", False):
         return [work(task) for task in tasks]
     results: dict[int, Result] = {}
     errors: dict[int, BaseException] = {}

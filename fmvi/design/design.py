@@ -295,7 +295,7 @@ def learn_terms(
         if name in recipes or name in data.curves:
             terms.append(learned[name] if name in learned else learn(name, recipes.get(name, Linear())))
         else:
-            terms.append(shared(learn_scalar_term)(name, data))
+            terms.append(learn_scalar_term(name, data))
         if missing == "indicator" and name in data.scalars and is_missing(data.scalars[name]).any():
             terms.append(MissingTerm(name))
     _check_missing(terms, data, missing)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.sharing import shared
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data, weights_of
 from fmvi.data.scalars import Column, as_categories, is_missing, label
@@ -115,6 +116,7 @@ class Categories(Recipe):
         return learn_scalar_term(name, data)  # `learn_terms` has put `column` in its place, for every term to use
 
 
+@shared
 def learn_scalar_term(name: str, data: Data) -> NumericTerm | CategoricalTerm:
     """Return the term that suits a training column."""
     column, weights = data.scalars[name], observed_weights(data, name)

@@ -10,7 +10,6 @@ from fmvi.kernels.compiler import kernel
 from fmvi.kernels.dense import add_to, assign, cholesky, dot, inverse_of, largest_size, times, transposed_times
 from fmvi.kernels.fused import Form, Gaussians, Sample, Sums
 
-MEMORY = 8  # sweeps that an extrapolation draws on
 WINDOW = 4  # steps that must together gain less than the tolerance
 LONGEST_EXTRAPOLATION = 3.0
 SMALLEST_STEP = 1e-6
@@ -43,7 +42,7 @@ class Point(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """Where sweeps went and how far, each (MEMORY, size): the last sweep, and then the changes between recent ones.
+    """Where sweeps went and how far, each (sweeps, size): the last sweep, and then the changes between recent ones.
 
     `n_sweeps`, (1,), counts those that it has seen.
     """
@@ -124,7 +123,7 @@ def extrapolation(memory: Memory, start: np.ndarray, end: np.ndarray, n_limited:
     add_to(movement, -1.0, start)
     if not np.isfinite(dot(movement, movement)):
         return np.zeros(0)
-    place, count = 1 + (n_sweeps[0] - 1) % (MEMORY - 1), min(n_sweeps[0], MEMORY - 1)
+    place, count = 1 + (n_sweeps[0] - 1) % (len(ends) - 1), min(n_sweeps[0], len(ends) - 1)
     for kept, new in ((ends, end), (movements, movement)):
         assign(kept[place], new)
         add_to(kept[place], -1.0, kept[0])

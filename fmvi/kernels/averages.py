@@ -5,8 +5,6 @@ import numpy as np
 from fmvi.kernels.compiler import kernel
 from fmvi.kernels.elementary import exp
 
-FARTHEST = 300.0  # that a node may move a predictor, so that no odds overflow
-
 
 @kernel
 def log_mean_softmax(mean: np.ndarray, root: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -12,19 +12,19 @@ from scipy import special
 from fmvi.kernels.compiler import jitable, replaces
 from fmvi.kernels.dense import add_to, assign
 from fmvi.kernels.elementary import exp, log, normal_log_tails
+from fmvi.kernels.lanes import N_LANES, load, spread, store
 
 LOGIT, PROBIT, CLOGLOG = range(3)
 SAFE_EXPONENT = 600.0
-SMALL, LARGE = (
-    -30.0,
-    40.0,
-)  # below the first, cloglog's log F is η itself. Above the second, log(1 − F) only stays finite.
+FARTHEST = 300.0  # that a node may move a predictor, so that no odds overflow
+# Below the first, cloglog's log F is η itself. Above the second, log(1 − F) only stays finite.
+SMALL, LARGE = -30.0, 40.0
 
 
 class Nodes(NamedTuple):
     """A rule whose nodes are `values[places]`, (dimensions, Q). Few values differ, so few exponentials are needed.
 
-    Nodes of equal weight are neighbours, so that they can share a logarithm.
+    The values mirror each other about 0, so a pair shares one. Nodes of equal weight are neighbours, and share a log.
     """
 
     values: np.ndarray
@@ -35,8 +35,8 @@ class Nodes(NamedTuple):
     def of(cls, nodes: np.ndarray, weights: np.ndarray) -> "Nodes":
         """Return a rule in this form."""
         order = np.argsort(weights, kind="stable")
-        values, places = np.unique(nodes[:, order], return_inverse=True)
-        return cls(values, np.ascontiguousarray(places.reshape(nodes.shape), np.int64), weights[order])
+        values = np.union1d(nodes, -nodes) if nodes.size else np.zeros(1)
+        return cls(values, np.ascontiguousarray(np.searchsorted(values, nodes[:, order]), np.int64), weights[order])
 
 
 def expected_softmax(a: np.ndarray, sd: np.ndarray, rule: Nodes) -> tuple[np.ndarray, np.ndarray]:
@@ -96,59 +96,101 @@ def gate_derivatives(moments: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np
 
 @replaces(expected_softmax)
 def _expected_softmax(a: np.ndarray, sd: np.ndarray, rule: Nodes) -> tuple[np.ndarray, np.ndarray]:
-    (n_gates, n), (values, places, weights) = a.shape, rule
-    log_p, moments = np.zeros((n_gates + 1, n)), np.zeros((2, n_gates, n))
-    odds, shares = np.empty((n_gates, len(values), n)), np.zeros((n_gates, len(values), n))
-    top, reference, total, product = np.zeros(n), np.empty(n), np.empty(n), np.empty(n)
+    (n_gates, n), (values, _, weights) = a.shape, rule
+    padded, n_pairs, farthest = -(-n // N_LANES) * N_LANES, len(values) // 2, values[-1]
     # Odds are taken relative to the greatest at the mean. A node moves their logs by at most `reach`.
-    farthest, reach = max(-values[0], values[-1]) if len(values) else 0.0, 0.0
+    top, odds, moves = np.zeros(n), np.full((n_gates + 1, padded), 1.0), np.empty((n_gates, n_pairs, padded))
+    reach, n_wide = 0.0, 0
     for gate in range(n_gates):
         for i in range(n):
             top[i] = a[gate, i] if a[gate, i] > top[i] else top[i]
-        for i in range(n):
-            reach = sd[gate, i] * farthest if reach < sd[gate, i] * farthest < SAFE_EXPONENT else reach
+        for i in range(n if n_pairs else 0):
+            own = sd[gate, i] * farthest
+            reach, n_wide = own if reach < own < FARTHEST else reach, n_wide + (own >= FARTHEST)
     for i in range(n):
-        reference[i], product[i], log_p[0, i] = exp(-top[i]), 1.0, -top[i]
-    for gate in range(n_gates):
-        for place in range(len(values)):
-            z = values[place]
-            for i in range(n):
-                odds[gate, place, i] = exp(a[gate, i] - top[i] + z * sd[gate, i])
-    most_factors, n_factors = SAFE_EXPONENT // (reach + np.log(n_gates + 2.0)), 0
-    for node in range(len(weights)):
-        weight, n_factors = weights[node], n_factors + 1
-        for i in range(n):
-            total[i] = reference[i]
-        for gate in range(n_gates):
-            place = places[gate, node]
-            for i in range(n):
-                total[i] += odds[gate, place, i]
-        for i in range(n):
-            product[i], total[i] = product[i] * total[i], weight / total[i]
-        for gate in range(n_gates):
-            place = places[gate, node]
-            for i in range(n):
-                shares[gate, place, i] += total[i]
-        if n_factors >= most_factors or node + 1 == len(weights) or weights[node + 1] != weight:
-            for i in range(n):
-                log_p[0, i], product[i] = log_p[0, i] - weight * log(product[i]), 1.0
-            n_factors = 0
-    for gate in range(n_gates):
-        for place in range(len(values)):
-            z = values[place]
-            for i in range(n):
-                p = odds[gate, place, i] * shares[gate, place, i]
-                moments[0, gate, i] += p
-                moments[1, gate, i] += z * p
+        odds[n_gates, i] = exp(-top[i])
     for gate in range(n_gates):
         for i in range(n):
-            if sd[gate, i] * farthest >= SAFE_EXPONENT:
-                log_p[0, i] = -_wide_softmax(a, sd, i, rule, moments)
+            odds[gate, i] = exp(a[gate, i] - top[i])
+        for pair in range(n_pairs):
+            z = values[pair]
+            store(moves, (gate * n_pairs + pair + 1) * padded - N_LANES, spread(1.0))
+            for i in range(n):
+                moves[gate, pair, i] = exp(z * sd[gate, i])
+    ends = _ends_of_runs(weights, int(SAFE_EXPONENT / (reach + np.log(n_gates + 2.0))))
+    products, sums = _over_nodes(odds, moves, rule, ends)
+    log_p, moments = np.empty((n_gates + 1, n)), np.empty((2, n_gates, n))
+    for run in range(len(ends)):
+        weight = weights[ends[run] - 1]
+        for i in range(n):
+            top[i] += weight * log(products[run, i])
+    for gate in range(n_gates):
+        assign(moments[0, gate], sums[0, gate, :n])
+        assign(moments[1, gate], sums[1, gate, :n])
+    for i in range(n if n_wide else 0):
+        if sd[:, i].max() * farthest >= FARTHEST:
+            top[i] = _wide_softmax(a, sd, i, rule, moments)
+    for i in range(n):
+        log_p[0, i] = -top[i]
     for gate in range(n_gates):
         for i in range(n):
-            p, log_p[gate + 1, i] = moments[0, gate, i], a[gate, i] + log_p[0, i]
+            p, log_p[gate + 1, i] = moments[0, gate, i], a[gate, i] - top[i]
             moments[1, gate, i] = p * (1 - p) if sd[gate, i] == 0 else moments[1, gate, i] / sd[gate, i]
     return log_p, moments
+
+
+@jitable
+def _ends_of_runs(weights: np.ndarray, longest: int) -> np.ndarray:
+    """Cut the nodes into runs of equal weight."""
+    ends, count, start = np.empty(len(weights), np.int64), 0, 0
+    for end in range(1, len(weights) + 1):
+        if end == len(weights) or end - start >= longest or weights[end] != weights[start]:
+            ends[count], count, start = end, count + 1, end
+    return ends[:count]
+
+
+@jitable
+def _over_nodes(odds: np.ndarray, moves: np.ndarray, rule: Nodes, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the product of the softmax's normalisers over each run of nodes, and then E p and E z p.
+
+    Args:
+        odds, moves: at the mean, with the reference class last, and their factors at the rule's negative values.
+    """
+    (n_gates, n_pairs, n), (values, places, weights), n_values = moves.shape, rule, len(rule.values)
+    products, sums = np.empty((len(ends), n)), np.empty((2, n_gates, n))
+    # A few rows at a time have their odds at each value in a table, beside the sum of weight / normaliser there.
+    table, step, zero = np.empty((n_gates, n_values, 2, N_LANES)), 2 * N_LANES, spread(0.0)
+    for i in range(0, n, N_LANES):
+        for gate in range(n_gates):
+            own, first = load(odds, gate * n + i), gate * n_values * step
+            store(table, first + n_pairs * step, own)
+            for pair in range(n_pairs):
+                move = load(moves, (gate * n_pairs + pair) * n + i)
+                store(table, first + pair * step, own * move)
+                store(table, first + (n_values - 1 - pair) * step, own / move)
+            for place in range(n_values):
+                store(table, first + place * step + N_LANES, zero)
+        reference = load(odds, n_gates * n + i)
+        for run in range(len(ends)):
+            product, weight = spread(1.0), spread(weights[ends[run] - 1])
+            for node in range(ends[run - 1] if run else 0, ends[run]):
+                total, at_node = reference, np.uint64(node)
+                for gate in range(n_gates):
+                    total = total + load(table, (gate * n_values + places[gate, at_node]) * step)
+                product, share = product * total, weight / total
+                for gate in range(n_gates):
+                    at = (gate * n_values + places[gate, at_node]) * step + N_LANES
+                    store(table, at, load(table, at) + share)
+            store(products, run * n + i, product)
+        for gate in range(n_gates):
+            mean, by_sd = zero, zero
+            for place in range(n_values):
+                at = (gate * n_values + place) * step
+                p = load(table, at) * load(table, at + N_LANES)
+                mean, by_sd = mean + p, by_sd + spread(values[place]) * p
+            store(sums, gate * n + i, mean)
+            store(sums, (n_gates + gate) * n + i, by_sd)
+    return products, sums
 
 
 @jitable

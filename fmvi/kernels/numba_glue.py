@@ -1,7 +1,8 @@
-"""Teach Numba what `compiler` has marked, and how to call SciPy's BLAS. It is slow to import."""
+"""Teach Numba what `compiler` has marked, what `lanes` are, and how to call SciPy's BLAS. It is slow to import."""
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,11 @@ import numba
 from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.typing import templates
+
+from fmvi.kernels import lanes
+
+VECTOR = ir.VectorType(ir.DoubleType(), lanes.N_LANES)
 
 
 def dispatcher_for(function: Callable[..., Any], folder: Path | None) -> Any:
@@ -76,3 +82,44 @@ def register_routine(called: Callable[..., None], module: str) -> None:
         return types.void(kinds), generate
 
     extending.overload(called, strict=False)(_always(lambda *arguments: call(arguments)))
+
+
+class Lanes(types.Type):
+    """Numba's type for them."""
+
+
+LANES = Lanes("lanes")
+extending.register_model(Lanes)(lambda manager, kind: extending.models.PrimitiveModel(manager, kind, VECTOR))
+
+
+def _define(called: Callable[..., Any], result: Any, kinds: tuple[Any, ...], generate: Callable[..., Any]) -> None:
+    """Have a call with some kinds of argument become the instructions that are generated from their values."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if isinstance(array := signature.args[0], types.Array):
+            assert (array.dtype, array.layout) == (types.float64, "C")
+            address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+            values = builder.bitcast(address, VECTOR.as_pointer()), *values[2:]
+        made = generate(builder, *values)
+        return context.get_dummy_value() if result == types.none else made
+
+    @templates.infer_global(called)
+    class _(templates.AbstractTemplate):
+        def generic(self, given: Any, _: object) -> Any:
+            return result(*given) if len(given) == len(kinds) and all(map(isinstance, given, kinds)) else None
+
+    extending.lower_builtin(called, *kinds)(lower)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(VECTOR(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes.N_LANES)(None))
+
+
+_define(lanes.spread, LANES, (types.Float,), _spread)
+_define(lanes.load, LANES, (types.Array, types.Integer), lambda builder, at: builder.load(at, align=8))
+_define(
+    lanes.store, types.none, (types.Array, types.Integer, Lanes), lambda builder, at, own: builder.store(own, at, 8)
+)
+for operation, name in {operator.add: "fadd", operator.mul: "fmul", operator.truediv: "fdiv"}.items():
+    _define(operation, LANES, (Lanes, Lanes), getattr(ir.IRBuilder, name))

@@ -18,6 +18,7 @@ def block_variances(x: np.ndarray, first: int, scales: np.ndarray) -> np.ndarray
     """Return each row's Σ ‖x_b S_b‖² over the blocks, (outputs, n), for upper triangles (outputs, count, w, w)."""
     (n_outputs, count, width, _), variances = scales.shape, np.zeros((len(scales), len(x)), x.dtype)
     tile, image = np.zeros((width + 3, TILE_ROWS), x.dtype), np.empty(TILE_ROWS, x.dtype)
+    zero = tile[width, 0]  # in the rows' precision
     for start in range(0, len(x), TILE_ROWS):
         rows = x[start : start + TILE_ROWS]
         n = len(rows)
@@ -29,8 +30,8 @@ def block_variances(x: np.ndarray, first: int, scales: np.ndarray) -> np.ndarray
                     for i in range(n):
                         image[i] = 0
                     for m in range(0, j + 1, 4):  # four at a time. Beyond the diagonal, the triangle's zeros stand in.
-                        a, b = scale[m, j], scale[m + 1, j] if m + 1 <= j else scale[0, 0] - scale[0, 0]
-                        c, d = scale[m + 2, j] if m + 2 <= j else b - b, scale[m + 3, j] if m + 3 <= j else b - b
+                        a, b = scale[m, j], scale[m + 1, j] if m + 1 <= j else zero
+                        c, d = scale[m + 2, j] if m + 2 <= j else zero, scale[m + 3, j] if m + 3 <= j else zero
                         for i in range(n):
                             image[i] += a * tile[m, i] + b * tile[m + 1, i] + c * tile[m + 2, i] + d * tile[m + 3, i]
                     for i in range(n):

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
+from fmvi.kernels.elementary import LOG_TWO_PI
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution as Distribution
 
-
-LOG_TWO_PI = math.log(2 * math.pi)
 
 Distributions = dict[str, Any]  # by site: priors, or factors of q
 

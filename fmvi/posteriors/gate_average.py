@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from fmvi._utils.workers import in_parallel
-from fmvi.kernels.averages import FARTHEST, log_mean_softmax
+from fmvi.kernels.averages import log_mean_softmax
+from fmvi.kernels.links import FARTHEST
 from fmvi.linalg.dense import double
 from fmvi.linalg.products import suits_kernels
 from fmvi.linalg.quadrature import Rule, dense, gauss_hermite, sign_balanced

@@ -13,19 +13,19 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.objective.fused import MOST_COLUMNS
-from fmvi.inference.optimisation.base import Optimisation
+from fmvi.inference.objective.fused import is_narrow
+from fmvi.inference.optimisation.base import SAME_CLASSES, Optimisation
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.relabelling import are_ordered
 from fmvi.inference.options import Options
 from fmvi.kernels import cache
-from fmvi.kernels.ascent import MEMORY, WINDOW, Memory, Point, advance, evaluate
+from fmvi.kernels.ascent import WINDOW, Memory, Point, advance, evaluate
 from fmvi.model.assembly import Source
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.specification import Specification
 from fmvi.reference.mean_field import MeanField
 
-SAME_CLASSES = 0.003  # the mean absolute difference between two runs' responsibilities
+MEMORY = 8  # sweeps that an extrapolation draws on
 MOST_VALUES = 1 << 20  # of a design. With more, the threads do better to share each pass, as they do under L-BFGS.
 
 
@@ -65,7 +65,15 @@ class CoordinateAscent(Optimisation):
             return super().is_ordered
         return not self.specification.ordered or are_ordered(*self.mean_field.location_moments(self.point))
 
+    @property
+    def is_compiled(self) -> bool:
+        return cache.is_ready() and not self.mean_field.field.needs_python
+
     def is_near(self, other: Self, nats: float) -> bool:
+        if not self.mean_field.field.needs_python:  # a part of the divergence, which needs no factors to be made
+            (mean, _), (theirs, variance) = (self.mean_field.location_moments(run.point) for run in (self, other))
+            if np.sum((mean - theirs) ** 2 / variance) / 2 > 2 * nats:
+                return False
         # Two optima can share their components and differ in the gate. Here r is at hand, and shows that cheaply.
         return np.abs(self.point.sums.r - other.point.sums.r).mean() < SAME_CLASSES and super().is_near(other, nats)
 
@@ -76,8 +84,7 @@ class CoordinateAscent(Optimisation):
     def step_all(cls, runs: Sequence[Self], count: int = 1) -> None:
         moving = [run for run in runs if not run.stopped]
         super().step_all([run for run in runs if run.stopped], 1)
-        are_compiled = cache.is_ready() and not runs[0].mean_field.field.needs_python
-        in_parallel(lambda run: run._advance(count), moving, fewest=2 if are_compiled else len(moving) + 1)
+        in_parallel(lambda run: run._advance(count), moving, fewest=2, alone=not runs[0].is_compiled)
 
     def _step(self) -> None:
         self._advance(1)
@@ -114,7 +121,7 @@ def begin_fastest(
     """Begin by CAVI if a kernel can take whole sweeps of so few rows, and else by L-BFGS on a device."""
     is_local = rows.processes is SINGLE_PROCESS and rows.x.device.type == "cpu"
     is_small = sum(part.numel() for part in (rows.x, rows.z) if part is not None) <= MOST_VALUES
-    is_small &= all(predictor.width <= MOST_COLUMNS for predictor in specification.predictors.values())
+    is_small &= is_narrow(specification)
     if is_local and is_small and not isinstance(specification.family, Joint) and MeanField.of(specification, rows):
         return CoordinateAscent.begin(specification, rows, start, tolerance)
     return LBFGS.begin(specification, rows, start, tolerance, device)

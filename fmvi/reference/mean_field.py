@@ -10,12 +10,13 @@ from fmvi.guides.factorisation import FACTORS
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.components.nonconjugate import INITIAL_STEPS, QuadratureUpdates
-from fmvi.inference.objective.fused import kind_of, translated
+from fmvi.inference.objective.fused import at_the_mean, kind_of, translated
 from fmvi.kernels import coefficients
 from fmvi.kernels.ascent import Field, Point, evaluate, sweep
 from fmvi.kernels.components import Components, Own, packed
 from fmvi.kernels.densities import GIVEN, NORMAL, POISSON, TAPED
 from fmvi.kernels.fused import Form, Sample
+from fmvi.kernels.links import LOGIT
 from fmvi.linalg.dense import double
 from fmvi.model.exponential_family import Gamma, RootInverseGamma
 from fmvi.model.families.normal import NormalRegression
@@ -60,7 +61,8 @@ class MeanField:
     def start(self, rows: Rows, classes: np.ndarray) -> np.ndarray:
         """Return packed factors that are fitted roughly to given classes: the gate's by one Newton step from flat."""
         r = np.eye(self.field.form.n_classes)[:, classes] * rows.frequencies.numpy()
-        known = self.field._replace(sample=self.field.sample._replace(labels=classes.astype(np.int64)))
+        sample, form = self.field.sample._replace(labels=classes.astype(np.int64)), self.field.form
+        known = self.field._replace(sample=sample, form=at_the_mean(form) if form.link == LOGIT else form)
         flat = coefficients.pack(self.gate.independent(FLAT_SD**-2), 1.0)
         point = evaluate(known, np.concatenate([self.own.first_guess(r, rows), flat]))
         cut, gate = len(point.vector) - len(flat), self.gate.after_first_step(point.sums.gradient, point.sums.curvature)

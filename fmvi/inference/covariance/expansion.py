@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fmvi._utils.workers import FEWEST_CHUNKS, in_parallel
+from fmvi._utils.workers import in_parallel
 from fmvi.design.design import Design
 from fmvi.design.groups import Index, Units
 from fmvi.design.rows import Rows
@@ -146,8 +146,8 @@ class Expansion:
     ) -> list[Result]:
         """Return some work's result on each of the `panels` that answers for one `among` some. Threads share them."""
         tasks = [both for both in self._panel_covariates(wanted, among) if any(each in among for each in both[1])]
-        fewest = FEWEST_CHUNKS if self.rows.processes.size == 1 else len(tasks) + 1  # processes must keep in step
-        return in_parallel(torch.no_grad()(lambda both: work(self.panel(both[0], both[1], precision))), tasks, fewest)
+        of_task = torch.no_grad()(lambda both: work(self.panel(both[0], both[1], precision)))
+        return in_parallel(of_task, tasks, alone=self.rows.processes.size > 1)  # processes must keep in step
 
     def _panel_covariates(
         self, wanted: Mapping[Covariate, float], among: Collection[Covariate] | None

@@ -70,7 +70,8 @@ class Search:
     def __init__(self, whole: Expansion, predictor: str, spreads: Spreads, prior: Prior) -> None:
         self.nulls, self.flips, self.design = NullFits(whole, predictor), Flips(whole.rows), whole.designs[predictor]
         self.whole, self.predictor, design = whole, self.nulls.predictor, self.design
-        varying = [each for each in self.nulls.covariates if each.name not in design.constant_terms and each.width]
+        constant = design.constant_terms
+        varying = [each for each in self.nulls.covariates if each.name not in constant and each.width]
         self.tested = {each.name: each for each in varying if each.name not in design.untested}
         self.always = {each for each in varying if each.is_random or each.name in design.untested}
         self._fixed = [each for each in self.tested.values() if not each.is_random]

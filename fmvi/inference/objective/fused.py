@@ -49,13 +49,18 @@ def kind_of(specification: Specification) -> int | None:
 
 def is_fused(specification: Specification, rows: Rows) -> bool:
     """Say whether the kernels take the passes over some rows, so that torch's threads would only be in their way."""
-    if (kind := kind_of(specification)) is None or not _is_narrow(specification):
+    if (kind := kind_of(specification)) is None or not is_narrow(specification):
         return False
     return suits_kernels(rows.x) and translated(specification, rows[:1], kind) is not None
 
 
+def is_narrow(specification: Specification) -> bool:
+    """Say whether every predictor has few enough columns for the kernels."""
+    return all(predictor.width <= MOST_COLUMNS for predictor in specification.predictors.values())
+
+
 def translated(
-    specification: Specification, rows: Rows, kind: int, dtype: torch.dtype = torch.float64, at_mean: bool = False
+    specification: Specification, rows: Rows, kind: int, dtype: torch.dtype = torch.float64
 ) -> tuple[Sample, Form] | None:
     """Return the rows and the model as the pass takes them, unless the family cannot be traced."""
     family, y, tape, none = specification.family, _array(rows.response), NO_TAPE, np.zeros((len(rows), 0))
@@ -75,10 +80,15 @@ def translated(
         np.zeros(0) if rows.weights is None else _array(rows.weights),
         np.zeros(0, np.int64) if rows.labels is None else _array(rows.labels, torch.int64),
     )
-    nodes, weights = (np.zeros((specification.n_gates, 1)), np.ones(1)) if at_mean else specification.rule
-    rule, point_masses = _nodes(nodes.tobytes(), weights.tobytes()), 0 if kind == GIVEN else int(family.point_masses)
+    rule = _nodes(*(part.tobytes() for part in specification.rule))
+    point_masses = 0 if kind == GIVEN else int(family.point_masses)
     link, shares_zero = LINKS[type(specification.link)], bool(family.support.is_count)
-    return sample, Form(link, rule, family.n_classes, point_masses, kind, shares_zero, tape, at_mean)
+    return sample, Form(link, rule, family.n_classes, point_masses, kind, shares_zero, tape)
+
+
+def at_the_mean(form: Form) -> Form:
+    """Return the form of a pass that leaves out the softmax's variances."""
+    return form._replace(rule=_nodes(np.zeros(form.n_classes - 1).tobytes(), np.ones(1).tobytes()), at_mean=True)
 
 
 def fused_sums(
@@ -87,16 +97,16 @@ def fused_sums(
     """Return the sums of `Elbo` over this process's rows, or None if torch must take the pass."""
     if (kind := kind_of(specification)) is None or not _is_plain(q, rows, dtype):
         return None
-    if not _is_narrow(specification) or (at_mean and not isinstance(specification.link, Logit)):
+    if not is_narrow(specification) or (at_mean and not isinstance(specification.link, Logit)):
         return None
     family, parts = specification.family, list[Sums]()
     moments = _moments(family, kind, q)
     gate, slopes = _gaussians(q["beta"], at_mean), _gaussians(q.get(SLOPE), False, family.n_components)
     size = TRACED_ROWS if rows.x.dtype == dtype else max(CONVERTED_VALUES // rows.x.shape[1], BLOCK_ROWS)
     for chunk in rows.chunks(size) if len(rows) > size else [rows]:
-        if (both := translated(specification, chunk, kind, dtype, at_mean)) is None:
+        if (both := translated(specification, chunk, kind, dtype)) is None:
             return None
-        sample, form = both[0], both[1]._replace(with_curvature=with_curvature)
+        sample, form = both[0], (at_the_mean(both[1]) if at_mean else both[1])._replace(with_curvature=with_curvature)
         tasks = [
             (Sample(*(part[span] for part in sample)), form, gate, moments, slopes) for span in shared_rows(sample.x)
         ]
@@ -110,10 +120,6 @@ def fused_sums(
     if rows.z is not None:
         sums |= {f"{SLOPE} gradient": total.slope_gradient, f"{SLOPE} curvature": total.slope_curvature}
     return {name: torch.from_numpy(value) for name, value in sums.items()}
-
-
-def _is_narrow(specification: Specification) -> bool:
-    return all(predictor.width <= MOST_COLUMNS for predictor in specification.predictors.values())
 
 
 def _is_plain(q: Factors, rows: Rows, dtype: torch.dtype) -> bool:

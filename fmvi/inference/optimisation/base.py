@@ -16,6 +16,7 @@ from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 
 MAX_RELABELLINGS = 3  # classes with the same mean could swap for ever
+SAME_CLASSES = 0.003  # the mean absolute difference between two runs' responsibilities
 
 
 class Optimum(NamedTuple):
@@ -95,11 +96,22 @@ class Optimisation(ABC):
         """Whether its classes are in order, or need not be."""
         return is_ordered(self.specification, self.components)
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether its work frees the interpreter, so that threads can share several runs."""
+        return False
+
     def step(self) -> None:
         """Take one step. The ELBO does not fall, unless the step is a relabelling."""
         if not self.stopped:
             self._step()
         elif not self.finished:
+            self.relabellings += 1
+            self._sort()
+
+    def sort_early(self) -> None:
+        """Put its classes in order on the way, since the ELBO depends on which is first. One relabelling is spared."""
+        if self.relabellings < MAX_RELABELLINGS - 1 and not self.is_ordered:
             self.relabellings += 1
             self._sort()
 

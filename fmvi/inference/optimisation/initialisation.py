@@ -151,5 +151,7 @@ def _k_means(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
         if not np.diff(edges).all():
             break
         centres = values[0] + np.diff(totals[edges]) / np.diff(edges)
-        thresholds = (centres[1:] + centres[:-1]) / 2
+        thresholds, before = (centres[1:] + centres[:-1]) / 2, thresholds
+        if (thresholds == before).all():
+            break
     return thresholds

@@ -5,17 +5,19 @@ Each restart splits the sorted y into classes at different points, and is optimi
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 
 from fmvi._utils.process_group import SINGLE_PROCESS
+from fmvi._utils.workers import in_parallel
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import class_logits, point_estimate, prior_factors
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.base import Optimisation
+from fmvi.inference.optimisation.base import SAME_CLASSES, Optimisation
 from fmvi.inference.optimisation.initialisation import initial_classes
 from fmvi.inference.optimisation.ranking import CLOSE_NATS
 from fmvi.inference.optimisation.subsample import subsample_of
@@ -30,7 +32,7 @@ MOST_SUBSAMPLE_VALUES = 1 << 25  # beyond it, the best restarts go on with the w
 EXTRA_VALUES = 32  # what putting a row in a first class takes
 FEWEST_MEMBERS = 5  # of each class, in a subsample that can be trusted
 MAX_STEPS = 60  # restarts need only be ranked, and the winner goes on
-FEWEST_STEPS = 6  # before a restart may be abandoned
+FEWEST_STEPS = 6  # before a restart may be abandoned, and between two looks at its classes
 FEWEST_ROWS = 3.0  # that can show a spread, as Kish's effective number
 APART_NATS = 8.0  # between a row's likeliest class and the next. A spike gains about 4.
 WILD = 8.0  # times as far from a column's median as nine tenths of its values are
@@ -92,8 +94,8 @@ def find_start(
 
     traces: list[list[float]] = []
     while len(sample) < rows.n_rows:
-        runs = _compared(begin, specification, sample, starts, ON_SUBSAMPLE)
-        best, traces = _one_a_hill(begin, sample, _best_of(runs, ON_SUBSAMPLE)), traces or [run.trace for run in runs]
+        runs, own = _compared(begin, specification, sample, starts, ON_SUBSAMPLE)
+        best, traces = _one_a_hill(begin, sample, _best_of(runs, ON_SUBSAMPLE)), traces or own
         if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
             q = best[0].for_larger_sample(n_subjects / sample.n_subjects)
             return Start(moved_to(q, "cpu"), len(sample), [], traces), None
@@ -112,8 +114,8 @@ def find_start(
         # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
         tame = sample[is_tame].as_shard(SINGLE_PROCESS)
         starts.append(find_start(begin, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
-    runs = _compared(begin, specification, sample, starts, ON_WHOLE_SAMPLE)
-    traces = traces or [[*run.trace] for run in runs]
+    runs, own = _compared(begin, specification, sample, starts, ON_WHOLE_SAMPLE)
+    traces = traces or own
     winner, *others = _best_of([run for run in runs if not _has_a_spike(run, sample)] or runs, ON_WHOLE_SAMPLE)
     return Start(moved_to(winner.q, "cpu"), rows.n_rows, [moved_to(other.q, "cpu") for other in others], traces), winner
 
@@ -177,23 +179,40 @@ def with_spreads(specification: Specification, q: Factors, rows: Rows, predictor
 
 def _compared(
     begin: Begin[Run], specification: Specification, rows: Rows, starts: list[Origin], rule: StoppingRule
-) -> list[Run]:
-    """Return an optimisation from each start.
+) -> tuple[list[Run], list[list[float]]]:
+    """Optimise from each start. Return the runs that did not join a better one on the way, and the traces of all.
 
     Where a step is dear, the first runs alone, so that the others can be abandoned as soon as they cannot win.
     """
+    begun: list[Run] = []
     runs: list[Run] = []
-    while len(runs) < len(starts):
-        running = [begin(specification, rows, starts[len(runs)], rule.tolerance)]
+    while len(begun) < len(starts):
+        running = [begin(specification, rows, starts[len(begun)], rule.tolerance)]
         count = running[0].at_once if runs or running[0].stride > 1 else 1
-        running += [begin(specification, rows, start, rule.tolerance) for start in starts[len(runs) :][1:count]]
-        runs += running
+        running += in_parallel(
+            lambda start: begin(specification, rows, start, rule.tolerance),
+            starts[len(begun) :][1:count],
+            alone=not running[0].is_compiled,
+        )
+        begun, runs = begun + running, runs + running
         for step in range(0, MAX_STEPS - 1, stride := runs[0].stride):
+            if step and step % FEWEST_STEPS == 0:
+                for run in running:
+                    run.sort_early()
+                joined = [run for run in running if _has_joined(run, runs, rule)]
+                runs, running = ([run for run in own if run not in joined] for own in (runs, running))
             best = max(runs, key=lambda run: run.merit) if runs[1:] else runs[0]
             if not (running := [run for run in running if not (run.finished or _cannot_win(run, best, rule, step))]):
                 break
             best.step_all(running, min(stride, MAX_STEPS - 1 - step))
-    return runs
+    return runs, [[*run.trace] for run in begun]
+
+
+def _has_joined(run: Run, runs: list[Run], rule: StoppingRule) -> bool:
+    """Say whether a better run is on the same path, so that only one need follow it."""
+    sizes = run.class_sizes
+    is_alike = np.abs(np.array([other.class_sizes for other in runs]) - sizes).mean(axis=1) < SAME_CLASSES * sizes.sum()
+    return any(other.elbo > run.elbo and run.is_near(other, rule.same_optimum) for other in compress(runs, is_alike))
 
 
 def _best_of(runs: list[Run], rule: StoppingRule) -> list[Run]:
