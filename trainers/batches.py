@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from fmvi._utils.errors import InputError, whole_number
 from fmvi._utils.process_group import ProcessGroup
+from fmvi.data.sampling import GOLDEN
 from fmvi.design.rows import Rows, as_rows
 from fmvi.linalg.indexed import dense_part
 
@@ -22,28 +23,37 @@ RUNS_A_BATCH = 512
 
 
 class Batches:
-    """Minibatches of nearly equal size, each fetched by one indexing call.
+    """Minibatches, each fetched by one indexing call.
 
-    With S batches to an epoch, every S neighbouring rows are dealt one to each, from a random first batch. So each
-    batch spans the whole sample, and one that is sorted trains as well as one that is shuffled.
+    With S hands to an epoch, every S neighbouring rows are dealt one to each, from a random first hand. So each hand
+    spans the whole sample, and one that is sorted trains as well as one that is shuffled. A batch is one hand or more.
     An epoch follows from the number of steps taken, so a checkpoint needs no more than that number.
 
     Args:
         batch_size: the most rows in a batch, over all processes. By default a sample of up to two is not split.
         minibatch_epochs: after this many epochs, each is one batch of the whole sample.
+        growth: with no `batch_size`, batches start small, and each has this share of the epoch's earlier rows.
     """
 
     def __init__(
-        self, rows: Rows, batch_size: int | None, rng: np.random.Generator, minibatch_epochs: float = math.inf
+        self,
+        rows: Rows,
+        batch_size: int | None,
+        rng: np.random.Generator,
+        minibatch_epochs: float = math.inf,
+        growth: float = 0.0,
     ) -> None:
         shards = rows.processes.gather(len(rows))
         # Lightning would convert the values of `TraceableRows`, as it does those of any dict.
         self.rows, self.n_rows = Rows.replace(rows), sum(shards)
+        self.growth, largest = growth if batch_size is None else 0.0, LARGEST_BATCH * len(shards)
         if batch_size is None:
-            share = min(math.ceil(self.n_rows / STEPS_AN_EPOCH), LARGEST_BATCH * len(shards))
+            share = 0 if growth else min(math.ceil(self.n_rows / STEPS_AN_EPOCH), largest)
             batch_size = max(BATCH_ROWS, BATCH_ROWS_A_COLUMN * dense_part(rows.x).shape[1], share)
             batch_size = batch_size if self.n_rows > 2 * batch_size else self.n_rows
-        self.per_epoch = min(math.ceil(self.n_rows / whole_number(batch_size, "batch_size", least=1)), *shards)
+        n_hands = min(math.ceil(self.n_rows / whole_number(batch_size, "batch_size", least=1)), *shards)
+        self._dealt = _hands_dealt(n_hands, self.growth, largest // batch_size)
+        self.per_epoch = len(self._dealt) - 1
         self.minibatch_epochs = minibatch_epochs if self.per_epoch > 1 else 0
         self._seed = [int(rng.integers(1 << 62)), rows.processes.rank]
 
@@ -51,6 +61,15 @@ class Batches:
     def minibatch_steps(self) -> float:
         """How many steps take a minibatch, before each takes the whole sample."""
         return self.minibatch_epochs * self.per_epoch
+
+    def share(self, step: int) -> float:
+        """Return about what share of the sample a step's minibatch has."""
+        return self.passes(step + 1) - self.passes(step) if self.growth else 1 / self.per_epoch
+
+    def passes(self, n_steps: int) -> float:
+        """Return how many times over some minibatches have seen the sample."""
+        epochs, rest = divmod(n_steps, self.per_epoch)
+        return epochs + self._dealt[rest] / self._dealt[-1]
 
     def epoch_of(self, step: int) -> int:
         """Return the number of the pass that a step belongs to."""
@@ -63,13 +82,24 @@ class Batches:
         if epoch >= self.minibatch_epochs:
             yield self.rows
             return
-        n, count = len(self.rows), self.per_epoch
+        n, count = len(self.rows), self._dealt[-1]
         run = max(n // count // RUNS_A_BATCH, 1) if self.rows.x.numel() > SINGLE_ROWS_UP_TO else 1
         groups = np.arange(0, math.ceil(n / run), count)
         turns = np.random.default_rng([*self._seed, epoch]).integers(count, size=len(groups))
-        for number in range(first, count):
-            index = (((groups + (turns + number) % count) * run)[:, None] + np.arange(run)).ravel()
+        # Neighbouring rows may be alike, so a batch's hands lie far apart.
+        hands = np.argsort(np.arange(count) * GOLDEN % 1) if self.growth else np.arange(count)
+        for start, stop in itertools.pairwise(self._dealt[first:]):
+            runs = groups[:, None] + (turns[:, None] + np.sort(hands[start:stop])) % count
+            index = (runs[..., None] * run + np.arange(run)).ravel()
             yield self.rows[torch.from_numpy(index[index < n])]
+
+
+def _hands_dealt(n_hands: int, growth: float, most: int) -> list[int]:
+    """Return how many hands have been dealt before each batch of an epoch, and after the last."""
+    dealt = [0]
+    while dealt[-1] < n_hands:
+        dealt.append(min(dealt[-1] + max(min(round(growth * dealt[-1]), most), 1), n_hands))
+    return dealt
 
 
 class LoadedBatches(Batches):
@@ -82,7 +112,7 @@ class LoadedBatches(Batches):
             raise InputError("The DataLoader's dataset needs a length, to scale each batch up to it.") from error
         if not self.per_epoch:
             raise InputError(f"The DataLoader has {len(loader)} batches, but each device needs one. Make them smaller.")
-        self._loader, self.minibatch_epochs = loader, math.inf
+        self._loader, self.minibatch_epochs, self.growth = loader, math.inf, 0.0
         # Rows with no columns stand for this process's share.
         self.rows = Rows(torch.empty((self.n_rows, 0), device="cpu")).share_of(processes)
 

@@ -73,7 +73,7 @@ class ElboModule(LightningModule):
     def record(self, batch: Rows, elbo: float | Tensor, step_size: float) -> None:
         """Add a step to the history and the logs. The ELBO may stay on its device until it is read."""
         batches, step = self.batches, len(self.history)
-        share = 1 if len(batch) == len(batches.rows) else 1 / batches.per_epoch
+        share = 1 if len(batch) == len(batches.rows) else batches.share(step)
         size = len(batch) if batch.processes.size == 1 else round(share * batches.n_rows)
         self.history.append(
             {"step": step, "epoch": batches.epoch_of(step), "batch_size": size, "step_size": step_size, "elbo": elbo}

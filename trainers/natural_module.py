@@ -26,6 +26,8 @@ from fmvi.model.exponential_family import moved_to
 # simulated ZIMP, which have these sizes. Between them the gain is linear in log n, and beyond them it is constant.
 # It changes only how near the minibatches come: the whole-sample steps that follow reach the same optimum.
 STEP_GAINS = {250_000: 2.5, 1_000_000: 5.0}
+# Batches grow so that the step size settles at this. The first steps are then cheap, and the later ones few.
+STEADY_STEP = 0.8
 # A pass over many rows is expensive, so the prior's scales are updated several times between passes, and the Hessian is
 # used to save some.
 ROWS_A_SWEEP, NEWTON_ROWS = 8192, 16384
@@ -61,13 +63,11 @@ class NaturalGradientModule(MixtureModule):
         super().setup(stage)
         if stage != "fit":
             return
-        options, rows, device = self.options, self.problem.rows, self.trainer.strategy.root_device
+        rows, device = self.problem.rows, self.trainer.strategy.root_device
         n_bytes = sum(part.nbytes for part in rows.tensors().values())
         if device.type == "cuda" and n_bytes < DEVICE_SHARE * torch.cuda.mem_get_info(device)[0]:
             rows = rows.to(device)  # so that no step need copy them
-        # Minibatches would only add noise to a start from an earlier fit.
-        epochs = int(options.init is None) if options.minibatch_epochs is None else options.minibatch_epochs
-        self.batches = Batches(rows, options.batch_size, np.random.default_rng(options.seed), epochs)
+        self._make_batches(rows, STEADY_STEP / (_step_gain(rows.n_rows) - STEADY_STEP))
 
     def configure_optimizers(self) -> NaturalGradient:
         tolerance = self.options.tolerance or default_tolerance(self.problem.rows.n_subjects)
@@ -88,10 +88,13 @@ class NaturalGradientModule(MixtureModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
+        checkpoint["fmvi"]["growth"] = self.batches.growth
         if self.anchor is not None:
             checkpoint["fmvi"]["anchor"] = self.anchor._asdict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.trainer.state.fn == "fit":  # a checkpoint that names no growth had batches of one size
+            self._make_batches(self.batches.rows, checkpoint.get("fmvi", {}).get("growth", 0.0))
         super().on_load_checkpoint(checkpoint)
         saved = checkpoint.get("fmvi", {}).get("anchor")
         self.anchor = saved and Anchor(**saved)
@@ -113,7 +116,8 @@ class NaturalGradientModule(MixtureModule):
             elbo = wrapper.step(partial(self._minibatch_elbo.evaluate, self.model, self.guide, batch))
             self.record(batch, elbo.total, size)
             if can_anchor(elbo.specification, self.batches.n_rows) and self.start.n_rows < self.batches.n_rows:
-                self.anchor = Anchor.rough(elbo, self.anchor, 2 / (len(self.history) + 1))
+                share, seen = self.batches.share(len(self.history) - 1), self.batches.passes(len(self.history))
+                self.anchor = Anchor.rough(elbo, self.anchor, 2 * share / (seen + share))
         else:
             optimizer.param_groups[0]["lr"] = 1.0
             # Half precision would drown the small gains that the line search compares.
@@ -143,10 +147,16 @@ class NaturalGradientModule(MixtureModule):
         lbfgs.step()  # if a limit ended training, this tries the step that was next
         return lbfgs.optimum()
 
+    def _make_batches(self, rows: Rows, growth: float) -> None:
+        # Minibatches would only add noise to a start from an earlier fit.
+        options = self.options
+        epochs = int(options.init is None) if options.minibatch_epochs is None else options.minibatch_epochs
+        self.batches = Batches(rows, options.batch_size, np.random.default_rng(options.seed), epochs, growth)
+
     def _minibatch_step_size(self) -> float:
-        n_rows, size = self.batches.n_rows, self.batches.n_rows / self.batches.per_epoch
-        gain = float(np.interp(np.log(n_rows), np.log([*STEP_GAINS]), [*STEP_GAINS.values()]))
-        return min(1.0, gain * size / (self.start.n_rows + (len(self.history) + 1) * size))
+        batches, step = self.batches, len(self.history)
+        seen = self.start.n_rows / batches.n_rows + batches.passes(step + 1)
+        return min(1.0, _step_gain(batches.n_rows) * batches.share(step) / seen)
 
     @torch.no_grad()
     def _evaluate_on_all(self) -> Elbo:
@@ -187,3 +197,7 @@ class NaturalGradientModule(MixtureModule):
             self.anchor = anchor.moved_to(exact, own)
         self.optimizer._correct(exact)
         return exact
+
+
+def _step_gain(n_rows: int) -> float:
+    return float(np.interp(np.log(n_rows), np.log([*STEP_GAINS]), [*STEP_GAINS.values()]))

@@ -1,5 +1,6 @@
 """Turn what users pass into checked NumPy arrays."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from fmvi.data.foreign import as_pandas
 
 # Sums of squares of larger values overflow float64.
 LARGEST_VALUE = 1e150
-PIECE = 1 << 20  # values, that a thread checks at a time
+PIECE = 1 << 19  # values, that a thread takes at a time
 
 
 def as_array(values: Any, what: str) -> np.ndarray:
@@ -72,18 +73,22 @@ def refuse_infinite(array: np.ndarray, what: str) -> None:
     if array.dtype.kind != "f" or not array.size:
         return
     if array.flags.forc:
-        flat, squares = (
-            array.ravel(order="K"),
-            np.errstate(over="ignore", invalid="ignore")(lambda own: float(own @ own)),
-        )
-        pieces = [flat[start : start + PIECE] for start in range(0, flat.size, PIECE)]
-        if sum(in_parallel(squares, pieces, fewest=2)) < LARGEST_VALUE:  # one fast pass settles the usual case
+        # One fast pass settles the usual case. Left to itself, BLAS would wake threads that then spin for long.
+        pieces = pieces_of(array.ravel(order="K"))
+        dot = np.dot if pieces[1:] else partial(np.einsum, "i,i")
+        squares = np.errstate(over="ignore", invalid="ignore")(lambda own: float(dot(own, own)))
+        if sum(in_parallel(squares, pieces, fewest=2)) < LARGEST_VALUE:
             return
     largest = max(-float(np.fmin.reduce(array, axis=None)), float(np.fmax.reduce(array, axis=None)))
     if largest > LARGEST_VALUE:
         huge = np.abs(array.astype(np.float64)) > LARGEST_VALUE
         fault = "infinite" if np.isinf(array[huge][0]) else f"too large ({array[huge][0]:g})"
         raise InputError(f"{what} is {fault} at {locate(huge)}. Correct that value.")
+
+
+def pieces_of(flat: np.ndarray) -> list[np.ndarray]:
+    """Return plain views of a vector, for threads to share."""
+    return [flat[start : start + PIECE].view(np.ndarray) for start in range(0, flat.size, PIECE)]
 
 
 def locate(flagged: np.ndarray) -> str:

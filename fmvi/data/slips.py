@@ -8,13 +8,13 @@ import numpy as np
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.sharing import shared
 from fmvi._utils.workers import in_parallel
+from fmvi.data.arrays import PIECE, pieces_of
 from fmvi.data.curves import Curves, RaggedCurves, SharedCurves
 from fmvi.data.data import Data, relative_weights
 from fmvi.kernels.inputs import block_reaches
 
 SAMPLE_VALUES = 4096
 BLOCK = 256  # values, which get a closer look if any is far out
-PIECE = 1 << 18  # values, that a thread takes at a time
 MOST_KEPT = 1000  # far values of one column
 MOST_SLIPS = 10  # distinct ones, on each side
 TAIL_VALUES = 20  # distinct ones after those, which show how heavy the tail is
@@ -56,7 +56,7 @@ def far_values(data: Data, first_row: int = 0) -> Findings:
 def _farthest(values: np.ndarray, middle: float, low: float, high: float) -> np.ndarray:
     """Return the flat places of the values outside (low, high), farthest first, and at most `MOST_KEPT` of them."""
     flat = values.reshape(-1)
-    pieces = [flat[start : start + PIECE].view(np.ndarray) for start in range(0, flat.size, PIECE)]
+    pieces = pieces_of(flat)
     for piece in pieces:
         piece.flags.writeable = False  # so that one compiled form serves mapped files too
     is_worth_compiled = flat.size >= PIECE and flat.dtype in (np.float32, np.float64) and flat.flags.c_contiguous

@@ -229,7 +229,7 @@ class Design:
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
-        terms = [{"kind": term.kind, "state": term.state()} for term in self.terms]
+        terms = in_parallel(lambda term: {"kind": term.kind, "state": term.state()}, self.terms)
         return {
             "terms": terms,
             "centre": self.centre,

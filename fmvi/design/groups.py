@@ -57,10 +57,6 @@ class Block(NamedTuple):
             total[first:last] += chunk.new_zeros((last - first, chunk.shape[1])).index_add_(0, places - first, chunk)
         return self.processes.add_up([total])[0]
 
-    def counted(self, values: Tensor) -> Tensor:
-        """Return values, (units, m), times the units' repeats."""
-        return values if self.counts is None else values * self.counts[:, None]
-
 
 class Units:
     """Gives the units a block at a time, so that memory does not grow with their number. A group may span processes.

@@ -42,6 +42,7 @@ class Form(NamedTuple):
         link, kind: one of those in `links`, and one of those in `densities`.
         shares_zero: whether a y of 0 may come from a component as well as from the point mass.
         at_mean: whether the gate's variances are left out. The rule must then be one node at 0.
+        curvature_every: the gate's curvature comes from one row in so many. With 0 it is left out.
     """
 
     link: int
@@ -52,7 +53,7 @@ class Form(NamedTuple):
     shares_zero: bool
     tape: Tape
     at_mean: bool = False
-    with_curvature: bool = True
+    curvature_every: int = 1
     keeps_r: bool = False
 
 
@@ -111,7 +112,8 @@ def row_sums(sample: Sample, form: Form, gate: Gaussians, moments: np.ndarray, s
         g, h = gate_derivatives(of_link, r)
         for k in range(n_gates):
             add_to(sums.gradient[k], 1.0, transposed_times(x, g[k]))
-            if form.with_curvature:
+            if form.curvature_every:
+                thin(h[k], form.curvature_every, start)
                 add_gram(sums.curvature[k], x, h[k])
         for k in range(count):
             by_row = weighted(of_components[k], r[first + k], sums.by_moments, k)
@@ -164,6 +166,11 @@ def _expected_densities(
     return log_density, derivatives
 
 
+def thin(weights: np.ndarray, every: int, start: int) -> None:
+    """Let one row in `every` stand for the others, in a block that begins at row `start`."""
+    weights *= every * ((start + np.arange(len(weights))) % every == 0)
+
+
 def rule_out(log_density: np.ndarray, y: np.ndarray, labels: np.ndarray, point_masses: int, shares_zero: bool) -> None:
     """Make the classes impossible that a row's label or its y rules out."""
     if point_masses:
@@ -191,6 +198,13 @@ def weighted(derivatives: np.ndarray, r: np.ndarray, by_moments: np.ndarray, k: 
     terms = np.where(r == 0, 0.0, r * derivatives)
     by_moments[:, k] += terms.sum(axis=1)
     return terms[:2] * [[1.0], [-2.0]]
+
+
+@replaces(thin)
+def _thin(weights: np.ndarray, every: int, start: int) -> None:
+    kept = -start % every
+    for i in range(len(weights) if every > 1 else 0):
+        weights[i], kept = (every * weights[i], kept + every) if i == kept else (0.0, kept)
 
 
 @replaces(rule_out)

@@ -17,6 +17,11 @@ class Rule(NamedTuple):
     nodes: np.ndarray
     weights: np.ndarray
 
+    def halved(self) -> "Rule":
+        """Return one node of each pair of mirror images, which all these rules consist of. One at 0 is half a pair."""
+        sides = np.sign(self.nodes[(self.nodes != 0).argmax(axis=0), np.arange(len(self.weights))])
+        return Rule(self.nodes[:, sides >= 0], (self.weights * (1 + sides) / 2)[sides >= 0])
+
 
 def is_coarse(n_rows: float, n_columns: int) -> bool:
     """Say whether a sample is so large that its linear predictors have little variance."""

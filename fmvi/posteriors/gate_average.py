@@ -44,7 +44,7 @@ def log_mean_probabilities(link: Link, mean: Tensor, root: Tensor) -> Tensor:
 
 def _by_kernel(mean: Tensor, root: Tensor, rule: Rule, size: int) -> Tensor:
     means, roots, nodes, weights = (
-        np.ascontiguousarray(own, np.float64) for own in (mean.numpy(), root.numpy(), *rule)
+        np.ascontiguousarray(own, np.float64) for own in (mean.numpy(), root.numpy(), *rule.halved())
     )
     spans = [slice(start, start + size) for start in range(0, max(len(means), 1), size)]
     parts = in_parallel(lambda rows: log_mean_softmax(means[rows], roots[rows], nodes, weights), spans, fewest=2)

@@ -67,6 +67,8 @@ class Expansion:
         coefficients, precision: long vectors of q's means, and of their prior's precision. The family's entries are 0.
     """
 
+    _average: Tensor | None = None  # every subject's information in the outputs, if it is `averaged`
+
     def __init__(
         self,
         designs: Mapping[str, Design],
@@ -185,6 +187,7 @@ class Expansion:
         vars(other).pop("whole", None)
         other.by_row = self.by_row._replace(information=(weights[:, None, None] * average).to(self.by_row.scores))
         other.data = data._replace(between=torch.cat(between, dim=1), coefficients=None, by_row=other.by_row)
+        other._average = average
         return other
 
     def gradient(self, predictor: str) -> Tensor:
@@ -232,11 +235,19 @@ class Expansion:
         return [(x if len(own) == x.shape[1] else _some_columns(x, own)).to(self.by_row.scores) for x, own in pairs]
 
     def _grams(self, columns: Mapping[str, np.ndarray]) -> Tensor:
-        counts = [self.predictors[name].count for name in columns]
-        total = sum(
-            paired_grams(self.columns(columns, rows), counts, self.by_row.information[rows].permute(1, 2, 0))
-            for rows in self.chunks(sum(map(len, columns.values())))
-        )
+        counts, widths = [self.predictors[name].count for name in columns], [*map(len, columns.values())]
+        if self._average is None:
+            return self._paired_grams(columns, counts, self.by_row.information.permute(1, 2, 0))
+        # One matrix then serves all the pairs of a predictor's outputs.
+        weights = self.rows.frequencies.expand(len(counts), len(counts), -1)
+        grams, spans = self._paired_grams(columns, [1] * len(counts), weights), np.cumsum([0, *widths])
+        column = np.concatenate([*map(np.tile, map(np.arange, spans, spans[1:]), counts)])
+        output = np.arange(sum(counts)).repeat(np.repeat(widths, counts))
+        return grams[column][:, column] * self._average[output][:, output]
+
+    def _paired_grams(self, columns: Mapping[str, np.ndarray], counts: list[int], weights: Tensor) -> Tensor:
+        chunks = self.chunks(sum(map(len, columns.values())))
+        total = sum(paired_grams(self.columns(columns, rows), counts, weights[..., rows]) for rows in chunks)
         return self.rows.processes.add_up([total])[0]
 
 

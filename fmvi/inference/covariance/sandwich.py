@@ -16,6 +16,7 @@ from torch import Tensor
 from fmvi.design.groups import Block, Index, Units
 from fmvi.inference.covariance.expansion import Panel
 from fmvi.linalg.dense import cholesky, double, positive_part
+from fmvi.linalg.products import weighted_grams
 
 LARGEST_LEVERAGE = 0.9  # so that no unit's score is multiplied by more than 10
 SMALL_LEVERAGE = 0.02  # coefficients × the largest unit's share, below which leverage is ignored
@@ -30,8 +31,8 @@ class ScoreVariance(NamedTuple):
     corrected: Tensor
 
 
-def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None) -> ScoreVariance:
-    """Return J for a fit whose inverse information is `covariance`, or A'JA for a projection `onto`, A.
+def score_variance(panel: Panel, covariance: Tensor) -> ScoreVariance:
+    """Return J for a fit whose inverse information is `covariance`.
 
     The correction is the jackknife, or CR3 (Bell and McCaffrey, 2002). A random effect's own variance is already in the
     prior's part of the sandwich, so then it is CR2, which is about half as large.
@@ -43,16 +44,16 @@ def score_variance(panel: Panel, covariance: Tensor, onto: Tensor | None = None)
     is_corrected, raw, corrected = units.largest_share * size > SMALL_LEVERAGE, double(0.0), double(0.0)
     power = 0.5 if any(covariate.is_random for covariate in panel.expansion.covariates) else 1.0
     for block, scores in unit_scores(panel, units):
-        raw = raw + _squares(block, scores, onto)
+        raw = raw + _squares(block, scores)
         if is_corrected:
-            corrected = corrected + _squares(block, without_leverage(panel, block, scores, covariance, power), onto)
+            corrected = corrected + _squares(block, without_leverage(panel, block, scores, covariance, power))
     return ScoreVariance(*units.add_up([raw, corrected * (1 - 1 / max(units.count, 2)) if is_corrected else raw]))
 
 
-def subjects_variance(panel: Panel, onto: Tensor | None = None) -> Tensor:
+def subjects_variance(panel: Panel) -> Tensor:
     """Return J as if the subjects were independent, and all weights were frequencies. It estimates the information."""
     units = Units(panel.expansion.rows.replace(groups=None, sampling_weights=None))
-    squares = (_squares(block, scores, onto) for block, scores in unit_scores(panel, units))
+    squares = (_squares(block, scores) for block, scores in unit_scores(panel, units))
     return units.add_up([sum(squares, double(0.0))])[0]
 
 
@@ -147,9 +148,9 @@ def unit_scores(panel: Panel, units: Units) -> Iterator[tuple[Block, Tensor]]:
         yield block, block.totals(lambda rows, _: panel.pulled_back(rows, by_row.family[rows], by_row.scores[rows]))
 
 
-def _squares(block: Block, scores: Tensor, onto: Tensor | None) -> Tensor:
-    scores = scores if onto is None else scores @ onto
-    return block.counted(scores).T @ scores
+def _squares(block: Block, scores: Tensor) -> Tensor:
+    counts = scores.new_ones(len(scores)) if block.counts is None else block.counts
+    return weighted_grams(scores, counts[None])[0]
 
 
 def without_leverage(panel: Panel, block: Block, scores: Tensor, covariance: Tensor, power: float) -> Tensor:

@@ -111,26 +111,18 @@ def score_variances(panel: Panel, covariance: Tensor, scores: dict[Covariate, Sc
     """Return the variances of several covariates' scores, in one pass."""
     if not scores:
         return {}
-    onto = torch.cat([score.projection for score in scores.values()], dim=1)
-    rows, is_large = (
-        panel.expansion.rows,
-        panel.expansion.n_subjects > LARGE_SAMPLE and panel.expansion.specification.coarse,
-    )
-    if is_large and not rows.needs_sandwich:  # between so many subjects, it is the information
-        matrices = (onto.T @ panel.data @ onto,) * 3
-    else:
-        raw, corrected = score_variance(panel, covariance, onto)
-        between = (
-            raw
-            if not rows.needs_sandwich
-            else onto.T @ panel.data @ onto
-            if is_large
-            else subjects_variance(panel, onto)
-        )
-        matrices = raw, corrected, between
-    ends = np.cumsum([0, *(len(score.value) for score in scores.values())])
-    spans = dict(zip(scores, map(slice, ends, ends[1:]), strict=True))
-    return {name: Variances(*(matrix[span, span] for matrix in matrices)) for name, span in spans.items()}
+    expansion, raw, corrected, between = panel.expansion, panel.data, panel.data, panel.data
+    # Between very many subjects, it is the information.
+    is_large = expansion.n_subjects > LARGE_SAMPLE and expansion.specification.coarse
+    if expansion.rows.needs_sandwich:
+        (raw, corrected), between = score_variance(panel, covariance), between if is_large else subjects_variance(panel)
+    elif not is_large:
+        raw, corrected = score_variance(panel, covariance)
+        between = raw
+    return {
+        covariate: Variances(*(score.projection.T @ each @ score.projection for each in (raw, corrected, between)))
+        for covariate, score in scores.items()
+    }
 
 
 def _likelihood(expansion: Expansion, covariate: Covariate, score: Score, seen: Variances) -> ScaleMixture:

@@ -16,7 +16,10 @@ from fmvi.inference.covariance.expansion import Covariate, Expansion
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import with_spreads
+from fmvi.linalg.dense import flatten
+from fmvi.linalg.indexed import dense_part
 from fmvi.model.exponential_family import moved_to
+from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.tree import TreeBuilder
 
 LEFT_OUT = 1e12  # a prior precision
@@ -106,34 +109,60 @@ class NullFits:
 
     def _fit(self, kept: frozenset[Covariate]) -> NullFit:
         whole, precision, (rows, n_used) = self.whole, self.precision(kept), self.complete_rows(kept)
-        own = replace(self.predictor, tree=replace(TreeBuilder(self.predictor.width).finish(), precision=precision))
-        specification, like = whole.specification.with_predictors(own), whole.q[own.site]
-        mean = like.mean * (precision * own.unit**2 < LEFT_OUT / 2)
-        q = whole.q | predictor_factors(own) | {own.site: point_estimate(like, mean, own.unit)}
-        evaluate, device = partial(Elbo.at, specification, rows=rows), whole.device or "cpu"
-        if specification.coarse and not specification.in_blocks:
+        own = _with_precision(self.predictor, precision)
+        specification, columns = whole.specification.with_predictors(own), self._columns_to_fit(precision)
+        run = self._optimised(precision, rows, columns)
+        q = {site: factor.map(Tensor.cpu) for site, factor in run.q.items()}
+        slopes = {site: factor.gradient(run.best.targets[site])[0].cpu() for site, factor in run.q.items()}
+        if columns is not None:
+            like, fitted = whole.q[own.site], q[own.site]
+            q[own.site] = wide = like.independent(torch.zeros_like(like.mean), precision)
+            wide.mean[:, columns], wide.root[:, columns[:, None], columns] = fitted.mean, fitted.root
+            slopes[own.site] = torch.zeros_like(wide.mean).index_copy(1, columns, slopes[own.site])
+        lost = 1.0 if n_used > LARGE_SAMPLE else 1 - NOISE / max(n_used**0.5, NOISE)
+        expansion = Expansion(whole.designs, specification, q, rows, whole.device, lost)
+        slope = flatten(slopes.values())[: len(expansion.precision)]
+        return NullFit(kept, expansion.averaged(), expansion, slope, n_used)
+
+    def _columns_to_fit(self, precision: Tensor) -> Tensor | None:
+        """Return the columns that are not left out, if they can be fitted apart and are few enough to gain by it."""
+        own = self.predictor
+        (columns,) = (precision[0] * own.unit**2 < LEFT_OUT / 2).nonzero(as_tuple=True)
+        is_plain = not (own.in_blocks or own.role.is_by_visit) and own.elicited is None
+        return columns if is_plain and 0 < len(columns) <= own.width / 2 else None
+
+    def _optimised(self, precision: Tensor, rows: Rows, columns: Tensor | None) -> LBFGS:
+        """Go from the whole fit to the optimum under another precision, with all the predictor's columns or some."""
+        whole, own, gate = self.whole, self.predictor, self.whole.specification.gate
+        like, is_free = whole.q[own.site], precision * own.unit**2 < LEFT_OUT / 2
+        mean, curvature, pull = like.mean * is_free, None, None
+        if whole.specification.coarse and not whole.specification.in_blocks:
             # The gate's variances then hardly matter, and the whole fit's curvature serves every step.
-            gate = whole.specification.gate
             learned = whole.precision[whole.positions[gate.site]]
             curvature = whole.q[gate.site].precision - learned.diag_embed()
+            if own.site == gate.site:
+                pull = (curvature @ (like.mean - mean)[..., None])[..., 0] + learned * like.mean - precision * mean
+        if columns is not None:
+            rows = own.role.with_columns(rows, dense_part(own.role.columns(rows))[:, columns])
+            own, mean, precision = own.narrowed(len(columns)), mean[:, columns], precision[:, columns]
+            if curvature is not None and pull is not None:
+                curvature, pull = curvature[:, columns[:, None], columns], pull[:, columns]
+        specification = whole.specification.with_predictors(own := _with_precision(own, precision))
+        q = whole.q | predictor_factors(own) | {own.site: point_estimate(like, mean, own.unit)}
+        evaluate, device = partial(Elbo.at, specification, rows=rows), whole.device or "cpu"
+        if curvature is not None:
             evaluate = partial(evaluate, first_order=True, curvature=curvature.to(device))
-        if "curvature" in evaluate.keywords and own.site == gate.site:
-            pull = (curvature @ (like.mean - mean)[..., None])[..., 0] + learned * like.mean - precision * mean
+        if curvature is not None and pull is not None:
             q[own.site] = q[own.site].newton_step(curvature, precision, pull)
         else:
             q = with_spreads(specification, q, rows, [own])
-        run = LBFGS(
-            evaluate(moved_to(q, device)), evaluate, TOLERANCE * whole.n_subjects**0.5, newton=specification.coarse
-        )
+        tolerance = TOLERANCE * whole.n_subjects**0.5
+        run = LBFGS(evaluate(moved_to(q, device)), evaluate, tolerance, newton=specification.coarse)
         for _ in range(MAX_STEPS):
             if run.stopped:
                 break
             run.step()
-        q = {site: factor.map(Tensor.cpu) for site, factor in run.q.items()}
-        lost = 1.0 if n_used > LARGE_SAMPLE else 1 - NOISE / max(n_used**0.5, NOISE)
-        expansion = Expansion(whole.designs, specification, q, rows, whole.device, lost)
-        slopes = [factor.gradient(run.best.targets[site])[0].flatten().cpu() for site, factor in run.q.items()]
-        return NullFit(kept, expansion.averaged(), expansion, torch.cat(slopes)[: len(expansion.precision)], n_used)
+        return run
 
     def complete_rows(self, kept: Collection[Covariate]) -> tuple[Rows, float]:
         """Leave out those who lack a covariate that is allowed for. What follows it would stand in for it there."""
@@ -146,3 +175,7 @@ class NullFits:
         if not rows.processes.total(int(is_lacking.sum())):
             return rows, n_used
         return rows.replace(weights=rows.frequencies * torch.from_numpy(np.where(is_lacking, UNSEEN, 1.0))), n_used
+
+
+def _with_precision(predictor: LinearPredictor, precision: Tensor) -> LinearPredictor:
+    return replace(predictor, tree=replace(TreeBuilder(predictor.width).finish(), precision=precision))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmvi._utils.workers import in_parallel
 from fmvi.design.spreads import Spreads
 from fmvi.inference.covariance.expansion import Covariate, Expansion
 from fmvi.inference.evidence.flips import Flips, PValues, Statistic, p_values
@@ -126,10 +127,11 @@ class Search:
 
         reasons = {name: reason for name, test in tests.items() if (reason := self._obstacle(test.null, name))}
         beside = self._p_values({name: test for name, test in tests.items() if name not in reasons})
-        return {
-            name: self._verdict(name, test, beside.get(name), alone.get(name), reasons.get(name, ""))
-            for name, test in tests.items()
-        }
+        verdicts = in_parallel(
+            lambda name: self._verdict(name, tests[name], beside.get(name), alone.get(name), reasons.get(name, "")),
+            [*tests],
+        )
+        return dict(zip(tests, verdicts, strict=True))
 
     def _tests(self, null: NullFit, free: Collection[Covariate], tested: list[Covariate]) -> Iterator[tuple[str, Test]]:
         """Test some covariates at a null fit, with the `free` ones projected out."""

@@ -32,6 +32,7 @@ KINDS: dict[type, int] = {NormalFamily: NORMAL, PoissonFamily: POISSON, GeneralF
 LINKS: dict[type[Link], int] = {Logit: LOGIT, Probit: PROBIT, ComplementaryLogLog: CLOGLOG}
 MOST_COLUMNS = 512  # with more, a pass is all matrix products, and each thread's sums would be large
 TRACED_ROWS = 1 << 19  # at a time, which bounds the memory of a tape's columns
+CURVATURE_ROWS, CURVATURE_ROWS_A_COLUMN = 4096, 64
 CONVERTED_VALUES = 1 << 22  # at a time, of rows that are kept in another precision
 
 
@@ -102,11 +103,14 @@ def fused_sums(
     family, parts = specification.family, list[Sums]()
     moments = _moments(family, kind, q)
     gate, slopes = _gaussians(q["beta"], at_mean), _gaussians(q.get(SLOPE), False, family.n_components)
+    # A minibatch's curvature only sets the length of a step, so a large one takes it from some of its rows.
+    enough = max(CURVATURE_ROWS, CURVATURE_ROWS_A_COLUMN * rows.x.shape[1])
+    every = with_curvature * (max(len(rows) // enough, 1) if at_mean and len(rows) < rows.n_total else 1)
     size = TRACED_ROWS if rows.x.dtype == dtype else max(CONVERTED_VALUES // rows.x.shape[1], BLOCK_ROWS)
     for chunk in rows.chunks(size) if len(rows) > size else [rows]:
         if (both := translated(specification, chunk, kind, dtype)) is None:
             return None
-        sample, form = both[0], (at_the_mean(both[1]) if at_mean else both[1])._replace(with_curvature=with_curvature)
+        sample, form = both[0], (at_the_mean(both[1]) if at_mean else both[1])._replace(curvature_every=every)
         tasks = [
             (Sample(*(part[span] for part in sample)), form, gate, moments, slopes) for span in shared_rows(sample.x)
         ]
