@@ -33,6 +33,7 @@ class Batches:
         batch_size: the most rows in a batch, over all processes. By default a sample of up to two is not split.
         minibatch_epochs: after this many epochs, each is one batch of the whole sample.
         growth: with no `batch_size`, batches start small, and each has this share of the epoch's earlier rows.
+            Those of a design that is read in runs do not, since small hands would make the runs short.
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Batches:
         shards = rows.processes.gather(len(rows))
         # Lightning would convert the values of `TraceableRows`, as it does those of any dict.
         self.rows, self.n_rows = Rows.replace(rows), sum(shards)
-        self.growth, largest = growth if batch_size is None else 0.0, LARGEST_BATCH * len(shards)
+        may_grow = batch_size is None and self.n_rows * dense_part(rows.x).shape[1] <= SINGLE_ROWS_UP_TO
+        self.growth, largest = growth * may_grow, LARGEST_BATCH * len(shards)
         if batch_size is None:
-            share = 0 if growth else min(math.ceil(self.n_rows / STEPS_AN_EPOCH), largest)
+            share = 0 if self.growth else min(math.ceil(self.n_rows / STEPS_AN_EPOCH), largest)
             batch_size = max(BATCH_ROWS, BATCH_ROWS_A_COLUMN * dense_part(rows.x).shape[1], share)
             batch_size = batch_size if self.n_rows > 2 * batch_size else self.n_rows
         n_hands = min(math.ceil(self.n_rows / whole_number(batch_size, "batch_size", least=1)), *shards)

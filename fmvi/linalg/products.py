@@ -174,11 +174,7 @@ def _numpy_norms(x: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         products = (x[rows, : band.shape[1]] @ band for band in bands)
         return np.sqrt(sum(np.einsum("knp,knp->kn", product, product) for product in products))
 
-    return np.hstack(in_parallel(of_panel, _panel_rows(len(x))))
-
-
-def _panel_rows(n: int) -> list[slice]:
-    return [slice(n * k // PANELS, n * (k + 1) // PANELS) for k in range(PANELS)]
+    return np.hstack(in_parallel(of_panel, shared_rows(x), fewest=2))
 
 
 def _is_tall(x: Tensor) -> bool:

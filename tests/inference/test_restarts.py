@@ -9,7 +9,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.mixture import GaussianMixture
 
 import fmvi
+from fmvi.inference.direct import run_to_the_end
 from fmvi.inference.optimisation import restarts
+from fmvi.model.assembly import assemble
+from fmvi.reference.cavi import CoordinateAscent
 from fmvi.selection.held_out import fit_without
 
 
@@ -127,3 +130,22 @@ def test_restarts_that_stop_on_one_ridge_do_not_go_on_to_larger_subsamples(monke
     fit = fmvi.Mixture(n_classes=3, variance="by_class").fit(data, "svi")
     assert sizes == [2048]
     np.testing.assert_allclose(fit.class_shares, [0.7, 0.22, 0.08], atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_restarts_are_ranked_with_their_classes_in_order():
+    """With a middle class first, the gate's prior suits meats better, by nats that the final sorting takes away."""
+    model, data = fmvi.Mixture(n_classes=4), fmvi.examples.meats()
+    _, winner = restarts.find_start(CoordinateAscent.begin, *assemble(model, data)[2:], None, 1)
+    assert winner.is_ordered
+    assert winner.elbo < model.fit(data, seed=1).elbo + 1e-3
+
+
+def test_following_each_path_once_saves_steps_and_loses_nothing(monkeypatch):
+    arguments = CoordinateAscent.begin, *assemble(fmvi.Mixture(n_classes=4), fmvi.examples.meats())[2:], None, 1
+    start, winner = restarts.find_start(*arguments)
+    monkeypatch.setattr(restarts, "_has_joined", lambda *_: False)
+    slow_start, slow_winner = restarts.find_start(*arguments)
+    assert len(start.traces) == len(slow_start.traces)
+    assert sum(map(len, start.traces)) < sum(map(len, slow_start.traces))
+    assert run_to_the_end(winner).elbo == pytest.approx(run_to_the_end(slow_winner).elbo, abs=0.2)

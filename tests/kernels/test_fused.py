@@ -174,3 +174,15 @@ def test_a_gradient_that_is_asked_for_is_left_to_torch():
     mean = q["beta"].mean.clone().requires_grad_()
     Elbo.at(specification, q | {"beta": replace(q["beta"], mean=mean)}, rows).sums["parts"].sum().backward()
     torch.testing.assert_close(mean.grad, Elbo.at(specification, q, rows).sums["beta gradient"])
+
+
+def test_a_large_minibatch_takes_its_curvature_from_some_rows_and_all_else_from_all(monkeypatch):
+    _, _, specification, rows = assemble(fmvi.Mixture(n_classes=3), (both := sample(30_000, n_classes=3))[0])
+    q, batch = factors_for_classes(specification, rows, both[1]), rows[:13_001]
+    ours = Elbo.at(specification, q, batch, first_order=True).sums
+    monkeypatch.setattr(cache, "_is_ready", False)
+    theirs = Elbo.at(specification, q, batch, first_order=True).sums
+    error = (ours.pop("beta curvature") - (whole := theirs.pop("beta curvature"))).norm() / whole.norm()
+    assert 1e-4 < error < 0.06  # 4,000 rows give each entry to about 2%
+    assert ours.pop("parts") == pytest.approx(theirs.pop("parts"), abs=1.0)
+    assert_same(ours, theirs, 1e-8)

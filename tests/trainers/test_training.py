@@ -228,3 +228,15 @@ def test_a_large_fit_that_is_dropped_frees_its_rows_at_once(data, monkeypatch, r
     rows = weakref.ref(fit.estimate.training.problem.rows.x)
     del fit
     assert rows() is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_growing_batches_hold_each_row_once_and_each_spans_the_sample(seed):
+    n, growth = int((rng := np.random.default_rng(seed)).integers(50_000, 900_000)), rng.uniform(0.2, 0.5)
+    batches = Batches(fmvi.Rows(torch.ones(n, 1), torch.arange(float(n))), None, rng, growth=growth)
+    ys = [batch.y for batch in batches.rest_of_epoch(0)]
+    assert torch.cat(ys).sort().values.equal(torch.arange(float(n)))
+    assert len(ys[0]) <= 4097 < max(map(len, ys)) / 2 <= 65536 / 2
+    assert [len(y) / n for y in ys] == pytest.approx([*map(batches.share, range(len(ys)))], rel=0.01)
+    assert [float(y.mean()) / n for y in ys] == pytest.approx([0.5] * len(ys), abs=0.001)
+    assert all(map(torch.equal, (batch.y for batch in batches.rest_of_epoch(4)), ys[4:]))
