@@ -39,6 +39,7 @@ def test_a_fit_is_the_same_on_one_thread_and_on_two_and_restores_them(two_thread
     data, before = sample(n, n_classes=3)[0], [pool["num_threads"] for pool in threadpool_info()]
     shared_fit = fmvi.Mixture(n_classes=3).fit(data)
     assert (torch.get_num_threads(), [pool["num_threads"] for pool in threadpool_info()][: len(before)]) == (2, before)
+    torch.set_num_threads(1)  # the limit below does not reach the BLAS that is built into torch
     with threadpool_limits(1):
         alone = fmvi.Mixture(n_classes=3).fit(data)
     assert alone.elbo == shared_fit.elbo

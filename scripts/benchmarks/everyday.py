@@ -4,6 +4,8 @@ Each checkout has a process of its own, and the two take turns. Imports and the 
 """
 
 import argparse
+import compileall
+import itertools
 import json
 import os
 import statistics
@@ -70,6 +72,8 @@ def cold(root: Path, folder: str, *arguments: str) -> float:
 
 
 def time_the_command(other: Path) -> None:
+    for root, package in itertools.product((ROOT, other), ("fmvi", "guides", "trainers")):
+        compileall.compile_dir(root / package, quiet=1)  # as pip does for torch, and for fmvi outside a checkout
     with tempfile.TemporaryDirectory() as folder:
         cold(ROOT, folder, "-m", "fmvi", "example", "meats")
         commands: dict[str, tuple[Any, ...]] = {

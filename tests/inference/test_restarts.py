@@ -148,4 +148,6 @@ def test_following_each_path_once_saves_steps_and_loses_nothing(monkeypatch):
     slow_start, slow_winner = restarts.find_start(*arguments)
     assert len(start.traces) == len(slow_start.traces)
     assert sum(map(len, start.traces)) < sum(map(len, slow_start.traces))
-    assert run_to_the_end(winner).elbo == pytest.approx(run_to_the_end(slow_winner).elbo, abs=0.2)
+    for run in (winner, slow_winner):
+        run.tolerance, run.stopped = 1e-5, False
+    assert run_to_the_end(winner).elbo == pytest.approx(run_to_the_end(slow_winner).elbo, abs=0.01)

@@ -163,10 +163,11 @@ def test_pyro_draws_whole_records():
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 @pytest.mark.parametrize("name", CONJUGATE)
 def test_the_three_engines_agree(name):
-    model, data, _ = record_model(name, 120, visits=6)
+    # With slopes of their own, 120 people leave the exact posterior a second mode, in which one class is empty.
+    model, data, _ = record_model(name, 240 if name == "own slopes" else 120, visits=6)
     ours, theirs = model.fit(data, "cavi", restarts=2), model.fit(data, "svi", restarts=2)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.01)
-    # A slope's small sd mixes slowly, and the mean field puts it 0.6 sds off, so its mean needs more draws.
+    # A slope's small sd mixes slowly, so it needs more draws.
     lengths = {"warmup": 150, "draws": 600} if name == "own slopes" else {"warmup": 30, "draws": 85}
     exact = model.fit(data, "gibbs", restarts=2, chains=6, **lengths).summary()
     found, exact = (table[~exact.index.str.startswith("corr")] for table in (ours.summary(), exact))

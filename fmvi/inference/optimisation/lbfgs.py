@@ -29,6 +29,7 @@ MEMORY = 15  # secants, within the usual 3 to 20
 MEMORY_VALUES = 1 << 25  # fewer secants are kept when the covariance is large
 LONGEST_LOG_STEP = 5.0  # a factor of 150 in a positive site
 SMALLEST_STEP = 1e-6  # a share of the plain step, below which a line search has failed
+FINE_TOLERANCE = 1e-3  # nats. A finer one is a small sample's, which can afford to meet it twice running.
 SAVED_NUMBERS = ("gap", "step_size", "converged", "stopped", "relabellings", "newton_in")
 # A Hessian costs about two steps. These were tuned on the flights with 3 and 4 classes, where they cut the steps to a
 # half or a third. From the best restart they reach the same optimum.
@@ -189,7 +190,8 @@ class LBFGS(Optimisation):
         # Where the ELBO curves upward, as it does near a saddle, steps must grow to get away.
         self.step_size = 1.0 if concave or not slope > 0 else min(2 * max(self.step_size, 1.0), 64.0)
         # One small estimate may only mean that the slow directions have not been seen yet.
-        confirmed = max(self.gap, previous_gap / 10) < self.tolerance or self.gap < self.tolerance / 1000
+        leeway = 1 if self.tolerance < FINE_TOLERANCE else 10
+        confirmed = max(self.gap, previous_gap / leeway) < self.tolerance or self.gap < self.tolerance / 1000
         self.converged = self.stopped = confirmed
 
     def _aim(self, point: _Point) -> tuple[Tensor, float, float]:
