@@ -1,6 +1,6 @@
 """fmvi's default steps, under Lightning as `fit` takes them.
 
-No option is chosen for a race, but the default gain of the step sizes was tuned on the two large ones.
+No option is chosen for a race, but the default step sizes and growth of the batches were tuned on the two large ones.
 """
 
 from dataclasses import replace
