@@ -1,6 +1,7 @@
 """A normal outcome of a record, with any regression and subject effects, from each subject's sums of products.
 
 φ is log σ, and then the entries of the effects' root C. Given φ, the rest is generalised least squares.
+The subjects are the last axis of each stack of small matrices, so that NumPy's inner loops are long.
 """
 
 from typing import NamedTuple
@@ -26,8 +27,8 @@ class Covariances(NamedTuple):
 
     Attributes:
         log_sd, precision: log σ and τ, (…, K or 1, 1).
-        root: C / σ, (…, K or 1, 1, q, q).
-        solved, middle: (C / σ) P⁻¹ and M, (…, K or 1, n, q, q), for P = I + C'W'WC / σ².
+        root: C / σ, (…, K or 1, q, q).
+        solved, middle: (C / σ) P⁻¹ and M, (…, K or 1, q, q, n), for P = I + C'W'WC / σ².
     """
 
     log_sd: np.ndarray
@@ -51,13 +52,16 @@ class NormalCourse(RecordPart):
         seen, y = visits.is_seen.numpy()[..., None], visits.rows.response.numpy()[..., None] - self.centre[0]
         z, w = (y[..., :0] if part is None else part.numpy() for part in (visits.z, visits.w))
         x, w = np.concatenate([np.ones_like(y), z, y], axis=-1) * seen, w * seen
-        self.counts, self.xx, self.wx, self.ww = seen.sum((1, 2)), x.mT @ x, w.mT @ x, w.mT @ w
+        self.counts, self.xx = seen.sum((1, 2)), x.mT @ x
+        self.wx, self.ww = (np.moveaxis(w.mT @ other, 0, -1).copy() for other in (x, w))
+        self._triangle = np.tril_indices(self.size)
+        self._last: tuple[bytes, Covariances] | None = None
         # A site that the classes share is spread over them as φ, if the other is their own.
         self.of_phi = [self.sites[use] for use in (SPREAD, ROOT) if use in self.sites]
         self.n_rows = max(len(self.priors[site][0]) for site in self.of_phi)
 
     def start(self, r: np.ndarray) -> Mixed:
-        sds = np.diag([FIRST_SDS[1], *[FIRST_SDS[2]] * self.size][: self.size])[np.tril_indices(self.size)]
+        sds = np.diag([FIRST_SDS[1], *[FIRST_SDS[2]] * self.size][: self.size])[self._triangle]
         firsts, q = [np.log(FIRST_SDS[0] * self.unit), self.unit * sds], Mixed(self.priors)
         for site, first in zip(self.of_phi, firsts, strict=False):
             zeros = 0 * self.priors[site][0]
@@ -87,7 +91,7 @@ class NormalCourse(RecordPart):
         (mean, variance), (squares, products) = self._phi(q), self._residual_sums(self._second_moments(q))
         if not self.size:
             return -self.counts * (mean + np.log(2 * np.pi) / 2) - squares * np.exp(2 * (variance - mean)) / 2
-        return self._log_density(self._covariances(_sigma_points(mean, variance)), squares, products).mean(0)
+        return self._log_density(self._at_sigma_points(mean, variance), squares, products).mean(0)
 
     def log_density(self, draws: Draws) -> np.ndarray:
         return self._log_density(self._covariances(self._drawn_phi(draws)), *self._drawn_sums(draws))
@@ -122,35 +126,43 @@ class NormalCourse(RecordPart):
                 is_accepted = rng.exponential(size=gain.shape) > -gain
                 new[site], fits = np.where(is_accepted[..., None], proposed, old), np.where(is_accepted, others, fits)
         if self.size:  # a column's sign makes no difference, so the chains all keep the same one
-            rows, columns = np.tril_indices(self.size)
+            rows, columns = self._triangle
             root = new[self.of_phi[1]]
             new[self.of_phi[1]] = root * np.where(root[..., rows == columns] < 0, -1, 1)[..., columns]
         return new
 
     def _covariances(self, phi: np.ndarray) -> Covariances:
-        log_sd, root = phi[..., :1], np.zeros((*phi.shape[:-1], 1, self.size, self.size))
-        root[(..., 0, *np.tril_indices(self.size))] = phi[..., 1:] * np.exp(-log_sd)
-        inverse, log_determinant = _inverse(np.eye(self.size) + _times(root.mT, _times(self.ww, root)))
-        solved = _times(root, inverse)
-        return Covariances(log_sd, np.exp(-2 * log_sd), root, solved, _times(solved, root.mT), log_determinant)
+        log_sd, root = phi[..., :1], np.zeros((*phi.shape[:-1], self.size, self.size))
+        root[(..., *self._triangle)] = phi[..., 1:] * np.exp(-log_sd)
+        inner = root.mT[..., None, :, :] @ _from_left(root.mT, self.ww)
+        inverse, log_determinant = _inverse(inner + np.eye(self.size)[..., None])
+        solved = _from_left(root, inverse)
+        return Covariances(log_sd, np.exp(-2 * log_sd), root, solved, root[..., None, :, :] @ solved, log_determinant)
+
+    def _at_sigma_points(self, mean: np.ndarray, variance: np.ndarray) -> Covariances:
+        """The last are kept, since a sweep asks for the same ones three times running."""
+        key, last = mean.tobytes() + variance.tobytes(), self._last
+        if last is None or last[0] != key:
+            steps = np.eye(mean.shape[1])[:, None] * np.sqrt(mean.shape[1] * variance)
+            self._last = last = key, self._covariances(np.concatenate([mean + steps, mean - steps]))
+        return last[1]
 
     def _log_density(self, own: Covariances, squares: np.ndarray, products: np.ndarray) -> np.ndarray:
-        left = squares - np.einsum("...jk,...jk->...", own.middle, products)
+        left = squares - _traces(own.middle, products)
         return -self.counts * (own.log_sd + np.log(2 * np.pi) / 2) - (own.log_determinant + own.precision * left) / 2
 
     def _weights(self, phi: Normals) -> tuple[np.ndarray, np.ndarray]:
         """Return E τ and E τM."""
         if not self.size:
             return np.exp(2 * (phi[1] - phi[0])), self.ww[None]
-        own = self._covariances(_sigma_points(*phi))
+        own = self._at_sigma_points(*phi)
         return own.precision.mean(0), (own.precision[..., None, None] * own.middle).mean(0)
 
     def _equations(self, r: np.ndarray, precision: np.ndarray, middle: np.ndarray) -> NormalEquations:
         n, width = self.xx.shape[:2]
         whole = ((r * precision) @ self.xx.reshape(n, -1)).reshape(*r.shape[:-1], width, width)
         if self.size:
-            pulled = (r[..., None, None] * _times(middle, self.wx)).reshape(*r.shape[:-1], -1, width)
-            whole = whole - self.wx.reshape(-1, width).T @ pulled
+            whole = whole - (_times(r[..., None, None, :] * middle, self.wx) @ self.wx.mT).sum(-3)
         linear = whole[..., :-1, -1] - whole[..., :-1, 0] * (self.centre - self.centre[0])[:, None]
         return NormalEquations(whole[..., :-1, :-1], linear, self.centre, self.tau2)
 
@@ -162,12 +174,12 @@ class NormalCourse(RecordPart):
         if not self.size:
             counts, scaled = (r @ self.counts)[:, None], np.vecdot(r, squares)[:, None] * np.exp(2 * (variance - mean))
             return np.sum(-counts * mean - scaled / 2), scaled - counts, 2 * scaled
-        own, d = self._covariances(_sigma_points(mean, variance)), mean.shape[1]
+        own, d = self._at_sigma_points(mean, variance), mean.shape[1]
         pulled = own.precision[..., None, None] * _times(products, own.solved)
-        by_root = np.einsum("kn,pknab->pkab", r, pulled - _times(self.ww, own.solved + _times(own.middle, pulled)))
-        left = own.precision * (squares - np.einsum("...jk,...jk->...", own.middle, products))
-        by_log_sd = np.vecdot(r, left - self.counts) - (by_root * own.root[:, :, 0]).sum((-2, -1))
-        by_entries = by_root[(..., *np.tril_indices(self.size))] * np.exp(-own.log_sd)
+        by_root = np.vecdot(r[:, None, None], pulled - _times(self.ww, own.solved + _times(own.middle, pulled)))
+        left = own.precision * (squares - _traces(own.middle, products))
+        by_log_sd = np.vecdot(r, left - self.counts) - (by_root * own.root).sum((-2, -1))
+        by_entries = by_root[(..., *self._triangle)] * np.exp(-own.log_sd)
         gradients = np.concatenate([by_log_sd[..., None], by_entries], axis=-1)
         curvature = (gradients[d:] - gradients[:d]).diagonal(0, 0, 2) / (2 * np.sqrt(d * variance))
         return np.vdot(r, self._log_density(own, squares, products).mean(0)), gradients.mean(0), curvature
@@ -188,12 +200,9 @@ class NormalCourse(RecordPart):
         return self._residual_sums(v[..., None, :] * v[..., None])
 
     def _residual_sums(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return e'e, (…, K, n), and W'e e'W, (…, K, n, q, q)."""
-        n, width = self.xx.shape[:2]
-        halves = (self.wx.reshape(-1, width) @ moments).reshape(*moments.shape[:-2], *self.wx.shape)
-        return moments.reshape(*moments.shape[:-2], -1) @ self.xx.reshape(n, -1).T, np.vecdot(
-            halves[..., None, :], self.wx[:, None]
-        )
+        """Return e'e, (…, K, n), and W'e e'W, (…, K, q, q, n)."""
+        squares = moments.reshape(*moments.shape[:-2], -1) @ self.xx.reshape(len(self.xx), -1).T
+        return squares, _times(moments[..., None, :, :] @ self.wx, self.wx.swapaxes(0, 1))
 
     def _phi(self, q: Mixed) -> Normals:
         mean, variance = (
@@ -224,26 +233,28 @@ class NormalCourse(RecordPart):
         return np.concatenate([(own.sum(0) if len(self.priors[site][0]) == 1 else own).ravel() for site, own in pairs])
 
 
-def _sigma_points(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    steps = np.eye(mean.shape[1])[:, None] * np.sqrt(mean.shape[1] * variance)
-    return np.concatenate([mean + steps, mean - steps])
-
-
 def _times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Multiply stacks of tiny matrices, faster than `matmul` does."""
-    if not first.shape[-1]:
-        return first @ second
-    return sum(
-        (first[..., k, None] * second[..., None, k, :] for k in range(1, first.shape[-1])),
-        first[..., :1] * second[..., :1, :],
-    )
+    """Multiply each subject's matrices."""
+    return np.einsum("...ijn,...jkn->...ikn", first, second)
+
+
+def _from_left(shared: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Multiply one matrix, (…, q, q), by each subject's."""
+    return (shared[..., None, :, :] @ matrices.swapaxes(-3, -2)).swapaxes(-3, -2)
+
+
+def _traces(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the trace of the product of each subject's symmetric matrices."""
+    return np.einsum("...jkn,...jkn->...n", first, second)
 
 
 def _inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the inverses of symmetric matrices and their log determinants, by formulas for the usual sizes."""
-    if matrices.shape[-1] == 1:
-        return 1 / matrices, np.log(matrices[..., 0, 0])
-    if matrices.shape[-1] == 2:
-        determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
-        return matrices[..., ::-1, ::-1] * [[1, -1], [-1, 1]] / determinant[..., None, None], np.log(determinant)
-    return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
+    if matrices.shape[-2] == 1:
+        return 1 / matrices, np.log(matrices[..., 0, 0, :])
+    if matrices.shape[-2] == 2:
+        determinant = matrices[..., 0, 0, :] * matrices[..., 1, 1, :] - matrices[..., 0, 1, :] ** 2
+        signed = np.array([[1, -1], [-1, 1]])[..., None] * matrices[..., ::-1, ::-1, :]
+        return signed / determinant[..., None, None, :], np.log(determinant)
+    stacked = np.moveaxis(matrices, -1, -3)
+    return np.moveaxis(np.linalg.inv(stacked), -3, -1), np.linalg.slogdet(stacked)[1]
