@@ -66,7 +66,8 @@ class Batches:
 
     def share(self, step: int) -> float:
         """Return about what share of the sample a step's minibatch has."""
-        return self.passes(step + 1) - self.passes(step) if self.growth else 1 / self.per_epoch
+        place = step % self.per_epoch
+        return (self._dealt[place + 1] - self._dealt[place]) / self._dealt[-1]
 
     def passes(self, n_steps: int) -> float:
         """Return how many times over some minibatches have seen the sample."""
@@ -115,6 +116,7 @@ class LoadedBatches(Batches):
         if not self.per_epoch:
             raise InputError(f"The DataLoader has {len(loader)} batches, but each device needs one. Make them smaller.")
         self._loader, self.minibatch_epochs, self.growth = loader, math.inf, 0.0
+        self._dealt = [*range(self.per_epoch + 1)]
         # Rows with no columns stand for this process's share.
         self.rows = Rows(torch.empty((self.n_rows, 0), device="cpu")).share_of(processes)
 

@@ -13,7 +13,7 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.objective.fused import LINKS, is_narrow
+from fmvi.inference.objective.fused import is_narrow
 from fmvi.inference.optimisation.base import SAME_CLASSES, Optimisation
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.relabelling import are_ordered
@@ -24,7 +24,6 @@ from fmvi.model.assembly import Source
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.specification import Specification
 from fmvi.reference.mean_field import MeanField
-from fmvi.reference.tables import uncovered_outcome
 
 MEMORY = 8  # sweeps that an extrapolation draws on
 MOST_VALUES = 1 << 20  # of a design. With more, the threads do better to share each pass, as they do under L-BFGS.
@@ -124,9 +123,7 @@ def begin_fastest(
     is_local = rows.processes is SINGLE_PROCESS and rows.x.device.type == "cpu"
     is_small = sum(part.numel() for part in (rows.x, rows.z) if part is not None) <= MOST_VALUES
     is_small &= is_narrow(specification)
-    if isinstance(specification.family, Joint):
-        is_covered = type(specification.link) in LINKS and not uncovered_outcome(specification.family)
-        is_small &= is_covered and not specification.in_blocks and len(rows) <= MOST_RECORDS
+    is_small &= not isinstance(specification.family, Joint) or len(rows) <= MOST_RECORDS
     if is_local and is_small and MeanField.of(specification, rows):
         return CoordinateAscent.begin(specification, rows, start, tolerance)
     return LBFGS.begin(specification, rows, start, tolerance, device)

@@ -10,7 +10,7 @@ from fmvi.guides.factorisation import FACTORS
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.components.nonconjugate import INITIAL_STEPS, QuadratureUpdates
-from fmvi.inference.objective.fused import at_the_mean, kind_of, translated
+from fmvi.inference.objective.fused import at_the_mean, has_gate, kind_of, translated
 from fmvi.kernels import coefficients
 from fmvi.kernels.ascent import Field, Point, evaluate, sweep
 from fmvi.kernels.components import Components, Own, packed
@@ -26,6 +26,7 @@ from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 from fmvi.reference.coefficients import CoefficientSites
 from fmvi.reference.records import RecordComponents
+from fmvi.reference.tables import uncovered_outcome
 
 FLAT_SD = 1e-3  # of a gate's coefficients, which no link can tell from none
 FIRST_SWEEPS = 3  # of a normal regression, with the classes held
@@ -45,7 +46,8 @@ class MeanField:
         """Return it, unless the kernels lack some part of the model."""
         if rows not in cls._made or cls._made[rows][0] is not specification:
             family, made = specification.family, None
-            kind = GIVEN if isinstance(family, Joint) else kind_of(specification)
+            is_covered_record = isinstance(family, Joint) and has_gate(specification) and not uncovered_outcome(family)
+            kind = GIVEN if is_covered_record else kind_of(specification)
             kind = NORMAL if kind == TAPED and type(family) is NormalRegression else kind
             has_plain_priors = not any(isinstance(prior, RootInverseGamma) for prior in family.priors.values())
             if (

@@ -163,7 +163,7 @@ def test_pyro_draws_whole_records():
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 @pytest.mark.parametrize("name", CONJUGATE)
 def test_the_three_engines_agree(name):
-    # With slopes of their own, 120 people leave the exact posterior a second mode, in which one class is empty.
+    # With slopes of their own, 120 people leave the exact posterior long tails, where a class almost empties.
     model, data, _ = record_model(name, 240 if name == "own slopes" else 120, visits=6)
     ours, theirs = model.fit(data, "cavi", restarts=2), model.fit(data, "svi", restarts=2)
     assert ours.elbo == pytest.approx(theirs.elbo, abs=0.01)

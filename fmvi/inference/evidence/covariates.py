@@ -111,18 +111,20 @@ def score_variances(panel: Panel, covariance: Tensor, scores: dict[Covariate, Sc
     """Return the variances of several covariates' scores, in one pass."""
     if not scores:
         return {}
-    expansion, raw, corrected, between = panel.expansion, panel.data, panel.data, panel.data
+    expansion, are_dependent = panel.expansion, panel.expansion.rows.needs_sandwich
     # Between very many subjects, it is the information.
     is_large = expansion.n_subjects > LARGE_SAMPLE and expansion.specification.coarse
-    if expansion.rows.needs_sandwich:
-        (raw, corrected), between = score_variance(panel, covariance), between if is_large else subjects_variance(panel)
-    elif not is_large:
+    raw = corrected = between = panel.data
+    if are_dependent or not is_large:
         raw, corrected = score_variance(panel, covariance)
-        between = raw
-    return {
-        covariate: Variances(*(score.projection.T @ each @ score.projection for each in (raw, corrected, between)))
-        for covariate, score in scores.items()
-    }
+    if not is_large:
+        between = subjects_variance(panel) if are_dependent else raw
+
+    def projected(score: Score) -> Variances:
+        each_once = {own: score.projection.T @ own @ score.projection for own in {raw, corrected, between}}
+        return Variances(each_once[raw], each_once[corrected], each_once[between])
+
+    return {covariate: projected(score) for covariate, score in scores.items()}
 
 
 def _likelihood(expansion: Expansion, covariate: Covariate, score: Score, seen: Variances) -> ScaleMixture:

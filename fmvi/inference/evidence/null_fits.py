@@ -16,6 +16,7 @@ from fmvi.inference.covariance.expansion import Covariate, Expansion
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import with_spreads
+from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import flatten
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.exponential_family import moved_to
@@ -110,8 +111,9 @@ class NullFits:
     def _fit(self, kept: frozenset[Covariate]) -> NullFit:
         whole, precision, (rows, n_used) = self.whole, self.precision(kept), self.complete_rows(kept)
         own = _with_precision(self.predictor, precision)
-        specification, columns = whole.specification.with_predictors(own), self._columns_to_fit(precision)
-        run = self._optimised(precision, rows, columns)
+        is_free = precision * own.unit**2 < LEFT_OUT / 2
+        specification, columns = whole.specification.with_predictors(own), self._columns_to_fit(is_free)
+        run = self._optimised(precision, is_free, rows, columns)
         q = {site: factor.map(Tensor.cpu) for site, factor in run.q.items()}
         slopes = {site: factor.gradient(run.best.targets[site])[0].cpu() for site, factor in run.q.items()}
         if columns is not None:
@@ -124,38 +126,35 @@ class NullFits:
         slope = flatten(slopes.values())[: len(expansion.precision)]
         return NullFit(kept, expansion.averaged(), expansion, slope, n_used)
 
-    def _columns_to_fit(self, precision: Tensor) -> Tensor | None:
+    def _columns_to_fit(self, is_free: Tensor) -> Tensor | None:
         """Return the columns that are not left out, if they can be fitted apart and are few enough to gain by it."""
-        own = self.predictor
-        (columns,) = (precision[0] * own.unit**2 < LEFT_OUT / 2).nonzero(as_tuple=True)
+        own, columns = self.predictor, is_free[0].nonzero()[:, 0]
         is_plain = not (own.in_blocks or own.role.is_by_visit) and own.elicited is None
         return columns if is_plain and 0 < len(columns) <= own.width / 2 else None
 
-    def _optimised(self, precision: Tensor, rows: Rows, columns: Tensor | None) -> LBFGS:
+    def _optimised(self, precision: Tensor, is_free: Tensor, rows: Rows, columns: Tensor | None) -> LBFGS:
         """Go from the whole fit to the optimum under another precision, with all the predictor's columns or some."""
         whole, own, gate = self.whole, self.predictor, self.whole.specification.gate
-        like, is_free = whole.q[own.site], precision * own.unit**2 < LEFT_OUT / 2
-        mean, curvature, pull = like.mean * is_free, None, None
+        like, fitted = whole.q[own.site], slice(None) if columns is None else columns
+        mean, curvature, stepped = like.mean * is_free, None, None
+        start = point_estimate(like, mean[:, fitted], own.unit)
         if whole.specification.coarse and not whole.specification.in_blocks:
             # The gate's variances then hardly matter, and the whole fit's curvature serves every step.
             learned = whole.precision[whole.positions[gate.site]]
             curvature = whole.q[gate.site].precision - learned.diag_embed()
             if own.site == gate.site:
                 pull = (curvature @ (like.mean - mean)[..., None])[..., 0] + learned * like.mean - precision * mean
+                curvature = curvature[:, fitted][:, :, fitted]
+                stepped = start.newton_step(curvature, precision[:, fitted], pull[:, fitted])
         if columns is not None:
             rows = own.role.with_columns(rows, dense_part(own.role.columns(rows))[:, columns])
-            own, mean, precision = own.narrowed(len(columns)), mean[:, columns], precision[:, columns]
-            if curvature is not None and pull is not None:
-                curvature, pull = curvature[:, columns[:, None], columns], pull[:, columns]
-        specification = whole.specification.with_predictors(own := _with_precision(own, precision))
-        q = whole.q | predictor_factors(own) | {own.site: point_estimate(like, mean, own.unit)}
+            own = replace(own, blocks=Blocks.of([len(columns)]))
+        specification = whole.specification.with_predictors(own := _with_precision(own, precision[:, fitted]))
+        q = whole.q | predictor_factors(own) | {own.site: start}
+        q = with_spreads(specification, q, rows, [own]) if stepped is None else q | {own.site: stepped}
         evaluate, device = partial(Elbo.at, specification, rows=rows), whole.device or "cpu"
         if curvature is not None:
             evaluate = partial(evaluate, first_order=True, curvature=curvature.to(device))
-        if curvature is not None and pull is not None:
-            q[own.site] = q[own.site].newton_step(curvature, precision, pull)
-        else:
-            q = with_spreads(specification, q, rows, [own])
         tolerance = TOLERANCE * whole.n_subjects**0.5
         run = LBFGS(evaluate(moved_to(q, device)), evaluate, tolerance, newton=specification.coarse)
         for _ in range(MAX_STEPS):
@@ -178,4 +177,4 @@ class NullFits:
 
 
 def _with_precision(predictor: LinearPredictor, precision: Tensor) -> LinearPredictor:
-    return replace(predictor, tree=replace(TreeBuilder(predictor.width).finish(), precision=precision))
+    return replace(predictor, tree=replace(TreeBuilder(precision.shape[1]).finish(), precision=precision))

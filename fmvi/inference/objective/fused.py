@@ -36,10 +36,15 @@ CURVATURE_ROWS, CURVATURE_ROWS_A_COLUMN = 4096, 64
 CONVERTED_VALUES = 1 << 22  # at a time, of rows that are kept in another precision
 
 
+def has_gate(specification: Specification) -> bool:
+    """Say whether the pass has a model's gate: it knows the link, and no predictor is in blocks."""
+    return type(specification.link) in LINKS and not specification.in_blocks
+
+
 def kind_of(specification: Specification) -> int | None:
-    """Return the kind of the family's density, unless the pass lacks it or the link, or a predictor is in blocks."""
+    """Return the kind of the family's density, unless the pass lacks it or the gate."""
     own = type(specification.family)
-    if specification.in_blocks or type(specification.link) not in LINKS:
+    if not has_gate(specification):
         return None
     for base, kind in KINDS.items():
         methods = ("expected_log_density", "expect", "moments", "_log_density", "_with_point_mass")

@@ -106,14 +106,12 @@ class Optimisation(ABC):
         if not self.stopped:
             self._step()
         elif not self.finished:
-            self.relabellings += 1
-            self._sort()
+            self._relabel()
 
     def sort_early(self) -> None:
         """Put its classes in order on the way, since the ELBO depends on which is first. One relabelling is spared."""
         if self.relabellings < MAX_RELABELLINGS - 1 and not self.is_ordered:
-            self.relabellings += 1
-            self._sort()
+            self._relabel()
 
     @classmethod
     def step_all(cls, runs: Sequence[Self], count: int = 1) -> None:
@@ -137,6 +135,10 @@ class Optimisation(ABC):
     @abstractmethod
     def for_larger_sample(self, ratio: float) -> Factors:
         """Return a start for a sample that is `ratio` times as large."""
+
+    def _relabel(self) -> None:
+        self.relabellings += 1
+        self._sort()
 
     def _sort(self) -> None:
         self._restart(put_in_order(self.specification, self.q))

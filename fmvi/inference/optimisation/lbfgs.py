@@ -29,7 +29,7 @@ MEMORY = 15  # secants, within the usual 3 to 20
 MEMORY_VALUES = 1 << 25  # fewer secants are kept when the covariance is large
 LONGEST_LOG_STEP = 5.0  # a factor of 150 in a positive site
 SMALLEST_STEP = 1e-6  # a share of the plain step, below which a line search has failed
-FINE_TOLERANCE = 1e-3  # nats. A finer one is a small sample's, which can afford to meet it twice running.
+FINE_TOLERANCE = 1e-3  # nats. A finer one, such as a small sample's default, must be met twice running.
 SAVED_NUMBERS = ("gap", "step_size", "converged", "stopped", "relabellings", "newton_in")
 # A Hessian costs about two steps. These were tuned on the flights with 3 and 4 classes, where they cut the steps to a
 # half or a third. From the best restart they reach the same optimum.
