@@ -172,7 +172,9 @@ class NaturalGradientModule(MixtureModule):
         return elbo
 
     def _evaluate(self, q: Factors) -> Elbo:
-        at = Elbo.at if self.anchor is None else self.anchor.estimate
+        # A run that resumes just after its anchor has moved needs the exact ELBO that it had there.
+        anchor = None if self.optimizer.lbfgs is None and self.anchor and self.anchor.is_at(q) else self.anchor
+        at = Elbo.at if anchor is None else anchor.estimate
         return at(self.problem.specification, q, self.batches.rows, self._whole_dtype)
 
     @torch.no_grad()

@@ -108,11 +108,12 @@ def test_a_fit_that_takes_newton_steps_resumes_exactly(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     x = rng.normal(size=17_000)
     data, model = fmvi.Data(rng.normal(1.5 * (rng.logistic(x) > 0)), {"x": x}), fmvi.Mixture()
-    unbroken, path = model.fit(data, "svi"), tmp_path / "checkpoint"
-    with pytest.raises(KeyboardInterrupt):
-        model.fit(data, checkpoint=path, callbacks=[StopAt(len(unbroken.history) - 2)])
+    unbroken = model.fit(data, "svi")
     assert corrections
-    assert_identical(model.fit(data, checkpoint=path), unbroken)
+    for left in (1, 2, 3):  # one of these steps also moves the anchor
+        with pytest.raises(KeyboardInterrupt):
+            model.fit(data, checkpoint=tmp_path / str(left), callbacks=[StopAt(len(unbroken.history) - left)])
+        assert_identical(model.fit(data, checkpoint=tmp_path / str(left)), unbroken)
 
 
 @pytest.mark.parametrize("is_older", [False, True])

@@ -62,6 +62,10 @@ class Anchor(NamedTuple):
         level = exact.value - own.value + self._added(beta.mean) + beta.trace_with(curvature - self.curvature) / 2
         return Anchor(beta.mean.clone(), slope, curvature, float(level), exact.value)
 
+    def is_at(self, q: Factors) -> bool:
+        """Say whether it was made from the exact ELBO at this gate."""
+        return self.elbo > -math.inf and torch.equal(self.mean, q["beta"].mean)
+
     def estimate(self, specification: Specification, q: Factors, rows: Rows, dtype: torch.dtype | None) -> Elbo:
         """Return the ELBO at q, from one pass with no product of two matrices."""
         elbo = Elbo.at(specification, q, rows, dtype, first_order=True, curvature=self.curvature)
