@@ -25,7 +25,7 @@ def test_a_fit_on_the_kept_columns_is_the_fit_with_the_others_held_at_zero(n, mo
     for name in whole.predictors:
         nulls = NullFits(whole, name)
         kept = [each for each in nulls.covariates if each.name == "age"]
-        assert nulls._columns_to_fit(nulls.precision(kept) < 1e6) is not None
+        assert nulls._columns_to_fit(nulls.precision(kept)) is not None
         narrow = nulls.with_only(kept).expansion.q
         with monkeypatch.context() as patch:
             patch.setattr(NullFits, "_columns_to_fit", lambda *_: None)

@@ -16,7 +16,6 @@ from fmvi.inference.covariance.expansion import Covariate, Expansion
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import with_spreads
-from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import flatten
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.exponential_family import moved_to
@@ -111,9 +110,8 @@ class NullFits:
     def _fit(self, kept: frozenset[Covariate]) -> NullFit:
         whole, precision, (rows, n_used) = self.whole, self.precision(kept), self.complete_rows(kept)
         own = _with_precision(self.predictor, precision)
-        is_free = precision * own.unit**2 < LEFT_OUT / 2
-        specification, columns = whole.specification.with_predictors(own), self._columns_to_fit(is_free)
-        run = self._optimised(precision, is_free, rows, columns)
+        specification, columns = whole.specification.with_predictors(own), self._columns_to_fit(precision)
+        run = self._optimised(precision, rows, columns)
         q = {site: factor.map(Tensor.cpu) for site, factor in run.q.items()}
         slopes = {site: factor.gradient(run.best.targets[site])[0].cpu() for site, factor in run.q.items()}
         if columns is not None:
@@ -126,17 +124,20 @@ class NullFits:
         slope = flatten(slopes.values())[: len(expansion.precision)]
         return NullFit(kept, expansion.averaged(), expansion, slope, n_used)
 
-    def _columns_to_fit(self, is_free: Tensor) -> Tensor | None:
+    def _is_free(self, precision: Tensor) -> Tensor:
+        return precision * self.predictor.unit**2 < LEFT_OUT / 2
+
+    def _columns_to_fit(self, precision: Tensor) -> Tensor | None:
         """Return the columns that are not left out, if they can be fitted apart and are few enough to gain by it."""
-        own, columns = self.predictor, is_free[0].nonzero()[:, 0]
+        own, columns = self.predictor, self._is_free(precision)[0].nonzero()[:, 0]
         is_plain = not (own.in_blocks or own.role.is_by_visit) and own.elicited is None
         return columns if is_plain and 0 < len(columns) <= own.width / 2 else None
 
-    def _optimised(self, precision: Tensor, is_free: Tensor, rows: Rows, columns: Tensor | None) -> LBFGS:
+    def _optimised(self, precision: Tensor, rows: Rows, columns: Tensor | None) -> LBFGS:
         """Go from the whole fit to the optimum under another precision, with all the predictor's columns or some."""
         whole, own, gate = self.whole, self.predictor, self.whole.specification.gate
         like, fitted = whole.q[own.site], slice(None) if columns is None else columns
-        mean, curvature, stepped = like.mean * is_free, None, None
+        mean, curvature, stepped = like.mean * self._is_free(precision), None, None
         start = point_estimate(like, mean[:, fitted], own.unit)
         if whole.specification.coarse and not whole.specification.in_blocks:
             # The gate's variances then hardly matter, and the whole fit's curvature serves every step.
@@ -148,7 +149,7 @@ class NullFits:
                 stepped = start.newton_step(curvature, precision[:, fitted], pull[:, fitted])
         if columns is not None:
             rows = own.role.with_columns(rows, dense_part(own.role.columns(rows))[:, columns])
-            own = replace(own, blocks=Blocks.of([len(columns)]))
+            own = own.narrowed(len(columns))
         specification = whole.specification.with_predictors(own := _with_precision(own, precision[:, fitted]))
         q = whole.q | predictor_factors(own) | {own.site: start}
         q = with_spreads(specification, q, rows, [own]) if stepped is None else q | {own.site: stepped}
@@ -177,4 +178,4 @@ class NullFits:
 
 
 def _with_precision(predictor: LinearPredictor, precision: Tensor) -> LinearPredictor:
-    return replace(predictor, tree=replace(TreeBuilder(precision.shape[1]).finish(), precision=precision))
+    return replace(predictor, tree=replace(TreeBuilder(predictor.width).finish(), precision=precision))
