@@ -134,10 +134,11 @@ class NormalCourse(RecordPart):
     def _covariances(self, phi: np.ndarray) -> Covariances:
         log_sd, root = phi[..., :1], np.zeros((*phi.shape[:-1], self.size, self.size))
         root[(..., *self._triangle)] = phi[..., 1:] * np.exp(-log_sd)
-        inner = root.mT[..., None, :, :] @ _from_left(root.mT, self.ww)
+        for_all, transposed = root[..., None], root.mT[..., None]
+        inner = _times(transposed, _times(self.ww, for_all))
         inverse, log_determinant = _inverse(inner + np.eye(self.size)[..., None])
-        solved = _from_left(root, inverse)
-        return Covariances(log_sd, np.exp(-2 * log_sd), root, solved, root[..., None, :, :] @ solved, log_determinant)
+        solved = _times(for_all, inverse)
+        return Covariances(log_sd, np.exp(-2 * log_sd), root, solved, _times(solved, transposed), log_determinant)
 
     def _at_sigma_points(self, mean: np.ndarray, variance: np.ndarray) -> Covariances:
         """The last are kept, since a sweep asks for the same ones three times running."""
@@ -236,11 +237,6 @@ class NormalCourse(RecordPart):
 def _times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Multiply each subject's matrices."""
     return np.einsum("...ijn,...jkn->...ikn", first, second)
-
-
-def _from_left(shared: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Multiply one matrix, (…, q, q), by each subject's."""
-    return (shared[..., None, :, :] @ matrices.swapaxes(-3, -2)).swapaxes(-3, -2)
 
 
 def _traces(first: np.ndarray, second: np.ndarray) -> np.ndarray:
