@@ -15,8 +15,7 @@ from typing import BinaryIO
 
 from fmvi._utils.errors import InputError
 
-OWNED = re.compile(r"\.partial-([0-9a-f]{8})-(\d{1,9})-[0-9a-f]{12}")
-UNOWNED = re.compile(r"\.partial[a-z0-9_]{8}|\.[0-9a-f]{32}\.partial")  # as earlier releases named theirs
+PARTIAL = re.compile(r"\.partial-(?P<machine>[0-9a-f]{8})-(?P<process>\d{1,9})-[0-9a-f]{12}")
 LONGEST_RUN = 7 * 86_400  # seconds, on another machine that shares the folder
 
 
@@ -48,20 +47,26 @@ def partial_name() -> str:
     return f".partial-{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:12]}"
 
 
+def in_progress(folder: Path) -> list[Path]:
+    """Return the files and folders that have a `partial_name`. No other is ever cleared away."""
+    return [path for path in folder.glob(".partial-*") if PARTIAL.fullmatch(path.name)]
+
+
 def abandoned(folder: Path) -> list[Path]:
     """Return the work in progress that killed processes have left in a folder."""
-    found = []
     with suppress(OSError):
-        for path in folder.glob(".*partial*"):
-            if (owned := OWNED.fullmatch(path.name)) and owned[1] == _machine():
-                import psutil
+        return [path for path in in_progress(folder) if _has_lost_its_writer(path)]
+    return []
 
-                found += [] if psutil.pid_exists(int(owned[2])) else [path]
-            elif owned:
-                found += [path] if time.time() - path.stat().st_mtime > LONGEST_RUN else []
-            elif UNOWNED.fullmatch(path.name):
-                found.append(path)
-    return found
+
+def _has_lost_its_writer(path: Path) -> bool:
+    import psutil
+
+    writer = PARTIAL.fullmatch(path.name)
+    assert writer is not None
+    if writer["machine"] == _machine():
+        return not psutil.pid_exists(int(writer["process"]))
+    return time.time() - path.stat().st_mtime > LONGEST_RUN
 
 
 def _machine() -> str:

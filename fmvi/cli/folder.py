@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fmvi._utils.errors import InputError
-from fmvi._utils.writing import abandoned, partial_name, require_writable
+from fmvi._utils.writing import abandoned, in_progress, partial_name, require_writable
 from fmvi.cli.settings import SETTINGS_FILE
 
 FIT_FILE, REPORT_FILE, CLASSES_FILE = "fit.fmvi", "report.html", "classes.csv"
@@ -36,7 +36,7 @@ class Results:
 
     def publish(self) -> None:
         """Move the new files to the run's folder. The first time, all of an earlier run's make way for them."""
-        stale = [] if self.published else [FIT_FILE, REPORT_FILE, CLASSES_FILE, SETTINGS_FILE, *_written(self._out)]
+        stale = [] if self.published else [FIT_FILE, REPORT_FILE, CLASSES_FILE, SETTINGS_FILE, *_listed(self._out)]
         self.published += _swap(self.new, self._out, self._work / "old", stale)
 
 
@@ -45,18 +45,20 @@ def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int
     """Claim the folder, and yield a place to write in."""
     for left in filter(Path.is_dir, abandoned(out)):
         _clear_away(left, out)
-    own = {(out / name).resolve() for name in (*RESULTS, *_written(out))}
+    own = {(out / name).resolve() for name in (*RESULTS, *_listed(out))}
     if endangered := [
         file for file in inputs if file.resolve() in own or file.resolve().parent == (out / TABLES).resolve()
     ]:
         raise InputError(f"The results would replace {endangered[0]}, which is an input. Choose another --out.")
+    if not all(map(_is_result, _listed(out))):
+        raise InputError(f"The results would replace {out / MANIFEST}, which fmvi did not write. Choose another --out.")
     is_new = not out.exists()
     require_writable(out, "the results", n_bytes)
     work, results = out / partial_name(), None
     try:
         results = Results(out, work)
         # Each run looks only after it has left its own mark, so two that start together cannot both go on.
-        others = [path for path in out.glob(".partial-*") if path.is_dir() and path != work]
+        others = [path for path in in_progress(out) if path.is_dir() and path != work]
         if not overwrite and (earlier := [name for name in RESULTS if (out / name).exists()]):
             raise InputError(f"{out} already holds {earlier[0]}. Choose another --out, or pass --overwrite.")
         if others:
@@ -85,13 +87,16 @@ def _clear_away(work: Path, out: Path) -> None:
         shutil.rmtree(work)
 
 
-def _written(out: Path) -> list[str]:
-    names = (
-        (out / MANIFEST).read_text(encoding="utf-8", errors="replace").splitlines()
-        if (out / MANIFEST).is_file()
-        else []
-    )
-    return [name for name in names if re.fullmatch(rf"({TABLES}|{FIGURES})/\w+\.(csv|svg)", name)]
+def _listed(out: Path) -> list[str]:
+    """Return the lines of the folder's manifest, if it has one."""
+    if not (out / MANIFEST).is_file():
+        return []
+    return (out / MANIFEST).read_text(encoding="utf-8", errors="replace").splitlines()
+
+
+def _is_result(name: str) -> bool:
+    """Say whether a run could have written a file of this name."""
+    return name in RESULTS or re.fullmatch(rf"({TABLES}|{FIGURES})/\w*\.(csv|svg)", name) is not None
 
 
 def _swap(new: Path, out: Path, old: Path, stale: list[str]) -> list[str]:

@@ -115,15 +115,31 @@ def test_a_colon_in_a_name_is_no_file():
 def test_what_a_killed_run_left_is_cleared_away_but_not_a_live_one_s():
     program = "from fmvi._utils.writing import partial_name; print(partial_name())"
     dead, live = subprocess.check_output([sys.executable, "-c", program], text=True).strip(), writing.partial_name()
-    for name in (dead, live, ".partialab12_xyz", ".partial notes"):
+    users = {".partial_results", ".partial-draft", ".partial notes", f".{'0' * 32}.partial"}
+    for name in (dead, live, *users):
         Path("run", name, "new").mkdir(parents=True)
     # This one was killed while its results were moving in.
     Path("run", dead, "new/.files").write_text("report.html")
     Path("run", dead, "new/report.html").write_text("whole")
     STUDY.to_csv("a.csv", index=False)
     assert "already holds report.html" in run("fit a.csv --y y", 2).stderr
-    assert {path.name for path in Path("run").iterdir()} == {live, ".partial notes", ".files", "report.html"}
+    assert {path.name for path in Path("run").iterdir()} == {live, *users, ".files", "report.html"}
     Path(dead).write_text("half a fit")
     with writing.atomically("fit", "the fit") as file:
         file.write(b"whole")
     assert not Path(dead).exists()
+
+
+def test_saving_and_fitting_remove_nothing_of_the_users(fit):
+    names = [".partial_results", ".partial-draft/notes", f".{'0' * 32}.partial"]
+    users = [Path(folder, name) for folder in (".", "run") for name in names]
+    for file in users:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text("mine")
+    STUDY.to_csv("a.csv", index=False)
+    fit.save("fit")
+    run("fit a.csv --y y --folds 0")
+    assert {file.read_text() for file in users} == {"mine"}
+    Path("run/.files").write_text("thesis.tex")
+    assert "fmvi did not write" in run("fit a.csv --y y --overwrite", 2).stderr
+    assert Path("run/.files").read_text() == "thesis.tex"
