@@ -79,14 +79,26 @@ def test_the_compiled_sums_are_torchs(seed, monkeypatch):
         assert_same(own.sums, theirs.sums, 1e-8)
 
 
+def with_digits_to_compare(specification, rows, q):
+    """Flatten the gate until a Newton step has six digits that no processor's rounding can reach.
+
+    The columns are collinear, so a step's error is the rounding of the largest curvature, which under the cloglog link
+    grows as exp(η). At 10¹¹ it is 10⁻⁵.
+    """
+    while (Elbo.at(specification, q, rows).sums["beta curvature"] > 1e7).any():
+        q = q | {"beta": replace(q["beta"], mean=q["beta"].mean / 2, root=q["beta"].root * 2)}
+    return q
+
+
 @pytest.mark.parametrize("seed", range(2 * len(NAMES)))
 def test_a_sweep_is_the_same_compiled_and_not_and_its_elbo_is_torchs(seed, monkeypatch):
     specification, rows, q = random_problem(seed)
-    found = []
+    flatter, found = with_digits_to_compare(specification, rows, q), []
     for is_ready in (True, False):
         monkeypatch.setattr(cache, "_is_ready", is_ready)
         run = CoordinateAscent.begin(specification, rows, q, 0.0)
-        found.append([run.elbo, *(sweep(run.mean_field.field, run.point, *how) for how in ((1.0, True), (0.3, False)))])
+        point = CoordinateAscent.begin(specification, rows, flatter, 0.0).point
+        found.append([run.elbo, *(sweep(run.mean_field.field, point, *how) for how in ((1.0, True), (0.3, False)))])
     for compiled, plain in zip(*found, strict=True):
         np.testing.assert_allclose(compiled, plain, rtol=1e-6, atol=1e-6)
     # A normal regression's is exact here, and by quadrature there.
