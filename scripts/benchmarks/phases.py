@@ -15,6 +15,7 @@ import fmvi
 from fmvi.inference.objective.elbo import Elbo
 
 PHASES = ("projection", "restarts", "minibatches", "whole_steps", "intervals")
+JOB_PHASES = ("checks", *PHASES, "save", "prediction")
 
 
 class PhaseClock(Callback):
@@ -50,7 +51,9 @@ class PhaseClock(Callback):
         row = {"seconds": sum(self._seconds.values())} | {f"{k}_seconds": value for k, value in self._seconds.items()}
         row["whole_steps"] = len(module.history) - module.batches.minibatch_steps
         row["device_GB"] = max(module.problem.rows.processes.gather(peak_bytes(trainer.strategy.root_device))) / 1e9
+        measuring = time.perf_counter()
         row |= self._pass_costs(trainer, module)
+        row["measuring_seconds"] = time.perf_counter() - measuring
         if trainer.is_global_zero:
             self.path.write_text(json.dumps(row))
 

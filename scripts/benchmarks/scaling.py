@@ -1,17 +1,21 @@
 """Sweep subjects, curves, batch size and devices, on simulated data or on a table of your own.
 
 "devices" is strong scaling: more devices share the same subjects. "weak" gives each device as many as it had alone.
-Each case runs in new processes, which time their own phases after a small fit that pays for the imports. Each row goes
-to scaling.csv, scaling.png and TensorBoard as it ends, beside the cost model of docs/scaling.md.
+Each case runs in new processes, which time their own phases after a small fit that pays for the imports. `seconds` is
+the fit's, and `job_seconds` adds its checks, saving it, and predicting every subject. Each row goes to scaling.csv,
+scaling.png and TensorBoard as it ends, beside the cost model of docs/scaling.md, and a failure goes to failures.txt.
 """
 
 import argparse
+import itertools
 import json
+import math
 import platform
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -22,11 +26,13 @@ import numpy as np
 import pandas as pd
 import psutil
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from phases import PHASES, PhaseClock
+from phases import JOB_PHASES, PhaseClock
 from torch.utils.tensorboard import SummaryWriter
 
 import fmvi
+from fmvi.kernels import cache as kernels
 from fmvi.report.style import colour_of, finished
 
 BASE = {
@@ -57,7 +63,7 @@ def cases(args: argparse.Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
     threads = max(torch.get_num_threads() // most_devices, 1)  # a process has as many alone as it has among the most
     changes: dict[str, list[dict[str, Any]]] = {
         "subjects": [{"subjects": n} for n in args.subjects],
-        "curves": [{"subjects": 20_000, "curves": count, "active": 5, "points": 50} for count in args.curves],
+        "curves": [{"subjects": args.with_curves, "curves": count, "active": 5, "points": 50} for count in args.curves],
         "batch": [{"subjects": most, "batch": size} for size in args.batch],
         "devices": [{"subjects": most, "devices": count, "threads": threads} for count in args.devices],
         "weak": [
@@ -71,7 +77,9 @@ def cases(args: argparse.Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
     }
     base = BASE if args.data is None else {"source": args.data, "batch": "auto", "devices": 1}
     base = base | {"threads": torch.get_num_threads()}
-    return ((sweep, base | change) for sweep in args.sweep for change in changes[sweep])
+    for sweep in args.sweep:
+        for change, accelerator in itertools.product(changes[sweep], args.accelerator):
+            yield sweep, base | change | {"accelerator": accelerator}
 
 
 def own_data(args: argparse.Namespace) -> fmvi.Data:
@@ -147,16 +155,40 @@ def measure(
             data, options["cache_dir"] = on_disk(case, truth.data, folder) if case["source"] == "disk" else data, folder
     else:
         model, data = own[0], own[1][: case["subjects"]]
-    fmvi.Mixture().fit(fmvi.simulate.many_curves(2000, 2, 1).data, "svi", accelerator=accelerator)
-    peak, runs, clock = [0.0], [], PhaseClock(folder / "phases.json", case.get("threads", torch.get_num_threads()))
+    clock = PhaseClock(folder / "phases.json", case.get("threads", torch.get_num_threads()))
+    run_job(fmvi.Mixture(), fmvi.simulate.many_curves(2000, 2, 1).data, 0, clock, {"accelerator": accelerator})
+    peak, runs = [0.0], []
     with own_memory(peak):
         for seed in range(1 if "cache_dir" in options else repeats):
             fit = None  # the last one's rows must not count towards the memory
-            fit = model.fit(data, "svi", seed, callbacks=[clock], **options)
-            runs.append(json.loads(clock.path.read_text()) | {"converged": fit.converged, "ELBO": fit.elbo})
+            fit, seconds = run_job(model, data, seed, clock, options)
+            runs.append(seconds | {"converged": fit.converged, "ELBO": fit.elbo})
     assert fit is not None
-    median = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+    median = sorted(runs, key=lambda run: run["job_seconds"])[len(runs) // 2]
     return median | {"own_GB": max(peak) / 1e9, "guide": fit.settings["guide"]} | ({} if own else errors(fit, truth))
+
+
+def run_job(
+    model: fmvi.Mixture, data: fmvi.Data | fmvi.Stream, seed: int, clock: PhaseClock, options: dict[str, Any]
+) -> tuple[fmvi.Fit, dict[str, float]]:
+    """Fit, save and predict as a user would, and return the fit with the seconds of each phase."""
+    started = time.perf_counter()
+    if isinstance(data, fmvi.Data):
+        for curve in data.curves.values():
+            fmvi.Curves(curve.values, curve.grid)  # which checks the array, as a user's call would
+    fit = model.fit(data, "svi", seed, callbacks=[clock], **options)
+    fitted = time.perf_counter()
+    fit.save(clock.path.with_name("fit.fmvi"))
+    saved = time.perf_counter()
+    fit.predict_proba(data)
+    predicted = time.perf_counter()
+
+    row = json.loads(clock.path.read_text())
+    # All that the clock does not see: the checks of the input and of the fit, and starting any processes.
+    row["checks_seconds"] = fitted - started - row["seconds"] - row.pop("measuring_seconds")
+    row["save_seconds"] = saved - fitted
+    row["prediction_seconds"] = predicted - saved
+    return fit, row | {"job_seconds": sum(row[f"{phase}_seconds"] for phase in JOB_PHASES)}
 
 
 def errors(fit: fmvi.Fit, truth: Any) -> dict[str, float]:
@@ -187,32 +219,73 @@ def write(table: pd.DataFrame, out: Path) -> None:
     """Write the CSV and the plot of the rows so far, and log the last row."""
     table.to_csv(out / "scaling.csv", index=False)
     swept = {sweep: part for sweep, part in table.groupby("sweep", sort=False) if SWEEPS[sweep]}
-    figure = Figure((3 * max(len(swept), 2), 3.4), layout="constrained")
-    figure.suptitle(f"The whole fit, on {table['hardware'].iloc[0]}", fontsize="medium")
+    figure = Figure((3.6 * max(len(swept), 2), 3.6), layout="constrained")
+    figure.suptitle(f"The whole job, on {max(table['hardware'], key=len)}", fontsize="medium", wrap=True)
     for position, (sweep, part) in enumerate(swept.items(), start=1):
-        ax, x = figure.add_subplot(1, len(swept), position), part[SWEEPS[sweep]].astype(int)
-        if sweep in ("subjects", "curves"):
-            ax.plot(x, part["seconds"], "o-", color=colour_of(1), label="measured")
-            ax.loglog(x, x * part["seconds"].iloc[-1] / x.iloc[-1], ":", color="0.4", label="proportional")
-            ax.set_xticks(x, [f"{value:,}" for value in x])
-            ax.set_xticks([], minor=True)
-        else:
-            parts = part[[f"{phase}_seconds" for phase in PHASES]].to_numpy().T
-            for place, (phase, top) in enumerate(zip(PHASES, parts.cumsum(0), strict=True)):
-                names = [f"{value:,}" for value in x]
-                ax.bar(
-                    names, parts[place], 0.6, top - parts[place], color=colour_of(place), label=phase.replace("_", " ")
-                )
-            ax.set_ylim(0, 1.6 * part["seconds"].max())
-        ax.legend(frameon=False, fontsize="small", ncols=1 if sweep in ("subjects", "curves") else 2, loc="upper left")
+        ax = figure.add_subplot(1, len(swept), position)
+        draw = draw_growth if sweep in ("subjects", "curves") else draw_phases
+        draw(part.assign(x=part[SWEEPS[sweep]].astype(int)), ax)
         label = {"devices": "devices (strong scaling)", "weak": "devices (weak scaling)"}.get(sweep, sweep)
         finished(ax, xlabel=label, ylabel="seconds")
     figure.savefig(out / "scaling.png", dpi=100)
     row = table.iloc[-1]
-    with SummaryWriter(out) as writer:
+    step = int(row[SWEEPS[row["sweep"]] or "subjects"])
+    with SummaryWriter(out / row["accelerator"]) as writer:
         writer.add_text("hardware", row["hardware"])
-        for column in ("seconds", "own_GB", "device_GB", *(f"{phase}_seconds" for phase in PHASES)):
-            writer.add_scalar(f"{row['sweep']}/{column}", row[column], int(row[SWEEPS[row["sweep"]] or "subjects"]))
+        for column in ("seconds", "job_seconds", "own_GB", "device_GB", *(f"{name}_seconds" for name in JOB_PHASES)):
+            writer.add_scalar(f"{row['sweep']}/{column}", row[column], step)
+
+
+def draw_growth(table: pd.DataFrame, ax: Axes) -> None:
+    """Draw each accelerator's time against a size, x, beside a time that is proportional to it."""
+    for place, (accelerator, part) in enumerate(table.groupby("accelerator"), start=1):
+        ax.plot(part["x"], part["job_seconds"], "o-", color=colour_of(place), label=f"{accelerator}: the job")
+        ax.plot(part["x"], part["seconds"], "o--", color=colour_of(place), fillstyle="none", label="its fit alone")
+    x, last = table["x"].unique(), table.iloc[-1]
+    ax.loglog(x, x * last["job_seconds"] / last["x"], ":", color="0.4", label="proportional")
+    ax.set_xticks(x, [f"{value:,}" for value in x])
+    ax.set_xticks([], minor=True)
+    ax.legend(frameon=False, fontsize="small")
+
+
+def draw_phases(table: pd.DataFrame, ax: Axes) -> None:
+    """Draw a bar of the phases for each case."""
+    names = [f"{row.x:,}\n{row.accelerator}" for row in table.itertuples()]
+    bottom = np.zeros(len(table))
+    for place, phase in enumerate(JOB_PHASES):
+        seconds = table[f"{phase}_seconds"].to_numpy()
+        ax.bar(names, seconds, 0.6, bottom, color=f"C{place}", label=phase.replace("_", " "))
+        bottom += seconds
+    ax.set_ylim(0, 1.6 * bottom.max())
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper left")
+
+
+def run_apart(case: dict[str, Any], seconds: float) -> dict[str, Any]:
+    """Measure a case in a new process, and raise `SubprocessError` if it fails or takes longer than this."""
+    command = [sys.executable, *sys.argv, "--case", json.dumps(case)]
+    timeout = seconds if math.isfinite(seconds) else None
+    ended = subprocess.run(command, capture_output=True, text=True, check=True, timeout=timeout)
+    return json.loads(ended.stdout.splitlines()[-1])
+
+
+def run_cases(args: argparse.Namespace) -> int:
+    """Run each case that there is time for, write what it gave, and return how many failed."""
+    rows, failures = [], []
+    deadline = time.monotonic() + args.seconds
+    for sweep, case in cases(args):
+        try:
+            # One case that hangs must leave time for the others.
+            result = run_apart(case, max(min(deadline - time.monotonic(), args.seconds / 3), 0))
+        except (subprocess.CalledProcessError, subprocess.TimeoutExpired) as error:
+            cause = error.stderr if isinstance(error, subprocess.CalledProcessError) else "It ran out of time."
+            failures.append(f"{sweep} failed: {case}\n{cause}")
+            print(failures[-1], flush=True)
+            (args.out / "failures.txt").write_text("\n\n".join(failures), encoding="utf-8")
+            continue
+        rows.append(row := {"sweep": sweep} | case | result)
+        print(", ".join(f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items()), flush=True)
+        write(pd.DataFrame(rows), args.out)
+    return len(failures)
 
 
 def main() -> None:
@@ -224,7 +297,10 @@ def main() -> None:
     parser.add_argument("--patterns", nargs="+", default=[], help="a pattern of its columns for each curve")
     parser.add_argument("--family", default="normal", help="of its response")
     parser.add_argument("--classes", type=int, help="in its model, if not the family's default")
-    parser.add_argument("--accelerator", choices=["cpu", "cuda"], default="cpu", help="Lightning's")
+    parser.add_argument(
+        "--accelerator", nargs="+", choices=["cpu", "cuda"], default=["cpu"], help="each runs all cases"
+    )
+    parser.add_argument("--seconds", type=float, default=math.inf, help="for all the cases. One may take a third.")
     sweeps = {
         "subjects": [10_000, 100_000, 1_000_000],
         "curves": [50, 500],
@@ -233,33 +309,32 @@ def main() -> None:
     }
     for name, values in sweeps.items():
         parser.add_argument(f"--{name}", type=int, nargs="+", default=values, help="the values of its sweep")
+    parser.add_argument("--with-curves", type=int, default=20_000, help="subjects, in the sweep of curves")
     parser.add_argument("--on-disk", type=int, default=1_000_000, help="subjects, of 5.3 kB each on disk")
     parser.add_argument("--streamed", type=int, default=10_000_000, help="subjects, of 0.4 kB each on disk")
     parser.add_argument("--repeats", type=int, default=3, help="of a fit in memory")
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"), help="for the results and the scratch files")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.accelerator == "cuda" and not torch.cuda.is_available():
+    if "cuda" in args.accelerator and not torch.cuda.is_available():
         parser.error("torch finds no CUDA device.")
     args.out.mkdir(parents=True, exist_ok=True)
     own = None if args.data is None else (fmvi.Mixture(args.family, args.classes), own_data(args))
     if args.case:
+        case = json.loads(args.case)
         with tempfile.TemporaryDirectory(dir=args.out) as folder:
-            print(json.dumps(measure(json.loads(args.case), args.accelerator, args.repeats, Path(folder), own)))
+            row = measure(case, case["accelerator"], args.repeats, Path(folder), own)
+        print(json.dumps(row | {"hardware": hardware(case["accelerator"]), "kernels_compiled": kernels.is_ready()}))
         return
-    rows, possible = [], [*SWEEPS][: 4 if own else None]
+    possible = [*SWEEPS][: 4 if own else None]
     args.sweep = args.sweep or possible
     if set(args.sweep) - set(possible):
         parser.error(f"With --data, the sweeps are {', '.join(possible)}.")
     if own:
         args.subjects = sorted({min(n, len(own[1])) for n in args.subjects})
-    for sweep, case in cases(args):
-        command = [sys.executable, *sys.argv, "--case", json.dumps(case)]
-        result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
-        rows.append(row := {"sweep": sweep} | case | result | {"hardware": hardware(args.accelerator)})
-        print(", ".join(f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items()), flush=True)
-        write(pd.DataFrame(rows), args.out)
+    n_failed = run_cases(args)
     print(f"The table, the plot and the logs are in {args.out}")
+    sys.exit(f"{n_failed} of the cases failed: see failures.txt." if n_failed else 0)
 
 
 if __name__ == "__main__":

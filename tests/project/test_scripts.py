@@ -1,5 +1,7 @@
 """The training, study and benchmark scripts."""
 
+import importlib
+import re
 import runpy
 import signal
 import sys
@@ -66,13 +68,30 @@ def test_the_scaling_script_writes_its_table_plot_and_logs(tmp_path, monkeypatch
         assert (row["found"], row["false"], row["converged"]) == (3, 0, True)
         assert row["rows_GB"] == row["model_rows_GB"]
         assert row["exchanged_kB"] == pytest.approx(row["model_exchanged_kB"], rel=0.01)
-        rows.append({"sweep": "devices", "hardware": scaling["hardware"]("cpu")} | case | row)
+        rows.append({"sweep": "devices", "accelerator": "cpu", "hardware": scaling["hardware"]("cpu")} | case | row)
     scaling["write"](pd.DataFrame(rows), tmp_path)
     table = pd.read_csv(tmp_path / "scaling.csv")
     assert table.notna().all(axis=None)
     assert (table.filter(like="seconds") > 0).all(axis=None)
     assert (tmp_path / "scaling.png").exists()
-    assert list(tmp_path.glob("events.out.tfevents.*"))
+    assert list(tmp_path.glob("cpu/events.out.tfevents.*"))
+
+
+def test_the_scaling_script_goes_on_past_a_case_that_fails_or_hangs(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts/benchmarks")
+    scaling = importlib.import_module("scaling")
+    (tmp_path / "case.py").write_text(
+        "import json, sys, time\n"
+        "n = json.loads(sys.argv[-1])['subjects']\n"
+        "time.sleep(60 * (n == 2))\n"
+        "print(json.dumps({'inverse': 1 / (n - 1)}))"
+    )
+    monkeypatch.setattr(sys, "argv", [str(tmp_path / "case.py")])
+    monkeypatch.setattr(scaling, "cases", lambda _: [("subjects", {"subjects": n}) for n in (1, 2, 3)])
+    monkeypatch.setattr(scaling, "write", lambda table, out: table.to_csv(out / "scaling.csv"))
+    assert scaling.run_cases(Namespace(seconds=6, out=tmp_path)) == 2
+    assert re.search("ZeroDivisionError.*ran out of time", (tmp_path / "failures.txt").read_text(), re.S)
+    assert pd.read_csv(tmp_path / "scaling.csv")["inverse"].tolist() == [0.5]
 
 
 def test_the_race_scores_as_scipy_does_and_fmvi_arrives(monkeypatch):

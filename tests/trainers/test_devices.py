@@ -1,6 +1,5 @@
-"""Other devices and other precisions. No GPU is needed, but for the last two tests."""
+"""Other devices and other precisions. No GPU is needed, but for `test_on_cuda`."""
 
-import math
 import warnings
 from functools import partial
 
@@ -10,6 +9,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from cuda_checks import CHECKS, STEPS, Device, step_on
 from fmvi.trainers.natural_gradient import NaturalGradient
 from fmvi.trainers.programs import train
 from helpers import quiet_trainer, sample
@@ -24,8 +24,6 @@ import fmvi
 from fmvi.inference.covariance import information
 from fmvi.inference.objective import elbo
 from fmvi.inference.optimisation import lbfgs
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 class OnlyOn(TorchDispatchMode):
@@ -43,24 +41,6 @@ class OnlyOn(TorchDispatchMode):
                 function
             )
         return result
-
-
-def step_on(device, n, guide="mean_field", family="normal", **options):
-    """Return what takes a minibatch step, as the Lightning module does."""
-    data = sample(n, "zimp" if family in ("zimp", "zinb") else "normal")[0]
-    problem = fmvi.Mixture(family, terms={"x": fmvi.Linear(4)}, **options).prepare(data, guide=guide)
-    model, guide, batch = problem.model(), problem.guide().to(device), problem.rows[:50].to(device)
-    elbo = fmvi.ClosedFormELBO(torch.float32, first_order=model.specification.coarse)
-    return partial(NaturalGradient(guide, lr=0.5).step, partial(elbo.evaluate, model, guide, batch))
-
-
-STEPS = [
-    {"n": 200},
-    {"n": 2000, "parameter_priors": {"intercept": (0, 1)}},
-    {"n": 200, "family": "zimp", "guide": "blocks"},
-    {"n": 2000, "family": "zimp", "link": "probit", "prior": "cauchy"},
-    {"n": 200, "family": "zinb", "link": "cloglog"},
-]
 
 
 @pytest.mark.parametrize("options", STEPS)
@@ -213,25 +193,11 @@ def test_other_precisions_reach_the_same_optimum(precision, monkeypatch):
     assert fit.history["elbo"][0] != usual.history["elbo"][0]
 
 
-@needs_cuda
-@pytest.mark.parametrize("options", STEPS)
-def test_a_step_on_cuda_never_waits_for_the_device(options):
-    step = step_on("cuda", **options)
-    step()
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        elbo = step()
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert math.isfinite(elbo.value)
-
-
-@needs_cuda
-@pytest.mark.parametrize("guide", ["mean_field", "blocks"])
-def test_a_fit_on_cuda_is_the_cpus_and_loads_there(guide, tmp_path):
-    data = sample(20_000)[0]
-    fmvi.Mixture().fit(data, guide=guide, accelerator="cuda").save(tmp_path / "fit")
-    assert fmvi.load(tmp_path / "fit").elbo == pytest.approx(fmvi.Mixture().fit(data, guide=guide).elbo, abs=0.1)
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+@pytest.mark.parametrize("name", CHECKS)
+def test_on_cuda(name, tmp_path):
+    CHECKS[name](Device(is_real=True), tmp_path)
 
 
 def test_a_finished_job_on_a_second_device_runs_again(monkeypatch, tmp_path):
