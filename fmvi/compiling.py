@@ -38,7 +38,8 @@ def call_every_kernel() -> None:
     rng = np.random.default_rng(0)
     y, curves = rng.normal(size=40) + 5 * (np.arange(40) < 20), rng.normal(size=(40, 8))
     data, options = Data(y, curves={"x": Curves(curves)}), Options(restarts=1).unwatched()
-    assert (training := fit_mixture(Mixture(), "cavi", options, data).estimate.training) is not None
+    training = fit_mixture(Mixture(), "cavi", options, data).estimate.training
+    assert training is not None
     _, _, specification, rows = training.problem
     Elbo.at(specification, training.q, rows, torch.float32)
     for x in (curves, curves.astype(np.float32)):

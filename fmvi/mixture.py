@@ -13,9 +13,10 @@ import torch
 
 from fmvi._utils.advice import Diagnostic, Remedy
 from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.idle import refuse_idle
 from fmvi._utils.memory import ArrayCache
 from fmvi._utils.workers import own_threads_if
-from fmvi.data.data import Data
+from fmvi.data.data import SOLE_OUTCOME, Data
 from fmvi.data.stream import Stream
 from fmvi.design.encoder import Encoder
 from fmvi.engines import ENGINES, check_method, fastest_method
@@ -88,6 +89,7 @@ class Mixture(Definition):
             raise InputError(
                 f"Imputation takes many fits, so only Mixture.fit does it. Use {Remedy('missing', 'mean')}."
             )
+        _refuse_idle_arguments(self)
         source = Unassembled(self, data, Layout(guide, PREPARED_VALUES), ArrayCache(cache_dir))
         return Problem(source.for_process(), source if self.untrained else None)
 
@@ -146,6 +148,9 @@ class Mixture(Definition):
         """
         if not isinstance(init, Fit | None):
             raise InputError(f"init must be a Fit, not {type(init).__name__}. Open a saved one with fmvi.load.")
+        _refuse_idle_arguments(self)
+        if init is not None and restarts is not None:
+            refuse_idle("restarts", f"{Remedy('init')} takes their place.")
         options = Options(
             seed=seed,
             restarts=restarts,
@@ -168,6 +173,20 @@ class Mixture(Definition):
             init=None if init is None else init.estimate,
         )
         return with_warnings(fit_mixture(self, method, options, data))
+
+
+def _refuse_idle_arguments(model: Definition) -> None:
+    """Refuse the arguments that no outcome takes. A search may give them an effect, so only a fit checks this."""
+    outcomes = [*model.family] if isinstance(model.family, dict) else [SOLE_OUTCOME]
+    responses = model.responses(outcomes)
+    by_class = [response for response in responses.values() if response.random_covariance == "by_class"]
+    if by_class and not any(response.random for response in by_class):
+        refuse_idle("random_covariance", f"It is that of subjects' own effects, which {Remedy('random')} names.")
+    if model.variance == "by_class" and all(response.variance == "shared" for response in responses.values()):
+        refuse_idle("variance", "No outcome that takes it has a spread.")
+    for argument in ("regress", "random", "limits", "resolution", "truncated", "family_options"):
+        if getattr(model, argument) and all(model.is_stated_for(outcome, argument) for outcome in outcomes):
+            refuse_idle(argument, "Each outcome states its own.")
 
 
 def fit_mixture(model: Definition, method: str, options: Options, data: Data | Stream) -> Fit:

@@ -1,6 +1,7 @@
 import gc
 import signal
 import socket
+from unittest.mock import patch
 
 import pyro
 import pytest
@@ -30,6 +31,13 @@ def short_autograd(monkeypatch):
     monkeypatch.setattr("fmvi.trainers.autograd_module.MOST_PARTICLES", 64)
     monkeypatch.setattr("fmvi.trainers.autograd_module.PARTICLE_ROWS", 16384)
     with pyro.validation_enabled(False):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _failed_checks_raise():
+    """Users get a warning instead, which many tests would ignore."""
+    with patch("fmvi._utils.failures.SURVIVED", ()):
         yield
 
 

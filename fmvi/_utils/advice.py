@@ -56,6 +56,8 @@ class Code(StrEnum):
     HOLE = "hole"
     MUCH_FILLED = "much_filled"
     RICHER_TERM = "richer_term"
+    REPEATED_TIMES = "repeated_times"
+    CHECK_FAILED = "check_failed"
     OTHER = "other"
 
 
@@ -81,6 +83,8 @@ def in_python(remedy: Remedy) -> str:
         return f"fmvi.{argument}"
     if argument == "distances":
         return "fit.distances"
+    if argument == "order":
+        return "numbers, an ordered pandas Categorical, or the recode of read_data"
     if isinstance(value, Mapping):
         return f"{argument}={{{', '.join(f'{name!r}: {_term(spec)}' for name, spec in value.items())}}}"
     return argument if value is None else f"{argument}={value!r}"

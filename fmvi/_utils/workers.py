@@ -95,5 +95,12 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's threads
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+def _forget_threads() -> None:
+    """A forked process has none of its parent's threads, and torch's OpenMP would wait for them for ever."""
+    _pool.cache_clear()
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)

@@ -1,5 +1,6 @@
 """The `fmvi` command. Results go to standard output, progress to standard error, and bad input exits with 2."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +8,23 @@ import click
 
 from fmvi._utils.advice import spelled
 from fmvi._utils.errors import InputError
+from fmvi._utils.idle import refuse_idle
 from fmvi._utils.version import __version__
 from fmvi._utils.writing import atomically, require_writable
 from fmvi.cli import flags
 from fmvi.cli.messages import as_flag, give_up_output, print_table, say
 
 PATH = click.Path(path_type=Path)
+# The tables of `fmvi summary`, with the flags that each takes.
+TABLES = {
+    "parameters": {"level", "hpd", "reference"},
+    "odds-ratios": {"level"},
+    "importance": {"level", "part"},
+    "tests": {"part"},
+    "stretches": {"level", "part"},
+    "weights": {"level", "part", "reference"},
+    "regions": {"level", "part", "reference"},
+}
 form_flag = click.option(
     "--format", "form", type=click.Choice(["csv", "table"]), help="The default is a table in a terminal, and else CSV."
 )
@@ -70,9 +82,10 @@ def fit(config: Path | None, overwrite: bool, **values: Any) -> None:
     fmvi fit cows.csv --id cow --y days --long-curve 'milk=milkings.csv:day:kg'
     """
     from fmvi.cli.fitting import run_fit
-    from fmvi.cli.settings import given, read_settings
+    from fmvi.cli.settings import settings_of
 
-    run_fit(({} if config is None else read_settings(config, fit)) | given(values), overwrite)
+    with settings_of(config, values, fit) as settings:
+        run_fit(settings, overwrite)
 
 
 @main.command(cls=flags.Headed, params=[flags.quietly(parameter) for parameter in fit.params])
@@ -83,9 +96,10 @@ def inspect(config: Path | None, overwrite: bool, **values: Any) -> None:
     the first values. Nothing is fitted or written.
     """
     from fmvi.cli.inspecting import run_inspect
-    from fmvi.cli.settings import given, read_settings
+    from fmvi.cli.settings import settings_of
 
-    run_inspect(({} if config is None else read_settings(config, fit)) | given(values))
+    with settings_of(config, values, fit) as settings:
+        run_inspect(settings)
 
 
 @main.command(cls=flags.Headed)
@@ -132,7 +146,7 @@ def predict(
 @click.argument("saved", metavar="FIT", type=PATH)
 @click.option(
     "--table",
-    type=click.Choice(["parameters", "odds-ratios", "importance", "tests", "stretches", "weights", "regions"]),
+    type=click.Choice([*TABLES]),
     default="parameters",
     show_default=True,
 )
@@ -150,6 +164,8 @@ def summary(
     saved: Path, table: str, level: float, hpd: bool, reference: int, part: str | None, form: str | None, verbatim: bool
 ) -> None:
     """Print a fit's parameters, which covariates matter and where, or its weight functions."""
+    of_other_tables = set().union(*TABLES.values()) - TABLES[table]
+    _refuse_if_given(of_other_tables, f"It is not for --table {table}.")
     from fmvi.cli.predicting import load_fit
     from fmvi.inference.evidence.stretches import has_stretches
     from fmvi.report.covariate_sections import stacked
@@ -170,8 +186,6 @@ def summary(
         names = [name for name, term in part_of(fitted.estimate, part).design.functions.items() if has(term)]
         if not names:
             raise InputError(f"The fit has no curve with {table}.")
-        if table == "stretches" and reference:
-            raise InputError("Stretches compare each class with class 0. Leave out --reference.")
         options = {"level": level, "part": part} | ({} if table == "stretches" else {"reference": reference})
         frame = stacked(fitted, "weight_function" if table == "weights" else table, names, **options)
     print_table(frame, form, verbatim)
@@ -193,11 +207,13 @@ def report(saved: Path, out: Path, overwrite: bool, **values: Any) -> None:
     """
     _check_target(out, overwrite, [saved, Path(values["data"] or saved)])
     from fmvi.cli.inputs import read_test_set
-    from fmvi.cli.reporting import report_of
+    from fmvi.cli.reporting import refuse_idle_threshold, report_of
     from fmvi.cli.runs import SavedRun
     from fmvi.cli.settings import given
 
     run = SavedRun.open(saved, given(values), fit)
+    outcomes = run.fit.settings.get("outcomes", [["y", run.fit.settings["family"]]])
+    refuse_idle_threshold(given(values), [family for _, family in outcomes])
     html = report_of(*run, read_test_set(run.reading, run.settings)).html()
     with atomically(out, "the report") as file:
         file.write(html.encode())
@@ -235,6 +251,10 @@ def compare(
     elpd is the total held-out log density, and difference is the gap to the best. A gap within two of its standard
     errors is a tie.
     """
+    if test is not None:
+        _refuse_if_given(["method", "folds", "seed"], "The runs are scored on the subjects of --test.")
+    elif method == "loo":
+        _refuse_if_given(["folds"], "--method loo leaves out one subject at a time.")
     from fmvi.cli.runs import SavedRun, compare_runs
     from fmvi.cli.settings import given
 
@@ -273,6 +293,14 @@ def demo(out: Path) -> None:
     from fmvi.cli.flights import run_demo
 
     run_demo(out)
+
+
+def _refuse_if_given(names: Collection[str], reason: str) -> None:
+    """Refuse those of the running command's flags that are not at their defaults."""
+    context = click.get_current_context()
+    for flag in context.command.params:
+        if flag.name in names and context.params[flag.name] and context.params[flag.name] != flag.default:
+            refuse_idle(flag.name, reason)
 
 
 def _check_target(out: Path | None, overwrite: bool, inputs: list[Path]) -> None:

@@ -5,6 +5,9 @@ import pandas as pd
 
 from fmvi.cli.messages import say
 from fmvi.data.curves import Curves, RaggedCurves
+from fmvi.data.data import altered
+from fmvi.data.records import numbers_of
+from fmvi.data.repeats import constant_outcomes, once_for_each_subject
 from fmvi.data.scalars import Column, is_missing
 from fmvi.data.wide import listed
 from fmvi.tables.assembly.layout import LABELS
@@ -25,12 +28,10 @@ def account(reading: Reading) -> list[str]:
         blank = f", and {table.n_blank:,} blank" if table.n_blank else ""
         lines.append(f"Read {table.name}: {len(table):,} rows{blank} ({table.kind})")
     rows = [] if layout.id is None else [(layout.id, "id", "kept as text")]
-    rows += [(name, "response", _scalar(column)) for name, column in reading.outcomes.items()]
-    for part, name in (pair for pair in layout.vectors.items() if pair[0] != "y"):
-        values = getattr(data, part) if part != "censored" else np.asarray(data.censored, float)
-        values = np.where(values < 0, np.nan, values) if part == "labels" else values
-        text = f"{len(pd.unique(values)):,} of them" if part in LABELS else _scalar(values)
-        rows.append((name, {"sampling_weights": "sampling"}.get(part, part), text))
+    rows += [(name, "response", text) for name, text in _outcomes(reading).items()]
+    for part, name in layout.vectors.items():
+        if part != "y":
+            rows.append((name, {"sampling_weights": "sampling"}.get(part, part), _vector(part, reading)))
     rows += [
         (name, "categories" if isinstance(column, pd.Categorical) else "number", _scalar(column))
         for name, column in data.scalars.items()
@@ -44,6 +45,40 @@ def account(reading: Reading) -> list[str]:
         *(f"  {name:{width}}  {kind:10}  {text}" for name, kind, text in rows[:MOST_LINES]),
     ]
     return lines + ([f"  and {len(rows) - MOST_LINES:,} more"] if len(rows) > MOST_LINES else [])
+
+
+def _outcomes(reading: Reading) -> dict[str, str]:
+    """Describe each outcome. One that only repeats at a subject's visits is described once for each subject."""
+    texts = {name: _scalar(column) for name, column in reading.outcomes.items()}
+    if reading.outcomes and reading.covariates.subjects is not None:
+        visits = altered(reading.covariates, y=reading.outcomes)
+        for name in constant_outcomes(visits):
+            column = reading.outcomes[name]
+            is_kept = ~np.isnan(once_for_each_subject(numbers_of(column), visits))
+            texts[name] = f"{_scalar(column[is_kept])}; the same at a subject's visits, so counted once"
+    return texts
+
+
+def _vector(part: str, reading: Reading) -> str:
+    if part in ("event", "censored"):
+        return _events(reading)
+    values = getattr(reading.covariates, part)
+    if part in LABELS:
+        return f"{len(pd.unique(values)):,} of them"
+    return _scalar(np.where(values < 0, np.nan, values) if part == "labels" else values)
+
+
+def _events(reading: Reading) -> str:
+    """Count the events and the censored times, among the rows that have an outcome."""
+    data = reading.covariates
+    has_outcome = np.full(len(data), not reading.outcomes)
+    for column in reading.outcomes.values():
+        has_outcome |= ~is_missing(column)
+    is_event = ~np.asarray(data.censored)[has_outcome]
+    if data.subjects is None:
+        return f"{is_event.sum():,} events, {(~is_event).sum():,} censored"
+    has_event = pd.Series(is_event).groupby(data.subjects[has_outcome]).any()
+    return f"{has_event.sum():,} subjects with events, {(~has_event).sum():,} censored"
 
 
 def _scalar(column: Column) -> str:

@@ -16,6 +16,7 @@ from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data
 from fmvi.data.records import has_records
+from fmvi.tables.assembly.idle import refuse_idle_reading
 from fmvi.tables.assembly.reading import Reading, read_subjects
 from fmvi.tables.assembly.sources import files_of
 from fmvi.tables.export import write_csv
@@ -48,6 +49,7 @@ def run_fit(settings: Settings, overwrite: bool) -> None:
         raise InputError(f"Cannot open {absent[0]}: No such file or directory.")
     with folder.new_results(out, overwrite, inputs) as results:
         reading = read_subjects(settings["data"], layout, form)
+        refuse_idle_reading(reading, settings, is_training=True)
         tell_of(reading)
         data = reading.with_y(settings.get("skip_missing_y", False))
         require_writable(out, "the results", folder.ROOM_BYTES + SUBJECT_BYTES * len(data))
@@ -105,11 +107,14 @@ def _fit_and_write(
 def _check_the_reports_needs(settings: Settings, data: Data, test: Data | None) -> None:
     """Raise now for what would otherwise be found only after the fit."""
     from fmvi.cli.modelling import model_of
+    from fmvi.cli.reporting import refuse_idle_threshold
     from fmvi.model.checks import check_subjects
     from fmvi.model.definition import MAX_CLASSES
 
     as_vector(settings.get("threshold", []), "--threshold")
-    if test is not None and not (model := model_of(settings, data)).needs_records and not has_records(test):
+    model = model_of(settings, data)
+    refuse_idle_threshold(settings, [response.family for response in model.responses([*data.outcomes]).values()])
+    if test is not None and not model.needs_records and not has_records(test):
         try:
             check_subjects(test, model.family_class, MAX_CLASSES, model.recording)
         except InputError as error:

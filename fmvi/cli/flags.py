@@ -1,5 +1,6 @@
 """The flags of `fmvi fit`. Each is also a key of its settings file. Nothing heavy is imported here."""
 
+from collections import Counter
 from collections.abc import Callable
 from copy import copy
 from typing import Any
@@ -19,6 +20,14 @@ class Flag(click.Option):
 
 class Headed(click.Command):
     """Lists its options under their headings."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Refuse a second column for a flag that takes one, since click would drop the first in silence."""
+        given = self.make_parser(ctx).parse_args([*args])[2]
+        for flag, count in Counter(given).items():
+            if count > 1 and not flag.multiple and getattr(flag, "heading", "").startswith("Columns"):
+                raise click.UsageError(f"{flag.opts[0]} is given {count} times, but takes one column. Keep one.", ctx)
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {}
@@ -55,11 +64,12 @@ def _group(heading: str, *flags: tuple[str, Any, str]) -> Decorator:
 
 column_flags = _group(
     "Columns (repeat a flag for more)",
-    ("--y COLUMN", [str], "The response. Repeat it for several outcomes."),
+    ("--y COLUMN", [str], "The response. For several outcomes, repeat it, or give 'q_*' or 'q1..q9'."),
     ("--visits NAME=COLUMNS", [str], "In place of --y, an outcome with a column for each visit: 'bdi=bdi_*'."),
     ("--time NAME", str, "What to call the time of those visits, which their columns' names tell. The default is t."),
     ("--subjects COLUMN", str, "Rows that share it are one subject's visits, and have one class."),
-    ("--censored COLUMN", str, "1 where the event had not yet happened at the time y."),
+    ("--event COLUMN[=VALUE]", str, "1 or yes where the event happened at the time y, or that value: 'vital=Dead'."),
+    ("--censored COLUMN", str, "The opposite: 1 or yes where follow-up ended before the event."),
     ("--id COLUMN", str, "Names each subject."),
     ("--scalar COLUMN", [str], "A number, or text as categories. Several: 'lab_*' or 'age..height'."),
     ("--categorical COLUMN", [str], "A scalar whose values are categories, even if they are numbers."),
@@ -99,7 +109,7 @@ format_flags = _group(
     ("--header-row N", int, "The line that names the columns, from 1."),
     ("--sheet NAME", str, "A sheet, a data frame, or one of a file's tables. Any file's name may also end in #NAME."),
     ("--na TEXT", [str], "Another mark of a missing value, such as -999."),
-    ("--recode TEXT=VALUE", [str], "A value for a reading that is text: 'Low=40', '<*=limit' or '<*=half'."),
+    ("--recode TEXT=VALUE", [str], "A value for text: 'Never=1', 'Low=40', 'Refused=NA', '<*=limit' or '<*=half'."),
     ("--comment MARK", str, "Pass over the rows that start with it."),
     ("--skip-rows N", [int], "A line of DATA to pass over, from 1."),
     ("--row-names", bool, "Each row starts with a name that the header has no cell for, as in R."),

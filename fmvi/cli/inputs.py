@@ -18,6 +18,7 @@ from fmvi.tables.assembly.origins import FIRST
 from fmvi.tables.assembly.reading import Reading, read_subjects
 from fmvi.tables.assembly.repeats import name_ending
 from fmvi.tables.cells.format import Format
+from fmvi.tables.cells.numbers import is_number
 
 if TYPE_CHECKING:
     from fmvi.results.fit import Fit
@@ -153,12 +154,14 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
         for name, times in layout.known_times.items()
         if name not in regridded and "time_origin" not in settings
     }
+    if settings.keys() & {"event", "censored"}:
+        layout = replace(layout, event=None, event_value=None, censored=None)
     layout = replace(
         layout,
         **{part: settings[part] for part in NAMED if part in settings and part != "split"},
         scalars=[*levels],
         categorical=(),
-        levels=levels,
+        levels=_worded_outcomes(fit) | levels,
         random_effects=fit.estimate.encoder.random_effects,
         curves=curves,
         of_a_fit={name: name in stated for name in names},
@@ -170,6 +173,13 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
     return _with_y(layout, settings), format_of(
         {part: kept[part] for part in KEPT_OF_FORMAT if part in kept} | settings
     )
+
+
+def _worded_outcomes(fit: "Fit") -> dict[str, list[str]]:
+    """Return the levels of the outcomes that the fit read as text, and not as numbers."""
+    record = fit.estimate.encoder.record
+    outcomes = [] if record is None else record.outcomes
+    return {each.name: each.levels for each in outcomes if each.levels and not all(map(is_number, each.levels))}
 
 
 def read_test_set(reading: Reading, settings: Settings) -> Data | None:

@@ -12,6 +12,7 @@ from fmvi.cli.messages import in_quotes, say
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import CURVE_FLAGS
 from fmvi.data.wide import fits_pattern, listed
+from fmvi.tables.assembly.idle import refuse_idle_format, refuse_idle_reading
 from fmvi.tables.assembly.reading import Reading, read_subjects
 from fmvi.tables.assembly.repeats import REPLICATES
 from fmvi.tables.cells.categories import distinct_texts
@@ -33,6 +34,7 @@ def run_inspect(settings: Settings) -> None:
         raise InputError("fmvi inspect needs a table: fmvi inspect cows.csv.")
     if settings.keys() & {*NAMED, *CURVE_FLAGS, "y", "visits", "scalar", "categorical", "regress"}:
         reading = read_subjects(settings["data"], layout_of(settings), format_of(settings))
+        refuse_idle_reading(reading, settings, is_training=bool(reading.outcomes))
         say(*account(reading), "", *_first_values(reading), err=False)
         _tell([*reading.notes, *reading.slips()])
         if reading.layout.y is not None:
@@ -54,6 +56,7 @@ def run_inspect(settings: Settings) -> None:
         if table is None:
             settings = settings | {"data": f"{settings['data']}#{sections.labels[0]}"}
     table = table or open_table(settings["data"], format_of(settings))
+    refuse_idle_format([table], settings)
     parts = parts_of(table)
     width = min(max(len(part.name) for part in parts), 32)
     say(f"{table.name}: {len(table):,} rows of {len(table.columns):,} columns ({table.kind})", err=False)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # The flags that are not named as their arguments are.
 FLAGS = {"n_classes": "--classes", "choose_classes": "--classes auto", "terms": "--term", "compare": "fmvi compare"}
-FLAGS |= {"distances": "fmvi predict --distances"}
+FLAGS |= {"distances": "fmvi predict --distances", "order": "--recode LEVEL=NUMBER for each"}
 
 
 def as_flag(remedy: Remedy) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from fmvi._utils.errors import InputError, look_up
+from fmvi._utils.idle import refuse_idle
 from fmvi.cli.inputs import families_of
 from fmvi.cli.settings import Settings
 from fmvi.cli.specs import literal, numbers, split_options, split_pair
@@ -100,6 +101,10 @@ def procedure_of(settings: Settings, data: Data, fit: Fit) -> Procedure:
 def _family(settings: Settings, data: Data) -> str | dict[str, Response]:
     """An outcome that no `--family` names takes the one that names none, or else the normal."""
     given = {outcome: (family, options) for outcome, family, options in families_of(settings)}
+    if len(given) < len(families_of(settings)):
+        refuse_idle("family", "It is given twice for the same outcomes, and only the last would count.")
+    if None in given and given.keys() >= data.outcomes.keys():
+        refuse_idle("family", f"{given[None][0]!r} names no outcome, and each has a family of its own.")
     if [*given] == [None] and not given[None][1]:
         return given[None][0]
     for outcome in filter(None, given):

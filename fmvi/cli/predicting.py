@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import beyond_the_range
+from fmvi._utils.idle import refuse_idle
 from fmvi.cli.account import tell_of
 from fmvi.cli.folder import FIT_FILE
 from fmvi.cli.inputs import reading_for
@@ -15,6 +16,7 @@ from fmvi.cli.settings import Settings
 from fmvi.model.outcomes.joint import Joint
 from fmvi.results.fit import Fit, load
 from fmvi.results.forecast import Forecast
+from fmvi.tables.assembly.idle import refuse_idle_reading
 from fmvi.tables.assembly.reading import Reading, read_subjects
 
 DECIMALS = 6
@@ -30,6 +32,11 @@ def predictions(
     fit: Fit, settings: Settings, intervals: bool, response: bool = False, distances: bool = False
 ) -> pd.DataFrame:
     """Read new subjects, and classify them. Or give their `distances` from the training curves."""
+    for part in ("weights", "labels", "groups", "sampling_weights"):
+        if part in settings:
+            refuse_idle(part, "A subject's prediction does not depend on it.")
+    if distances and (intervals or response):
+        refuse_idle("intervals" if intervals else "response", "--distances prints the distances alone.")
     layout, form = reading_for(fit, settings)
     optional = tuple(part for part in ("id", "y", "exposure", "subjects") if part not in settings)
     layout = replace(layout, weights=None, labels=None, groups=None, sampling_weights=None)
@@ -41,6 +48,7 @@ def predictions(
     )
     reading = read_subjects(settings["data"], layout, form, optional, spare)
     tell_of(reading)
+    refuse_idle_reading(reading, settings, is_training=False)
     say(*(f"Warning: {warning}" for warning in fit.warnings + reading.missing_codes()))
     if distances:
         table, ids = fit.distances(reading.covariates), reading.subjects.ids

@@ -1,11 +1,14 @@
 """`fmvi report`, and the report of `fmvi fit`."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from fmvi._utils.idle import refuse_idle
 from fmvi.cli.account import account
 from fmvi.cli.settings import Settings, with_paths
 from fmvi.data.data import Data
+from fmvi.model.families import FAMILIES
 from fmvi.report.analysis import Analysis
 from fmvi.report.page import Report
 from fmvi.report.parts import Listing, Section
@@ -43,6 +46,13 @@ def report_of(
     notes = [f"{left_out:,} subjects have no response, and were left out of the fit."] if left_out else []
     report = _with_number_of_classes(report, choice) if isinstance(choice, Choice) else report
     return replace(report, warnings=[*dict.fromkeys([*report.warnings, *notes, *reading.notes])], read=account(reading))
+
+
+def refuse_idle_threshold(settings: Settings, families: Iterable[object]) -> None:
+    """Refuse `--threshold` if the outcomes of these families are all levels or times to an event."""
+    numeric = (FAMILIES[family] for family in map(str, families) if family in FAMILIES)
+    if "threshold" in settings and all(family.is_event for family in numeric):
+        refuse_idle("threshold", "Levels and times to an event are not checked against thresholds.")
 
 
 def _with_number_of_classes(report: Report, choice: Choice) -> Report:

@@ -13,13 +13,14 @@ from fmvi.cli.inputs import OF_TRAINING, curves_to_read, reading_for
 from fmvi.cli.messages import say
 from fmvi.cli.modelling import procedure_of
 from fmvi.cli.predicting import load_fit
-from fmvi.cli.settings import SETTINGS_FILE, Settings, read_settings
+from fmvi.cli.settings import SETTINGS_FILE, Settings, only_noted, read_settings
 from fmvi.cli.specs import CURVE_FLAGS, split_grid
 from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.records import one_row_each
 from fmvi.data.wide import fits_pattern
 from fmvi.results.fit import Fit
 from fmvi.selection.comparison import rank
+from fmvi.tables.assembly.idle import refuse_idle_reading
 from fmvi.tables.assembly.reading import Reading, read_subjects
 
 
@@ -43,13 +44,15 @@ class SavedRun(NamedTuple):
         layout, form = reading_for(fit, _used_by(fit, settings) if is_own else settings)
         reading = read_subjects(settings["data"], layout, form, () if is_own else OF_TRAINING)
         tell_of(reading)
+        refuse_idle_reading(reading, flags, is_training=False)
         data = reading.with_y(settings.get("skip_missing_y", False))
         if is_own:
             if not np.isclose(weights_of(one_row_each(data)).sum(), fit.estimate.record.class_sizes.sum(), rtol=1e-5):
                 raise InputError(
                     f"{settings['data']} no longer holds the subjects that {path} was fitted to. Fit again."
                 )
-            fit = Fit(fit.estimate, procedure_of(settings, data, fit))
+            with only_noted(settings.keys() - flags.keys()):
+                fit = Fit(fit.estimate, procedure_of(settings, data, fit))
         return cls(fit, reading, data, settings)
 
 

@@ -2,7 +2,9 @@
 
 import os
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,15 @@ import click
 import tomli_w
 
 from fmvi._utils.errors import InputError, did_you_mean
+from fmvi._utils.idle import excused
+from fmvi.cli.messages import say
 from fmvi.cli.specs import CURVE_FLAGS, with_file
 from fmvi.tables.formats.decoding import decode
 
 Settings = dict[str, Any]  # the flags that were given, by their names in Python
 SETTINGS_FILE = "settings.toml"
+HEADING = f"# Repeat this run: fmvi fit --config {SETTINGS_FILE} --out FOLDER"
+STATUS = ("event", "censored")  # a flag for either replaces both keys
 PATHS = ("data", "test", "cache_dir", "out")
 NOT_SETTINGS = ("config", "overwrite", "help")
 
@@ -29,6 +35,30 @@ def given(flags: dict[str, Any]) -> Settings:
 def each_of(settings: Settings, name: str) -> list[str]:
     """Return the values of a flag that is usually given once, but may be repeated."""
     return [value] if isinstance(value := settings.get(name, []), str) else value
+
+
+@contextmanager
+def settings_of(config: Path | None, flags: dict[str, Any], command: click.Command) -> Iterator[Settings]:
+    """Yield a file's settings, overruled by the flags.
+
+    A run's own file must repeat that run, also with other flags or data. So a key of it that has no effect gets only a
+    note, where any other option would be refused.
+    """
+    stated = given(flags)
+    if config is None:
+        yield stated
+        return
+    kept = read_settings(config, command)
+    if stated.keys() & STATUS:
+        kept = {name: value for name, value in kept.items() if name not in STATUS}
+    is_a_runs = HEADING.encode() in config.read_bytes()
+    with only_noted(kept.keys() - stated.keys() if is_a_runs else ()):
+        yield kept | stated
+
+
+def only_noted(keys: Collection[str]) -> AbstractContextManager[None]:
+    """Return a block in which these options get one note if they have no effect, and are not refused."""
+    return excused(keys, cache(lambda message: say(f"Note: {message}")))
 
 
 def read_settings(path: Path, command: click.Command) -> Settings:
@@ -62,7 +92,7 @@ def as_toml(settings: Settings, folder: Path) -> str:
             return str(Path(file).resolve())
 
     own = {name.replace("_", "-"): value for name, value in with_paths(settings, relative).items() if name != "out"}
-    return f"# Repeat this run: fmvi fit --config {SETTINGS_FILE} --out FOLDER\n{tomli_w.dumps(own)}"
+    return f"{HEADING}\n{tomli_w.dumps(own)}"
 
 
 def _checked(flag: click.Parameter, value: Any, what: str) -> Any:

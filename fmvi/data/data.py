@@ -10,6 +10,7 @@ import pandas as pd
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector, locate, positions
 from fmvi.data.curves import Curves
+from fmvi.data.events import read_censored
 from fmvi.data.foreign import as_pandas, functional_parts, is_functional, is_irregular
 from fmvi.data.groups import group_keys, read_groups
 from fmvi.data.scalars import Column, read_scalars
@@ -36,7 +37,9 @@ class Data:
         sampling_weights: (n,) a survey's weights: how many of the population each subject stands for. Only their
             ratios matter.
         subjects: (n,) labels of any kind. Rows that share one are the visits of one subject, who has one class.
-        censored: (n,) true where an event had not yet happened at the time y.
+            An outcome that is the same at all of a subject's visits, for every subject, is one observation.
+        event: (n,) true where the event happened at the time y, and false where follow-up ended first.
+        censored: (n,) the opposite of `event`. Give either, and `data.censored` holds it.
 
     Attributes:
         outcomes: each outcome's column, by name. A lone numeric one is also `y`, which is otherwise None.
@@ -65,11 +68,12 @@ class Data:
         sampling_weights: Any = None,
         subjects: Any = None,
         censored: Any = None,
+        event: Any = None,
     ) -> None:
         scalars = as_pandas(scalars)
         self.y, self._named = _read_response(y, has_gaps=subjects is not None)
         self.subjects: np.ndarray | None = read_groups(subjects, "subjects")
-        self.censored: np.ndarray | None = _read_flags(censored, "censored")
+        self.censored: np.ndarray | None = read_censored(censored, event, self.subjects, self.outcomes.values())
         self.scalars: dict[str, Column] = read_scalars(scalars)
         self.curves: dict[str, Curves] = _read_curves(curves)
         self.weights: np.ndarray | None = _read_amounts(weights, "weights")
@@ -86,7 +90,7 @@ class Data:
         lengths |= {f"curve {name!r}": len(curve) for name, curve in self.curves.items()}
         if isinstance(scalars, pd.DataFrame):
             lengths["the table of scalars"] = len(scalars)
-        self._length = _common_length(lengths)
+        self._length = _common_length(lengths, has_visits=subjects is not None)
 
     def __len__(self) -> int:
         return self._length
@@ -183,15 +187,6 @@ def _read_response(y: Any, has_gaps: bool) -> tuple[np.ndarray | None, dict[str,
     return np.asarray(first) if is_lone else None, named
 
 
-def _read_flags(values: Any, what: str) -> np.ndarray | None:
-    if values is None:
-        return None
-    flags = as_vector(values, what)
-    if (wrong := (flags != 0) & (flags != 1)).any():
-        raise InputError(f"{what} holds {flags[wrong][0]:g} at {locate(wrong)}. Give true or false, or 1 or 0.")
-    return flags.astype(bool)
-
-
 def _read_curves(curves: Mapping[str, Curves] | None) -> dict[str, Curves]:
     if curves is None:
         return {}
@@ -235,14 +230,14 @@ def _read_labels(values: Any) -> np.ndarray | None:
     return labels.astype(np.int64)
 
 
-def _common_length(lengths: dict[str, int]) -> int:
+def _common_length(lengths: dict[str, int], has_visits: bool) -> int:
     if not lengths:
         raise InputError("Data needs at least one of y, scalars and curves.")
     first, n = next(iter(lengths.items()))
     for other, length in lengths.items():
         if length != n:
-            raise InputError(
-                f"Unequal lengths: {first} has {n:,} rows, but {other} has {length:,}. "
-                "Give one row for each subject, in the same order."
-            )
+            remedy = "Give one row for each subject, in the same order."
+            if has_visits:
+                remedy = "Give one row for each visit. A Series that is indexed by id has that as series.loc[subjects]."
+            raise InputError(f"Unequal lengths: {first} has {n:,} rows, but {other} has {length:,}. {remedy}")
     return n

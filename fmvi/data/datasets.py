@@ -1,5 +1,6 @@
 """The files of a Parquet data set, as Spark, Hive and pyarrow lay one out."""
 
+import re
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,6 +12,7 @@ from fmvi._utils.errors import FitWarning, InputError
 from fmvi.data.wide import listed
 
 ENDINGS = (".parquet", ".parq", ".pq")
+ICEBERG_METADATA = re.compile(r"(v\d+|\d+-[\w-]+)(\.gz)?\.metadata\.json")
 
 
 def parquet_files(path: Path) -> list[tuple[Path, dict[str, Any]]]:
@@ -49,7 +51,7 @@ def parquet_files(path: Path) -> list[tuple[Path, dict[str, Any]]]:
 def _in_the_logs(path: Path, files: list[Path]) -> list[Path]:
     """Leave out the files that a Delta Lake table has replaced. They stay in its folder, for its earlier versions."""
     for folder in {parent for file in files for parent in file.resolve().parents}:
-        if (folder / ".hoodie").is_dir() or any((folder / "metadata").glob("*.metadata.json")):
+        if (folder / ".hoodie").is_dir() or _is_iceberg(folder):
             raise InputError(
                 f"{path} is a table of Hudi or Iceberg, whose files hold deleted rows. Export it as Parquet."
             )
@@ -57,6 +59,14 @@ def _in_the_logs(path: Path, files: list[Path]) -> list[Path]:
             live = _delta_files(folder)
             files = [file for file in files if file.resolve() in live or folder not in file.resolve().parents]
     return files
+
+
+def _is_iceberg(folder: Path) -> bool:
+    """Say whether a folder has Iceberg's numbered metadata, which states its format. Others use such names too."""
+    for file in (folder / "metadata").glob("*.metadata.json"):
+        if ICEBERG_METADATA.fullmatch(file.name):
+            return file.name.endswith(".gz.metadata.json") or b'"format-version"' in file.read_bytes()
+    return False
 
 
 def _delta_files(folder: Path) -> set[Path]:

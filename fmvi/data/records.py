@@ -63,7 +63,8 @@ class Records(Data):
         if (row := self.varying.get(name)) is not None:
             raise InputError(
                 f"{name!r} changes within {_subject(self.visits, row)}, at row {row}, so it cannot predict a subject's "
-                f"class. Put it in {Remedy('regress')}, or name only the others in {Remedy('gate')}."
+                f"class. Put it in {Remedy('regress')}, or name only the others in {Remedy('gate')}. If it should not "
+                "change, see that no two subjects share an id, as they do when each site numbers its own."
             )
 
 

@@ -69,6 +69,7 @@ class Stream:
         sampling_weights: str | None = None,
         subjects: str | None = None,
         censored: str | None = None,
+        event: str | None = None,
     ) -> "Stream":
         """Return the rows of Parquet files, or of a folder of them. Arguments name the columns.
 
@@ -81,7 +82,8 @@ class Stream:
         from fmvi.data.parquet import read_parquet
 
         vectors = {"y": y, "weights": weights, "exposure": exposure, "labels": labels}
-        vectors |= {"groups": groups, "sampling_weights": sampling_weights, "subjects": subjects, "censored": censored}
+        vectors |= {"groups": groups, "sampling_weights": sampling_weights, "subjects": subjects}
+        vectors |= {"censored": censored, "event": event}
         row_groups = read_parquet(paths, vectors, scalars, curves or {}, grids or {})
         return Stream.join(Stream(read, length) for read, length in row_groups)
 

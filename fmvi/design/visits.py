@@ -14,6 +14,7 @@ from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import locate
 from fmvi.data.data import SOLE_OUTCOME, Data
 from fmvi.data.records import NO_VISIT, Records
+from fmvi.data.repeats import changes_within_subjects, once_for_each_subject
 from fmvi.data.scalars import as_categories, is_missing
 from fmvi.design.design import Design
 from fmvi.design.scalars import numeric_column
@@ -37,6 +38,7 @@ class OutcomeEncoder:
         regression: the design of what shifts its mean.
         random: what each subject has an effect of its own in: "intercept", and numeric scalars.
         scaling: (q, q) the map from those q columns to centred and scaled ones.
+        is_once: whether a subject has one observation of it, which a table may repeat at each visit.
     """
 
     name: str
@@ -45,9 +47,21 @@ class OutcomeEncoder:
     regression: Design | None
     random: list[str]
     scaling: np.ndarray
+    is_once: bool
 
     def values(self, visits: Data, is_sole: bool) -> np.ndarray:
-        """Return its number in each row, or NaN where it is unobserved."""
+        """Return its number in each row, or NaN where it is unobserved or only repeats a subject's one observation."""
+        values = self._in_each_row(visits, is_sole)
+        if not self.is_once or visits.subjects is None:
+            return values
+        if (changes := changes_within_subjects(values, visits.subjects)).any():
+            raise InputError(
+                f"Outcome {self.name!r} changes within a subject at {locate(changes)}. In training it never did, so "
+                "it is one observation of a subject. Give a subject's rows one value, or fit again with these."
+            )
+        return once_for_each_subject(values, visits)
+
+    def _in_each_row(self, visits: Data, is_sole: bool) -> np.ndarray:
         column = visits.outcomes.get(self.name)
         if column is None and is_sole and len(visits.outcomes) == 1 and SOLE_OUTCOME in (self.name, *visits.outcomes):
             (column,) = visits.outcomes.values()
@@ -136,6 +150,7 @@ class RecordEncoder:
         rows = places[is_visit]
         if len(rows) < len(visits):
             visits, rows = visits[rows], np.arange(len(rows))
+            visits.subjects = np.nonzero(is_visit)[0]  # a subject that was selected twice is two subjects
 
         def padded(values: np.ndarray, filler: float, kind: type = dtype) -> np.ndarray:
             table = np.full((*places.shape, *values.shape[1:]), filler, kind)

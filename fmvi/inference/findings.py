@@ -1,5 +1,6 @@
 """What the training subjects say beyond the posterior. A new fit works it out when asked, and a saved fit holds it."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,11 +11,15 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from fmvi._utils.advice import Diagnostic
+from fmvi._utils.errors import FitWarning
+from fmvi._utils.failures import surviving
 from fmvi._utils.workers import in_parallel, own_threads_if
 from fmvi.design.rows import Rows
 from fmvi.design.spreads import Spreads, column_spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.evidence.covariates import Evidence, gather_evidence
+from fmvi.inference.evidence.verdicts import Verdict
 from fmvi.inference.objective.fused import is_fused
 from fmvi.inference.optimisation.base import Optimum
 from fmvi.linalg.indexed import dense_part
@@ -94,10 +99,19 @@ class Training:
             size = max(SPREAD_VALUES // (dense_part(role.columns(rows[:1])).numel() + 1), 256)
             chunks = ((role.columns(chunk), role.weights(chunk)) for chunk in rows.chunks(size))
             spreads = column_spreads(encoder.designs[predictor], chunks, rows.processes)
-            with own_threads_if(is_fused(specification, rows)):
-                evidence = gather_evidence(self.problem, self.q, predictor, spreads, self.device)
-            self._known[predictor] = Covariates(spreads, evidence)
+            self._known[predictor] = Covariates(spreads, self._evidence(predictor, spreads))
         return self._known[predictor]
+
+    def _evidence(self, predictor: str, spreads: Spreads) -> dict[str, Evidence]:
+        """Test the covariates. If that fails, each has its verdict withheld, and the fit can still be saved."""
+        _, _, specification, rows = self.problem
+        failures: list[Diagnostic] = []
+        with surviving("The score tests", failures), own_threads_if(is_fused(specification, rows)):
+            return gather_evidence(self.problem, self.q, predictor, spreads, self.device)
+        warnings.warn(failures[0], FitWarning, stacklevel=2)
+        failed = specification.predictors[predictor]
+        untested = Evidence(Verdict(withheld=str(failures[0])), failed.role.negligible * failed.unit)
+        return dict.fromkeys(spreads, untested)
 
     @cached_property
     def assignments(self) -> np.ndarray:

@@ -63,7 +63,8 @@ def _fill_in_background() -> None:
     """It has a process group of its own, so that it outlives a short command and is spared that command's Ctrl-C."""
     from filelock import FileLock
 
-    assert (place := folder()) is not None
+    place = folder()
+    assert place is not None
     if getattr(sys, "frozen", False):
         return
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "OMP_NUM_THREADS": "1"}

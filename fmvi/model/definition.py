@@ -172,6 +172,11 @@ class Definition:
             raise InputError("An outcome whose class 0 is always zero or cured must come first, to order the classes.")
         return models
 
+    def is_stated_for(self, outcome: str, argument: str) -> bool:
+        """Say whether an outcome's `Response` gives an argument, and does not take the mixture's."""
+        response = self.family.get(outcome) if isinstance(self.family, dict) else self.family
+        return isinstance(response, Response) and getattr(response, argument) is not None
+
     @property
     def _first_family(self) -> str:
         first = next(iter(self.family.values())) if isinstance(self.family, dict) else self.family

@@ -14,10 +14,12 @@ from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.data.arrays import locate
 from fmvi.data.data import SOLE_OUTCOME, Data, is_weighted, response_of, weights_of
 from fmvi.data.records import NO_VISIT, Records, by_subject, numbers_of, without_visits
+from fmvi.data.repeats import ConstantOutcomes, repeated_times
 from fmvi.data.scalars import Column, as_categories, is_missing
 from fmvi.data.scan import counted, scan
 from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, each_batch, shard_of
+from fmvi.data.wide import listed
 from fmvi.design.design import Design, covariates_of, learn_terms
 from fmvi.design.network import Network
 from fmvi.design.projection import FLOAT32_FROM, Subjects, width_of
@@ -44,11 +46,13 @@ class Survey:
     def __init__(self, definition: Definition, data: Data | Stream) -> None:
         self._definition, self._varying = definition, dict[str, Records]()
         self._n_subjects = self._n_unobserved = self._n_visits = 0
+        self._constant = ConstantOutcomes()
         self._data: Records | Stream = data if isinstance(data, Stream) else by_subject(data)
         first = next(iter(each_batch(self._data, by_subject)))
         response_of(first, "Fitting")
         self.models = definition.responses([*first.visits.outcomes])
         self._covariates = covariates_of(first.visits, definition.terms)
+        self._repeats = repeated_times(first, ~is_missing(self._column(next(iter(self.models)), first.visits)))
         if isinstance(records := self._data, Stream):
             terms = definition.terms.items()
             ranged = [name for name, recipe in terms if isinstance(recipe, Surface)]
@@ -64,6 +68,7 @@ class Survey:
             self.sample = records.visits if is_all else counted(records.own_visits())
             # A fold keeps the levels of the subjects that it leaves out, so that it can score them.
             self._every_level, self._far = records.visits, far_values(records.visits)
+        self._leave_visits_to_the_others()
         self._check_names()
 
     def gate_model(self) -> Definition:
@@ -107,7 +112,7 @@ class Survey:
         """Return the doubts about the sample. Wild values are named by their rows, and not by their subjects."""
         far = {key: own for key, own in self._far.items() if key[0] != "outcome" or key[1] in self.models}
         found = [warning for warning in of_gate if warning.code not in (Code.WILD_VALUE, Code.MISSING_CODE)]
-        found += slip_warnings(far, [*self._gate, *self._of_means])
+        found += self._repeats + slip_warnings(far, [*self._gate, *self._of_means])
         if count := self._n_unobserved:
             note = (
                 f"No outcome was observed for {count:,} of the subjects. They are kept, and their classes are "
@@ -124,9 +129,31 @@ class Survey:
     def _gate(self) -> list[str]:
         """By default, a covariate that changes within subjects is left to the means, if they use it."""
         gate, is_needed = self._definition.gate, self._definition.n_classes > 1
-        varying = [name for name in self._covariates if self._varying.keys() & {name, *name.split(":")}]
+        varying = [name for name in self._covariates if self._varies(name)]
         kept = (name for name in self._covariates if name not in varying or (is_needed and name not in self._of_means))
         return [*kept] if gate is None else gate
+
+    def _varies(self, covariate: str) -> bool:
+        """Say whether a covariate, or a factor of an interaction, changes within some subject."""
+        return bool(self._varying.keys() & {covariate, *covariate.split(":")})
+
+    def _leave_visits_to_the_others(self) -> None:
+        """An outcome that is observed once has no course and no subject effects, so the mixture's are not its own."""
+        dropped: dict[str, list[tuple[str, str]]] = {}
+        for name, model in self.models.items():
+            if name in self._constant:
+                dropped[name] = [("regress", covariate) for covariate in model.regress if self._varies(covariate)]
+                dropped[name] += [("random", effect) for effect in model.random]
+                model.regress = [covariate for covariate in model.regress if not self._varies(covariate)]
+                model.random = []
+        for name, terms in dropped.items():
+            for argument, term in terms:
+                is_used = any(term in getattr(model, argument) for model in self.models.values())
+                if not is_used or self._definition.is_stated_for(name, argument):
+                    raise InputError(
+                        f"{name!r} is the same at all of a subject's visits, so it is one observation, and cannot have "
+                        f"{term!r} in {Remedy(argument)}. Leave that out."
+                    )
 
     def _batches(self) -> Iterator[Records]:
         return each_batch(self._data, by_subject)
@@ -145,6 +172,8 @@ class Survey:
                 )
         values = {name: numbers_of(column) for name, column in columns.items()}
         check_values({name: (own.family_class, own.recording, values[name]) for name, own in numeric.items()}, records)
+        for name, numbers in values.items():
+            self._constant.note(name, numbers, records.visits)
         if records.labels is not None and records.labels.max(initial=-1) >= self._definition.n_classes:
             beyond = np.asarray(records.visits.labels) >= self._definition.n_classes
             raise InputError(
@@ -173,7 +202,7 @@ class Survey:
                 )
             if model.family_class.is_event and model.family_class.point_masses and not np.any(self.sample.censored):
                 raise InputError(
-                    f"No time is censored, so nobody can be cured. Pass {Remedy('censored')}, or use 'weibull'."
+                    f"No time is censored, so nobody can be cured. Pass {Remedy('event')}, or use 'weibull'."
                 )
         for name in self._gate:
             if name in self._varying:
@@ -192,7 +221,13 @@ class Survey:
                 raise InputError(f"regress makes more than {MAX_SLOPES:,} slopes for {name!r}. Use fewer covariates.")
             design = Design.unscaled(terms, model.missing).scaled_to(Subjects.of(self.sample))[0]
         own = OutcomeEncoder(
-            name, levels, model.family == "categorical", design, model.random, np.eye(len(model.random))
+            name,
+            levels,
+            model.family == "categorical",
+            design,
+            model.random,
+            np.eye(len(model.random)),
+            is_once=name in self._constant,
         )
         if model.random:
             columns, weights = own.effect_columns(self.sample), weights_of(self.sample)
@@ -216,7 +251,7 @@ class Survey:
         if model.family == "ordinal" and isinstance(column, pd.Categorical) and not column.ordered and len(levels) > 2:
             if np.isnan(numbers := pd.to_numeric(np.array(levels), errors="coerce")).any():
                 raise InputError(
-                    f"The levels of {name!r} have no order. Give it as numbers, or as an ordered pandas Categorical."
+                    f"The levels of {name!r} have no order: {listed(levels)}. Give them one with {Remedy('order')}."
                 )
             levels = [levels[place] for place in np.argsort(numbers)]
         return levels

@@ -13,6 +13,7 @@ from torch import Tensor
 from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factorisation import independent_covariance
 from fmvi.guides.factors import Factors
+from fmvi.linalg.collinear import svd
 from fmvi.linalg.dense import cholesky, double
 from fmvi.model.families.base import Family
 from fmvi.model.links.base import Link
@@ -89,7 +90,7 @@ class BlockPosterior(VariationalPosterior):
             self._offsets,
         )
         # The first sites keep their own covariance exactly, and follow the joint draws in their ties to the others.
-        left, _, right = np.linalg.svd(np.linalg.solve(root, offsets[:, : len(sd)].numpy().T), False)
+        left, _, right = svd(np.linalg.solve(root, offsets[:, : len(sd)].numpy().T))
         noise, own = (rng.normal(size=(n_draws, size)) for size in (len(offsets), len(sd)))
         scores, draws = (noise @ (left @ right).T + own - own @ left @ left.T) @ root.T / sd, {}
         for site, span in spans(without_scales(self.q)).items():

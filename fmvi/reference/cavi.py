@@ -48,7 +48,8 @@ class CoordinateAscent(Optimisation):
 
     @classmethod
     def begin(cls, specification: Specification, rows: Rows, start: Factors | np.ndarray, tolerance: float) -> Self:
-        assert (own := MeanField.of(specification, rows)) is not None
+        own = MeanField.of(specification, rows)
+        assert own is not None
         vector = own.start(rows, start) if isinstance(start, np.ndarray) else own.from_factors(start)
         return cls(own, rows, vector, tolerance)
 

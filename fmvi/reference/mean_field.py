@@ -116,7 +116,8 @@ class ResponseSites:
         """Return packed factors that match each class's mean and spread, from weighted responsibilities."""
         own, values = self.components, self.components.priors.copy()
         if own.kind == TAPED:
-            assert isinstance(updates := updates_for(self.specification), QuadratureUpdates)
+            updates = updates_for(self.specification)
+            assert isinstance(updates, QuadratureUpdates)
             return self.from_factors(updates.first_guess(double(r), rows))
         if own.kind == NORMAL:
             count, residuals = r.sum(axis=1), rows.response.numpy() - values[0, :, None]

@@ -34,7 +34,8 @@ class RecordComponents(Components):
 
     def __init__(self, specification: Specification, rows: Rows) -> None:
         super().__init__(specification, rows)
-        assert isinstance(family := specification.family, Joint)
+        family = specification.family
+        assert isinstance(family, Joint)
         self._priors = family.priors
         self.parts = [kind(own, specification, rows) for own in family.blocks if (kind := part_class(own))]
         self.slopes = {

@@ -197,7 +197,8 @@ class Analysis:
     def _shares_of_records(self, thresholds: Sequence[float] | None) -> dict[str, tuple[float, np.ndarray]]:
         """An event's time is left to the Kaplan–Meier curve, since the censoring is not simulated."""
         posterior, rows = self.fit.estimate.posterior, self.fit.estimate.encoder.rows(self._sample)
-        assert isinstance(family := posterior.family, Joint)
+        family = posterior.family
+        assert isinstance(family, Joint)
         values, shares = rows.extras[OUTCOMES].numpy(), {}
         new = replicate(posterior, self._draws, rows.chunks(256), self._rng(4))[1]
         for own in (own for own in family.outcomes if not own.is_event):

@@ -10,7 +10,7 @@ from fmvi.data.data import Data
 from fmvi.report import fit_plots, plots
 from fmvi.report.analysis import Analysis
 from fmvi.report.parts import MOST_FUNCTIONS, MOST_PANELS, Listing, Picture, Section, left_out
-from fmvi.report.style import finished, legend_below, plain
+from fmvi.report.style import finished, legend_below
 from fmvi.results.fit import Fit
 from fmvi.results.parts import part_of
 from fmvi.results.verdicts import has_tests
@@ -40,7 +40,6 @@ def covariate_sections(analysis: Analysis, importance: pd.DataFrame, part: str) 
 
     def banded(name: str, ax: Axes) -> None:
         (plots.plot_smooth if name in smooths else plots.plot_weight_function)(fit, name, ax, part=part)
-        ax.set_title(plain(name), parse_math=True)
         legend_below(ax if name in smooths else finished(ax, xlabel="t", ylabel="w"), columns=2)
 
     def one_by_one(

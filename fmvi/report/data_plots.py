@@ -103,7 +103,7 @@ def plot_predictive_checks(analysis: Analysis, ax: Axes, thresholds: Sequence[fl
     offsets, places = table.sub(table["expected"], axis=0), np.arange(len(table))
     ax.hlines(places, offsets["lower"], offsets["upper"], color=OBSERVED, linewidth=7, label="95% of replicates")
     ax.plot(offsets["observed"], places, "o", color="black", markersize=4, label="observed")
-    ax.set_yticks(places, table.index)
+    ax.set_yticks(places, [*map(plain, table.index)])
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.xaxis.set_major_formatter(PercentFormatter(1))

@@ -12,7 +12,7 @@ from fmvi.inference.evidence.verdicts import ALL_OTHERS
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.roles import Gate
 from fmvi.report.analysis import Analysis
-from fmvi.report.records import courses_of, profiles
+from fmvi.report.records import courses_of, event_counts, profiles
 from fmvi.report.style import sides
 from fmvi.results.fit import Fit
 from fmvi.results.parts import part_of
@@ -46,6 +46,7 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
     is_other = abs(analysis._weights.sum() - total) > 1 + 1e-5 * total
     others = f" It is applied here to {round(frequencies_of(analysis.data).sum()):,} subjects." if is_other else ""
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
+    lines += _observation_lines(analysis)
     summary = fit.summary()
     if analysis._is_yes_or_no and fit.n_classes > 1:
         lines = [
@@ -77,6 +78,23 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
     return lines + _sampling_lines(analysis)
 
 
+def _observation_lines(analysis: Analysis) -> list[str]:
+    """Say which outcomes count once for each subject, and how many times are those of events."""
+    record = analysis.fit.estimate.encoder.record
+    if record is None:
+        return []
+    names = record.names if len(record.names) > 1 else [analysis.y_name]
+    lines = [
+        f"The outcome {name} is the same at all of a subject's visits, so it counts once for each subject."
+        for name, outcome in zip(names, record.outcomes, strict=True)
+        if outcome.is_once
+    ]
+    return lines + [
+        f"The outcome {row.outcome} has {row.events:,} events and {row.censored:,} censored times."
+        for row in event_counts(analysis).itertuples()
+    ]
+
+
 def _percent(share: float) -> str:
     if not 0.001 <= share <= 0.999:
         return "under 0.1%" if share < 0.5 else "over 99.9%"
@@ -99,7 +117,7 @@ def _covariate_lines(
     )
     networks = part_of(fit.estimate, part).design.untested
     if withheld := [name for name in importance.index[verdicts == "untested"] if name not in networks]:
-        lines.append(f"The data are too few to test whether {_joined(withheld, 'or')} matters to {what}.")
+        lines.append(f"There is no test of whether {_joined(withheld, 'or')} matters to {what}. A warning says why.")
     if untested := networks:
         lines.append(
             f"A network was trained to predict {what} from {_joined(untested)}, so these subjects cannot test it, and "
@@ -169,7 +187,8 @@ def richer_models(analysis: Analysis) -> list[Remedy]:
 
 def _record_line(analysis: Analysis, summary: pd.DataFrame, cls: int) -> str:
     """Describe a class by its first outcome's course or its time to an event, or by where its profile stands out."""
-    assert isinstance(family := analysis._family, Joint)
+    family = analysis._family
+    assert isinstance(family, Joint)
     first, courses = family.outcomes[0], courses_of(analysis)
     name = first.name if first.prefix else analysis.y_name
     if cls < first.point_masses:

@@ -15,7 +15,7 @@ from fmvi.design.term import FunctionTerm
 from fmvi.design.timing import breaks_in, broken
 from fmvi.inference.evidence.verdicts import WITH_WINDOWS
 from fmvi.report.depth import boxplot_with_outliers
-from fmvi.report.style import colour_of, comparison, finished, line_of, plain, with_breaks
+from fmvi.report.style import LONGEST_SENTENCE, colour_of, comparison, finished, line_of, plain, with_breaks
 from fmvi.results.fit import Fit
 from fmvi.results.functions import one_function
 from fmvi.results.parts import part_of
@@ -61,7 +61,7 @@ def plot_functional_boxplot(
         ax.plot(table["t"], outlier, color="0.4", linestyle="--", linewidth=0.6)
     ax.plot(table["t"], table["median"], color="black")
     ax.margins(x=0)
-    return finished(ax, title=_title(fit, plain(name), cls, part, by), xlabel="t", ylabel="w")
+    return finished(ax, title=_title(fit, name, cls, part, by), xlabel="t", ylabel="w")
 
 
 def _output_name(fit: Fit, part: str, cls: int) -> str:
@@ -70,7 +70,7 @@ def _output_name(fit: Fit, part: str, cls: int) -> str:
 
 def _title(fit: Fit, name: str, cls: int, part: str, by: Hashable) -> str:
     classes = _output_name(fit, part, cls) if fit.n_classes > 2 else f"class {cls}"
-    return f"{name}, {classes}" + (f", {plain(str(by))}" if by is not None else "")
+    return f"{plain(name)}, {classes}" + (f", {plain(str(by))}" if by is not None else "")
 
 
 def _bands(
@@ -96,7 +96,7 @@ def _bands(
             ax.axvspan(*ends, color=colour, alpha=0.08, linewidth=0)
             (bar,) = ax.plot(ends, [0.97 - 0.04 * number] * 2, "s-", transform=ax.get_xaxis_transform())
             bar.set(color=colour, linewidth=4, markersize=3, clip_on=False)
-    ax.set_title(name, parse_math=False)
+    ax.set_title(plain(name))
     ax.margins(x=0, y=0.05 if stretches is None or stretches.empty else 0.14)
     return finished(ax)
 
@@ -129,7 +129,7 @@ def plot_map(
             ax.contour(piece, mean.index, margin, levels=[0], colors="black", linewidths=0.7)
     ax.figure.colorbar(colours, ax=ax, label=term.symbol)
     ax.set(xlabel=across, ylabel=down)
-    ax.set_title(title, parse_math=False)
+    ax.set_title(title)
     return ax
 
 
@@ -147,6 +147,7 @@ def weight_function_figure(
             f"The fit has no weight function to draw: that takes a curve, and two classes or {Remedy('part', 'mean')}."
         )
     maps = maps_of(fit, part)
+    t_label = plain(t_label, LONGEST_SENTENCE)
     wanted = [
         (name, *panel) for name in names for panel in (panels_of(fit, name, part) if name in maps else [(1, None)])
     ]

@@ -51,5 +51,8 @@ def record_sections(analysis: Analysis, family: Joint) -> Iterator[Section]:
             "The Kaplan–Meier curve assumes no model, so the fitted line should stay in its band. If some subjects are "
             "cured, both level off at their share.",
             [Picture.of("survival", partial(records.plot_survival, analysis), (4.6, 3.4))],
-            [Listing("survival", records.survival(analysis))],
+            [
+                Listing("events", records.event_counts(analysis), "A time is censored if follow-up ended first."),
+                Listing("survival", records.survival(analysis)),
+            ],
         )

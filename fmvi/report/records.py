@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from fmvi._utils.errors import InputError
-from fmvi.data.data import Data
+from fmvi.data.data import Data, frequencies_of
 from fmvi.data.records import NO_VISIT, Records
 from fmvi.design.scalars import NumericTerm
 from fmvi.design.smooth import SmoothTerm
@@ -58,6 +58,23 @@ def profiles(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["outcome", "cls", "mean", "standardised"])
 
 
+def event_counts(analysis: Analysis) -> pd.DataFrame:
+    """Return how many of each outcome's times are those of events, and how many are censored."""
+    record, family, subjects = analysis.fit.estimate.encoder.record, analysis._family, analysis.data
+    assert record is not None
+    assert isinstance(family, Joint)
+    assert isinstance(subjects, Records)
+    rows = []
+    for outcome in family.outcomes:
+        if outcome.is_event:
+            visits = subjects.own_visits()
+            counted = frequencies_of(visits) * ~np.isnan(record.values(visits)[:, outcome.number])
+            n_censored = 0.0 if visits.censored is None else counted @ visits.censored
+            name = outcome.name if outcome.prefix else analysis.y_name
+            rows.append([name, round(counted.sum() - n_censored), round(n_censored)])
+    return pd.DataFrame(rows, columns=["outcome", "events", "censored"])
+
+
 def survival(analysis: Analysis) -> pd.DataFrame:
     """Return the share with no event by each time: t, kaplan_meier, its 95% lower and upper, and the fit's mean."""
     record, family, visits, _ = _visits_of(analysis)
@@ -87,7 +104,8 @@ def plot_courses(analysis: Analysis, name: str, ax: Axes, outcome: str | None = 
     colour.
     """
     record, _, visits, owners = _visits_of(analysis)
-    assert isinstance(role := course_part(analysis.fit.estimate, name, outcome).role, Course)
+    role = course_part(analysis.fit.estimate, name, outcome).role
+    assert isinstance(role, Course)
     own, table = role.outcome, analysis.fit.trajectories(name, outcome=outcome)
     x, y = np.asarray(visits.scalars[name], float), record.values(visits)[:, own.number]
     y = y / (visits.exposure.clip(min=1e-100) if own.support.is_count and visits.exposure is not None else 1)
@@ -136,7 +154,7 @@ def plot_survival(analysis: Analysis, ax: Axes) -> Axes:
     ax.plot(table["t"], table["fitted"], color=colour_of(2), label="fitted")
     ax.set_ylim(0, 1.02)
     legend_below(ax)
-    return finished(ax, xlabel=plain(analysis.y_name), ylabel="share with no event")
+    return finished(ax, xlabel=plain(event_counts(analysis).at[0, "outcome"]), ylabel="share with no event")
 
 
 def _visits_of(analysis: Analysis) -> tuple[RecordEncoder, Joint, Data, np.ndarray]:

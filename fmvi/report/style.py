@@ -15,6 +15,7 @@ CLASS_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00
 DASHES = ("-", "--", ":", "-.")
 OBSERVED = "#CCCCCC"
 LONGEST_LABEL = 36
+LONGEST_SENTENCE = 80  # of a label that is more than a name
 LEGEND_INCHES = 0.48  # below the axes, which clears their ticks and label
 
 
@@ -28,10 +29,14 @@ def line_of(cls: int) -> dict[str, Any]:
     return {"color": colour_of(cls), "linestyle": DASHES[cls // len(CLASS_COLOURS) % len(DASHES)]}
 
 
-def plain(text: str) -> str:
-    """Return a user's name as a label that is short, and is not taken for mathematics."""
+def plain(text: str, longest: int = LONGEST_LABEL) -> str:
+    """Return a user's text as a label that is short, and is not taken for mathematics."""
     text = "".join(character if character.isprintable() else " " for character in text)
-    return (text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 1]}…").replace("$", r"\$")
+    if len(text) > longest:
+        text = f"{text[: longest - 1]}…"
+    if text.startswith("_"):  # which would keep it out of a legend
+        text = f" {text}"
+    return text.replace("$", r"\$")
 
 
 def finished(ax: Axes, **labels: str) -> Axes:

@@ -1,5 +1,6 @@
 """A fit as ArviZ's `InferenceData`, or from ArviZ 1 on its `DataTree`."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -65,7 +66,26 @@ def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, r
         arviz = import_arviz()
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims, coords=coords)
-        return arviz.from_dict(groups, dims=dims, coords=coords)
+        return _data_tree(arviz, groups, dims, coords)
+
+
+def _data_tree(arviz: Any, groups: dict[str, Any], dims: dict[str, list[str]], coords: dict[str, Any]) -> Any:
+    """Return ArviZ 1's container. It reads a / in a name as a path, so each becomes as many _ as keep names apart."""
+    names = [*dict.fromkeys([*coords, *itertools.chain(*groups.values())])]
+    renamed = {name: name for name in names if "/" not in name}
+    for name in names:
+        if name not in renamed:
+            spellings = (name.replace("/", "_" * count) for count in itertools.count(1))
+            renamed[name] = next(spelling for spelling in spellings if spelling not in renamed.values())
+
+    def by_new_name(entries: dict[str, Any]) -> dict[str, Any]:
+        return {renamed.get(name, name): entry for name, entry in entries.items()}
+
+    return arviz.from_dict(
+        {group: by_new_name(variables) for group, variables in groups.items()},
+        dims={name: [renamed.get(axis, axis) for axis in axes] for name, axes in by_new_name(dims).items()},
+        coords=by_new_name(coords),
+    )
 
 
 def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Variables:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, MissingPart, RangeWarning, checks_range, whole_number
+from fmvi._utils.failures import surviving
 from fmvi._utils.memory import require_memory
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data, require_data, weights_of
@@ -440,6 +441,9 @@ class Fit:
 
         Args:
             values: (n,) one for each subject of `data`, which must have y. Text or categories get each level's share.
+                If the data have `subjects`, a Series or a dict is matched to them by id, and an array follows
+                `Data.subject_ids`. Subjects whose value is missing are left out, which is right if being missing
+                depends only on y and the covariates.
             covariates: scalars of `data` on which the variable also depends directly. The means are at their averages.
         """
         return LaterOutcome(self.estimate, data, self.responsibilities(data), values, covariates).means(level)
@@ -479,7 +483,8 @@ class Fit:
     def to_arviz(self, data: Data | None = None, *, draws: int | None = None, seed: int = 0) -> Any:
         """Return ArviZ's `InferenceData`, with variables named as in `summary`, and `w_<curve>` for each curve.
 
-        A surface is `F_<curve>`, and a smooth effect is `f_<scalar>`.
+        A surface is `F_<curve>`, and a smooth effect is `f_<scalar>`. ArviZ 1 gets a `DataTree`, which allows no / in
+        a name, so `mg/dl` is `mg_dl` there.
 
         Args:
             data: the subjects of the pointwise log-likelihood and the posterior predictive draws. The default is
@@ -527,7 +532,11 @@ class Fit:
 
     @cached_property
     def _diagnostics(self) -> dict[str, float]:
-        return self.estimate.record.diagnostics or importance_check(self.estimate)
+        failures: list[Diagnostic] = []
+        with surviving("The check of the Pareto k", failures):
+            return self.estimate.record.diagnostics or importance_check(self.estimate)
+        _warn(failures)
+        return {}
 
     def _assignments(self, data: Data | None) -> np.ndarray:
         if data is not None:

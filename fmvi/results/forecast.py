@@ -68,8 +68,13 @@ class Forecast:
         return {own.name: mean if own.levels else mean[:, 0] for own, mean in zip(outcomes, means, strict=True)}
 
     def simulated(self, draws: Draws, rng: np.random.Generator) -> ByOutcome:
-        """Return new values, (draws, rows)."""
+        """Return new values, (draws, rows). An outcome that is observed once is the same in a subject's rows."""
         values = self._replicated(draws, 1, rng, lambda y: y)
+        for number, outcome in enumerate(self.record.outcomes):
+            if outcome.is_once:
+                subject = self.records.by_visit(np.indices(self.records.places.shape)[0])
+                first_row = np.unique(subject, return_index=True)[1]
+                values[..., number] = values[first_row[subject], ..., number]
         return {own.name: self._as_given(own, values[..., own.number].T) for own in self.family.outcomes}
 
     def quantiles(self, probabilities: np.ndarray) -> ByOutcome:

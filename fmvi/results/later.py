@@ -16,8 +16,9 @@ from scipy import special
 
 from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import locate
-from fmvi.data.data import Data
-from fmvi.data.scalars import Column, is_missing, read_scalars
+from fmvi.data.by_id import for_each_subject
+from fmvi.data.data import Data, weights_of
+from fmvi.data.scalars import Column, is_missing
 from fmvi.data.units import Sampling
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.evidence.score_tests import holm
@@ -39,19 +40,17 @@ class LaterOutcome:
 
     def __init__(self, estimate: Estimate, data: Data, r: np.ndarray, values: Any, covariates: Sequence[str]) -> None:
         data = estimate.encoder.subjects_of(data)
-        column, self._sampling = read_scalars({"values": values}, "The")["values"], Sampling.of(data)
-        if len(column) != len(r):
-            raise InputError(
-                f"values has {len(column):,} rows, but the data has {len(r):,}. Give one for each subject."
-            )
+        column = for_each_subject(values, data, "values")
+        z = _centred_covariates(data, covariates)
+        # Leaving out the subjects that have no value is right if that depends only on y and the covariates.
+        is_known = ~is_missing(column)
+        if not weights_of(data)[is_known].any():
+            raise InputError("values is missing for every subject. Give it for some.")
+        if not is_known.all():
+            data, column, r, z = data[is_known], column[is_known], r[is_known], z[is_known]
+        self._sampling = Sampling.of(data)
         self._levels = [*column.categories] if isinstance(column, pd.Categorical) else None
         v, weights, self._n_classes = _numbers(column, "values"), self._sampling.weights, r.shape[1]
-        z = np.zeros((len(r), 0))
-        for name in [covariates] if isinstance(covariates, str) else covariates:
-            own = _numbers(look_up(data.scalars, name, "scalar in covariates:"), name)
-            own = own - weights @ own / weights.sum()
-            z = np.hstack([z, own[:, own.shape[1] > 1 :]])
-        z = z[:, z.any(axis=0)] / np.abs(z[:, z.any(axis=0)]).max(axis=0, initial=0)
         instruments, x = np.hstack([r.argmax(axis=1)[:, None] == np.arange(r.shape[1]), z]), np.hstack([r, z])
         counted = instruments.T * weights / weights.sum()
         system = counted @ x
@@ -113,10 +112,23 @@ class LaterOutcome:
         return tables[0] if self._levels is None else pd.concat(tables, keys=self._levels, names=["level"])
 
 
+def _centred_covariates(data: Data, names: Sequence[str]) -> np.ndarray:
+    """Return the columns of some scalars, (n, m), about their means, and with no entry beyond ±1."""
+    weights = weights_of(data)
+    z = np.zeros((len(data), 0))
+    for name in [names] if isinstance(names, str) else names:
+        columns = _numbers(look_up(data.scalars, name, "scalar in covariates:"), name)
+        if columns.shape[1] > 1:  # a category's first level is its reference
+            columns = columns[:, 1:]
+        z = np.hstack([z, columns - weights @ columns / weights.sum()])
+    z = z[:, z.any(axis=0)]
+    return z / np.abs(z).max(axis=0, initial=0)
+
+
 def _numbers(column: Column, name: str) -> np.ndarray:
     """Return a number as one column, and a category as one for each level."""
     if (missing := is_missing(column)).any():
-        raise InputError(f"{name} is missing at {locate(missing)}. Leave those subjects out of both it and the data.")
+        raise InputError(f"{name} is missing at {locate(missing)}. Fill it in, or leave those subjects out.")
     if not isinstance(column, pd.Categorical):
         return column[:, None]
     if len(column.categories) > MOST_LEVELS:

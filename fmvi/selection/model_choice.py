@@ -16,6 +16,7 @@ from fmvi._utils.progress import progress
 from fmvi._utils.sharing import sharing
 from fmvi.data.data import Data, response_of, weights_of
 from fmvi.data.records import Records, by_subject, one_row_each
+from fmvi.data.repeats import constant_outcomes
 from fmvi.data.rounding import rounding_step
 from fmvi.data.units import Sampling
 from fmvi.design.derived import LogExposure
@@ -367,11 +368,15 @@ def _within_subjects(model: Mixture, records: Records) -> tuple[list[str], list[
     classes.
     """
     visits, families = records.visits, {own.family for own in model.responses([*records.visits.outcomes]).values()}
+    courses = visits.outcomes.keys() - constant_outcomes(visits)
+    if not courses:
+        return model.regress, [tuple(model.random)]
     regress = model.regress or (
         [] if "categorical" in families or not isinstance(model.family, str) else [*records.varying]
     )
     randoms = [tuple(model.random)]
-    if records.places.shape[1] > 1 and not families & {"categorical", "student_t"}:
+    is_open = any(not model.is_stated_for(name, "random") for name in courses)
+    if is_open and records.places.shape[1] > 1 and not families & {"categorical", "student_t"}:
         times = [
             name
             for name in regress

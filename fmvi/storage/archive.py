@@ -14,7 +14,7 @@ from fmvi._utils.memory import require_memory
 from fmvi._utils.writing import atomically
 from fmvi.storage.migrations import MIGRATIONS, State
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 DOCUMENT = "fit.json"
 SHAPES = "shapes.json"  # of the arrays as they were saved. Earlier releases wrote none, and ignore it.
 ARRAY_KEY = "$array"

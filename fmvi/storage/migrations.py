@@ -99,10 +99,19 @@ def from_version_4(state: State) -> State:
     return state
 
 
+def from_version_5(state: State) -> State:
+    """Version 5 counted every outcome at each visit, and its fits go on doing so."""
+    if "record" in state["encoder"]:
+        for outcome in state["encoder"]["record"]["outcomes"]:
+            outcome["is_once"] = False
+    return state
+
+
 # Each leads to the next version.
 MIGRATIONS: dict[int, Callable[[State], State]] = {
     1: from_version_1,
     2: from_version_2,
     3: from_version_3,
     4: from_version_4,
+    5: from_version_5,
 }

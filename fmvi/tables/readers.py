@@ -13,9 +13,10 @@ import pyarrow as pa
 
 from fmvi._utils.errors import FitWarning
 from fmvi.data.data import Data
+from fmvi.tables.assembly.idle import refuse_idle_format, refuse_idle_reading
 from fmvi.tables.assembly.layout import Curve, Layout, WideCurve, as_curves, with_response
 from fmvi.tables.assembly.reading import read_subjects
-from fmvi.tables.cells.categories import is_numeric, read_categories
+from fmvi.tables.cells.categories import has_numbers_by_rule, is_numeric, lacks_a_rule, read_categories
 from fmvi.tables.cells.format import Format
 from fmvi.tables.cells.numbers import is_stored_as_numbers, matches, read_numbers
 from fmvi.tables.cells.table import Column
@@ -50,12 +51,13 @@ def read_table(path: str | PathLike[str], *, text: Sequence[str] = (), **options
             comment: the mark that starts a row to pass over, such as "#".
             skip_rows: the numbers of lines or rows to pass over, counted from 1.
             row_names: True if each row starts with a name that the header has no cell for, as in R.
-            recode: values for readings that are text, such as {"Low": 40, "<*": "half"}. "limit" is the number in the
-                text, "half" is half of that, and None is a gap.
+            recode: values for readings or answers that are text, such as {"Low": 40, "<*": "half"}. "limit" is the
+                number in the text, "half" is half of that, and None is a gap.
             time_zone: such as "UTC", to put all times that have a zone on its clock. By default each keeps its own.
     """
     text = [text] if isinstance(text, str) else list(text)
     table = open_table(path, Format.of(options), text)
+    refuse_idle_format([table], _stated(options))
     verbatim = {table.column(name).position for name in text}
     # Looking each one up refuses a name that is used twice.
     columns = [table.column(name) for name in table.names]
@@ -79,6 +81,7 @@ def read_data(
     sampling_weights: str | None = None,
     subjects: str | None = None,
     censored: str | None = None,
+    event: str | None = None,
     time: str = "t",
     time_origin: str | None = None,
     skip_missing_y: bool = False,
@@ -91,9 +94,11 @@ def read_data(
     """Read subjects as the `fmvi` command does, in the order in which they first appear. Arguments name the columns.
 
     Args:
-        y: one column, or a list of outcomes, which may be text. A dict names outcomes that have a column for each
-            visit, as `curves` does. Each visit then becomes a row, and its t a scalar whose name is `time`.
+        y: one column, or several outcomes, named as `scalars` are, which may be text. A dict names outcomes that have a
+            column for each visit, as `curves` does. Each visit then becomes a row, and its t a scalar named `time`.
         scalars: names, patterns such as "lab_*", or ranges such as "age..height".
+        event: a column that is 1 or yes where the event happened at the time y, or "vital=Dead" for another value.
+        censored: a column that says the opposite.
         curves: for each, a pattern such as "milk_*", a range such as "850..1050", or a `WideCurve`, `LongCurve` or
             `ColumnCurve`. Or a template for many, such as "{name}_{t}", or a list of templates.
         id, curve_id: names the subjects, in their own table and in those of curves. The second is the first by default.
@@ -116,10 +121,17 @@ def read_data(
     grids = {} if grid is None else grid if isinstance(grid, Mapping) else {"*": grid}
     layout = Layout(None, scalars, named, id, categorical, weights, exposure, labels, origins, subjects=subjects)
     layout = replace(layout, groups=groups, sampling_weights=sampling_weights, curve_id=curve_id, grids=grids)
-    layout = with_response(replace(layout, censored=censored, time=time, split=split, average=average), y)
+    layout = with_response(replace(layout, censored=censored, event=event, time=time, split=split, average=average), y)
     reading = read_subjects(path, layout, Format.of(options, inspect.signature(read_data).parameters))
+    given = {"time": time != "t", "time_origin": time_origin, "skip_missing_y": skip_missing_y, "curve_id": curve_id}
+    refuse_idle_reading(reading, _stated(given | {"average": average} | options), is_training=y is not None)
     _warn([*reading.notes, *reading.missing_codes()])
     return reading.covariates if y is None else reading.with_y(skip_missing_y)
+
+
+def _stated(options: Mapping[str, Any]) -> list[str]:
+    """Return the names of the options that are not None, false or empty."""
+    return [name for name, value in options.items() if value]
 
 
 def _as_written(column: Column) -> pd.Series:
@@ -142,7 +154,7 @@ def _typed(column: Column) -> Any:
         return as_timestamps(values) if kind == "date" else pd.to_timedelta(values, unit="h").round("ms")
     if matches(cells, NOT_A_QUANTITY).any() and not matches(cells, r"^[-+]?\d*[.,]\d+$").any():
         return _as_written(column)
-    if is_numeric(column) or not head:
+    if is_numeric(column) or not head or (has_numbers_by_rule(column) and not lacks_a_rule(column).any()):
         return read_numbers(column, f" If the column holds text, pass text=[{column.name!r}].")
     return read_categories(column)
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import linalg
 
+from fmvi.linalg import collinear
 from fmvi.linalg.lanczos import times_power
 from fmvi.linalg.products import row_norms, row_products, weighted_grams, weighted_sums
 from fmvi.linalg.quadrature import sign_balanced
@@ -38,3 +39,16 @@ def test_quasi_random_rule_has_a_normals_first_three_moments(n_dimensions):
     np.testing.assert_allclose(nodes @ weights, 0, atol=1e-12)
     np.testing.assert_allclose(nodes * weights @ nodes.T, np.eye(n_dimensions), atol=1e-12)
     np.testing.assert_allclose(np.einsum("q,aq,bq,cq->abc", weights, nodes, nodes, nodes), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_collinear_columns_are_decomposed_as_their_factors_say(seed):
+    rng = np.random.default_rng(seed)
+    n, width = rng.integers(6, 60, 2)
+    left, right = (np.linalg.qr(rng.normal(size=(size, 5))).Q for size in (n, width))
+    sizes, targets = np.array([9, 4, 4, 1, 1e-3]), rng.normal(size=(n, 2))
+    columns = left * sizes @ right.T
+    np.testing.assert_allclose(collinear.svd(columns)[1][:6], [*sizes, 0], atol=1e-12)
+    axes = collinear.orthonormal_basis(columns, 1e-7)
+    np.testing.assert_allclose(axes @ axes.T, left @ left.T, atol=1e-10)
+    np.testing.assert_allclose(collinear.least_squares(columns, targets), right / sizes @ left.T @ targets, atol=1e-7)

@@ -1,5 +1,6 @@
 """Fits give what the release at 2758163 gave. Change a number in a fixture only to correct a wrong result."""
 
+import io
 import json
 import shutil
 
@@ -7,10 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from click.testing import CliRunner
 from helpers import FIXTURES, evaluate, quiet_trainer
 from pinned_cases import CASES, SMALL, fit_case, model_and_data, results
 
 import fmvi
+from fmvi.cli import fit as fit_command
+from fmvi.cli import main
+from fmvi.cli.settings import read_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:y also follows")  # as it does: the dose shifts y in every case
 RELEASE = FIXTURES / "release"
@@ -167,3 +172,12 @@ def test_a_fit_of_curves_in_format_version_5_opens_whole():
     np.testing.assert_allclose(fit.log_likelihood(data[:8]), then["log_likelihood"], atol=0.02)
     np.testing.assert_allclose(fit.distances(data[:8])["within"], then["within"], rtol=1e-6)
     np.testing.assert_allclose(fit.stretches("x")[["t_from", "t_to"]], then["stretches"])
+
+
+def test_a_fit_in_format_version_6_opens_whole():
+    """It has a time that its table repeats at each visit, and a word that marks its events."""
+    saved = FIXTURES / "version_6_run"
+    result = CliRunner().invoke(main, ["predict", str(saved), str(saved / "visits.csv")], catch_exceptions=False)
+    then = pd.read_csv(saved / "classes.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(result.stdout)), then, atol=1e-3)
+    assert read_settings(saved / "settings.toml", fit_command)["event"] == "vital=Dead"

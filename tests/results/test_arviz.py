@@ -3,9 +3,11 @@
 import os
 import subprocess
 import sys
+from argparse import Namespace
 
 import numpy as np
 import pytest
+import xarray
 from helpers import FAMILIES, sample
 from matplotlib.figure import Figure
 from scipy import special
@@ -66,3 +68,24 @@ def test_gibbs_and_the_export_work_where_arviz_cannot_write_its_cache(tmp_path):
     program += "; assert 'arviz' not in sys.modules; print(fit.to_arviz().posterior.sizes['draw'])"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file/cache")}
     assert subprocess.check_output([sys.executable, "-c", program], env=environment).strip() == b"8"
+
+
+def test_names_with_a_slash_make_a_data_tree(data, monkeypatch):
+    def from_dict(groups, dims, coords):
+        """Do what ArviZ 1 does, which needs Python 3.12."""
+        sampled = {"posterior", "log_likelihood", "posterior_predictive"}
+        datasets = {}
+        for group, variables in groups.items():
+            axes = {name: ["chain", "draw"] * (group in sampled) + dims.get(name, []) for name in variables}
+            own = {axis: coords[axis] for names in axes.values() for axis in names if axis in coords}
+            datasets[group] = xarray.Dataset({name: (axes[name], variables[name]) for name in variables}, own)
+        return xarray.DataTree.from_dict(datasets)
+
+    if IS_FIRST:
+        monkeypatch.setattr("fmvi.results.arviz.import_arviz", lambda: Namespace(__version__="1", from_dict=from_dict))
+    scalars = {"mg/dl": data.scalars["age"], "mg_dl": np.arange(200.0) % 7}
+    fit = fmvi.Mixture().fit(fmvi.Data(data.y, scalars, {"km/h": data.curves["x"]}))
+    posterior, summary = fit.to_arviz().posterior, fit.summary()
+    assert posterior["w_km_h"].dims[-1] == "t_km_h"
+    for ours, theirs in {"mg/dl[1]": "mg__dl", "mg_dl[1]": "mg_dl"}.items():
+        assert posterior[theirs].mean() == pytest.approx(summary.at[ours, "mean"], abs=0.2 * summary.at[ours, "sd"])

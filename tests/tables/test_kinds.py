@@ -2,6 +2,7 @@
 
 import shlex
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import deltalake
@@ -163,10 +164,31 @@ def test_an_array_that_fits_nowhere_is_named_and_objects_are_refused():
         fmvi.read_table("b.npy")
 
 
-def test_a_delta_table_is_read_by_its_log():
+@pytest.mark.parametrize("lake", ["lake", "my lake"])
+def test_a_delta_table_is_read_by_its_log(lake):
     for y in ([1.0, 2.0, 3.0], [4.0, 5.0]):
-        deltalake.write_deltalake("lake", pd.DataFrame({"y": y, "herd": "a"}), mode="overwrite", partition_by="herd")
-    assert [batch.y.tolist() for batch in fmvi.Stream.from_parquet("lake", y="y", scalars=["herd"])] == [[4, 5]]
+        deltalake.write_deltalake(lake, pd.DataFrame({"y": y, "herd": "a"}), mode="overwrite", partition_by="herd")
+    assert [batch.y.tolist() for batch in fmvi.Stream.from_parquet(lake, y="y", scalars=["herd"])] == [[4, 5]]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "is_iceberg"),
+    [
+        ("samples.metadata.json", '{"format-version": 2}', False),
+        ("v1.metadata.json", '{"site": "north"}', False),
+        ("v1.metadata.json", '{"format-version": 2}', True),
+        ("00003-6f1c-4a0e.metadata.json", '{"format-version": 1}', True),
+        ("v2.gz.metadata.json", "", True),
+    ],
+)
+def test_only_icebergs_own_metadata_gets_a_folder_refused(name, text, is_iceberg):
+    for folder in ("study/data", "study/metadata"):
+        Path(folder).mkdir(parents=True)
+    Path("study/metadata", name).write_text(text)
+    pd.DataFrame({"y": [1.0, 2.0]}).to_parquet("study/data/a.parquet")
+    for folder in ("study", "study/data"):
+        with pytest.raises(fmvi.InputError, match="Iceberg") if is_iceberg else nullcontext():
+            assert len(fmvi.Stream.from_parquet(folder, y="y")) == 2
 
 
 @pytest.mark.parametrize("ending", ["csv", "xlsx"])

@@ -6,6 +6,7 @@ import numpy as np
 
 from fmvi.design.bases.base import Fibres, Tabulated
 from fmvi.design.cells import trapezoid_weights
+from fmvi.linalg.collinear import svd
 
 NEGLIGIBLE = 1e-7  # of the largest singular value
 
@@ -18,6 +19,6 @@ class PrincipalComponents(Tabulated):
     @classmethod
     def learn(cls, size: int, grid: np.ndarray, fibres: Fibres) -> Self:
         curves, root = fibres(), np.sqrt(trapezoid_weights(grid))
-        _, singular, modes = np.linalg.svd((curves - curves.mean(axis=0)) * root, full_matrices=False)
+        _, singular, modes = svd((curves - curves.mean(axis=0)) * root)
         size = int(np.clip((singular > NEGLIGIBLE * singular[0]).sum(), 1, size))
         return cls(size, grid, (modes[:size] / root).T)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi._utils.failures import surviving
 from fmvi.data.data import Data
 from fmvi.inference.diagnostics.artefacts import artefacts
 from fmvi.inference.diagnostics.classes import classes_alike, empty_classes, restarts_disagree
@@ -31,17 +32,18 @@ def misread_classes(training: Training) -> Iterable[Diagnostic]:
     return artefacts(training) or omitted_terms(training)
 
 
-DIAGNOSTICS: list[Callable[[Training], Iterable[Diagnostic]]] = [
-    doubtful_sample,
-    empty_classes,
-    classes_alike,
-    misread_classes,
-    class_against_y,
-    outcomes_depend,
-    short_follow_up,
-    restarts_disagree,
-    constant_covariates,
-]
+# By what each looks for.
+DIAGNOSTICS: dict[str, Callable[[Training], Iterable[Diagnostic]]] = {
+    "doubtful data": doubtful_sample,
+    "empty classes": empty_classes,
+    "classes that are alike": classes_alike,
+    "false classes and omitted terms": misread_classes,
+    "classes that go against y": class_against_y,
+    "dependent outcomes": outcomes_depend,
+    "a short follow-up": short_follow_up,
+    "restarts that disagree": restarts_disagree,
+    "constant covariates": constant_covariates,
+}
 
 
 def diagnosed(estimate: Estimate, data: Data | None = None) -> Estimate:
@@ -52,7 +54,11 @@ def diagnosed(estimate: Estimate, data: Data | None = None) -> Estimate:
     """
     if (training := estimate.training) is None:
         return estimate
-    found = [diagnostic for check in DIAGNOSTICS for diagnostic in check(training)]
+    found: list[Diagnostic] = []
+    for fault, check in DIAGNOSTICS.items():
+        with surviving(f"The check for {fault}", found):
+            found += check(training)
     if data is not None and estimate.record.converged and all(own.code == Code.HOLE for own in found):
-        found += richer_terms(training, data)
+        with surviving("The check for richer terms", found):
+            found += richer_terms(training, data)
     return estimate.with_record(warnings=(*estimate.record.warnings, *training.problem.rows.processes.gather(found)[0]))

@@ -15,6 +15,7 @@ from fmvi.guides.factorisation import expected_gate, expected_log_density
 from fmvi.inference.diagnostics.one_group import negative_binomial, normal_and_skewed
 from fmvi.inference.findings import Training
 from fmvi.inference.optimisation.subsample import gathered
+from fmvi.linalg.collinear import least_squares
 from fmvi.linalg.products import row_products
 from fmvi.model.families import Family
 from fmvi.model.families.general import exposure_of
@@ -197,5 +198,5 @@ def _trend_within_classes(sample: _Sample, index: np.ndarray) -> float:
         [residuals, (squares - np.average(squares, weights=weights)) / y.std(), r - p, (r - p) * index]
     ).T
     scores, root = residuals.sum(axis=0) * index, np.sqrt(weights)
-    scores = scores - fitted @ np.linalg.lstsq(fitted * root[:, None], scores * root, rcond=1e-8)[0]
+    scores = scores - fitted @ least_squares(fitted * root[:, None], scores * root, 1e-8)
     return float(weights @ scores / np.sqrt(weights @ scores**2 + 1e-300))

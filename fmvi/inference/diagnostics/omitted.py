@@ -19,6 +19,7 @@ from fmvi.guides.factorisation import expected_gate, expected_log_density
 from fmvi.inference.diagnostics.artefacts import FEWEST_ROWS, checked_rows
 from fmvi.inference.findings import Training
 from fmvi.inference.objective.components import updates_for
+from fmvi.linalg.collinear import least_squares
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import row_products
 from fmvi.model.outcomes.joint import Joint
@@ -73,7 +74,7 @@ class Scores:
         """Return some terms' scores, (n, m), less what the fitted parameters' explain."""
         root = np.sqrt(self._sampling.weights)[:, None]
         fitted = self._fitted / np.abs(self._fitted).max(axis=0).clip(min=1e-100)
-        return scores - fitted @ np.linalg.lstsq(fitted * root, scores * root, rcond=1e-7)[0]
+        return scores - fitted @ least_squares(fitted * root, scores * root, 1e-7)
 
     def p_value(self, scores: np.ndarray) -> float:
         """Return that of a term, from its scores, (n,)."""

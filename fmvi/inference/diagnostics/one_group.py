@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import optimize, special
 
+from fmvi.linalg.collinear import least_squares
+
 SHIFTS = (0.1, 0.3, 1.0, 3.0)  # of a log-normal's origin beyond the data, in distances from their end to their median
 LOG_SIZES = (-8.0, 12.0)  # a negative binomial of the largest size is as good as a Poisson
 
@@ -13,7 +15,7 @@ def normal_and_skewed(y: np.ndarray, weights: np.ndarray, columns: np.ndarray) -
     amounts = [sign * (y - end) + shift * sign * (np.median(y) - end) for sign, end in ends for shift in SHIFTS]
     logs = np.log([each for each in [y, *amounts] if each.min() > 0]).reshape(-1, len(y))
     responses, columns = np.vstack([y - y.mean(), logs]).T * root, columns * root
-    variances = np.square(responses - columns @ np.linalg.lstsq(columns, responses)[0]).sum(axis=0) / weights.sum()
+    variances = np.square(responses - columns @ least_squares(columns, responses)).sum(axis=0) / weights.sum()
     of_logs = -weights.sum() / 2 * np.log(2 * np.pi * np.e * variances.clip(min=1e-300))
     return float(of_logs[0]), float(np.max(of_logs[1:] - logs @ weights, initial=-np.inf))
 

@@ -13,6 +13,7 @@ from fmvi.design.rows import Rows
 from fmvi.inference.evidence.score_tests import holm
 from fmvi.inference.findings import Training
 from fmvi.inference.optimisation.subsample import gathered
+from fmvi.linalg.collinear import svd
 from fmvi.linalg.dense import double
 from fmvi.model.outcomes.base import LATER_ODDS, LOCATION, SPREAD
 from fmvi.model.outcomes.joint import CHUNK_VALUES, Joint
@@ -37,7 +38,8 @@ def dependence_table(posterior: Posterior, rows: Rows) -> pd.DataFrame:
     A subject's score is the product of its two outcomes' own scores, averaged over the classes. What the fitted
     parameters' scores explain of it is taken out.
     """
-    assert isinstance(family := posterior.family, Joint)
+    family = posterior.family
+    assert isinstance(family, Joint)
     r, p = (logs.softmax(0).numpy() for logs in (posterior.log_joint(rows), posterior.log_gate(rows.x)))
     scores, places = _scores(family, posterior, rows)
     nuisance, weights = np.vstack([(r * scores).sum(1), (r - p)[1:]]).T, rows.frequencies.numpy()
@@ -53,7 +55,7 @@ def dependence_table(posterior: Posterior, rows: Rows) -> pd.DataFrame:
         entries = entries[:, slice(*outcome.span)][:, :MOST_ODDS] if isinstance(outcome, Categorical) else entries
         own.append(scores[entries].sum(0))  # (entries, L, n)
     root, repeats = np.sqrt(weights)[:, None], rows.repeats.numpy().clip(min=1e-300)
-    left, values, _ = np.linalg.svd(root * nuisance / np.linalg.norm(root * nuisance, axis=0).clip(min=1e-300), False)
+    left, values, _ = svd(root * nuisance / np.linalg.norm(root * nuisance, axis=0).clip(min=1e-300))
     basis, found = left[:, values > 1e-4], []
     units = None if rows.groups is None else pd.factorize(rows.groups.numpy())[0]
     for (j, first), (k, second) in itertools.combinations(enumerate(own), 2):

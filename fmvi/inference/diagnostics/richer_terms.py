@@ -17,11 +17,13 @@ from fmvi.design.linear import LinearTerm
 from fmvi.design.rows import Rows
 from fmvi.inference.diagnostics.omitted import LEVEL, Scores
 from fmvi.inference.findings import Training
+from fmvi.linalg.collinear import orthonormal_basis
 from fmvi.linalg.indexed import dense_part
 
 FEWEST_ROWS, MOST_ROWS, MOST_VALUES = 80, 1000, 1 << 21
 CLEAR_NATS = 0.02  # for each subject
 N_BINS, MOST_DILATIONS = 3, 5
+NEGLIGIBLE = 1e-7  # of the largest singular value
 FEWEST_POINTS = 16  # that can hold a pattern
 
 
@@ -69,7 +71,7 @@ def richer_terms(training: Training, data: Data) -> Iterator[Diagnostic]:
             span, x = design.span_of(design.functions[name]), rows.x if part == "gate" else rows.z
             assert x is not None
             first = design.width - x.shape[1]
-            own = _orthonormal(dense_part(x).numpy()[:, span.start - first : span.stop - first])
+            own = orthonormal_basis(dense_part(x).numpy()[:, span.start - first : span.stop - first], NEGLIGIBLE)
             for residuals in scores.gate.T if part == "gate" else [scores.location]:
                 for kind, columns in features.items():
                     columns = columns - columns.mean(axis=0)
@@ -93,11 +95,6 @@ def _test(scores: np.ndarray, rows: Rows) -> tuple[float, float]:
     if rows.groups is not None:
         codes = np.unique(rows.groups.numpy(), return_inverse=True)[1]
         scores = np.column_stack([np.bincount(codes, column) for column in scores.T])
-    axes = _orthonormal(scores)
+    axes = orthonormal_basis(scores, NEGLIGIBLE)
     statistic, df = float(np.square(axes.sum(axis=0)).sum()), max(axes.shape[1], 1)
     return float(special.chdtrc(df, statistic)), (statistic - df) / 2
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    axes, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return axes[:, sizes > 1e-7 * sizes[0]]

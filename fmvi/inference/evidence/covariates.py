@@ -16,6 +16,7 @@ from fmvi.inference.covariance.sandwich import design_effect, score_variance, st
 from fmvi.inference.evidence.null_fits import LARGE_SAMPLE
 from fmvi.inference.evidence.score_tests import LinearisedModel, Score
 from fmvi.inference.evidence.verdicts import LEVEL, Search, Verdict
+from fmvi.linalg.collinear import least_squares
 from fmvi.linalg.dense import raised_to
 from fmvi.model.assembly import Assembled
 from fmvi.posteriors.scale_mixture import ScaleMixture, Scales
@@ -77,7 +78,7 @@ def gather_evidence(
             spread = spreads[each.name] / (own.role.negligible * own.unit) ** 2
             has_bands = each.name in design.functions and len(likelihood.scales.shape)
             variance = likelihood.variance + np.diag(expansion.precision[expansion.places(each)].numpy())
-            wald = likelihood.score @ np.linalg.lstsq(variance, likelihood.score)[0]
+            wald = likelihood.score @ least_squares(variance, likelihood.score)
             chance = _chance_of_effect(likelihood, spread, own.role.comparisons)
             found.append(
                 (each, chance, likelihood if has_bands else None, wald > STRONG + 2 * expansion.determined[each])

@@ -14,6 +14,7 @@ from fmvi.design.term import FunctionTerm
 from fmvi.design.timing import breaks_in
 from fmvi.inference.evidence.flips import share_as_large
 from fmvi.inference.evidence.score_tests import Flipped
+from fmvi.linalg.collinear import least_squares
 
 SHRINK = 1.5  # from one width of window to the next
 MOST_CELLS = 48
@@ -53,7 +54,7 @@ def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarra
             members = np.kron(np.eye(n_functions), bins[:, None] == (labels := np.unique(bins)))
             own = function * len(labels) + np.searchsorted(labels, 0)
             rest = np.delete(members, own, axis=1)
-            direction = members[:, own] - rest @ np.linalg.lstsq(root.T @ rest, root.T @ members[:, own], 1e-7)[0]
+            direction = members[:, own] - rest @ least_squares(root.T @ rest, root.T @ members[:, own], 1e-7)
             directions.append(direction)
             rows.append([*divmod(function, n_categories), ends[first, 0], ends[stop - 1, 1]])
     z = scores.values @ (to_cells @ np.transpose(directions))
@@ -119,7 +120,7 @@ def _cells(term: LinearTerm) -> tuple[np.ndarray, np.ndarray]:
         )[1]
     is_in, root = places[:, None] == np.arange(places.max() + 1), np.sqrt(term.domain.weights)[:, None]
     ends = np.array([grid[own][[0, -1]] for own in is_in.T])
-    return np.linalg.lstsq(projection / root, is_in * root)[0], ends
+    return least_squares(projection / root, is_in * root), ends
 
 
 def _spans(n_cells: int) -> list[tuple[int, int]]:

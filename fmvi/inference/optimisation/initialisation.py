@@ -15,6 +15,7 @@ from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.record_starts import record_starts
 from fmvi.inference.optimisation.regression_starts import regression_starts
+from fmvi.linalg.collinear import least_squares
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.families import Family
@@ -99,7 +100,7 @@ def _scores(family: Family, rows: Rows, free: np.ndarray) -> list[np.ndarray]:
         return [scores]
     z = np.zeros((len(rows), 0)) if rows.z is None else dense_part(rows.z).numpy()
     columns, root = np.column_stack([np.ones(len(z)), z]), np.sqrt(rows.frequencies.numpy() * free)
-    residuals = scores - columns @ np.linalg.lstsq(columns * root[:, None], scores * root)[0]
+    residuals = scores - columns @ least_squares(columns * root[:, None], scores * root)
     others = [scores] if rows.z is not None else []
     if family.spread_site in family.class_sites:
         others.append(np.abs(residuals))

@@ -11,6 +11,7 @@ from scipy.cluster import vq
 
 from fmvi.design.rows import Rows
 from fmvi.design.visits import ANSWERS
+from fmvi.linalg.collinear import least_squares, svd
 from fmvi.model.outcomes.base import Outcome
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.outcomes.levels import Categorical
@@ -39,7 +40,7 @@ def record_starts(family: Joint, rows: Rows, rng: np.random.Generator) -> tuple[
             return
         for own in (features, shapes, levels):
             if own.shape[1]:
-                yield (cuts := _cut(own @ np.linalg.svd(own, full_matrices=False)[2][0], np.arange(1, count) / count))
+                yield (cuts := _cut(own @ svd(own)[2][0], np.arange(1, count) / count))
                 yield _clustered(
                     own, np.array([own[cuts == k].mean(0) if (cuts == k).any() else own[k] for k in range(count)])
                 )
@@ -79,7 +80,7 @@ def _features(outcome: Outcome, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         y = y if visits.rows.exposure is None else y - np.log(visits.rows.exposure.numpy().clip(min=1e-3))
     z = np.zeros((*y.shape, 0)) if visits.z is None else visits.z.numpy()
     columns = np.concatenate([np.ones((*y.shape, 1)), z], axis=-1) * seen[..., None]
-    residuals = y * seen - columns @ np.linalg.lstsq(columns[seen], y[seen])[0]
+    residuals = y * seen - columns @ least_squares(columns[seen], y[seen])
     counts = seen.sum(1, keepdims=True)
     levels = residuals.sum(1, keepdims=True) / (counts + 0.5)
     if y.shape[1] > 1:  # a shape is what is left once a subject's own level is taken out
@@ -88,7 +89,7 @@ def _features(outcome: Outcome, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
             (z - columns[..., 1:].sum(1, keepdims=True) / counts[..., None].clip(min=1)) * seen[..., None],
         )
     shapes = np.einsum("nt,ntr->nr", residuals, z) / (counts + 2)
-    shapes = shapes @ np.linalg.svd(shapes, full_matrices=False)[2][:SHAPES].T if shapes.size else shapes
+    shapes = shapes @ svd(shapes)[2][:SHAPES].T if shapes.size else shapes
     return _standardised(levels), _standardised(shapes)
 
 

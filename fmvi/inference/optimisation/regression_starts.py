@@ -8,6 +8,7 @@ import numpy as np
 
 from fmvi._utils.workers import in_parallel
 from fmvi.kernels.ridge_mixture import left_out_em
+from fmvi.linalg.collinear import orthonormal_basis
 from fmvi.linalg.ridge import RIDGES, left_out_errors
 
 FEWEST_SLOPES, MOST_SLOPES = 4, 64
@@ -45,8 +46,8 @@ def regression_starts(
 
 def _leading_axes(x: np.ndarray) -> np.ndarray:
     """Return orthonormal columns that span the constant and most of the gate's columns."""
-    axes, sizes, _ = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)
-    return np.column_stack([np.full(len(x), len(x) ** -0.5), axes[:, sizes > 1e-6 * sizes[0]][:, :GATE_AXES]])
+    axes = orthonormal_basis(x - x.mean(axis=0), 1e-6)
+    return np.column_stack([np.full(len(x), len(x) ** -0.5), axes[:, :GATE_AXES]])
 
 
 def _with_ridge(z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

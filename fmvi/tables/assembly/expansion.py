@@ -9,7 +9,7 @@ from fmvi._utils.errors import InputError
 from fmvi.data.wide import fits_pattern, listed
 from fmvi.tables.assembly.choosing import bare, columns_of, groups_of, is_free, is_pattern
 from fmvi.tables.assembly.curves import column_parts, wide_columns
-from fmvi.tables.assembly.layout import NAME, ColumnCurve, Curve, Layout, LongCurve, WideCurve
+from fmvi.tables.assembly.layout import NAME, ColumnCurve, Curve, Layout, LongCurve, WideCurve, with_response
 from fmvi.tables.assembly.repeats import level_key, name_ending, other_columns
 from fmvi.tables.assembly.sources import Sources
 from fmvi.tables.cells.spelling import folded, tidy
@@ -29,12 +29,23 @@ def with_grids(layout: Layout) -> Layout:
     return replace(layout, curves=curves)
 
 
+def with_outcomes_named(layout: Layout, table: Table) -> Layout:
+    """Return the layout with the columns in place of any pattern or range in y. Those with another use are left out."""
+    names = [*layout.outcomes] or [name for name in [layout.y] if name is not None]
+    if not (patterns := [name for name in names if is_pattern(name, table)]):
+        return layout
+    taken = {folded(name) for name in layout.single_columns if name not in patterns}
+    chosen = _chosen_columns(patterns, layout, table, taken)
+    names = [*dict.fromkeys(column for name in names for column in chosen.get(name, [name]))]
+    return with_response(layout, names if layout.outcomes or len(names) > 1 else names[0])
+
+
 def expanded(layout: Layout, sources: Sources) -> Layout:
     """Return the layout with a name for each curve and scalar. A curve's own pattern claims its columns first."""
     table = sources.subjects.table
     patterns = [name for name in layout.scalars if is_pattern(name, table) and name not in layout.levels]
     taken = {folded(name) for name in layout.single_columns if name not in patterns}
-    chosen = _chosen_scalars(patterns, layout, table, taken) if patterns else {}
+    chosen = _chosen_columns(patterns, layout, table, taken) if patterns else {}
     taken |= {folded(name) for names in chosen.values() for name in names}
     curves, origins = dict[str, Curve](), dict(layout.origins)
     own = {folded(name): name for name in layout.of_a_fit}
@@ -99,7 +110,7 @@ def _split_by(factor: str, layout: Layout, sources: Sources) -> Layout:
     return replace(layout, curves=curves, origins=origins)
 
 
-def _chosen_scalars(patterns: list[str], layout: Layout, table: Table, taken: set[str]) -> dict[str, list[str]]:
+def _chosen_columns(patterns: list[str], layout: Layout, table: Table, taken: set[str]) -> dict[str, list[str]]:
     claimed = {*taken, *map(folded, layout.origins.values())}
     for name, curve in layout.curves.items():
         if curve.path is None and isinstance(curve, LongCurve):

@@ -9,7 +9,7 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector
 
-VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored")
+VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored", "event")
 LABELS = ("groups", "subjects")  # the vectors that are not numbers
 BY_CURVE = ("origins", "known_times")
 UNSAVED = ("levels", "grids", "of_a_fit", "split")
@@ -107,6 +107,7 @@ class Layout:
         of_a_fit: for a fit's new subjects, its curves, and whether each was named anew. Templates replace the others.
         outcomes: the columns of y, if it is several or may be text. `y` is then the first.
         by_visit, time: the curves that are outcomes with a column for each visit, and the scalar that their t becomes.
+        event_value: what marks an event in the column `event`, if that is not 1 or yes.
         split, average: what tells a subject's repeated measurements apart, for a curve of each value or for their mean.
     """
 
@@ -135,6 +136,8 @@ class Layout:
     time: str = "t"
     split: Sequence[str] = ()
     average: Sequence[str] = ()
+    event: str | None = None
+    event_value: str | None = None
 
     def __post_init__(self) -> None:
         for part in ("scalars", "categorical", "random_effects", "outcomes", "by_visit", "split", "average"):

@@ -16,26 +16,26 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FoldError, InputError
 from fmvi.data.curves import Curves
 from fmvi.data.data import Data, altered
+from fmvi.data.events import read_censored
 from fmvi.data.parquet import list_curves
 from fmvi.data.records import numbers_of
 from fmvi.data.scalars import Column as Values
 from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.wide import fits_pattern
 from fmvi.tables.assembly.curves import column_curve, long_curve, wide_curve
-from fmvi.tables.assembly.expansion import expanded, with_grids
+from fmvi.tables.assembly.expansion import expanded, with_grids, with_outcomes_named
 from fmvi.tables.assembly.grids import stated_times
 from fmvi.tables.assembly.layout import LABELS, ColumnCurve, Curve, Layout, LongCurve, WideCurve, with_response
 from fmvi.tables.assembly.sources import Sources, wanted_by
+from fmvi.tables.assembly.status import read_status, with_event_value
 from fmvi.tables.assembly.subjects import Subjects
 from fmvi.tables.assembly.timeline import Timeline, curves_from
-from fmvi.tables.cells.categories import distinct_texts, is_numeric, read_categories, read_scalar
+from fmvi.tables.cells.categories import read_categories, read_outcome, read_scalar, read_truths
 from fmvi.tables.cells.format import Format
 from fmvi.tables.cells.numbers import read_numbers
 from fmvi.tables.cells.spelling import folded
-from fmvi.tables.cells.table import MISSING_NUMBER, Column, Table
+from fmvi.tables.cells.table import Column, Table
 from fmvi.tables.formats.files import open_table, split_sheet
-
-TRUTHS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
 
 
 @dataclass(frozen=True)
@@ -127,9 +127,14 @@ def read_subjects(
     layout = replace(layout, scalars=[name for name in layout.scalars if not layout.by_visit or name != layout.time])
     own = [curve for curve in layout.curves.values() if curve.path is None]
     wanted, rows = wanted_by(own, layout)
+    if layout.event is not None and "=" in layout.event:
+        wanted.append(layout.event.rpartition("=")[0])
     table = open_table(path, form, [*layout.single_columns, *wanted], rows)
     if form.sheet is not None and not table.is_chosen:  # it can only be meant for the curves' files
         layout = replace(layout, curves={name: _in_sheet(curve, form.sheet) for name, curve in layout.curves.items()})
+    layout = with_event_value(layout, table)
+    if "y" not in optional:  # otherwise its names are a fit's own, and no patterns
+        layout = with_outcomes_named(layout, table)
     layout = _as_far_as_there(layout, table, optional, spare)
     # Where rows are visits, a curve that is joined by an id belongs to all the rows that have it.
     by_person = layout.subjects is not None and layout.id == layout.subjects and layout.is_joined
@@ -140,7 +145,7 @@ def read_subjects(
     sources = Sources(owners, layout)
     sources.layout = layout = expanded(layout, sources)
     _refuse_two_uses(layout, table)
-    vectors = {part: _vector(part, name, subjects) for part, name in layout.vectors.items() if part != "y"}
+    vectors = {part: _vector(part, layout, subjects) for part in layout.vectors if part != "y"}
     if subjects.repeated_id is not None and layout.groups is None and layout.subjects is None:
         table.notes.append(
             f"{subjects.repeated_id} Each row was read as a subject of its own. If they are one subject's visits, "
@@ -148,7 +153,7 @@ def read_subjects(
             f"{Remedy('subjects', layout.id)}."
         )
     outcomes = {name: _scalar(name, layout, subjects) for name in layout.outcomes}
-    outcomes = outcomes or ({} if layout.y is None else {layout.y: _vector("y", layout.y, subjects)})
+    outcomes = outcomes or ({} if layout.y is None else {layout.y: _vector("y", layout, subjects)})
     scalars = {name: _scalar(name, layout, subjects) for name in layout.scalars}
 
     curves, layout = _read_curves(sources)
@@ -156,7 +161,9 @@ def read_subjects(
         curves = {name: own.shared_by(owners.owners_of(table.column(str(layout.id)))) for name, own in curves.items()}
     wide = {name: curves.pop(name) for name in layout.by_visit}
     try:
-        covariates = Data(None, pd.DataFrame(scalars, index=range(len(subjects))), curves, **vectors)
+        status = vectors.pop("censored", None), vectors.pop("event", None)
+        censored = read_censored(*status, vectors.get("subjects"), outcomes.values())
+        covariates = Data(None, pd.DataFrame(scalars, index=range(len(subjects))), curves, censored=censored, **vectors)
     except InputError as error:
         raise _located(error, table, subjects.rows) from error
     reading = Reading(covariates, outcomes, subjects.rows, layout, subjects, [*sources.tables.values()])
@@ -180,7 +187,7 @@ def _as_far_as_there(layout: Layout, table: Table, optional: Collection[str], sp
     if "y" not in optional or replace(layout, **absent).y is not None or layout.by_visit:
         return replace(layout, **absent)
     scalars = [name for name in layout.scalars if name not in spare or table.has(name)]
-    return replace(replace(layout, **absent), censored=None, scalars=scalars)
+    return replace(replace(layout, **absent), censored=None, event=None, scalars=scalars)
 
 
 def _has_columns(curve: Curve, table: Table) -> bool:
@@ -189,19 +196,14 @@ def _has_columns(curve: Curve, table: Table) -> bool:
     return table.has(curve.columns.partition("..")[0]) or any(map(fits_pattern(curve.columns), table.names))
 
 
-def _vector(part: str, name: str, subjects: Subjects) -> np.ndarray:
-    column = subjects.table.column(name)
+def _vector(part: str, layout: Layout, subjects: Subjects) -> np.ndarray:
+    column = subjects.table.column(layout.vectors[part])
     if part in LABELS:
         return np.asarray(subjects.each_category(read_categories(column), column))
-    if part in ("y", "censored") and not is_numeric(column) and not (part == "y" and column.has_exact):
-        codes, words = distinct_texts(column.present(MISSING_NUMBER))
-        flags = np.array([*(TRUTHS.get(word.lower(), np.nan) for word in words), np.nan])[codes]
-        if part == "censored" and np.isnan(flags).any():
-            raise column.fault(
-                np.isnan(flags), "which says neither that a time is censored nor that it is not. Use 1 or 0."
-            )
-        if part == "censored" or not (column.table.form.recode or np.isnan(flags[codes >= 0]).any()):
-            return subjects.each(flags, column)
+    if part in ("censored", "event"):
+        return subjects.each(read_status(column, layout.event_value), column)
+    if part == "y" and not np.isinf(truths := read_truths(column)).any():
+        return subjects.each(truths, column)
     return subjects.each(read_numbers(column), column)
 
 
@@ -275,8 +277,12 @@ def _scalar(name: str, layout: Layout, subjects: Subjects) -> np.ndarray | pd.Ca
         values = (
             read_numbers(column) if known is None else read_categories(column, known, name in layout.random_effects)
         )
+    elif name in layout.categorical:
+        values = read_categories(column)
+    elif name in layout.outcomes:
+        values = read_outcome(column, name)
     else:
-        values = read_categories(column) if name in layout.categorical else read_scalar(column, name)
+        values = read_scalar(column, name)
     return subjects.each(values, column) if isinstance(values, np.ndarray) else subjects.each_category(values, column)
 
 

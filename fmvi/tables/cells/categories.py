@@ -1,6 +1,7 @@
 """Cells as categories or ids, and the choice between categories and numbers."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,14 @@ import pyarrow.compute as pc
 
 from fmvi._utils.advice import Remedy
 from fmvi.data.wide import listed
-from fmvi.tables.cells.numbers import is_stored_as_numbers, looks_like_number, matches, read_numbers
+from fmvi.tables.cells.numbers import GAP, is_stored_as_numbers, looks_like_number, matches, new_values, read_numbers
 from fmvi.tables.cells.spelling import key_of, tidy
-from fmvi.tables.cells.table import MISSING_NUMBER, Column, as_mask
+from fmvi.tables.cells.table import MISSING, MISSING_NUMBER, Column, as_mask
 
 WITH_UNIT = r"^[$€£¥]\s?[-+]?\d|^[-+(]?\d[\d.,\s]*[%$€£)]$|^[-+]?\d+[.,]\d+\s?\pL{1,4}$|^[-+]?\d+\s\pL{1,2}$"
 MANY_CATEGORIES = 20  # more are doubted if they average under
 FEW_MEMBERS = 4
+TRUTHS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
 
 
 def is_numeric(column: Column) -> bool:
@@ -25,11 +27,47 @@ def is_numeric(column: Column) -> bool:
     return bool(looks_like_number(cells[:100]).any() or looks_like_number(pc.unique(cells)).any())
 
 
+def has_numbers_by_rule(column: Column) -> bool:
+    """Say whether `recode` gives a number to some text of a column."""
+    if not column.table.form.recode or is_stored_as_numbers(column):
+        return False
+    return any(value != GAP for value in new_values(column, column.present()).values())
+
+
+def lacks_a_rule(column: Column) -> np.ndarray:
+    """Say which cells hold a text that `recode` leaves as it is, (n,)."""
+    codes, texts = distinct_texts(column.present())
+    return np.array([*(column.table.form.rule_for(text) is None for text in texts), False])[codes]
+
+
+def read_truths(column: Column) -> np.ndarray:
+    """Return numbers, with 1 and 0 for words such as yes and no, NaN where missing, and ∞ for any other word."""
+    if is_numeric(column) or column.has_exact or has_numbers_by_rule(column):
+        return read_numbers(column)
+    codes, words = distinct_texts(_without_gaps(column, MISSING_NUMBER))
+    return np.array([*(TRUTHS.get(word.lower(), np.inf) for word in words), np.nan])[codes]
+
+
+def read_outcome(column: Column, name: str) -> np.ndarray | pd.Categorical:
+    """Return numbers or levels. If `recode` numbers some levels, it must number all."""
+    if not is_numeric(column) and has_numbers_by_rule(column) and (is_left := lacks_a_rule(column)).any():
+        text = column.text[int(is_left.argmax())].as_py()
+        rules = Remedy("recode", f"{text}=NUMBER"), Remedy("recode", f"{text}=NA")
+        raise column.fault(is_left, f"which has no number, though other levels do. Add {rules[0]}, or {rules[1]}.")
+    return read_scalar(column, name)
+
+
 def read_scalar(column: Column, name: str) -> np.ndarray | pd.Categorical:
-    """Return numbers or categories, whichever the cells are."""
+    """Return numbers or categories, whichever the cells are. Text is numbers if `recode` has a rule for all of it."""
     advice = f" If the column holds categories, pass {Remedy('categorical', name)}."
     if is_numeric(column) or as_mask(column.present().is_null()).all():
         return read_numbers(column, advice)
+    if has_numbers_by_rule(column):
+        if not (is_left := lacks_a_rule(column)).any():
+            return read_numbers(column, advice)
+        column.table.notes.append(
+            str(column.fault(is_left, f"which has no rule, so none of that column was recoded.{advice}"))
+        )
     if column.position not in column.table.levels and (has_unit := matches(column.present(), WITH_UNIT)).any():
         raise column.fault(has_unit, f"which is a number with a unit or a sign. Leave only the number.{advice}")
     categories = read_categories(column)
@@ -45,7 +83,7 @@ def read_categories(column: Column, known: Sequence[str] | None = None, allow_ne
 
     One that matches none is an error, or with `allow_new` is missing.
     """
-    codes, spellings = distinct_texts(column.present())
+    codes, spellings = distinct_texts(_without_gaps(column, MISSING, known or ()))
     keep_case, counts = column.table.form.keep_case, np.bincount(codes[codes >= 0], minlength=len(spellings))
     keys = [key_of(spelling, keep_case) for spelling in spellings]
     if known is not None:
@@ -68,6 +106,16 @@ def read_categories(column: Column, known: Sequence[str] | None = None, allow_ne
     order.sort(key=lambda key: declared.get(key, 0))
     places = pd.Index(order).get_indexer(keys)
     return pd.Categorical.from_codes(np.append(places, -1)[codes], [commonest[key] for key in order])
+
+
+def _without_gaps(column: Column, marks: Sequence[str], known: Sequence[str] = ()) -> Any:
+    """Return `Column.present`, with nulls also for the texts that `recode` makes gaps, unless a fit knows them."""
+    cells = column.present(marks)
+    gaps = [text.lower() for text, value in new_values(column, cells).items() if value == GAP and text not in known]
+    if not gaps:
+        return cells
+    column.table.is_recoded = True
+    return column.present([*marks, *gaps])
 
 
 def read_ids(column: Column) -> tuple[np.ndarray, list[str]]:

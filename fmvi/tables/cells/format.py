@@ -8,7 +8,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from fmvi._utils.errors import InputError, did_you_mean, look_up, whole_number
-from fmvi.data.wide import listed
+from fmvi.data.wide import fits_pattern, listed
 
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 RULE = re.compile(r".+=\s*(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|limit|half|na|nan|none)\s*", re.IGNORECASE)
@@ -59,6 +59,10 @@ class Format:
         rows = self.skip_rows if isinstance(self.skip_rows, Iterable) else [self.skip_rows]
         object.__setattr__(self, "skip_rows", tuple(whole_number(row, "skip_rows", least=1) for row in rows))
         object.__setattr__(self, "recode", _rules(self.recode))
+
+    def rule_for(self, text: str) -> str | None:
+        """Return the last rule of `recode` that fits a text, if any does."""
+        return next((rule for rule in reversed(self.recode) if fits_pattern(rule.rpartition("=")[0])(text)), None)
 
     def for_other_files(self) -> "Format":
         """Return it without what describes the subjects' own table alone."""

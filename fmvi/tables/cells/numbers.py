@@ -1,6 +1,7 @@
 """Cells as numbers, with a decimal point or a decimal comma."""
 
 import contextlib
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 
 from fmvi._utils.advice import Remedy
 from fmvi.data.arrays import LARGEST_VALUE
-from fmvi.data.wide import fits_pattern, listed
+from fmvi.data.wide import listed
 from fmvi.tables.cells.table import MISSING_NUMBER, Column, Table, as_mask
 
 OTHER = {".": ",", ",": "."}
@@ -18,6 +19,7 @@ FORMS = {
     for mark, other in OTHER.items()
 }
 TWO_WAYS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # a little over one, or over a thousand
+GAP = "na"
 BEYOND = ("<", ">", "≤", "≥")
 EVIDENCE_CELLS = (200, 200)  # rows and columns
 
@@ -33,10 +35,12 @@ def read_numbers(column: Column, advice: str = "") -> np.ndarray:
     if is_stored_as_numbers(column):
         values = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     elif column.exact is None:
-        values = _parsed(column, column.present(MISSING_NUMBER), advice)
+        values = _parsed(column, _readings(column), advice)
     else:
-        is_text = np.isnan(column.exact)
-        typed = _parsed(column, pc.if_else(is_text, column.present(MISSING_NUMBER), None), advice)
+        cells = _readings(column)
+        is_recoded = as_mask(pc.is_in(cells, pa.array([*new_values(column, cells)], cells.type)))
+        is_text = np.isnan(column.exact) | is_recoded
+        typed = _parsed(column, pc.if_else(is_text, cells, None), advice)
         values = np.where(is_text, typed, column.exact)
     for mark in column.table.form.na:
         with contextlib.suppress(ValueError):
@@ -44,6 +48,29 @@ def read_numbers(column: Column, advice: str = "") -> np.ndarray:
     if (huge := np.abs(values) > LARGEST_VALUE).any():
         raise column.fault(huge, "which is too large to compute with. Correct it.")
     return values
+
+
+def new_values(column: Column, cells: Any) -> dict[str, str]:
+    """Return what `recode` gives to each text among some of a column's cells: a number, limit, half, or `GAP`."""
+    form, values = column.table.form, {}
+    if form.recode:
+        distinct = pc.unique(cells).drop_null()
+        for text in distinct.filter(~looks_like_number(distinct)).to_pylist():
+            if (rule := form.rule_for(text)) is not None:
+                value = rule.rpartition("=")[2].strip().lower()
+                values[text] = GAP if value in ("na", "nan", "none") else value
+    return values
+
+
+def _readings(column: Column) -> Any:
+    """Return the cells that are not missing. A rule such as None=0 overrules the usual marks of that."""
+    named = {rule.rpartition("=")[0].strip().lower() for rule in column.table.form.recode}
+    return column.present([mark for mark in MISSING_NUMBER if mark not in named])
+
+
+def is_number(text: str) -> bool:
+    """Say whether a text is a plain number, such as -9 or 2.5."""
+    return re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", text.strip()) is not None
 
 
 def is_stored_as_numbers(column: Column) -> bool:
@@ -102,11 +129,9 @@ def _parsed(column: Column, cells: Any, advice: str) -> np.ndarray:
 
 def _recoded(column: Column, cells: Any, advice: str) -> np.ndarray | None:
     """Return the numbers, with the values that the user gave to texts such as Low and <0.5, if there is any such."""
-    texts = pc.unique(cells.filter(~looks_like_number(cells))).drop_null().to_pylist()
-    rules = [rule.rpartition("=") for rule in column.table.form.recode]
-    given = {text: new.strip().lower() for text in texts for old, _, new in rules if fits_pattern(old)(text)}
-    if not given:
+    if not (given := new_values(column, cells)):
         return None
+    column.table.is_recoded = True
     places = pc.index_in(cells, pa.array([*given], cells.type)).fill_null(-1).to_numpy(zero_copy_only=False)
     shares = np.array([*({"limit": 1.0, "half": 0.5}.get(new, np.nan) for new in given.values()), np.nan])[places]
     fixed = [np.nan if new.isalpha() else float(new) for new in given.values()]

@@ -35,6 +35,7 @@ class Table:
 
     Attributes:
         notes: what had to be assumed in reading it.
+        is_recoded: whether a rule of `recode` has given some cell its value.
         set_aside: by its number, the cells of each row above the header, and of each that was asked to be skipped.
         files: (n,) each row's file, if there are several.
         levels: by position, the categories of the columns that the file declares as such.
@@ -60,6 +61,7 @@ class Table:
     ) -> None:
         self.name, self.kind, self.form, self.unit, self.usually_points = name, kind, form, unit, usually_points
         self.notes: list[str] = []
+        self.is_recoded = False
         self.decimal_evidence: dict[str, bool] | None = None
         self.set_aside: dict[int, Sequence[str]] = {}
         self.files: np.ndarray | None = None

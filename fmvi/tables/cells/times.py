@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
-from fmvi.data.wide import fits_pattern, listed
+from fmvi.data.wide import listed
 from fmvi.tables.cells.categories import distinct_texts
 from fmvi.tables.cells.format import zone_named
 from fmvi.tables.cells.numbers import is_stored_as_numbers, read_numbers
@@ -72,8 +72,7 @@ def are_events(column: Column) -> bool:
     cells = column.present(MISSING_NUMBER).drop_null()
     if not len(cells) or _event(cells[0].as_py()) is None:
         return False
-    texts, recoded = distinct_texts(cells)[1], [rule.rpartition("=")[0] for rule in column.table.form.recode]
-    events = [None if any(fits_pattern(old)(text) for old in recoded) else _event(text) for text in texts]
+    events = [None if column.table.form.rule_for(text) else _event(text) for text in distinct_texts(cells)[1]]
     return None not in events and len({event[0] for event in events if event} - {""}) <= 1
 
 

@@ -16,6 +16,7 @@ from fmvi.tables.formats.comments import HASH_COMMENT
 TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 COMMENT = r"^#($|[^A-Z]|[A-Z][^!?]*$)"  # but no error of Excel's, such as #REF!
 JUDGED_COLUMNS = 50
+FEWEST_ANSWERS = 5  # rows, with fewer of which any answer may be the only one of its kind
 MOST_HEADINGS = 4  # rows of the header below its names
 
 
@@ -68,15 +69,37 @@ def _units(table: Table) -> None:
     cells = [tidy(cell or "") for column in table.columns[:JUDGED_COLUMNS] for cell in column.cells[:size].to_pylist()]
     is_number = looks_like_number(pa.array(cells, pa.large_string())).reshape(-1, size)
     is_text = np.reshape([cell.lower() not in marks and not cell.startswith(("<", ">")) for cell in cells], (-1, size))
-    if not 0 < (count := int(is_number.any(axis=0).argmax())) <= size - 2:
+    count = int(is_number.any(axis=0).argmax())
+    if count > size - 2:
         return
     numeric = is_number[:, count : count + 2].all(axis=1)
     count = int(np.cumprod(is_text[numeric, :count].sum(axis=0) >= max(2, numeric.sum() / 2)).sum())
-    is_first, what = np.arange(len(table)) < count, "a row of units" if count == 1 else "further rows of names"
+    what = "a row of units" if count == 1 else "further rows of names"
+    if not count and not is_number[:, 0].any() and _heads_the_answers(table):
+        count, what = 1, "a second row of names"
+    if not count:
+        return
+    is_first = np.arange(len(table)) < count
     flags = " and ".join(str(Remedy("skip_rows", int(line))) for line in table.lines[:count])
     table.passed_over(is_first, f"as {what}. Pass {flags} to say so.")
     table.headings = first_rows(table, count)
     table.keep(~is_first)
+
+
+def _heads_the_answers(table: Table) -> bool:
+    """Say whether the first row is a survey's second row of names, with cells such as "Response" above words.
+
+    Unlike every other row it has no id, and it holds answers that no one else gave.
+    """
+    lacks_an_id, are_unheard_of = False, []
+    for column in table.columns[:JUDGED_COLUMNS]:
+        first, below = column.text[0].as_py(), column.text[1:]
+        answers = pc.unique(below)
+        if len(answers) == len(below) > FEWEST_ANSWERS:
+            lacks_an_id |= not first or bool(looks_like_number(answers).all())
+        elif first and 2 * len(answers) <= len(below):
+            are_unheard_of.append(first not in answers.to_pylist())
+    return lacks_an_id and sum(are_unheard_of) >= min(2, len(are_unheard_of)) > 0
 
 
 def first_rows(table: Table, count: int) -> dict[int, dict[int, str]]:
