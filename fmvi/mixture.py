@@ -141,16 +141,14 @@ class Mixture(Definition):
             checkpoint: (SVI) a file that the fit so far is saved to, and that the same call resumes from. Ctrl-C and
                 SIGTERM save it and raise. With no checkpoint, Ctrl-C returns the fit so far.
             checkpoint_every: (SVI) seconds between saves. The default is 30.
-            init: an earlier fit to start from, in place of the restarts. It needs the same family, classes and link.
-                Its subjects and covariates may differ.
+            init: an earlier fit to start from. It needs the same family, classes and link. Its subjects and covariates
+                may differ. There are then no restarts, unless `restarts` asks for some, and the better start is taken.
             trainer_options: (SVI) passed to Lightning's `Trainer`, such as `accelerator`, `devices`, `strategy`,
                 `callbacks`, `logger` and `max_epochs`.
         """
         if not isinstance(init, Fit | None):
             raise InputError(f"init must be a Fit, not {type(init).__name__}. Open a saved one with fmvi.load.")
         _refuse_idle_arguments(self)
-        if init is not None and restarts is not None:
-            refuse_idle("restarts", f"{Remedy('init')} takes their place.")
         options = Options(
             seed=seed,
             restarts=restarts,
@@ -181,12 +179,12 @@ def _refuse_idle_arguments(model: Definition) -> None:
     responses = model.responses(outcomes)
     by_class = [response for response in responses.values() if response.random_covariance == "by_class"]
     if by_class and not any(response.random for response in by_class):
-        refuse_idle("random_covariance", f"It is that of subjects' own effects, which {Remedy('random')} names.")
+        refuse_idle("random_covariance", f"It is the covariance of the effects in {Remedy('random')}, which has none.")
     if model.variance == "by_class" and all(response.variance == "shared" for response in responses.values()):
         refuse_idle("variance", "No outcome that takes it has a spread.")
     for argument in ("regress", "random", "limits", "resolution", "truncated", "family_options"):
         if getattr(model, argument) and all(model.is_stated_for(outcome, argument) for outcome in outcomes):
-            refuse_idle(argument, "Each outcome states its own.")
+            refuse_idle(argument, "Every outcome's own options override it.")
 
 
 def fit_mixture(model: Definition, method: str, options: Options, data: Data | Stream) -> Fit:

@@ -57,6 +57,7 @@ class Code(StrEnum):
     MUCH_FILLED = "much_filled"
     RICHER_TERM = "richer_term"
     REPEATED_TIMES = "repeated_times"
+    NEARLY_CONSTANT = "nearly_constant"
     CHECK_FAILED = "check_failed"
     OTHER = "other"
 

@@ -16,7 +16,7 @@ def surviving(check: str, warnings: list[Diagnostic]) -> Iterator[None]:
         yield
     except SURVIVED as error:
         found = (
-            f"{check} could not run ({type(error).__name__}: {error}). The fit's estimates do not depend on it. "
-            "Please report this, and try another "
+            f"{check} could not run ({type(error).__name__}: {error}). The fit is kept, but lacks that check. "
+            "Please report this. It may run for a fit with another "
         )
         warnings.append(Diagnostic(Code.CHECK_FAILED, found, Remedy("seed"), "."))

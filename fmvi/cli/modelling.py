@@ -100,18 +100,21 @@ def procedure_of(settings: Settings, data: Data, fit: Fit) -> Procedure:
 
 def _family(settings: Settings, data: Data) -> str | dict[str, Response]:
     """An outcome that no `--family` names takes the one that names none, or else the normal."""
-    given = {outcome: (family, options) for outcome, family, options in families_of(settings)}
-    if len(given) < len(families_of(settings)):
+    stated = {pattern: (family, options) for pattern, family, options in families_of(settings)}
+    if len(stated) < len(families_of(settings)):
         refuse_idle("family", "It is given twice for the same outcomes, and only the last would count.")
-    if None in given and given.keys() >= data.outcomes.keys():
-        refuse_idle("family", f"{given[None][0]!r} names no outcome, and each has a family of its own.")
-    if [*given] == [None] and not given[None][1]:
-        return given[None][0]
-    for outcome in filter(None, given):
-        look_up(data.outcomes, outcome, "outcome in --family:")
+    if [*stated] == [None] and not stated[None][1]:
+        return stated[None][0]
+    given = {}
+    for pattern in filter(None, stated):
+        for outcome in _fitting(pattern, [*data.outcomes]):
+            look_up(data.outcomes, outcome, "outcome in --family:")
+            given[outcome] = stated[pattern]
+    if None in stated and given.keys() == data.outcomes.keys():
+        refuse_idle("family", f"{stated[None][0]!r} names no outcome, and each has a family of its own.")
     responses, keys = {}, dict.fromkeys(set(_keys(Response)) - {"family", "family_options"})
     for name in data.outcomes:
-        family, options = given.get(name) or given.get(None) or ("normal", {})
+        family, options = given.get(name) or stated.get(None) or ("normal", {})
         own: Settings = {}
         for key, text in options.items():
             look_up(keys, key, "option of --family:")

@@ -41,12 +41,11 @@ def _by_id(series: pd.Series, ids: np.ndarray, what: str) -> pd.Series:
     keys, wanted = group_keys(labels), group_keys(ids)
     is_named = any(name is not None for name in series.index.names)
     remedy = (
-        f"Index it by the ids, as table.set_index('id')[column] does, or pass {what}.to_numpy() if it is in the order "
-        "of data.subject_ids."
+        f"Give it a named index of the ids, as table.set_index('id')[column] does, or pass {what}.to_numpy() if it is "
+        "in the order of data.subject_ids."
     )
-    is_default = isinstance(series.index, pd.RangeIndex) and series.index.equals(pd.RangeIndex(len(series)))
-    if is_default and not is_named and not np.array_equal(keys, wanted):
-        raise InputError(f"The index of {what} only counts its rows, so it cannot be matched to the ids. {remedy}")
+    if not is_named and _may_count_rows(series.index, wanted):
+        raise InputError(f"The index of {what} may only count its rows, so it cannot be matched to the ids. {remedy}")
     # A table of more subjects is fine, if its index has a name and leaves none of these out.
     is_stranger = ~np.isin(keys, wanted)
     if is_stranger.any() and not (is_named and np.isin(wanted, keys).all()):
@@ -59,3 +58,15 @@ def _by_id(series: pd.Series, ids: np.ndarray, what: str) -> pd.Series:
         raise InputError(f"{what} has two values for subject {label(labels[changes][0])!r}. Give it one.")
     known = series.set_axis(keys).dropna()
     return known[~known.index.duplicated()].reindex(wanted)
+
+
+def _may_count_rows(index: pd.Index, ids: np.ndarray) -> bool:
+    """Say whether an index could be the row numbers of a table of subjects, and would then mean other subjects.
+
+    Dropping or sorting rows keeps their numbers, so `table["cost"].dropna()` has such an index too.
+    """
+    rows = np.arange(len(ids))
+    if index.dtype.kind not in "iu" or not index.isin(rows).all() or np.array_equal(ids, rows):
+        return False
+    is_default = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(ids)))
+    return is_default or not np.isin(ids, index).all()

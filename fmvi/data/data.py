@@ -85,6 +85,8 @@ class Data:
             raise InputError(f"{min(shared)!r} names both a scalar and a curve. Rename one.")
 
         lengths = {name: len(vector) for name, vector in self._vectors().items()}
+        if event is not None:
+            lengths["event"] = lengths.pop("censored")
         lengths |= {f"outcome {name!r}": len(column) for name, column in self._named.items()}
         lengths |= {f"scalar {name!r}": len(column) for name, column in self.scalars.items()}
         lengths |= {f"curve {name!r}": len(curve) for name, curve in self.curves.items()}
@@ -238,6 +240,6 @@ def _common_length(lengths: dict[str, int], has_visits: bool) -> int:
         if length != n:
             remedy = "Give one row for each subject, in the same order."
             if has_visits:
-                remedy = "Give one row for each visit. A Series that is indexed by id has that as series.loc[subjects]."
+                remedy = "Give one row for each visit. To repeat each subject's value, pass series.loc[subjects]."
             raise InputError(f"Unequal lengths: {first} has {n:,} rows, but {other} has {length:,}. {remedy}")
     return n

@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi.data.arrays import locate
 from fmvi.data.data import Data
 from fmvi.data.groups import group_keys
 from fmvi.data.records import NO_VISIT, Records, numbers_of
 
+RARE_CHANGES = 0.1  # of the subjects
+FEWEST_VALUES = 10  # among those who never change. With fewer, such as yes and no, few changes are ordinary.
 JUDGED_SUBJECTS = 200
 FEWEST_TIMES = 3  # two values may as well be two conditions, each with its replicates
 REPEATED_SHARE = 1 / 3  # of a subject's rows. Two people with one id and the same visits give 1/2.
@@ -65,6 +68,23 @@ def once_for_each_subject(values: np.ndarray, visits: Data) -> np.ndarray:
     single = values.copy()
     single[rows[is_repeat]] = np.nan
     return single
+
+
+def nearly_constant(name: str, values: np.ndarray, visits: Data) -> list[Diagnostic]:
+    """Warn if all but a few subjects repeat one value of their own, since one slip makes it count at each visit."""
+    if visits.subjects is None:
+        return []
+    by_subject = pd.Series(values).groupby(group_keys(visits.subjects), sort=False).agg(["min", "max", "count"])
+    repeated = by_subject[by_subject["count"] > 1]
+    is_changing = repeated["min"] < repeated["max"]
+    if not 0 < is_changing.mean() <= RARE_CHANGES or repeated["min"][~is_changing].nunique() < FEWEST_VALUES:
+        return []
+    found = (
+        f"{name!r} is the same at all the visits of all but {is_changing.sum():,} of the subjects. It changes at "
+        f"{locate(changes_within_subjects(values, visits.subjects))}, so it was counted at every visit. If it is one "
+        "observation of a subject, such as a time to an event, the fit is biased. Then correct those values of "
+    )
+    return [Diagnostic(Code.NEARLY_CONSTANT, found, Remedy("y"), ".")]
 
 
 def repeated_times(records: Records, is_seen: np.ndarray) -> list[Diagnostic]:

@@ -14,6 +14,7 @@ from fmvi.design.random_effect import RandomEffectTerm
 from fmvi.design.term import LevelTerm, Term
 from fmvi.guides.factorisation import point_estimate, prior_factors
 from fmvi.guides.factors import Factors, GammaFactor
+from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.restarts import Begin, Run, Start, find_start, with_spreads
 from fmvi.inference.options import Options
 from fmvi.linalg.dense import double
@@ -23,11 +24,16 @@ from fmvi.posteriors.base import Posterior
 
 
 def start_of(begin: Begin[Run], problem: Assembled, options: Options) -> tuple[Start, Run | None]:
-    """Return the start that the options ask for: an earlier fit, or else what `find_start` does."""
+    """Return the start that the options ask for: an earlier fit, the best restart, or the better of the two."""
     _, _, specification, rows = problem
     if options.init is None:
         return find_start(begin, specification, rows, options.restarts, options.seed)
-    return Start(factors_like(options.init.encoder, options.init.posterior, problem), rows.n_rows, []), None
+    earlier = Start(factors_like(options.init.encoder, options.init.posterior, problem), rows.n_rows, [])
+    if options.restarts is None:
+        return earlier, None
+    starts = [(earlier, None), find_start(begin, specification, rows, options.restarts, options.seed)]
+    with torch.no_grad():
+        return max(starts, key=lambda start: Elbo.at(specification, start[0].q, rows).value)
 
 
 @torch.no_grad()

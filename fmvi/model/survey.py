@@ -14,7 +14,7 @@ from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.data.arrays import locate
 from fmvi.data.data import SOLE_OUTCOME, Data, is_weighted, response_of, weights_of
 from fmvi.data.records import NO_VISIT, Records, by_subject, numbers_of, without_visits
-from fmvi.data.repeats import ConstantOutcomes, repeated_times
+from fmvi.data.repeats import ConstantOutcomes, nearly_constant, repeated_times
 from fmvi.data.scalars import Column, as_categories, is_missing
 from fmvi.data.scan import counted, scan
 from fmvi.data.slips import far_values, slip_warnings
@@ -53,6 +53,8 @@ class Survey:
         self.models = definition.responses([*first.visits.outcomes])
         self._covariates = covariates_of(first.visits, definition.terms)
         self._repeats = repeated_times(first, ~is_missing(self._column(next(iter(self.models)), first.visits)))
+        for name in self.models:
+            self._repeats += nearly_constant(name, numbers_of(self._column(name, first.visits)), first.visits)
         if isinstance(records := self._data, Stream):
             terms = definition.terms.items()
             ranged = [name for name, recipe in terms if isinstance(recipe, Surface)]
@@ -68,7 +70,7 @@ class Survey:
             self.sample = records.visits if is_all else counted(records.own_visits())
             # A fold keeps the levels of the subjects that it leaves out, so that it can score them.
             self._every_level, self._far = records.visits, far_values(records.visits)
-        self._leave_visits_to_the_others()
+        self._drop_visit_terms_of_constant_outcomes()
         self._check_names()
 
     def gate_model(self) -> Definition:
@@ -137,8 +139,8 @@ class Survey:
         """Say whether a covariate, or a factor of an interaction, changes within some subject."""
         return bool(self._varying.keys() & {covariate, *covariate.split(":")})
 
-    def _leave_visits_to_the_others(self) -> None:
-        """An outcome that is observed once has no course and no subject effects, so the mixture's are not its own."""
+    def _drop_visit_terms_of_constant_outcomes(self) -> None:
+        """An outcome that is observed once takes neither the mixture's subject effects nor what changes by visit."""
         dropped: dict[str, list[tuple[str, str]]] = {}
         for name, model in self.models.items():
             if name in self._constant:

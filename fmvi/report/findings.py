@@ -46,7 +46,6 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
     is_other = abs(analysis._weights.sum() - total) > 1 + 1e-5 * total
     others = f" It is applied here to {round(frequencies_of(analysis.data).sum()):,} subjects." if is_other else ""
     lines = [f"The response, {analysis.y_name}, of {trained:,} subjects was fitted with {classes}.{others}"]
-    lines += _observation_lines(analysis)
     summary = fit.summary()
     if analysis._is_yes_or_no and fit.n_classes > 1:
         lines = [
@@ -60,6 +59,7 @@ def findings(analysis: Analysis, importance: Mapping[str, pd.DataFrame]) -> list
             else _record_line(analysis, summary, cls)
         )
         lines.append(f"Class {cls} holds {_percent(share)} of them. {about}" if fit.n_classes > 1 else about)
+    lines += _observation_lines(analysis)
     scalars = getattr(analysis.data, "visits", analysis.data).scalars.items()
     flags = [name for name, own in scalars if isinstance(own, np.ndarray) and np.isin(np.nan_to_num(own), (0, 1)).all()]
     for part, table in importance.items():

@@ -19,7 +19,7 @@ TESTS_END, COMPILING_END, SCALING_END = 150, 200, 465
 LAST_WRITES = 15  # seconds that the scaling script needs beyond its cases
 SIZES = {
     "cuda": "--subjects 10000 100000 1000000 --curves 20 100 --with-curves 20000 --accelerator cuda cpu",
-    "cpu": "--subjects 2000 20000 --curves 10 --with-curves 2000 --accelerator cpu",
+    "cpu": "--subjects 2000 20000 --curves 5 10 --with-curves 2000 --accelerator cpu",
 }
 MACHINE = """
 import platform, sys, torch

@@ -28,6 +28,7 @@ import psutil
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from phases import JOB_PHASES, PhaseClock
 from torch.utils.tensorboard import SummaryWriter
 
@@ -240,11 +241,16 @@ def draw_growth(table: pd.DataFrame, ax: Axes) -> None:
     """Draw each accelerator's time against a size, x, beside a time that is proportional to it."""
     for place, (accelerator, part) in enumerate(table.groupby("accelerator"), start=1):
         ax.plot(part["x"], part["job_seconds"], "o-", color=colour_of(place), label=f"{accelerator}: the job")
-        ax.plot(part["x"], part["seconds"], "o--", color=colour_of(place), fillstyle="none", label="its fit alone")
+        ax.plot(
+            part["x"], part["seconds"], "o--", color=colour_of(place), fillstyle="none", label=f"{accelerator}: its fit"
+        )
     x, last = table["x"].unique(), table.iloc[-1]
     ax.loglog(x, x * last["job_seconds"] / last["x"], ":", color="0.4", label="proportional")
     ax.set_xticks(x, [f"{value:,}" for value in x])
     ax.set_xticks([], minor=True)
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("")
     ax.legend(frameon=False, fontsize="small")
 
 

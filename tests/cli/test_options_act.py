@@ -1,6 +1,7 @@
 """Each option does what it says, or is refused."""
 
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -82,9 +83,29 @@ def test_a_subject_with_no_time_needs_no_status_and_a_third_value_is_pointed_out
     assert data.censored.tolist() == [False, True, True]
 
 
+def test_rules_reach_the_status_and_those_of_other_columns_leave_it_whole():
+    Path("a.csv").write_text("days,died,vital,pain\n3,Yes,Dead,No\n4,No,Alive,Often\n,,Unknown,No\n")
+    rules = {"No": 0, "Often": 2, "Unknown": None}
+    for event in ("died", "vital=Dead"):
+        with warnings.catch_warnings(action="error", category=fmvi.FitWarning):
+            data = fmvi.read_data("a.csv", "days", ["pain"], event=event, recode=rules, skip_missing_y=True)
+        assert data.censored.tolist() == [False, True]
+    with pytest.warns(fmvi.FitWarning, match="'No' in column 'died' was recoded to 1"):
+        fmvi.read_data("a.csv", "days", event="died", recode={"No": 1}, skip_missing_y=True)
+
+
+def test_restarts_beside_an_earlier_fit_rescue_a_poor_one():
+    rng, model = np.random.default_rng(0), fmvi.Mixture(n_classes=3)
+    data = fmvi.Data(rng.normal(np.repeat([0, 10, 60], 60)))
+    poor = model.fit(fmvi.Data(rng.normal(np.repeat([5, 55, 65], 60))))
+    best = model.fit(data).elbo
+    assert model.fit(data, init=poor).elbo < best - 20
+    assert model.fit(data, init=poor, restarts=4).elbo == pytest.approx(best, abs=0.01)
+
+
 def test_recode_orders_the_levels_of_outcomes_that_a_pattern_names():
     assert "--recode LEVEL=NUMBER" in run("fit a.csv --y 'pain_*' --family ordinal", 2).stderr
-    run(f"fit a.csv --y 'pain_*' --family ordinal {NUMBERED} --folds 0")
+    run(f"fit a.csv --y 'pain_*' --family 'pain_*=ordinal' {NUMBERED} --folds 0")
     data = fmvi.Data({f"pain_{item + 1}": PAIN[:, item] for item in range(3)})
     expected = fmvi.Mixture("ordinal").fit(data).responsibilities(data)
     np.testing.assert_allclose(output_of("predict run a.csv")[["r_0", "r_1"]], expected, atol=1e-5)
@@ -199,9 +220,8 @@ def test_the_other_commands_refuse_one_too(line):
     assert "has no effect" in run(line, 2).stderr
 
 
-def test_python_refuses_one_too_but_new_subjects_need_not_use_a_rule(data, fit):
+def test_python_refuses_one_too_but_new_subjects_need_not_use_a_rule(data):
     for call in (
-        lambda: fmvi.Mixture().fit(data, init=fit, restarts=3),
         lambda: fmvi.Mixture(random_covariance="by_class").prepare(data),
         lambda: fmvi.read_data("a.csv", "days", recode={"Low": 40}),
         lambda: fmvi.read_table("a.csv", sheet="first"),

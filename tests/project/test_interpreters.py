@@ -12,7 +12,7 @@ warnings.simplefilter("ignore", fmvi.FitWarning)
 rng = np.random.default_rng(0)
 ill = np.arange(60).repeat(3) % 2
 t = np.tile(np.arange(3.0), 60)
-plain = fmvi.Mixture("student_t").fit(fmvi.Data(rng.normal(6 * ill)))
+plain = fmvi.Mixture().fit(fmvi.Data(rng.normal(6 * ill)))
 outcomes = {"a": rng.normal(6 * ill + t), "b": rng.normal(ill)}
 data = fmvi.Data(outcomes, {"t": t}, subjects=np.arange(180) // 3)
 courses = fmvi.Mixture(regress=["t"]).fit(data)

@@ -103,8 +103,12 @@ def test_any_outcome_of_the_subject_counts_once():
 
 def test_one_subject_whose_outcome_changes_makes_it_one_of_visits(table, fit):
     changed = as_data(table.assign(end=table["end"] + (table.index == 1)))
-    assert MODEL.fit(changed, restarts=1).summary().index.str.startswith("end:sd").any()
-    assert not fit.summary().index.str.startswith("end:sd").any()
+    slipped = fmvi.Mixture({"end": "weibull"}, 1, gate=[]).fit(changed)
+    (warning,) = slipped.warnings
+    assert warning.code is fmvi.Code.NEARLY_CONSTANT
+    assert "all but 1 of the subjects. It changes at row 1" in warning
+    assert fmvi.Code.NEARLY_CONSTANT not in [warning.code for warning in fit.warnings]
+    fmvi.report.Analysis(slipped, changed, folds=2).scores()  # one fold has only subjects who never change
     with pytest.raises(fmvi.InputError, match="'end' changes within a subject at row 1"):
         fit.responsibilities(changed)
 

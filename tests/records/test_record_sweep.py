@@ -32,6 +32,8 @@ def drawn_case(seed):
                 "random": one_of([], ["intercept"], ["intercept", "week"][family != "normal" :]),
                 "random_covariance": one_of("shared", "by_class"),
             }
+            if not own["random"]:  # which has no covariance
+                del own["random_covariance"]
         if family in ("normal", "gamma", "negbin", "weibull"):
             top = np.nanmax(data.outcomes[name])
             own |= one_of(

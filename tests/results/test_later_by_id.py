@@ -40,7 +40,8 @@ def test_an_index_is_matched_to_the_ids(fit, values):
 @pytest.mark.parametrize(
     ("values", "cause"),
     [
-        (LATER.reset_index(drop=True), "only counts its rows"),
+        (LATER.reset_index(drop=True), "may only count its rows"),
+        (LATER.sort_index().reset_index(drop=True)[1:], "may only count its rows"),
         (LATER.set_axis(4 * np.arange(N)), "holds '0', which is no subject's id"),
         (pd.concat([LATER, LATER[:1] + 1]), f"two values for subject '{IDS[0]}'"),
         (LATER * np.nan, "missing for every subject"),

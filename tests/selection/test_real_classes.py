@@ -97,5 +97,6 @@ def test_class_means_are_not_pulled_together(overlapping):
     later = np.random.default_rng(1).normal(10.0 * ill, 3)
     np.testing.assert_allclose(fit.class_means(data, later)["mean"], [0, 10], atol=0.4)
     assert later[fit.responsibilities(data)[:, 1] > 0.5].mean() < 9
-    with pytest.raises(fmvi.InputError, match="values is missing at row 0"):
-        fit.class_means(data, np.append(np.nan, later[1:]))
+    np.testing.assert_allclose(
+        fit.class_means(data, np.append(np.nan, later[1:])), fit.class_means(data[1:], later[1:])
+    )

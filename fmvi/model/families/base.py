@@ -20,7 +20,7 @@ from fmvi.model.families.support import REAL, Support
 from fmvi.model.families.ties import Ties
 from fmvi.model.sites import SLOPE, components
 
-NEEDS_EVENTS = "event and censored are for times to an event. Use the family 'weibull' or 'cure_weibull', or limits."
+NEEDS_EVENTS = "event or censored is for the times of events. Use the family 'weibull' or 'cure_weibull', or limits."
 
 
 class Parameter(NamedTuple):

@@ -41,7 +41,7 @@ def refuse_idle_reading(reading: Reading, given: Collection[str], is_training: b
 
 def refuse_idle_format(tables: Sequence[Table], given: Collection[str]) -> None:
     """Check those that say how a file was saved. The first table is the subjects' own."""
-    reasons = {}
+    reasons: dict[str, str] = {}
     if not any(table.unit == "line" for table in tables):
         reasons |= dict.fromkeys(("separator", "row_names", "short_rows"), "No file is text.")
     if all(table.unit == "cell" or table.kind == "Parquet" for table in tables):
@@ -79,4 +79,4 @@ def _check_rules(reading: Reading) -> None:
     if reading.covariates.curves:  # whose instrument may just have stayed within its range this time
         table.notes.append(f"No reading is {texts}, so {Remedy('recode')} changed nothing. Check the spelling.")
     else:
-        refuse_idle("recode", f"No number, outcome or event is written as {texts}. A scalar's words need a rule each.")
+        refuse_idle("recode", f"No outcome, event or column of numbers holds {texts}. Check the spelling.")

@@ -30,7 +30,7 @@ from fmvi.tables.assembly.sources import Sources, wanted_by
 from fmvi.tables.assembly.status import read_status, with_event_value
 from fmvi.tables.assembly.subjects import Subjects
 from fmvi.tables.assembly.timeline import Timeline, curves_from
-from fmvi.tables.cells.categories import read_categories, read_outcome, read_scalar, read_truths
+from fmvi.tables.cells.categories import has_numbers_by_rule, read_categories, read_outcome, read_scalar, read_truths
 from fmvi.tables.cells.format import Format
 from fmvi.tables.cells.numbers import read_numbers
 from fmvi.tables.cells.spelling import folded
@@ -202,7 +202,7 @@ def _vector(part: str, layout: Layout, subjects: Subjects) -> np.ndarray:
         return np.asarray(subjects.each_category(read_categories(column), column))
     if part in ("censored", "event"):
         return subjects.each(read_status(column, layout.event_value), column)
-    if part == "y" and not np.isinf(truths := read_truths(column)).any():
+    if part == "y" and not has_numbers_by_rule(column) and not np.isinf(truths := read_truths(column)).any():
         return subjects.each(truths, column)
     return subjects.each(read_numbers(column), column)
 

@@ -8,10 +8,10 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.wide import listed
 from fmvi.tables.assembly.layout import Layout
-from fmvi.tables.cells.categories import distinct_texts, read_truths
+from fmvi.tables.cells.categories import distinct_texts, read_truths, without_gaps
 from fmvi.tables.cells.numbers import is_number
 from fmvi.tables.cells.spelling import key_of
-from fmvi.tables.cells.table import MISSING_NUMBER, Column, Table
+from fmvi.tables.cells.table import MISSING, MISSING_NUMBER, Column, Table
 
 
 def with_event_value(layout: Layout, table: Table) -> Layout:
@@ -51,7 +51,7 @@ def read_status(column: Column, value: str | None) -> np.ndarray:
 def _holds(column: Column, value: str) -> np.ndarray:
     """Return 1 or 0 for each cell, or NaN for an empty one. A labelled number holds both itself and its label."""
     keep_case = column.table.form.keep_case
-    codes, texts = distinct_texts(column.present())
+    codes, texts = distinct_texts(without_gaps(column, MISSING))
     is_value = [key_of(text, keep_case) == key_of(value, keep_case) for text in texts]
     status = np.array([*is_value, np.nan])[codes]
     if column.exact is not None and is_number(value):

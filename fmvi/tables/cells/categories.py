@@ -5,11 +5,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from fmvi._utils.advice import Remedy
 from fmvi.data.wide import listed
-from fmvi.tables.cells.numbers import GAP, is_stored_as_numbers, looks_like_number, matches, new_values, read_numbers
+from fmvi.tables.cells.numbers import (
+    GAP,
+    is_number,
+    is_stored_as_numbers,
+    looks_like_number,
+    matches,
+    new_values,
+    read_numbers,
+)
 from fmvi.tables.cells.spelling import key_of, tidy
 from fmvi.tables.cells.table import MISSING, MISSING_NUMBER, Column, as_mask
 
@@ -42,10 +51,17 @@ def lacks_a_rule(column: Column) -> np.ndarray:
 
 def read_truths(column: Column) -> np.ndarray:
     """Return numbers, with 1 and 0 for words such as yes and no, NaN where missing, and ∞ for any other word."""
-    if is_numeric(column) or column.has_exact or has_numbers_by_rule(column):
+    if is_numeric(column) or column.has_exact:
         return read_numbers(column)
-    codes, words = distinct_texts(_without_gaps(column, MISSING_NUMBER))
-    return np.array([*(TRUTHS.get(word.lower(), np.inf) for word in words), np.nan])[codes]
+    codes, words = distinct_texts(without_gaps(column, MISSING_NUMBER))
+    values = [TRUTHS.get(word.lower(), np.inf) for word in words]
+    for word, value in new_values(column, pa.array(words, pa.large_string())).items():
+        if is_number(value):
+            if word.lower() in TRUTHS and TRUTHS[word.lower()] != float(value):
+                column.table.notes.append(f"{word!r} in column {column.name!r} was recoded to {value} too.")
+            values[words.index(word)] = float(value)
+            column.table.is_recoded = True
+    return np.array([*values, np.nan])[codes]
 
 
 def read_outcome(column: Column, name: str) -> np.ndarray | pd.Categorical:
@@ -83,7 +99,7 @@ def read_categories(column: Column, known: Sequence[str] | None = None, allow_ne
 
     One that matches none is an error, or with `allow_new` is missing.
     """
-    codes, spellings = distinct_texts(_without_gaps(column, MISSING, known or ()))
+    codes, spellings = distinct_texts(without_gaps(column, MISSING, known or ()))
     keep_case, counts = column.table.form.keep_case, np.bincount(codes[codes >= 0], minlength=len(spellings))
     keys = [key_of(spelling, keep_case) for spelling in spellings]
     if known is not None:
@@ -108,7 +124,7 @@ def read_categories(column: Column, known: Sequence[str] | None = None, allow_ne
     return pd.Categorical.from_codes(np.append(places, -1)[codes], [commonest[key] for key in order])
 
 
-def _without_gaps(column: Column, marks: Sequence[str], known: Sequence[str] = ()) -> Any:
+def without_gaps(column: Column, marks: Sequence[str], known: Sequence[str] = ()) -> Any:
     """Return `Column.present`, with nulls also for the texts that `recode` makes gaps, unless a fit knows them."""
     cells = column.present(marks)
     gaps = [text.lower() for text, value in new_values(column, cells).items() if value == GAP and text not in known]
