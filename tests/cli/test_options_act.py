@@ -95,9 +95,9 @@ def test_rules_reach_the_status_and_those_of_other_columns_leave_it_whole():
 
 
 def test_restarts_beside_an_earlier_fit_rescue_a_poor_one():
-    rng, model = np.random.default_rng(0), fmvi.Mixture(n_classes=3)
-    data = fmvi.Data(rng.normal(np.repeat([0, 10, 60], 60)))
-    poor = model.fit(fmvi.Data(rng.normal(np.repeat([5, 55, 65], 60))))
+    rng, model = np.random.default_rng(0), fmvi.Mixture(variance="by_class")
+    data = fmvi.Data(rng.normal(np.repeat([0, 10, 30], 60)))
+    poor = model.fit(fmvi.Data(rng.normal(np.repeat([0, 20], 90), np.repeat([1, 10], 90))))
     best = model.fit(data).elbo
     assert model.fit(data, init=poor).elbo < best - 20
     assert model.fit(data, init=poor, restarts=4).elbo == pytest.approx(best, abs=0.01)
