@@ -12,6 +12,7 @@ import pandas as pd
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, beyond_the_range, whole_number
+from fmvi._utils.idle import excused
 from fmvi._utils.progress import progress
 from fmvi._utils.sharing import sharing
 from fmvi.data.data import Data, response_of, weights_of
@@ -321,7 +322,8 @@ class Search:
 
     def _fit(self, model: Mixture) -> Fit:
         if self.options:
-            return model.fit(self.data, seed=self.seed, **self.options)
+            with excused(vars(model), lambda message: None):  # another candidate may use what this one cannot
+                return model.fit(self.data, seed=self.seed, **self.options)
         return fit_mixture(model, "auto", Options(self.seed).unwatched(), self.data)
 
     def _mixture(self, form: Form) -> Mixture:
@@ -331,6 +333,8 @@ class Search:
         used += [] if self.family != AS_GIVEN else self.model.terms  # an outcome's own regression may need any
         changes: dict[str, Any] = {"random": form.random, "n_classes": form.n_classes, "regress": regress, "gate": gate}
         changes |= {"variance": "by_class" if form.by_class else "shared"}
+        if not form.random and self.family != AS_GIVEN:
+            changes["random_covariance"] = "shared"
         terms = self.model.terms | {name: ALTERNATIVES[label] for name, label in form.terms}
         changes |= {"terms": {name: term for name, term in terms.items() if name in used}}
         changes |= {} if form.family == self.family else {"family": form.family, "family_options": {}}

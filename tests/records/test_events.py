@@ -181,3 +181,11 @@ def test_ids_that_restart_at_each_site_are_noticed(sites, others):
 )
 def test_other_repeats_are_no_sign_of_merged_subjects(table):
     assert fmvi.Code.REPEATED_TIMES not in codes_of(table, table["id"])
+
+
+def test_a_search_may_try_candidates_that_have_no_use_for_an_argument():
+    table = visits_of([0.0, 1, 2])
+    data = fmvi.Data(table["y"], table[["t"]], subjects=table["id"])
+    choice = fmvi.choose_model(fmvi.Mixture(random_covariance="by_class"), data, 2, folds=2, restarts=1)
+    assert "none" in choice.table["random"].tolist()
+    assert choice.model.fit(data, restarts=1).converged
