@@ -7,7 +7,7 @@ ordinary terms, and any engine finds the posterior given them.
 import copy
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -67,6 +67,15 @@ class NetworkModule(MixtureModule):
         self.register_buffer("levelled_off", torch.tensor(False))
         self.last: Elbo | None = None
 
+    def train(self, mode: bool = True) -> Self:
+        """Keep frozen layers in eval mode, so that their running statistics stay, and their dropout is off."""
+        super().train(mode)
+        for layer in self.networks.modules():
+            weights = [*layer.parameters()]
+            if weights and not any(weight.requires_grad for weight in weights):
+                layer.eval()
+        return self
+
     def trained(self) -> Definition:
         """Return the model with the networks as they are now."""
         pairs = zip(self.recipes.items(), self.networks, strict=True)
@@ -101,6 +110,7 @@ class NetworkModule(MixtureModule):
 
     def on_train_start(self) -> None:
         super().on_train_start()
+        self.train()
         self.trainer.should_stop |= bool(self.levelled_off)
 
     def training_step(self, batch: Rows) -> None:

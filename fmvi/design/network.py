@@ -23,7 +23,7 @@ class Network(Recipe):
     """Let a curve enter by the features that a torch module makes of it. They get the prior of scalars.
 
     A copy of the module is trained, and is then in `Fit.networks`. Intervals are conditional on its weights. A module
-    with no parameter that requires a gradient is used as it is.
+    with no parameter that requires a gradient is used as it is, and a part that has none stays in eval mode.
 
     Args:
         module: maps curves on the training grid, (batch, points), to (batch, width). An image keeps its axes. The

@@ -141,3 +141,13 @@ def test_a_network_a_warm_start_and_a_module_work_with_other_options(name, tmp_p
     inputs = {key: torch.tensor(values) for key, values in (data.scalars | {"x": data.curves["x"].values}).items()}
     p = fmvi.load(tmp_path / "fit", modules={"x": module}).to_module()(inputs).detach()
     np.testing.assert_allclose(p, fit.predict_proba(data), atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_frozen_layers_keep_their_statistics(data):
+    torch.manual_seed(0)
+    frozen = torch.nn.Sequential(torch.nn.Linear(30, 6), torch.nn.BatchNorm1d(6)).requires_grad_(False)
+    network = torch.nn.Sequential(frozen, torch.nn.BatchNorm1d(6), torch.nn.Linear(6, 2))
+    trained = fmvi.Mixture(terms={"x": fmvi.Network(network)}).fit(data, max_epochs=8).networks["x"]
+    torch.testing.assert_close(trained[0].state_dict(), frozen.state_dict())
+    assert trained[1].num_batches_tracked > 0
