@@ -13,6 +13,7 @@ from fmvi.design.design import TERMS
 from fmvi.design.term import Recipe, Term
 from fmvi.model.families import FAMILIES
 from fmvi.model.families.base import Parameter
+from fmvi.model.families.distribution import largest_disagreement
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.support import ABOVE_ZERO, COUNTS, POSITIVE, REAL
 from fmvi.model.links import LINKS, Link
@@ -54,5 +55,17 @@ def register(part: Kind) -> Kind:
         raise InputError(f"{part.__name__} needs a {attribute} of its own, such as {attribute} = 'mine'.")
     if inspect.isabstract(part):
         raise InputError(f"{part.__name__} lacks {', '.join(sorted(vars(part)['__abstractmethods__']))}. Define each.")
+    if issubclass(part, GeneralFamily):
+        _check_density(part({}))
     _TABLES[base][name] = part() if base is Link else part
     return part
+
+
+def _check_density(family: GeneralFamily) -> None:
+    """Fitting uses `log_component`, and Pyro and the predictions use `component`, so they must agree."""
+    y = [0.0, 1.0] if family.support.is_count else [0.2, 0.5, 0.9]
+    if (gap := largest_disagreement(family.log_component, family.component, y)) > 1e-6:
+        raise InputError(
+            f"The log_component of {type(family).__name__} differs from the log_prob of its component, by up to "
+            f"{gap:.3g}. Correct it, with its constants, or leave it out."
+        )

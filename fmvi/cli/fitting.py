@@ -15,7 +15,7 @@ from fmvi.cli.messages import say
 from fmvi.cli.settings import SETTINGS_FILE, Settings, as_toml
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data
-from fmvi.data.records import has_records
+from fmvi.data.records import has_records_or_events
 from fmvi.tables.assembly.idle import refuse_idle_reading
 from fmvi.tables.assembly.reading import Reading, read_subjects
 from fmvi.tables.assembly.sources import files_of
@@ -114,7 +114,7 @@ def _check_the_reports_needs(settings: Settings, data: Data, test: Data | None) 
     as_vector(settings.get("threshold", []), "--threshold")
     model = model_of(settings, data)
     refuse_idle_threshold(settings, [response.family for response in model.responses([*data.outcomes]).values()])
-    if test is not None and not model.needs_records and not has_records(test):
+    if test is not None and not model.needs_records and not has_records_or_events(test):
         try:
             check_subjects(test, model.family_class, MAX_CLASSES, model.recording)
         except InputError as error:

@@ -73,6 +73,11 @@ def has_records(data: Data) -> bool:
     return isinstance(data, Records) or data.subjects is not None or (data.y is None and bool(data.outcomes))
 
 
+def has_records_or_events(data: Data) -> bool:
+    """Say whether it may, or whether that number may be censored."""
+    return has_records(data) or data.censored is not None
+
+
 def by_subject(data: Data) -> Records:
     """Return the records of the data's subjects, in order of first appearance. A value may be given at just one
     visit.

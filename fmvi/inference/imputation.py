@@ -17,7 +17,7 @@ from fmvi._utils.errors import InputError
 from fmvi._utils.progress import progress
 from fmvi.data.data import Data, weights_of
 from fmvi.data.groups import group_keys
-from fmvi.data.records import has_records
+from fmvi.data.records import has_records_or_events
 from fmvi.data.scalars import is_missing
 from fmvi.data.scan import counted
 from fmvi.data.stream import Stream
@@ -51,7 +51,8 @@ def check_imputable(model: Definition, method: str, options: Options, data: Data
     """Raise before any work if the missing values cannot be imputed."""
     obstacles = {
         "a Stream": isinstance(data, Stream),
-        "visits, several outcomes or events": model.needs_records or (isinstance(data, Data) and has_records(data)),
+        "visits, several outcomes or events": model.needs_records
+        or (isinstance(data, Data) and has_records_or_events(data)),
         str(Remedy("method", "gibbs")): method == "gibbs",
         str(Remedy("guide", "blocks")): options.guide == "blocks",
         "several processes": options.trainer.get("devices", 1) != 1 or "strategy" in options.trainer,

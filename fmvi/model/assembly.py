@@ -15,7 +15,7 @@ from fmvi._utils.workers import own_threads_if
 from fmvi.data.curves import RaggedCurves
 from fmvi.data.data import Data, is_weighted, relative_weights
 from fmvi.data.dependence import dependence_warnings
-from fmvi.data.records import has_records
+from fmvi.data.records import has_records_or_events
 from fmvi.data.scan import counted, scan
 from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, shard_of
@@ -105,9 +105,9 @@ def assemble(
     _, encoder, specification, rows = _assemble_rows(survey.gate_model(), survey.subjects(), layout, cache, processes)
     encoder = replace(encoder, needs_exposure=survey.sample.exposure is not None, record=(record := survey.encoder()))
     rows = rows.replace(extras=rows.extras | survey.tensors(record, len(rows), cache, processes))
-    family, link = joint_family(survey.models, record, survey.sample, rows.n_subjects), specification.link
+    family = joint_family(survey.models, record, survey.sample, rows.n_subjects, survey.censored)
     predictors = {}
-    for name, role in roles_of(family, link).items():
+    for name, role in roles_of(family, specification.link).items():
         if isinstance(role, Course):
             prior = definition.prior if encoder.designs[name].graded else SLOPE_PRIOR
             predictors[name] = LinearPredictor.of(role, encoder.designs[name], prior, role.outcome.unit)
@@ -212,10 +212,11 @@ def _specify(
 
 
 def _has_records(data: Data | Stream, processes: ProcessGroup) -> bool:
+    """Say whether the data need a `Joint` family, whatever the model is."""
     if not isinstance(data, Stream):
-        return isinstance(data, Data) and has_records(data)
+        return isinstance(data, Data) and has_records_or_events(data)
     first = processes.together(lambda: next(iter(shard_of(data, processes.rank, processes.size)), None))
-    return any(processes.gather(first is not None and has_records(first)))
+    return any(processes.gather(first is not None and has_records_or_events(first)))
 
 
 def _check_shards(smallest: int, n_rows: int, processes: ProcessGroup) -> None:

@@ -9,7 +9,6 @@ from fmvi.data.data import Data, response_of, weights_of
 from fmvi.design.groups import group_sizes
 from fmvi.design.rows import Rows
 from fmvi.model.families import Family
-from fmvi.model.families.base import NEEDS_EVENTS
 from fmvi.model.families.recording import Recording
 
 FEW_GROUPS = 20  # the fewest for which the coverage has been measured
@@ -59,8 +58,6 @@ def check_groups(rows: Rows) -> tuple[int | None, list[Diagnostic]]:
 def check_subjects(data: Data, kind: type[Family], n_classes: int, recording: Recording) -> None:
     """Raise if any subject has a response or a label that the model does not allow."""
     y, labels = response_of(data, "Fitting"), data.labels
-    if data.censored is not None:
-        raise InputError(NEEDS_EVENTS)
     kind.check_values(y, data.exposure, recording)
     if labels is None:
         return

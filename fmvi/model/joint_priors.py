@@ -1,6 +1,6 @@
 """Make the joint family, with priors that suit a sample of visits."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import special
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, weights_of
 from fmvi.design.rows import Rows
-from fmvi.design.visits import NO_EXPOSURE, OutcomeEncoder, RecordEncoder
+from fmvi.design.visits import CENSORED, NO_EXPOSURE, OutcomeEncoder, RecordEncoder
 from fmvi.linalg.dense import double
 from fmvi.model.definition import Definition
 from fmvi.model.exponential_family import Distributions, LogNormal, Normal
@@ -26,8 +26,10 @@ ROOT_SDS = {"real": 1.0, "log": 1.5}  # of each entry of the effects' root, in u
 ODDS_SITES = {LOCATION: "first_log_odds", LATER_ODDS: "log_odds"}
 
 
-def joint_family(models: Mapping[str, Definition], record: RecordEncoder, sample: Data, n_subjects: float) -> Joint:
-    """Return the family of outcomes that each have a model of their own."""
+def joint_family(
+    models: Mapping[str, Definition], record: RecordEncoder, sample: Data, n_subjects: float, censored: Collection[str]
+) -> Joint:
+    """Return the family of outcomes that each have a model of their own. Some may be `censored`."""
     outcomes, priors, values, start = [], dict[str, Any](), record.values(sample), 0
     n_odds = sum(len(own.levels or []) - 1 for own in record.outcomes if own.is_nominal)
     for number, (own, model) in enumerate(zip(record.outcomes, models.values(), strict=True)):
@@ -47,6 +49,8 @@ def joint_family(models: Mapping[str, Definition], record: RecordEncoder, sample
             model.family_options | model.recording.options,
             levels or model.family_class.support.is_count,
         )
+        if own.name in censored:
+            options[CENSORED] = 1.0
         filler = 0.0 if is_whole else float(rows.response[rows.response != 0].median())
         kind, family = outcome_class(str(model.family), options), str(model.family)
         outcomes.append(

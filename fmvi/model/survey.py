@@ -1,6 +1,6 @@
 """A first look at subjects' records: what the gate may use, how the outcomes are read, and their tensors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,7 @@ class Survey:
     Attributes:
         models: each outcome's own.
         sample: visits that stand for all.
+        censored: the outcomes that the data's `censored` is about.
     """
 
     def __init__(self, definition: Definition, data: Data | Stream) -> None:
@@ -51,6 +52,7 @@ class Survey:
         first = next(iter(each_batch(self._data, by_subject)))
         response_of(first, "Fitting")
         self.models = definition.responses([*first.visits.outcomes])
+        self.censored = [] if first.visits.censored is None else _times_to_events(self.models)
         self._covariates = covariates_of(first.visits, definition.terms)
         self._repeats = repeated_times(first, ~is_missing(self._column(next(iter(self.models)), first.visits)))
         for name in self.models:
@@ -257,6 +259,25 @@ class Survey:
                 )
             levels = [levels[place] for place in np.argsort(numbers)]
         return levels
+
+
+def _times_to_events(models: Mapping[str, Definition]) -> list[str]:
+    """Return the outcomes whose family is for events, or else the only one that could be censored."""
+    kinds = {name: model.family_class for name, model in models.items() if model.family not in LEVELLED}
+    if events := [name for name, kind in kinds.items() if kind.is_event]:
+        return events
+    continuous = [name for name, kind in kinds.items() if not kind.support.is_count and not kind.point_masses]
+    if not continuous:
+        raise InputError(
+            f"{Remedy('event')} or censored is for the times of events, which are continuous. Use a "
+            f"{Remedy('family')} such as 'weibull' or 'lognormal'."
+        )
+    if len(continuous) > 1:
+        raise InputError(
+            f"Any of {listed(continuous)} could be the time to the event. Give that one the {Remedy('family')} "
+            "'weibull' or 'cure_weibull'."
+        )
+    return continuous
 
 
 def _points_of(column: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.data import frequencies_of
 from fmvi.inference.evidence.stretches import has_stretches
 from fmvi.inference.evidence.verdicts import ALL_OTHERS
+from fmvi.model.outcomes.base import LOCATION
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.roles import Gate
 from fmvi.report.analysis import Analysis
@@ -20,6 +21,7 @@ from fmvi.results.printing import number
 from fmvi.results.verdicts import has_tests
 
 MISFIT = 0.005  # a predictive check's p beyond which it is mentioned
+MEANS = ("mu", "mean", "rate")  # what families call a location that is their mean
 MOST_NAMED = 6
 MOST_STRETCHES = 4
 DOUBTS = (
@@ -193,6 +195,10 @@ def _record_line(analysis: Analysis, summary: pd.DataFrame, cls: int) -> str:
     name = first.name if first.prefix else analysis.y_name
     if cls < first.point_masses:
         return "They never have the event." if first.is_event else f"Their {name} is always 0."
+    if first.is_event and not first.family.endswith("weibull"):
+        site = first.sites[LOCATION]
+        label = family.parameters[site].label
+        return f"Their {label} is {number(summary.at[f'{label}[{cls}]', 'mean'])}, which allows for the censoring."
     if first.is_event:
         scale = summary.at[f"{first.prefix}scale[{cls}]", "mean"]
         return f"63% of them have had the event by {number(scale)}, which is the Weibull's scale."
@@ -220,7 +226,8 @@ def _class_line(fit: Fit, summary: pd.DataFrame, cls: int) -> str:
     where += " before censoring" if "limits" in fit.settings else ""
     where += " before truncation" if "truncated" in fit.settings else ""
     where += " at average values of its covariates" if fit.estimate.encoder.regression is not None else ""
-    what = "odds of success are" if family.support.has_trials else "mean response is"
+    label = family.parameters[family.ordered_site].label
+    what = {"odds": "odds of success are"}.get(label, "mean response is" if label in MEANS else f"{label} is")
     interval = f"95% interval {number(lower, digits)} to {number(upper, digits)}"
     return f"Their {what} {number(mean, digits)}{where} ({interval})."
 

@@ -87,7 +87,8 @@ def survival(analysis: Analysis) -> pd.DataFrame:
     )
     from scipy import stats  # it is slow to import
 
-    t, curve = np.linspace(0, y.max(), SURVIVAL_POINTS), stats.ecdf(stats.CensoredData.right_censored(y, censored)).sf
+    t = np.linspace(min(y.min(), 0), y.max(), SURVIVAL_POINTS)
+    curve = stats.ecdf(stats.CensoredData.right_censored(y, censored)).sf
     share = curve.evaluate(t)
     # Greenwood's variance
     times, events_then = np.unique(y[~censored], return_counts=True)

@@ -75,12 +75,13 @@ def survival_of(
     require_data(data)
     family, times = estimate.posterior.family, as_vector(np.atleast_1d(t), "t")
     if not (events := [own for own in family.outcomes if own.is_event] if isinstance(family, Joint) else []):
-        raise InputError("survival is for the times of events. Fit with the family 'weibull' or 'cure_weibull'.")
-    if (times < 0).any():
+        raise InputError("survival is for the times of events. Fit with event, or the family 'weibull'.")
+    is_positive = events[0].support.is_positive
+    if is_positive and (times < 0).any():
         raise InputError(f"t holds {times.min():g}, but a time cannot be below zero.")
     rows = data.own_visits() if isinstance(data, Records) else data
     rows = altered(rows, y=np.ones(len(rows)), censored=np.ones(len(rows)), subjects=None, labels=None)
-    start = events[0].options.get("least", 0.0)
+    start = events[0].options.get("least", 0.0 if is_positive else -np.inf)
     return np.column_stack(
         [
             np.exp(log_likelihood(altered(rows, y={events[0].name: np.full(len(rows), time)})))

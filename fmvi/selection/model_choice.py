@@ -179,6 +179,7 @@ class Search:
         ]
         self.family, self.randoms = model.family if isinstance(model.family, str) else AS_GIVEN, [tuple(model.random)]
         self.has_records = isinstance(data, Records) or (model.needs_records and not model.family_class.is_event)
+        self._is_joint = self.has_records or model.needs_records or data.censored is not None
         if self.has_records:
             self.regress, self.randoms = _within_subjects(model, by_subject(data))
         # Zeros are a class too, unless the family has no form without them.
@@ -285,7 +286,7 @@ class Search:
             for name in fit.curve_names
             if name not in self.model.terms and (form.n_classes > 1 or name in model.regress)
         ]
-        if self.has_records or self.model.needs_records or not used:
+        if self._is_joint or not used:
             return
         screen = self._screen
         with beyond_the_range():
@@ -342,7 +343,7 @@ class Search:
 
     def _recording(self) -> dict[str, Any]:
         """Return the resolution, and for a short scale the limits, that y seems to have and the model lacks."""
-        is_settled = self.has_records or self.model.needs_records or self.model.truncated
+        is_settled = self._is_joint or self.model.truncated
         step = (
             None
             if is_settled or self.model.resolution or self.model.family_class.support.is_count

@@ -220,7 +220,7 @@ WEEKLY = np.where(np.arange(len(DATA)) % 2, 1, 2)
             "have no order",
         ),
         ({"gate": []}, {"y": {"a": DATA.y, "b": np.nan * DATA.y}}, "'b' is never observed"),
-        ({"gate": []}, {"censored": WEEKLY - 1}, "censored is for the times of events"),
+        ({"family": "poisson", "gate": []}, {"censored": WEEKLY - 1}, "censored is for the times of events"),
         ({"gate": []}, {"censored": WEEKLY}, "censored holds 2"),
         ({"gate": [], "family": "cure_weibull"}, {"y": WEEKLY}, "No time is censored"),
         ({"gate": [], "family": "zero_gamma"}, {"y": WEEKLY - 1}, "fits no class"),

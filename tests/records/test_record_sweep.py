@@ -52,12 +52,16 @@ def drawn_case(seed):
     terms |= {"week": fmvi.Smooth(5)} if rng.random() < 0.4 and any(own.regress for own in responses.values()) else {}
     arguments = {"link": one_of("logit", "logit", "probit", "cloglog"), "prior": one_of("adaptive", "normal", "cauchy")}
     arguments |= one_of({}, {"parameter_priors": {"age": (0, 1)}})
-    model = fmvi.Mixture(responses, one_of(2, 2, 3), terms=terms, gate=["age", "x"], **arguments)
-    return (
-        model,
-        altered(data, **parts),
-        {"restarts": 2, "tolerance": 0.01} | one_of({}, {}, {"guide": "blocks"}, {"batch_size": 20}),
-    )
+    n_classes = one_of(2, 2, 3)
+    options = {"restarts": 2, "tolerance": 0.01} | one_of({}, {}, {"guide": "blocks"}, {"batch_size": 20})
+    n_continuous = sum(family in ("normal", "student_t", "gamma", "lognormal") for family in families.values())
+    if data.censored is None and n_continuous == 1 and rng.random() < 0.7:
+        parts["event"] = rng.random(len(data)) < 0.8
+    if rng.random() < 0.4:  # an outcome of the subject, which each of its rows repeats
+        parts["y"] = data.outcomes | {"once": rng.poisson(3, 50)[person]}
+        responses["once"] = fmvi.Response("poisson")
+    model = fmvi.Mixture(responses, n_classes, terms=terms, gate=["age", "x"], **arguments)
+    return model, altered(data, **parts), options
 
 
 @pytest.mark.filterwarnings("ignore::fmvi.FitWarning", "ignore::UserWarning:lightning")

@@ -13,14 +13,13 @@ from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, response_of
 from fmvi.design.encoder import Encoder
 from fmvi.design.rows import Rows
-from fmvi.linalg.products import row_products
 from fmvi.model.exponential_family import Distributions, moved_to
 from fmvi.model.families.recording import Recording
 from fmvi.model.families.support import REAL, Support
 from fmvi.model.families.ties import Ties
-from fmvi.model.sites import SLOPE, components
+from fmvi.model.sites import components
 
-NEEDS_EVENTS = "event or censored is for the times of events. Use the family 'weibull' or 'cure_weibull', or limits."
+NEEDS_EVENTS = "event or censored is for the times of events, and this model has none. Fit one with them."
 
 
 class Parameter(NamedTuple):
@@ -48,7 +47,7 @@ class Family(ABC):
     ordered_site: str  # the components' means
     spread_site: str | None = None  # what sets their variances, if anything does
     parameters: dict[str, Parameter]
-    is_event: ClassVar[bool] = False  # whether y is the time of an event, which `Data.censored` may say has not come
+    is_event: ClassVar[bool] = False  # whether y is always the time of an event, and not only if the data say so
     default_options: ClassVar[dict[str, float]] = {}  # positive constants that the user may set
 
     def __init__(self, priors: Distributions, options: Mapping[str, float] | None = None) -> None:
@@ -134,10 +133,6 @@ class Family(ABC):
     def means(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
         """Return each component's mean for S draws of each site, (K, S, n or 1)."""
         mean = draws[self.ordered_site].T[..., None]
-        if rows.z is not None:
-            shift = row_products(rows.z, draws[SLOPE].transpose(0, 1))
-            mean = mean * shift.exp() if self.support.is_positive else mean + shift
-        mean = mean / (1 + mean) if self.support.has_trials else mean
         return mean if rows.exposure is None else mean * rows.exposure
 
     def simulate(

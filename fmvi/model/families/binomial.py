@@ -45,3 +45,6 @@ class BinomialFamily(GeneralFamily):
 
     def components(self, u: Tensor, s: Tensor, rows: Rows) -> Any:
         return self.component(u, s, exposure_of(rows).round())
+
+    def mean_at(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
+        return u.sigmoid() * exposure_of(rows)

@@ -1,4 +1,4 @@
-"""Families with no conjugate prior: a log density is all that they have to supply."""
+"""Families with no conjugate prior: a distribution is all that they have to supply."""
 
 import math
 from abc import abstractmethod
@@ -11,11 +11,13 @@ from torch import Tensor
 
 from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
+from fmvi.design.visits import CENSORED
 from fmvi.linalg.dense import double
 from fmvi.linalg.products import row_products
 from fmvi.linalg.quadrature import gauss_hermite
 from fmvi.model.exponential_family import Distributions, LogNormal, Normal
 from fmvi.model.families.base import Family, pick, response_moments
+from fmvi.model.families.distribution import log_tails_of, mean_of, unvalidated
 from fmvi.model.families.recording import Intervals
 from fmvi.model.families.ties import Ties
 from fmvi.model.sites import SLOPE, components, spans
@@ -29,7 +31,7 @@ MANY_ROWS = 20_000  # with more, the parameters vary so little that fewer nodes 
 class GeneralFamily(Family):
     """A component's density depends on its location u and on s, the log of its spread.
 
-    u is the mean, or for a positive response its log, plus any regression and the log of any exposure. Its
+    u is the location, or for a positive response its log, plus any regression and the log of any exposure. Its
     expectations over normal u and s are Gauss–Hermite sums.
     """
 
@@ -37,16 +39,29 @@ class GeneralFamily(Family):
     spread_power: ClassVar[float] = 1.0  # that of the spread's site which is like an sd, of y or of its log
 
     @abstractmethod
-    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
-        """Return the log density of y. The arguments broadcast."""
-
-    @abstractmethod
     def component(self, u: Tensor, s: Tensor) -> Any:
-        """Return the same distribution as Pyro's."""
+        """Return the Pyro distribution of y. It gives the family's density, tails, mean and samples."""
+
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+        """Return the log density of y. The arguments broadcast. A formula of the family's own may be faster."""
+        with unvalidated():
+            return self.component(u, s).log_prob(y)
 
     def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        """Return log P(Y ≤ y) and log P(Y > y). Only a y that is censored or rounded needs them."""
-        raise InputError(f"The {self.name} family takes no limits or resolution. Leave them out.")
+        """Return log P(Y ≤ y) and log P(Y > y). Only a y that is censored, rounded or truncated needs them."""
+        try:
+            with unvalidated():
+                return log_tails_of(self.component(u, s), y)
+        except NotImplementedError as error:
+            raise InputError(
+                f"The {self.name} family's distribution has no cdf, so y cannot be censored, rounded or truncated. "
+                "Give the family a method log_tails."
+            ) from error
+
+    @property
+    def has_mass_at_zero(self) -> bool:
+        """Whether class 0 is the zeros of a continuous y. A cured class is not: its mass is at infinity."""
+        return bool(self.point_masses) and not self.support.is_count and not self.is_event
 
     @classmethod
     def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
@@ -111,11 +126,7 @@ class GeneralFamily(Family):
         return self._with_point_mass(log_density, rows.response)
 
     def log_density(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
-        u = draws[self.ordered_site].T[..., None]
-        u = u.log() if self.support.is_positive else u
-        if rows.z is not None:
-            u = u + row_products(rows.z, draws[SLOPE].transpose(0, 1))
-        s = draws[self.spread_site].log().movedim(0, -1)[..., None] if self.spread_site else u.new_zeros(())
+        u, s = self._location_and_spread(draws, rows)
         return self._with_point_mass(self.log_components(u, s, rows), rows.response)
 
     def moments(self, q: Distributions, rows: Rows) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -152,8 +163,12 @@ class GeneralFamily(Family):
         )
 
     def log_components(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
-        """Return `log_component` of the rows' y, with their exposures added to u."""
-        return self._log_recorded(rows.response, self._shifted(u, rows), s)
+        """Return the log likelihood of the rows' y as it was recorded, with their exposures added to u."""
+        u = self._shifted(u, rows)
+        log_density = self._log_recorded(rows.response, u, s)
+        if CENSORED not in rows.extras:
+            return log_density
+        return torch.where(rows.extras[CENSORED], self._log_survival(rows.response, u, s), log_density)
 
     def components(self, u: Tensor, s: Tensor, rows: Rows) -> Any:
         """Return the same as Pyro's distribution."""
@@ -162,23 +177,48 @@ class GeneralFamily(Family):
         u, recording = self._shifted(u, rows), self.recording
         if not recording.options:
             return self.component(u, s)
-        least = (
-            recording.resolution if self.point_masses else None
-        )  # a component's y is never rounded to the point mass
+        # A component's y is never rounded to the point mass.
+        least = recording.resolution if self.has_mass_at_zero else None
         return Recorded(self.component(u, s), partial(self._log_recorded, u=u, s=s), recording, least)
 
+    def means(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
+        return self.mean_at(*self._location_and_spread(draws, rows), rows)
+
     def mean_at(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
-        """Return the mean of y, before any censoring or truncation."""
-        mean = u.sigmoid() if self.support.has_trials else u.exp() if self.support.is_positive else u
-        return mean if rows.exposure is None else mean * rows.exposure
+        """Return the mean of y, before any censoring or truncation. If there is none, the location stands in."""
+        u = self._shifted(u, rows)
+        with unvalidated():
+            mean = mean_of(self.component(u, s))
+        return mean.where(mean.isfinite(), u.exp() if self.support.is_positive else u)
+
+    def _location_and_spread(self, draws: Mapping[str, Tensor], rows: Rows) -> tuple[Tensor, Tensor]:
+        """Return u and s for S draws of each site. They broadcast to (K, S, n)."""
+        u = draws[self.ordered_site].T[..., None]
+        u = u.log() if self.support.is_positive else u
+        if rows.z is not None:
+            u = u + row_products(rows.z, draws[SLOPE].transpose(0, 1))
+        if not self.spread_site:
+            return u, u.new_zeros(())
+        return u, draws[self.spread_site].log().movedim(0, -1)[..., None]
+
+    def _log_survival(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+        """Return the log likelihood of an event that had not happened by the time y."""
+        step, most = self.recording.resolution, self.recording.most
+        if step and self.support.is_positive:
+            y = y.clamp(min=step / 4)  # the middle of the times that are rounded to 0
+        tails = partial(self.log_tails, u=u, s=s)
+        if most is None:
+            return self._within_range(tails(y)[1], u, s)
+        later = Intervals(y, y.new_tensor(most + (step or 0.0) / 2), y.new_ones(()), are_rounded=True)
+        return self._within_range(later.log_density(partial(self.log_component, u=u, s=s), tails), u, s)
 
     def _log_recorded(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
         recording, step = self.recording, self.recording.resolution or 0.0
-        if self.point_masses and not self.support.is_count:
+        if self.has_mass_at_zero:
             y = y.masked_fill(y == 0, 1.0)  # the point mass takes these subjects
         if recording.is_exact:
             return self._within_range(self.log_component(y, u, s), u, s)
-        least = step * (0.5 + 0.75 * self.point_masses) if self.support.is_positive else None
+        least = step * (0.5 + 0.75 * self.has_mass_at_zero) if self.support.is_positive else None
         density, tails = partial(self.log_component, u=u, s=s), partial(self.log_tails, u=u, s=s)
         return self._within_range(recording.intervals(y, least).log_density(density, tails), u, s)
 

@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
-from fmvi.design.rows import Rows
-from fmvi.design.visits import CENSORED
 from fmvi.model.families.base import Parameter
 from fmvi.model.families.general import LARGEST_LOG, GeneralFamily
 from fmvi.model.families.support import ABOVE_ZERO
@@ -35,16 +32,6 @@ class WeibullFamily(GeneralFamily):
     def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         hazard = _log_cumulative_hazard(y, u, s).exp()
         return (-(-hazard).expm1()).log(), -hazard
-
-    def log_components(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
-        of_events = super().log_components(u, s, rows)
-        if CENSORED not in rows.extras:
-            return of_events
-        log_survival = self._within_range(-_log_cumulative_hazard(rows.response, u, s).exp(), u, s)
-        return torch.where(rows.extras[CENSORED], log_survival, of_events)
-
-    def mean_at(self, u: Tensor, s: Tensor, rows: Rows) -> Tensor:
-        return (u + (1 + (-s).exp()).lgamma()).exp()
 
 
 class CureWeibullFamily(WeibullFamily):

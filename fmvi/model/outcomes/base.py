@@ -53,7 +53,7 @@ class Outcome(ABC):
         number: its place among the outcomes.
         prefix: what the names of its parameters begin with.
         sites: the site for each use.
-        options: its family's, with its `Recording.options`.
+        options: its family's, with its `Recording.options`, and `CENSORED` if the data's censoring is its own.
         unit: the size of an ordinary change in its location.
         filler: a value that it could take.
         levels: those of a categorical or an ordinal one.

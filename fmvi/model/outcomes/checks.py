@@ -25,6 +25,8 @@ def check_records(outcomes: Sequence[Outcome], encoder: Encoder, data: Data, pur
     values = encoder.record.values(records.visits)
     if np.isnan(values).all() and not records.visits.outcomes.keys() & {*encoder.record.names}:
         raise InputError(f"{purpose} needs the response, but the data has none of {encoder.record.names} as its y.")
+    if records.visits.censored is not None and not any(outcome.is_event for outcome in outcomes):
+        raise InputError(NEEDS_EVENTS)
     numeric = (own for own in outcomes if isinstance(own, Numeric))
     check_values({own.name: (type(own.base), own.base.recording, values[:, own.number]) for own in numeric}, records)
     encoder.check_exposure(records, purpose)
@@ -33,8 +35,6 @@ def check_records(outcomes: Sequence[Outcome], encoder: Encoder, data: Data, pur
 def check_values(outcomes: Mapping[str, Checked], records: Records) -> None:
     """Raise if a value of some numeric outcomes is impossible, alone or beside its subject's others."""
     visits, supports = records.visits, [kind.support for kind, _, _ in outcomes.values()]
-    if visits.censored is not None and not any(kind.is_event for kind, _, _ in outcomes.values()):
-        raise InputError(NEEDS_EVENTS)
     if visits.exposure is not None and len({support.has_trials for support in supports if support.is_count}) != 1:
         raise InputError(
             "exposure must be either the counts' exposure or the binomial outcomes' trials, and the model has "

@@ -17,7 +17,6 @@ from fmvi.design.visits import OUTCOMES
 from fmvi.linalg.dense import double
 from fmvi.model.exponential_family import Distributions
 from fmvi.model.families.base import Family, Parameter
-from fmvi.model.families.recording import Recording
 from fmvi.model.families.ties import Ties
 from fmvi.model.outcomes.base import LOCATION, ROOT, SLOPES, SPREAD, Moments, Outcome, Values, lower_triangle
 from fmvi.model.outcomes.by_visit import ByVisit
@@ -38,11 +37,9 @@ SiteValues = Mapping[str, tuple[Tensor, Tensor | None]]  # each site's unconstra
 
 def outcome_class(family: str, options: Mapping[str, float]) -> type[Outcome]:
     """Return the class that serves a family with these options."""
-    return (
-        ExactNormal
-        if family == "normal" and not Recording.from_options(options).options
-        else LEVELLED.get(family, Numeric)
-    )
+    if family == "normal" and not options:
+        return ExactNormal
+    return LEVELLED.get(family, Numeric)
 
 
 class Joint(Family):

@@ -36,7 +36,7 @@ class Numeric(ByVisit):
 
     @property
     def is_event(self) -> bool:
-        return self.base.is_event
+        return self.base.is_event or CENSORED in self.options
 
     @property
     def location_label(self) -> str:
@@ -47,6 +47,8 @@ class Numeric(ByVisit):
         visits = super().visits(rows)
         if self.support.is_count:
             visits.rows.exposure = rows.extras.get(EXPOSURE)
+        if not self.is_event:  # the censoring is another outcome's
+            visits.rows.extras = {name: part for name, part in rows.extras.items() if name != CENSORED}
         return visits
 
     def log_visits(self, mean: Tensor, variance: Tensor | None, values: Values, visits: Visits) -> Tensor:

@@ -53,9 +53,14 @@ class QuadratureUpdates(NewtonUpdates):
         with torch.enable_grad():
             means = (a, b) if family.spread_site else (a,)
             leaves = [mean.detach().expand_as(r).clone().requires_grad_() for mean in means]
+            v = v.detach().expand_as(r).clone().requires_grad_()
             expected = family.expect(leaves[0], v, leaves[1] if family.spread_site else b, w, rows)
-            firsts = torch.autograd.grad(expected.sum(), leaves, create_graph=True)
-            seconds = [torch.autograd.grad(first.sum(), leaves, retain_graph=True) for first in firsts]
+            by_v, *firsts = torch.autograd.grad(expected.sum(), [v, *leaves], create_graph=True)
+            # ∂²/∂a² = 2 ∂/∂v (Price's theorem). Autograd would see no curvature at a kink, such as Laplace's.
+            seconds = [[2 * by_v.detach()]]
+            if family.spread_site:
+                cross, of_spread = torch.autograd.grad(firsts[1].sum(), leaves)
+                seconds = [[*seconds[0], cross], [cross, of_spread]]
         # Which components' u, and which components' s, each of the family's locations moves: (entries, K).
         identity = identity_like(r.T)
         owners = [identity if site in family.class_sites else identity.sum(0, keepdim=True) for site in family.priors]
