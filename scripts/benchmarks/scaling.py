@@ -34,7 +34,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import fmvi
 from fmvi.kernels import cache as kernels
-from fmvi.report.style import colour_of, finished
+from fmvi.report.style import colour_of, finished, legend_below
 
 BASE = {
     "subjects": 1_000_000,
@@ -220,7 +220,7 @@ def write(table: pd.DataFrame, out: Path) -> None:
     """Write the CSV and the plot of the rows so far, and log the last row."""
     table.to_csv(out / "scaling.csv", index=False)
     swept = {sweep: part for sweep, part in table.groupby("sweep", sort=False) if SWEEPS[sweep]}
-    figure = Figure((3.6 * max(len(swept), 2), 3.6), layout="constrained")
+    figure = Figure((3.6 * max(len(swept), 2), 4.2), layout="constrained")
     figure.suptitle(f"The whole job, on {max(table['hardware'], key=len)}", fontsize="medium", wrap=True)
     for position, (sweep, part) in enumerate(swept.items(), start=1):
         ax = figure.add_subplot(1, len(swept), position)
@@ -251,7 +251,7 @@ def draw_growth(table: pd.DataFrame, ax: Axes) -> None:
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("")
-    ax.legend(frameon=False, fontsize="small")
+    legend_below(ax, columns=2)
 
 
 def draw_phases(table: pd.DataFrame, ax: Axes) -> None:
