@@ -22,7 +22,7 @@ def refuse_idle(option: str, reason: str) -> None:
 
 @contextmanager
 def excused(options: Collection[str], tell: Callable[[str], None]) -> Iterator[None]:
-    """Only `tell` of these options if they have no effect. They come from the record of an earlier run."""
+    """Only `tell` of these options if they have no effect. No user chose them for this fit: a search or a run did."""
     token = _excused.set((options, tell))
     try:
         yield

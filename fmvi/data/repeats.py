@@ -31,9 +31,10 @@ class ConstantOutcomes:
         """Take in an outcome's values at some visits, (rows,), with NaN where it is unobserved."""
         if visits.subjects is None or name in self._changing:
             return
-        if changes_within_subjects(values, visits.subjects).any():
+        ranges = _ranges_of_repeats(values, visits.subjects)
+        if (ranges["min"] < ranges["max"]).any():
             self._changing.add(name)
-        elif np.isnan(once_for_each_subject(values, visits)).sum() > np.isnan(values).sum():
+        elif len(ranges):
             self._repeated.add(name)
 
     def __contains__(self, name: str) -> bool:
@@ -48,6 +49,12 @@ def constant_outcomes(visits: Data) -> list[str]:
     return [name for name in visits.outcomes if name in constant]
 
 
+def _ranges_of_repeats(values: np.ndarray, subjects: np.ndarray) -> pd.DataFrame:
+    """Return the min and the max of each subject that has more than one value."""
+    ranges = pd.Series(values).groupby(group_keys(subjects), sort=False).agg(["min", "max", "count"])
+    return ranges[ranges["count"] > 1]
+
+
 def changes_within_subjects(values: np.ndarray, subjects: np.ndarray) -> np.ndarray:
     """Say which rows hold another value than their subject's first, (rows,). NaN is no value."""
     first = pd.Series(values).groupby(group_keys(subjects), sort=False).transform("first").to_numpy()
@@ -59,8 +66,7 @@ def once_for_each_subject(values: np.ndarray, visits: Data) -> np.ndarray:
 
     Some tables mark an event only at the last visit, so the row that is kept is one with an event, if there is any.
     """
-    if visits.subjects is None:
-        return values
+    assert visits.subjects is not None
     rows = np.flatnonzero(~np.isnan(values))
     if visits.censored is not None:
         rows = rows[np.argsort(visits.censored[rows], kind="stable")]
@@ -74,8 +80,7 @@ def nearly_constant(name: str, values: np.ndarray, visits: Data) -> list[Diagnos
     """Warn if all but a few subjects repeat one value of their own, since one slip makes it count at each visit."""
     if visits.subjects is None:
         return []
-    by_subject = pd.Series(values).groupby(group_keys(visits.subjects), sort=False).agg(["min", "max", "count"])
-    repeated = by_subject[by_subject["count"] > 1]
+    repeated = _ranges_of_repeats(values, visits.subjects)
     is_changing = repeated["min"] < repeated["max"]
     if not 0 < is_changing.mean() <= RARE_CHANGES or repeated["min"][~is_changing].nunique() < FEWEST_VALUES:
         return []

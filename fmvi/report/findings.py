@@ -13,7 +13,7 @@ from fmvi.model.outcomes.base import LOCATION
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.roles import Gate
 from fmvi.report.analysis import Analysis
-from fmvi.report.records import courses_of, event_counts, profiles
+from fmvi.report.records import courses_of, event_counts, name_of, profiles
 from fmvi.report.style import sides
 from fmvi.results.fit import Fit
 from fmvi.results.parts import part_of
@@ -192,7 +192,7 @@ def _record_line(analysis: Analysis, summary: pd.DataFrame, cls: int) -> str:
     family = analysis._family
     assert isinstance(family, Joint)
     first, courses = family.outcomes[0], courses_of(analysis)
-    name = first.name if first.prefix else analysis.y_name
+    name = name_of(first, analysis)
     if cls < first.point_masses:
         return "They never have the event." if first.is_event else f"Their {name} is always 0."
     if first.is_event and not first.family.endswith("weibull"):

@@ -10,6 +10,7 @@ from fmvi.data.records import NO_VISIT, Records
 from fmvi.design.scalars import NumericTerm
 from fmvi.design.smooth import SmoothTerm
 from fmvi.design.visits import RecordEncoder
+from fmvi.model.outcomes.base import Outcome
 from fmvi.model.outcomes.joint import Joint
 from fmvi.model.roles import Course
 from fmvi.report.analysis import Analysis
@@ -20,6 +21,11 @@ from fmvi.results.parts import parts_of
 SHOWN_SUBJECTS = 60
 MOST_ROWS = 30  # of a profile, that are drawn
 SURVIVAL_POINTS, SURVIVAL_ROWS = 30, 500
+
+
+def name_of(outcome: Outcome, analysis: Analysis) -> str:
+    """Return what the report calls an outcome. A sole one has the name of the response."""
+    return outcome.name if outcome.prefix else analysis.y_name
 
 
 def courses_of(analysis: Analysis) -> list[tuple[str, str]]:
@@ -65,13 +71,13 @@ def event_counts(analysis: Analysis) -> pd.DataFrame:
     assert isinstance(family, Joint)
     assert isinstance(subjects, Records)
     rows = []
-    for outcome in family.outcomes:
-        if outcome.is_event:
-            visits = subjects.own_visits()
-            counted = frequencies_of(visits) * ~np.isnan(record.values(visits)[:, outcome.number])
+    if events := [outcome for outcome in family.outcomes if outcome.is_event]:
+        visits = subjects.own_visits()
+        is_seen = ~np.isnan(record.values(visits))
+        for outcome in events:
+            counted = frequencies_of(visits) * is_seen[:, outcome.number]
             n_censored = 0.0 if visits.censored is None else counted @ visits.censored
-            name = outcome.name if outcome.prefix else analysis.y_name
-            rows.append([name, round(counted.sum() - n_censored), round(n_censored)])
+            rows.append([name_of(outcome, analysis), round(counted.sum() - n_censored), round(n_censored)])
     return pd.DataFrame(rows, columns=["outcome", "events", "censored"])
 
 
@@ -122,7 +128,7 @@ def plot_courses(analysis: Analysis, name: str, ax: Axes, outcome: str | None = 
         ax.plot(points, part["mean"], linewidth=2, label=label, **line_of(cls))
     ax.margins(x=0)
     legend_below(ax)
-    label = own.name if own.prefix else analysis.y_name
+    label = name_of(own, analysis)
     return finished(ax, xlabel=plain(name), ylabel=plain(label) + (", on the logit scale" if own.levels else ""))
 
 
@@ -155,7 +161,10 @@ def plot_survival(analysis: Analysis, ax: Axes) -> Axes:
     ax.plot(table["t"], table["fitted"], color=colour_of(2), label="fitted")
     ax.set_ylim(0, 1.02)
     legend_below(ax)
-    return finished(ax, xlabel=plain(event_counts(analysis).at[0, "outcome"]), ylabel="share with no event")
+    family = analysis._family
+    assert isinstance(family, Joint)
+    time = next(outcome for outcome in family.outcomes if outcome.is_event)
+    return finished(ax, xlabel=plain(name_of(time, analysis)), ylabel="share with no event")
 
 
 def _visits_of(analysis: Analysis) -> tuple[RecordEncoder, Joint, Data, np.ndarray]:

@@ -93,7 +93,9 @@ def _heads_the_answers(table: Table) -> bool:
     """
     lacks_an_id, are_unheard_of = False, []
     for column in table.columns[:JUDGED_COLUMNS]:
-        first, below = column.text[0].as_py(), column.text[1:]
+        cells = column.text
+        first = cells[0].as_py()
+        below = cells[1:]
         answers = pc.unique(below)
         if len(answers) == len(below) > FEWEST_ANSWERS:
             lacks_an_id |= not first or bool(looks_like_number(answers).all())
