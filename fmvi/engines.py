@@ -12,16 +12,15 @@ from fmvi._utils.writing import require_writable
 from fmvi.inference.board import write_run
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
+from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Assembled, Source
 from fmvi.model.definition import Definition
-from fmvi.reference.cavi import begin_fastest, fit_cavi
+from fmvi.reference.cavi import fit_cavi
 from fmvi.reference.gibbs import fit_gibbs
 from fmvi.reference.tables import uncovered_outcome, uncovered_part
 
-CAVI_UP_TO = 300_000  # P × (n + 10 P), summed over the linear predictors, which grows with the cost of a sweep
-CAVI_RECORDS = 20_000  # subjects, whose sums of products it holds all at once
-DIRECT_ROWS = 4096
+SHORT_FIT = 300_000  # P × (n + 10 P), summed over the linear predictors, which grows with the cost of a step
 COLLECT_FROM = 1 << 26  # values of a design, whose fit takes far longer than a collection of garbage
 
 
@@ -37,8 +36,8 @@ def fit_svi(source: Source, options: Options) -> Estimate:
     """The SVI engine. Importing Lightning takes seconds, so the small fits of folds and of rivals go without it."""
     if not options.needs_trainer:
         source = source.for_process()
-        if source.rows.n_rows <= DIRECT_ROWS and not source.specification.in_blocks:
-            return fit_directly(begin_fastest, "svi", source, options)
+        if not source.specification.in_blocks:
+            return fit_directly(LBFGS.begin, "svi", source, options)
     from fmvi.trainers.svi import train_mixture
 
     estimate = train_mixture(source, options)
@@ -86,7 +85,7 @@ def check_method(method: str, definition: Definition, options: Options) -> str:
     engines = [*reversed(ENGINES.items()), *([(method, ENGINES[method])] if method in ENGINES else [])]
     owners = {name: key for key, engine in engines for name in engine.options if getattr(options, name) is not None}
     owners |= dict.fromkeys(options.trainer, "svi")
-    if method == "auto" and (ENGINES["cavi"].uncovered_part(definition) or "svi" in owners.values()):
+    if method == "auto" and "svi" in owners.values():
         method = "svi"
     for name, owner in owners.items():
         if owner != method:
@@ -120,11 +119,8 @@ def _check_spelling(options: Options) -> None:
     refuse_unknown_options(options.trainer, ["method", *own])
 
 
-def fastest_method(problem: Assembled) -> str:
-    """Return the engine that "auto" stands for."""
-    if uncovered_outcome(problem.specification.family):
-        return "svi"
-    sizes = [(predictor.count, predictor.width) for predictor in problem.specification.predictors.values()]
-    if problem.rows.n_rows > CAVI_RECORDS and problem.encoder.record is not None:
-        return "svi"
-    return "cavi" if sum(count * p * (problem.rows.n_rows + 10 * p) for count, p in sizes) <= CAVI_UP_TO else "svi"
+def needs_watching(problem: Assembled) -> bool:
+    """Say whether a fit may take so long that "auto" gives it a trainer, which shows progress and can be stopped."""
+    n_rows = problem.rows.n_rows
+    predictors = problem.specification.predictors.values()
+    return sum(each.count * each.width * (n_rows + 10 * each.width) for each in predictors) > SHORT_FIT

@@ -19,16 +19,15 @@ from fmvi._utils.workers import own_threads_if
 from fmvi.data.data import SOLE_OUTCOME, Data
 from fmvi.data.stream import Stream
 from fmvi.design.encoder import Encoder
-from fmvi.engines import ENGINES, check_method, fastest_method
+from fmvi.engines import ENGINES, check_method, needs_watching
 from fmvi.inference.conclusion import networks_unfinished
 from fmvi.inference.dependent_subjects import counting_less, on_first_rows
 from fmvi.inference.diagnostics import diagnosed
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.imputation import check_imputable, imputed
 from fmvi.inference.lost_classes import keeping_classes, with_even_shares
-from fmvi.inference.objective.fused import is_fused
+from fmvi.inference.optimisation.base import is_small
 from fmvi.inference.options import Options, Procedure
-from fmvi.kernels import cache as kernels
 from fmvi.model.assembly import Assembled, Source, Unassembled
 from fmvi.model.definition import Definition
 from fmvi.model.layout import FULL, Layout
@@ -120,7 +119,7 @@ class Mixture(Definition):
         """Fit the mixture. A doubtful fit warns with `FitWarning`.
 
         Args:
-            method: "svi", "cavi" or "gibbs". "auto" takes CAVI for small data, unless an option needs SVI.
+            method: "svi", "cavi" or "gibbs". "auto" is SVI, which for small data runs in a plain loop, with no trainer.
             seed: the same seed gives the same fit.
             restarts: the most restarts to try. The default grows with the number of classes.
             tolerance: stop when about this many nats of the ELBO are left to gain.
@@ -191,7 +190,6 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
     """Do the work of `Mixture.fit`, but leave its warnings in the fit."""
     check_imputable(model, method, options, data)
     method = check_method(method, model, options)
-    kernels.look_again()
 
     # Data → Rows. If Lightning chooses the devices, each of its processes does this for its own shard as it starts.
     layout = _layout(options) if method in ("auto", "svi") and model.missing != "impute" else FULL
@@ -210,9 +208,10 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
         source = source if options.chooses_devices else source.for_process()
 
     # Rows → engine → posterior.
-    method = fastest_method(source.for_process()) if method == "auto" else method
-    is_compiled = isinstance(source, Assembled) and (method != "svi" or is_fused(source.specification, source.rows))
-    with own_threads_if(is_compiled and not options.by_autograd):
+    if method == "auto":
+        method = "svi"
+        options = options if needs_watching(source.for_process()) else replace(options, is_watched=False)
+    with own_threads_if(isinstance(source, Assembled) and is_small(source.rows) and not options.by_autograd):
         estimate = _estimated(ENGINES[method].run, source, options)
         if model.missing == "impute" and isinstance(data, Data) and estimate.record.converged:
             estimate = imputed(estimate, data, options.seed)

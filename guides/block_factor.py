@@ -6,21 +6,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
 import torch
 from fmvi.guides.factors import Factor, NormalFactor
 from fmvi.guides.gaussian_factor import GaussianFactor
 from torch import Tensor
 
-from fmvi.kernels.products import block_grams, block_variances
 from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.indexed import Matrix, columns_between, dense_part
-from fmvi.linalg.products import over_rows, row_products, suits_kernels, weighted_sums
+from fmvi.linalg.products import row_products, weighted_sums
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution as Distribution
-
-NARROW = 32  # columns of a block, up to which loops beat BLAS
 
 
 @dataclass(frozen=True)
@@ -76,12 +72,7 @@ class BlockFactor(Factor):
     def project(self, x: Matrix) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
         variance = x.new_zeros((len(self.mean), len(x)))
-        for part, first, columns in self._with_columns(x):
-            if _is_narrow(part, x):
-                scales = part.scale.to(x.dtype).contiguous().numpy()
-                parts = over_rows(lambda rows, _: block_variances(rows, first, scales), dense_part(x))  # noqa: B023
-                variance = variance + torch.from_numpy(np.hstack(parts))
-                continue
+        for part, columns in self._with_columns(x):
             if part.mean.shape[2] == 1:  # a batch of products would be far slower
                 variance = variance + row_products(columns.square(), part.variance[..., 0].to(x.dtype))
                 continue
@@ -92,7 +83,7 @@ class BlockFactor(Factor):
 
     def grams(self, x: Matrix, weights: Tensor) -> Tensor:
         """Return the blocks of X' diag(w) X in float64, shaped as `root`, for each class's weights."""
-        return torch.cat([_run_grams(x, weights, *run) for run in self._with_columns(x)], dim=1)
+        return torch.cat([_run_grams(weights, *run) for run in self._with_columns(x)], dim=1)
 
     def times_precision(self, vectors: Tensor) -> Tensor:
         """Return the precision times a vector for each class, (classes, P)."""
@@ -147,16 +138,11 @@ class BlockFactor(Factor):
     def _with(self, other: Self) -> Iterator[tuple[GaussianFactor, GaussianFactor]]:
         return zip(self.parts, other.parts, strict=True)
 
-    def _with_columns(self, x: Matrix) -> Iterator[tuple[GaussianFactor, int, Matrix]]:
-        """Yield each run with its first column's place, and its columns of x, which are not copied."""
+    def _with_columns(self, x: Matrix) -> Iterator[tuple[GaussianFactor, Matrix]]:
+        """Yield each run with its columns of x, which are not copied."""
         edges = itertools.accumulate((count * width for count, width in self.blocks.runs), initial=0)
         for part, (first, end) in zip(self.parts, itertools.pairwise(edges), strict=True):
-            yield part, first, columns_between(x, first, end)
-
-
-def _is_narrow(run: GaussianFactor, x: Matrix, *others: Tensor) -> bool:
-    """Say whether the kernels' own loops serve a run."""
-    return 1 < run.mean.shape[2] <= NARROW and suits_kernels(dense_part(x), run.root, *others)
+            yield part, columns_between(x, first, end)
 
 
 def _by_block(run: GaussianFactor, columns: Matrix) -> Tensor:
@@ -164,11 +150,7 @@ def _by_block(run: GaussianFactor, columns: Matrix) -> Tensor:
     return dense_part(columns).unflatten(1, run.mean.shape[1:]).transpose(0, 1)
 
 
-def _run_grams(x: Matrix, weights: Tensor, run: GaussianFactor, first: int, columns: Matrix) -> Tensor:
-    if _is_narrow(run, x, weights):
-        own, (_, count, width) = weights.to(x.dtype).numpy(), run.mean.shape
-        parts = over_rows(lambda rows, span: block_grams(rows, first, count, width, own[:, span].copy()), dense_part(x))
-        return torch.from_numpy(sum(parts)).flatten(1)
+def _run_grams(weights: Tensor, run: GaussianFactor, columns: Matrix) -> Tensor:
     if run.mean.shape[2] == 1:
         return weighted_sums(columns.square(), weights)
     batch = _by_block(run, columns)

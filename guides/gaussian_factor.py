@@ -9,11 +9,11 @@ from fmvi.guides.factors import KEPT_PRECISION, Factor, NormalFactor
 from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
-from fmvi.kernels.elementary import LOG_TWO_PI
 from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import block_diagonal, cholesky, identity_like
 from fmvi.linalg.indexed import Matrix, dense_part
 from fmvi.linalg.products import row_norms, row_products, weighted_grams
+from fmvi.linalg.quadrature import LOG_TWO_PI
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution as Distribution

@@ -33,7 +33,7 @@ from fmvi.inference.objective.changed import is_our_model
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.base import Optimum
 from fmvi.inference.optimisation.lbfgs import LBFGS
-from fmvi.inference.optimisation.restarts import SUBSAMPLE_ROWS, Start
+from fmvi.inference.optimisation.restarts import Start
 from fmvi.inference.options import Options
 from fmvi.inference.record import Record
 from fmvi.inference.warm_start import start_of
@@ -41,7 +41,6 @@ from fmvi.linalg.dense import double, flatten
 from fmvi.model.assembly import Assembled, Source
 from fmvi.model.exponential_family import moved_to
 from fmvi.model.program import MixtureModel
-from fmvi.reference.cavi import begin_fastest
 from fmvi.storage.migrations import State
 
 HANDOVER, SNAPSHOT = "fmvi_estimate", "fmvi_snapshot"
@@ -225,11 +224,8 @@ class MixtureModule(ElboModule, Predicting):
         return Estimate(encoder, mean_field_posterior(specification, self.factors()), replace(record, **known))
 
     def find_start(self) -> Start:
-        """Return the best restart. The few of a small, plain model take SVI's own steps, so that it checks CAVI."""
-        _, _, specification, rows = self.problem
-        is_plain = specification.family.n_components <= 2 and rows.z is None and rows.n_rows <= 2 * SUBSAMPLE_ROWS[0]
-        begin = LBFGS.begin if is_plain else begin_fastest
-        return start_of(partial(begin, device=self._trained_on), self.problem, self.options)[0]
+        """Return the best restart."""
+        return start_of(partial(LBFGS.begin, device=self._trained_on), self.problem, self.options)[0]
 
     def log_details(self, elbo: Elbo) -> None:
         """Log the ELBO's parts, and the `details` of the factors."""

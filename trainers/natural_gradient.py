@@ -109,13 +109,6 @@ class NaturalGradient(torch.optim.Optimizer):
             lbfgs.load_state(self._saved)
         return lbfgs
 
-    @torch.no_grad()
-    def _correct(self, elbo: Elbo) -> None:
-        """Go on from a better evaluation of the present parameters."""
-        assert self._lbfgs is not None
-        self._lbfgs.correct(elbo)
-        self._remember(self._lbfgs)
-
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         self._lbfgs = None

@@ -13,7 +13,6 @@ from fmvi.trainers.mixture_module import MixtureModule
 from fmvi.trainers.natural_gradient import NaturalGradient
 
 from fmvi.design.rows import Rows
-from fmvi.inference.objective.anchor import LARGEST_VARIANCE, Anchor, can_anchor
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.objective.pyro_elbo import ClosedFormELBO
 from fmvi.inference.optimisation.base import Optimum, default_tolerance
@@ -35,7 +34,6 @@ MAX_SWEEPS = 12
 # A pass over many curves is expensive too. On 300 and 500 of them, 6 sweeps save a third to two thirds of the passes.
 # With more, the blocks drift too far from each other.
 VALUES_A_SWEEP, BLOCK_SWEEPS = 1 << 21, 6
-STALE_GAPS = 10.0  # an anchor is moved if its error is this many times what is left to gain
 DEVICE_SHARE = 0.5  # of a GPU's free memory, that the rows may take
 
 
@@ -44,7 +42,6 @@ class NaturalGradientModule(MixtureModule):
 
     Attributes:
         last: the ELBO that the last step evaluated, or None in the middle of a step.
-        anchor: while there is one, whole-sample steps take its estimate of the ELBO.
     """
 
     limits = {"max_epochs": 1000}
@@ -54,7 +51,6 @@ class NaturalGradientModule(MixtureModule):
         super().__init__(source, options)
         self.automatic_optimization = False
         self.last: Elbo | None = None
-        self.anchor: Anchor | None = None
 
     def make_guide(self) -> MeanFieldGuide:
         return mean_field_guide(self.model)
@@ -89,19 +85,14 @@ class NaturalGradientModule(MixtureModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["fmvi"]["growth"] = self.batches.growth
-        if self.anchor is not None:
-            checkpoint["fmvi"]["anchor"] = self.anchor._asdict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.trainer.state.fn == "fit":  # a checkpoint that names no growth had batches of one size
             self._make_batches(self.batches.rows, checkpoint.get("fmvi", {}).get("growth", 0.0))
         super().on_load_checkpoint(checkpoint)
-        saved = checkpoint.get("fmvi", {}).get("anchor")
-        self.anchor = saved and Anchor(**saved)
 
     def on_train_start(self) -> None:
         super().on_train_start()
-        self.anchor = self.anchor and self.anchor.to(self.device)
         self.trainer.should_stop |= self.optimizer.finished  # the checkpoint may be of a run that had converged
 
     def transfer_batch_to_device(self, batch: Rows, device: Any, dataloader_idx: int) -> Rows:
@@ -115,18 +106,11 @@ class NaturalGradientModule(MixtureModule):
             optimizer.param_groups[0]["lr"] = size = self._minibatch_step_size()
             elbo = wrapper.step(partial(self._minibatch_elbo.evaluate, self.model, self.guide, batch))
             self.record(batch, elbo.total, size)
-            if can_anchor(elbo.specification, self.batches.n_rows) and self.start.n_rows < self.batches.n_rows:
-                share, seen = self.batches.share(len(self.history) - 1), self.batches.passes(len(self.history))
-                self.anchor = Anchor.rough(elbo, self.anchor, 2 * share / (seen + share))
         else:
             optimizer.param_groups[0]["lr"] = 1.0
             # Half precision would drown the small gains that the line search compares.
             with torch.autocast(self.device.type, enabled=False):
-                is_sorting = optimizer.lbfgs is not None and optimizer.lbfgs.stopped and not optimizer.finished
                 elbo = wrapper.step(self._evaluate_on_all)
-                if is_sorting and can_anchor(elbo.specification, self.batches.n_rows):
-                    self.anchor = Anchor.at(elbo, self._whole_dtype)
-                elbo = self._check_anchor() or elbo
             assert optimizer.lbfgs is not None
             self.record(batch, elbo.value, optimizer.lbfgs.step_size)
             self.trainer.should_stop |= optimizer.finished
@@ -136,14 +120,9 @@ class NaturalGradientModule(MixtureModule):
 
     def optimum(self, interrupted: bool) -> Optimum:
         lbfgs = self.optimizer.lbfgs
-        if lbfgs is None and self.anchor is not None and self.optimizer.finished:  # it resumed a finished run
-            self.anchor = self.anchor.to(self.device)
-            lbfgs = self.optimizer.begin_lbfgs(self._evaluate(self.guide.factors()))
-        if lbfgs is None or interrupted or (self.anchor is not None and not lbfgs.finished):
+        if lbfgs is None or interrupted:
             elbo = Elbo.at(self.problem.specification, self.factors(), self.problem.rows, self._whole_dtype)
-            is_cut_short, lbfgs = lbfgs is not None and not interrupted, self.optimizer.begin_lbfgs(elbo)
-            if not is_cut_short:
-                return lbfgs.optimum()
+            return self.optimizer.begin_lbfgs(elbo).optimum()
         lbfgs.step()  # if a limit ended training, this tries the step that was next
         return lbfgs.optimum()
 
@@ -162,43 +141,15 @@ class NaturalGradientModule(MixtureModule):
     def _evaluate_on_all(self) -> Elbo:
         elbo, start = self._evaluate(self.guide.factors()), self.start
         # Small minibatches can diverge, or wander off from a start that had already seen every row.
-        if 0 < len(self.history) == self.batches.minibatch_steps and (
-            start.n_rows >= self.batches.n_rows or elbo.value == -math.inf
-        ):
-            self.anchor = None
-            if self._evaluate(moved_to(start.q, self.device)).value > elbo.value:
-                self.guide.set_factors(start.q)
-                return self._evaluate(self.guide.factors())
+        is_first = 0 < len(self.history) == self.batches.minibatch_steps
+        is_doubtful = is_first and (start.n_rows >= self.batches.n_rows or elbo.value == -math.inf)
+        if is_doubtful and self._evaluate(moved_to(start.q, self.device)).value > elbo.value:
+            self.guide.set_factors(start.q)
+            return self._evaluate(self.guide.factors())
         return elbo
 
     def _evaluate(self, q: Factors) -> Elbo:
-        # A run that resumes just after its anchor has moved needs the exact ELBO that it had there.
-        anchor = None if self.optimizer.lbfgs is None and self.anchor and self.anchor.is_at(q) else self.anchor
-        at = Elbo.at if anchor is None else anchor.estimate
-        return at(self.problem.specification, q, self.batches.rows, self._whole_dtype)
-
-    @torch.no_grad()
-    def _check_anchor(self) -> Elbo | None:
-        """Move an anchor whose error has come to matter, or give it up. Return the exact ELBO if that was evaluated."""
-        anchor, lbfgs = self.anchor, self.optimizer.lbfgs
-        if anchor is None or lbfgs is None:
-            return None
-        if lbfgs.stopped and not lbfgs.finished:  # the next step sorts the classes, which would not sort the anchor
-            self.anchor = None
-            return None
-        own, is_rough = lbfgs.best, anchor.elbo == -math.inf
-        is_sound = anchor.variance(own) < LARGEST_VARIANCE
-        allowed = lbfgs.tolerance if lbfgs.stopped else STALE_GAPS * max(lbfgs.gap, lbfgs.tolerance)
-        is_near = lbfgs.stopped or lbfgs.gap < STALE_GAPS * lbfgs.tolerance
-        is_close = is_sound and anchor.error(own) < allowed and not (is_rough and is_near)
-        if is_close and (lbfgs.converged or not lbfgs.stopped):
-            return None
-        self.anchor = None
-        exact = self._evaluate(own.q)
-        if is_sound and exact.value > anchor.elbo:
-            self.anchor = anchor.moved_to(exact, own)
-        self.optimizer._correct(exact)
-        return exact
+        return Elbo.at(self.problem.specification, q, self.batches.rows, self._whole_dtype)
 
 
 def _step_gain(n_rows: int) -> float:

@@ -8,10 +8,9 @@ import numpy as np
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.sharing import shared
 from fmvi._utils.workers import in_parallel
-from fmvi.data.arrays import PIECE, pieces_of
+from fmvi.data.arrays import pieces_of
 from fmvi.data.curves import Curves, RaggedCurves, SharedCurves
 from fmvi.data.data import Data, relative_weights
-from fmvi.kernels.inputs import block_reaches
 
 SAMPLE_VALUES = 4096
 BLOCK = 256  # values, which get a closer look if any is far out
@@ -56,12 +55,17 @@ def far_values(data: Data, first_row: int = 0) -> Findings:
 def _farthest(values: np.ndarray, middle: float, low: float, high: float) -> np.ndarray:
     """Return the flat places of the values outside (low, high), farthest first, and at most `MOST_KEPT` of them."""
     flat = values.reshape(-1)
-    pieces = pieces_of(flat)
-    for piece in pieces:
-        piece.flags.writeable = False  # so that one compiled form serves mapped files too
-    is_worth_compiled = flat.size >= PIECE and flat.dtype in (np.float32, np.float64) and flat.flags.c_contiguous
-    reach = block_reaches if is_worth_compiled else block_reaches.__wrapped__  # type: ignore[attr-defined]
-    blocks = np.sort(_largest(np.concatenate(in_parallel(lambda own: reach(own, BLOCK, middle, low, high), pieces))))
+
+    def reaches(piece: np.ndarray) -> np.ndarray:
+        """Return how far from the middle each block's farthest value is, if it lies outside, and else 0."""
+        starts = np.arange(0, len(piece), BLOCK)
+        if np.fmin.reduce(piece) >= low and np.fmax.reduce(piece) <= high:
+            return np.zeros(len(starts))
+        least = np.fmin.reduceat(piece, starts).astype(float)
+        greatest = np.fmax.reduceat(piece, starts).astype(float)
+        return np.maximum(np.where(least < low, middle - least, 0.0), np.where(greatest > high, greatest - middle, 0.0))
+
+    blocks = np.sort(_largest(np.concatenate(in_parallel(reaches, pieces_of(flat)))))
     places = (blocks[:, None] * BLOCK + np.arange(BLOCK)).ravel()
     own = flat[places[: np.searchsorted(places, flat.size)]]
     is_far = np.flatnonzero((own < low) | (own > high))

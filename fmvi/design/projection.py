@@ -14,7 +14,6 @@ from fmvi.data.curves import SharedCurves
 from fmvi.data.data import Data, relative_weights
 from fmvi.design.by_category import ByCategory
 from fmvi.design.term import LevelTerm, Reader, Term
-from fmvi.kernels.inputs import rescale, write_rows
 
 CHUNK_ROWS = (1024, 4096)
 CHUNK_VALUES = 1 << 19
@@ -129,7 +128,13 @@ def scaled_rows(
         total, centre = np.sum(second[span] - first[span] ** 2), shift[span] + first[span]
         gain[span] = np.sqrt(term.width / total) if total > 1e-26 * (centre @ centre) else 0.0
     offset, factor = np.array([first, gain], dtype)
-    in_parallel(lambda rows: rescale(np.asarray(x[rows]), offset, factor), _chunks(len(x), width))
+
+    def rescale(rows: slice) -> None:
+        chunk = np.asarray(x[rows])
+        chunk -= offset
+        chunk *= factor
+
+    in_parallel(rescale, _chunks(len(x), width))
     return ScaledRows(shift + first, gain, x, levels, weights)
 
 
@@ -156,8 +161,11 @@ def level_scaling(
 def _write_batch(columns: RawColumns, weights: np.ndarray, shift: np.ndarray, out: np.ndarray) -> np.ndarray:
     def write(rows: slice) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
-            own = np.ascontiguousarray(weights[rows], np.float64)
-            return write_rows(columns(rows).T, shift, own, np.asarray(out[rows]))
+            chunk = columns(rows)
+            chunk -= shift
+            out[rows] = chunk
+            sums = weights[rows] @ chunk
+            return np.stack([sums, weights[rows] @ np.square(chunk, out=chunk)])
 
     return np.sum(in_parallel(write, columns.chunks), axis=0)
 

@@ -20,8 +20,7 @@ from fmvi.design.spreads import Spreads, column_spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.evidence.covariates import Evidence, gather_evidence
 from fmvi.inference.evidence.verdicts import Verdict
-from fmvi.inference.objective.fused import is_fused
-from fmvi.inference.optimisation.base import Optimum
+from fmvi.inference.optimisation.base import Optimum, is_small
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.assembly import Assembled
 from fmvi.posteriors.base import Posterior
@@ -106,7 +105,7 @@ class Training:
         """Test the covariates. If that fails, each has its verdict withheld, and the fit can still be saved."""
         _, _, specification, rows = self.problem
         failures: list[Diagnostic] = []
-        with surviving("The score tests", failures), own_threads_if(is_fused(specification, rows)):
+        with surviving("The score tests", failures), own_threads_if(is_small(rows)):
             return gather_evidence(self.problem, self.q, predictor, spreads, self.device)
         warnings.warn(failures[0], FitWarning, stacklevel=2)
         failed = specification.predictors[predictor]

@@ -1,11 +1,10 @@
 """The matrix products that a step spends its time on.
 
 BLAS shares one tall, thin product badly between threads. A batch of shorter panels is up to twice as fast.
-Torch has no symmetric product, so Gram matrices on the CPU are the kernels'.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,18 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fmvi._utils.workers import in_parallel, own_threads
-from fmvi.kernels import cache
-from fmvi.kernels.products import grams_of
 from fmvi.linalg.indexed import IndexedMatrix, Matrix, dense_part
 
 PANELS = 8
 FEWEST_ROWS = 1024
 MOST_COLUMNS = 256
 CACHED_VALUES = 1 << 21  # 8 MB of float32
-BAND = 64
-SHARED_VALUES, MOST_TASKS = 1 << 17, 8  # rows × columns in the smallest task that a thread is given
-NUMPY_COLUMNS, NUMPY_ROWS = 160, 4096  # below these, its threads lose more by contending with torch's than it saves
 
 
 @contextmanager
@@ -67,8 +60,6 @@ def weighted_sums(x: Matrix, weights: Tensor) -> Tensor:
 
 def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
     """Return the length of each row of x M, (k, n), for x (n, P) and k matrices (k, P, P)."""
-    if _suits_numpy(x, matrices):
-        return torch.from_numpy(_numpy_norms(x.numpy(), matrices.contiguous().numpy()))
     if not _is_tall(x) or not len(matrices):
         return torch.linalg.vector_norm(x @ matrices, dim=-1)
     panels, split = _panels(x)
@@ -82,9 +73,6 @@ def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
 
 def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     """Return X' diag(w) X in float64, (k, P, P), for x (n, P) and k rows of weights (k, n)."""
-    if len(x) >= FEWEST_ROWS and suits_kernels(x, weights):
-        own, most = weights.double().numpy(), 2 if x.shape[1] ** 2 > CACHED_VALUES else MOST_TASKS  # each has its sums
-        return torch.from_numpy(sum(over_rows(lambda rows, span: grams_of(rows, own[:, span].copy()), x, most)))
     if not _is_tall(x) or not len(weights):
         return (x.T @ (weights.unsqueeze(-1) * x)).double()
     panels, split = _panels(x)
@@ -134,47 +122,6 @@ def times_grams(xs: Sequence[Matrix], weights: Tensor, vectors: Sequence[Tensor]
         for total, x, pull in zip(totals, chunks, pulls.split(counts, dim=1), strict=True):
             total += weighted_sums(x, pull.flatten(0, 1)).view_as(total)
     return totals
-
-
-def suits_kernels(x: Matrix, *others: Tensor) -> bool:
-    """Say whether compiled code can take a pass over these rows, in torch's place."""
-    if type(x) is not Tensor or x.dtype not in (torch.float32, torch.float64) or not x.is_contiguous():
-        return False
-    is_plain = all(each.device.type == "cpu" and not each.requires_grad for each in (x, *others))
-    is_followed = torch.is_autocast_enabled("cpu") or torch.jit.is_tracing() or torch.compiler.is_compiling()
-    return is_plain and not is_followed and cache.is_ready()
-
-
-def shared_rows(x: Tensor | np.ndarray, most: int = MOST_TASKS) -> list[slice]:
-    """Split rows between threads by their size alone, so that sums are the same bits on any number of threads."""
-    count = int(np.clip(x.shape[0] * x.shape[1] // SHARED_VALUES, 1, most))
-    count -= count % 2 if count > 1 else 0
-    return [slice(len(x) * k // count, len(x) * (k + 1) // count) for k in range(count)]
-
-
-def over_rows(work: Callable[[np.ndarray, slice], np.ndarray], x: Tensor, most: int = MOST_TASKS) -> list[np.ndarray]:
-    """Return a kernel's results for the `shared_rows`, given those rows and their span."""
-    with own_threads():
-        return in_parallel(lambda rows: work(x.numpy()[rows], rows), shared_rows(x, most), fewest=2)
-
-
-def _suits_numpy(x: Tensor, other: Tensor) -> bool:
-    is_plain = x.device.type == "cpu" and not (x.requires_grad or other.requires_grad)
-    is_large = x.shape[0] >= NUMPY_ROWS and x.shape[1] >= NUMPY_COLUMNS and len(other) > 0
-    return is_large and is_plain and not torch.is_autocast_enabled("cpu")
-
-
-def _numpy_norms(x: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Each band of columns skips the rows of zeros below it, which are nearly half of an upper triangular matrix."""
-    bands = [matrices[..., start : start + BAND] for start in range(0, matrices.shape[2], BAND)]
-    bands = [band[:, : 1 + np.flatnonzero(band.any(axis=(0, 2))).max(initial=0)].copy() for band in bands]
-
-    @np.errstate(all="ignore")
-    def of_panel(rows: slice) -> np.ndarray:
-        products = (x[rows, : band.shape[1]] @ band for band in bands)
-        return np.sqrt(sum(np.einsum("knp,knp->kn", product, product) for product in products))
-
-    return np.hstack(in_parallel(of_panel, shared_rows(x), fewest=2))
 
 
 def _is_tall(x: Tensor) -> bool:

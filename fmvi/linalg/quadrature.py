@@ -1,12 +1,14 @@
 """Fixed rules for expectations over independent standard normals."""
 
 import itertools
+import math
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
+LOG_TWO_PI = math.log(2 * math.pi)
 NEGLIGIBLE_WEIGHT = 1e-14  # near float64's rounding
 ROWS_A_COLUMN = 200  # a logit's variance is then about 4 P / n = 0.02
 
@@ -16,11 +18,6 @@ class Rule(NamedTuple):
 
     nodes: np.ndarray
     weights: np.ndarray
-
-    def halved(self) -> "Rule":
-        """Return one node of each pair of mirror images, which all these rules consist of. One at 0 is half a pair."""
-        sides = np.sign(self.nodes[(self.nodes != 0).argmax(axis=0), np.arange(len(self.weights))])
-        return Rule(self.nodes[:, sides >= 0], (self.weights * (1 + sides) / 2)[sides >= 0])
 
 
 def is_coarse(n_rows: float, n_columns: int) -> bool:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
-from fmvi.kernels.elementary import LOG_TWO_PI
+from fmvi.linalg.quadrature import LOG_TWO_PI
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution as Distribution

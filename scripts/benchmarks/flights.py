@@ -23,10 +23,10 @@ import fmvi
 from fmvi._utils.workers import own_threads
 from fmvi.compiling import fill_cache
 from fmvi.data.data import altered
+from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import find_start
 from fmvi.inference.options import Options
 from fmvi.model.assembly import assemble
-from fmvi.reference.cavi import begin_fastest
 
 N_BASIS = 8
 
@@ -54,21 +54,14 @@ def floor(train: fmvi.Data, convert: Callable[[np.ndarray], Any], join: Callable
     return work
 
 
-class Unanchored(NaturalGradientModule):
-    """Evaluates the whole ELBO in each whole-sample step, as a bare loop does."""
-
-    def on_train_epoch_end(self) -> None:
-        self.anchor = None
-
-
 def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], object]]:
     """Return the same start and steps, on rows that are already projected: under Lightning, and in a bare loop."""
     problem = assemble(model, train)
-    start, _ = find_start(begin_fastest, problem.specification, problem.rows, None, 0)
+    start, _ = find_start(LBFGS.begin, problem.specification, problem.rows, None, 0)
 
     @own_threads()
     def under_lightning() -> NaturalGradientModule:
-        module = Unanchored(problem, Options())
+        module = NaturalGradientModule(problem, Options())
         module.start = start
         module.guide.set_factors(start.q)
         fit_quietly(make_trainer(module, None, {}), module)

@@ -110,7 +110,7 @@ def test_a_fit_that_takes_newton_steps_resumes_exactly(tmp_path, monkeypatch):
     data, model = fmvi.Data(rng.normal(1.5 * (rng.logistic(x) > 0)), {"x": x}), fmvi.Mixture()
     unbroken = model.fit(data, "svi")
     assert corrections
-    for left in (1, 2, 3):  # one of these steps also moves the anchor
+    for left in (1, 2, 3):
         with pytest.raises(KeyboardInterrupt):
             model.fit(data, checkpoint=tmp_path / str(left), callbacks=[StopAt(len(unbroken.history) - left)])
         assert_identical(model.fit(data, checkpoint=tmp_path / str(left)), unbroken)

@@ -202,7 +202,7 @@ def test_on_cuda(name, tmp_path):
 
 def test_a_finished_job_on_a_second_device_runs_again(monkeypatch, tmp_path):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1e9, 1e9))
-    for name, data in {"small": sample(200)[0], "anchored": sample(17_000, gap=2)[0]}.items():
+    for name, data in {"small": sample(200)[0], "large": sample(17_000, gap=2)[0]}.items():
         fit = partial(fmvi.Mixture(terms={"x": fmvi.Linear(4)}).fit, data, restarts=1, checkpoint=tmp_path / name)
         with SecondDevice():
             first, again = (fit(**on_second_device()) for _ in range(2))
@@ -280,7 +280,6 @@ def test_a_users_coarse_products_do_not_reach_the_elbo(data, monkeypatch, reques
         partial(setattr, matmul := torch.backends.cuda.matmul, "fp32_precision", matmul.fp32_precision)
     )
     matmul.fp32_precision = "tf32"
-    monkeypatch.setattr(elbo, "fused_sums", lambda *_: None)  # as on a GPU
     monkeypatch.setattr(
         elbo, "_chunk_sums", lambda *a: seen.append(torch.backends.cuda.matmul.fp32_precision) or original(*a)
     )

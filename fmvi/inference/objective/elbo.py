@@ -14,10 +14,9 @@ from fmvi.guides.factorisation import expected_gate
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.components.base import Totals
-from fmvi.inference.objective.fused import fused_sums
 from fmvi.inference.objective.predictors import Coupling, Derivatives, PredictorUpdate, predictor_kl
 from fmvi.linalg.indexed import dense_part
-from fmvi.linalg.products import full_precision, suits_kernels, weighted_sums
+from fmvi.linalg.products import full_precision, weighted_sums
 from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
@@ -40,7 +39,6 @@ class Elbo:
             "gradient" and a "curvature" under its site's name.
         rows: what was summed over.
         couplings: for each predictor in blocks, by name, what ties the blocks' means together.
-        is_fused: whether the compiled pass gave the sums, and not torch.
     """
 
     specification: Specification
@@ -48,7 +46,6 @@ class Elbo:
     sums: dict[str, Tensor]
     rows: Rows
     couplings: dict[str, Coupling]
-    is_fused: bool = False
 
     @classmethod
     @full_precision()
@@ -72,9 +69,7 @@ class Elbo:
         """
         q, specification = _same_in_all_processes(q, rows.processes), specification.to(q["beta"].mean.device)
         dtype, predictors = dtype or q["beta"].product_dtype(rows.x), specification.predictors
-        own = specification, q, rows, dtype, first_order, curvature is None
-        fused = fused_sums(*own) if weights is None else None
-        sums, curvatures = _torch_sums(*own, weights) if fused is None else (fused, {})
+        sums, curvatures = _torch_sums(specification, q, rows, dtype, first_order, curvature is None, weights)
         sums = dict(zip(sums, rows.processes.add_up([*_scaled(sums, rows.n_total / len(rows)).values()]), strict=True))
         if curvature is not None:
             sums["beta curvature"] = curvature
@@ -84,7 +79,7 @@ class Elbo:
             name: Coupling(rows, predictors[name].role.columns(rows), torch.cat(kept, dim=1))
             for name, kept in curvatures.items()
         }
-        return cls(specification, q, sums, rows, couplings, fused is not None)
+        return cls(specification, q, sums, rows, couplings)
 
     def __getitem__(self, fit: int) -> "Elbo":
         q = {site: factor.map(lambda tensor: tensor[fit]) for site, factor in self.q.items()}
@@ -181,9 +176,7 @@ def _torch_sums(
     """Return the sums over this process's rows, and each chunk's h for the predictors that are in blocks."""
     n_outputs = max(q["beta"].mean.shape[:-1].numel(), 1)
     node_values = (1 if first_order else len(specification.rule.weights)) * n_outputs
-    # Kernels keep their own work in the cache, and rows that need no converting are not copied.
-    is_tiled = specification.in_blocks and rows.x.dtype == dtype and suits_kernels(rows.x, q["beta"].root)
-    most_rows = CHUNK_ROWS if is_tiled else min(CHUNK_ROWS, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1])
+    most_rows = min(CHUNK_ROWS, CHUNK_DESIGN_VALUES // dense_part(rows.x).shape[1])
     size = max(min(most_rows, CHUNK_NODE_VALUES // node_values), 256)
     size = min(size, max(CHUNK_FAMILY_VALUES // (specification.family.cost(rows) * n_outputs), 64))
     curvatures: dict[str, list[Tensor]] = {name: [] for name, own in specification.predictors.items() if own.in_blocks}

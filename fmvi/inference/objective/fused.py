@@ -11,13 +11,13 @@ from fmvi._utils.workers import in_parallel, own_threads
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
 from fmvi.guides.gaussian_factor import GaussianFactor
+from fmvi.kernels import cache as kernel_cache
 from fmvi.kernels.densities import GIVEN, NORMAL, POISSON, TAPED
-from fmvi.kernels.elementary import LOG_TWO_PI
 from fmvi.kernels.fused import BLOCK_ROWS, Form, Gaussians, Sample, Sums, row_sums
 from fmvi.kernels.links import CLOGLOG, LOGIT, PROBIT, Nodes
 from fmvi.kernels.tape import NO_TAPE
-from fmvi.linalg.indexed import dense_part
-from fmvi.linalg.products import shared_rows, suits_kernels
+from fmvi.linalg.indexed import Matrix, dense_part
+from fmvi.linalg.quadrature import LOG_TWO_PI
 from fmvi.model.families import Family, NormalFamily, PoissonFamily
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.tracing import traced
@@ -183,3 +183,19 @@ def _statistics(family: Family, kind: int, moments: np.ndarray, by_moments: np.n
     if family.spread_site not in family.class_sites:
         by_b, by_w = by_b.sum(keepdims=True), by_w.sum(keepdims=True)
     return np.concatenate([by_a, -2 * by_v, by_b, -2 * by_w][: 2 * len(family.priors)])
+
+
+def suits_kernels(x: Matrix, *others: Tensor) -> bool:
+    """Say whether compiled code can take a pass over these rows, in torch's place."""
+    if type(x) is not Tensor or x.dtype not in (torch.float32, torch.float64) or not x.is_contiguous():
+        return False
+    is_plain = all(each.device.type == "cpu" and not each.requires_grad for each in (x, *others))
+    is_followed = torch.is_autocast_enabled("cpu") or torch.jit.is_tracing() or torch.compiler.is_compiling()
+    return is_plain and not is_followed and kernel_cache.is_ready()
+
+
+def shared_rows(x: Tensor | np.ndarray, most: int = 8) -> list[slice]:
+    """Split rows between threads by their size alone, so that sums are the same bits on any number of threads."""
+    count = int(np.clip(x.shape[0] * x.shape[1] // (1 << 17), 1, most))
+    count -= count % 2 if count > 1 else 0
+    return [slice(len(x) * k // count, len(x) * (k + 1) // count) for k in range(count)]

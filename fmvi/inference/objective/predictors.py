@@ -11,11 +11,10 @@ from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factorisation import Coefficients
 from fmvi.guides.factors import Factors, GammaFactor
 from fmvi.inference.objective.shrinkage import best_scales, mackay_update, tree_information, tree_kl
-from fmvi.kernels.products import gram_times
 from fmvi.linalg.conjugate_gradients import solve
 from fmvi.linalg.dense import block_diagonal
-from fmvi.linalg.indexed import Matrix, dense_part
-from fmvi.linalg.products import over_rows, suits_kernels, times_grams, weighted_sums
+from fmvi.linalg.indexed import Matrix
+from fmvi.linalg.products import times_grams, weighted_sums
 from fmvi.model.predictor import LinearPredictor
 
 MINIBATCH_SOLVER_STEPS = 4  # a fixed few, since testing for the end would wait for the device
@@ -59,12 +58,7 @@ class Coupling(NamedTuple):
 
     def times(self, vectors: Tensor) -> Tensor:
         """Return its product with a vector for each class, (count, P)."""
-        if suits_kernels(self.x, self.h, vectors) and self.x.dtype == self.h.dtype:
-            h, moves = self.h.double().numpy(), vectors.contiguous().numpy()
-            parts = over_rows(lambda rows, span: gram_times(rows, h[:, span].copy(), moves), dense_part(self.x))
-            own = torch.from_numpy(sum(parts))
-        else:
-            own = times_grams([self.x], self.h.T.diag_embed(), [vectors[None]])[0][0]
+        own = times_grams([self.x], self.h.T.diag_embed(), [vectors[None]])[0][0]
         return self.rows.processes.add_up([own * (self.rows.n_total / len(self.rows))])[0]
 
 

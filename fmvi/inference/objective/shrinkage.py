@@ -6,8 +6,8 @@ from torch import Tensor
 from fmvi.guides.factorisation import Coefficients
 from fmvi.guides.factors import GammaFactor
 from fmvi.guides.gaussian_factor import GaussianFactor
-from fmvi.kernels.elementary import LOG_TWO_PI
 from fmvi.linalg.dense import block_diagonal, identity_like
+from fmvi.linalg.quadrature import LOG_TWO_PI
 from fmvi.model.priors.tree import PrecisionTree, node_values
 
 

@@ -15,6 +15,7 @@ from fmvi.model.exponential_family import moved_to
 from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 
+SMALL_VALUES = 1 << 15  # of a design
 MAX_RELABELLINGS = 3  # classes with the same mean could swap for ever
 SAME_CLASSES = 0.003  # the mean absolute difference between two runs' responsibilities
 
@@ -150,6 +151,11 @@ class Optimisation(ABC):
     @abstractmethod
     def _restart(self, q: Factors) -> None:
         """Move to q, and forget the earlier steps."""
+
+
+def is_small(rows: Rows) -> bool:
+    """Say whether a pass over the rows is so short that a second thread would cost it more than it saves."""
+    return rows.x.numel() <= SMALL_VALUES
 
 
 def default_tolerance(n: float) -> float:

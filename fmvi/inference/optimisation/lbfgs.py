@@ -106,11 +106,6 @@ class LBFGS(Optimisation):
     def for_larger_sample(self, ratio: float) -> Factors:
         return self.best.with_spreads_of_larger_sample(ratio)
 
-    def correct(self, elbo: Elbo) -> None:
-        """Take a better evaluation of `best` in its place, and keep the secants."""
-        self.gap = math.inf
-        self._accept(elbo, None)
-
     def state(self) -> dict[str, Any]:
         """Return what it has learned beyond `best`, as numbers and lists of tensors."""
         secants = [[*secant, curvature] for secant, curvature in self._secants]
@@ -131,7 +126,7 @@ class LBFGS(Optimisation):
 
     @classmethod
     def step_all(cls, runs: Sequence[Self], count: int = 1) -> None:
-        moving = [run for run in runs if not run.stopped and not run.best.is_fused]
+        moving = [run for run in runs if not run.stopped]
         together = moving if len(moving) > 1 and count == 1 else []
         super().step_all([run for run in runs if run not in together], count)
         if together:

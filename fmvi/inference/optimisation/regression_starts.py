@@ -5,16 +5,19 @@ that leaves it out, which lets it change its class. Many starts of that EM run s
 """
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from fmvi._utils.workers import in_parallel
-from fmvi.kernels.ridge_mixture import left_out_em
 from fmvi.linalg.collinear import orthonormal_basis
+from fmvi.linalg.dense import double, identity_like
 from fmvi.linalg.ridge import RIDGES, left_out_errors
 
 FEWEST_SLOPES, MOST_SLOPES = 4, 64
 ROWS_A_SLOPE = 40  # with more, a subject hardly bends its class
 N_STARTS, N_KEPT = 24, 3
 GATE_AXES = 8
+EM_STEPS = 20
+SETTLED = 0.01  # the most that any responsibility of a start still changes, when it stops
 APART = 0.05  # the share of pairs of subjects on which two guesses must disagree
 
 
@@ -33,15 +36,49 @@ def regression_starts(
     shares = rng.dirichlet(np.full(n_classes, 4.0), N_STARTS).cumsum(axis=1)
     classes = (cut.argsort().argsort()[:, None] >= n * shares[:, :-1, None]).sum(axis=1)
     r = 0.9 * (classes[:, None] == np.arange(n_classes)[:, None]) + 0.1 / n_classes
-    y, z, gate = map(np.ascontiguousarray, (y, z, gate))
-    ends = in_parallel(lambda start: left_out_em(y, z, ridge, gate, start, by_class), [*r])
+    ends, heights = _left_out_em(*map(double, (y, z, ridge, gate, r)), by_class)
     kept: list[np.ndarray] = []
-    for own in (end.argmax(axis=0) for end, _ in sorted(ends, key=lambda end: -np.nan_to_num(end[1], nan=-np.inf))):
+    for own in ends.argmax(1)[heights.nan_to_num(-torch.inf).argsort(descending=True, stable=True)].numpy():
         if len(kept) == N_KEPT:
             break
         if len(np.unique(own)) == n_classes and all(_disagreement(own, other) > APART for other in kept):
             kept.append(own)
     return [np.argsort(np.argsort(np.bincount(own, y) / np.bincount(own)))[own] for own in kept]
+
+
+def _left_out_em(y: Tensor, z: Tensor, ridge: Tensor, axes: Tensor, r: Tensor, by_class: bool) -> tuple[Tensor, Tensor]:
+    """Improve each start's responsibilities, (starts, K, n), and return them with their log likelihoods.
+
+    Args:
+        z, ridge: the regressors with their constant, and the penalty matrix.
+        axes: orthonormal columns that the gate's logits lie in.
+    """
+    ends = r.clone()
+    heights = r.new_zeros(len(r))
+    moving = torch.arange(len(r), device=r.device)
+    logits = torch.zeros_like(r)
+    pooled = -1 if by_class else (-2, -1)
+    for _ in range(EM_STEPS):
+        root = torch.linalg.cholesky_ex(ridge + (z.T * r[..., None, :]) @ z).L
+        whitened = torch.linalg.solve_triangular(root, identity_like(root), upper=False) @ z.T  # (starts, K, P, n)
+        residuals = y - ((whitened @ (r * y)[..., None]).mT @ whitened)[..., 0, :]
+        leverage = whitened.square().sum(-2)
+        inflation = 1 / (1 - r * leverage).clamp(min=1e-6)  # of a residual, when its subject is left out
+        widening = 1 + leverage * inflation  # and of its variance
+        squares = (residuals * inflation).square() / widening
+        errors = r * squares
+        one_subject = errors.mean((-2, -1), keepdim=True) + 1e-12
+        variance = (errors.sum(pooled, keepdim=True) + one_subject) / (r.sum(pooled, keepdim=True) + 1)
+        for _ in range(3):  # Böhning's steps, whose curvature is fixed
+            logits = logits + 2 * (r - logits.softmax(1)) @ axes @ axes.T
+        log_joint = logits.log_softmax(1) - (squares / variance + (variance * widening).log()) / 2
+        ends[moving] = new = log_joint.softmax(1)
+        heights[moving] = log_joint.logsumexp(1).sum(-1)
+        goes_on = (new - r).abs().amax((-2, -1)) >= SETTLED
+        moving, r, logits = moving[goes_on], new[goes_on], logits[goes_on]
+        if not len(moving):
+            break
+    return ends, heights
 
 
 def _leading_axes(x: np.ndarray) -> np.ndarray:

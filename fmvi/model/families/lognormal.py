@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
-from fmvi.kernels.elementary import LOG_TWO_PI
+from fmvi.linalg.quadrature import LOG_TWO_PI
 from fmvi.model.families.base import Parameter
 from fmvi.model.families.general import GeneralFamily
 from fmvi.model.families.normal import normal_log_tails

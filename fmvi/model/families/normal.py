@@ -9,9 +9,8 @@ from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
 from fmvi.design.rows import Rows
-from fmvi.kernels.elementary import LOG_TWO_PI
 from fmvi.linalg.dense import double
-from fmvi.linalg.quadrature import gauss_hermite
+from fmvi.linalg.quadrature import LOG_TWO_PI, gauss_hermite
 from fmvi.model.exponential_family import Distributions, InverseGamma, Normal, RootInverseGamma
 from fmvi.model.families.base import Family, Parameter, pick, response_moments
 from fmvi.model.families.general import GeneralFamily

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from fmvi.kernels.links import LARGE, SMALL
 from fmvi.model.links.stick import StickBreaking
+
+SMALL = -30.0  # below it, log F(η) is η to all digits
+LARGE = 40.0  # above it, 1 − F(η) is nothing, and its log would overflow in sums
 
 
 class ComplementaryLogLog(StickBreaking):

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
-from fmvi.kernels.elementary import LOG_TWO_PI
 from fmvi.linalg.dense import identity_like
+from fmvi.linalg.quadrature import LOG_TWO_PI
 from fmvi.model.outcomes.base import (
     LOCATION,
     ROOT,

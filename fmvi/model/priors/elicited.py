@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fmvi.kernels.elementary import LOG_TWO_PI
+from fmvi.linalg.quadrature import LOG_TWO_PI
 
 
 @dataclass(frozen=True)

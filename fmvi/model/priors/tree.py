@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fmvi.kernels.elementary import LOG_TWO_PI
 from fmvi.linalg.dense import double
+from fmvi.linalg.quadrature import LOG_TWO_PI
 
 NO_NODE = -1
 
