@@ -11,10 +11,10 @@ from fmvi.model.layout import Layout
 from fmvi.problem import Problem
 from fmvi.results.fit import Fit
 from fmvi.tables.readers import read_data
-from fmvi.trainers.natural_module import NaturalGradientModule
+from fmvi.trainers.mixture_module import MixtureModule
 
 
-class ConfigurableModule(NaturalGradientModule):
+class ConfigurableModule(MixtureModule):
     """Reads a table and trains a mixture of it. It needs no `LightningDataModule`.
 
     Args:
@@ -66,7 +66,8 @@ class ConfigurableModule(NaturalGradientModule):
         """Read the table again, and return the module with a checkpoint's parameters."""
         checkpoint = torch.load(checkpoint_path, map_location, weights_only=True)
         arguments = {name: value for name, value in checkpoint["hyper_parameters"].items() if name[0] != "_"}
-        (module := cls(**arguments | changes)).load_state_dict(checkpoint["state_dict"])
+        module = cls(**arguments | changes)
+        module.load_state_dict(checkpoint["state_dict"])
         return module
 
     def to_fit(self) -> Fit:

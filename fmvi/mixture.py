@@ -1,6 +1,5 @@
 """The front door: `Data` → `Rows` → engine → posterior → `Fit`."""
 
-import json
 import math
 from collections.abc import Callable
 from copy import copy
@@ -235,11 +234,13 @@ def _estimated(run: Callable[[Source, Options], Estimate], source: Source, optio
 
 
 def _layout(options: Options) -> Layout:
-    """A checkpoint goes on with the columns that it had: with no indexed term if it has none, and with its curves."""
-    if options.checkpoint is None or not Path(options.checkpoint).is_file():
+    """A checkpoint goes on with no indexed term if it has none, and with its own columns if it keeps them."""
+    path = options.checkpoint
+    if path is None or not Path(path).is_file():
         return Layout(options.guide)
-    state = archive.read(options.checkpoint)["encoder"]
-    is_indexed = any(design.n_indexed for design in Encoder.from_state(state).designs.values())
-    # Later curves have steps in the place of this key.
-    is_old = '"standardise":' in json.dumps(state, default=lambda array: None)
-    return Layout(options.guide, 0 if is_indexed else math.inf, is_old)
+    from fmvi.storage.checkpoints import PAYLOAD, read_from_fit
+
+    encoder = Encoder.from_state(archive.read(path)["encoder"])
+    is_indexed = any(design.n_indexed for design in encoder.designs.values())
+    keeps_columns = read_from_fit(path)[PAYLOAD]["keeps_columns"]
+    return Layout(options.guide, 0 if is_indexed else math.inf, encoder if keeps_columns else None)

@@ -16,10 +16,9 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.conclusion import conclude, networks_unfinished
 from fmvi.inference.diagnostics import diagnosed
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation.base import default_tolerance, noisy_tolerance
 from fmvi.inference.optimisation.initialisation import factors_for_classes, initial_classes
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
+from fmvi.inference.outside.checking import checked_optimum
 from fmvi.inference.warm_start import factors_like
 from fmvi.model.assembly import Assembled, Unassembled
 from fmvi.model.exponential_family import moved_to
@@ -30,8 +29,6 @@ if TYPE_CHECKING:
     from fmvi.guides.mean_field import MeanFieldGuide
     from fmvi.model.program import MixtureModel
     from fmvi.trainers.mixture_module import MixtureModule
-
-CHECKED_STEPS = 10
 
 
 class Problem:
@@ -84,10 +81,10 @@ class Problem:
         validation: Data | Stream | None = None,
     ) -> "MixtureModule":
         """Return the module that `Mixture.fit` trains, for a `Trainer` of your own. The arguments are that method's."""
-        from fmvi.trainers.svi import make_module
+        from fmvi.trainers.mixture_module import MixtureModule
 
         options = Options(seed, restarts, tolerance, batch_size, minibatch_epochs, optimizer, validation=validation)
-        return make_module(self._assembled, options)
+        return MixtureModule(self._assembled, options)
 
     @torch.no_grad()
     def to_fit(
@@ -125,37 +122,33 @@ class Problem:
         from fmvi.inference.outside.adoption import adopted
         from fmvi.inference.outside.draws import draws_from
         from fmvi.trainers.mixture_module import MixtureModule
-        from fmvi.trainers.network_module import NetworkModule
-        from fmvi.trainers.predicting import SavedModule
+        from fmvi.trainers.networks import NetworkSteps
         from fmvi.trainers.programs import Trained
 
         if isinstance(trained, Trained):
             with pyro.get_param_store().scope(trained.param_store):
                 return self._estimate(trained.guide, model or trained.model, converged or trained.converged, seed)
-        guide: Any = trained.guide if isinstance(trained, MixtureModule) else trained
+        module = trained if isinstance(trained, MixtureModule) else None
+        if module is not None and isinstance(module.source, Estimate):
+            return self._checked(factors_like(module.source.encoder, module.source.posterior, self._assembled))
+        guide = trained if module is None else module.guide
         if hasattr(guide, "specification") and guide.specification.family is not self._assembled.specification.family:
             raise InputError("to_fit needs this problem's own lightning_module() or guide().")
-        if isinstance(trained, NetworkModule) and self._source is not None:
-            estimate = fit_svi(self._source._replace(definition=trained.trained()), trained.options.unwatched())
-            return estimate if trained.levelled_off else estimate.not_converged(networks_unfinished())
-        if isinstance(trained, SavedModule):
-            return self._checked(
-                factors_like(trained.snapshot().encoder, trained.snapshot().posterior, self._assembled)
-            )
-        if isinstance(trained, MixtureModule) and is_our_model(model := trained.model) and not trained.is_only_loaded:
-            return trained.estimate()
+        if module is not None:
+            if isinstance(module.steps, NetworkSteps) and self._source is not None:
+                source = self._source._replace(definition=module.steps.trained())
+                estimate = fit_svi(source, module.options.unwatched())
+                return estimate if module.is_finished else estimate.not_converged(networks_unfinished())
+            model = module.model
+            if is_our_model(model) and not module.is_only_loaded:
+                return module.estimate()
         if is_our_guide(guide) and not guide.changed_model and (model is None or is_our_model(model)):
             return self._checked(moved_to(guide.factors(), "cpu"))
         return adopted(draws_from(guide, self._assembled, model, seed), self._assembled, converged)
 
     def _checked(self, q: Factors) -> Estimate:
-        """A mean field counts as converged if a few more steps on the whole sample would gain next to nothing."""
-        _, _, specification, rows = self._assembled
-        check = LBFGS.begin(specification, rows, q, default_tolerance(rows.n_subjects))
-        optimum = check.optimum()
-        for _ in range(CHECKED_STEPS):
-            check.step()
-        optimum = optimum._replace(converged=check.elbo - optimum.elbo < noisy_tolerance(rows.n_subjects))
+        """Return the estimate of a mean field that something else has trained."""
+        optimum = checked_optimum(self._assembled, q)
         settings = Options().settings(self._assembled, "svi")
         history = pd.DataFrame({"step": [0], "elbo": [optimum.elbo]})
         return conclude(self._assembled, optimum, settings, history)

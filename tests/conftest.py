@@ -28,8 +28,8 @@ def short_autograd(monkeypatch):
     Pyro's checks of shapes and supports are skipped too. They slow a long run and change no number.
     """
     monkeypatch.setattr("fmvi.trainers.autograd.WINDOW_STEPS", 8)
-    monkeypatch.setattr("fmvi.trainers.autograd_module.MOST_PARTICLES", 64)
-    monkeypatch.setattr("fmvi.trainers.autograd_module.PARTICLE_ROWS", 16384)
+    monkeypatch.setattr("fmvi.trainers.autograd.MOST_PARTICLES", 64)
+    monkeypatch.setattr("fmvi.trainers.autograd.PARTICLE_ROWS", 16384)
     with pyro.validation_enabled(False):
         yield
 

@@ -1,5 +1,5 @@
+from .batches import SubjectLoader as SubjectLoader
 from .mixture_module import MixtureModule as MixtureModule
 from .natural_gradient import NaturalGradient as NaturalGradient
-from .predicting import SubjectLoader as SubjectLoader
 from .programs import Trained as Trained
 from .programs import train as train

@@ -10,7 +10,10 @@ from torch.utils.data import DataLoader
 
 from fmvi._utils.errors import InputError, whole_number
 from fmvi._utils.process_group import ProcessGroup
+from fmvi.data.data import Data
+from fmvi.data.records import by_subject
 from fmvi.data.sampling import GOLDEN
+from fmvi.data.stream import Stream, each_batch
 from fmvi.design.rows import Rows, as_rows
 from fmvi.linalg.indexed import dense_part
 
@@ -34,19 +37,24 @@ class Batches:
         minibatch_epochs: after this many epochs, each is one batch of the whole sample.
         growth: with no `batch_size`, batches start small, and each has this share of the epoch's earlier rows.
             Those of a design that is read in runs do not, since small hands would make the runs short.
+
+    Attributes:
+        plate_size: how many subjects a batch stands for in a Pyro loss, which DDP averages over the processes. It is
+            the sample's size if their shards are alike. Otherwise a larger shard's batch counts for more.
     """
 
     def __init__(
         self,
         rows: Rows,
         batch_size: int | None,
-        rng: np.random.Generator,
+        seed: int,
         minibatch_epochs: float = math.inf,
         growth: float = 0.0,
     ) -> None:
         shards = rows.processes.gather(len(rows))
         # Lightning would convert the values of `TraceableRows`, as it does those of any dict.
         self.rows, self.n_rows = Rows.replace(rows), sum(shards)
+        self.plate_size = self.n_rows if np.ptp(shards) <= 1 else len(rows) * len(shards)
         may_grow = batch_size is None and self.n_rows * dense_part(rows.x).shape[1] <= SINGLE_ROWS_UP_TO
         self.growth, largest = growth * may_grow, LARGEST_BATCH * len(shards)
         if batch_size is None:
@@ -57,7 +65,7 @@ class Batches:
         self._dealt = _hands_dealt(n_hands, self.growth, largest // batch_size)
         self.per_epoch = len(self._dealt) - 1
         self.minibatch_epochs = minibatch_epochs if self.per_epoch > 1 else 0
-        self._seed = [int(rng.integers(1 << 62)), rows.processes.rank]
+        self._seed = [int(np.random.default_rng(seed).integers(1 << 62)), rows.processes.rank]
 
     @property
     def minibatch_steps(self) -> float:
@@ -68,6 +76,12 @@ class Batches:
         """Return about what share of the sample a step's minibatch has."""
         place = step % self.per_epoch
         return (self._dealt[place + 1] - self._dealt[place]) / self._dealt[-1]
+
+    def size_in_all_processes(self, batch: Rows, step: int) -> int:
+        """Return how many rows a step takes, of which `batch` is this process's part."""
+        if batch.processes.size == 1:
+            return len(batch)
+        return self.n_rows if len(batch) == len(self.rows) else round(self.share(step) * self.n_rows)
 
     def passes(self, n_steps: int) -> float:
         """Return how many times over some minibatches have seen the sample."""
@@ -117,6 +131,7 @@ class LoadedBatches(Batches):
             raise InputError(f"The DataLoader has {len(loader)} batches, but each device needs one. Make them smaller.")
         self._loader, self.minibatch_epochs, self.growth = loader, math.inf, 0.0
         self._dealt = [*range(self.per_epoch + 1)]
+        self.plate_size = self.n_rows
         # Rows with no columns stand for this process's share.
         self.rows = Rows(torch.empty((self.n_rows, 0), device="cpu")).share_of(processes)
 
@@ -140,3 +155,20 @@ class Loader:
 
     def __iter__(self) -> Iterator[Rows]:
         return self._batches.rest_of_epoch(self._steps_taken())
+
+
+class SubjectLoader:
+    """Subjects in batches, for `Trainer.validate` and `Trainer.predict`."""
+
+    def __init__(self, subjects: Data | Stream | Rows, batch_size: int = 4096) -> None:
+        self._subjects = subjects
+        self._size = whole_number(batch_size, "batch_size", least=1)
+
+    def __iter__(self) -> Iterator[Data | Rows]:
+        subjects = self._subjects
+        if isinstance(subjects, Rows):
+            yield from Rows.replace(subjects).chunks(self._size)  # Lightning would take `TraceableRows` apart
+            return
+        for part in each_batch(subjects, lambda batch: batch if batch.subjects is None else by_subject(batch)):
+            for start in range(0, len(part), self._size):
+                yield part[start : start + self._size]

@@ -1,9 +1,8 @@
-"""Checkpoints are Lightning's. `fit(checkpoint=...)` keeps one inside a saved fit, so that it opens as one."""
+"""Saving a run as it goes, and telling its checkpoint from any other's."""
 
 import hashlib
 import json
 import time
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +11,18 @@ import torch
 from fmvi.trainers.batches import Batches
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import CheckpointIO
-from lightning_utilities import apply_to_collection
-from torch import Tensor
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
-from fmvi._utils.errors import InputError
 from fmvi._utils.writing import require_writable
 from fmvi.design.visits import EFFECTS, REGRESSORS
 from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.linalg.products import weighted_sums
 from fmvi.model.assembly import Assembled
-from fmvi.storage import archive
+from fmvi.storage.checkpoints import of_another_fit, read_from_fit, write_as_fit
 from fmvi.storage.migrations import State
 
 SECONDS = 30.0
 SAMPLED_ROWS = 1024
-# Lightning's counters and callbacks start afresh, so that each call has its own `max_epochs`.
-KEPT = ("pytorch-lightning_version", "state_dict", "optimizer_states", "fmvi")
 
 
 def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, tolerance: float | None) -> State:
@@ -53,7 +47,9 @@ def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, 
     }
     digests = {name: hashlib.sha256(part.data).hexdigest() for name, part in given.items()}
     return {
-        "settings": json.dumps([settings, steps, [term.name for term in encoder.design.terms]]),
+        "settings": json.dumps(settings),
+        "steps": json.dumps(steps),
+        "terms": json.dumps([term.name for term in encoder.design.terms]),
         "numbers": np.concatenate([sums[:3], encoder.design.gain]),
         "subjects": json.dumps(rows.processes.gather(digests)),
         "regressors": sums[3:],
@@ -63,49 +59,33 @@ def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, 
 
 
 def check_fingerprint(saved: State, ours: State, path: object) -> None:
-    """Raise unless a checkpoint is of this fit. One in an earlier format has fewer parts to compare."""
+    """Raise unless each part of a checkpoint's fingerprint is this fit's."""
     for name, value in saved.items():
         if isinstance(value, str):
             is_same = value == ours[name]
         else:
-            is_same = value.shape == ours[name].shape and np.allclose(
-                value.cpu().numpy(), ours[name], rtol=1e-6, atol=0
-            )
+            is_same = value.shape == ours[name].shape and np.allclose(value.cpu().numpy(), ours[name], 1e-6, 0)
         if not is_same:
-            raise _of_another_fit(path)
-
-
-def as_tensors(state: State) -> State:
-    """Return a state with tensors for its arrays, as `torch.load` accepts without unpickling anything else."""
-    return apply_to_collection(state, np.ndarray, lambda array: torch.from_numpy(array.copy()))
+            raise of_another_fit(path)
 
 
 class SavedFitIO(CheckpointIO):
     """Reads and writes one path as a saved fit. Any other, such as a `ModelCheckpoint`'s, goes to `other_files`."""
 
     def __init__(self, path: Path, other_files: CheckpointIO) -> None:
-        self.path, self._other_files = path, other_files
+        self._path = path
+        self._other_files = other_files
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if Path(path) != self.path:
+        if Path(path) == self._path:
+            write_as_fit(path, checkpoint)
+        else:
             self._other_files.save_checkpoint(checkpoint, path, storage_options)
-            return
-        kept = apply_to_collection({name: checkpoint[name] for name in KEPT}, Tensor, lambda part: part.cpu().numpy())
-        archive.write(path, storage_options.state() | {"checkpoint": kept})
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        if Path(path) != self.path:
-            return self._other_files.load_checkpoint(path, *args, **kwargs)
-        if (saved := archive.read(path).get("checkpoint")) is None:
-            raise _of_another_fit(path)
-        checkpoint: dict[str, Any] = {
-            "pytorch-lightning_version": "2.6.0",
-            "optimizer_states": [],
-            "lr_schedulers": [],
-        } | as_tensors(saved)
-        for optimizer in checkpoint["optimizer_states"]:
-            optimizer["state"] = {int(key): value for key, value in optimizer["state"].items()}  # JSON's keys are text
-        return checkpoint
+        if Path(path) == self._path:
+            return read_from_fit(path)
+        return self._other_files.load_checkpoint(path, *args, **kwargs)
 
     def remove_checkpoint(self, path: Any) -> None:
         self._other_files.remove_checkpoint(path)
@@ -114,54 +94,29 @@ class SavedFitIO(CheckpointIO):
 class PeriodicCheckpoint(Callback):
     """Saves every so often, at the end, and when training is stopped between two steps."""
 
-    def __init__(self, path: str | PathLike[str], seconds: float | None) -> None:
-        self.path, self._seconds = Path(path).absolute(), SECONDS if seconds is None else seconds
+    def __init__(self, path: Path, seconds: float | None) -> None:
+        require_writable(path.parent, "a checkpoint")
+        self._path = path
+        self._seconds = SECONDS if seconds is None else seconds
         self._due = 0.0
-        require_writable(self.path.parent, "a checkpoint")
-
-    def attach(self, trainer: Trainer) -> str | None:
-        """Return its path if there is something to resume from."""
-        return str(self.path) if self.path.exists() else None
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if module.batches.rows.processes.largest(time.monotonic() >= self._due):
-            self._save(trainer, module)
+            self.on_train_end(trainer, module)
             self._due = time.monotonic() + self._seconds
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        self._save(trainer, module)
+        if module.is_between_steps:
+            trainer.save_checkpoint(self._path, weights_only=False)
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         # Saving needs all the processes, and only a signal is sure to have stopped them all at the same step.
         if module.history and (trainer.world_size == 1 or module.signals.agreed):
-            self._save(trainer, module)
-
-    def _save(self, trainer: Trainer, module: Any) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
+            self.on_train_end(trainer, module)
 
 
-class FitCheckpoint(PeriodicCheckpoint):
-    """Keeps a mixture's checkpoint inside a saved fit."""
-
-    def attach(self, trainer: Trainer) -> str | None:
-        trainer.strategy.checkpoint_io = SavedFitIO(self.path, trainer.strategy.checkpoint_io)
-        return super().attach(trainer)
-
-    def _save(self, trainer: Trainer, module: Any) -> None:
-        if module.last is not None:
-            lbfgs = getattr(module.optimizer, "lbfgs", None)
-            best, history = module.last if lbfgs is None else lbfgs.best, module.history_table()
-            sizes = best.sums["class_sizes"].cpu().numpy()
-            snapshot = module.snapshot(elbo=best.value, class_sizes=sizes, history=history, warnings=(_unfinished(),))
-            trainer.save_checkpoint(self.path, weights_only=False, storage_options=snapshot)
-
-
-def holds_networks(path: str | PathLike[str]) -> bool:
-    """Say whether a file is a checkpoint of the stage in which networks are trained."""
-    return "networks" in archive.read(path).get("checkpoint", {}).get("fmvi", {})
-
-
-def _unfinished() -> Diagnostic:
+def unfinished() -> Diagnostic:
+    """Return the warning of the fit that a checkpoint holds."""
     found = (
         "This is a checkpoint: training had not converged, and the intervals are the plain mean field's. Go on with "
     )
@@ -171,10 +126,3 @@ def _unfinished() -> Diagnostic:
 def _signature(rows: np.ndarray) -> np.ndarray:
     """Return a positive number for each row, which changes with the size or the sign of any entry."""
     return np.square(rows + 1) @ np.linspace(1, 2, rows.shape[1])
-
-
-def _of_another_fit(path: object) -> InputError:
-    return InputError(
-        f"{path} is not a checkpoint of this fit: the data, the model or the options differ. Delete it, or choose "
-        "another path."
-    )

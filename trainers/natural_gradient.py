@@ -13,6 +13,7 @@ from torch import Tensor
 
 from fmvi._utils.errors import InputError, positive_number, whole_number
 from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.optimisation.base import Optimum
 from fmvi.inference.optimisation.lbfgs import LBFGS
 
 
@@ -83,6 +84,22 @@ class NaturalGradient(torch.optim.Optimizer):
     def finished(self) -> bool:
         """Whether accelerated steps have ended, and will change nothing more."""
         return self._saved.get("finished", False) if self.lbfgs is None else self.lbfgs.finished
+
+    @property
+    def best(self) -> Elbo | None:
+        """The whole sample's ELBO at the guide's parameters, if accelerated steps have left them there."""
+        return None if self.lbfgs is None else self.lbfgs.best
+
+    @property
+    def step_size(self) -> float:
+        """The length of the last accelerated step."""
+        assert self.lbfgs is not None
+        return self.lbfgs.step_size
+
+    def optimum(self) -> Optimum:
+        """Return what accelerated steps have reached."""
+        assert self.lbfgs is not None
+        return self.lbfgs.optimum()
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

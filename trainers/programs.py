@@ -1,20 +1,18 @@
 """Train any Pyro model and guide under Lightning."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyro
 import torch
-from fmvi.trainers.autograd import DEFAULT_OPTIMIZER, AutogradModule, OptimizerFactory, Program, isolated_pyro
+from fmvi.trainers.autograd import DEFAULT_OPTIMIZER, AutogradSteps, OptimizerFactory, isolated_pyro
 from fmvi.trainers.batches import Batches, LoadedBatches
-from fmvi.trainers.checkpoints import PeriodicCheckpoint
 from fmvi.trainers.distributed import process_group
-from fmvi.trainers.trainer import fit_quietly, make_trainer
+from fmvi.trainers.module import ElboModule
+from fmvi.trainers.trainer import run_trainer
 from pyro.infer import ELBO, TraceEnum_ELBO
 from pyro.infer.autoguide import AutoGuide
 from torch.utils.data import DataLoader
@@ -23,6 +21,7 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import FitWarning, InputError, whole_number
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.design.rows import Rows
+from fmvi.inference.objective.changed import Program
 from fmvi.model.program import subject_plate
 
 
@@ -76,76 +75,62 @@ def train(
         trainer_options: passed to Lightning's `Trainer`. With several `devices`, each takes a share of the rows.
     """
     seed = whole_number(seed, "seed", least=0)
+    if not isinstance(rows, Rows | DataLoader):
+        raise InputError(f"rows must be fmvi.Rows or a torch DataLoader, not {type(rows).__name__}.")
+    if isinstance(rows, DataLoader) and batch_size is not None:
+        raise InputError("A DataLoader makes its own batches. Leave batch_size out.")
     if isinstance(guide, AutoGuide) and guide.create_plates is None:
         guide.create_plates = subject_plate  # or it would draw a minibatch of its own
     with isolated_pyro(seed) as param_store:
-        module = ProgramModule(rows, batch_size, seed, validation)
-        module.begin(model, guide, optimizer, elbo or TraceEnum_ELBO(max_plate_nesting=1))
-        saver = None if checkpoint is None else PeriodicCheckpoint(checkpoint, checkpoint_every)
-        trainer = make_trainer(module, log_dir, trainer_options, [saver] if saver else [])
-        devices = [parameter.device for parameter in module.parameters()]
-        fit_quietly(trainer, module, saver.attach(trainer) if saver else None)
-        if len(set(devices)) == 1:
-            module.to(devices[0])  # Lightning leaves all on the CPU
-        if not module.levelled_off:
+        module = ElboModule(validation)
+        module.model = model
+        module.guide = guide
+        module.steps = steps = ProgramSteps(module, optimizer, elbo, rows, batch_size, seed)
+        devices = {parameter.device for parameter in module.parameters()}
+        run_trainer(module, trainer_options, log_dir, checkpoint, checkpoint_every)
+        if len(devices) == 1:
+            module.to(*devices)  # Lightning leaves all on the CPU
+        if not module.is_finished:
             found = f"The ELBO had not levelled off after {len(module.history):,} steps. Allow more with "
             warnings.warn(Diagnostic(Code.NOT_CONVERGED, found, Remedy("max_steps"), "."), FitWarning, stacklevel=2)
-        return Trained(module.estimate_elbo(), module.levelled_off, module.history_table(), param_store, model, guide)
+        return Trained(steps.estimate_elbo(), module.is_finished, module.history_table(), param_store, model, guide)
 
 
-class ProgramModule(AutogradModule):
-    """Trains the user's own programs on the user's own rows."""
+class ProgramSteps(AutogradSteps):
+    """Steps on the user's own rows. The `pyro.param` sites become the module's, so Lightning moves and saves them."""
 
-    def __init__(self, rows: Rows | DataLoader, batch_size: int | None, seed: int, validation: Rows | None) -> None:
-        super().__init__()
-        if not isinstance(rows, Rows | DataLoader):
-            raise InputError(f"rows must be fmvi.Rows or a torch DataLoader, not {type(rows).__name__}.")
-        if isinstance(rows, DataLoader) and batch_size is not None:
-            raise InputError("A DataLoader makes its own batches. Leave batch_size out.")
-        self._rows, self._batch_size, self._seed, self._validation = rows, batch_size, seed, validation
-        self._next_validation = 0
-        self._share_out(SINGLE_PROCESS)
-
-    def begin(self, model: Program, guide: Program, optimizer: OptimizerFactory, elbo: ELBO) -> None:
-        """Also make the `pyro.param` sites parameters of the module, so that Lightning moves and saves them."""
-        super().begin(model, guide, optimizer, elbo)
-        state, own = pyro.get_param_store().get_state(), {id(parameter) for parameter in self.parameters()}
-        loose = {name: value for name, value in state["params"].items() if id(value) not in own}
-        self.stored = torch.nn.ParameterList(loose.values())
+    def __init__(
+        self,
+        module: ElboModule,
+        optimizer: OptimizerFactory,
+        elbo: ELBO | None,
+        rows: Rows | DataLoader,
+        batch_size: int | None,
+        seed: int,
+    ) -> None:
+        super().__init__(module, optimizer)
+        self.elbo = elbo or TraceEnum_ELBO(max_plate_nesting=1)
+        self._sample = rows, batch_size, seed
+        module.batches = self._share_of(SINGLE_PROCESS)
+        # One call creates the parameters that autoguides and `pyro.param` make lazily.
+        self.loss(next(module.batches.rest_of_epoch(0)))
+        state = pyro.get_param_store().get_state()
+        owned = set(module.parameters())
+        loose = {name: value for name, value in state["params"].items() if value not in owned}
+        module.stored = torch.nn.ParameterList(loose.values())
         self._constraints = {name: state["constraints"][name] for name in loose}
-        self._register()
+        self._fill_store()
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if self.trainer.world_size > 1:
-            self._share_out(process_group(self.trainer))
-            self._register()  # a spawned process has a store of its own
+    def make_batches(self) -> Batches:
+        self._fill_store()  # a spawned process has a store of its own
+        return self._share_of(process_group(self.module.trainer))
 
-    def plate_size(self, batch: Rows) -> int:
-        """Its shards are equal, and a parameter for each subject needs the true size."""
-        return self.batches.n_rows
-
-    def on_train_epoch_end(self) -> None:
-        if self._validation is not None and len(self.history) > self._next_validation:
-            self._next_validation = len(self.history) + self.steps_a_report - 1
-            self.history[-1]["validation_elbo"] = elbo = -self.loss(Rows.replace(self._validation)).item()
-            if self.logs_metrics:
-                self.log("validation_elbo", elbo, sync_dist=True)
-        super().on_train_epoch_end()
-
-    def get_extra_state(self) -> dict[str, Any]:
-        """Return how training went. Only the state dict comes back from a spawned process."""
-        return {"history": self.history_table().to_dict("list"), "levelled_off": self.levelled_off}
-
-    def set_extra_state(self, state: Mapping[str, Any]) -> None:
-        self.history, self.levelled_off = pd.DataFrame(state["history"]).to_dict("records"), state["levelled_off"]
-
-    def _register(self) -> None:
-        parameters = dict(zip(self._constraints, self.stored, strict=True))
+    def _fill_store(self) -> None:
+        parameters = dict(zip(self._constraints, self.module.stored, strict=True))
         pyro.get_param_store().set_state({"params": parameters, "constraints": self._constraints})
 
-    def _share_out(self, processes: ProcessGroup) -> None:
-        if isinstance(self._rows, DataLoader):
-            self.batches = LoadedBatches(self._rows, processes)
-        else:
-            self.batches = Batches(self._rows.share_of(processes), self._batch_size, np.random.default_rng(self._seed))
+    def _share_of(self, processes: ProcessGroup) -> Batches:
+        rows, batch_size, seed = self._sample
+        if isinstance(rows, DataLoader):
+            return LoadedBatches(rows, processes)
+        return Batches(rows.share_of(processes), batch_size, seed)

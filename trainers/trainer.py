@@ -15,7 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from fmvi.trainers.callbacks import Progress
+from fmvi.trainers.checkpoints import PeriodicCheckpoint, SavedFitIO
 from fmvi.trainers.distributed import check_trainer
+from fmvi.trainers.mixture_module import MixtureModule
 from fmvi.trainers.module import ElboModule
 from fmvi.trainers.signals import TERMINATED
 from lightning.fabric.plugins.environments import ClusterEnvironment, LightningEnvironment
@@ -35,21 +37,42 @@ TRAINER_OPTIONS = frozenset(inspect.signature(Trainer.__init__).parameters) - {"
 NEEDLESS_WARNINGS = ".*(LeafSpec|PU available but not used|`srun` command is available)"
 
 
-def make_trainer(
-    module: ElboModule, log_dir: str | PathLike[str] | None, options: Mapping[str, Any], ours: Sequence[Callback] = ()
+def run_trainer(
+    module: ElboModule,
+    options: Mapping[str, Any],
+    log_dir: str | PathLike[str] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    checkpoint_every: float | None = None,
+    resumes: bool = True,
+) -> None:
+    """Train a module under a trainer with these options. If it `resumes`, it goes on from a checkpoint that exists."""
+    if checkpoint is None:
+        _fit_quietly(_make_trainer(module, log_dir, options, []), module, None)
+        return
+    path = Path(checkpoint).absolute()
+    trainer = _make_trainer(module, log_dir, options, [PeriodicCheckpoint(path, checkpoint_every)])
+    if isinstance(module, MixtureModule):
+        trainer.strategy.checkpoint_io = SavedFitIO(path, trainer.strategy.checkpoint_io)
+    _fit_quietly(trainer, module, path if resumes and path.exists() else None)
+
+
+def _make_trainer(
+    module: ElboModule, log_dir: str | PathLike[str] | None, options: Mapping[str, Any], ours: list[Callback]
 ) -> Trainer:
     """Return the module's trainer. The user's `options` override the defaults, and add to the callbacks and loggers."""
     refuse_unknown_options(options)
     theirs, loggers, plugins = (_as_list(options.get(name)) for name in ("callbacks", "logger", "plugins"))
-    has_bar, is_bare = any(isinstance(callback, ProgressBar) for callback in theirs), options.get("barebones")
+    has_bar = any(isinstance(callback, ProgressBar) for callback in theirs)
+    is_bare = options.get("barebones")
     if options.get("enable_progress_bar", not is_bare) and not has_bar and in_terminal():
         ours = [*ours, Progress()]
     module.logs_metrics = bool(log_dir is not None or loggers or theirs)
-    defaults = module.limits | {
+    defaults = module.steps.limits | {
         "accelerator": "cpu",
         "devices": 1,
         "logger": False,
-        "log_every_n_steps": 0 if is_bare else module.steps_a_report,
+        "log_every_n_steps": 0 if is_bare else module.steps.steps_a_report,
+        "num_sanity_val_steps": 0,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in theirs),
         "enable_model_summary": False,
     }
@@ -85,7 +108,7 @@ def refuse_unknown_options(options: Mapping[str, Any], others: Sequence[str] = (
         )
 
 
-def fit_quietly(trainer: Trainer, module: ElboModule, ckpt_path: str | None = None) -> None:
+def _fit_quietly(trainer: Trainer, module: ElboModule, ckpt_path: Path | None) -> None:
     """Run `trainer.fit`. Bad input, Ctrl-C and SIGTERM come out alike, whichever process met them."""
     first_only: Any = rank_zero_only
     handler, rank = signal.getsignal(signal.SIGINT), first_only.rank

@@ -24,6 +24,7 @@ class Network(Recipe):
 
     A copy of the module is trained, and is then in `Fit.networks`. Intervals are conditional on its weights. A module
     with no parameter that requires a gradient is used as it is, and a part that has none stays in eval mode.
+    Curves that are given the same module, or the same layers, share their weights, at the first one's `lr`.
 
     Args:
         module: maps curves on the training grid, (batch, points), to (batch, width). An image keeps its axes. The
@@ -59,7 +60,8 @@ class Network(Recipe):
             )
         steps = ["snv"] * bool(self.standardise)
         domain, sample = Domain.learn(name, data.curves[name], weights_of(data), preprocess=steps, fill_holes=True)
-        module = copy.deepcopy(self.module).cpu().eval()
+        # A trained module is already a copy, which several curves may share.
+        module = self.module if self._is_trained else copy.deepcopy(self.module).cpu().eval()
         width = _features(module, domain, domain.whole(sample[:3])).shape[1]
         return NetworkTerm(domain, width, module, self._is_trained, self.needs_training)
 

@@ -2,15 +2,19 @@
 
 import itertools
 import math
+from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fmvi._utils.errors import InputError
 from fmvi._utils.writing import require_writable
 from fmvi.data.data import Data, relative_weights
 from fmvi.data.stream import Stream, each_batch
+from fmvi.design.rows import Rows
 from fmvi.design.spreads import covariate_columns
 from fmvi.design.timing import broken
 from fmvi.guides.factors import Factors
@@ -21,6 +25,7 @@ from fmvi.model.roles import roles_of
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
+ELBO_CHART = "ELBO_per_subject"  # TensorBoard opens the first charts by name, and sorts capitals first
 MOST_PANELS = 24
 MOST_POINTS = 1000  # of a sampler's trace
 
@@ -41,14 +46,32 @@ def details(problem: Assembled, q: Factors, class_sizes: np.ndarray) -> dict[str
     return series
 
 
-def held_out_log_density(estimate: Estimate, validation: Data | Stream) -> float:
-    """Return the mean log density of some subjects' responses."""
+def check_validation(problem: Assembled, validation: Data | Stream) -> None:
+    """Find a fault in the validation set before training, not after its first epoch."""
 
-    def sums(batch: Data) -> tuple[float, float]:
-        weights = relative_weights(batch := estimate.encoder.subjects_of(batch))
-        return weights @ estimate.log_joint(batch, "It").logsumexp(0).numpy(), weights.sum()
+    def weight(batch: Data) -> float:
+        problem.specification.family.check_response(problem.encoder, batch, "It")
+        for _ in problem.encoder.chunks(batch):
+            pass
+        return relative_weights(batch).sum()
 
-    return float(np.divide(*np.sum([*each_batch(validation, sums)], axis=0)))
+    try:
+        if not sum(each_batch(validation, weight)):
+            raise InputError("There are no subjects.")
+    except InputError as error:
+        raise InputError(f"In the validation set: {error}") from error
+
+
+def log_density_sums(estimate: Estimate, batch: Data | Rows) -> tuple[float, float]:
+    """Return the weighted sum of the log densities of some subjects' responses, and the sum of their weights."""
+    if isinstance(batch, Rows):
+        rows = batch.to("cpu")
+        log_joint = estimate.posterior.log_joint(rows.replace(x=rows.x.double(), labels=None))
+        weights = rows.frequencies.numpy()
+    else:
+        log_joint = estimate.log_joint(batch, "Validation")
+        weights = relative_weights(estimate.encoder.subjects_of(batch))
+    return float(weights @ log_joint.logsumexp(0).numpy()), float(weights.sum())
 
 
 def write_run(log_dir: str | PathLike[str], estimate: Estimate, validation: Data | Stream | None = None) -> None:
@@ -56,38 +79,52 @@ def write_run(log_dir: str | PathLike[str], estimate: Estimate, validation: Data
     from torch.utils.tensorboard import SummaryWriter
 
     require_writable(Path(log_dir), "logs")
-    folder = next(path for k in itertools.count() if not (path := Path(log_dir, f"version_{k}")).exists())
-    history, training = estimate.record.history, estimate.training
-    with SummaryWriter(folder) as writer:
-        for row in history[history["step"] % (history["step"].max() // MOST_POINTS + 1) == 0].itertuples():
-            tag, value = (
-                (f"log_likelihood/{row.chain}", row.log_likelihood) if "chain" in history else ("elbo", row.elbo)
-            )
-            writer.add_scalar(tag, value, row.step)
-        last = int(history["step"].max())
-        if training is not None:
-            for tag, value in details(training.problem, training.q, estimate.record.class_sizes).items():
-                writer.add_scalar(tag, value, last)
-        write_summary(writer, estimate, validation, last)
-
-
-def write_summary(writer: "SummaryWriter", estimate: Estimate, validation: Data | Stream | None, step: int) -> None:
-    """Log a fit's restarts, its weight functions, and its settings with its final figures."""
+    folders = (Path(log_dir, f"version_{k}") for k in itertools.count())
     record = estimate.record
+    history = record.history
+    last = int(history["step"].max())
+    with SummaryWriter(next(folder for folder in folders if not folder.exists())) as writer:
+        for row in history[history["step"] % (last // MOST_POINTS + 1) == 0].itertuples():
+            if "chain" in history:
+                writer.add_scalar(f"log_likelihood/{row.chain}", row.log_likelihood, row.step)
+            # A sampler's ELBO is that of the variational fit which it started from.
+            if getattr(row, "chain", 0) == 0:
+                writer.add_scalar(ELBO_CHART, getattr(row, "elbo", record.elbo) / record.class_sizes.sum(), row.step)
+        if estimate.training is not None:
+            for tag, value in details(estimate.training.problem, estimate.training.q, record.class_sizes).items():
+                writer.add_scalar(tag, value, last)
+        training = {"optimizer": record.settings["method"], "learning_rate": 1.0, "batch_size": record.n_subjects}
+        write_summary(writer, estimate, training, validation)
+
+
+def write_summary(
+    writer: "SummaryWriter", estimate: Estimate, training: dict[str, Any], validation: Data | Stream | None
+) -> None:
+    """Log a fit's restarts, its weight functions, and its settings and those of its `training` with its figures."""
+    record = estimate.record
+    step = int(record.history["step"].max()) if len(record.history) else 0
     for number, trace in enumerate(record.restarts):
         for its_step, elbo in enumerate(trace):
             writer.add_scalar(f"restarts/{number}", elbo, its_step)
-    if (picture := weight_picture(estimate)) is not None:
+    picture = weight_picture(estimate)
+    if picture is not None:
         writer.add_image("weight_functions", picture, step, dataformats="HWC")
     figures = {"elbo": record.elbo, "converged": record.converged, "steps": len(record.history), **record.diagnostics}
     figures["smallest_class_share"] = record.class_sizes.min() / record.class_sizes.sum()
     if validation is not None:
-        figures["held_out_log_density"] = held_out_log_density(estimate, validation)
+        total, weight = np.sum([*each_batch(validation, partial(log_density_sums, estimate))], axis=0)
+        figures["held_out_log_density"] = total / weight
     settings = record.settings | {"prior": record.settings["prior"]["name"], "subjects": record.n_subjects}
+    write_hyperparameters(writer, settings | training, figures, step)
+
+
+def write_hyperparameters(
+    writer: "SummaryWriter", settings: dict[str, Any], figures: Mapping[str, float], step: int
+) -> None:
+    """Give a run its row in the hparams tab."""
     plain = {key: value if isinstance(value, str | int | float) else str(value) for key, value in settings.items()}
-    writer.add_hparams(
-        plain, {f"final/{key}": float(value) for key, value in figures.items()}, run_name=".", global_step=step
-    )
+    final = {f"final/{key}": float(value) for key, value in figures.items()}
+    writer.add_hparams(plain, final, run_name=".", global_step=step)
     writer.flush()
 
 

@@ -23,7 +23,6 @@ from fmvi.design.curve_options import CurveOptions
 from fmvi.design.curve_warnings import domain_warnings
 from fmvi.design.design import Design, covariates_of, learn_terms
 from fmvi.design.encoder import Encoder
-from fmvi.design.linear import Linear
 from fmvi.design.network import Network
 from fmvi.design.projection import Subjects, width_of
 from fmvi.design.random_effect import RandomEffect
@@ -153,9 +152,10 @@ def _assemble_rows(
     _check_names(definition, sample)
     most_columns = min(REFINED_VALUES // subjects.n_rows, MAX_COEFFICIENTS // (n_classes - 1)) if n_classes > 1 else 0
     smoothness = definition.prior.learns_smoothness
-    read_as = _with_holes_filled(definition, sample) if layout.keeps_old_curves else definition
-    terms = learn_terms(sample, read_as.terms, smoothness, missing, definition.gate, most_columns)
-    slopes = _regression_terms(read_as, sample, subjects.n_rows, not layout.keeps_old_curves)
+    terms = layout.terms(
+        "gate", learn_terms(sample, definition.terms, smoothness, missing, definition.gate, most_columns)
+    )
+    slopes = layout.terms("mean", _regression_terms(definition, sample, subjects.n_rows))
     in_blocks, indexed = layout.choose(definition, terms, slopes, sample, subjects.n_rows)
     terms = [term for term in terms if n_classes > 1 or term.name not in indexed]  # one class has no use for them
     regression = Design.unscaled(slopes, missing, indexed).scaled_to(Subjects.of(sample))[0] if slopes else None
@@ -251,16 +251,11 @@ def _check_names(model: Definition, data: Data) -> None:
         look_up(used, name, "curve in terms:" if isinstance(recipe, CurveOptions | Network) else "scalar in terms:")
 
 
-def _with_holes_filled(model: Definition, data: Data) -> Definition:
-    recipes = {name: model.terms.get(name, Linear()) for name in data.curves}
-    return model.with_terms(
-        {name: replace(own, fill_holes=True) for name, own in recipes.items() if isinstance(own, CurveOptions)}
-    )
-
-
-def _regression_terms(model: Definition, data: Data, n_rows: int, sharpens: bool) -> list[Term]:
+def _regression_terms(model: Definition, data: Data, n_rows: int) -> list[Term]:
     most = min(REFINED_VALUES // (2 * n_rows), MAX_SLOPES // (model.n_classes - model.family_class.point_masses))
-    terms = learn_terms(data, model.terms, model.prior.learns_smoothness, model.missing, model.regress, most, sharpens)
+    terms = learn_terms(
+        data, model.terms, model.prior.learns_smoothness, model.missing, model.regress, most, sharpens=True
+    )
     if terms and width_of(terms) == 1:
         raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
     return terms

@@ -120,6 +120,11 @@ class Definition:
         """The networks that are yet to be trained, by name."""
         return {name: term for name, term in self.terms.items() if isinstance(term, Network) and term.needs_training}
 
+    @property
+    def modules(self) -> dict[str, Any]:
+        """The torch module of each network, by name."""
+        return {name: term.module for name, term in self.terms.items() if isinstance(term, Network)}
+
     def with_terms(self, terms: Mapping[str, Recipe]) -> Self:
         """Return the model with some terms replaced."""
         model = copy(self)

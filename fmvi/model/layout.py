@@ -26,12 +26,19 @@ class Layout(NamedTuple):
     Attributes:
         guide: as for `Mixture.fit`. With None, the form of the covariance is chosen by its cost.
         dense_values: a scalar's dummies stay dense while they have no more than this many entries.
-        keeps_old_curves: integrate across holes, and sharpen no basis, as a checkpoint before format version 5 did.
+        stored: a checkpoint's encoder, whose columns take the place of those that would be learned.
     """
 
     guide: str | None
     dense_values: float = 0
-    keeps_old_curves: bool = False
+    stored: Encoder | None = None
+
+    def terms(self, predictor: str, learned: list[Term]) -> list[Term]:
+        """Return a predictor's terms, each as it was stored if it was. A stored network lacks its code."""
+        if self.stored is None or predictor not in self.stored.designs:
+            return learned
+        kept = {(term.name, term.kind): term for term in self.stored.designs[predictor].terms if term.kind != "network"}
+        return [kept.get((term.name, term.kind), term) for term in learned]
 
     def choose(
         self, model: Definition, gate: list[Term], means: list[Term], sample: Data, n_rows: int

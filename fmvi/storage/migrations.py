@@ -31,16 +31,14 @@ def from_version_1(state: State) -> State:
 
 
 def from_version_2(state: State) -> State:
-    """Version 2 kept the slopes' prior with the family's, and had a training state of its own in place of Lightning's.
-
-    Such a checkpoint goes on from its best factors, and L-BFGS gathers its curvature again.
-    """
+    """Version 2 kept the slopes' prior with the family's, and had its own training state, not Lightning's."""
     state["family"]["priors"].pop("slope", None)
-    if (resume := state.pop("resume", None)) is not None:
+    resume = state.pop("resume", None)
+    if resume is not None:
         start, n_rows, alternatives = resume["start"]
         first, *others = ({site: saved["$factor"] for site, saved in q.items()} for q in (start, *alternatives))
         state["checkpoint"] = {
-            "factors": state["posterior"]["state"]["q"],
+            "state_dict": {},
             "fmvi": {
                 "fingerprint": {"settings": resume["settings"], "numbers": resume["numbers"]},
                 "history": {name: column.tolist() for name, column in state["record"]["history"].items()},
@@ -100,10 +98,18 @@ def from_version_4(state: State) -> State:
 
 
 def from_version_5(state: State) -> State:
-    """Version 5 counted every outcome at each visit, and its fits go on doing so."""
+    """Version 5 counted every outcome at each visit, and its fits go on doing so.
+
+    Its checkpoints go on from the factors of the fit that holds them. `fmvi.storage.checkpoints.upgrade` does the rest.
+    """
     if "record" in state["encoder"]:
         for outcome in state["encoder"]["record"]["outcomes"]:
             outcome["is_once"] = False
+    if "checkpoint" in state:
+        checkpoint = state["checkpoint"]
+        checkpoint["fmvi"]["start"]["q"] = state["posterior"]["state"]["q"]
+        others = {name: value for name, value in checkpoint["state_dict"].items() if not name.startswith("guide.")}
+        checkpoint |= {"state_dict": others, "optimizer_states": [], "pytorch-lightning_version": "2.6.0"}
     return state
 
 

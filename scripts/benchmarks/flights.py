@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import torch
 from fmvi.guides import MeanFieldGuide
+from fmvi.trainers.mixture_module import MixtureModule
 from fmvi.trainers.natural_gradient import NaturalGradient
-from fmvi.trainers.natural_module import NaturalGradientModule
-from fmvi.trainers.trainer import fit_quietly, make_trainer
+from fmvi.trainers.trainer import run_trainer
 
 import fmvi
 from fmvi._utils.workers import own_threads
@@ -60,11 +60,11 @@ def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], objec
     start, _ = find_start(LBFGS.begin, problem.specification, problem.rows, None, 0)
 
     @own_threads()
-    def under_lightning() -> NaturalGradientModule:
-        module = NaturalGradientModule(problem, Options())
+    def under_lightning() -> MixtureModule:
+        module = MixtureModule(problem, Options())
         module.start = start
         module.guide.set_factors(start.q)
-        fit_quietly(make_trainer(module, None, {}), module)
+        run_trainer(module, {})
         return module
 
     done = under_lightning()

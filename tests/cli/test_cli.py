@@ -80,8 +80,8 @@ def test_fit_says_what_it_read_and_equals_python_s(first_run):
     np.testing.assert_allclose(saved.summary().iloc[:3], expected.summary().iloc[:3], rtol=0.01, atol=0.01)
     classes = pd.read_csv(folder / "run/classes.csv")
     np.testing.assert_allclose(classes[["r_0", "r_1"]], expected.responsibilities(DATA), atol=0.05)
-    logs = EventAccumulator(str(folder / "run/logs/version_0")).Reload().Scalars("elbo")
-    assert logs[-1].value == pytest.approx(saved.elbo, abs=0.01)
+    logs = EventAccumulator(str(folder / "run/logs/version_0")).Reload().Scalars("ELBO_per_subject")
+    assert logs[-1].value * len(DATA) == pytest.approx(saved.elbo, abs=0.01)
 
 
 def test_settings_repeat_a_run_that_has_moved(here):

@@ -11,7 +11,6 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 import fmvi
 from fmvi.inference.optimisation import lbfgs
-from fmvi.storage import archive
 
 
 @pytest.mark.parametrize(("ending", "every", "status"), [("SIGKILL", 0, -9), ("SIGTERM", 1000, 143)])
@@ -116,18 +115,10 @@ def test_a_fit_that_takes_newton_steps_resumes_exactly(tmp_path, monkeypatch):
         assert_identical(model.fit(data, checkpoint=tmp_path / str(left)), unbroken)
 
 
-@pytest.mark.parametrize("is_older", [False, True])
-def test_a_stop_among_the_minibatches_goes_on_with_those_that_it_had(tmp_path, monkeypatch, is_older):
+def test_a_stop_among_growing_minibatches_goes_on_with_the_rest_of_them(tmp_path):
     data, model, path = sample(40_000)[0], fmvi.Mixture(), tmp_path / "checkpoint"
-    with monkeypatch.context() as patch:
-        if is_older:
-            patch.setattr("fmvi.trainers.natural_module.STEADY_STEP", 0.0)
-        unbroken = model.fit(data, "svi")
-        with pytest.raises(KeyboardInterrupt):
-            model.fit(data, checkpoint=path, callbacks=[StopAt(5)])
-    if is_older:
-        del (state := archive.read(path))["checkpoint"]["fmvi"]["growth"]
-        archive.write(path, state)
-    sizes = unbroken.history.query("epoch == 0")["batch_size"]
-    assert (sizes.nunique() == 1) == is_older
+    unbroken = model.fit(data, "svi")
+    assert unbroken.history.query("epoch == 0")["batch_size"].nunique() > 1
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(data, checkpoint=path, callbacks=[StopAt(5)])
     assert_identical(model.fit(data, checkpoint=path), unbroken)

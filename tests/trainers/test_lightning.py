@@ -11,7 +11,9 @@ import pytest
 import torch
 from fmvi.trainers import MixtureModule, SubjectLoader, train
 from helpers import StopAt, quiet_trainer, sample
+from lightning.pytorch import Callback
 from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
 from pyro.infer.autoguide import AutoNormal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
@@ -75,24 +77,66 @@ def test_lightnings_own_command_line_trains_a_table(data, tmp_path, monkeypatch)
     assert module.to_fit().elbo == pytest.approx(expected, abs=0.01)
 
 
-@pytest.mark.parametrize("options", [{"batch_size": 50}, {"method": "cavi"}, {"method": "gibbs"}], ids=str)
-def test_every_engine_logs_its_settings_restarts_and_findings(data, options, tmp_path):
+def logs_in(folder):
+    """Return a run's events, and its row of the hparams tab."""
+    events = EventAccumulator(str(folder)).Reload()
+    row = parse_session_start_info_plugin_data(events.PluginTagToContent("hparams")["_hparams_/session_start_info"])
+    return events, {name: getattr(value, value.WhichOneof("kind")) for name, value in row.hparams.items()}
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+@pytest.mark.parametrize(
+    ("options", "optimizer", "batch_size"),
+    [
+        ({"batch_size": 50}, "NaturalGradient", 50),
+        ({"optimizer": partial(torch.optim.Adam, lr=0.004), "batch_size": 100, "max_steps": 20}, "Adam", 100),
+        ({"method": "cavi"}, "cavi", 200),
+        ({"method": "gibbs", "warmup": 20, "draws": 50}, "gibbs", 200),
+    ],
+    ids=["natural", "adam", "cavi", "gibbs"],
+)
+def test_every_engine_logs_its_settings_restarts_and_findings(data, options, optimizer, batch_size, tmp_path):
     fit = fmvi.Mixture().fit(data, log_dir=tmp_path, validation=NEW, **options)
-    events = EventAccumulator(str(tmp_path / "version_0")).Reload()
+    events, settings = logs_in(tmp_path / "version_0")
     tags = set(events.Tags()["scalars"])
     assert {"restarts/0", "restarts/1", "class_share/1", "scales/x[1]", "components/mu[0]"} <= tags
     assert "weight_functions" in events.Tags()["images"]
-    settings = parse_session_start_info_plugin_data(
-        events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
-    )
-    assert settings.hparams["family"].string_value == "normal"
+    assert (settings["family"], settings["optimizer"], settings["batch_size"]) == ("normal", optimizer, batch_size)
+    assert (settings["learning_rate"] == 0.004) == (optimizer == "Adam")
     assert events.Scalars("final/held_out_log_density")[0].value == pytest.approx(fit.log_likelihood(NEW).mean())
-    if "batch_size" in options:
-        is_whole = fit.history["batch_size"] == len(data)
-        for tag, rows in {"elbo": is_whole, "minibatch_elbo": ~is_whole}.items():
-            np.testing.assert_allclose(
-                [each.value for each in events.Scalars(tag)], fit.history["elbo"][rows], rtol=1e-6
-            )
+    assert [tag for tag in tags if "elbo" in tag.lower() and "/" not in tag] == [min(tags)] == ["ELBO_per_subject"]
+    assert events.Scalars("ELBO_per_subject")[-1].value == pytest.approx(fit.elbo / len(data), rel=0.1)
+
+
+def test_a_trainer_that_logs_every_fiftieth_step_still_charts_each_steps_elbo(data, tmp_path):
+    module = fmvi.Mixture().prepare(data).lightning_module(batch_size=50)
+    quiet_trainer(logger=TensorBoardLogger(tmp_path, name="")).fit(module)
+    chart = EventAccumulator(str(tmp_path / "version_0")).Reload().Scalars("ELBO_per_subject")
+    np.testing.assert_allclose([each.value for each in chart], module.history_table()["elbo"] / len(data), rtol=1e-6)
+
+
+class Validations(Callback):
+    def __init__(self):
+        self.scores = []
+
+    def on_validation_end(self, trainer, module):
+        self.scores.append(float(trainer.callback_metrics["held_out_log_density"]))
+
+
+def test_validation_hooks_fire_after_each_epoch_and_only_with_held_out_subjects(data):
+    watching, idle = Validations(), Validations()
+    fit = fmvi.Mixture().fit(data, batch_size=50, validation=NEW, callbacks=[watching])
+    assert watching.scores == list(fit.history.groupby("epoch")["held_out_log_density"].last())
+    assert watching.scores[-1] == pytest.approx(fit.mean_field().log_likelihood(NEW).mean(), abs=1e-5)
+    unwatched = fmvi.Mixture().fit(data, batch_size=50, callbacks=[idle])
+    assert (idle.scores, unwatched.elbo) == ([], fit.elbo)
+
+
+def test_a_loader_that_the_trainer_is_given_is_validated_on(data):
+    module, watching = fmvi.Mixture().prepare(data).lightning_module(), Validations()
+    trainer = quiet_trainer(callbacks=[watching], enable_checkpointing=False, num_sanity_val_steps=0)
+    trainer.fit(module, val_dataloaders=SubjectLoader(NEW, 16))
+    assert watching.scores == list(module.history_table()["held_out_log_density"])
 
 
 X = torch.linspace(-1, 1, 120)[:, None]
@@ -136,9 +180,17 @@ def test_any_programs_train_on_extras_loaders_and_several_processes(rows, option
     assert trained.elbo == pytest.approx(float(fit - kl), rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_they_get_the_elbos_chart_and_a_row_of_hparams(tmp_path):
+    trained = train(line, guide_of_line, ROWS, optimizer=ADAM, batch_size=40, max_steps=11, log_dir=tmp_path)
+    events, settings = logs_in(tmp_path / "version_0")
+    assert settings == {"optimizer": "Adam", "learning_rate": 0.1, "batch_size": 40}
+    assert events.Scalars("ELBO_per_subject")[-1].value == pytest.approx(trained.history["elbo"][10] / len(ROWS))
+
+
 @pytest.mark.usefixtures("short_autograd")
 def test_they_resume_from_a_checkpoint(tmp_path):
-    run = partial(train, line, guide_of_line, ROWS, optimizer=ADAM, batch_size=40)
+    run = partial(train, line, guide_of_line, ROWS, optimizer=ADAM, batch_size=40, validation=ROWS[::7])
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=tmp_path / "last.ckpt", callbacks=[StopAt(22)])
     pd.testing.assert_frame_equal(run(checkpoint=tmp_path / "last.ckpt").history, run().history)

@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning:lightning"), pytes
 
 @pytest.fixture(autouse=True)
 def _impatient(monkeypatch):
-    monkeypatch.setattr("fmvi.trainers.network_module.PATIENCE", 4)
+    monkeypatch.setattr("fmvi.trainers.networks.PATIENCE", 4)
 
 
 def bursts(seed, n=500, size=4.0):
@@ -151,3 +151,22 @@ def test_frozen_layers_keep_their_statistics(data):
     trained = fmvi.Mixture(terms={"x": fmvi.Network(network)}).fit(data, max_epochs=8).networks["x"]
     torch.testing.assert_close(trained[0].state_dict(), frozen.state_dict())
     assert trained[1].num_batches_tracked > 0
+
+
+def test_a_network_that_two_curves_share_learns_one_set_of_weights_from_both(tmp_path):
+    """Only the second curve has a burst, so the first alone would leave the weights as they were."""
+    noise = bursts(3, size=0)[0].curves
+    data, new = (
+        fmvi.Data(own.y, curves={"idle": noise["motion"], "motion": own.curves["motion"]}) for own in (DATA, NEW)
+    )
+    shared = network()
+    mixture = fmvi.Mixture(terms={name: fmvi.Network(shared, lr=0.02) for name in data.curves})
+    fit = mixture.fit(data)
+    assert fit.networks["idle"] is fit.networks["motion"]
+    assert np.mean(fit.predict_proba(new).argmax(axis=1) == IS_ILL) > 0.9
+    fit.save(tmp_path / "fit")
+    loaded = fmvi.load(tmp_path / "fit", modules=dict.fromkeys(data.curves, shared))
+    with pytest.warns(fmvi.FitWarning):
+        again = mixture.fit(data, init=loaded, max_epochs=3)
+    assert again.networks["idle"] is again.networks["motion"]
+    assert np.mean(again.predict_proba(new).argmax(axis=1) == IS_ILL) > 0.9

@@ -119,7 +119,7 @@ def test_tiny_batches_do_not_lose_the_best_start():
 
 def test_an_epoch_holds_each_row_once():
     rows = fmvi.Rows(torch.arange(103.0)[:, None], torch.arange(103.0))
-    batches = Batches(rows, 10, np.random.default_rng(0), minibatch_epochs=1)
+    batches = Batches(rows, 10, 0, minibatch_epochs=1)
     first, second = list(batches.rest_of_epoch(0)), list(batches.rest_of_epoch(11))
     assert {len(batch) for batch in first} == {9, 10}
     assert sorted(torch.cat([batch.y for batch in first]).tolist()) == list(range(103))
@@ -150,7 +150,7 @@ def test_tensorboard_gets_every_series_and_a_picture(data, tmp_path, options):
     for name in ("mu[0]", "mu[1]", "sigma"):
         assert last[f"components/{name}"] == pytest.approx(fit.summary().loc[name, "mean"], abs=0.05)
     parts = [value for tag, value in last.items() if tag.startswith("elbo_parts/")]
-    assert sum(parts) == pytest.approx(last["minibatch_elbo" if options else "elbo"], rel=0.05 if options else 1e-5)
+    assert sum(parts) == pytest.approx(last["ELBO_per_subject"], rel=0.05 if options else 1e-5)
 
 
 def test_users_callbacks_and_loggers_work(data, tmp_path):
@@ -160,7 +160,7 @@ def test_users_callbacks_and_loggers_work(data, tmp_path):
             data, batch_size=50, minibatch_epochs=9, callbacks=callbacks, logger=CSVLogger(tmp_path)
         )
     assert fit.history["epoch"].max() == 1
-    assert "elbo" in next(tmp_path.rglob("metrics.csv")).read_text()
+    assert "ELBO_per_subject" in next(tmp_path.rglob("metrics.csv")).read_text()
     assert "guide.beta_location" in torch.load(callbacks[1].best_model_path)["state_dict"]
 
 
@@ -216,7 +216,7 @@ def test_minibatches_that_lose_ground_are_given_up_for_the_start(data):
 
 def test_batches_do_not_fall_in_step_with_a_period_in_the_rows():
     rows = fmvi.Rows(torch.ones(1000, 1), torch.arange(1000.0) % 10)
-    batches = Batches(rows, 100, np.random.default_rng(0))
+    batches = Batches(rows, 100, 0)
     assert all(len(batch.y.unique()) > 7 for batch in batches.rest_of_epoch(0))
 
 
@@ -233,7 +233,7 @@ def test_a_large_fit_that_is_dropped_frees_its_rows_at_once(data, monkeypatch, r
 @pytest.mark.parametrize("seed", range(3))
 def test_growing_batches_hold_each_row_once_and_each_spans_the_sample(seed):
     n, growth = int((rng := np.random.default_rng(seed)).integers(50_000, 900_000)), rng.uniform(0.2, 0.5)
-    batches = Batches(fmvi.Rows(torch.ones(n, 1), torch.arange(float(n))), None, rng, growth=growth)
+    batches = Batches(fmvi.Rows(torch.ones(n, 1), torch.arange(float(n))), None, seed, growth=growth)
     ys = [batch.y for batch in batches.rest_of_epoch(0)]
     assert torch.cat(ys).sort().values.equal(torch.arange(float(n)))
     assert len(ys[0]) <= 4097 < max(map(len, ys)) / 2 <= 65536 / 2

@@ -9,10 +9,9 @@ from fmvi.inference.covariance.robust import excess_spreads
 from fmvi.inference.diagnostics.chains import chain_diagnostics, chain_warnings
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
-from fmvi.inference.optimisation.base import default_tolerance
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.relabelling import among_last
 from fmvi.inference.options import Options
+from fmvi.inference.outside.checking import optimum_after
 from fmvi.inference.outside.draws import Outside
 from fmvi.inference.record import Record
 from fmvi.inference.warm_start import factors_like
@@ -44,12 +43,7 @@ def adopted(outside: Outside, problem: Assembled, converged: bool | None) -> Est
         found = "Your inference had not converged. Do not rely on it. Allow it more "
         warnings.append(Diagnostic(Code.NOT_CONVERGED, found, Remedy("max_steps"), "."))
 
-    run = LBFGS.begin(
-        specification, rows, factors_like(encoder, posterior, problem), default_tolerance(rows.n_subjects)
-    )
-    for _ in range(STEPS):
-        run.step()
-    optimum = run.optimum()
+    optimum = optimum_after(problem, factors_like(encoder, posterior, problem), STEPS)
     if rows.needs_sandwich:
         posterior = posterior.widened(excess_spreads(problem, optimum.q))
     some = rows[:: len(rows) // 2048 + 1]  # which give each share to 0.01

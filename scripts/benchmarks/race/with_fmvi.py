@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from fmvi.guides.factorisation import point_estimate, prior_factors
 from fmvi.guides.factors import Factors, GammaFactor, InverseGammaFactor, NormalFactor
-from fmvi.trainers.natural_module import NaturalGradientModule
-from fmvi.trainers.trainer import fit_quietly, make_trainer
+from fmvi.trainers.mixture_module import MixtureModule
+from fmvi.trainers.trainer import run_trainer
 
 import fmvi
 from fmvi._utils.workers import own_threads
@@ -32,7 +32,7 @@ def run(work: Work, watch: Watch, seed: int) -> None:
     problem = prepared(work)
     first = start_of(work, problem)
 
-    class Watched(NaturalGradientModule):
+    class Watched(MixtureModule):
         def find_start(self) -> Start:
             return Start(first, 0, [])
 
@@ -43,7 +43,7 @@ def run(work: Work, watch: Watch, seed: int) -> None:
     watch.restart()
     with own_threads():
         module = Watched(problem, Options(seed))
-        fit_quietly(make_trainer(module, None, {}), module)
+        run_trainer(module, {})
 
 
 _problems: dict[str, Assembled] = {}
