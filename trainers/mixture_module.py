@@ -67,16 +67,15 @@ class MixtureModule(ElboModule):
         self.options = options
         self.start: Start | None = None
         self.last: Elbo | None = None
-        self.steps = NaturalSteps(self)
         self._concluded: Estimate | None = None
         self._keeps_columns = False
         self._trained_on = torch.device("cpu")
-        if isinstance(source, Estimate):
-            return
-        if source.definition.untrained:
-            self.steps = NetworkSteps(self)
+        if not isinstance(source, Estimate) and source.definition.untrained:
+            self.take_steps_by(NetworkSteps(self))
         elif options.by_autograd:
-            self.steps = MixtureAutogradSteps(self, options.optimizer)
+            self.take_steps_by(MixtureAutogradSteps(self, options.optimizer))
+        else:
+            self.take_steps_by(NaturalSteps(self))
         if isinstance(source, Assembled):
             self._build(source)
 

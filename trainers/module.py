@@ -51,9 +51,10 @@ class ElboModule(LightningModule):
         self._maker = os.getpid()
         self._hands_over = False
 
-    @property
-    def automatic_optimization(self) -> bool:  # type: ignore[override]
-        return self.steps.is_automatic
+    def take_steps_by(self, steps: Steps) -> None:
+        """Say how the module trains. It must be told before a trainer gets it."""
+        self.steps = steps
+        self.automatic_optimization = steps.is_automatic
 
     @property
     def is_spawned(self) -> bool:
@@ -173,7 +174,7 @@ class ElboModule(LightningModule):
         speed = size / (time.perf_counter() - self._began)
         self.log_dict({"step_size": step_size, "subjects_per_second": speed}, batch_size=size)
         # This goes past Lightning's `log_every_n_steps`, whose default of 50 is more steps than most runs take.
-        if step % self.steps.steps_a_report == 0:
+        if step == 0 or (step + 1) % self.steps.steps_a_report == 0:
             for logger in self.loggers:
                 logger.log_metrics({ELBO_CHART: float(elbo) / self.n_subjects}, step)
 

@@ -85,7 +85,8 @@ def train(
         module = ElboModule(validation)
         module.model = model
         module.guide = guide
-        module.steps = steps = ProgramSteps(module, optimizer, elbo, rows, batch_size, seed)
+        steps = ProgramSteps(module, optimizer, elbo, rows, batch_size, seed)
+        module.take_steps_by(steps)
         devices = {parameter.device for parameter in module.parameters()}
         run_trainer(module, trainer_options, log_dir, checkpoint, checkpoint_every)
         if len(devices) == 1:

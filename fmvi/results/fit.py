@@ -143,7 +143,7 @@ class Fit:
     @property
     def networks(self) -> dict[str, torch.nn.Module]:
         """A copy of each `Network`'s trained module, by its curve's name."""
-        return {name: copy.deepcopy(term.module) for name, term in self.estimate.encoder.networks.items()}
+        return copy.deepcopy({name: term.module for name, term in self.estimate.encoder.networks.items()})
 
     def predict_proba(self, data: Data | Stream) -> np.ndarray:
         """Return class probabilities from the covariates alone, averaged over the posterior, (n, L)."""

@@ -52,7 +52,7 @@ def read_from_fit(path: str | PathLike[str]) -> State:
     fit = archive.read(path)
     if "checkpoint" not in fit:
         raise of_another_fit(path)
-    checkpoint = as_tensors(fit["checkpoint"]) | {"lr_schedulers": []}
+    checkpoint: State = as_tensors(fit["checkpoint"]) | {"lr_schedulers": []}
     for optimizer in checkpoint["optimizer_states"]:
         optimizer["state"] = {int(key): value for key, value in optimizer["state"].items()}  # JSON's keys are text
     return upgrade(checkpoint)

@@ -67,7 +67,7 @@ def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], objec
         run_trainer(module, {})
         return module
 
-    done = under_lightning()
+    done: Any = under_lightning()
 
     @own_threads()
     def bare() -> None:

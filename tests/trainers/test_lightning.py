@@ -185,7 +185,7 @@ def test_they_get_the_elbos_chart_and_a_row_of_hparams(tmp_path):
     trained = train(line, guide_of_line, ROWS, optimizer=ADAM, batch_size=40, max_steps=11, log_dir=tmp_path)
     events, settings = logs_in(tmp_path / "version_0")
     assert settings == {"optimizer": "Adam", "learning_rate": 0.1, "batch_size": 40}
-    assert events.Scalars("ELBO_per_subject")[-1].value == pytest.approx(trained.history["elbo"][10] / len(ROWS))
+    assert events.Scalars("ELBO_per_subject")[-1].value == pytest.approx(trained.history["elbo"][9] / len(ROWS))
 
 
 @pytest.mark.usefixtures("short_autograd")

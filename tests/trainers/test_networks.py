@@ -162,11 +162,11 @@ def test_a_network_that_two_curves_share_learns_one_set_of_weights_from_both(tmp
     shared = network()
     mixture = fmvi.Mixture(terms={name: fmvi.Network(shared, lr=0.02) for name in data.curves})
     fit = mixture.fit(data)
-    assert fit.networks["idle"] is fit.networks["motion"]
+    assert len(set(fit.networks.values())) == 1
     assert np.mean(fit.predict_proba(new).argmax(axis=1) == IS_ILL) > 0.9
     fit.save(tmp_path / "fit")
     loaded = fmvi.load(tmp_path / "fit", modules=dict.fromkeys(data.curves, shared))
     with pytest.warns(fmvi.FitWarning):
         again = mixture.fit(data, init=loaded, max_epochs=3)
-    assert again.networks["idle"] is again.networks["motion"]
+    assert len(set(again.networks.values())) == 1
     assert np.mean(again.predict_proba(new).argmax(axis=1) == IS_ILL) > 0.9
