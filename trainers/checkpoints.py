@@ -40,18 +40,19 @@ def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, 
     ties = [weighted_sums(x.double(), sample.response).square().sum() for x in (sample.x, sample.z) if x is not None]
     sums = rows.processes.total(torch.stack([rows.weighted(y) @ y, rows.frequencies.sum(), *ties]).numpy())
     cases, elicited = problem.definition.probability_priors, specification.gate.elicited
-    given = {
-        name: part.contiguous().numpy()
+    digests = {
+        name: hashlib.sha256(part.contiguous().numpy().data).hexdigest()
         for name, part in rows.tensors().items()
         if name.split()[0] not in ("x", "z", REGRESSORS, EFFECTS)
     }
-    digests = {name: hashlib.sha256(part.data).hexdigest() for name, part in given.items()}
+    of_extras = [digests.pop(name, None) for name in rows.extras]
     return {
         "settings": json.dumps(settings),
         "steps": json.dumps(steps),
         "terms": json.dumps([term.name for term in encoder.design.terms]),
         "numbers": np.concatenate([sums[:3], encoder.design.gain]),
         "subjects": json.dumps(rows.processes.gather(digests)),
+        "extras": json.dumps(rows.processes.gather(of_extras)),
         "regressors": sums[3:],
         "probability_priors": json.dumps([[case.probabilities, case.subjects] for case in cases]),
         "their_covariates": np.zeros(0) if elicited is None else _signature(elicited.contrasts.numpy()),

@@ -169,7 +169,7 @@ def reading_for(fit: "Fit", settings: Settings) -> tuple[Layout, Format]:
         grids=grids,
         known_times=known_times,
     )
-    kept = {} if saved is None else {"time_zone": "UTC"} | saved  # as all times were read before format version 5
+    kept = saved or {}
     return _with_y(layout, settings), format_of(
         {part: kept[part] for part in KEPT_OF_FORMAT if part in kept} | settings
     )

@@ -188,11 +188,9 @@ class Domain:
     @classmethod
     def from_state(cls, state: State) -> "Domain":
         """Rebuild a saved domain."""
-        own: State = dict(state, filler=GapFiller(**state["filler"]), steps=[Step(**s) for s in state.get("steps", [])])
-        own["known"] = state.get("known") and Subspace(**state["known"])
-        is_standardised = own.pop("standardise", False)  # the only step before format version 5
-        domain = cls(**own)
-        return replace(domain, steps=[Step("snv", {"weights": domain.weights})]) if is_standardised else domain
+        own: State = dict(state, filler=GapFiller(**state["filler"]), steps=[Step(**step) for step in state["steps"]])
+        own["known"] = state["known"] and Subspace(**state["known"])
+        return cls(**own)
 
     def _from_points(self, points: Points) -> np.ndarray:
         (grid,) = self.axes

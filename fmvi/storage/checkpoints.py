@@ -20,6 +20,7 @@ from fmvi.storage.migrations import State
 PAYLOAD = "fmvi"
 # Lightning's counters and callbacks are left out of a saved fit, so that each call has its own `max_epochs`.
 KEPT = ("pytorch-lightning_version", "state_dict", "optimizer_states")
+OF_A_SUBJECT = ("y", "weights", "exposure", "labels", "groups", "sampling_weights")
 
 
 def as_tensors(state: State) -> State:
@@ -101,8 +102,12 @@ def upgrade(checkpoint: State) -> State:
 
 
 def _upgraded_fingerprint(old: State) -> State:
-    """The settings were joined with the terms and with the sizes of the batches, which may now differ."""
+    """Keep what is still laid out as it was. The sizes of the batches may now differ, and so may the visits' form."""
     if not old:
         return old
     settings, _, terms = json.loads(old["settings"])
-    return old | {"settings": json.dumps(settings), "terms": json.dumps(terms)}
+    new = old | {"settings": json.dumps(settings), "terms": json.dumps(terms)}
+    if "subjects" in old:
+        shards = json.loads(old["subjects"])
+        new["subjects"] = json.dumps([{name: own[name] for name in own if name in OF_A_SUBJECT} for own in shards])
+    return new

@@ -1,7 +1,9 @@
 """Bring the state of a fit saved in an earlier format up to the present one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
+
+import numpy as np
 
 State = dict[str, Any]  # JSON values and NumPy arrays, nested
 
@@ -100,8 +102,16 @@ def from_version_4(state: State) -> State:
 def from_version_5(state: State) -> State:
     """Version 5 counted every outcome at each visit, and its fits go on doing so.
 
-    Its checkpoints go on from the factors of the fit that holds them. `fmvi.storage.checkpoints.upgrade` does the rest.
+    Its earlier files lack some keys, which get the values that their absence stood for. Its checkpoints go on from
+    the factors of the fit that holds them, and `fmvi.storage.checkpoints.upgrade` does the rest.
     """
+    no_details = {"p_unadjusted": 1.0, "p_alone": 1.0, "beside": "", "n_used": 0.0, "withheld": "", "windows": None}
+    for part in state["covariates"].values():
+        part["evidence"] = [[name, no_details | found] for name, found in part["evidence"]]
+    for domain in _dicts_with("filler", state["encoder"]):
+        _complete_domain(domain)
+    if "columns" in state["record"]["settings"]:
+        _complete_columns(state["record"]["settings"]["columns"])
     if "record" in state["encoder"]:
         for outcome in state["encoder"]["record"]["outcomes"]:
             outcome["is_once"] = False
@@ -111,6 +121,38 @@ def from_version_5(state: State) -> State:
         others = {name: value for name, value in checkpoint["state_dict"].items() if not name.startswith("guide.")}
         checkpoint |= {"state_dict": others, "optimizer_states": [], "pytorch-lightning_version": "2.6.0"}
     return state
+
+
+def _dicts_with(key: str, node: Any) -> Iterator[State]:
+    """Yield the dicts that have a key, at any depth."""
+    if isinstance(node, dict) and key in node:
+        yield node
+    elif isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _dicts_with(key, child)
+
+
+def _complete_domain(domain: State) -> None:
+    """A curve had no known subspace, and its only step was a flag, to standardise it under the trapezoid rule."""
+    domain.setdefault("known", None)
+    domain.setdefault("steps", [])
+    if domain.pop("standardise", False):
+        weights = np.ones(1)
+        for axis in domain["axes"]:
+            widths = np.diff(axis)
+            weights = np.kron(weights, (np.append(widths, 0) + np.append(0, widths)) / (2 * widths.sum()))
+        domain["steps"] = [{"name": "snv", "arrays": {"weights": weights}}]
+
+
+def _complete_columns(columns: State) -> None:
+    """The command read times plainly and in UTC, averaged all repeats, and saved a wide curve as its pattern."""
+    columns.setdefault("time_zone", "UTC")
+    layout = {"plain_times": True, "average": "*", "origins": [], "known_times": []} | columns["layout"]
+    for pair in layout["curves"]:
+        if isinstance(pair[1], str):
+            pair[1] = {"kind": "wide", "columns": pair[1]}
+        pair[1] = {"kind": "long", "where": []} | pair[1]
+    columns["layout"] = layout
 
 
 # Each leads to the next version.

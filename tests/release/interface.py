@@ -6,7 +6,8 @@ from importlib import import_module
 
 from fmvi.cli import main
 
-MODULES = ("fmvi", "fmvi.examples", "fmvi.guides", "fmvi.report", "fmvi.simulate", "fmvi.sklearn", "fmvi.trainers")
+PACKAGES = ("examples", "extend", "guides", "report", "simulate", "sklearn", "trainers")
+MODULES = ("fmvi", *(f"fmvi.{name}" for name in PACKAGES))
 # Users get these from fmvi, and never call their constructors.
 NOT_CONSTRUCTED = ("fmvi.Fit", "fmvi.Problem")
 

@@ -1,6 +1,7 @@
 """Fits whose results are pinned. The samples use no random generator, so no library's upgrade can change them."""
 
 import numpy as np
+import torch
 from scipy import special, stats
 
 import fmvi
@@ -45,6 +46,7 @@ ELICITED = {
     "parameter_priors": {"age": (0.5, 0.3), "intercept[1]": (0.0, 0.5), "sigma": (1.2, 0.4)},
     "probability_priors": [fmvi.ProbabilityPrior({"age": 1.0}, [0.3, 0.7])],
 }
+HERDS = {"terms": SMALL | {"herd": fmvi.RandomEffect()}}
 CAVI, SVI = {"method": "cavi"}, {"method": "svi"}
 GIBBS = {"method": "gibbs", "chains": 2, "warmup": 100, "draws": 300}
 # Each is the arguments of Mixture, those of its fit, and those of the sample.
@@ -71,8 +73,8 @@ CASES = {
     "many rows by cavi": ({}, CAVI, {"n": 5000}),
     "many counts": ({"family": "negbin"}, SVI, {"n": 21_000}),
     "groups": ({}, CAVI, {"extras": ["groups"]}),
-    "random effect": ({"terms": SMALL | {"herd": fmvi.RandomEffect()}}, SVI, {"herds": 20}),
-    "wide random effect": ({"terms": SMALL | {"herd": fmvi.RandomEffect()}}, SVI, {"n": 3000, "herds": 300}),
+    "random effect": (HERDS, SVI, {"herds": 20}),
+    "wide random effect in blocks": (HERDS, SVI, {"n": 3000, "herds": 300}),
     "rounded": ({"resolution": 0.01}, SVI, {}),
     "gibbs": ({"prior": "normal"}, GIBBS, {}),
 }
@@ -82,6 +84,21 @@ def model_and_data(name):
     arguments, _, sample = CASES[name]
     model = fmvi.Mixture(**{"terms": SMALL} | arguments)
     return model, subjects(model.family, **{"n_classes": model.n_classes} | sample)
+
+
+def repeated_outcome():
+    """Return a model and three visits of each subject, at all of which its weight is written again."""
+    once, visits = subjects(n=120), np.repeat(np.arange(120), 3)
+    noise = special.ndtri(np.arange(1, 361) * np.sqrt(59) % 1)
+    y = {"weight": once.y[visits], "score": 2.0 * (once.y[visits] > 2.5) + noise}
+    return fmvi.Mixture("normal", 2), fmvi.Data(y, {"age": once.scalars["age"][visits]}, subjects=visits)
+
+
+def with_network():
+    """Return a model whose network has fixed first weights, and its sample."""
+    network = torch.nn.Linear(len(T), 2)
+    torch.nn.utils.vector_to_parameters(0.1 * torch.arange(2.0 * len(T) + 2).sin(), network.parameters())
+    return fmvi.Mixture(terms=SMALL | {"x": fmvi.Network(network, lr=0.02)}), subjects()
 
 
 def fit_case(name):

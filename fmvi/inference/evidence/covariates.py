@@ -49,7 +49,7 @@ class Evidence:
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild saved evidence."""
-        verdict = Verdict(**{name: state[name] for name in Verdict._fields if name in state})
+        verdict = Verdict(**{name: state[name] for name in Verdict._fields})
         mixture = state["mixture"] and ScaleMixture.from_state(state["mixture"])
         return cls(verdict, state["negligible"], state["chance_of_effect"], mixture)
 

@@ -187,17 +187,15 @@ class Layout:
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Layout":
-        """Invert `state`, or that of an earlier release."""
+        """Invert `state`."""
         curves = {name: _curve_from_state(saved) for name, saved in state["curves"]}
-        by_curve = {part: dict(state.get(part, [])) for part in BY_CURVE}
-        return cls(**{"plain_times": True, "average": "*", **state, "curves": curves, **by_curve})
+        by_curve = {part: dict(state[part]) for part in BY_CURVE}
+        return cls(**{**state, "curves": curves, **by_curve})
 
 
-def _curve_from_state(saved: str | dict[str, Any]) -> Curve:
-    if isinstance(saved, str):
-        return WideCurve(saved)
-    parts: dict[str, Any] = saved | {"where": tuple(map(tuple, saved.get("where", ())))}
-    return KINDS[parts.pop("kind", "long")](**parts)
+def _curve_from_state(saved: dict[str, Any]) -> Curve:
+    parts: dict[str, Any] = saved | {"where": tuple(map(tuple, saved["where"]))}
+    return KINDS[parts.pop("kind")](**parts)
 
 
 def with_response(layout: Layout, y: str | Sequence[str] | Mapping[str, str | WideCurve] | None) -> Layout:
