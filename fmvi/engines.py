@@ -15,21 +15,18 @@ from fmvi.inference.estimate import Estimate
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Assembled, Source
-from fmvi.model.definition import Definition
 from fmvi.reference.cavi import fit_cavi
 from fmvi.reference.gibbs import fit_gibbs
-from fmvi.reference.tables import uncovered_outcome, uncovered_part
 
 SHORT_FIT = 300_000  # P × (n + 10 P), summed over the linear predictors, which grows with the cost of a step
 COLLECT_FROM = 1 << 26  # values of a design, whose fit takes far longer than a collection of garbage
 
 
 class Engine(NamedTuple):
-    """How to run an engine, which options are its own, and which part of a model it lacks, if any."""
+    """How to run an engine, and which options are its own."""
 
     run: Callable[[Source, Options], Estimate]
     options: tuple[str, ...] = ()
-    uncovered_part: Callable[[Definition], str | None] = lambda definition: None
 
 
 def fit_svi(source: Source, options: Options) -> Estimate:
@@ -47,7 +44,7 @@ def fit_svi(source: Source, options: Options) -> Estimate:
     return estimate
 
 
-def reference(method: str, run: Callable[[Source, Options], Estimate]) -> Callable[[Source, Options], Estimate]:
+def reference(run: Callable[[Source, Options], Estimate]) -> Callable[[Source, Options], Estimate]:
     """Return an engine that has no trainer, with logs that are written when it ends."""
 
     def with_logs(source: Source, options: Options) -> Estimate:
@@ -57,8 +54,6 @@ def reference(method: str, run: Callable[[Source, Options], Estimate]) -> Callab
             raise InputError(
                 f"This engine only logs the density of {Remedy('validation')}. Pass {Remedy('log_dir')} too."
             )
-        if part := uncovered_outcome((source := source.for_process()).specification.family):
-            raise _not_covered(method, part)
         estimate = run(source, options)
         if options.log_dir is not None:
             write_run(options.log_dir, estimate, options.validation)
@@ -71,12 +66,12 @@ WATCHING = ("validation", "log_dir")  # "auto" takes SVI for these, since only t
 SVI_OPTIONS = "batch_size minibatch_epochs optimizer bound guide validation log_dir checkpoint checkpoint_every"
 ENGINES = {
     "svi": Engine(fit_svi, tuple(SVI_OPTIONS.split())),
-    "cavi": Engine(reference("cavi", fit_cavi), WATCHING, uncovered_part),
-    "gibbs": Engine(reference("gibbs", fit_gibbs), (*WATCHING, "chains", "draws", "warmup"), uncovered_part),
+    "cavi": Engine(reference(fit_cavi), WATCHING),
+    "gibbs": Engine(reference(fit_gibbs), (*WATCHING, "chains", "draws", "warmup")),
 }
 
 
-def check_method(method: str, definition: Definition, options: Options) -> str:
+def check_method(method: str, options: Options) -> str:
     """Return the engine's name, or "auto" if only the size of the data can decide. Raise if it cannot do the work."""
     look_up({"auto": None, **ENGINES}, method, "method")
     if options.trainer:
@@ -93,18 +88,7 @@ def check_method(method: str, definition: Definition, options: Options) -> str:
                 f"{Remedy(name)} is not an option of {Remedy('method', method)}. Leave it out, "
                 f"or use {Remedy('method', owner)}."
             )
-    if method != "auto" and (part := ENGINES[method].uncovered_part(definition)):
-        raise _not_covered(method, part)
     return method
-
-
-def _not_covered(method: str, part: str) -> InputError:
-    sampler = (
-        " For exact draws, run Pyro's NUTS on Mixture.prepare's model, and pass it to to_fit."
-        if method == "gibbs"
-        else ""
-    )
-    return InputError(f"{Remedy('method', method)} does not cover {part}. Use {Remedy('method', 'svi')}.{sampler}")
 
 
 def _check_spelling(options: Options) -> None:

@@ -188,7 +188,7 @@ def _refuse_idle_arguments(model: Definition) -> None:
 def fit_mixture(model: Definition, method: str, options: Options, data: Data | Stream) -> Fit:
     """Do the work of `Mixture.fit`, but leave its warnings in the fit."""
     check_imputable(model, method, options, data)
-    method = check_method(method, model, options)
+    method = check_method(method, options)
 
     # Data → Rows. If Lightning chooses the devices, each of its processes does this for its own shard as it starts.
     layout = _layout(options) if method in ("auto", "svi") and model.missing != "impute" else FULL

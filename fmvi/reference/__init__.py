@@ -1,1 +1,1 @@
-"""CAVI and Gibbs, in NumPy and SciPy. Their densities and updates are written apart from SVI's, and so check them."""
+"""CAVI and Gibbs, which check the core. They see a model as plain `arrays`, and share no arithmetic with it."""

@@ -6,7 +6,6 @@ import torch
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
-from fmvi._utils.process_group import SINGLE_PROCESS
 from fmvi.data.sampling import is_whole
 from fmvi.design.rows import Rows
 from fmvi.inference.conclusion import mean_field_posterior
@@ -15,12 +14,12 @@ from fmvi.inference.diagnostics.chains import chain_diagnostics, chain_warnings
 from fmvi.inference.direct import optimise
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
+from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.inference.record import Record
 from fmvi.model.assembly import Source
 from fmvi.posteriors.sampled import SampledPosterior
-from fmvi.reference.cavi import CoordinateAscent
-from fmvi.reference.sampler import Sampler
+from fmvi.reference.adapter import read_model, uncovered_part
 
 DEFAULT_CHAINS = 4
 DEFAULT_WARMUP = 500
@@ -30,42 +29,53 @@ MOST_REPEATS = 1_000_000  # that weights may add to the rows
 
 
 def fit_gibbs(source: Source, options: Options) -> Estimate:
-    """The Gibbs engine. Each chain starts at its own draw from the CAVI fit."""
-    _, _, specification, rows = problem = source.for_process()
-    sampler, (optimum, _) = Sampler(specification, _repeated(rows)), optimise(CoordinateAscent.begin, problem, options)
-    rng, family = np.random.default_rng(options.seed), specification.family
-    start, _ = mean_field_posterior(specification, optimum.q).draw_with_density(options.chains or DEFAULT_CHAINS, rng)
-    if specification.ordered:
-        start[family.ordered_site].sort(axis=1)
-    warmup = DEFAULT_WARMUP if options.warmup is None else options.warmup
-    chains = sampler.run(start, warmup, options.draws or BLOCK_DRAWS, rng)
-    for blocks_left in reversed(range(1 if options.draws else MAX_BLOCKS)):
-        r_hat, effective_draws = chain_diagnostics(chains.draws)
-        warnings = chain_warnings(r_hat, effective_draws)
-        if not warnings or not blocks_left:
-            break
-        chains = sampler.extend(chains, BLOCK_DRAWS, rng)
+    """Return draws of the exact posterior. Each chain starts at its own draw from the variational fit."""
+    from fmvi.reference.sampler import Sampler  # it imports Numba
 
-    chain, sweep = np.indices(chains.log_likelihood.shape).reshape(2, -1)
-    history = pd.DataFrame(
-        {"step": sweep, "chain": chain, "warmup": sweep < warmup, "log_likelihood": chains.log_likelihood.ravel()}
-    )
-    settings, diagnostics = options.settings(problem, "gibbs"), {"r_hat": r_hat, "ess": effective_draws}
+    _, _, specification, rows = problem = source.for_process()
+    family = specification.family
+    if part := uncovered_part(family, specification.link.name):
+        raise InputError(
+            f"{Remedy('method', 'gibbs')} does not cover {part}. Use {Remedy('method', 'svi')}. "
+            "For exact draws, run Pyro's NUTS on Mixture.prepare's model, and pass it to to_fit."
+        )
+    model = read_model(specification, _repeated(rows))
+    optimum, _ = optimise(LBFGS.begin, problem, options)
+    rng = np.random.default_rng(options.seed)
+    start, _ = mean_field_posterior(specification, optimum.q).draw_with_density(options.chains or DEFAULT_CHAINS, rng)
+    if model.ordered_site:
+        start[model.ordered_site].sort(axis=1)
+
+    sampler = Sampler(model, start, rng)
+    warmup = DEFAULT_WARMUP if options.warmup is None else options.warmup
+    warmup_trace = sampler.run(warmup).log_likelihood
+    blocks = []
+    for _ in range(1 if options.draws else MAX_BLOCKS):
+        blocks.append(sampler.run(options.draws or BLOCK_DRAWS))
+        draws = {site: np.hstack([block.draws[site] for block in blocks]) for site in start}
+        r_hat, effective_draws = chain_diagnostics(draws)
+        warnings = chain_warnings(r_hat, effective_draws)
+        if not warnings:
+            break
+
+    trace = np.hstack([warmup_trace, *(block.log_likelihood for block in blocks)])
+    class_sizes = np.mean([block.class_sizes for block in blocks], axis=(0, 1, 2))
+    chain, sweep = np.indices(trace.shape).reshape(2, -1)
     record = Record(
-        settings,
+        options.settings(problem, "gibbs"),
         optimum.elbo,
         not warnings,
-        chains.class_sizes,
-        history,
+        class_sizes,
+        pd.DataFrame({"step": sweep, "chain": chain, "warmup": sweep < warmup, "log_likelihood": trace.ravel()}),
         tuple(warnings),
-        diagnostics,
+        {"r_hat": r_hat, "ess": effective_draws},
         optimum.restarts,
     )
-    posterior = SampledPosterior(family, specification.link, chains.draws)
+    posterior = SampledPosterior(family, specification.link, draws)
     if rows.needs_sandwich:
         posterior = posterior.widened(excess_spreads(problem, optimum.q))
     # All chains start in one mode, so only the restarts can tell of another.
-    training = Training(problem, optimum._replace(class_sizes=chains.class_sizes), posterior, optimum.q)
+    training = Training(problem, optimum._replace(class_sizes=class_sizes), posterior, optimum.q)
     return Estimate(problem.encoder, posterior, record, training)
 
 
@@ -83,4 +93,4 @@ def _repeated(rows: Rows) -> Rows:
             f"and add at most {MOST_REPEATS:,} subjects. "
             f"Use {Remedy('method', 'cavi')} or 'svi'."
         )
-    return rows[torch.repeat_interleave(rows.weights.long())].replace(weights=None).as_shard(SINGLE_PROCESS)
+    return rows[torch.repeat_interleave(rows.weights.long())].replace(weights=None)

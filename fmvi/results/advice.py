@@ -2,16 +2,15 @@
 
 from fmvi._utils.advice import Diagnostic, Remedy
 from fmvi.inference.estimate import Estimate
-from fmvi.reference.tables import COMPONENTS, GATES, uncovered_outcome
+from fmvi.reference.adapter import uncovered_part
 
 
 def followable(remedy: Remedy, estimate: Estimate) -> Remedy:
     """Return a remedy, or the next best if the model would refuse it."""
     settings, family = estimate.record.settings, estimate.posterior.family
-    if remedy == Remedy("method", "gibbs"):
-        is_covered = type(family) in COMPONENTS and settings["link"] in GATES and not uncovered_outcome(family)
-        if not is_covered or "n_sampled" in settings or settings.get("missing") == "impute":
-            return Remedy("prior", "normal")  # which has no scales to learn, and no long tails
+    has_no_sampler = "n_sampled" in settings or settings.get("missing") == "impute"
+    if remedy == Remedy("method", "gibbs") and (has_no_sampler or uncovered_part(family, settings["link"])):
+        return Remedy("prior", "normal")  # which has no scales to learn, and no long tails
     if remedy.argument in ("choose_model", "choose_classes"):
         has_labels = estimate.training is not None and estimate.training.problem.rows.labels is not None
         if settings.get("parameter_priors") or settings.get("n_probability_priors") or has_labels:

@@ -44,7 +44,7 @@ def serve() -> None:
 
 
 def start(root: Path, script: str = __file__) -> subprocess.Popen[str]:
-    """Start a script's server, with the fmvi of a checkout, once that has compiled any kernels."""
+    """Start a script's server, with the fmvi of a checkout, once that has compiled what it needs."""
     environment, pipe = os.environ | {"PYTHONPATH": str(root.resolve())}, subprocess.PIPE
     if (root / "fmvi/compiling.py").exists():
         subprocess.run([sys.executable, "-m", "fmvi.compiling"], env=environment, cwd=root, check=True)

@@ -22,11 +22,11 @@ import torch
 
 import fmvi
 from fmvi.inference.optimisation.initialisation import initial_classes
+from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import ON_SUBSAMPLE, SUBSAMPLE_ROWS
 from fmvi.inference.optimisation.subsample import subsample_of
 from fmvi.model.assembly import assemble
 from fmvi.posteriors.sampled import log_terms
-from fmvi.reference.cavi import CoordinateAscent
 
 GAP, NATS = 0.001, 4.0  # a subject, and in all. A prior costs a few nats in the sample.
 N_STARTS = 8
@@ -63,7 +63,7 @@ def ours(model: fmvi.Mixture, data: fmvi.Data) -> tuple[list[Trace], float]:
         origin: Any = start
         spent, trace = share, Trace()
         for own in [sample, rows] if len(sample) < len(rows) else [rows]:
-            began, run = time.perf_counter(), CoordinateAscent.begin(specification, own, origin, ON_SUBSAMPLE.tolerance)
+            began, run = time.perf_counter(), LBFGS.begin(specification, own, origin, ON_SUBSAMPLE.tolerance)
             while not run.stopped:
                 run.step()
                 spent, origin = spent + time.perf_counter() - began, run.q

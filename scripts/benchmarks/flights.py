@@ -21,7 +21,6 @@ from fmvi.trainers.trainer import run_trainer
 
 import fmvi
 from fmvi._utils.workers import own_threads
-from fmvi.compiling import fill_cache
 from fmvi.data.data import altered
 from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import find_start
@@ -90,7 +89,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=9)
     repeats = parser.parse_args().repeats
-    fill_cache()
 
     # All but one of the fits take the flights as independent, as the other tools do.
     warnings.simplefilter("ignore", fmvi.FitWarning)

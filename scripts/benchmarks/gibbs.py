@@ -46,16 +46,14 @@ def nuts(model: fmvi.Mixture, data: fmvi.Data, centred: bool) -> list[float]:
     from jax import numpy as jnp
 
     from fmvi.inference.diagnostics.chains import chain_diagnostics
-    from fmvi.linalg.indexed import dense_part
-    from fmvi.reference.tree import Tree
+    from fmvi.reference.adapter import read_model
 
     problem = model.prepare(data)
-    specification, x, y = (
-        problem.model().specification,
-        dense_part(problem.rows.x).double().numpy(),
-        problem.rows.response.numpy(),
-    )
-    tree, family = Tree(specification.gate), specification.family
+    specification = problem.model().specification
+    arrays = read_model(specification, problem.rows)
+    x, y, tree, family = arrays.gate.columns, np.asarray(data.y, float), arrays.gate.tree, specification.family
+    one_hot = np.eye(len(tree.shape) + 1)[:, :-1]
+    signs = np.linalg.inv(np.eye(len(tree.shape)) + one_hot[tree.parent].T) @ one_hot[tree.node].T  # (nodes, columns)
     priors = {site: [part.numpy() for part in prior.tensors().values()] for site, prior in family.priors.items()}
 
     def in_order(site: str, prior: Any, support: Any) -> Any:
@@ -65,8 +63,8 @@ def nuts(model: fmvi.Mixture, data: fmvi.Data, centred: bool) -> list[float]:
 
     def program() -> None:
         # A node is a standard gamma over its rate and its parent, so the log of one is a signed sum of such logs.
-        gammas = numpyro.sample("gammas", dist.Gamma(tree.a, 1.0).expand((len(tree.c), len(tree.a))))
-        sd = (tree.c * jnp.exp(jnp.log(gammas / tree.b) @ tree.stretch_powers @ tree.node_of.T)) ** -0.5
+        gammas = numpyro.sample("gammas", dist.Gamma(tree.shape, 1.0).expand((len(tree.precision), len(signs))))
+        sd = (tree.precision * jnp.exp(jnp.log(gammas / tree.rate) @ signs)) ** -0.5
         if centred:
             beta = numpyro.sample("beta", dist.Normal(0.0, sd))
         else:
@@ -87,8 +85,9 @@ def nuts(model: fmvi.Mixture, data: fmvi.Data, centred: bool) -> list[float]:
     assert training is not None
     q = training.q
     first = {site: factor.typical_value().numpy() for site, factor in q.items()}
-    nodes = first.pop("shrinkage")
-    first |= {"gammas": nodes * tree.prior_rate(nodes), "z": first["beta"] * tree.precision(nodes) ** 0.5}
+    nodes = np.pad(first.pop("shrinkage"), [(0, 0), (0, 1)], constant_values=1.0)
+    first["gammas"] = nodes[:, :-1] * tree.rate * nodes[:, tree.parent]
+    first["z"] = first["beta"] * (tree.precision * nodes[:, tree.node]) ** 0.5
     kernel = numpyro.infer.NUTS(program, init_strategy=numpyro.infer.init_to_value(values=first))
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=WARMUP, num_samples=N_DRAWS, num_chains=N_CHAINS, progress_bar=False)
     began = time.perf_counter()

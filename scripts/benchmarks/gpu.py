@@ -14,8 +14,8 @@ from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-# Seconds from the start, by which each stage is stopped. The CPU's kernels compile while the tests run.
-TESTS_END, COMPILING_END, SCALING_END = 150, 200, 465
+# Seconds from the start, by which each stage is stopped.
+TESTS_END, SCALING_END = 150, 465
 LAST_WRITES = 15  # seconds that the scaling script needs beyond its cases
 SIZES = {
     "cuda": "--subjects 10000 100000 1000000 --curves 20 100 --with-curves 20000 --accelerator cuda cpu",
@@ -89,15 +89,8 @@ def main() -> None:
         record(f"{stage.name} {outcomes[-1]}, {time.monotonic() - start:.0f} s from the start.")
 
     record(machine.stdout.strip())
-    compiling = Stage("Compiling the CPU's kernels", "-m", "fmvi.compiling")
-    try:
-        name = "The CUDA tests" if args.accelerator == "cuda" else "The CUDA tests, on an imitated device,"
-        finish(Stage(name, ROOT / "tests/cuda_checks.py", args.accelerator, out), TESTS_END)
-        finish(compiling, COMPILING_END)
-    finally:
-        compiling.stop()
-    if outcomes[-1] != "passed":  # no other compiler may start, and slow the jobs down
-        os.environ["FMVI_KERNELS"] = "off"
+    name = "The CUDA tests" if args.accelerator == "cuda" else "The CUDA tests, on an imitated device,"
+    finish(Stage(name, ROOT / "tests/cuda_checks.py", args.accelerator, out), TESTS_END)
     seconds = start + SCALING_END - LAST_WRITES - time.monotonic()
     flags = f"--sweep subjects curves --repeats 1 --seconds {seconds} {SIZES[args.accelerator]}".split()
     finish(Stage("The scaling experiment", ROOT / "scripts/benchmarks/scaling.py", *flags, "--out", out), SCALING_END)

@@ -33,7 +33,6 @@ from phases import JOB_PHASES, PhaseClock
 from torch.utils.tensorboard import SummaryWriter
 
 import fmvi
-from fmvi.kernels import cache as kernels
 from fmvi.report.style import colour_of, finished, legend_below
 
 BASE = {
@@ -330,7 +329,7 @@ def main() -> None:
         case = json.loads(args.case)
         with tempfile.TemporaryDirectory(dir=args.out) as folder:
             row = measure(case, case["accelerator"], args.repeats, Path(folder), own)
-        print(json.dumps(row | {"hardware": hardware(case["accelerator"]), "kernels_compiled": kernels.is_ready()}))
+        print(json.dumps(row | {"hardware": hardware(case["accelerator"])}))
         return
     possible = [*SWEEPS][: 4 if own else None]
     args.sweep = args.sweep or possible

@@ -1,7 +1,4 @@
-"""Time a default CAVI fit of Study 2's normal case beside one Gibbs chain of the paper's 15,000 sweeps.
-
-Our sampler's extra moves make its sweeps more expensive, so the plain Pólya-Gamma sampler is timed too.
-"""
+"""Time a default fit of Study 2's normal case beside one Gibbs chain of the paper's 15,000 sweeps."""
 
 import argparse
 import statistics
@@ -9,11 +6,9 @@ import time
 import warnings
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import fmvi
-from fmvi.reference.sampler import Sampler
 
 PAPERS_GIBBS: dict[str, Any] = {"method": "gibbs", "chains": 1, "warmup": 10_000, "draws": 5000}
 
@@ -21,15 +16,6 @@ PAPERS_GIBBS: dict[str, Any] = {"method": "gibbs", "chains": 1, "warmup": 10_000
 def seconds(data: fmvi.Data, **options: Any) -> float:
     began = time.perf_counter()
     fmvi.Mixture().fit(data, **options)
-    return time.perf_counter() - began
-
-
-def plain_gibbs_seconds(data: fmvi.Data) -> float:
-    problem, rng = fmvi.Mixture().prepare(data), np.random.default_rng(0)
-    start = {site: factor.typical_value().detach().numpy()[None] for site, factor in problem.guide().factors().items()}
-    sampler = Sampler(problem.model().specification, problem.rows, summed_out_moves=False)
-    began = time.perf_counter()
-    sampler.run(start, PAPERS_GIBBS["warmup"], PAPERS_GIBBS["draws"], rng)
     return time.perf_counter() - began
 
 
@@ -43,10 +29,10 @@ def main() -> None:
     rows = []
     for seed in range(n_sets):
         data = fmvi.simulate.study2(seed=seed).data
-        cavi = statistics.median(seconds(data, method="cavi") for _ in range(5))
-        gibbs, plain = seconds(data, **PAPERS_GIBBS), plain_gibbs_seconds(data)
-        rows.append([cavi, gibbs, gibbs / cavi, plain, plain / cavi])
-    table = pd.DataFrame(rows, columns=["CAVI, s", "Gibbs, s", "ratio", "plain Gibbs, s", "its ratio"])
+        default = statistics.median(seconds(data) for _ in range(5))
+        gibbs = seconds(data, **PAPERS_GIBBS)
+        rows.append([default, gibbs, gibbs / default])
+    table = pd.DataFrame(rows, columns=["default, s", "Gibbs, s", "ratio"])
     print(table.agg(["median", "min", "max"]).round(3).to_string())
 
 

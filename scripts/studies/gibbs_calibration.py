@@ -17,6 +17,7 @@ import fmvi
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import assemble
 from fmvi.model.program import MixtureModel
+from fmvi.reference.adapter import read_model
 from fmvi.reference.sampler import Sampler
 
 N_SUBJECTS, N_RANKS, THINNING, WARMUP = 30, 10, 40, 300
@@ -41,13 +42,12 @@ def ranks(family: str, link: str, n_sets: int) -> np.ndarray:
         joint = Predictive(MixtureModel(specification, ordered=True), num_samples=2 * n_sets, parallel=True)
         drawn = {site: value.squeeze(1).numpy() for site, value in joint(rows.without_y()).items() if site != "class"}
     y = torch.from_numpy(drawn.pop("y")[:n_sets]).double()
-    sampler, state = Sampler(specification, rows.replace(y=y)), {site: value[n_sets:] for site, value in drawn.items()}
-    below = {site: np.zeros(value.shape, dtype=int) for site, value in state.items()}
+    model = read_model(specification, rows.replace(y=y))
+    sampler = Sampler(model, {site: value[n_sets:] for site, value in drawn.items()}, rng)
+    below = {site: np.zeros(value[:n_sets].shape, dtype=int) for site, value in drawn.items()}
     for kept in range(N_RANKS - 1):
-        chains = sampler.run(state, THINNING if kept else WARMUP, 1, rng)
-        state = {site: value[:, 0] for site, value in chains.draws.items()}
-        for site, value in state.items():
-            below[site] += value < drawn[site][:n_sets]
+        for site, values in sampler.run(THINNING if kept else WARMUP).draws.items():
+            below[site] += values[:, -1] < drawn[site][:n_sets]
     return np.column_stack([value.reshape(n_sets, -1) for value in below.values()])
 
 

@@ -11,8 +11,8 @@ from sklearn.mixture import GaussianMixture
 import fmvi
 from fmvi.inference.direct import run_to_the_end
 from fmvi.inference.optimisation import restarts
+from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.model.assembly import assemble
-from fmvi.reference.cavi import CoordinateAscent
 from fmvi.selection.held_out import fit_without
 
 
@@ -136,13 +136,13 @@ def test_restarts_that_stop_on_one_ridge_do_not_go_on_to_larger_subsamples(monke
 def test_restarts_are_ranked_with_their_classes_in_order():
     """With a middle class first, the gate's prior suits meats better, by nats that the final sorting takes away."""
     model, data = fmvi.Mixture(n_classes=4), fmvi.examples.meats()
-    _, winner = restarts.find_start(CoordinateAscent.begin, *assemble(model, data)[2:], None, 1)
+    _, winner = restarts.find_start(LBFGS.begin, *assemble(model, data)[2:], None, 1)
     assert winner.is_ordered
     assert winner.elbo < model.fit(data, seed=1).elbo + 1e-3
 
 
 def test_following_each_path_once_saves_steps_and_loses_nothing(monkeypatch):
-    arguments = CoordinateAscent.begin, *assemble(fmvi.Mixture(n_classes=4), fmvi.examples.meats())[2:], None, 1
+    arguments = LBFGS.begin, *assemble(fmvi.Mixture(n_classes=4), fmvi.examples.meats())[2:], None, 1
     start, winner = restarts.find_start(*arguments)
     monkeypatch.setattr(restarts, "_has_joined", lambda *_: False)
     slow_start, slow_winner = restarts.find_start(*arguments)

@@ -96,9 +96,8 @@ def test_gibbs_agrees_with_cavi(name):
 @pytest.mark.parametrize("name", sorted(VARIANTS.keys() - WITH_REFERENCE))
 def test_an_engine_that_lacks_a_model_names_one_that_has_it(name):
     model, data, _ = variant(name, 30)
-    for method in ("cavi", "gibbs"):
-        with pytest.raises(fmvi.InputError, match="does not cover .* Use method='svi'"):
-            model.fit(data, method)
+    with pytest.raises(fmvi.InputError, match="does not cover .* Use method='svi'"):
+        model.fit(data, "gibbs")
 
 
 @pytest.mark.parametrize("family", ["normal", "zimp", "zinb"])

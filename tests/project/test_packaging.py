@@ -1,6 +1,5 @@
 """The wheel, and installing from a checkout."""
 
-import os
 import subprocess
 import sys
 import zipfile
@@ -42,8 +41,7 @@ def test_the_wheel_holds_every_file_under_one_name_and_its_command_works(checkou
     (tmp_path / "site/trainers.py").write_text("raise ImportError")
     (tmp_path / "site/a.csv").write_text("y\n" + "\n".join(f"{k % 7 + 30 * (k % 2)}" for k in range(60)))
     command = [sys.executable, "-m", "fmvi", "fit", "a.csv", "--y", "y", "--folds", "0", "--method", "svi"]
-    uncompiled = os.environ | {"FMVI_KERNELS": "off"}  # or else this copy would start a compiler of its own
-    subprocess.run(command, cwd=tmp_path / "site", env=uncompiled, check=True, capture_output=True)
+    subprocess.run(command, cwd=tmp_path / "site", check=True, capture_output=True)
     assert "Class 1 holds 50%" in (tmp_path / "site/run/report.html").read_text(encoding="utf-8")
 
 

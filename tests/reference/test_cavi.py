@@ -1,20 +1,17 @@
 """CAVI against SVI's separate arithmetic, and against brute force."""
 
-import gc
 import itertools
-import weakref
-from dataclasses import replace
 
 import numpy as np
 import pytest
+from fmvi.guides.factorisation import prior_factors
 from helpers import FAMILIES, PRIORS, sample
 from scipy import integrate, special, stats
 
 import fmvi
 from fmvi.inference.objective.elbo import Elbo
-from fmvi.model.assembly import assemble
-from fmvi.reference import cavi
-from fmvi.reference.cavi import CoordinateAscent
+from fmvi.reference import ascent
+from fmvi.reference.adapter import read_factors, read_model, with_factors
 
 
 @pytest.mark.parametrize(
@@ -30,20 +27,36 @@ def test_optimum_equals_full_batch_svis(family, prior, n_classes):
     np.testing.assert_allclose(ours.summary()["sd"], theirs.summary()["sd"], rtol=0.01)
 
 
-@pytest.mark.parametrize("prior", PRIORS)
-@pytest.mark.parametrize("family", FAMILIES)
-def test_elbo_never_falls_on_nearly_separable_data(family, prior):
-    _, _, specification, rows = assemble(
-        fmvi.Mixture(family, prior=prior), fmvi.simulate.study2(100, family, seed=2).data
-    )
-    classes = np.random.default_rng(0).integers(specification.family.n_classes, size=100)
-    run, bounds = cavi.CoordinateAscent.begin(specification, rows, classes, tolerance=-1), []
-    for _ in range(30):
-        run.step()
-        bounds.append(Elbo.at(specification, run.q, rows).value)
-    np.testing.assert_allclose(run.trace[1:], bounds, rtol=1e-10)
-    assert (np.diff(run.trace) >= 0).all()
-    assert bounds[-1] > bounds[0] + 5
+@pytest.mark.parametrize(
+    ("family", "options", "extras"),
+    [
+        *(("normal", {"prior": prior}, {}) for prior in PRIORS),
+        ("normal", {"n_classes": 4, "variance": "by_class"}, {}),
+        ("normal", {"n_classes": 3, "link": "probit"}, {"weights": np.linspace(0.5, 3, 200)}),
+        ("normal", {"parameter_priors": {"age[1]": (0.2, 0.05)}}, {"labels": np.tile([0, 1, -1, -1, -1], 40)}),
+        ("normal", {"probability_priors": [fmvi.ProbabilityPrior({"age": 60}, [0.3, 0.7], 20)], "gate": ["age"]}, {}),
+        ("zimp", {}, {"exposure": np.linspace(0.5, 2, 200), "weights": np.linspace(0.5, 3, 200)}),
+        ("poisson", {"link": "probit"}, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_from_far_away_it_climbs_the_cores_elbo_to_a_point_where_the_core_stays(family, options, extras):
+    data, _ = sample(200, family.replace("poisson", "zimp"), options.get("n_classes"))
+    data = fmvi.Data(data.y, data.scalars, data.curves, **extras)
+    problem = fmvi.Mixture(family, **options).prepare(data)
+    specification, rows = problem.model().specification, problem.rows
+    q = prior_factors(specification)
+    start = read_factors(q)
+    location = specification.family.ordered_site
+    start[location] = read_factors(problem.guide().factors())[location]
+    point, trace, converged = ascent.ascend(read_model(specification, rows), start, 1e-7)
+    assert converged
+    assert (np.diff(trace) > 0).all()
+    assert trace[-1] > trace[0] + 20
+    for reached, pairs in ((trace[0], start), (trace[-1], point.q)):
+        elbo = Elbo.at(specification, with_factors(q, pairs), rows)
+        assert elbo.value == pytest.approx(reached, rel=1e-9)
+    assert Elbo.at(specification, elbo.natural_step(0.5), rows).value == pytest.approx(elbo.value, abs=1e-5)
 
 
 def log_evidence(family, y, z):
@@ -84,71 +97,35 @@ def test_elbo_is_just_below_the_evidence(family, y):
     assert evidence - 1 < elbo < evidence
 
 
-@pytest.mark.parametrize("method", ["cavi", "svi"])
-def test_a_start_in_the_wrong_order_ends_at_the_ordered_optimum(monkeypatch, method):
+def test_a_start_in_the_wrong_order_ends_at_the_ordered_optimum():
     data, classes = sample(200, n_classes=3)
     model = fmvi.Mixture(n_classes=3)
-    expected = model.fit(data, method)
-    monkeypatch.setattr(
-        "fmvi.inference.optimisation.restarts.initial_classes", lambda *_: [np.array([2, 0, 1])[classes]]
-    )
-    fit = model.fit(data, method)
+    expected = model.fit(data, "cavi")
+    swapped = model.fit(fmvi.Data(data.y, data.scalars, data.curves, labels=np.array([2, 0, 1])[classes]))
+    fit = model.fit(data, "cavi", init=swapped)
     assert fit.elbo == pytest.approx(expected.elbo, abs=1e-3)
     np.testing.assert_allclose(fit.predict_proba(data), expected.predict_proba(data), atol=0.002)
 
 
-def test_running_out_of_steps_is_not_convergence(data, monkeypatch):
-    monkeypatch.setattr("fmvi.inference.optimisation.restarts.MAX_STEPS", 2)
-    monkeypatch.setattr("fmvi.inference.direct.MAX_STEPS", 2)
+def test_running_out_of_cycles_is_not_convergence(data, monkeypatch):
+    earlier = fmvi.Mixture().fit(sample(seed=1)[0])
+    monkeypatch.setattr(ascent, "MAX_CYCLES", 2)
+    with pytest.warns(fmvi.FitWarning, match="not converged"):
+        assert not fmvi.Mixture().fit(data, "cavi", init=earlier).converged
+
+
+def test_a_line_search_that_finds_no_way_up_is_not_convergence(data, monkeypatch):
+    def downhill(model, point, step):
+        mean, root = point.q["beta"]
+        return point.q | {"beta": (mean + 1, root)}
+
+    monkeypatch.setattr(ascent, "updated", downhill)
     with pytest.warns(fmvi.FitWarning, match="not converged"):
         assert not fmvi.Mixture().fit(data, "cavi").converged
 
 
-def test_a_line_search_that_finds_no_way_up_is_not_convergence(data, monkeypatch):
-    # The present ELBO is claimed to be far higher than any step can reach.
-    advance = cavi.advance
-    monkeypatch.setattr(cavi, "advance", lambda field, point, *rest: advance(field, point._replace(elbo=0.0), *rest))
-    with pytest.warns(fmvi.FitWarning) as caught:
-        assert not fmvi.Mixture().fit(data, "cavi").converged
-    assert "not converged" in str(caught[0].message)
-
-
-def test_auto_takes_cavi_for_small_data_and_svi_for_large_or_for_its_options(data):
-    assert fmvi.Mixture().fit(data).settings["method"] == "cavi"
-    assert fmvi.Mixture().fit(data, max_epochs=500).settings["method"] == "svi"
-    assert fmvi.Mixture().fit(sample(30_000)[0]).settings["method"] == "svi"
-
-
-def test_cavis_runs_with_the_same_components_but_other_gates_are_kept_apart(data):
-    _, _, specification, rows = assemble(fmvi.Mixture(), data)
-    q = fmvi.Mixture().fit(data).estimate.posterior.q
-    flat = q | {"beta": replace(q["beta"], mean=0 * q["beta"].mean)}
-    best, same, other = (CoordinateAscent.begin(specification, rows, start, 0.02) for start in (q, q, flat))
-    assert (same.is_near(best, 0.01), other.is_near(best, 0.01)) == (True, False)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"n_classes": 1, "regress": ["x", "age"]},
-        {"regress": ["x", "site"], "variance": "by_class"},
-        {"regress": ["age"], "parameter_priors": {"mu:age": (0.1, 0.01)}, "link": "probit"},
-    ],
-)
-def test_regression_optimum_equals_svis(options):
-    data, _ = sample(200)
-    data = fmvi.Data(data.y + 0.2 * data.curves["x"].values[:, 9], data.scalars, data.curves)
+@pytest.mark.parametrize("options", [{"regress": ["age"]}, {"link": "cloglog"}, {"family": "student_t"}], ids=str)
+def test_a_model_that_the_paper_lacks_takes_the_cores_steps(data, options):
     ours, theirs = (fmvi.Mixture(**options).fit(data, method) for method in ("cavi", "svi"))
+    assert ours.settings["method"] == "cavi"
     assert ours.elbo == pytest.approx(theirs.elbo, abs=1e-3)
-    np.testing.assert_allclose(ours.summary(), theirs.summary(), atol=0.005)
-    assert (np.diff(ours.history["elbo"]) >= 0).all()
-
-
-@pytest.mark.parametrize("model", [fmvi.Mixture(), fmvi.Mixture(regress=["month"], random=["intercept"])])
-@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
-def test_what_restarts_share_does_not_keep_their_rows_alive(model, data):
-    fit = model.fit(fmvi.examples.depression() if model.random else data, "cavi", restarts=1)
-    rows = weakref.ref(fit.estimate.training.problem.rows)
-    del fit
-    gc.collect()
-    assert rows() is None

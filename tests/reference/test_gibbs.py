@@ -1,141 +1,88 @@
 """The Gibbs sampler is exact, and mixes."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pyro.ops.stats
 import pytest
 import torch
-from fmvi.guides.factors import GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
 from fmvi.trainers.autograd import isolated_pyro
-from helpers import FAMILIES, PRIORS, sample
-from pyro.infer import MCMC, NUTS, Predictive
-from scipy import signal, special, stats
+from geweke import model_of, smallest_p_value
+from helpers import PRIORS, sample
+from pyro.infer import MCMC, NUTS
+from scipy import signal, stats
 from threadpoolctl import threadpool_limits
 
 import fmvi
 from fmvi._utils.imports import import_arviz
 from fmvi.inference.diagnostics.chains import chain_diagnostics, effective_sample_size
-from fmvi.kernels.compiler import waiting_kernel
-from fmvi.kernels.polya_gamma import polya_gamma
-from fmvi.kernels.sampler import Plan
-from fmvi.linalg.dense import double
-from fmvi.model.assembly import assemble
-from fmvi.model.program import MixtureModel
-from fmvi.reference.sampler import Sampler
+from fmvi.reference.likelihood import exp
 
-N_CHAINS = 2000
 SMALLEST_P = 0.01 / 500  # Bonferroni's, for all the statistics of all the cases here
 
 
-PLAIN = Plan(augmented=1.0, draws_classes=True)
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"response": "normal", "prior": prior} for prior in PRIORS),
+        {"response": "normal", "link": "probit", "by_class": True},
+        {"response": "normal", "expert": True},
+        {"response": "zimp"},
+        {"response": "zimp", "prior": "normal", "link": "probit"},
+        {"response": "regression", "by_class": True},
+        {"response": "regression", "expert": True},
+        {"response": "record", "prior": "normal"},
+        {"response": "record", "prior": "student_t", "by_class": True},
+    ],
+    ids=str,
+)
+def test_sweeps_keep_the_joint_distribution_of_parameters_and_data(options):
+    assert smallest_p_value(model_of(**options)) > SMALLEST_P
 
 
-def whole_sweep(sampler, state, rng):
-    return {site: value[:, 0] for site, value in sampler.run(state, 0, 1, rng).draws.items()}
-
-
-def sweep_of(plan, change=lambda sampler: None):
-    def sweep(sampler, state, rng):
-        sampler.plan = plan
-        change(sampler)
-        return whole_sweep(sampler, state, rng)
-
-    return sweep
-
-
-@waiting_kernel
-def polya_gammas(z, count, rng):
-    return [polya_gamma(z, rng) for _ in range(count)]
-
-
-def geweke_p_values(family, prior, kernel, exposure=None, **options):
-    """Start chains at draws of (θ, y) from the Pyro model, alternate the kernel with new y, and test for any drift."""
-    data, _ = sample(8, family)
-    data = fmvi.Data(np.arange(8), {"age": data.scalars["age"]}, data.curves, exposure=exposure)
-    model = fmvi.Mixture(family, 3, prior=prior, terms={"x": fmvi.Linear(4)}, **options)
-    _, _, specification, rows = assemble(model, data)
-    if model.regress:
-        ones = torch.ones_like(specification.family.priors["sigma"].mean)
-        priors = {"mu": NormalFactor(double([1, 1, 1]), double([4, 4, 4]))}
-        specification.family.priors = priors | {"sigma": LogNormalFactor(0.5 * ones, 0.5 * ones)}
-    elif family == "normal":
-        priors = {"mu": NormalFactor(double([1, 1, 1]), double([4, 4, 4]))}
-        ones = torch.ones_like(specification.family.priors["variance"].shape)
-        specification.family.priors = priors | {"variance": InverseGammaFactor(3 * ones, 2 * ones)}
-    else:
-        specification.family.priors = {"rate": GammaFactor(double([2, 2]), double([0.5, 0.5]))}
-
-    with isolated_pyro(0):
-        predictive = Predictive(MixtureModel(specification, ordered=True), num_samples=2 * N_CHAINS, parallel=True)
-        joint = {site: value.squeeze(1).numpy() for site, value in predictive(rows.without_y()).items()}
-    joint.setdefault("shrinkage", np.ones((2 * N_CHAINS, 2, 0)))
-    if model.regress:
-        joint.setdefault("slope_shrinkage", np.ones((2 * N_CHAINS, 3, 0)))
-    del joint["class"]
-    state, expected = ({site: value[half::2] for site, value in joint.items()} for half in (0, 1))
-
-    def log_gate(draws):
-        return specification.link.log_probabilities(double(draws["beta"] @ x.T).movedim(1, 0)).movedim(0, 1).numpy()
-
-    rng, x, y = np.random.default_rng(0), rows.x.numpy(), state.pop("y")
-    for _ in range(10):
-        sampler = Sampler(specification, rows.replace(y=double(y)))
-        state = kernel(sampler, state, rng)
-        observed = state | {"y": y}
-        eta = log_gate(state)
-        y = specification.family.simulate(state, (eta + rng.gumbel(size=eta.shape)).argmax(axis=1), rows, rng)
-
-    def statistics(draws):
-        log_density = (
-            specification.family.log_density(
-                {site: double(draws[site]) for site in state}, rows.replace(y=double(draws["y"]))
-            )
-            .movedim(0, 1)
-            .numpy()
-        )
-        columns = [draws[site].reshape(N_CHAINS, draws[site][0].size) for site in state]
-        return np.column_stack([*columns, special.logsumexp(log_gate(draws) + log_density, axis=1).sum(axis=1)])
-
-    return stats.ks_2samp(statistics(observed), statistics(expected), method="asymp").pvalue
-
-
-@pytest.mark.parametrize("prior", PRIORS)
-@pytest.mark.parametrize("family", FAMILIES)
-def test_geweke_joint_distribution(family, prior):
-    p_values = geweke_p_values(family, prior, whole_sweep)
-    assert p_values.min() > SMALLEST_P
+def test_that_check_catches_a_wrong_prior():
+    model = model_of("normal", "normal")
+    tree = model.gate.tree._replace(precision=2 * model.gate.tree.precision)
+    assert smallest_p_value(model, model.gate._replace(tree=tree)) < SMALLEST_P
 
 
 @pytest.mark.parametrize(
-    ("family", "options"),
+    ("model", "data"),
     [
-        ("normal", {"link": "probit", "variance": "by_class"}),
-        ("zimp", {"link": "probit", "exposure": np.linspace(0.5, 2, 8)}),
-        ("normal", {"parameter_priors": {"age[2]": (0.2, 0.05)}}),
-        ("normal", {"regress": ["age", "x"], "variance": "by_class"}),
-        ("normal", {"regress": ["age"], "parameter_priors": {"mu:age": (0.2, 0.05)}}),
+        (fmvi.Mixture("zimp", link="probit"), fmvi.examples.cows),
+        (fmvi.Mixture(regress=["age"], variance="by_class"), lambda: sample(60)[0]),
+        (fmvi.Mixture(regress=["month"], random=["intercept", "month"]), fmvi.examples.depression),
     ],
 )
-def test_geweke_joint_distribution_with_options(family, options):
-    assert geweke_p_values(family, "adaptive", whole_sweep, **options).min() > SMALLEST_P
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+def test_the_history_has_the_likelihood_that_the_core_gives_to_the_draws(model, data):
+    fit = model.fit(data := data(), "gibbs", restarts=1, chains=1, warmup=0, draws=8)
+    by_draw = fit.to_arviz(data).log_likelihood["y"].to_numpy().sum(-1)
+    np.testing.assert_allclose(fit.history["log_likelihood"], by_draw[0], rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "plan", [Plan(shifts=4, whitened=1.0), Plan(shifts=4), Plan(stretches=4), Plan(mirrors=True), Plan(roams=1), PLAIN]
-)
-def test_each_move_is_exact_alone(plan):
-    assert geweke_p_values("normal", "adaptive", sweep_of(plan)).min() > SMALLEST_P
+def test_the_vectorised_exponential_has_twelve_digits():
+    x = np.linspace(-700, 700, 2001)
+    np.testing.assert_allclose([exp(each) for each in x], np.exp(x), rtol=1e-12)
+    assert 0 < exp(-np.inf) < 1e-300
 
 
-def test_the_probit_is_exact_by_its_auxiliary_variables_alone():
-    assert geweke_p_values("zimp", "normal", sweep_of(PLAIN), link="probit").min() > SMALLEST_P
-
-
-@pytest.mark.parametrize("plan", [PLAIN, Plan(shifts=4, whitened=1.0)])
-def test_geweke_test_catches_a_wrong_prior(plan):
-    def narrow(sampler):
-        sampler.gate.prior.precision[...] *= 1.8
-
-    assert geweke_p_values("normal", "normal", sweep_of(plan, narrow)).min() < 1e-6
+def test_only_gibbs_imports_numba_and_it_says_when_it_compiles(tmp_path):
+    program = """
+import sys, fmvi
+for method in ("auto", "cavi"):
+    fmvi.Mixture().fit(fmvi.simulate.study2().data, method)
+assert "numba" not in sys.modules
+from fmvi.reference.likelihood import exp
+exp(1.0)
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True, check=True)
+    assert "Compiling the Gibbs sampler" in done.stderr
+    assert not done.stdout
+    assert list(tmp_path.rglob("*.nbc"))
 
 
 def test_threads_change_no_draw(data):
@@ -151,12 +98,6 @@ def test_diagnostics_agree_with_arviz():
     r_hat, size = chain_diagnostics({"beta": draws[..., None]})
     assert r_hat == pytest.approx(float(import_arviz().rhat(draws)), abs=1e-3)
     assert size == pytest.approx(float(import_arviz().ess(draws)), rel=0.03)
-
-
-@pytest.mark.parametrize("z", [0.1, 5, 200, 1e6])
-def test_polya_gamma_draws_have_the_right_mean_far_out_too(z):
-    draws = np.array(polya_gammas(-float(z), 100_000, np.random.default_rng(0)))
-    assert draws.mean() == pytest.approx(np.tanh(z / 2) / (2 * z), rel=0.01)
 
 
 @pytest.mark.parametrize(("family", "prior"), [("normal", "student_t"), ("zimp", "normal")])
@@ -177,19 +118,9 @@ def test_gibbs_agrees_with_nuts(family, prior):
         torch.testing.assert_close(theirs.std(0), mine.std(0), rtol=0.2, atol=0)
 
 
-def test_summed_out_moves_mix_where_plain_polya_gamma_crawls():
-    data, model = fmvi.simulate.study2().data, fmvi.Mixture()
-    posterior, (_, _, specification, rows) = (
-        model.fit(data, "cavi").mean_field().estimate.posterior,
-        assemble(model, data),
-    )
-    sizes = []
-    for moves in (False, True):
-        rng = np.random.default_rng(0)
-        start, _ = posterior.draw_with_density(4, rng)
-        chains = Sampler(specification, rows, moves).run(start, 100, 800, rng)
-        sizes.append(chain_diagnostics(chains.draws)[1])
-    assert sizes[1] > 5 * sizes[0]
+def test_chains_mix_on_nearly_separable_classes():
+    fit = fmvi.Mixture().fit(fmvi.simulate.study2().data, "gibbs", warmup=100, draws=800)
+    assert fit.diagnostics["ess"] > 200
 
 
 @pytest.mark.parametrize("chains", [1, 3])
@@ -240,13 +171,6 @@ def test_a_sampled_regression_agrees_with_least_squares_and_is_saved(tmp_path, g
     fit.save(tmp_path / "fit")
     assert fmvi.load(tmp_path / "fit").weight_function("x", part="mean").equals(fit.weight_function("x", part="mean"))
     assert fit.to_arviz(data).posterior["mu:w_x"].shape == (4, 400, 1, 30)
-
-
-@pytest.mark.parametrize("z", [0.0, 1.0, 3.2, 12.0, 60.0])
-def test_polya_gamma_draws_have_the_distribution_of_their_series(z):
-    rng, k = np.random.default_rng(0), np.arange(1, 2001)
-    series = rng.exponential(size=(4000, 2000)) @ (1 / (2 * np.pi**2 * (k - 0.5) ** 2 + z**2 / 2))
-    assert stats.ks_2samp(polya_gammas(z, 20_000, rng), series + 1 / (2 * np.pi**2 * 2000)).pvalue > 0.01
 
 
 def test_the_effective_sample_size_is_pyros_and_takes_long_chains():

@@ -28,7 +28,7 @@ TOOLS = {
     "numpyro": "NumPyro",
     "stepmix": "StepMix",
     "flexmix": "flexmix",
-    "cavi": "fmvi's CAVI",
+    "loop": "fmvi's plain loop",
 }
 Trace = list[tuple[float, float]]
 
