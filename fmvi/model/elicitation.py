@@ -133,6 +133,9 @@ def _elicited(
     tree, count = predictor.tree, predictor.count
     precision, nodes = tree.precision.repeat(count, 1), tree.node_of_column.clone()
     location = torch.zeros_like(precision)
+    if predictor.elicited is not None:  # from a dense precision
+        dense = predictor.elicited
+        observed = [*observed, *zip(dense.contrasts, dense.values.T, dense.precisions.T, strict=True)]
     for name, contrast, entries in coefficients:
         if name == "intercept":
             # The user's intercept is a combination of all the centred columns' coefficients.

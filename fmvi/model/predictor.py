@@ -9,6 +9,7 @@ import torch
 from fmvi.design.design import Design
 from fmvi.design.term import GradedTerm
 from fmvi.linalg.blocks import Blocks
+from fmvi.linalg.dense import double
 from fmvi.model.priors import Prior
 from fmvi.model.priors.elicited import ElicitedPrior
 from fmvi.model.priors.tree import PrecisionTree, TreeBuilder
@@ -28,7 +29,7 @@ class LinearPredictor:
         blocks: the columns grouped by term, for a covariance in blocks.
         unit: the size of an ordinary effect.
         in_blocks: whether its factor's covariance is block-diagonal, and not full.
-        elicited: what an expert's prior adds to the tree's, if anything.
+        elicited: what an expert's prior or a dense precision adds to the tree's, if anything.
     """
 
     role: Role
@@ -41,9 +42,16 @@ class LinearPredictor:
     @classmethod
     def of(cls, role: Role, design: Design, prior: Prior, unit: float = 1.0, in_blocks: bool = False) -> Self:
         """Return the predictor of a design's columns. The prior is on coefficients that are measured in `unit`s."""
-        tree, first, (head, *widths) = prior.build(design).finish(), role.first_column, block_widths(design)
+        built = prior.build(design)
+        first = role.first_column
+        tree = built.finish()
         tree = replace(tree, precision=tree.precision[first:] / unit**2, node_of_column=tree.node_of_column[first:])
-        return cls(role, tree, Blocks.of(filter(None, [head - first, *widths])), unit, in_blocks)
+        dense = None
+        if role.count and len(built.contrasts):
+            contrasts = double(built.contrasts[:, first:] / unit)
+            dense = ElicitedPrior.at_zero(contrasts, double(built.contrast_precisions), role.count)
+        head, *widths = block_widths(design)
+        return cls(role, tree, Blocks.of(filter(None, [head - first, *widths])), unit, in_blocks, dense)
 
     @property
     def site(self) -> str:

@@ -1,4 +1,4 @@
-"""An expert's prior on a linear predictor, as one Gaussian factor on each class's coefficients."""
+"""What an expert's prior, or a dense precision, adds to the tree: one Gaussian factor on each class's coefficients."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -24,6 +24,14 @@ class ElicitedPrior:
     contrasts: Tensor
     values: Tensor
     precisions: Tensor
+
+    @classmethod
+    def at_zero(cls, contrasts: Tensor, precisions: Tensor, count: int) -> "ElicitedPrior":
+        """Return the factor that draws some combinations, (C, P), to zero in each of `count` classes alike."""
+        nowhere = contrasts.new_zeros((count, contrasts.shape[1]))
+        return cls(
+            nowhere, nowhere, contrasts, contrasts.new_zeros((count, len(contrasts))), precisions.repeat(count, 1)
+        )
 
     @cached_property
     def quadratic(self) -> Tensor:

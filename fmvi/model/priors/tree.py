@@ -13,18 +13,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fmvi._utils.errors import InputError
 from fmvi.linalg.dense import double
 from fmvi.linalg.quadrature import LOG_TWO_PI
+from fmvi.model.priors.dense import split_precision
 
 NO_NODE = -1
 
 
 class TreeBuilder:
-    """Collects the nodes, parents first, and the node of each column."""
+    """Collects the nodes, parents first, and the node of each column.
+
+    Attributes:
+        contrasts, contrast_precisions: (C, P) and (C,), what dense precisions add to the diagonal one.
+    """
 
     def __init__(self, width: int) -> None:
         self.precision = np.ones(width)
         self.node_of_column = np.full(width, NO_NODE)
+        self.contrasts = np.zeros((0, width))
+        self.contrast_precisions = np.zeros(0)
         self.shape: list[float] = []
         self.rate: list[float] = []
         self.parent: list[int] = []
@@ -44,9 +52,26 @@ class TreeBuilder:
         return len(self.shape) - 1
 
     def cover(self, columns: Any, precision: float | np.ndarray = 1.0, node: int = NO_NODE) -> None:
-        """Give these columns' coefficients the precision `precision` × `node`."""
+        """Give these columns' coefficients the precision `precision` × `node`.
+
+        For K columns, `precision` is a number, (K,), or a dense (K, K), such as a Gaussian process's. A dense one takes
+        no node, and cannot cover the intercept.
+        """
+        if np.ndim(precision) == 2:
+            precision = self._add_dense(np.arange(len(self.precision))[columns], np.asarray(precision, float), node)
         self.precision[columns] = precision
         self.node_of_column[columns] = node
+
+    def _add_dense(self, columns: np.ndarray, matrix: np.ndarray, node: int) -> np.ndarray:
+        """Keep all of a dense precision but a diagonal part, and return that."""
+        if node != NO_NODE or 0 in columns:
+            raise InputError("A dense precision takes no node, and cannot cover the intercept, which is column 0.")
+        split = split_precision(matrix, len(columns))
+        contrasts = np.zeros((len(columns), len(self.precision)))
+        contrasts[:, columns] = split.contrasts
+        self.contrasts = np.vstack([self.contrasts, contrasts])
+        self.contrast_precisions = np.append(self.contrast_precisions, split.precisions)
+        return split.diagonal
 
     def finish(self) -> "PrecisionTree":
         """Return the tree as tensors."""
