@@ -14,6 +14,7 @@ from lightning.pytorch.plugins import CheckpointIO
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.writing import require_writable
+from fmvi.design.rows import OF_VISITS, PARTS
 from fmvi.design.visits import EFFECTS, REGRESSORS
 from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.linalg.products import weighted_sums
@@ -43,9 +44,9 @@ def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, 
     digests = {
         name: hashlib.sha256(part.contiguous().numpy().data).hexdigest()
         for name, part in rows.tensors().items()
-        if name.split()[0] not in ("x", "z", REGRESSORS, EFFECTS)
+        if name.removeprefix(OF_VISITS).split()[0] not in ("x", "z", REGRESSORS, EFFECTS)
     }
-    of_extras = [digests.pop(name, None) for name in rows.extras]
+    of_extras = [digests.pop(name, None) for name in rows.tensors() if name not in PARTS]
     return {
         "settings": json.dumps(settings),
         "steps": json.dumps(steps),

@@ -116,7 +116,7 @@ def _check_the_reports_needs(settings: Settings, data: Data, test: Data | None) 
     refuse_idle_threshold(settings, [response.family for response in model.responses([*data.outcomes]).values()])
     if test is not None and not model.needs_records and not has_records_or_events(test):
         try:
-            check_subjects(test, model.family_class, MAX_CLASSES, model.recording)
+            check_subjects(test, model.make_family(), MAX_CLASSES)
         except InputError as error:
             raise InputError(f"In the test set: {error}") from error
 

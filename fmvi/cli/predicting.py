@@ -13,7 +13,6 @@ from fmvi.cli.folder import FIT_FILE
 from fmvi.cli.inputs import reading_for
 from fmvi.cli.messages import say
 from fmvi.cli.settings import Settings
-from fmvi.model.outcomes.joint import Joint
 from fmvi.results.fit import Fit, load
 from fmvi.results.forecast import Forecast
 from fmvi.tables.assembly.idle import refuse_idle_reading
@@ -104,13 +103,10 @@ def class_table(fit: Fit, reading: Reading, intervals: bool = False, response: b
 def _responses(fit: Fit, reading: Reading) -> pd.DataFrame:
     """Return each outcome's mean and quantiles, as far as it has them, or its levels' probabilities."""
     data, family, columns = reading.covariates, fit.estimate.posterior.family, dict[str, np.ndarray]()
-    if not isinstance(family, Joint):
-        return pd.DataFrame(
-            np.column_stack([fit.predict_mean(data), fit.predict_quantiles(data)]),
-            columns=[f"y_{part}" for part in ("mean", *QUANTILES)],
-        )
     forecast = Forecast(
-        fit.estimate, data, reading.with_y() if reading.outcomes and data.subjects is not None else None
+        fit.estimate,
+        data,
+        reading.with_y() if family.has_records and reading.outcomes and data.subjects is not None else None,
     )
     numeric = [own for own in family.outcomes if not own.levels]
     means = forecast.mean() if any(not (own.is_event and own.point_masses) for own in family.outcomes) else {}

@@ -50,7 +50,9 @@ def report_of(
 
 def refuse_idle_threshold(settings: Settings, families: Iterable[object]) -> None:
     """Refuse `--threshold` if the outcomes of these families are all levels or times to an event."""
-    numeric = (FAMILIES[family] for family in map(str, families) if family in FAMILIES)
+    numeric = (
+        FAMILIES[family] for family in map(str, families) if family in FAMILIES and not FAMILIES[family].has_levels
+    )
     if "threshold" in settings and all(family.is_event for family in numeric):
         refuse_idle("threshold", "Levels and times to an event are not checked against thresholds.")
 

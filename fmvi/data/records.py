@@ -9,7 +9,6 @@ import pandas as pd
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
-from fmvi._utils.memory import require_memory
 from fmvi.data.arrays import positions
 from fmvi.data.curves import Curves, RaggedCurves, SharedCurves
 from fmvi.data.data import Data, altered, require_data
@@ -18,7 +17,6 @@ from fmvi.data.scalars import Column, is_missing, label
 from fmvi.data.stacking import stack
 
 OF_A_SUBJECT = ("weights", "labels", "groups", "sampling_weights")
-NO_VISIT = -1
 
 
 class Records(Data):
@@ -28,35 +26,53 @@ class Records(Data):
 
     Attributes:
         visits: the rows that it was made from.
-        places: (n, T) where each subject's visits are among those, and then `NO_VISIT`.
+        order: (rows,) those rows' positions, sorted by subject.
+        firsts, counts: (n,) where each subject's visits begin in `order`, and how many it has.
         varying: for each covariate that was left out, the first row at which it changes within a subject.
     """
 
     visits: Data
-    places: np.ndarray
+    order: np.ndarray
+    firsts: np.ndarray
+    counts: np.ndarray
     varying: dict[str, int]
 
     def __getitem__(self, rows: Any) -> "Records":
         subset = super().__getitem__(rows)
         assert isinstance(subset, Records)
-        subset.places = self.places[positions(rows, len(self))]
+        chosen = positions(rows, len(self))
+        subset.firsts = self.firsts[chosen]
+        subset.counts = self.counts[chosen]
         return subset
 
     @property
     def subject_ids(self) -> np.ndarray:
-        first = self.places[:, 0]
+        first = self.order[self.firsts]
         return first if self.visits.subjects is None else self.visits.subjects[first]
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where its subjects' N visits are among `visits`, subject by subject, (N,)."""
+        return self.order[runs(self.firsts, self.counts)]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The position of each of those visits' subject, (N,)."""
+        return np.arange(len(self)).repeat(self.counts)
 
     def own_visits(self) -> Data:
         """Return its subjects' visits, subject by subject. Each has its subject's position and weights."""
-        owners = np.nonzero(self.places != NO_VISIT)[0]
+        owners = self.owners
         inherited = {name: None if (own := getattr(self, name)) is None else own[owners] for name in OF_A_SUBJECT}
-        return altered(self.visits[self.places[self.places != NO_VISIT]], subjects=owners, **inherited)
+        return altered(self.visits[self.places], subjects=owners, **inherited)
 
-    def by_visit(self, values: np.ndarray) -> np.ndarray:
-        """Turn values for each subject's visits, (n, T, …), into values for each row, in the rows' own order."""
-        is_visit = self.places != NO_VISIT
-        return values[is_visit][np.argsort(self.places[is_visit], kind="stable")]
+    def in_row_order(self, values: np.ndarray) -> np.ndarray:
+        """Put values that run subject by subject, (N, …), in the order of the rows that they were read from."""
+        return values[np.argsort(self.places, kind="stable")]
+
+    def in_any_visit(self, flags: np.ndarray) -> np.ndarray:
+        """Say which subjects have a visit that is flagged, (n,), from a flag for each row of `visits`."""
+        return np.bincount(self.owners, flags[self.places], len(self)) > 0
 
     def require_constant(self, name: str) -> None:
         """Raise if a covariate changes within a subject."""
@@ -86,12 +102,20 @@ def by_subject(data: Data) -> Records:
     if isinstance(data, Records):
         return data
     owners = np.arange(len(data)) if data.subjects is None else pd.factorize(group_keys(data.subjects))[0]
-    places, varying = _places(owners), {}
+    counts = np.bincount(owners)
+    order = np.argsort(owners, kind="stable")
+    firsts = counts.cumsum() - counts
+    varying = {}
 
     def source(name: str, is_given: np.ndarray, differs: Any) -> np.ndarray:
         """Return each subject's first row that gives a value, and note any later one that `differs` from it."""
-        first = places[np.arange(len(places)), (is_given[places] & (places != NO_VISIT)).argmax(axis=1)]
-        if places.shape[1] > 1 and (changes := is_given & differs(first[owners])).any():
+        first = order[firsts]
+        if len(counts) == len(data):
+            return first
+        latest_first = np.flatnonzero(is_given)[::-1]
+        first[owners[latest_first]] = latest_first
+        changes = is_given & differs(first[owners])
+        if changes.any():
             varying[name] = int(changes.argmax())
         return first
 
@@ -113,11 +137,11 @@ def by_subject(data: Data) -> Records:
         scalars |= {} if name in varying else {name: column[first]}
     for name, own in data.curves.items():
         first = source(name, own.is_observed(), lambda rows, own=own: _differ(own, rows))
-        curves |= {} if name in varying else {name: own if len(places) == len(data) else own[first]}
+        curves |= {} if name in varying else {name: own if len(counts) == len(data) else own[first]}
     records = object.__new__(Records)
-    vars(records).update(vars(Data(_sorting_values(data, owners, len(places)), scalars, curves, **parts)))
+    vars(records).update(vars(Data(_sorting_values(data, owners, len(counts)), scalars, curves, **parts)))
     records.y = records.y if data.outcomes else None
-    records.visits, records.places, records.varying = data, places, varying
+    vars(records).update(visits=data, order=order, firsts=firsts, counts=counts, varying=varying)
     return records
 
 
@@ -171,14 +195,9 @@ def with_whole_subjects(batches: Iterator[tuple[int, Data]]) -> Iterator[tuple[i
         yield row, held
 
 
-def _places(owners: np.ndarray) -> np.ndarray:
-    counts, order = np.bincount(owners), np.argsort(owners, kind="stable")
-    longest = int(counts.max(initial=1))
-    what = f"{len(counts):,} subjects, each with room for the {longest:,} visits of the one who has most,"
-    require_memory(64.0 * len(counts) * longest, what, "Thin out the longest records.")
-    places = np.full((len(counts), longest), NO_VISIT)
-    places[np.arange(longest) < counts[:, None]] = order
-    return places
+def runs(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return runs of whole numbers, end to end. From the firsts (7, 2) and the counts (2, 3), it is (7, 8, 2, 3, 4)."""
+    return np.arange(counts.sum()) + np.repeat(firsts + counts - counts.cumsum(), counts)
 
 
 def _sorting_values(data: Data, owners: np.ndarray, count: int) -> np.ndarray:

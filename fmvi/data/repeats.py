@@ -7,7 +7,7 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data
 from fmvi.data.groups import group_keys
-from fmvi.data.records import NO_VISIT, Records, numbers_of
+from fmvi.data.records import Records, numbers_of
 
 RARE_CHANGES = 0.1  # of the subjects
 FEWEST_VALUES = 10  # among those who never change. With fewer, such as yes and no, few changes are ordinary.
@@ -98,11 +98,11 @@ def repeated_times(records: Records, is_seen: np.ndarray) -> list[Diagnostic]:
     Args:
         is_seen: (rows,) where the first outcome was observed. Others may have rows of their own at the same times.
     """
-    places = records.places[:: len(records) // JUDGED_SUBJECTS + 1]
-    is_visit = (places != NO_VISIT) & is_seen[places]
-    subject = np.nonzero(is_visit)[0]
+    owners, places = records.owners, records.places
+    is_judged = (owners % (len(records) // JUDGED_SUBJECTS + 1) == 0) & is_seen[places]
+    subject = owners[is_judged]
     varying = {name: column for name, column in records.visits.scalars.items() if name in records.varying}
-    table = pd.DataFrame({name: numbers_of(column)[places[is_visit]] for name, column in varying.items()})
+    table = pd.DataFrame({name: numbers_of(column)[places[is_judged]] for name, column in varying.items()})
     times = [name for name in table if isinstance(varying[name], np.ndarray) and table[name].nunique() >= FEWEST_TIMES]
     if not times:
         return []

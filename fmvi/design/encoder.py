@@ -18,8 +18,8 @@ from fmvi.design.domain import Domain
 from fmvi.design.imputer import Imputer
 from fmvi.design.integral import CurveTerm
 from fmvi.design.network import NetworkTerm
+from fmvi.design.record_encoder import INTERCEPT, NO_EXPOSURE, RecordEncoder
 from fmvi.design.rows import Rows
-from fmvi.design.visits import INTERCEPT, NO_EXPOSURE, RecordEncoder
 from fmvi.linalg.indexed import columns_between
 from fmvi.storage.migrations import State
 
@@ -177,10 +177,8 @@ class Encoder:
         }
         tensors = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
         extras = {f"curve {name}": term.curves_of(data) for name, term in self.networks.items() if term.keeps_curves}
-        if self.record is not None and isinstance(data, Records):
-            extras |= self.record.tensors(data)
+        visits = self.record.visits(data) if self.record is not None and isinstance(data, Records) else None
         design = self.regression
         z = None if design is None else columns_between(design.rows(data), 1, design.width).contiguous()
-        return Rows(
-            torch.empty((len(data), 0), device="cpu"), n_total=None, z=z, extras=extras, indices=None, **tensors
-        )
+        x = torch.empty((len(data), 0), device="cpu")
+        return Rows(x, n_total=None, z=z, visits=visits, extras=extras, indices=None, **tensors)

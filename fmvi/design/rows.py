@@ -1,17 +1,24 @@
 """The tensors that models and guides are called with."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from fmvi._utils.errors import InputError
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
+from fmvi.design.visits import Visits
 from fmvi.linalg.indexed import Matrix
 
 PARTS = ("x", "y", "weights", "exposure", "z", "labels", "groups", "sampling_weights")
+VISIT_COUNTS, OF_VISITS = "visit counts", "visits' "  # the name and the prefix that `Rows.tensors` gives the visits
+RESPONSE_PARTS = {"y", "exposure", "z", "visits"}
+# The chunks of a sample with more rows, or more bytes of visits, keep no memo. It would be about as large again.
+REMEMBERED_ROWS, REMEMBERED_BYTES = 1 << 18, 1 << 24
+
+Result = TypeVar("Result")
 
 
 class Rows:
@@ -27,8 +34,11 @@ class Rows:
         labels: (B,) known classes, and −1 elsewhere.
         groups: (B,) a whole number for each group of subjects that are not independent.
         sampling_weights: (B,) the factor of `weights` that comes from a survey, and not from frequencies.
+        visits: if a subject may have several visits or outcomes, or a censored time, these hold its responses. Then y
+            only sorts the subjects.
         extras: any further tensors by name, each with a first axis of B. A minibatch has its own rows of them.
         processes: those that hold the sample between them.
+        memo: what a model has worked out from these rows' responses, and will need again in its next pass.
     """
 
     processes: ProcessGroup = SINGLE_PROCESS
@@ -46,6 +56,7 @@ class Rows:
         labels: Tensor | None = None,
         groups: Tensor | None = None,
         sampling_weights: Tensor | None = None,
+        visits: Visits | None = None,
         extras: Mapping[str, Tensor] | None = None,
         indices: Tensor | None = None,
     ) -> None:
@@ -62,6 +73,8 @@ class Rows:
         self.labels = labels
         self.groups = groups
         self.sampling_weights = sampling_weights
+        self.visits = visits
+        self.memo: dict[Any, Any] = {}
 
     def __len__(self) -> int:
         return self.x.shape[0]
@@ -69,12 +82,17 @@ class Rows:
     def __getitem__(self, index: slice | Tensor) -> "Rows":
         """Return a minibatch that stands for the same sample."""
         if isinstance(index, slice):
-            rows = self._map(lambda part: part[index])
+            rows = self._map(lambda part: part[index], lambda visits: visits.of_subjects(index))
             rows._indices = self._indices[index]
+            if rows.n_total <= REMEMBERED_ROWS and (self.visits is None or self.visits.nbytes <= REMEMBERED_BYTES):
+                rows.memo = self._memo_of(index)
             return rows
         index = torch.as_tensor(index, device=getattr(index, "device", "cpu"))
         index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
-        rows, own = self._map(lambda part: part.index_select(0, _moved(index, part.device))), self._indices
+        rows = self._map(
+            lambda part: part.index_select(0, _moved(index, part.device)), lambda visits: visits.of_subjects(index)
+        )
+        own = self._indices
         rows._indices = own.start + own.step * index if isinstance(own, range) else own[_moved(index, own.device)]
         return rows
 
@@ -82,7 +100,8 @@ class Rows:
         """Return the rows on another device."""
         if isinstance(device, str | torch.device) and torch.device(device).type == "cpu":
             options.pop("non_blocking", None)  # the host would read the copy before it has arrived
-        return self._map(lambda part: part.to(device, **options))
+        rows = self._map(lambda part: part.to(device, **options))
+        return rows.replace(memo=self.memo) if rows.x is self.x and rows.y is self.y else rows
 
     def chunks_on(self, device: torch.device, size: int) -> Iterator["Rows"]:
         """Yield `chunks` on a device. Each is sent from pinned memory, while the one before it is worked on."""
@@ -159,13 +178,27 @@ class Rows:
         return (self[start : start + size] for start in range(0, max(len(self), 1), size))
 
     def tensors(self) -> dict[str, Any]:
-        """Return the parts that are present, and the extras, by name."""
-        return {name: part for name in PARTS if (part := getattr(self, name)) is not None} | self.extras
+        """Return the parts that are present, the extras and any visits' columns, by name. `as_rows` inverts it."""
+        tensors = self._parts() | self.extras
+        if self.visits is not None:
+            tensors[VISIT_COUNTS] = self.visits.counts
+            tensors |= {OF_VISITS + name: column for name, column in self.visits.columns.items()}
+        return tensors
+
+    def remembered(self, key: Hashable, work: Callable[[], Result]) -> Result:
+        """Return the result of some work on the responses, which is done only once for these rows."""
+        if torch.is_inference_mode_enabled():  # a later pass could not differentiate through its tensors
+            return work()
+        if key not in self.memo:
+            self.memo[key] = work()
+        return self.memo[key]
 
     def replace(self, **changes: Any) -> "Rows":
         """Return the rows with some attributes changed."""
         rows = object.__new__(Rows)
         vars(rows).update(vars(self), **changes)
+        if changes.keys() & RESPONSE_PARTS:
+            rows.memo = {}
         return rows
 
     def share_of(self, processes: ProcessGroup) -> "Rows":
@@ -179,9 +212,21 @@ class Rows:
         """Return these rows as this process's part of the group's sample."""
         return self.replace(n_total=len(self), processes=processes, _n_in_all_shards=processes.total(len(self)))
 
-    def _map(self, change: Callable[[Matrix], Matrix]) -> "Rows":
-        parts = {name: change(part) for name in PARTS if (part := getattr(self, name)) is not None}
-        return self.replace(**parts, extras={name: change(part) for name, part in self.extras.items()})
+    def _parts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in PARTS if getattr(self, name) is not None}
+
+    def _map(self, change: Callable[[Any], Any], of_visits: Callable[[Visits], Visits] | None = None) -> "Rows":
+        """Change every tensor. The visits' rows are not the subjects', so a selection has its own way for them."""
+        parts = {name: change(part) for name, part in self._parts().items()}
+        visits = self.visits
+        if visits is not None:
+            visits = visits.map(change) if of_visits is None else of_visits(visits)
+        return self.replace(**parts, visits=visits, extras={name: change(part) for name, part in self.extras.items()})
+
+    def _memo_of(self, span: slice) -> dict[Any, Any]:
+        """Return the memo of a span of the rows, which is the same whenever that span is taken."""
+        positions = range(len(self))[span]
+        return self.memo if len(positions) == len(self) else self.memo.setdefault(positions, {})
 
 
 def _moved(index: Tensor, device: torch.device) -> Tensor:
@@ -211,4 +256,7 @@ def as_rows(rows: Rows | Mapping[str, Any]) -> Rows:
         return rows
     known = {name: part for name, part in rows.items() if name in (*PARTS, "indices")}
     extras = {name: part for name, part in rows.items() if name not in (*known, "n_total")}
+    if VISIT_COUNTS in extras:
+        columns = {name.removeprefix(OF_VISITS): extras.pop(name) for name in rows if name.startswith(OF_VISITS)}
+        known["visits"] = Visits(extras.pop(VISIT_COUNTS).cpu(), columns)
     return Rows(**known, n_total=int(rows["n_total"]) if "n_total" in rows else None, extras=extras)

@@ -1,197 +1,79 @@
-"""From subjects' records to tensors. Each has a row for each subject, with room for T visits."""
+"""The visits of some subjects, end to end and with no padding."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from fmvi._utils.advice import Remedy
-from fmvi._utils.errors import InputError, look_up
-from fmvi.data.arrays import locate
-from fmvi.data.data import SOLE_OUTCOME, Data
-from fmvi.data.records import NO_VISIT, Records
-from fmvi.data.repeats import changes_within_subjects, once_for_each_subject
-from fmvi.data.scalars import as_categories, is_missing
-from fmvi.design.design import Design
-from fmvi.design.scalars import numeric_column
-from fmvi.linalg.indexed import dense_part
-from fmvi.storage.migrations import State
+from fmvi.data.records import runs
 
-INTERCEPT = "intercept"
-# The keys in `Rows.extras`. The last two are followed by an outcome's number.
-OUTCOMES, ANSWERS, EXPOSURE, CENSORED = "outcomes", "answers", "visit exposure", "censored"
-REGRESSORS, EFFECTS = "regressors", "effects"
-NO_EXPOSURE = 1e-100  # stands in for 0, whose log would spoil gradients
+# The names of the columns. The last three are followed by an outcome's number.
+OUTCOMES, EXPOSURE, CENSORED = "outcomes", "exposure", "censored"
+REGRESSORS, COMMON, EFFECTS = "regressors", "common", "effects"
 
 
-@dataclass(frozen=True)
-class OutcomeEncoder:
-    """How one outcome and its covariates are read.
+class Visits:
+    """A table with a row for each of N visits, in which a subject's visits follow each other.
 
     Attributes:
-        levels: of a categorical or ordinal one, in order. Its values become their positions.
-        is_nominal: whether it is categorical.
-        regression: the design of what shifts its mean.
-        random: what each subject has an effect of its own in: "intercept", and numeric scalars.
-        scaling: (q, q) the map from those q columns to centred and scaled ones.
-        is_once: whether a subject has one observation of it, which a table may repeat at each visit.
+        counts: (n,) how many visits each subject has. They stay on the CPU, so that slicing never waits for a device.
+        columns: tensors by name, each with a first axis of N. `OUTCOMES` is (N, J), with NaN where one is unobserved.
     """
 
-    name: str
-    levels: list[str] | None
-    is_nominal: bool
-    regression: Design | None
-    random: list[str]
-    scaling: np.ndarray
-    is_once: bool
+    def __init__(self, counts: Tensor, columns: Mapping[str, Tensor]) -> None:
+        self.counts = counts
+        self.columns = dict(columns)
 
-    def values(self, visits: Data, is_sole: bool) -> np.ndarray:
-        """Return its number in each row, or NaN where it is unobserved or only repeats a subject's one observation."""
-        values = self._in_each_row(visits, is_sole)
-        if not self.is_once or visits.subjects is None:
-            return values
-        if (changes := changes_within_subjects(values, visits.subjects)).any():
-            raise InputError(
-                f"Outcome {self.name!r} changes within a subject at {locate(changes)}. In training it never did, so "
-                "it is one observation of a subject. Give a subject's rows one value, or fit again with these."
-            )
-        return once_for_each_subject(values, visits)
-
-    def _in_each_row(self, visits: Data, is_sole: bool) -> np.ndarray:
-        column = visits.outcomes.get(self.name)
-        if column is None and is_sole and len(visits.outcomes) == 1 and SOLE_OUTCOME in (self.name, *visits.outcomes):
-            (column,) = visits.outcomes.values()
-        if column is None or is_missing(column).all():
-            return np.full(len(visits), np.nan)
-        if self.levels is None:
-            if isinstance(column, pd.Categorical):
-                raise InputError(f"Outcome {self.name!r} is text. Give it the family 'categorical' or 'ordinal'.")
-            return column
-        column = as_categories(column)
-        values = np.append(pd.Index(self.levels).get_indexer(column.categories), np.nan)[column.codes]
-        if (unknown := values < 0).any():
-            raise InputError(
-                f"Outcome {self.name!r} has the unknown level {column[unknown][0]!r} at {locate(unknown)}. "
-                f"Use one seen in training ({', '.join(self.levels)}), or fit again with it."
-            )
-        return values
-
-    def effect_columns(self, visits: Data) -> np.ndarray:
-        """Return what multiplies a subject's own effects in each row, (rows, q), in the user's units."""
-        columns = [np.ones(len(visits)) if name == INTERCEPT else numeric_column(visits, name) for name in self.random]
-        for name, column in zip(self.random, columns, strict=True):
-            if (missing := np.isnan(column) & ~np.isnan(self.values(visits, True))).any():
-                raise InputError(
-                    f"{name!r} is missing at {locate(missing)}, but it is in {Remedy('random')}. Fill it in."
-                )
-        return np.nan_to_num(np.column_stack(columns))
-
-    def as_given(self, values: np.ndarray) -> np.ndarray:
-        """Turn positions back into the levels, as numbers if they all are."""
-        if self.levels is None:
-            return values
-        numbers = pd.to_numeric(pd.Series(self.levels), errors="coerce")
-        return (np.array(self.levels, dtype=object) if numbers.isna().any() else numbers.to_numpy())[values.astype(int)]
-
-    def state(self) -> State:
-        """Return all that `from_state` needs."""
-        return vars(self) | {"regression": None if self.regression is None else self.regression.state()}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        """Rebuild a saved one."""
-        return replace(cls(**state), regression=state["regression"] and Design.from_state(state["regression"]))
-
-
-@dataclass(frozen=True)
-class RecordEncoder:
-    """How all the outcomes are read.
-
-    Attributes:
-        points: where to show the course along each numeric scalar, as [name, values].
-    """
-
-    outcomes: Sequence[OutcomeEncoder]
-    points: list[list[Any]]
+    def __len__(self) -> int:
+        return len(self.columns[OUTCOMES])
 
     @property
-    def names(self) -> list[str]:
-        """The outcomes' names."""
-        return [outcome.name for outcome in self.outcomes]
+    def nbytes(self) -> int:
+        """The size of its columns."""
+        return sum(column.nbytes for column in self.columns.values())
 
-    @property
-    def designs(self) -> dict[str, Design]:
-        """Each regression's design, by the name of its predictor."""
-        pairs = ((predictor_name(own.name, len(self.outcomes)), own.regression) for own in self.outcomes)
-        return {name: design for name, design in pairs if design is not None}
+    def of_subjects(self, index: slice | Tensor) -> "Visits":
+        """Return the visits of some subjects. Those of neighbouring subjects are not copied."""
+        index = index if isinstance(index, slice) else index.cpu()
+        counts = self.counts[index]
+        if isinstance(index, slice) and index.step in (None, 1):
+            first = self._firsts[index][:1].sum()
+            span = slice(int(first), int(first + counts.sum()))
+            return Visits(counts, {name: column[span] for name, column in self.columns.items()})
+        rows = torch.from_numpy(runs(self._firsts[index].numpy(), counts.numpy()))
+        return Visits(counts, {name: column[rows] for name, column in self.columns.items()})
 
-    def number_of(self, outcome: str) -> int:
-        """Return an outcome's position."""
-        return look_up({name: number for number, name in enumerate(self.names)}, outcome, "outcome")
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Visits":
+        """Return the visits with each column changed, such as by a move to a device."""
+        return Visits(self.counts, {name: change(column) for name, column in self.columns.items()})
 
-    def values(self, visits: Data) -> np.ndarray:
-        """Return every outcome's `values`, (rows, J)."""
-        return np.column_stack([outcome.values(visits, len(self.outcomes) == 1) for outcome in self.outcomes])
+    def with_column(self, name: str, column: Tensor) -> "Visits":
+        """Return the visits with one column replaced."""
+        return Visits(self.counts, self.columns | {name: column})
 
-    def tensors(self, records: Records, n_visits: int | None = None, dtype: type = np.float64) -> dict[str, Tensor]:
-        """Return the `Rows.extras`, with room for `n_visits`, and with covariates in this dtype.
+    @cached_property
+    def subject(self) -> Tensor | None:
+        """Each visit's subject, (N,), or None if every subject has exactly one visit."""
+        if (self.counts == 1).all():
+            return None
+        return torch.repeat_interleave(self.counts).to(self.columns[OUTCOMES].device, non_blocking=True)
 
-        They are the outcomes, (n, T, J), and for each its regressors, (n, T, R), and the columns of its subject
-        effects, (n, T, q). The categorical ones' `ANSWERS`, (n, 2, m), count each level's being chosen and passed.
+    def padded(self, values: Tensor) -> Tensor:
+        """Turn values for each visit, (…, N, J), into (…, n, T, J), with NaN after a subject's last visit.
+
+        Pyro's plates and ArviZ's arrays need that form. Nothing else does.
         """
-        places = np.pad(
-            records.places, [(0, 0), (0, max((n_visits or 0) - records.places.shape[1], 0))], constant_values=NO_VISIT
-        )
-        is_visit, visits = places != NO_VISIT, records.visits
-        rows = places[is_visit]
-        if len(rows) < len(visits):
-            visits, rows = visits[rows], np.arange(len(rows))
-            visits.subjects = np.nonzero(is_visit)[0]  # a subject that was selected twice is two subjects
+        table = values.new_full((*values.shape[:-2], *self.is_visit.shape, values.shape[-1]), torch.nan)
+        table[..., self.is_visit, :] = values
+        return table
 
-        def padded(values: np.ndarray, filler: float, kind: type = dtype) -> np.ndarray:
-            table = np.full((*places.shape, *values.shape[1:]), filler, kind)
-            table[is_visit] = values[rows]
-            return table
+    @property
+    def is_visit(self) -> Tensor:
+        """Which entries of the `padded` form are visits, (n, T)."""
+        return torch.arange(np.max(self.counts.numpy(), initial=1), device="cpu") < self.counts[:, None]
 
-        arrays = {OUTCOMES: (values := padded(self.values(visits), np.nan, np.float64))}
-        if visits.exposure is not None:
-            arrays[EXPOSURE] = padded(visits.exposure.clip(min=NO_EXPOSURE), 1.0, np.float64)
-        if visits.censored is not None:
-            arrays[CENSORED] = padded(visits.censored, False, bool)
-        answers = []
-        for number, outcome in enumerate(self.outcomes):
-            if outcome.regression is not None:
-                z = np.concatenate(
-                    [dense_part(x).numpy()[:, 1:].astype(dtype) for _, x in outcome.regression.chunks(visits)]
-                )
-                arrays[f"{REGRESSORS} {number}"] = padded(z, 0.0)
-            if outcome.random:
-                arrays[f"{EFFECTS} {number}"] = padded(outcome.effect_columns(visits) @ outcome.scaling, 0.0)
-            if outcome.is_nominal and outcome.levels is not None:
-                answers.append(answer_counts(torch.from_numpy(values[..., number]), len(outcome.levels)).numpy())
-        arrays |= {ANSWERS: np.concatenate(answers, axis=-1).astype(dtype)} if answers else {}
-        return {name: torch.from_numpy(array) for name, array in arrays.items()}
-
-    def state(self) -> State:
-        """Return all that `from_state` needs."""
-        return {"outcomes": [outcome.state() for outcome in self.outcomes], "points": self.points}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        """Rebuild a saved one."""
-        return cls([*map(OutcomeEncoder.from_state, state["outcomes"])], state["points"])
-
-
-def answer_counts(values: Tensor, n_levels: int) -> Tensor:
-    """Count the visits, (…, T), at each level but the last and those beyond it, (…, 2, levels − 1)."""
-    steps = values[..., None] - torch.arange(n_levels - 1, device=values.device)
-    return torch.stack([(steps == 0).sum(-2), (steps > 0).sum(-2)], dim=-2).double()
-
-
-def predictor_name(outcome: str, n_outcomes: int) -> str:
-    """Return what `Fit`'s methods call an outcome's regression, as their `part`."""
-    return "mean" if n_outcomes == 1 else f"mean:{outcome}"
+    @cached_property
+    def _firsts(self) -> Tensor:
+        return self.counts.cumsum(0) - self.counts

@@ -17,10 +17,8 @@ from fmvi.guides.factorisation import factors_from_state, factors_state
 from fmvi.inference.findings import Covariates, Findings, Training
 from fmvi.inference.optimisation.ranking import EMPTY_SUBJECTS, is_nearly_empty
 from fmvi.inference.record import Record
-from fmvi.model.families import FAMILIES, Family
-from fmvi.model.families.recording import Recording
 from fmvi.model.links import LINKS
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses import Responses
 from fmvi.model.sites import is_slope
 from fmvi.posteriors.base import Draws, Posterior
 from fmvi.posteriors.blocks import BlockPosterior
@@ -98,8 +96,7 @@ class Estimate:
         posterior, family = self.posterior, self.posterior.family
         return {
             "encoder": self.encoder.state(),
-            "family": {"name": family.name, "priors": factors_state(family.priors), "options": family.options}
-            | (family.state() if isinstance(family, Joint) else {}),
+            "family": family.state() | {"priors": factors_state(family.priors)},
             "link": posterior.link.name,
             "posterior": {"kind": posterior.kind, "state": posterior.state()},
             "record": self.record.state(),
@@ -111,17 +108,7 @@ class Estimate:
     def from_state(cls, state: State) -> "Estimate":
         """Rebuild a saved estimate."""
         encoder, saved = Encoder.from_state(state["encoder"]), state["family"]
-        priors = factors_from_state(saved["priors"])
-        if encoder.record is not None:
-            family: Family = Joint.from_state(priors, saved)
-        else:
-            kind, is_exact = (
-                registered(FAMILIES, saved["name"], "family"),
-                not Recording.from_options(saved["options"]).options,
-            )
-            family = (kind if encoder.regression is None and is_exact else kind.with_regression())(
-                priors, saved["options"]
-            )
+        family = Responses.from_state(factors_from_state(saved["priors"]), saved, encoder)
         posterior = POSTERIORS[state["posterior"]["kind"]].from_state(
             family, registered(LINKS, state["link"], "link"), state["posterior"]["state"]
         )

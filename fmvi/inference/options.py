@@ -13,7 +13,6 @@ from fmvi.data.stream import Stream
 from fmvi.inference.estimate import Estimate
 from fmvi.model.assembly import Assembled
 from fmvi.model.definition import Definition
-from fmvi.model.outcomes.joint import Joint
 
 LEAST = {"seed": 0, "restarts": 1, "batch_size": 1, "minibatch_epochs": 0, "chains": 1, "draws": 8, "warmup": 0}
 GUIDES = ("mean_field", "blocks", "joint_gaussian")
@@ -95,8 +94,9 @@ class Options:
         given: dict[str, Any] = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
         given |= {"truncated": model.truncated and [*model.truncated], "random": model.random}
         given |= {"random_covariance": model.random and model.random_covariance}
-        if isinstance(family := problem.specification.family, Joint):
-            given["outcomes"] = [[own.name, own.family] for own in family.outcomes]
+        family = problem.specification.family
+        if family.has_records:
+            given["outcomes"] = [[own.name, own.family.name] for own in family.outcomes]
         for name, predictor in problem.specification.predictors.items():
             if predictor.role.first_column and problem.encoder.designs[name].random_effects:
                 given[f"{predictor.site}_unit"] = predictor.unit  # that their learned sds are in

@@ -36,14 +36,14 @@ from fmvi.linalg.quadrature import is_coarse, rule_for_elbo
 from fmvi.model.checks import check_groups, check_sample, check_subjects
 from fmvi.model.definition import Definition
 from fmvi.model.elicitation import with_elicited_priors
-from fmvi.model.families.base import response_moments
 from fmvi.model.families.ties import Ties
-from fmvi.model.joint_priors import joint_family
 from fmvi.model.layout import FULL, MAX_COEFFICIENTS, MAX_SLOPES, Layout, check_size
 from fmvi.model.links import LINKS
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.normal import NormalPrior
-from fmvi.model.roles import Course, Gate, Means, roles_of
+from fmvi.model.record_responses import record_responses
+from fmvi.model.responses import Responses
+from fmvi.model.roles import Gate, Means, roles_of
 from fmvi.model.specification import Specification
 from fmvi.model.survey import Survey
 
@@ -103,11 +103,11 @@ def assemble(
     survey = Survey(definition, data)
     _, encoder, specification, rows = _assemble_rows(survey.gate_model(), survey.subjects(), layout, cache, processes)
     encoder = replace(encoder, needs_exposure=survey.sample.exposure is not None, record=(record := survey.encoder()))
-    rows = rows.replace(extras=rows.extras | survey.tensors(record, len(rows), cache, processes))
-    family = joint_family(survey.models, record, survey.sample, rows.n_subjects, survey.censored)
+    rows = rows.replace(visits=survey.visits(record, cache, processes))
+    family = record_responses(survey.models, record, survey.sample, rows.n_subjects, survey.censored)
     predictors = {}
     for name, role in roles_of(family, specification.link).items():
-        if isinstance(role, Course):
+        if isinstance(role, Means):
             prior = definition.prior if encoder.designs[name].graded else SLOPE_PRIOR
             predictors[name] = LinearPredictor.of(role, encoder.designs[name], prior, role.outcome.unit)
         else:
@@ -132,7 +132,7 @@ def _assemble_rows(
     """Do so where each row is a subject with one response."""
     kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
     # Bases and priors are learned from a sample, which for a stream takes a first pass.
-    check, scanned = partial(check_subjects, kind=kind, n_classes=n_classes, recording=definition.recording), None
+    check, scanned = partial(check_subjects, family=definition.make_family(), n_classes=n_classes), None
     random = [name for name, recipe in definition.terms.items() if isinstance(recipe, RandomEffect)]
     if isinstance(data, Stream) or processes.size > 1 or _is_expensive_to_copy(data):
         shard = shard_of(data, processes.rank, processes.size)
@@ -187,15 +187,17 @@ def _assemble_rows(
 def _specify(
     definition: Definition, encoder: Encoder, sample: Rows, n_subjects: float, in_blocks: bool
 ) -> Specification:
-    kind, link, width = definition.family_class, LINKS[definition.link], encoder.design.width
+    kind, link, width = definition.make_family(), LINKS[definition.link], encoder.design.width
     ties = Ties.of(sample, definition.recording) if definition.variance == "by_class" else None
-    priors = kind.default_priors(sample, definition.n_classes - kind.point_masses, ties)
-    family = kind(priors, definition.family_options | definition.recording.options)
+    design = encoder.regression
+    priors_for = kind.plain_priors if design is None else kind.default_priors
+    family = Responses.single(
+        kind, priors_for(sample, definition.n_classes - kind.point_masses, ties), design is not None
+    )
     predictors = {}
-    if (design := encoder.regression) is not None:
-        unit = 1.0 if kind.support.is_positive else response_moments(sample)[1] ** 0.5
-        prior = definition.prior if design.graded else SLOPE_PRIOR
-        predictors[Means.name] = LinearPredictor.of(Means(family, link), design, prior, unit, design.n_indexed > 0)
+    if design is not None:
+        role, prior = Means(family, link, family.outcomes[0]), definition.prior if design.graded else SLOPE_PRIOR
+        predictors[role.name] = LinearPredictor.of(role, design, prior, kind.unit(sample), design.n_indexed > 0)
     gate = Gate(family, link)
     predictors[gate.name] = LinearPredictor.of(
         gate, encoder.design, definition.prior, 1.0, in_blocks and gate.count > 0
@@ -212,7 +214,7 @@ def _specify(
 
 
 def _has_records(data: Data | Stream, processes: ProcessGroup) -> bool:
-    """Say whether the data need a `Joint` family, whatever the model is."""
+    """Say whether the data need reading as records, whatever the model is."""
     if not isinstance(data, Stream):
         return isinstance(data, Data) and has_records_or_events(data)
     first = processes.together(lambda: next(iter(shard_of(data, processes.rank, processes.size)), None))

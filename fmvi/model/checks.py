@@ -9,7 +9,7 @@ from fmvi.data.data import Data, response_of, weights_of
 from fmvi.design.groups import group_sizes
 from fmvi.design.rows import Rows
 from fmvi.model.families import Family
-from fmvi.model.families.recording import Recording
+from fmvi.model.responses.checks import check_y
 
 FEW_GROUPS = 20  # the fewest for which the coverage has been measured
 LARGEST_GROUP = 0.5  # of the subjects
@@ -55,10 +55,10 @@ def check_groups(rows: Rows) -> tuple[int | None, list[Diagnostic]]:
     return count, []
 
 
-def check_subjects(data: Data, kind: type[Family], n_classes: int, recording: Recording) -> None:
+def check_subjects(data: Data, family: Family, n_classes: int) -> None:
     """Raise if any subject has a response or a label that the model does not allow."""
     y, labels = response_of(data, "Fitting"), data.labels
-    kind.check_values(y, data.exposure, recording)
+    check_y(family, y, data.exposure)
     if labels is None:
         return
     if (beyond := labels >= n_classes).any():
@@ -66,9 +66,9 @@ def check_subjects(data: Data, kind: type[Family], n_classes: int, recording: Re
             f"labels holds {labels[beyond][0]} at {locate(beyond)}, but the classes are 0 to {n_classes - 1}. "
             f"Number them from 0, or raise {Remedy('n_classes')}."
         )
-    impossible = (labels == 0) & (y > 0) if kind.support.is_count else (labels >= 0) & ((labels == 0) != (y == 0))
-    if kind.point_masses and impossible.any():
+    impossible = (labels == 0) & (y > 0) if family.support.is_count else (labels >= 0) & ((labels == 0) != (y == 0))
+    if family.point_masses and impossible.any():
         raise InputError(
             f"The label {labels[impossible][0]} at {locate(impossible)} is impossible with y = {y[impossible][0]:g}: "
-            f"class 0 of the {kind.name} family is the point mass at zero. Correct one of them."
+            f"class 0 of the {family.name} family is the point mass at zero. Correct one of them."
         )

@@ -1,6 +1,5 @@
 """The model as the user defines it, before any data are seen."""
 
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
@@ -16,14 +15,11 @@ from fmvi.model.elicitation import ProbabilityPrior, read_parameter_priors
 from fmvi.model.families import FAMILIES, Family
 from fmvi.model.families.recording import Recording
 from fmvi.model.links import LINKS
-from fmvi.model.outcomes.joint import LEVELLED, Joint
 from fmvi.model.priors import PRIORS, Prior
 
 MAX_CLASSES = 64
 MOST_SUMMED = 1000  # counts, whose probabilities are added up to truncate them
 MOST_EFFECTS = 4  # of a subject. Quadrature's cost grows threefold with each.
-# Outcomes of levels have a form only within a `Joint`.
-KNOWN = ChainMap[str, type[Family]](dict.fromkeys(LEVELLED, Joint), FAMILIES)
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class Definition:
         self.family = family = dict(family) if isinstance(family, Mapping) else family
         if family == {}:
             raise InputError("family names no outcome. Give each its family, as in {'fever': 'normal'}.")
-        kind = self._kind
+        kind = self.family_class
         look_up(LINKS, link, "link")
         n_classes = kind.default_classes if n_classes is None else n_classes
         self.n_classes = whole_number(
@@ -138,24 +134,27 @@ class Definition:
 
     @property
     def family_class(self) -> type[Family]:
-        """The family, in the form that takes a regression, limits or a resolution if there are any.
+        """The family's class. With several outcomes, it is the first's."""
+        return look_up(FAMILIES, self._first_family, "family")
 
-        With several outcomes, it is the first's.
-        """
-        kind = self._kind
-        if self.regress:
-            return kind.with_regression()
-        return kind.with_intervals() if self.recording.options else kind
+    def make_family(self) -> Family:
+        """Return that family, with the options and the recording."""
+        return self.family_class(self.family_options | self.recording.options)
 
     @property
     def without_point_mass(self) -> str | None:
         """The family that it is with no class 0, if it has only one and there is such."""
-        return self._kind.without_point_mass if isinstance(self.family, str) else None
+        return self.family_class.without_point_mass if isinstance(self.family, str) else None
 
     @property
     def needs_records(self) -> bool:
-        """Whether only a `Joint` family can serve it, even where each subject has one number."""
-        return not isinstance(self.family, str) or self._kind is Joint or self._kind.is_event or bool(self.random)
+        """Whether its data must be read as records, even where each subject has one number."""
+        return (
+            not isinstance(self.family, str)
+            or self.family_class.has_levels
+            or self.family_class.is_event
+            or bool(self.random)
+        )
 
     def responses(self, outcomes: Sequence[str]) -> dict[str, "Definition"]:
         """Return a model of one family for each of the data's outcomes that is used, in the order of `family`."""
@@ -166,7 +165,7 @@ class Definition:
             own = vars(response) if isinstance(response, Response) else {"family": response}
             arguments: dict[str, Any] = vars(self) | {key: value for key, value in own.items() if value is not None}
             if "variance" not in own or own["variance"] is None:  # a spread for each class is for those that have one
-                has_spread = look_up(KNOWN, own["family"], "family").spread_site or len(given) == 1
+                has_spread = look_up(FAMILIES, own["family"], "family").spread_site or len(given) == 1
                 arguments["variance"] = self.variance if has_spread else "shared"
             try:
                 models[name] = Definition(**arguments)
@@ -187,28 +186,15 @@ class Definition:
         first = next(iter(self.family.values())) if isinstance(self.family, dict) else self.family
         return first.family if isinstance(first, Response) else first
 
-    @property
-    def _kind(self) -> type[Family]:
-        return look_up(KNOWN, self._first_family, "family")
-
     def _check_family(self, kind: type[Family]) -> None:
         """Raise for an option that its one family cannot take."""
-        family, support, (lower, upper, _, least, most) = self.family, kind.support, self.recording
+        family = self.family
         if self.variance == "by_class" and not kind.spread_site:
             raise InputError(f"The {family} family's variance is its mean. For one of its own, use 'negbin' or 'zinb'.")
         for name in self.family_options:
             look_up(kind.default_options, name, f"option of the {family} family:")
-        if not self.recording.is_exact and (support.is_count or kind is Joint):
-            raise InputError(f"limits and resolution are for continuous families, not {family}. Leave them out.")
-        if support.is_positive and (min(end for end in (lower, upper, 1.0) if end is not None) < 0 or upper == 0):
-            raise InputError(f"The limits of the {family} family cannot be below zero, not {self.limits!r}.")
-        if self.truncated and (kind.point_masses or support.has_trials or kind is Joint):
-            other = f"Use {Remedy('family', kind.without_point_mass)}" if kind.without_point_mass else "Leave it out"
-            raise InputError(f"The {family} family cannot be truncated. {other}.")
-        if self.truncated and support.is_positive and most is not None and most <= 0:
-            raise InputError(f"The {family} family has no values within {Remedy('truncated', self.truncated)}.")
-        if support.is_count and ((least or 0) if most is None else most - (least or 0)) > MOST_SUMMED:
-            raise InputError(f"Counts can be truncated below, or to a range, of at most {MOST_SUMMED:,}. Use 'gamma'.")
+        if self.recording.options:
+            self._check_recording(kind)
         if family == "categorical" and (self.regress or self.random):
             raise InputError(
                 "A categorical outcome takes no regress or random. Use 'ordinal', which serves two levels too, or give "
@@ -221,6 +207,29 @@ class Definition:
         if len(self.random) > MOST_EFFECTS:
             raise InputError(
                 f"{Remedy('random')} has {len(self.random)} effects, but at most {MOST_EFFECTS} are supported."
+            )
+
+    def _check_recording(self, kind: type[Family]) -> None:
+        """Raise for limits, a resolution or a truncation that mean nothing for the family."""
+        family, support, (lower, upper, step, least, most) = self.family, kind.support, self.recording
+        if kind.has_levels:
+            raise InputError(f"limits, resolution and truncated are for numbers, not {family} levels. Leave them out.")
+        if support.is_positive and (min(end for end in (lower, upper, 1.0) if end is not None) < 0 or upper == 0):
+            raise InputError(f"The limits of the {family} family cannot be below zero, not {self.limits!r}.")
+        if (most is not None and most <= support.ends[0]) or (least is not None and least >= support.ends[1]):
+            raise InputError(f"The {family} family has no values within {Remedy('truncated', self.truncated)}.")
+        loses_class_0 = most is not None if kind.is_event else bool(least and least > 0 or support.is_count and lower)
+        if kind.point_masses and loses_class_0:
+            other = kind.without_point_mass or kind.name.removeprefix("zero_")
+            raise InputError(
+                f"Class 0 of the {family} family cannot be seen if y is truncated or limited in that way. Use "
+                f"{Remedy('family', other)}."
+            )
+        summed = [lower, upper, step, least if most is None else most - (least or 0)]
+        if support.is_count and max(size or 0 for size in summed) > MOST_SUMMED:
+            raise InputError(
+                f"The limits and the resolution of counts, and the range that they are truncated to or from, can be at "
+                f"most {MOST_SUMMED:,}. Use 'gamma'."
             )
 
 

@@ -1,7 +1,6 @@
 """The Pyro distributions that the model needs and Pyro lacks."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,8 +8,6 @@ from pyro.distributions import Gamma, TorchDistribution, constraints
 from torch import Tensor
 
 from fmvi.model.priors.tree import PrecisionTree
-
-REDRAWS = 200  # a class with less of its mass in range than this finds has nearly all of that at the range's end
 
 
 class Sorted(TorchDistribution):
@@ -34,58 +31,6 @@ class Sorted(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         density = self.entries.log_prob(value).sum(-1) + math.lgamma(value.shape[-1] + 1)
         return density.masked_fill((value.diff(dim=-1) < 0).any(-1), -math.inf)
-
-
-class ZeroOr(TorchDistribution):
-    """Zero where `is_component` is false, and elsewhere `component`, which gives zero no mass unless it `is_count`."""
-
-    arg_constraints: dict[str, Any] = {}
-    support = constraints.nonnegative
-
-    def __init__(self, is_component: Tensor, component: Any, is_count: bool) -> None:
-        shape = torch.broadcast_shapes(is_component.shape, component.batch_shape)
-        self.is_component, self.component, self.is_count = is_component, component.expand(shape), is_count
-        super().__init__(shape, validate_args=False)
-
-    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "ZeroOr":
-        return ZeroOr(self.is_component.expand(batch_shape), self.component, self.is_count)
-
-    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        return self.component.sample(sample_shape) * self.is_component
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        is_possible = torch.ones_like(value, dtype=torch.bool) if self.is_count else value > 0
-        density = self.component.log_prob(value.where(is_possible, 1.0)).masked_fill(~is_possible, -math.inf)
-        return torch.where(self.is_component, density, (value == 0).to(density.dtype).log())
-
-
-class Recorded(TorchDistribution):
-    """A distribution whose values are truncated, then censored or rounded, and then raised to `least`.
-
-    `recording` is the family's `Recording`.
-    """
-
-    arg_constraints: dict[str, Any] = {}
-    support = constraints.real
-
-    def __init__(self, exact: Any, log_density: Callable[[Tensor], Tensor], recording: Any, least: Any) -> None:
-        self.exact, self.log_density, self.recording, self.least = exact, log_density, recording, least
-        super().__init__(exact.batch_shape, validate_args=False)
-
-    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "Recorded":
-        return Recorded(self.exact.expand(batch_shape), self.log_density, self.recording, self.least)
-
-    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        y, (*_, least, most) = self.recording.apply(self.exact.sample(sample_shape)), self.recording
-        for _ in range(REDRAWS if self.recording.is_truncated else 0):
-            if not (is_outside := y != y.clamp(least, most)).any():
-                break
-            y = torch.where(is_outside, self.recording.apply(self.exact.sample(sample_shape)), y)
-        y = y.clamp(least, most) if self.recording.is_truncated else y
-        return y if self.least is None else y.clamp(min=self.least)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self.log_density(value).expand(torch.broadcast_shapes(value.shape, self.batch_shape))
 
 
 class GammaTree(TorchDistribution):

@@ -99,6 +99,13 @@ class Gamma(ExponentialFamily):
     def mean_log(self) -> Tensor:
         return self.shape.digamma() - self.rate.log()
 
+    def log_normal_moments(self) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance of the normal whose exponential has the same E x and E log x.
+
+        A conjugate likelihood reads no other moments, so one formula serves a gamma factor and a log-normal one.
+        """
+        return self.mean_log, 2 * (self.mean.log() - self.mean_log)
+
     def distribution(self) -> "Distribution":
         return pyro_distributions().Gamma(self.shape, self.rate)
 

@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 
 from fmvi.design.encoder import Encoder
-from fmvi.model.families import Family
 from fmvi.model.links.base import Link
+from fmvi.model.responses import Responses
 from fmvi.model.roles import roles_of
 
 
-def coefficient_names(encoder: Encoder, family: Family, link: Link) -> dict[str, tuple[list[str], np.ndarray]]:
+def coefficient_names(encoder: Encoder, family: Responses, link: Link) -> dict[str, tuple[list[str], np.ndarray]]:
     """Return the names of each predictor's intercept and scalars, and their map from its coefficients, (names, P)."""
     taken = {parameter.label for parameter in family.parameters.values()} | {"chain", "draw", "component", "cls"}
     found = {}

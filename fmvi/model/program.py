@@ -11,6 +11,7 @@ from fmvi.design.rows import Rows, as_rows
 from fmvi.linalg.products import row_products
 from fmvi.model.distributions import GammaTree, Sorted
 from fmvi.model.predictor import LinearPredictor
+from fmvi.model.responses.distribution import ResponseDistribution
 from fmvi.model.specification import Specification
 
 
@@ -76,14 +77,21 @@ class MixtureModel:
             if rows.labels is not None:
                 is_possible = (rows.labels < 0) | (rows.labels == classes)
                 pyro.factor("label", is_possible.double().log())
-            return pyro.sample("y", family.observation(draws, classes, rows), obs=family.observed(rows))
+            return pyro.sample("y", ResponseDistribution(family, draws, classes, rows), obs=family.observed(rows))
 
 
 def log_joint(specification: Specification, draws: dict[str, Tensor], rows: Rows) -> Tensor:
     """Return log p(class, y), (L, …, n), at values of the global sites."""
     family, log_gate = specification.family, _log_gate(specification, draws, rows)
     classes = torch.arange(family.n_classes, device=rows.x.device).view(-1, *[1] * (log_gate.ndim - 1))
-    return rows.restricted(log_gate + family.observation(draws, classes, rows).log_prob(family.observed(rows)))
+    return rows.restricted(log_gate + log_likelihood(specification, draws, classes, rows))
+
+
+def log_likelihood(specification: Specification, draws: dict[str, Tensor], classes: Tensor, rows: Rows) -> Tensor:
+    """Return log p(y | class) at values of the global sites, for classes that broadcast against the subjects."""
+    observed = specification.family.observed(rows)
+    assert observed is not None
+    return ResponseDistribution(specification.family, draws, classes, rows).log_prob(observed)
 
 
 def _sample(site: str, prior: Any) -> Tensor:

@@ -9,15 +9,14 @@ from torch import Tensor
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, whole_number
+from fmvi.design.record_encoder import predictor_name
 from fmvi.design.rows import Rows
-from fmvi.design.visits import REGRESSORS, predictor_name
-from fmvi.linalg.indexed import Matrix
-from fmvi.model.families import Family
-from fmvi.model.families.support import SUCCESSES, Support
+from fmvi.design.visits import REGRESSORS
+from fmvi.linalg.indexed import Matrix, dense_part
 from fmvi.model.links import Link
-from fmvi.model.outcomes.base import LOCATION, SLOPES, Outcome
-from fmvi.model.outcomes.joint import Joint
-from fmvi.model.sites import SLOPE, scale_site_of
+from fmvi.model.responses import Outcome, Responses
+from fmvi.model.responses.outcome import LOCATION, SLOPES
+from fmvi.model.sites import scale_site_of
 
 
 class Wording(NamedTuple):
@@ -47,8 +46,7 @@ class Role(ABC):
 
     name: str
     site: str  # of its coefficients
-    part_of_rows: ClassVar[str]  # that holds its columns
-    is_by_visit: ClassVar[bool] = False  # whether it has a value at each visit, and not one for each subject
+    is_by_visit: bool = False  # whether it has a value at each visit, and not one for each subject
     first_column: ClassVar[int]  # the first whose coefficient that site holds
     is_concave: ClassVar[bool]  # whether a class's log likelihood is sure to be concave in it
     has_reference: ClassVar[bool]  # whether an output compares classes, and is not one class's own
@@ -56,7 +54,7 @@ class Role(ABC):
     dimension: ClassVar[str]  # what ArviZ calls its outputs
     absence: ClassVar[str]  # why a fit would have no such predictor
 
-    def __init__(self, family: Family, link: Link) -> None:
+    def __init__(self, family: Responses, link: Link) -> None:
         self.family, self.link = family, link
 
     @property
@@ -88,17 +86,21 @@ class Role(ABC):
     def against(self, reference: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the classes to show, and the map from the outputs to theirs against a reference class."""
 
+    @abstractmethod
     def columns(self, rows: Rows) -> Matrix:
         """Return the columns that its `site` multiplies."""
-        return getattr(rows, self.part_of_rows)
 
     def weights(self, rows: Rows) -> Tensor:
         """Return how much each row of its `columns` counts."""
         return rows.frequencies
 
+    def by_subject(self, rows: Rows, values: Tensor) -> Tensor:
+        """Return each subject's sum of values that go with the rows of its `columns`."""
+        return values
+
+    @abstractmethod
     def with_columns(self, rows: Rows, columns: Matrix) -> Rows:
         """Return the rows with other such columns."""
-        return rows.replace(**{self.part_of_rows: columns})
 
     @property
     def count(self) -> int:
@@ -123,7 +125,7 @@ class Role(ABC):
 class Gate(Role):
     """The link turns its L − 1 outputs into the class probabilities."""
 
-    name, site, part_of_rows, first_column, dimension = "gate", "beta", "x", 0, "cls"
+    name, site, first_column, dimension = "gate", "beta", 0, "cls"
     is_concave = has_reference = True
     negligible = 0.25  # it moves a logit's probability by at most 0.06
     absence = "With one class there is no gate for a covariate to matter to. Fit two classes or more."
@@ -164,61 +166,27 @@ class Gate(Role):
         classes, outputs = np.delete(np.arange(n_classes), reference), np.eye(n_classes)[:, 1:]
         return classes, outputs[classes] - outputs[reference]
 
+    def columns(self, rows: Rows) -> Matrix:
+        return rows.x
+
+    def with_columns(self, rows: Rows, columns: Matrix) -> Rows:
+        return rows.replace(x=columns)
+
 
 class Means(Role):
-    """Its K outputs are the components' means, or their logs. The intercepts are the family's own locations."""
+    """Its K outputs are one outcome's locations in the components. The intercepts are the family's own site."""
 
-    name, site, part_of_rows, first_column, dimension = "mean", SLOPE, "z", 1, "component"
+    name, first_column, dimension = "mean", 1, "component"
     is_concave = has_reference = False
     negligible = 0.1  # in sds of y, or in its log
     absence = f"No covariate moves this fit's means. Fit with {Remedy('regress')} first."
 
-    @property
-    def classes(self) -> np.ndarray:
-        return np.arange(self.family.point_masses, self.family.n_classes)
-
-    @property
-    def sites(self) -> list[str]:
-        return [self.family.ordered_site, self.site]
-
-    @property
-    def comparisons(self) -> np.ndarray:
-        return np.eye(self.count) / np.sqrt(self.count)
-
-    @property
-    def prefix(self) -> str:
-        label = self.family.parameters[self.family.ordered_site].label
-        return f"log_{label}:" if self.family.support.is_positive else f"{label}:"
-
-    @property
-    def wording(self) -> Wording:
-        return self._wording_for("the response", self.family.support, " in the mean")
-
-    def _wording_for(self, response: str, support: Support, suffix: str) -> Wording:
-        target, raising = response, f"raise {response}"
-        if self.family.n_classes > 1:
-            target, raising = f"{target} within a class", f"{raising} within that class"
-        moved, least = "a class's mean", "0.1 sd of y"
-        if support.is_positive:
-            moved, least = f"the log of a class's {'odds' if support.has_trials else 'mean'}", "0.1"
-        return Wording(
-            target, "mean", moved, least, raising, f"Which covariates move{suffix.removeprefix(' in')}", suffix
-        )
-
-    def against(self, reference: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.classes, np.eye(self.count)
-
-
-class Course(Means):
-    """The means of one outcome of a `Joint` family, at each visit."""
-
-    is_by_visit = True
-    family: Joint
-
-    def __init__(self, family: Joint, link: Link, outcome: Outcome) -> None:
+    def __init__(self, family: Responses, link: Link, outcome: Outcome) -> None:
         super().__init__(family, link)
-        self.outcome, self.site = outcome, outcome.sites[SLOPES]
+        self.outcome = outcome
+        self.site = outcome.sites[SLOPES]
         self.name = predictor_name(outcome.name, len(family.outcomes))
+        self.is_by_visit = family.has_records
 
     @property
     def classes(self) -> np.ndarray:
@@ -229,26 +197,53 @@ class Course(Means):
         return [self.outcome.sites[LOCATION], self.site]
 
     @property
+    def comparisons(self) -> np.ndarray:
+        return np.eye(self.count) / np.sqrt(self.count)
+
+    @property
     def prefix(self) -> str:
         return f"{self.outcome.prefix}{self.outcome.location_label}:"
 
     @property
     def wording(self) -> Wording:
-        name, support = self.outcome.name, SUCCESSES if self.outcome.levels else self.outcome.support
-        if not self.outcome.prefix:
-            return self._wording_for("the response", support, " in the mean")
-        return self._wording_for(name, support, f" in the mean of {name}")
+        outcome = self.outcome
+        target = outcome.name if outcome.prefix else "the response"
+        mean = f"the mean of {target}" if outcome.prefix else "the mean"
+        raising = f"raise {target}"
+        if self.family.n_classes > 1:
+            target += " within a class"
+            raising += " within that class"
+        moved, least = "a class's mean", "0.1 sd of y"
+        if outcome.levels or outcome.support.has_trials or outcome.support.bounds:
+            moved, least = "the log of a class's odds", "0.1"
+        elif outcome.support.is_positive:
+            moved, least = "the log of a class's mean", "0.1"
+        return Wording(target, "mean", moved, least, raising, f"Which covariates move {mean}", f" in {mean}")
+
+    def against(self, reference: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.classes, np.eye(self.count)
 
     def columns(self, rows: Rows) -> Matrix:
-        return rows.extras[f"{REGRESSORS} {self.outcome.number}"].flatten(0, 1)
+        columns = rows.z if rows.visits is None else rows.visits.columns[f"{REGRESSORS} {self.outcome.number}"]
+        assert columns is not None
+        return columns
+
+    def with_columns(self, rows: Rows, columns: Matrix) -> Rows:
+        if rows.visits is None:
+            return rows.replace(z=columns)
+        return rows.replace(visits=rows.visits.with_column(f"{REGRESSORS} {self.outcome.number}", dense_part(columns)))
 
     def weights(self, rows: Rows) -> Tensor:
-        return (rows.frequencies[:, None] * self.outcome.visits(rows).is_seen).flatten()
+        if rows.visits is None:
+            return rows.frequencies
+        observed = self.outcome.observed(rows)
+        return observed.at_visits(rows.frequencies) * observed.is_seen
+
+    def by_subject(self, rows: Rows, values: Tensor) -> Tensor:
+        return self.outcome.observed(rows).total(values)
 
 
-def roles_of(family: Family, link: Link) -> dict[str, Role]:
-    """Return the predictors that a family could have, by name and in the order of their sites."""
-    means: list[Role] = [Means(family, link)]
-    if isinstance(family, Joint):
-        means = [Course(family, link, outcome) for outcome in family.outcomes if SLOPES in outcome.sites]
+def roles_of(family: Responses, link: Link) -> dict[str, Role]:
+    """Return a model's predictors, by name and in the order of their sites."""
+    means = [Means(family, link, outcome) for outcome in family.outcomes if SLOPES in outcome.sites]
     return {role.name: role for role in (*means, Gate(family, link))}

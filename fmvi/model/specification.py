@@ -10,9 +10,9 @@ from torch import Tensor
 from fmvi._utils.advice import Diagnostic
 from fmvi.linalg.quadrature import Rule
 from fmvi.model.exponential_family import Distributions
-from fmvi.model.families import Family
 from fmvi.model.links import Link
 from fmvi.model.predictor import LinearPredictor
+from fmvi.model.responses import Responses
 from fmvi.model.roles import Gate
 
 
@@ -21,7 +21,7 @@ class Specification:
     """The family, the link and the linear predictors, with the quadrature rule that defines the ELBO.
 
     Attributes:
-        family: gives each subject's log likelihood under each class. A `Joint` one adds up visits and outcomes.
+        family: gives each subject's log likelihood under each class. It is the list of responses.
         predictors: by the names of their roles. There is always a gate, though with one class it has no output.
         ordered: whether the classes are told apart by the order of their means, and not by labels or priors.
         coarse: whether there are so many subjects that the gate's linear predictors have little variance.
@@ -30,7 +30,7 @@ class Specification:
         has_slips: whether some of those are of wild values.
     """
 
-    family: Family
+    family: Responses
     link: Link
     predictors: Mapping[str, LinearPredictor]
     rule: Rule

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import InputError, look_up
@@ -13,7 +12,7 @@ from fmvi._utils.memory import ArrayCache
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.data.arrays import locate
 from fmvi.data.data import SOLE_OUTCOME, Data, is_weighted, response_of, weights_of
-from fmvi.data.records import NO_VISIT, Records, by_subject, numbers_of, without_visits
+from fmvi.data.records import Records, by_subject, numbers_of, without_visits
 from fmvi.data.repeats import ConstantOutcomes, nearly_constant, repeated_times
 from fmvi.data.scalars import Column, as_categories, is_missing
 from fmvi.data.scan import counted, scan
@@ -24,12 +23,12 @@ from fmvi.design.design import Design, covariates_of, learn_terms
 from fmvi.design.network import Network
 from fmvi.design.projection import FLOAT32_FROM, Subjects, width_of
 from fmvi.design.random_effect import RandomEffect
+from fmvi.design.record_encoder import INTERCEPT, OutcomeEncoder, RecordEncoder
 from fmvi.design.surface import Surface
-from fmvi.design.visits import INTERCEPT, OutcomeEncoder, RecordEncoder
+from fmvi.design.visits import Visits
 from fmvi.model.definition import Definition
 from fmvi.model.layout import MAX_SLOPES
-from fmvi.model.outcomes.checks import check_values
-from fmvi.model.outcomes.joint import LEVELLED
+from fmvi.model.responses.checks import check_values
 
 MOST_SCHEDULED, N_POINTS = 20, 50
 MOST_LEVELS = 100  # of an outcome. With more, it is hardly one of levels.
@@ -46,7 +45,8 @@ class Survey:
 
     def __init__(self, definition: Definition, data: Data | Stream) -> None:
         self._definition, self._varying = definition, dict[str, Records]()
-        self._n_subjects = self._n_unobserved = self._n_visits = 0
+        self._n_subjects = self._n_unobserved = 0
+        self._counts: list[np.ndarray] = []  # each batch's subjects' visits. One of weight zero has none.
         self._constant = ConstantOutcomes()
         self._data: Records | Stream = data if isinstance(data, Stream) else by_subject(data)
         first = next(iter(each_batch(self._data, by_subject)))
@@ -61,14 +61,14 @@ class Survey:
             terms = definition.terms.items()
             ranged = [name for name, recipe in terms if isinstance(recipe, Surface)]
             whole = [name for name, recipe in terms if isinstance(recipe, RandomEffect)]
-            whole += [f"outcome {name}" for name, model in self.models.items() if model.family in LEVELLED]
+            whole += [f"outcome {name}" for name, model in self.models.items() if model.family_class.has_levels]
             scanned = scan(
                 records, len(records), ranged, lambda batch: self._note(by_subject(batch)), SINGLE_PROCESS, whole
             )
             self.sample, self._every_level, self._far = scanned.sample, scanned.sample, scanned.far_values
         else:
             self._note(records)
-            is_all = (records.places != NO_VISIT).sum() == len(records.visits) and not is_weighted(records)
+            is_all = records.counts.sum() == len(records.visits) and not is_weighted(records)
             self.sample = records.visits if is_all else counted(records.own_visits())
             # A fold keeps the levels of the subjects that it leaves out, so that it can score them.
             self._every_level, self._far = records.visits, far_values(records.visits)
@@ -93,24 +93,30 @@ class Survey:
         points = [[name, _points_of(own)] for name, own in scalars if isinstance(own, np.ndarray)]
         return RecordEncoder([self._outcome_encoder(name, model) for name, model in self.models.items()], points)
 
-    def tensors(
-        self, record: RecordEncoder, n_own: int, cache: ArrayCache, processes: ProcessGroup
-    ) -> dict[str, Tensor]:
-        """Return the `Rows.extras` of this process's subjects, without those whose weight is zero."""
+    def visits(self, record: RecordEncoder, cache: ArrayCache, processes: ProcessGroup) -> Visits:
+        """Return the visits of this process's subjects, without those whose weight is zero."""
         lengths = processes.gather(len(shard_of(self.subjects(), processes.rank, processes.size)))
-        first, row, arrays = sum(lengths[: processes.rank]), 0, dict[str, np.ndarray]()
-        last, n_values = first + lengths[processes.rank], self._n_subjects * self._n_visits
-        dtype = np.float32 if n_values >= FLOAT32_FROM else np.float64
+        first = sum(lengths[: processes.rank])
+        last = first + lengths[processes.rank]
+        counts = np.concatenate(self._counts)
+        dtype = np.float32 if counts.sum() >= FLOAT32_FROM else np.float64
+        counts = counts[first:last]
+        row, arrays = 0, dict[str, np.ndarray]()
         for batch in self._batches():
             own = counted(batch if first <= 0 and len(batch) <= last else batch[max(first, 0) : max(last, 0)])
-            first, last = first - len(batch), last - len(batch)
+            first -= len(batch)
+            last -= len(batch)
+            if not len(own):
+                continue
             assert isinstance(own, Records)
-            for name, part in record.tensors(own, self._n_visits, dtype).items() if len(own) else ():
+            visits = record.visits(own, dtype)
+            for name, column in visits.columns.items():
                 if name not in arrays:
-                    arrays[name] = cache.empty((n_own, *part.shape[1:]), part.numpy().dtype)
-                arrays[name][row : row + len(own)] = part.numpy()
-            row += len(own)
-        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+                    arrays[name] = cache.empty((int(counts.sum()), *column.shape[1:]), column.numpy().dtype)
+                arrays[name][row : row + len(visits)] = column.numpy()
+            row += len(visits)
+        columns = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        return Visits(torch.from_numpy(counts[counts > 0]), columns)
 
     def warnings(self, of_gate: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
         """Return the doubts about the sample. Wild values are named by their rows, and not by their subjects."""
@@ -168,14 +174,14 @@ class Survey:
     def _note(self, records: Records) -> None:
         """Check a batch, and count it."""
         columns = {name: self._column(name, records.visits) for name in self.models}
-        numeric = {name: model for name, model in self.models.items() if model.family not in LEVELLED}
+        numeric = {name: model for name, model in self.models.items() if not model.family_class.has_levels}
         for name in numeric:
             if isinstance(columns[name], pd.Categorical) and not is_missing(columns[name]).all():
                 raise InputError(
                     f"Outcome {name!r} is text. Give it the {Remedy('family')} 'categorical' or 'ordinal'."
                 )
         values = {name: numbers_of(column) for name, column in columns.items()}
-        check_values({name: (own.family_class, own.recording, values[name]) for name, own in numeric.items()}, records)
+        check_values({name: (own.make_family(), values[name]) for name, own in numeric.items()}, records)
         for name, numbers in values.items():
             self._constant.note(name, numbers, records.visits)
         if records.labels is not None and records.labels.max(initial=-1) >= self._definition.n_classes:
@@ -185,8 +191,9 @@ class Survey:
                 f"{Remedy('n_classes')}."
             )
         is_seen = np.asarray(~np.isnan([*values.values()]).all(axis=0))
-        self._n_unobserved += int((~(is_seen[records.places] & (records.places != NO_VISIT)).any(axis=1)).sum())
-        self._n_subjects, self._n_visits = self._n_subjects + len(records), max(self._n_visits, records.places.shape[1])
+        self._n_unobserved += int((~records.in_any_visit(is_seen)).sum())
+        self._n_subjects += len(records)
+        self._counts.append(records.counts * (weights_of(records) > 0))
         self._varying = dict.fromkeys(records.varying, records) | self._varying
 
     def _check_names(self) -> None:
@@ -200,7 +207,7 @@ class Survey:
                     )
             for name in model.random:
                 look_up({INTERCEPT: None} | dict.fromkeys(self.sample.scalars), name, "scalar in random:")
-            if model.random and self._n_visits < 2:
+            if model.random and max(counts.max(initial=0) for counts in self._counts) < 2:
                 raise InputError(
                     f"{Remedy('random')} needs subjects with several visits. Name each row's with {Remedy('subjects')}."
                 )
@@ -215,7 +222,7 @@ class Survey:
             look_up(dict.fromkeys([*self._gate, *self._of_means]), name, "covariate in terms:")
 
     def _outcome_encoder(self, name: str, model: Definition) -> OutcomeEncoder:
-        design, levels = None, self._levels(name, model) if model.family in LEVELLED else None
+        design, levels = None, self._levels(name, model) if model.family_class.has_levels else None
         if terms := learn_terms(
             self.sample, model.terms, model.prior.learns_smoothness, model.missing, model.regress, 0
         ):
@@ -263,7 +270,7 @@ class Survey:
 
 def _times_to_events(models: Mapping[str, Definition]) -> list[str]:
     """Return the outcomes whose family is for events, or else the only one that could be censored."""
-    kinds = {name: model.family_class for name, model in models.items() if model.family not in LEVELLED}
+    kinds = {name: model.family_class for name, model in models.items() if not model.family_class.has_levels}
     if events := [name for name, kind in kinds.items() if kind.is_event]:
         return events
     continuous = [name for name, kind in kinds.items() if not kind.support.is_count and not kind.point_masses]

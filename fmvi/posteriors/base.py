@@ -9,8 +9,8 @@ from torch import Tensor
 
 from fmvi.design.rows import Rows
 from fmvi.linalg.indexed import Matrix
-from fmvi.model.families import Family
 from fmvi.model.links import Link
+from fmvi.model.responses import Responses
 from fmvi.model.roles import Role
 from fmvi.posteriors.marginals import Marginals
 from fmvi.storage.migrations import State
@@ -39,7 +39,7 @@ class Posterior(ABC):
 
     kind: ClassVar[str]
     has_density: ClassVar[bool] = False  # whether its joint density can be computed, as the Pareto k needs
-    family: Family
+    family: Responses
     link: Link
 
     @abstractmethod
@@ -110,7 +110,7 @@ class Posterior(ABC):
 
     @classmethod
     @abstractmethod
-    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+    def from_state(cls, family: Responses, link: Link, state: State) -> Self:
         """Rebuild a saved posterior."""
 
 

@@ -15,8 +15,8 @@ from fmvi.guides.factorisation import independent_covariance
 from fmvi.guides.factors import Factors
 from fmvi.linalg.collinear import svd
 from fmvi.linalg.dense import cholesky, double
-from fmvi.model.families.base import Family
 from fmvi.model.links.base import Link
+from fmvi.model.responses import Responses
 from fmvi.model.roles import Role
 from fmvi.model.sites import n_locations, positions_of, spans, without_scales
 from fmvi.posteriors.base import Draws, Excess
@@ -77,7 +77,7 @@ class BlockPosterior(VariationalPosterior):
         return super().state() | {"roots": [root.numpy() for root in self.roots], "offsets": self.offsets.numpy()}
 
     @classmethod
-    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+    def from_state(cls, family: Responses, link: Link, state: State) -> Self:
         plain = super().from_state(family, link, state)
         if "roots" not in state:
             return plain

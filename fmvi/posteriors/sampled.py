@@ -15,8 +15,8 @@ from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import row_products
-from fmvi.model.families import Family
 from fmvi.model.links import Link
+from fmvi.model.responses import Responses
 from fmvi.model.roles import Role
 from fmvi.model.sites import components, is_slope, spans_of_sizes
 from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
@@ -32,7 +32,7 @@ class SampledPosterior(Posterior):
     """Draws of each site, (chains, draws, …)."""
 
     kind = "sampled"
-    family: Family
+    family: Responses
     link: Link
     draws: Draws
 
@@ -105,7 +105,7 @@ class SampledPosterior(Posterior):
         return {"draws": self.draws}
 
     @classmethod
-    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+    def from_state(cls, family: Responses, link: Link, state: State) -> Self:
         return cls(family, link, state["draws"])
 
     @cached_property
@@ -121,16 +121,16 @@ def coefficients_of(role: Role, draws: Draws) -> np.ndarray:
     return role.coefficients({site: _locations(role.family, site, draws[site]) for site in role.sites})
 
 
-def _locations(family: Family, site: str, values: np.ndarray) -> np.ndarray:
+def _locations(family: Responses, site: str, values: np.ndarray) -> np.ndarray:
     return power * np.log(values) if (power := _log_power(family, site)) else values
 
 
-def _log_power(family: Family, site: str) -> int:
+def _log_power(family: Responses, site: str) -> int:
     """Return the multiple of a site's log that is its location, or 0 if it is its own location."""
     return family.priors[site].log_power if site in family.priors else 0
 
 
-def log_terms(family: Family, link: Link, draws: Draws, rows: Rows) -> Iterator[Tensor]:
+def log_terms(family: Responses, link: Link, draws: Draws, rows: Rows) -> Iterator[Tensor]:
     """Yield log p_l(x), or with y log p_l(x) f_l(y), as (L, S, rows), for S draws and a chunk of rows at a time."""
     values = {site: torch.from_numpy(value) for site, value in draws.items()}
     cost = 1 if rows.y is None else family.cost(rows)

@@ -16,8 +16,8 @@ from fmvi.linalg.dense import cholesky, double
 from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import row_products
 from fmvi.model.exponential_family import LogNormal
-from fmvi.model.families import Family
 from fmvi.model.links import Link
+from fmvi.model.responses import Responses
 from fmvi.model.roles import Gate, Role
 from fmvi.model.sites import components, positions_of, spans, without_scales
 from fmvi.posteriors.base import Draws, Posterior
@@ -41,7 +41,7 @@ class VariationalPosterior(Posterior):
 
     kind = "variational"
     has_density = True
-    family: Family
+    family: Responses
     link: Link
     q: Factors
     covariance: Tensor | None = None
@@ -135,7 +135,7 @@ class VariationalPosterior(Posterior):
         return {"q": factors_state(self.q), "covariance": None if self.covariance is None else self.covariance.numpy()}
 
     @classmethod
-    def from_state(cls, family: Family, link: Link, state: State) -> Self:
+    def from_state(cls, family: Responses, link: Link, state: State) -> Self:
         covariance = None if state["covariance"] is None else double(state["covariance"])
         return cls(family, link, factors_from_state(state["q"]), covariance)
 

@@ -6,48 +6,40 @@ import numpy as np
 from scipy import special
 
 from fmvi.design.rows import Rows
-from fmvi.design.visits import ANSWERS
 from fmvi.guides.factors import Factors
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.exponential_family import Gamma
-from fmvi.model.families import Family, NormalFamily, PoissonFamily, ZimpFamily
-from fmvi.model.families.normal import NormalRegression
-from fmvi.model.outcomes.base import LATER_ODDS, LOCATION, ROOT, SLOPES, SPREAD, Outcome
-from fmvi.model.outcomes.joint import Joint
 from fmvi.model.predictor import LinearPredictor
+from fmvi.model.responses import Outcome, Responses
+from fmvi.model.responses.items import LATER_ODDS, Answers
+from fmvi.model.responses.outcome import LOCATION, PRECISION, ROOT, SLOPES, SPREAD
 from fmvi.model.specification import Specification
 from fmvi.reference.arrays import Counts, Model, Normal, Predictor, Site, Tree
 from fmvi.reference.updates import MeanField
 
 LINKS = ("logit", "probit")
-CONJUGATE_FAMILIES = (NormalFamily, PoissonFamily, ZimpFamily)
 
 
-def uncovered_part(family: Family, link: str) -> str | None:
+def uncovered_part(family: Responses, link: str) -> str | None:
     """Return the part of a model that `read_model` cannot express, and Gibbs therefore lacks, if there is one."""
     if link not in LINKS:
         return f"the {link} link"
-    if isinstance(family, Joint):
-        for outcome in family.outcomes:
-            if outcome.family not in ("normal", "poisson", "zimp", "categorical"):
-                return f"the {outcome.family} outcome {outcome.name!r}"
-            has_predictor = outcome.random or SLOPES in outcome.sites
-            if outcome.options or (has_predictor and outcome.family != "normal"):
-                return f"the {outcome.family} outcome {outcome.name!r} with its options"
-        return None
-    if family.name not in ("normal", "poisson", "zimp"):
-        return f"the {family.name} family"
-    if family.options:
-        return "limits, a resolution or truncation"
-    if type(family) not in (*CONJUGATE_FAMILIES, NormalRegression):
-        return f"regressions in the {family.name} family"
+    for outcome in family.outcomes:
+        name = outcome.family.name
+        part = f"the {name} outcome {outcome.name!r}" if family.has_records else f"the {name} family"
+        if name not in ("normal", "poisson", "zimp", "categorical"):
+            return part
+        if outcome.family.options:
+            return f"limits, a resolution, truncation or censoring in {part}"
+        if name != "normal" and (outcome.random or SLOPES in outcome.sites):
+            return f"regressions or subject effects in {part}"
     return None
 
 
 def is_conjugate(specification: Specification) -> bool:
     """Say whether a model is one of the paper's, whose components have conjugate factors. CAVI covers those."""
-    return type(specification.family) in CONJUGATE_FAMILIES and specification.link.name in LINKS
+    return specification.family.is_conjugate and specification.link.name in LINKS
 
 
 def read_model(specification: Specification, rows: Rows) -> Model:
@@ -55,10 +47,7 @@ def read_model(specification: Specification, rows: Rows) -> Model:
     family = specification.family
     labels = np.full(len(rows), -1) if rows.labels is None else rows.labels.numpy()
     is_allowed = (labels < 0) | (labels == np.arange(family.n_classes)[:, None])
-    if isinstance(family, Joint):
-        responses = [part for outcome in family.blocks for part in _outcome(specification, outcome, rows)]
-    else:
-        responses = [_sole_response(specification, rows)]
+    responses = [part for outcome in family.blocks for part in _outcome(specification, outcome, rows)]
     return Model(
         _predictor(specification.gate, rows),
         specification.link.name == "logit",
@@ -88,55 +77,38 @@ def with_factors(q: Factors, pairs: MeanField) -> Factors:
     return factors
 
 
-def _sole_response(specification: Specification, rows: Rows) -> Normal | Counts:
-    family = specification.family
-    location = _site(family, family.ordered_site)
-    if family.spread_site is None:
-        exposure = 1.0 if rows.exposure is None else rows.exposure.numpy()[:, None]
-        return _poisson(location, family, rows.response.numpy()[..., None], exposure, True)
-    regression = specification.predictors.get("mean")
-    slopes = None if regression is None else _predictor(regression, rows)
-    precision = _site(family, family.spread_site, is_spread=True)
-    return Normal(location, precision, np.arange(len(rows)), rows.response.numpy(), slopes)
-
-
 def _outcome(specification: Specification, outcome: Outcome, rows: Rows) -> list[Normal | Counts]:
     family = specification.family
     sites = {use: _site(family, name, use == SPREAD) for use, name in outcome.sites.items() if use != SLOPES}
-    if outcome.family == "categorical":
-        chosen, passed = rows.extras[ANSWERS].double().numpy().swapaxes(0, 1)
+    if isinstance(outcome, Answers):
+        chosen, passed = np.hsplit(outcome.counts(rows).T.numpy(), 2)
         spans = {LOCATION: slice(1), LATER_ODDS: slice(1, None)}
         zeros = np.zeros((family.n_classes, len(rows)))
         return [
             Counts(site, True, passed[:, spans[use]], (chosen + passed)[:, spans[use]], zeros)
             for use, site in sites.items()
         ]
-    visits = outcome.visits(rows)
-    y = visits.rows.response.numpy()
-    is_seen = visits.is_seen.numpy()
-    if outcome.family != "normal":
-        exposure = 1.0 if visits.rows.exposure is None else visits.rows.exposure.numpy()
-        return [_poisson(sites[LOCATION], family, y, exposure, is_seen)]
+    observed = outcome.observed(rows)
+    is_seen = observed.is_seen.numpy()
+    y = observed.filled.numpy()[is_seen]
+    subject = (np.arange(len(rows)) if observed.subject is None else observed.subject.numpy())[is_seen]
+    if outcome.family.name != "normal":
+        exposure = np.ones(len(y)) if observed.exposure is None else observed.exposure.numpy()[is_seen]
+        terms = y, exposure, special.xlogy(y, exposure) - special.gammaln(y + 1)
+        events, trials, constant = (np.bincount(subject, term, len(rows)) for term in terms)
+        by_class = [np.where(events > 0, -np.inf, 0.0)] * outcome.point_masses
+        by_class += [constant] * (family.n_classes - outcome.point_masses)
+        return [Counts(sites[LOCATION], False, events[:, None], trials[:, None], np.stack(by_class))]
     slopes = None
     for regression in specification.predictors.values():
         if regression.site == outcome.sites.get(SLOPES):
-            slopes = _predictor(regression, rows, is_seen.ravel())
-    effects = None if visits.w is None else visits.w.numpy()[is_seen]
-    return [Normal(sites[LOCATION], sites[SPREAD], is_seen.nonzero()[0], y[is_seen], slopes, sites.get(ROOT), effects)]
+            slopes = _predictor(regression, rows, is_seen)
+    effects = None if observed.w is None else observed.w.numpy()[is_seen]
+    precision = sites[PRECISION if PRECISION in sites else SPREAD]
+    return [Normal(sites[LOCATION], precision, subject, y, slopes, sites.get(ROOT), effects)]
 
 
-def _poisson(
-    site: Site, family: Family, y: np.ndarray, exposure: np.ndarray | float, is_seen: np.ndarray | bool
-) -> Counts:
-    """Add up each subject's counts, which lie along the last axis."""
-    terms = np.broadcast_arrays(y, exposure, special.xlogy(y, exposure) - special.gammaln(y + 1))
-    events, trials, constant = np.sum(terms, axis=-1, where=is_seen)
-    n_components = len(site.shape)
-    by_class = [np.where(events > 0, -np.inf, 0.0)] * (family.n_classes - n_components) + [constant] * n_components
-    return Counts(site, False, events[..., None], trials[..., None], np.stack(by_class, axis=-2))
-
-
-def _site(family: Family, name: str, is_spread: bool = False) -> Site:
+def _site(family: Responses, name: str, is_spread: bool = False) -> Site:
     prior = family.priors[name]
     dimensions = tuple(prior.mean.shape)
     n_rows = dimensions[0] if dimensions else 1

@@ -15,7 +15,7 @@ from fmvi.data.rounding import rounding_step
 from fmvi.data.sampling import is_whole
 from fmvi.data.units import Sampling
 from fmvi.design.visits import OUTCOMES
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses import Responses
 from fmvi.posteriors.base import Draws
 from fmvi.posteriors.sampled import log_terms
 from fmvi.report.bins import Bins
@@ -198,8 +198,8 @@ class Analysis:
         """An event's time is left to the Kaplan–Meier curve, since the censoring is not simulated."""
         posterior, rows = self.fit.estimate.posterior, self.fit.estimate.encoder.rows(self._sample)
         family = posterior.family
-        assert isinstance(family, Joint)
-        values, shares = rows.extras[OUTCOMES].numpy(), {}
+        assert rows.visits is not None
+        values, shares = rows.visits.columns[OUTCOMES].numpy(), {}
         new = replicate(posterior, self._draws, rows.chunks(256), self._rng(4))[1]
         for own in (own for own in family.outcomes if not own.is_event):
             is_seen = ~np.isnan(values[..., own.number])
@@ -261,9 +261,9 @@ class Analysis:
             some = self._sample[self._rng(1).permutation(len(self._sample))[:n_subjects]]
             rows, shares = encoder.without_x(some), self.fit.predict_proba(some)
         # The curve is that of y before any censoring or rounding.
-        exact = type(self._family)(
-            self._family.priors, {k: self._family.options[k] for k in self._family.default_options}
-        )
+        family = self._family.outcomes[0].family
+        family = type(family)({name: family.options[name] for name in family.default_options})
+        exact = Responses.single(family, self._family.priors, encoder.regression is not None)
         pairs = rows[torch.arange(len(rows), device="cpu").repeat_interleave(len(y))].replace(
             y=torch.from_numpy(np.tile(y, len(rows)))
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fmvi.data.rounding import rounding_step
-from fmvi.model.families import Family
+from fmvi.model.responses import Responses
 
 TAIL = 0.001  # of the subjects on each side, that the outer bins take in
 
@@ -21,7 +21,7 @@ class Bins(NamedTuple):
     is_count: bool
 
     @classmethod
-    def of(cls, y: np.ndarray, weights: np.ndarray, family: Family, most: int) -> "Bins":
+    def of(cls, y: np.ndarray, weights: np.ndarray, family: Responses, most: int) -> "Bins":
         """Return up to about `most` bins of one round width."""
         low, high = np.quantile(y, [TAIL, 1 - TAIL], weights=weights, method="inverted_cdf")
         low, high = (low, high) if low < high else (y.min(), max(y.max(), y.min() + 1))

@@ -9,8 +9,7 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.data.data import frequencies_of
 from fmvi.inference.evidence.stretches import has_stretches
 from fmvi.inference.evidence.verdicts import ALL_OTHERS
-from fmvi.model.outcomes.base import LOCATION
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses.outcome import LOCATION
 from fmvi.model.roles import Gate
 from fmvi.report.analysis import Analysis
 from fmvi.report.records import courses_of, event_counts, name_of, profiles
@@ -190,12 +189,11 @@ def richer_models(analysis: Analysis) -> list[Remedy]:
 def _record_line(analysis: Analysis, summary: pd.DataFrame, cls: int) -> str:
     """Describe a class by its first outcome's course or its time to an event, or by where its profile stands out."""
     family = analysis._family
-    assert isinstance(family, Joint)
     first, courses = family.outcomes[0], courses_of(analysis)
     name = name_of(first, analysis)
     if cls < first.point_masses:
         return "They never have the event." if first.is_event else f"Their {name} is always 0."
-    if first.is_event and not first.family.endswith("weibull"):
+    if first.is_event and not first.family.name.endswith("weibull"):
         site = first.sites[LOCATION]
         label = family.parameters[site].label
         return f"Their {label} is {number(summary.at[f'{label}[{cls}]', 'mean'])}, which allows for the censoring."

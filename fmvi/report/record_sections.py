@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from functools import partial
 
 from fmvi.inference.diagnostics.records import CHECKED_ROWS
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses import Responses
 from fmvi.report import records
 from fmvi.report.analysis import Analysis
 from fmvi.report.parts import MOST_FUNCTIONS, Listing, Picture, Section, left_out
 
 
-def record_sections(analysis: Analysis, family: Joint) -> Iterator[Section]:
+def record_sections(analysis: Analysis, family: Responses) -> Iterator[Section]:
     """Yield those that the fit has anything for."""
     fit, courses = analysis.fit, records.courses_of(analysis)
     if shown := courses[:MOST_FUNCTIONS]:

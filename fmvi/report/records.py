@@ -6,13 +6,12 @@ from matplotlib.axes import Axes
 
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, frequencies_of
-from fmvi.data.records import NO_VISIT, Records
+from fmvi.data.records import Records
+from fmvi.design.record_encoder import RecordEncoder
 from fmvi.design.scalars import NumericTerm
 from fmvi.design.smooth import SmoothTerm
-from fmvi.design.visits import RecordEncoder
-from fmvi.model.outcomes.base import Outcome
-from fmvi.model.outcomes.joint import Joint
-from fmvi.model.roles import Course
+from fmvi.model.responses import Outcome, Responses
+from fmvi.model.roles import Means
 from fmvi.report.analysis import Analysis
 from fmvi.report.style import OBSERVED, colour_of, finished, legend_below, line_of, plain
 from fmvi.results.courses import course_part
@@ -32,13 +31,9 @@ def courses_of(analysis: Analysis) -> list[tuple[str, str]]:
     """Return each outcome with each numeric scalar that moves its mean and changes between visits."""
     varying, pairs = getattr(analysis.data, "varying", {}), []
     for part in parts_of(analysis.fit.estimate).values():
-        for term in part.design.terms if isinstance(part.role, Course) else ():
-            if (
-                term.name in varying
-                and isinstance(term.plain, NumericTerm | SmoothTerm)
-                and isinstance(part.role, Course)
-            ):
-                pairs.append((part.role.outcome.name, term.name))
+        if isinstance(part.role, Means):
+            numeric = [term.name for term in part.design.terms if isinstance(term.plain, NumericTerm | SmoothTerm)]
+            pairs += [(part.role.outcome.name, name) for name in numeric if name in varying]
     return pairs
 
 
@@ -68,7 +63,6 @@ def event_counts(analysis: Analysis) -> pd.DataFrame:
     """Return how many of each outcome's times are those of events, and how many are censored."""
     record, family, subjects = analysis.fit.estimate.encoder.record, analysis._family, analysis.data
     assert record is not None
-    assert isinstance(family, Joint)
     assert isinstance(subjects, Records)
     rows = []
     if events := [outcome for outcome in family.outcomes if outcome.is_event]:
@@ -112,7 +106,7 @@ def plot_courses(analysis: Analysis, name: str, ax: Axes, outcome: str | None = 
     """
     record, _, visits, owners = _visits_of(analysis)
     role = course_part(analysis.fit.estimate, name, outcome).role
-    assert isinstance(role, Course)
+    assert isinstance(role, Means)
     own, table = role.outcome, analysis.fit.trajectories(name, outcome=outcome)
     x, y = np.asarray(visits.scalars[name], float), record.values(visits)[:, own.number]
     y = y / (visits.exposure.clip(min=1e-100) if own.support.is_count and visits.exposure is not None else 1)
@@ -162,14 +156,13 @@ def plot_survival(analysis: Analysis, ax: Axes) -> Axes:
     ax.set_ylim(0, 1.02)
     legend_below(ax)
     family = analysis._family
-    assert isinstance(family, Joint)
     time = next(outcome for outcome in family.outcomes if outcome.is_event)
     return finished(ax, xlabel=plain(name_of(time, analysis)), ylabel="share with no event")
 
 
-def _visits_of(analysis: Analysis) -> tuple[RecordEncoder, Joint, Data, np.ndarray]:
+def _visits_of(analysis: Analysis) -> tuple[RecordEncoder, Responses, Data, np.ndarray]:
     """Return the sample's visits with each one's subject, after how to read them."""
     record, family, sample = analysis.fit.estimate.encoder.record, analysis._family, analysis._sample
-    if record is None or not isinstance(family, Joint) or not isinstance(sample, Records):
+    if record is None or not isinstance(sample, Records):
         raise InputError("That needs a fit of visits, of several outcomes or of the times of events.")
-    return record, family, sample.own_visits(), np.nonzero(sample.places != NO_VISIT)[0]
+    return record, family, sample.own_visits(), sample.owners

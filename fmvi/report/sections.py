@@ -9,7 +9,6 @@ import pandas as pd
 
 from fmvi._utils.errors import InputError
 from fmvi._utils.version import __version__
-from fmvi.model.outcomes.joint import Joint
 from fmvi.report import data_plots, fit_plots
 from fmvi.report.analysis import SAMPLE_SUBJECTS, Analysis
 from fmvi.report.covariate_sections import covariate_sections, stacked
@@ -30,7 +29,7 @@ def sections(
     """Yield those that the fit has anything for. `importance` has a table for each part that has covariates."""
     fit = analysis.fit
     family = fit.estimate.posterior.family
-    yield from record_sections(analysis, family) if isinstance(family, Joint) else [_response(analysis)]
+    yield from record_sections(analysis, family) if family.has_records else [_response(analysis)]
     for part, table in importance.items():
         yield from covariate_sections(analysis, table, part)
     yield _parameters(fit)
@@ -40,7 +39,7 @@ def sections(
         )
     if fit.n_classes > 1 and not analysis._is_yes_or_no:
         yield from _classes(analysis)
-    if not isinstance(family, Joint) or not all(own.is_event for own in family.outcomes):
+    if not all(own.is_event for own in family.outcomes):
         yield _checks(analysis, thresholds)
     yield _calibration(analysis)
     yield _training(fit)

@@ -10,11 +10,9 @@ import torch
 from fmvi._utils.errors import InputError
 from fmvi._utils.imports import import_arviz
 from fmvi.design.rows import Rows
-from fmvi.design.visits import OUTCOMES
 from fmvi.inference.estimate import Estimate
-from fmvi.model.families import Family
 from fmvi.model.names import coefficient_names
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses import Responses
 from fmvi.posteriors.base import Draws, merge_chains
 from fmvi.posteriors.sampled import coefficients_of, log_terms
 from fmvi.results.functions import all_points
@@ -31,29 +29,27 @@ def inference_data(estimate: Estimate, rows: Rows | None, n_draws: int | None, r
     """Return ArviZ's container. `rows` are the subjects of the groups beside `posterior`."""
     posterior = estimate.posterior
     draws = posterior.draw(n_draws, rng)
-    if (
-        rows is not None
-        and rows.extras.get(OUTCOMES, rows.response).numel() * np.prod(draws["beta"].shape[:2]) > MAX_POINTWISE_VALUES
-    ):
+    y = None if rows is None else posterior.family.observed(rows)
+    if y is not None and y.numel() * np.prod(draws["beta"].shape[:2]) > MAX_POINTWISE_VALUES:
         raise InputError(
-            f"{len(rows):,} subjects times that many draws would not fit in memory. "
+            f"{len(y):,} subjects times that many draws would not fit in memory. "
             "Pass fewer, as in to_arviz(data[:10_000]) or to_arviz(draws=200)."
         )
     variables = _variables(estimate, draws, rng)
     groups: dict[str, Any] = {"posterior": {name: values for name, (values, _) in variables.items()}}
     dims = {name: list(labels) for name, (_, labels) in variables.items()}
     coords = {dimension: index for _, labels in variables.values() for dimension, index in labels.items()}
-    if rows is not None:
+    if rows is not None and y is not None:
         family, merged, shape = posterior.family, merge_chains(draws), (*draws["beta"].shape[:2], len(rows))
         pointwise = [terms.logsumexp(0) for terms in log_terms(family, posterior.link, merged, rows)]
         _, replicates = replicate(posterior, merged, [rows], rng)
         groups["log_likelihood"] = {"y": torch.cat(pointwise, dim=1).numpy().reshape(shape)}
         dims["y"], observed, new = ["subject"], {"y": rows.response.numpy()}, {"y": replicates}
-        if isinstance(family, Joint):  # an outcome's levels are numbered from 0
+        if rows.visits is not None:  # an outcome's levels are numbered from 0
             labels = {f"y_{own.name}": own.number for own in family.outcomes}
             observed, new = (
                 {label: values[..., j] for label, j in labels.items()}
-                for values in (rows.extras[OUTCOMES].numpy(), replicates)
+                for values in (y.numpy(), rows.visits.padded(torch.from_numpy(replicates)).numpy())
             )
             dims |= dict.fromkeys(labels, ["subject", "visit"])
         groups["posterior_predictive"] = {name: own.reshape(*shape, *own.shape[2:]) for name, own in new.items()}
@@ -98,7 +94,7 @@ def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Va
             draws[site] ** parameter.power,
             {_dimension(family, len(own)): own} if len(own) else {},
         )
-    if isinstance(family, Joint):
+    if family.has_records:
         derived = family.derived({site: torch.from_numpy(own) for site, own in merge_chains(draws).items()})
         variables |= {label: (own.numpy().reshape(draws["beta"].shape[:2]), {}) for label, own in derived.items()}
     names, sds = coefficient_names(encoder, family, estimate.posterior.link), random_effect_sds(estimate)
@@ -117,7 +113,7 @@ def _variables(estimate: Estimate, draws: Draws, rng: np.random.Generator) -> Va
     return variables | {site: (draws[site], {}) for site in estimate.posterior.added}
 
 
-def _dimension(family: Family, size: int, usual: str = "component") -> str:
+def _dimension(family: Responses, size: int, usual: str = "component") -> str:
     """Beside an outcome with a point mass, another has a component for every class."""
     return "every_class" if size > family.n_components and usual == "component" else usual
 

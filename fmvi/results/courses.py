@@ -5,18 +5,17 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from fmvi._utils.errors import InputError, look_up
 from fmvi.data.arrays import as_vector
 from fmvi.data.data import Data, altered, require_data
 from fmvi.data.records import Records
+from fmvi.design.record_encoder import predictor_name
 from fmvi.design.scalars import NumericTerm
 from fmvi.design.smooth import SmoothTerm
-from fmvi.design.visits import predictor_name
 from fmvi.inference.estimate import Estimate
-from fmvi.model.outcomes.joint import Joint
-from fmvi.model.roles import Course
+from fmvi.linalg.dense import double
+from fmvi.model.roles import Means
 from fmvi.model.survey import N_POINTS
 from fmvi.results.parts import Part, part_of
 
@@ -40,6 +39,7 @@ def course_part(estimate: Estimate, name: str, outcome: str | None) -> Part:
 def trajectory_table(part: Part, name: str, x: ArrayLike | None, level: float) -> pd.DataFrame:
     """Do the work of `Fit.trajectories`."""
     design, role, record = part.design, part.role, part.estimate.encoder.record
+    assert isinstance(role, Means)
     numbers = {term.name: term for term in design.terms if isinstance(term.plain, NumericTerm | SmoothTerm)}
     term = look_up(numbers, name, "numeric scalar in regress:")
     if x is not None:
@@ -55,11 +55,8 @@ def trajectory_table(part: Part, name: str, x: ArrayLike | None, level: float) -
         category = {} if by is None else {term.categories.name: [by]}  # type: ignore[attr-defined]
         rows = np.array([design.row_at(Data(scalars={name: [point]} | category)) for point in points])
         marginals = part.marginals(rows, np.eye(role.count))
-        support = role.outcome.support if isinstance(role, Course) else role.family.support
-        to_y = special.expit if support.has_trials else np.exp if support.is_positive else np.asarray
-        ends = dict(
-            zip(("mean", "lower", "upper"), map(to_y, (marginals.mean, *marginals.interval(level))), strict=True)
-        )
+        values = role.outcome.support.from_location(double(np.stack([marginals.mean, *marginals.interval(level)])))
+        ends = dict(zip(("mean", "lower", "upper"), values.numpy(), strict=True))
         places = {
             name if name not in ("cls", "by", *ends) else "x": np.tile(points, role.count),
             "cls": role.classes.repeat(len(points)),
@@ -74,14 +71,14 @@ def survival_of(
     """Do the work of `Fit.survival`. It is the likelihood of a time that is censored at t."""
     require_data(data)
     family, times = estimate.posterior.family, as_vector(np.atleast_1d(t), "t")
-    if not (events := [own for own in family.outcomes if own.is_event] if isinstance(family, Joint) else []):
+    if not (events := [own for own in family.outcomes if own.is_event]):
         raise InputError("survival is for the times of events. Fit with event, or the family 'weibull'.")
     is_positive = events[0].support.is_positive
     if is_positive and (times < 0).any():
         raise InputError(f"t holds {times.min():g}, but a time cannot be below zero.")
     rows = data.own_visits() if isinstance(data, Records) else data
     rows = altered(rows, y=np.ones(len(rows)), censored=np.ones(len(rows)), subjects=None, labels=None)
-    start = events[0].options.get("least", 0.0 if is_positive else -np.inf)
+    start = events[0].family.options.get("least", 0.0 if is_positive else -np.inf)
     return np.column_stack(
         [
             np.exp(log_likelihood(altered(rows, y={events[0].name: np.full(len(rows), time)})))

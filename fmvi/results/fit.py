@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 
-from fmvi._utils.advice import Code, Diagnostic, Remedy
+from fmvi._utils.advice import Code, Diagnostic
 from fmvi._utils.errors import FitWarning, InputError, MissingPart, RangeWarning, checks_range, whole_number
 from fmvi._utils.failures import surviving
 from fmvi._utils.memory import require_memory
@@ -28,7 +28,6 @@ from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import assignment_sums
 from fmvi.inference.options import Procedure
 from fmvi.model.roles import Gate
-from fmvi.posteriors.base import Draws
 from fmvi.posteriors.marginals import check_level
 from fmvi.results.arviz import inference_data
 from fmvi.results.classification import classification_table, relative_entropy
@@ -40,15 +39,7 @@ from fmvi.results.functions import Function, find_function, for_categories
 from fmvi.results.importance import importance_table
 from fmvi.results.later import LaterOutcome
 from fmvi.results.parts import part_of
-from fmvi.results.prediction import (
-    MEAN_DRAWS,
-    QUANTILE_DRAWS,
-    class_probabilities,
-    predictive_mean,
-    predictive_quantiles,
-    probability_quantiles,
-    simulated,
-)
+from fmvi.results.prediction import class_probabilities, probability_quantiles
 from fmvi.results.printing import as_html, as_text
 from fmvi.results.saliency import pattern_table, saliency
 from fmvi.results.scores import predictions_of, scores_of
@@ -167,8 +158,6 @@ class Fit:
             given: the same subjects' earlier visits, or their other outcomes. They tell of its class and its own
                 effects.
         """
-        if self.estimate.encoder.record is None:
-            return self._predicted(data, given, self.estimate.draws_for_means(MEAN_DRAWS), predictive_mean)
         return self._forecast(data, given, Forecast.mean)
 
     def predict_quantiles(
@@ -181,9 +170,6 @@ class Fit:
         probabilities = as_vector(np.atleast_1d(probabilities), "probabilities")
         if not ((probabilities > 0) & (probabilities < 1)).all():
             raise InputError(f"probabilities must lie between 0 and 1, such as 0.5, not {probabilities.tolist()}.")
-        if self.estimate.encoder.record is None:
-            draws = self.estimate.posterior.exact_draws(QUANTILE_DRAWS, np.random.default_rng(0))
-            return self._predicted(data, given, draws, partial(predictive_quantiles, probabilities=probabilities))
         return self._forecast(data, given, partial(Forecast.quantiles, probabilities=probabilities))
 
     def survival(self, data: Data, t: ArrayLike) -> np.ndarray:
@@ -244,12 +230,8 @@ class Fit:
         self.estimate.encoder.check_exposure(data, "simulate")
         draws, rng = whole_number(draws, "draws", least=1), np.random.default_rng(whole_number(seed, "seed", least=0))
         require_memory(32.0 * draws * (len(data) + self.estimate.encoder.design.width), "Those draws", "Ask for fewer.")
-        if self.estimate.encoder.record is not None:
-            values = Forecast(self.estimate, data).simulated(self.estimate.posterior.exact_draws(draws, rng), rng)
-            return self._by_outcome(values)
-        posterior, chunks = self.estimate.posterior, self.estimate.encoder.completions(data)
-        parameters = posterior.exact_draws(draws, rng)
-        return np.hstack([simulated(posterior, parameters, copies, rng) for copies in chunks])
+        parameters = self.estimate.posterior.exact_draws(draws, rng)
+        return self._by_outcome(Forecast(self.estimate, data).simulated(parameters, rng))
 
     def summary(self, level: float = 0.95, interval: str = "central", *, reference: int = 0) -> pd.DataFrame:
         """Return the mean, sd and credible interval of the components' parameters and the scalars' coefficients.
@@ -584,23 +566,7 @@ class Fit:
         return self._by_outcome({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
     def _by_outcome(self, values: ByOutcome) -> Any:
-        return values if len(self.settings["outcomes"]) > 1 else next(iter(values.values()))
-
-    def _predicted(
-        self, data: Data | Stream, given: Data | None, draws: Draws, work: Callable[..., np.ndarray]
-    ) -> np.ndarray:
-        if given is not None:
-            raise InputError(
-                f"This fit has one response for each subject, so none is given. Fit with {Remedy('subjects')}."
-            )
-        posterior, encoder = self.estimate.posterior, self.estimate.encoder
-
-        def of_batch(batch: Data) -> np.ndarray:
-            require_data(batch)
-            encoder.check_exposure(batch, "Predicting y")
-            return np.concatenate([work(posterior, draws, copies) for copies in encoder.completions(batch)])
-
-        return self._by_batch(data, of_batch)
+        return values if len(self.estimate.posterior.family.outcomes) > 1 else next(iter(values.values()))
 
 
 def load(path: str | PathLike[str], *, modules: Mapping[str, torch.nn.Module] | None = None) -> Fit:

@@ -1,4 +1,4 @@
-"""Predictions for each visit of subjects who have several visits or outcomes, perhaps given their earlier ones."""
+"""Predictions of the responses at each visit, from the covariates and perhaps from the subjects' earlier visits."""
 
 from collections.abc import Callable, Iterator
 from copy import copy
@@ -12,157 +12,172 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, altered
 from fmvi.data.groups import group_keys
-from fmvi.data.records import NO_VISIT, Records, by_subject
+from fmvi.data.records import Records, by_subject
 from fmvi.design.rows import Rows
+from fmvi.design.visits import Visits
 from fmvi.inference.estimate import Estimate
-from fmvi.model.outcomes.base import ROOT, Outcome, location_moments, lower_triangle
-from fmvi.model.outcomes.by_visit import ByVisit, hermite_rule
-from fmvi.model.outcomes.joint import CHUNK_VALUES, Joint, SiteValues
-from fmvi.model.outcomes.levels import Categorical
+from fmvi.model.responses import Outcome
+from fmvi.model.responses.items import Item
+from fmvi.model.responses.responses import CHUNK_VALUES
 from fmvi.posteriors.base import Draws
 from fmvi.posteriors.sampled import log_terms
-from fmvi.results.prediction import QUANTILE_DRAWS
+from fmvi.results.prediction import shared_out
 
-N_DRAWS = 200  # of the parameters, which give a mean to 7% of its posterior sd
-PRIOR_NODES = 7  # for each effect of a subject of whom nothing is known
+MEAN_DRAWS = 1000  # which give a mean to 3% of its posterior sd
+QUANTILE_DRAWS = 4000  # of y, which give a 2.5% quantile to 0.04 of its sd
+RECORD_DRAWS = 200  # of the parameters of a record, whose density costs more. They give a mean to 7% of its sd.
 
 ByOutcome = dict[str, np.ndarray]
+Copy = tuple[Draws, Rows, Rows | None]  # some subjects with any imputed scalars filled in, and their earlier visits
 
 
 class Forecast:
-    """Each result has an entry for each row of the data, by outcome."""
+    """Each result has an entry for each row of the data, by outcome.
+
+    Args:
+        given: the same subjects' earlier visits, or their other outcomes.
+    """
 
     def __init__(self, estimate: Estimate, data: Data, given: Data | None = None) -> None:
-        encoder, self.posterior, family = estimate.encoder, estimate.posterior, estimate.posterior.family
-        assert encoder.record is not None
-        assert isinstance(family, Joint)
-        self.family, self.record, records = family, encoder.record, by_subject(data)
-        encoder.check_exposure(records, "Predicting y")
         self._estimate = estimate
-        self.earlier: Rows | None = None
+        self._responses = estimate.posterior.family
+        self._earlier: Visits | None = None
+        encoder = estimate.encoder
         if given is not None:
-            family.check_response(encoder, known := by_subject(given), "given")
-            records, known = _matched(records, known, encoder.design.sources)
-        self.records, self.rows = records, encoder.rows(records).without_y()
-        if given is not None:
-            self.earlier = self.rows.replace(y=self.rows.x.new_zeros(len(records)), extras=self.record.tensors(known))
+            if encoder.record is None:
+                raise InputError(
+                    f"This fit has one response for each subject, so none is given. Fit with {Remedy('subjects')}."
+                )
+            known = by_subject(given)
+            self._responses.check_response(encoder, known, "given")
+            data, known = _matched(by_subject(data), known, encoder.design.sources)
+            self._earlier = encoder.record.visits(known)
+        self._subjects = encoder.subjects_of(data)
+        encoder.check_exposure(self._subjects, "Predicting y")
 
     def mean(self) -> ByOutcome:
         """Return the expected values, (rows,), or the levels' probabilities, (rows, levels)."""
-        outcomes = [own for own in self.family.outcomes if not (own.is_event and own.point_masses)]
+        outcomes = [own for own in self._responses.outcomes if not (own.is_event and own.point_masses)]
         if not outcomes:
             raise InputError(
                 "The cured never have the event, so its time has no mean. Use survival or predict_quantiles."
             )
-        draws = self._estimate.draws_for_means(N_DRAWS)
-        given, parts = self.family.at({site: torch.from_numpy(own) for site, own in draws.items()}), []
-        for rows, earlier in self._chunks(N_DRAWS):
-            shares = self._log_shares(draws, rows, earlier).exp()[..., None, None]
-            parts.append(
-                [
-                    (shares[own.point_masses :] * self._means(own, given, rows, earlier)).sum(0).mean(0)
-                    for own in outcomes
-                ]
-            )
-        means = (self.records.by_visit(torch.cat(own).numpy()) for own in zip(*parts, strict=True))
-        return {own.name: mean if own.levels else mean[:, 0] for own, mean in zip(outcomes, means, strict=True)}
+        draws = self._estimate.draws_for_means(RECORD_DRAWS if self._responses.has_records else MEAN_DRAWS)
+        parts: dict[str, list[Tensor]] = {outcome.name: [] for outcome in outcomes}
+        for copies in self._chunks(draws):
+            by_copy = [self._means(outcomes, *one) for one in copies]
+            for outcome, means in zip(outcomes, zip(*by_copy, strict=True), strict=True):
+                parts[outcome.name].append(torch.cat(means).mean(0))
+        return {name: self._in_row_order(torch.cat(means).numpy()) for name, means in parts.items()}
 
     def simulated(self, draws: Draws, rng: np.random.Generator) -> ByOutcome:
         """Return new values, (draws, rows). An outcome that is observed once is the same in a subject's rows."""
         values = self._replicated(draws, 1, rng, lambda y: y)
-        for number, outcome in enumerate(self.record.outcomes):
-            if outcome.is_once:
-                subject = self.records.by_visit(np.indices(self.records.places.shape)[0])
-                first_row = np.unique(subject, return_index=True)[1]
-                values[..., number] = values[first_row[subject], ..., number]
-        return {own.name: self._as_given(own, values[..., own.number].T) for own in self.family.outcomes}
+        record, subjects = self._estimate.encoder.record, self._subjects
+        if record is not None and isinstance(subjects, Records):
+            subject = subjects.in_row_order(subjects.owners)
+            first_row = np.unique(subject, return_index=True)[1][subject]
+            once = [outcome.is_once for outcome in record.outcomes]
+            values[..., once] = values[first_row][..., once]
+        return {own.name: self._as_given(own, values[..., own.number].T) for own in self._responses.outcomes}
 
     def quantiles(self, probabilities: np.ndarray) -> ByOutcome:
-        """Return them for each outcome that has an order, (rows, m)."""
-        if not (outcomes := [own for own in self.family.outcomes if not isinstance(own, Categorical)]):
+        """Return those of y as it would be recorded, (rows, m), for each outcome that has an order."""
+        outcomes = [outcome for outcome in self._responses.outcomes if not isinstance(outcome, Item)]
+        if not outcomes:
             raise InputError("Categories have no order, and so no quantiles. predict_mean gives their probabilities.")
-        draws = self.posterior.exact_draws(N_DRAWS, np.random.default_rng(0))
+        n_draws = RECORD_DRAWS if self._responses.has_records else QUANTILE_DRAWS
         values = self._replicated(
-            draws,
-            QUANTILE_DRAWS // N_DRAWS,
+            self._estimate.posterior.exact_draws(n_draws, np.random.default_rng(0)),
+            QUANTILE_DRAWS // n_draws,
             np.random.default_rng(1),
             lambda y: np.quantile(y, probabilities, axis=0, method="inverted_cdf"),
         )
-        return {own.name: self._as_given(own, values[..., own.number]) for own in outcomes}
+        return {outcome.name: self._as_given(outcome, values[..., outcome.number]) for outcome in outcomes}
+
+    def _means(self, outcomes: list[Outcome], draws: Draws, rows: Rows, earlier: Rows | None) -> Iterator[Tensor]:
+        """Yield each outcome's mean under each draw, (S, N) or (S, N, levels)."""
+        shares = self._log_shares(draws, rows, earlier).exp().transpose(0, 1)
+        values = self._responses.at({site: torch.from_numpy(value) for site, value in draws.items()})
+        for outcome in outcomes:
+            observed = outcome.observed(rows)
+            weights = observed.at_visits(shares[:, outcome.point_masses :]).expand(-1, -1, len(observed))
+            yield (outcome.mean(values, rows, earlier) * (weights[..., None] if outcome.levels else weights)).sum(1)
 
     def _log_shares(self, draws: Draws, rows: Rows, earlier: Rows | None) -> Tensor:
         """Return each draw's log probabilities of the classes, (L, S, n), given any earlier visits."""
-        return torch.cat(
-            [*log_terms(self.family, self.posterior.link, draws, rows if earlier is None else earlier)], 2
-        ).log_softmax(0)
+        terms = log_terms(self._responses, self._estimate.posterior.link, draws, rows if earlier is None else earlier)
+        return torch.cat([*terms], dim=2).log_softmax(0)
 
     def _replicated(
         self, draws: Draws, repeats: int, rng: np.random.Generator, reduce: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
+        """Simulate `repeats` values for each draw, (S, N, J), and return a reduction of them as (rows, …, J)."""
         parts = []
-        for rows, earlier in self._chunks(len(draws["beta"]) * max(repeats // 8, 1)):
-            logs = np.tile(self._log_shares(draws, rows, earlier).numpy(), (1, repeats, 1))
-            classes = (logs + rng.gumbel(size=logs.shape)).argmax(axis=0)
-            parts.append(np.moveaxis(reduce(self.family.simulate(draws, classes, rows, rng, earlier)), 0, 2))
-        return self.records.by_visit(np.concatenate(parts))
+        for copies in self._chunks(draws, max(repeats // 8, 1), rng):
+            values = []
+            for own, rows, earlier in copies:
+                logs = np.tile(self._log_shares(own, rows, earlier).numpy(), (1, repeats, 1))
+                classes = (logs + rng.gumbel(size=logs.shape)).argmax(axis=0)
+                values.append(self._responses.simulate(own, classes, rows, rng, earlier))
+            parts.append(reduce(np.concatenate(values)).swapaxes(0, 1))
+        return self._in_row_order(np.concatenate(parts))
+
+    def _chunks(self, draws: Draws, repeats: int = 1, rng: np.random.Generator | None = None) -> Iterator[list[Copy]]:
+        """Yield a few subjects at a time, with each copy of them under its own share of the draws.
+
+        With a generator, the copies are shuffled, since a few draws would otherwise always get the first ones.
+        """
+        responses, start = self._responses, 0
+        for copies in self._estimate.encoder.completions(self._subjects):
+            if rng is not None and len(copies) > 1:
+                copies = [copies[place] for place in rng.permutation(len(copies))]
+            cost = responses.cost(copies[0])
+            if self._earlier is not None:
+                cost = max(cost, responses.cost(self._before(copies[0], start)))
+            size = max(CHUNK_VALUES // (len(draws["beta"]) * repeats * responses.n_classes * cost), 1)
+            for chunks in zip(*(rows.without_y().chunks(size) for rows in copies), strict=True):
+                yield [
+                    (own, rows, None if self._earlier is None else self._before(rows, start))
+                    for own, rows in shared_out(draws, chunks)
+                ]
+                start += len(chunks[0])
+
+    def _before(self, rows: Rows, start: int) -> Rows:
+        """Return some subjects with their earlier visits. The first of them has this position among all."""
+        assert self._earlier is not None
+        return rows.replace(
+            y=rows.x.new_zeros(len(rows)), visits=self._earlier.of_subjects(slice(start, start + len(rows)))
+        )
+
+    def _in_row_order(self, values: np.ndarray) -> np.ndarray:
+        return self._subjects.in_row_order(values) if self._responses.has_records else values  # type: ignore[attr-defined]
 
     def _as_given(self, outcome: Outcome, values: np.ndarray) -> np.ndarray:
+        record = self._estimate.encoder.record
         if outcome.support.is_count:
             return values.clip(max=1e18).astype(np.int64)
-        return self.record.outcomes[outcome.number].as_given(values)
-
-    def _chunks(self, n_draws: int) -> Iterator[tuple[Rows, Rows | None]]:
-        cost = max(self.family.cost(rows) for rows in (self.rows, self.earlier) if rows is not None)
-        size = max(CHUNK_VALUES // (n_draws * self.family.n_classes * cost), 1)
-        for span in (slice(start, start + size) for start in range(0, max(len(self.rows), 1), size)):
-            yield self.rows[span], None if self.earlier is None else self.earlier[span]
-
-    def _means(self, outcome: Outcome, given: SiteValues, rows: Rows, earlier: Rows | None) -> Tensor:
-        """Return its mean in each component, averaged over the subjects' effects, (K, S, n, T, 1 or levels)."""
-        values, visits = self.family.values(outcome, given), outcome.visits(rows)
-        location, own = (
-            location_moments(values, visits)[0],
-            {use: value.mean[:, :, None] for use, value in values.items()},
-        )
-        location = location.expand(-1, -1, *visits.is_seen.shape)
-        if visits.w is None:
-            return outcome.mean(location, own, visits)
-        assert isinstance(outcome, ByVisit)
-        if earlier is None:
-            points, weights = hermite_rule(len(outcome.random), PRIOR_NODES, location.device)
-            nodes, weights = points[:, None, None, None], weights.view(-1, 1, 1, 1)
-        else:
-            effects = outcome.effects(values, outcome.visits(earlier))
-            nodes, weights = effects.nodes, effects.log_weights.softmax(0)
-        loadings = visits.w @ lower_triangle(own[ROOT], len(outcome.random))
-        if not outcome.levels and not outcome.support.is_positive:  # the mean is linear in the effects
-            nodes, weights = (weights[..., None] * nodes).sum(0, keepdim=True), weights.sum(0, keepdim=True)
-        means = (
-            w[..., None, None] * outcome.mean(location + (loadings * u[..., None, :]).sum(-1), own, visits)
-            for u, w in zip(nodes, weights, strict=True)
-        )
-        return sum(means, location.new_zeros(()))
+        return values if record is None else record.outcomes[outcome.number].as_given(values)
 
 
 def _matched(later: Records, earlier: Records, gate: list[str]) -> tuple[Records, Records]:
     """Return the later subjects, with any of the gate's covariates that only the earlier rows have, and those rows."""
-    if (later.visits.subjects is None) != (earlier.visits.subjects is None) or (
-        later.visits.subjects is None and len(later) != len(earlier)
-    ):
+    has_ids = later.visits.subjects is not None
+    if has_ids != (earlier.visits.subjects is not None) or (not has_ids and len(later) != len(earlier)):
         raise InputError(
             f"Both the data and given need {Remedy('subjects')}, or else the same subjects in the same order."
         )
     places = pd.Index(group_keys(earlier.subject_ids)).get_indexer(group_keys(later.subject_ids))
-    if not (places >= 0).any():
+    is_known = places >= 0
+    if not is_known.any():
         raise InputError(
             f"No subject of the data is among those that are given. Check the labels in {Remedy('subjects')}."
         )
     known = copy(earlier[places])
-    known.places = np.where(places[:, None] < 0, NO_VISIT, known.places)
-    if (places >= 0).all():
-        scalars, curves = (
-            {name: own for name, own in part.items() if name in gate} for part in (known.scalars, known.curves)
-        )
+    known.counts = known.counts * is_known
+    if is_known.all():
+        scalars = {name: column for name, column in known.scalars.items() if name in gate}
+        curves = {name: curve for name, curve in known.curves.items() if name in gate}
         later = by_subject(
             altered(later, y=np.zeros(len(later)), scalars=scalars | later.scalars, curves=curves | later.curves)
         )

@@ -18,9 +18,12 @@ def draw_classes(posterior: Posterior, draws: Draws, rows: Rows, rng: np.random.
 def replicate(
     posterior: Posterior, draws: Draws, chunks: Iterable[Rows], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return classes and responses, each (S, n), from the covariates alone."""
+    """Return classes, (S, n), and responses from the covariates alone. Those are (S, n), or a record's (S, N, J)."""
     classes, responses = [], []
     for rows in chunks:
         classes.append(draw_classes(posterior, draws, rows.without_y(), rng))
         responses.append(posterior.family.simulate(draws, classes[-1], rows, rng))
-    return np.hstack(classes), np.hstack(responses)
+    y = np.hstack(responses)
+    if not posterior.family.has_records:
+        y = y[..., 0].clip(max=1e18).astype(np.int64) if posterior.family.support.is_count else y[..., 0]
+    return np.hstack(classes), y

@@ -9,9 +9,9 @@ from scipy import special
 
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, altered, response_of, weights_of
-from fmvi.data.records import NO_VISIT, Records
+from fmvi.data.records import Records
 from fmvi.inference.estimate import Estimate
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses import Responses
 
 NUMBER, EVENT, DENSITY = "number", "event", "density"
 MOST_LEVELS = 12  # of an outcome, that are scored one by one
@@ -34,7 +34,7 @@ def predictions_of(fit: Predictor, data: Data, y_name: str = "y") -> pd.DataFram
     if not (weights := weights_of(data)).sum():
         raise InputError("The data has no subjects to score.")
     parts = [_frame(y_name, DENSITY, 0.0, fit.log_likelihood(data), weights)]
-    if isinstance(family, Joint) and isinstance(data, Records):
+    if family.has_records and isinstance(data, Records):
         parts += _of_records(fit, family, data, y_name)
     else:
         y, mean = response_of(data, "scores"), fit.predict_mean(data)
@@ -119,14 +119,14 @@ def _of_successes(
     return [_frame(name, EVENT, 1, p, weights * y), _frame(name, EVENT, 0, p, weights * (trials - y))]
 
 
-def _of_records(fit: Predictor, family: Joint, records: Records, y_name: str) -> list[pd.DataFrame]:
+def _of_records(fit: Predictor, family: Responses, records: Records, y_name: str) -> list[pd.DataFrame]:
     """Score each visit. A time that may be censored has only its density."""
-    record, is_visit = fit.estimate.encoder.record, records.places != NO_VISIT
+    record = fit.estimate.encoder.record
     assert record is not None
     if all(own.is_event for own in family.outcomes):
         return []
-    visits, means = records.visits[np.sort(records.places[is_visit])], fit.predict_mean(records)
-    of_subjects, parts = records.by_visit(weights_of(records)[:, None] * is_visit), []
+    visits, means = records.visits[np.sort(records.places)], fit.predict_mean(records)
+    of_subjects, parts = records.in_row_order(weights_of(records)[records.owners]), []
     for own, y in zip(family.outcomes, record.values(visits).T, strict=True):
         if own.is_event:
             continue

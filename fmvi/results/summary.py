@@ -8,7 +8,6 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.inference.estimate import Estimate
 from fmvi.model.names import coefficient_names
-from fmvi.model.outcomes.joint import Joint
 from fmvi.model.roles import Gate, Role
 from fmvi.posteriors.marginals import Marginals, check_level, sample_marginals
 from fmvi.results.parts import part_of, parts_of
@@ -54,7 +53,7 @@ def odds_ratio_table(estimate: Estimate, level: float) -> pd.DataFrame:
 def _parameters(estimate: Estimate, reference: int) -> list[tuple[Marginals, list[str]]]:
     posterior, family = estimate.posterior, estimate.posterior.family
     found = [(posterior.component_marginals(site), family.labels(site)) for site in family.parameters]
-    if isinstance(family, Joint):
+    if family.has_records:
         draws = posterior.exact_draws(DERIVED_DRAWS, np.random.default_rng(0))
         if derived := family.derived({site: torch.from_numpy(own) for site, own in draws.items()}):
             found.append((sample_marginals(torch.stack([*derived.values()], dim=1).numpy()), [*derived]))

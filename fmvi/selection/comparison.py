@@ -19,8 +19,6 @@ from fmvi.mixture import Mixture, fit_mixture
 from fmvi.model.assembly import is_small
 from fmvi.model.families import Family
 from fmvi.model.families.recording import Recording
-from fmvi.model.outcomes.joint import Joint
-from fmvi.model.outcomes.numeric import Numeric
 from fmvi.results.fit import Fit
 from fmvi.selection.held_out import HeldOut, by_cross_validation, by_importance_sampling
 
@@ -119,13 +117,13 @@ def _named(fits: Any, data: Data) -> dict[Any, Candidate]:
     for kinds, recordings in (zip(*(own[name] for own in scorings), strict=True) for name in scorings[0]):
         counted = {
             (
-                kind is Joint or kind.support.is_count,
+                kind.has_levels or kind.support.is_count,
                 bool(kind.point_masses and not (kind.support.is_count or kind.is_event)),
             )
             for kind in kinds
         }
         if len(counted) > 1:
-            names = ", ".join(dict.fromkeys("of levels" if kind is Joint else kind.name for kind in kinds))
+            names = ", ".join(dict.fromkeys("of levels" if kind.has_levels else kind.name for kind in kinds))
             raise InputError(
                 f"The families {names} do not compare: some give probabilities where others give densities."
             )
@@ -139,13 +137,8 @@ def _scoring(fit: Candidate, data: Data) -> dict[str, tuple[type[Family], Record
     if isinstance(fit, Mixture):
         outcomes = (data.visits if isinstance(data, Records) else data).outcomes
         found = {name: (own.family_class, own.recording) for name, own in fit.responses([*outcomes]).items()}
-    elif isinstance(family := fit.estimate.posterior.family, Joint):
-        found = {
-            own.name: (type(own.base), own.base.recording) if isinstance(own, Numeric) else (Joint, Recording())
-            for own in family.outcomes
-        }
     else:
-        found = {"": (type(family), family.recording)}
+        found = {own.name: (type(own.family), own.family.recording) for own in fit.estimate.posterior.family.outcomes}
     return found if len(found) > 1 else {"": next(iter(found.values()))}
 
 

@@ -150,6 +150,6 @@ def _without_new_categories(data: Data, is_trained_on: np.ndarray) -> Data:
     }
     data = altered(data, scalars=data.scalars | scalars)
     if isinstance(data, Records):
-        is_seen = np.isin(np.arange(len(data.visits)), data.places[is_trained_on])
+        is_seen = np.isin(np.arange(len(data.visits)), data[is_trained_on].places)
         return with_visits(data, _without_new_categories(data.visits, is_seen))
     return data

@@ -23,7 +23,7 @@ from fmvi.data.units import Sampling
 from fmvi.design.derived import LogExposure
 from fmvi.design.design import covariates_of
 from fmvi.design.random_effect import RandomEffect
-from fmvi.design.visits import INTERCEPT
+from fmvi.design.record_encoder import INTERCEPT
 from fmvi.inference.lost_classes import has_lost_a_class
 from fmvi.inference.options import Options
 from fmvi.mixture import Mixture, fit_mixture
@@ -381,7 +381,7 @@ def _within_subjects(model: Mixture, records: Records) -> tuple[list[str], list[
     )
     randoms = [tuple(model.random)]
     is_open = any(not model.is_stated_for(name, "random") for name in courses)
-    if is_open and records.places.shape[1] > 1 and not families & {"categorical", "student_t"}:
+    if is_open and records.counts.max() > 1 and not families & {"categorical", "student_t"}:
         times = [
             name
             for name in regress

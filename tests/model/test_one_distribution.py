@@ -140,14 +140,14 @@ def test_two_classes_of_censored_times_are_found_chosen_and_reported(monkeypatch
     assert f"{data.censored.sum()} censored times" in found
 
 
-def test_only_the_time_is_censored_and_a_family_with_no_cdf_says_so():
+def test_only_the_time_is_censored_and_a_family_needs_no_cdf_for_it():
     rng = np.random.default_rng(0)
     counts, time = rng.poisson(3, 300), rng.lognormal(size=300)
     data = fmvi.Data({"n": counts, "t": time.clip(max=2)}, censored=time > 2)
     fit = fmvi.Mixture({"n": "negbin", "t": "lognormal"}, 1).fit(data)
     assert estimates(fit, "n:rate[0]", "t:sigma") == pytest.approx([counts.mean(), 1], rel=0.08)
-    with pytest.raises(fmvi.InputError, match="no cdf.*log_tails"):
-        fmvi.Mixture({"t": "no_cdf"}, 1).fit(data)
+    theirs = stats.t.fit(stats.CensoredData.right_censored(time.clip(max=2), time > 2), fdf=5)[1:]
+    assert estimates(fmvi.Mixture({"t": "no_cdf"}, 1).fit(data), "mode[0]", "scale") == pytest.approx(theirs, rel=0.01)
 
 
 @pytest.mark.parametrize("family", ["weibull", "cure_weibull"])

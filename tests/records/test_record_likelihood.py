@@ -1,6 +1,7 @@
 """A record's likelihood and its ELBO, against SciPy, brute force, Pyro, autograd and the other engines."""
 
 import numpy as np
+import pyro
 import pytest
 import torch
 from fmvi.guides.factorisation import side_by_side
@@ -17,7 +18,7 @@ from fmvi.model.sites import components, n_locations
 
 
 def at_a_draw(model, data):
-    """Return the rows, one draw of the sites, and each subject's log density in each class."""
+    """Return each subject's visits by column, one draw of the sites, and each subject's log density in each class."""
     problem = model.prepare(data)
     q, family = problem.guide().factors(), problem.model().specification.family
     rng = torch.Generator().manual_seed(0)
@@ -26,22 +27,23 @@ def at_a_draw(model, data):
         for site, f in components(q).items()
     }
     logs = family.log_density({site: own[None] for site, own in draws.items()}, problem.rows)[:, 0]
-    return (
-        {name: part.numpy() for name, part in problem.rows.extras.items()},
-        {k: v.numpy() for k, v in draws.items()},
-        logs,
-    )
+    visits, by_subject = problem.rows.visits, {}
+    if visits is not None:
+        by_subject = {
+            name: [*map(np.asarray, part.split(visits.counts.tolist()))] for name, part in visits.columns.items()
+        }
+    return by_subject, {k: v.numpy() for k, v in draws.items()}, logs
 
 
 def test_normal_effects_integrate_out_to_scipys_multivariate_normal():
     data = people({"y": "normal"}, 20, 6)[0]
     data = fmvi.Data(data.y, data.scalars | {"square": data.scalars["week"] ** 2}, subjects=data.subjects)
     model = fmvi.Mixture(regress=["week"], random=["intercept", "week", "square"], variance="by_class")
-    extras, draws, logs = at_a_draw(model, data)
+    visits, draws, logs = at_a_draw(model, data)
     root = np.zeros((3, 3))
     root[np.tril_indices(3)] = draws["effects_root"][0]
     for i, (y, z, w) in enumerate(
-        zip(extras["outcomes"][..., 0], extras["regressors 0"], extras["effects 0"], strict=True)
+        zip(map(np.ravel, visits["outcomes"]), visits["regressors 0"], visits["effects 0"], strict=True)
     ):
         seen = ~np.isnan(y)
         for k in (0, 1):
@@ -56,13 +58,13 @@ def test_normal_effects_integrate_out_to_scipys_multivariate_normal():
 )
 def test_quadrature_over_effects_is_a_fine_grids(family, random):
     data = people({"y": family}, 8, 40, level=1.0, slope=0.3)[0]
-    extras, draws, logs = at_a_draw(fmvi.Mixture(family, regress=["week"], random=random), data)
+    visits, draws, logs = at_a_draw(fmvi.Mixture(family, regress=["week"], random=random), data)
     root, line = np.zeros((len(random),) * 2), np.linspace(-9, 9, 2001 if len(random) == 1 else 91)
     root[np.tril_indices(len(random))] = draws["effects_root"][0]
     u = np.array(np.meshgrid(*[line] * len(random))).reshape(len(random), -1)
     log_prior = stats.norm.logpdf(u).sum(0) + len(random) * np.log(line[1] - line[0])
     for i, (y, z, w) in enumerate(
-        zip(extras["outcomes"][..., 0], extras["regressors 0"], extras["effects 0"], strict=True)
+        zip(map(np.ravel, visits["outcomes"]), visits["regressors 0"], visits["effects 0"], strict=True)
     ):
         y, shift = y[~np.isnan(y), None], ((z @ draws["slope"][1])[:, None] + w @ root @ u)[~np.isnan(y)]
         if family == "poisson":
@@ -141,7 +143,9 @@ def test_the_elbo_is_pyros_and_its_derivatives_are_autograds(name):
     size = n_locations(components(q))
     information = negative_hessian(specification, q, rows)[:size, :size]
     steps = (
-        1e-2 * torch.randn(3, size, generator=torch.Generator().manual_seed(0)).double() / information.diagonal().sqrt()
+        1e-2
+        * torch.randn(3, size, generator=torch.Generator().manual_seed(0)).double()
+        / information.diagonal().abs().sqrt()
     )
     with torch.no_grad():
         sides = Elbo.at(specification, side_by_side([moved(step) for step in (*steps, *-steps)]), rows).total
@@ -153,7 +157,8 @@ def test_the_elbo_is_pyros_and_its_derivatives_are_autograds(name):
 def test_pyro_draws_whole_records():
     model, data, _ = record_model("mixed", 200)
     problem, guide = near_optimum(model, data)
-    seen = problem.rows.extras["outcomes"]
+    seen = pyro.poutine.trace(problem.model()).get_trace(problem.rows).nodes["y"]["value"]
+    assert seen.shape == (200, 4, 3)
     for parallel in (True, False):
         new = Predictive(problem.model(), guide=guide, num_samples=5, parallel=parallel)(problem.rows.without_y())["y"]
         gap = (new.reshape(5, *seen.shape).mean(0) - seen).nanmean((0, 1))

@@ -127,7 +127,7 @@ def test_a_shard_takes_the_quadrature_rule_of_the_whole_sample(monkeypatch):
         def gather(self, value):
             return [value, value]
 
-    monkeypatch.setattr("fmvi.model.families.general.MANY_ROWS", 150)
+    monkeypatch.setattr("fmvi.model.responses.outcome.MANY_ROWS", 150)
     problem = fmvi.Mixture("student_t").prepare(sample(200)[0])
     guide, half = problem.guide(), problem.rows[:100]
     density = partial(guide.specification.family.expected_log_density, guide.factors())

@@ -17,10 +17,9 @@ from fmvi.inference.findings import Training
 from fmvi.inference.optimisation.subsample import gathered
 from fmvi.linalg.collinear import least_squares
 from fmvi.linalg.products import row_products
-from fmvi.model.families import Family
-from fmvi.model.families.general import exposure_of
+from fmvi.model.families.base import exposure_of
 from fmvi.model.families.ties import larger_neighbours
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses import Responses
 from fmvi.model.sites import SLOPE
 
 CHECKED_ROWS = 2048  # so that the checks cost the same at any n
@@ -52,7 +51,7 @@ def artefacts(training: Training) -> list[Diagnostic]:
     """Return the first doubt that applies. Known labels settle that the classes are real."""
     (_, _, specification, rows), q = training.problem, training.optimum.q
     family = specification.family
-    if rows.labels is not None or rows.n_rows < FEWEST_ROWS or isinstance(family, Joint):
+    if rows.labels is not None or rows.n_rows < FEWEST_ROWS or family.has_records:
         return []
     rows = checked_rows(rows)
     if doubt := _tied_values(family, rows):
@@ -90,7 +89,7 @@ def checked_rows(rows: Rows) -> Rows:
     return gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
 
 
-def _tied_values(family: Family, rows: Rows) -> Diagnostic | None:
+def _tied_values(family: Responses, rows: Rows) -> Diagnostic | None:
     y, recording = rows.response.numpy(), family.recording
     values, counts = np.unique(y, return_counts=True)
     if len(values) <= 2 and family.n_classes > 1 and (rows.exposure is None or (rows.exposure == 1).all()):
@@ -160,7 +159,7 @@ def _overdispersed(sample: _Sample, exposure: np.ndarray, has_point_mass: bool) 
     return float(np.max(np.log(densities + has_point_mass * p[0] * (y == 0) + 1e-300) @ weights))
 
 
-def _one_group(sample: _Sample, columns: np.ndarray, family: Family) -> list[Diagnostic]:
+def _one_group(sample: _Sample, columns: np.ndarray, family: Responses) -> list[Diagnostic]:
     """Set the mixture against one group that is regressed on the gate's index, and on any shifts of the means."""
     normal, skewed = normal_and_skewed(sample.y, sample.weights, columns)
     has_trend = columns.shape[1] == 2 and _trend_within_classes(sample, columns[:, 1]) > TREND_SDS

@@ -46,7 +46,7 @@ def _fewer_classes(training: Training) -> tuple[str | Remedy, ...]:
     family = training.posterior.family
     if family.n_components > 1:
         return "fewer classes, with ", Remedy("n_classes", family.n_classes - 1)
-    return "a family with no point mass, with ", Remedy("family", family.without_point_mass)
+    return "a family with no point mass, with ", Remedy("family", family.outcomes[0].family.without_point_mass)
 
 
 def _sds_apart(contrasts: np.ndarray, means: np.ndarray, covariance: np.ndarray) -> float:

@@ -22,7 +22,6 @@ from fmvi.inference.objective.components import updates_for
 from fmvi.linalg.collinear import least_squares
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import row_products
-from fmvi.model.outcomes.joint import Joint
 from fmvi.model.sites import SLOPE, spans
 
 LEVEL = 0.001  # the chance of a false alarm
@@ -91,7 +90,7 @@ def omitted_terms(training: Training) -> Iterator[Diagnostic]:
     family, design = specification.family, encoder.design
     has_exposure = family.point_masses and rows.exposure is not None
     has_exposure = has_exposure and not any(isinstance(term, LogExposureTerm) for term in design.terms)
-    if isinstance(family, Joint) or not specification.n_gates or rows.n_rows < FEWEST_ROWS:
+    if family.has_records or not specification.n_gates or rows.n_rows < FEWEST_ROWS:
         return
     if not has_exposure and not {term.name for term in design.terms} - {*definition.regress}:
         return

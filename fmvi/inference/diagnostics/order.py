@@ -9,17 +9,16 @@ import torch
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.design.rows import Rows
 from fmvi.inference.findings import Training
-from fmvi.model.families import Family
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses import Responses
 from fmvi.posteriors.base import Posterior
 
 LEVEL = 0.05  # about the chance that any subject whom the model describes lies so far out
 CHUNK_ROWS = 1 << 16
 
 
-def has_own_spreads(family: Family) -> bool:
+def has_own_spreads(family: Responses) -> bool:
     """Say whether its classes can cross in that way."""
-    return not isinstance(family, Joint) and family.spread_site in family.class_sites and family.n_components > 1
+    return family.spread_site in family.class_sites and family.n_components > 1
 
 
 def against_y(posterior: Posterior, rows: Rows, n_subjects: int) -> np.ndarray:
@@ -30,7 +29,7 @@ def against_y(posterior: Posterior, rows: Rows, n_subjects: int) -> np.ndarray:
     found = []
     for chunk in rows.chunks(CHUNK_ROWS):
         chunk = chunk.replace(z=None if chunk.z is None else chunk.z.double())
-        y, means = chunk.response, family.means(typical, chunk)[:, 0].expand(-1, len(chunk))
+        y, means = chunk.response, family.outcomes[0].mean(family.at(typical), chunk)[0].expand(-1, len(chunk))
         height, likeliest = family.log_density(typical, chunk)[first:, 0].max(0)
         centre = means.gather(0, likeliest[None])[0]
         peak = family.log_density(typical, chunk.replace(y=centre.round() if family.support.is_count else centre))

@@ -15,10 +15,10 @@ from fmvi.inference.findings import Training
 from fmvi.inference.optimisation.subsample import gathered
 from fmvi.linalg.collinear import svd
 from fmvi.linalg.dense import double
-from fmvi.model.outcomes.base import LATER_ODDS, LOCATION, SPREAD
-from fmvi.model.outcomes.joint import CHUNK_VALUES, Joint
-from fmvi.model.outcomes.levels import Categorical
-from fmvi.model.outcomes.numeric import Numeric
+from fmvi.model.families.expectation import Moments
+from fmvi.model.responses import Responses
+from fmvi.model.responses.items import LATER_ODDS, Item
+from fmvi.model.responses.outcome import LOCATION
 from fmvi.model.sites import positions_of
 from fmvi.posteriors.base import Posterior
 
@@ -39,7 +39,6 @@ def dependence_table(posterior: Posterior, rows: Rows) -> pd.DataFrame:
     parameters' scores explain of it is taken out.
     """
     family = posterior.family
-    assert isinstance(family, Joint)
     r, p = (logs.softmax(0).numpy() for logs in (posterior.log_joint(rows), posterior.log_gate(rows.x)))
     scores, places = _scores(family, posterior, rows)
     nuisance, weights = np.vstack([(r * scores).sum(1), (r - p)[1:]]).T, rows.frequencies.numpy()
@@ -52,7 +51,7 @@ def dependence_table(posterior: Posterior, rows: Rows) -> pd.DataFrame:
                 if use in outcome.sites
             ]
         )
-        entries = entries[:, slice(*outcome.span)][:, :MOST_ODDS] if isinstance(outcome, Categorical) else entries
+        entries = entries[:, slice(*outcome.span)][:, :MOST_ODDS] if isinstance(outcome, Item) else entries
         own.append(scores[entries].sum(0))  # (entries, L, n)
     root, repeats = np.sqrt(weights)[:, None], rows.repeats.numpy().clip(min=1e-300)
     left, values, _ = svd(root * nuisance / np.linalg.norm(root * nuisance, axis=0).clip(min=1e-300))
@@ -82,7 +81,7 @@ def dependence_table(posterior: Posterior, rows: Rows) -> pd.DataFrame:
 def outcomes_depend(training: Training) -> Iterator[Diagnostic]:
     """Name the pair of outcomes that depends most clearly on each other within the classes."""
     family, rows = training.posterior.family, training.problem.rows
-    if not isinstance(family, Joint) or len(family.outcomes) < 2 or family.n_classes < 2:
+    if len(family.outcomes) < 2 or family.n_classes < 2:
         return
     rows = gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
     table = dependence_table(training.posterior, rows.replace(x=rows.x.double()))
@@ -99,24 +98,24 @@ def outcomes_depend(training: Training) -> Iterator[Diagnostic]:
 def short_follow_up(training: Training) -> Iterator[Diagnostic]:
     """Say so if many of the uncured would have had no event by the end of follow-up."""
     family, rows, q = training.posterior.family, training.problem.rows, training.optimum.q
-    for outcome in family.outcomes if isinstance(family, Joint) else ():
-        if isinstance(outcome, Numeric) and outcome.is_event and outcome.point_masses:
-            visits = outcome.visits(gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1]))
-            times = visits.rows.response[visits.is_seen & outcome.at_point_mass(visits)]
-            end = times.quantile(LAST_FOLLOW_UP) if len(times) else visits.rows.response.max()
-            left = float(
-                outcome.base.log_tails(end, *(q[outcome.sites[use]].mean for use in (LOCATION, SPREAD)))[1].exp().max()
-            )
+    for outcome in family.outcomes:
+        if outcome.is_event and outcome.point_masses:
+            some = gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
+            observed, values = outcome.observed(some), family.under(q, some)
+            times = observed.filled[observed.is_seen & observed.is_at_point_mass]
+            end = times.quantile(LAST_FOLLOW_UP) if len(times) else observed.filled.max()
+            parameters = outcome.parameters(values, values[outcome.sites[LOCATION]])
+            left = float(outcome.family.log_tails(end, *(mean for mean, _ in parameters))[1].exp().max())
             if left > STILL_AT_RISK:
                 found = (
                     f"Follow-up is too short to tell a cure from a late event: by its end, at {end:.3g}, {left:.0%} of "
                     "those at risk would still have had none. The cured share rests on the Weibull's shape alone. "
                     "Follow them for longer, or use "
                 )
-                yield Diagnostic(Code.SHORT_FOLLOW_UP, found, Remedy("family", outcome.base.without_point_mass), ".")
+                yield Diagnostic(Code.SHORT_FOLLOW_UP, found, Remedy("family", outcome.family.without_point_mass), ".")
 
 
-def _scores(family: Joint, posterior: Posterior, rows: Rows) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _scores(family: Responses, posterior: Posterior, rows: Rows) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the derivatives of log f in all f locations at their posterior means, (f, L, n), and each site's
     places.
     """
@@ -132,8 +131,7 @@ def _scores(family: Joint, posterior: Posterior, rows: Rows) -> tuple[np.ndarray
     }
     steps = (DIFFERENCE * flat.std(0)).diag()
     points = torch.cat([*means.values()]) + torch.cat([steps, -steps])
-    given = {site: (points[:, at.ravel()].reshape(-1, *at.shape), None) for site, at in places.items()}
-    chunks = rows.chunks(max(CHUNK_VALUES // (len(points) * family.n_classes * family.cost(rows)), 1))
-    above, below = torch.cat([family.log_density_of(given, chunk) for chunk in chunks], dim=-1).chunk(2, dim=1)
+    given = {site: Moments(points[:, at.ravel()].view(-1, *at.shape)) for site, at in places.items()}
+    above, below = family.log_density_at(given, rows).transpose(0, 1).chunk(2, dim=1)
     differences = (above - below).nan_to_num(0.0, 0.0, 0.0) / (2 * steps.diagonal().clamp(min=1e-300)[:, None])
     return differences.transpose(0, 1).numpy(), places

@@ -18,8 +18,7 @@ from fmvi.inference.optimisation.regression_starts import regression_starts
 from fmvi.linalg.collinear import least_squares
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import dense_part
-from fmvi.model.families import Family
-from fmvi.model.outcomes.joint import Joint
+from fmvi.model.responses import Responses
 from fmvi.model.sites import components
 from fmvi.model.specification import Specification
 
@@ -35,9 +34,7 @@ def initial_classes(
     The default count grows with the number of components, and is 1 where there is only one.
     """
     family = specification.family
-    usual, candidates = (
-        record_starts(family, rows, rng) if isinstance(family, Joint) else _by_thresholds(family, rows, rng)
-    )
+    usual, candidates = record_starts(family, rows, rng) if family.has_records else _by_thresholds(family, rows, rng)
     count = usual if count is None else count
     found: dict[bytes, np.ndarray] = {}
     for classes in itertools.islice(candidates, 4 * count):
@@ -63,7 +60,7 @@ def _components_for_classes(specification: Specification, rows: Rows, classes: n
     return updates_for(specification).fit_to(r, rows)
 
 
-def _by_thresholds(family: Family, rows: Rows, rng: np.random.Generator) -> tuple[int, Iterator[np.ndarray]]:
+def _by_thresholds(family: Responses, rows: Rows, rng: np.random.Generator) -> tuple[int, Iterator[np.ndarray]]:
     """Return the usual number of starts for one response, and ever more of them."""
     free = rows.response.numpy() != 0 if family.point_masses else np.ones(len(rows), dtype=bool)
 
@@ -85,7 +82,7 @@ def _by_thresholds(family: Family, rows: Rows, rng: np.random.Generator) -> tupl
     return 3 * family.n_components - 3 + len(firsts), itertools.chain(firsts, main)
 
 
-def _linear_response(family: Family, rows: Rows) -> np.ndarray:
+def _linear_response(family: Responses, rows: Rows) -> np.ndarray:
     """Return y on a scale on which its components' means are about linear."""
     y, exposure = rows.response.numpy(), 1.0 if rows.exposure is None else rows.exposure.numpy()
     if family.support.is_positive and (family.spread_site or rows.z is not None):
@@ -93,7 +90,7 @@ def _linear_response(family: Family, rows: Rows) -> np.ndarray:
     return y / exposure
 
 
-def _scores(family: Family, rows: Rows, free: np.ndarray) -> list[np.ndarray]:
+def _scores(family: Responses, rows: Rows, free: np.ndarray) -> list[np.ndarray]:
     """Return values that may sort the subjects into components: first by their means, then in any other way."""
     scores = _linear_response(family, rows)
     if family.n_components == 1 or (rows.z is None and family.spread_site not in family.class_sites):

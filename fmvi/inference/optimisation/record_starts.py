@@ -10,25 +10,24 @@ import numpy as np
 from scipy.cluster import vq
 
 from fmvi.design.rows import Rows
-from fmvi.design.visits import ANSWERS
 from fmvi.linalg.collinear import least_squares, svd
-from fmvi.model.outcomes.base import Outcome
-from fmvi.model.outcomes.joint import Joint
-from fmvi.model.outcomes.levels import Categorical
-from fmvi.model.outcomes.numeric import Numeric
+from fmvi.linalg.dense import double
+from fmvi.linalg.indexed import dense_part
+from fmvi.model.responses import Outcome, Responses
+from fmvi.model.responses.items import Answers
 
 STARTS_A_CLASS = 6  # for each component after the first. Fewer missed the best optimum of real courses.
 SHAPES = 3  # of each outcome's course, that subjects are compared in
 LLOYD_STEPS = 8
 
 
-def record_starts(family: Joint, rows: Rows, rng: np.random.Generator) -> tuple[int, Iterator[np.ndarray]]:
+def record_starts(family: Responses, rows: Rows, rng: np.random.Generator) -> tuple[int, Iterator[np.ndarray]]:
     """Return the usual number of starts, and ever more of them: clusters of the subjects' levels and shapes."""
     is_free = np.full(len(rows), not family.point_masses)
     for own in family.outcomes:
-        if isinstance(own, Numeric) and own.point_masses:
-            visits = own.visits(rows)
-            is_free |= (visits.is_seen & ~own.at_point_mass(visits)).any(1).numpy()
+        if own.point_masses:
+            observed = own.observed(rows)
+            is_free |= observed.total((observed.is_seen & ~observed.is_at_point_mass).double()).numpy() > 0
     levels, shapes = (
         np.hstack(parts)[is_free] for parts in zip(*(_features(own, rows) for own in family.blocks), strict=True)
     )
@@ -64,31 +63,30 @@ def record_starts(family: Joint, rows: Rows, rng: np.random.Generator) -> tuple[
 
 def _features(outcome: Outcome, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Return each subject's own levels and shapes, less the whole sample's, each with a spread of 1."""
-    if isinstance(outcome, Categorical):
-        chosen, passed = rows.extras[ANSWERS].double().numpy().transpose(1, 0, 2)
+    if isinstance(outcome, Answers):
+        chosen, passed = np.hsplit(outcome.counts(rows).T.numpy(), 2)
         reached = chosen + passed
         levels = (passed - reached * passed.sum(0) / reached.sum(0).clip(min=1)) / (reached + 0.5)
         return _standardised(levels), np.zeros((len(rows), 0))
-    visits = outcome.visits(rows)
-    y, seen = visits.rows.response.numpy(), visits.is_seen.numpy()
+    observed = outcome.observed(rows)
+    y, seen = observed.filled.numpy(), observed.is_seen.numpy()
     if outcome.support.is_positive:
-        y = (
-            np.log(y + 0.5 * y[y > 0].min(initial=np.inf).clip(max=1e150))
-            if outcome.support.has_zero
-            else np.log(y.clip(min=1e-300))
-        )
-        y = y if visits.rows.exposure is None else y - np.log(visits.rows.exposure.numpy().clip(min=1e-3))
-    z = np.zeros((*y.shape, 0)) if visits.z is None else visits.z.numpy()
-    columns = np.concatenate([np.ones((*y.shape, 1)), z], axis=-1) * seen[..., None]
-    residuals = y * seen - columns @ least_squares(columns[seen], y[seen])
-    counts = seen.sum(1, keepdims=True)
-    levels = residuals.sum(1, keepdims=True) / (counts + 0.5)
-    if y.shape[1] > 1:  # a shape is what is left once a subject's own level is taken out
-        residuals, z = (
-            (residuals - levels) * seen,
-            (z - columns[..., 1:].sum(1, keepdims=True) / counts[..., None].clip(min=1)) * seen[..., None],
-        )
-    shapes = np.einsum("nt,ntr->nr", residuals, z) / (counts + 2)
+        y = np.log(y + 0.5 * y[y > 0].min(initial=1e150) * (outcome.support.has_zero or not y.all()))
+        y = y if observed.exposure is None else y - np.log(observed.exposure.numpy().clip(min=1e-3))
+    z = np.zeros((len(y), 0)) if observed.z is None else dense_part(observed.z).numpy()
+    columns = np.column_stack([np.ones(len(y)), z])
+    residuals = y - columns @ least_squares(columns[seen], y[seen])
+
+    def total(values: np.ndarray) -> np.ndarray:
+        """Return each subject's sums, (n, m), of values at the visits, (N, m)."""
+        return observed.total(double(values.T * seen)).numpy().T
+
+    counts = total(columns[:, :1])
+    levels = total(residuals[:, None]) / (counts + 0.5)
+    shapes = total(residuals[:, None] * z)
+    if observed.subject is not None:  # a shape is what is left once a subject's own level is taken out
+        shapes -= total(residuals[:, None]) * total(z) / counts.clip(min=1)
+    shapes /= counts + 2
     shapes = shapes @ svd(shapes)[2][:SHAPES].T if shapes.size else shapes
     return _standardised(levels), _standardised(shapes)
 

@@ -18,7 +18,7 @@ from fmvi.guides.factorisation import prior_factors
 from fmvi.inference.objective.changed import Program, trace_of
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import Assembled
-from fmvi.model.program import log_joint
+from fmvi.model.program import log_joint, log_likelihood
 from fmvi.posteriors.base import Draws
 
 GUIDE_DRAWS = 1000  # which give an sd to 3%
@@ -149,7 +149,7 @@ def _check_likelihood(model: Program, draws: Draws, problem: Assembled) -> set[s
         expected = ours.gather(0, theirs["class"]["value"][None]) - theirs["class"]["unscaled_log_prob"]
     else:  # a handler hides the class, so y may be of any
         classes = torch.arange(specification.family.n_classes, device="cpu")[:, None]
-        expected = specification.family.observation(values, classes, rows).log_prob(specification.family.observed(rows))
+        expected = log_likelihood(specification, values, classes, rows)
     if (
         "y" not in theirs
         or not torch.isclose(expected, theirs["y"]["unscaled_log_prob"].double(), 1e-4, 1e-4).any(0).all()

@@ -1,8 +1,9 @@
-"""Families: the distribution of the response within each class."""
+"""Families: the distribution of one observation within a class."""
 
 from fmvi.model.families.base import Family
 from fmvi.model.families.binomial import BinomialFamily
 from fmvi.model.families.gamma import GammaFamily, ZeroGammaFamily
+from fmvi.model.families.levels import CategoricalFamily, OrdinalFamily
 from fmvi.model.families.lognormal import LognormalFamily, ZeroLognormalFamily
 from fmvi.model.families.negbin import NegbinFamily, ZinbFamily
 from fmvi.model.families.normal import NormalFamily
@@ -26,5 +27,7 @@ FAMILIES: dict[str, type[Family]] = {
         BinomialFamily,
         WeibullFamily,
         CureWeibullFamily,
+        CategoricalFamily,
+        OrdinalFamily,
     )
 }

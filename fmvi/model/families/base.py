@@ -1,197 +1,212 @@
-"""What every family can do."""
+"""A family: named parameters with their priors, and a function from them to a torch distribution."""
 
+import math
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from copy import copy
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-from fmvi._utils.errors import InputError
-from fmvi.data.data import Data, response_of
-from fmvi.design.encoder import Encoder
 from fmvi.design.rows import Rows
-from fmvi.model.exponential_family import Distributions, moved_to
+from fmvi.linalg.dense import double
+from fmvi.model.exponential_family import Distributions, LogNormal, Normal
+from fmvi.model.families.expectation import Moments, Quadrature
 from fmvi.model.families.recording import Recording
 from fmvi.model.families.support import REAL, Support
+from fmvi.model.families.tails import integrated_tails
 from fmvi.model.families.ties import Ties
-from fmvi.model.sites import components
 
-NEEDS_EVENTS = "event or censored is for the times of events, and this model has none. Fit one with them."
+LARGEST_LOG = 300.0  # so that a mean's square stays within float64
+LOG_SCALE = 2.5  # the least prior sd of a location on a log or logit scale. It is that of a scalar in the gate.
+SMALLEST_TAIL = 1e-300
+MEAN_DRAWS = 64  # for each posterior draw, of which a prediction averages hundreds
+
+_VALIDATION_LOCK = threading.RLock()
 
 
 class Parameter(NamedTuple):
-    """How summaries show a site: under `label`, raised to `power`."""
+    """One of a family's parameters. Summaries show it under `label`, raised to `power`.
+
+    The other two fields are for a parameter beyond the location and the spread.
+
+    Attributes:
+        is_positive: whether `component` is given its log.
+        prior: the mean and the sd of a normal prior on it, or on that log.
+    """
 
     label: str
     power: float = 1.0
+    is_positive: bool = False
+    prior: tuple[float, float] = (0.0, 2.0)
 
 
 class Family(ABC):
-    """K components, perhaps after a point mass. Arrays over rows are (L, n), and q has a distribution for each site.
+    """The distribution of one observation within a class. `component` is all that a family has to define.
 
-    If q has a leading axis of E fits, its expectations are (L, E, n).
+    Its methods take the parameters on unconstrained scales: the location u, the log spread s, and then any further
+    ones in the order of `parameters`. For a positive response u is a log, and for a bounded one a logit. It includes
+    any regression, subject effects and log exposure. A family with no spread is given 0 for s.
 
     Attributes:
-        priors: the prior of each site, in the user's units.
+        ordered_site, spread_site: the names of the location, which orders the classes, and of the spread.
+        parameters: each of them by the name of its Pyro site.
+        point_masses: 1 if class 0 has no parameters: it is always zero, or never has the event.
+        without_point_mass: the family that this one is with no such class.
+        is_event: whether y is always the time of an event, and not only if the data say so.
+        default_options: positive constants that the user may set.
+        log_spread_prior: the mean and the sd of s. For a real y, the spread is in units of y's sd.
+        spread_power: the power of the spread that is like an sd, of y or of its log.
         options: a value for each of `default_options`, and the `Recording.options`.
+        n_levels: those of a categorical or an ordinal outcome.
     """
 
     name: str
-    default_classes: ClassVar[int] = 2
-    point_masses: int = 0  # 1 if class 0 is a point mass at zero
-    without_point_mass: str | None = None  # the family that this one is with no class 0
     support: Support = REAL
-    ordered_site: str  # the components' means
-    spread_site: str | None = None  # what sets their variances, if anything does
+    ordered_site: str
+    spread_site: str | None = None
     parameters: dict[str, Parameter]
-    is_event: ClassVar[bool] = False  # whether y is always the time of an event, and not only if the data say so
-    default_options: ClassVar[dict[str, float]] = {}  # positive constants that the user may set
+    default_classes: ClassVar[int] = 2
+    point_masses: int = 0
+    without_point_mass: str | None = None
+    is_event: ClassVar[bool] = False
+    has_levels: ClassVar[bool] = False
+    default_options: ClassVar[dict[str, float]] = {}
+    log_spread_prior: ClassVar[tuple[float, float]] = (1.0, 2.0)
+    spread_power: ClassVar[float] = 1.0
 
-    def __init__(self, priors: Distributions, options: Mapping[str, float] | None = None) -> None:
-        self.priors = priors
+    def __init__(self, options: Mapping[str, float] | None = None, n_levels: int = 0) -> None:
         self.options = self.default_options | dict(options or {})
+        self.recording = Recording.from_options(self.options)
+        self.n_levels = n_levels
 
-    @classmethod
-    def with_regression(cls) -> type["Family"]:
-        """Return the form of this family whose means covariates can shift."""
-        return cls
-
-    @classmethod
-    def with_intervals(cls) -> type["Family"]:
-        """Return the form of this family, under the same priors, whose y may be censored or rounded."""
-        return cls
-
-    @property
-    def recording(self) -> Recording:
-        """How y was censored or rounded."""
-        return Recording.from_options(self.options)
-
-    def check_response(self, encoder: Encoder, data: Data, purpose: str) -> None:
-        """Raise unless `data` has a response that the family allows, which `purpose` needs."""
-        if getattr(data, "censored", None) is not None:
-            raise InputError(NEEDS_EVENTS)
-        self.check_values(response_of(data, purpose), data.exposure, self.recording)
-        encoder.check_exposure(data, purpose)
-
-    @classmethod
-    def check_values(cls, y: np.ndarray, exposure: np.ndarray | None, recording: Recording) -> None:
-        """Raise if a response is impossible."""
-        cls.support.check(cls.name, y, exposure, recording.resolution is not None)
-        recording.check(y[y != 0] if cls.point_masses else y)
-
-    @property
-    def n_components(self) -> int:
-        """K."""
-        return len(self.priors[self.ordered_site].mean)
-
-    @property
-    def n_classes(self) -> int:
-        """L, which counts the point mass."""
-        return self.point_masses + self.n_components
-
-    @property
-    def class_sites(self) -> list[str]:
-        """The sites that have an entry for each component."""
-        return [site for site, prior in self.priors.items() if prior.mean.ndim]
-
-    def to(self, device: torch.device | str) -> Self:
-        """Return the family with its priors on a device."""
-        return self.with_priors(moved_to(self.priors, device))
-
-    def with_priors(self, priors: Distributions) -> Self:
-        """Return the family with other priors."""
-        family = copy(self)
-        family.priors = priors
-        return family
-
-    def observed(self, rows: Rows) -> Tensor | None:
-        """Return the value of the site `y`."""
-        return rows.y
-
-    def cost(self, rows: Rows) -> int:
-        """Return about how many times as many values a row's density takes as one plain response's."""
-        return 1
-
-    def classes_of(self, site: str) -> range:
-        """Return the classes that have their own entries in a site."""
-        return range(self.n_classes - (len(self.priors[site].mean) if site in self.class_sites else 0), self.n_classes)
-
-    def against_rows(self, site: str, values: Tensor) -> Tensor:
-        """Return a site's values, (…, K) or (…,), as (K, …, 1) or (…, 1), so that they broadcast against rows."""
-        return (values.movedim(-1, 0) if self.priors[site].mean.ndim else values)[..., None]
-
-    def labels(self, site: str) -> list[str]:
-        """Return the names of a site's entries, such as `mu[0]`. The index is the class."""
-        label = self.parameters[site].label
-        if site not in self.class_sites:
-            return [label]
-        return [f"{label}[{cls}]" for cls in range(self.point_masses, self.n_classes)]
-
-    def means(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
-        """Return each component's mean for S draws of each site, (K, S, n or 1)."""
-        mean = draws[self.ordered_site].T[..., None]
-        return mean if rows.exposure is None else mean * rows.exposure
-
-    def simulate(
-        self, draws: Mapping[str, np.ndarray], classes: np.ndarray, rows: Rows, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Return responses, (S, n), for S draws of each site and of the classes, (S, n)."""
-        values = {site: torch.from_numpy(draws[site]).unsqueeze(1) for site in components(draws)}
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(rng.integers(1 << 62)))
-            y = self.observation(values, torch.from_numpy(classes), rows).sample().numpy()
-        return y.clip(max=1e18).astype(np.int64) if self.support.is_count else y
-
-    @classmethod
     @abstractmethod
-    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
-        """Return priors that are diffuse on the scale of y.
+    def component(self, u: Tensor, s: Tensor) -> Any:
+        """Return the distribution of y, from Pyro or torch. It gives the density, the tails, the mean and samples."""
+
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor, *further: Tensor) -> Tensor:
+        """Return the log density of y. The arguments broadcast. A formula of the family's own may be faster."""
+        with unvalidated():
+            return self.component(u, s, *further).log_prob(y)
+
+    def expected_log_component(self, y: Tensor, parameters: Sequence[Moments], average: Quadrature) -> Tensor:
+        """Return its expectation over normal parameters. A family that has it in closed form needs no `average`."""
+        return average(partial(self.log_component, y), parameters)
+
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor, *further: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log P(Y ≤ y) and log P(Y > y), for a continuous y that is censored, rounded or truncated.
+
+        They come from the distribution's `cdf`, so the second has no digits left below about 10⁻¹⁶. If it has none,
+        its density is integrated.
+        """
+        try:
+            with unvalidated():
+                below = self.component(u, s, *further).cdf(y)
+        except NotImplementedError:
+            return integrated_tails(lambda at: self.log_component(at, u, s, *further), self.support, y, u, s, *further)
+        return below.clamp(min=SMALLEST_TAIL).log(), (1 - below).clamp(min=SMALLEST_TAIL).log()
+
+    def mean(self, u: Tensor, s: Tensor, *further: Tensor) -> Tensor:
+        """Return the mean of y. If it has no formula it is sampled, and if it has no value the location stands in."""
+        with unvalidated():
+            distribution = self.component(u, s, *further)
+            try:
+                mean = distribution.mean
+            except NotImplementedError:
+                with torch.random.fork_rng(devices=[]):
+                    torch.default_generator.manual_seed(0)
+                    mean = sum(distribution.sample() for _ in range(MEAN_DRAWS)) / MEAN_DRAWS
+        return mean.where(mean.isfinite(), self.support.from_location(u))
+
+    def with_exposure(self, parameters: Sequence[Moments], exposure: Tensor | None) -> list[Moments]:
+        """Return the parameters of observations that have these exposures."""
+        (u, variance), *others = parameters
+        if exposure is not None:
+            u = u + exposure.log()
+        if self.support.is_positive:
+            u = u.clamp(-LARGEST_LOG, LARGEST_LOG)
+        return [Moments(u, variance), *others]
+
+    @property
+    def further(self) -> list[str]:
+        """The names of its parameters beyond the location and the spread."""
+        return [site for site in self.parameters if site not in (self.ordered_site, self.spread_site)]
+
+    def default_priors(self, sample: Rows, n_components: int, ties: Ties | None) -> Distributions:
+        """Return normal and log-normal priors that are diffuse on the scale of y, by site.
 
         Args:
+            sample: a row for each observation.
             ties: if each component is to have a spread of its own, the tied values that it must not close in on.
         """
+        y, ones = sample.response, sample.response.new_ones(n_components)
+        if self.support.is_positive:
+            logs = (y / exposure_of(sample))[y > 0].log()
+            centre = math.log(sample.weighted(y).sum() / sample.weighted(exposure_of(sample)).sum())
+            reach = max(float(logs.max() - logs.min()) / 2, LOG_SCALE)
+            location: Normal = LogNormal(ones * centre, ones * reach**2)
+        else:
+            y = self.support.to_location(y)
+            location = Normal(ones * response_moments(sample.replace(y=y))[0], ones * (y.max() - y.min()) ** 2)
+        priors: Distributions = {self.ordered_site: location}
 
-    @abstractmethod
-    def observation(self, draws: Mapping[str, Tensor], classes: Tensor, rows: Rows) -> Any:
-        """Return the Pyro distribution of y, given each site's value and the subjects' classes."""
+        shape = double(1.0) if ties is None else ones
+        if self.spread_site:
+            mean, sd = self.log_spread_prior
+            mean += math.log(self.unit(sample))
+            variance = sd**2
+            if ties is not None and not self.support.is_count:
+                safe = ties.on_scale_of(self.support).log_normal_variance(self.spread_power * mean)
+                variance = min(variance, safe / self.spread_power**2)
+            priors[self.spread_site] = LogNormal(shape * mean, shape * variance)
+        for site in self.further:
+            kind = LogNormal if self.parameters[site].is_positive else Normal
+            mean, sd = self.parameters[site].prior
+            priors[site] = kind(shape * mean, shape * sd**2)
+        return priors
 
-    @abstractmethod
-    def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
-        """Return E log f_l(y_i), (L, n)."""
+    def plain_priors(self, sample: Rows, n_components: int, ties: Ties | None) -> Distributions:
+        """Return those for one y with no regression. The paper's two families have conjugate ones there."""
+        return self.default_priors(sample, n_components, ties)
 
-    @abstractmethod
-    def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
-        """Return log E f_l(y_i), (L, n), given each site's marginal q.
+    def conjugate_predictive(self, q: Distributions, rows: Rows) -> Tensor:
+        """Return log E f(y) under conjugate factors, (K, n). Only a family whose priors are conjugate needs it."""
+        raise NotImplementedError
 
-        Args:
-            root: (k, D), whose product with standard normals has the covariance of the k locations of the components.
-        """
-
-    @abstractmethod
-    def log_density(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
-        """Return log f_l(y_i) for S draws of each site, (L, S, n)."""
-
-    def _with_point_mass(self, log_densities: Tensor, y: Tensor) -> Tensor:
-        """Turn the components' log densities, (K, …, n), into the classes'."""
-        if not self.point_masses:
-            return log_densities
-        if not self.support.is_count:
-            log_densities = log_densities.masked_fill(y == 0, -torch.inf)
-        return torch.cat([torch.zeros_like(log_densities[:1]).masked_fill(y > 0, -torch.inf), log_densities])
+    def unit(self, sample: Rows) -> float:
+        """Return the size of an ordinary change in u: the sd of a real y, and otherwise 1."""
+        return response_moments(sample)[1] ** 0.5 if self.support.is_real and not self.has_levels else 1.0
 
 
-def pick(values: Tensor, components: Tensor) -> Tensor:
-    """Return each subject's entry of per-component values, (…, K), under any of Pyro's batch shapes."""
-    from pyro.ops.indexing import Vindex
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Make and use distributions without torch's checks.
 
-    return Vindex(values)[..., components]
+    A line search may try parameters that overflow. It needs a NaN there, and no error. The checks would also wait for
+    the device. The switch is global, so threads take turns.
+    """
+    with _VALIDATION_LOCK:
+        was_validated = Distribution._validate_args
+        Distribution.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            Distribution.set_default_validate_args(was_validated)
 
 
 def response_moments(rows: Rows) -> tuple[float, float]:
     """Return the mean and the variance of y."""
-    y, weights = rows.response.numpy(), None if rows.weights is None else rows.weights.numpy()
+    y = rows.response.numpy()
+    weights = None if rows.weights is None else rows.weights.numpy()
     mean = np.average(y, weights=weights)
     return float(mean), float(np.average((y - mean) ** 2, weights=weights))
+
+
+def exposure_of(rows: Rows) -> Tensor:
+    """Return each row's exposure, which is 1 if there is none."""
+    return torch.ones_like(rows.response) if rows.exposure is None else rows.exposure

@@ -5,15 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fmvi._utils.imports import pyro_distributions
-from fmvi.model.families.base import Parameter
-from fmvi.model.families.general import GeneralFamily
+from fmvi.model.families.base import Family, Parameter
 from fmvi.model.families.support import ABOVE_ZERO, POSITIVE
 
 SHAPE_STEP = 1e-3  # in its log
 
 
-class GammaFamily(GeneralFamily):
+class GammaFamily(Family):
     """Amounts with the mean mean_l, and the variance mean_l² / shape."""
 
     name = "gamma"
@@ -23,14 +21,14 @@ class GammaFamily(GeneralFamily):
     spread_power = -0.5
     parameters = {"mean": Parameter("mean"), "shape": Parameter("shape")}
 
-    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> Tensor:
         shape, log_ratio = s.exp(), y.log() - u
         return shape * (log_ratio - log_ratio.exp()) + (shape * s - shape.lgamma() - y.log())
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        return pyro_distributions().Gamma(s.exp(), (s - u).exp())
+        return torch.distributions.Gamma(s.exp(), (s - u).exp())
 
-    def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         def at(shape: Tensor) -> Tensor:
             x = (shape * y * (-u).exp()).clamp(1e-100, 1e100)
             return (

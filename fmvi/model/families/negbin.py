@@ -5,13 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fmvi._utils.imports import pyro_distributions
-from fmvi.model.families.base import Parameter
-from fmvi.model.families.general import GeneralFamily
+from fmvi.model.families.base import Family, Parameter
 from fmvi.model.families.support import COUNTS
 
 
-class NegbinFamily(GeneralFamily):
+class NegbinFamily(Family):
     """Counts with the mean m = rate_l × exposure, and the variance m + m² / size."""
 
     name = "negbin"
@@ -20,13 +18,13 @@ class NegbinFamily(GeneralFamily):
     spread_site = "size"
     parameters = {"rate": Parameter("rate"), "size": Parameter("size")}
 
-    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> Tensor:
         size = s.exp()
         ways = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
         return ways + y * (u - s) + (y + size) * torch.nn.functional.logsigmoid(s - u)
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        return pyro_distributions().NegativeBinomial(s.exp(), logits=u - s)
+        return torch.distributions.NegativeBinomial(s.exp(), logits=u - s)
 
 
 class ZinbFamily(NegbinFamily):

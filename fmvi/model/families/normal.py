@@ -1,79 +1,26 @@
 """Normal components."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from fmvi._utils.imports import pyro_distributions
 from fmvi.design.rows import Rows
 from fmvi.linalg.dense import double
 from fmvi.linalg.quadrature import LOG_TWO_PI, gauss_hermite
-from fmvi.model.exponential_family import Distributions, InverseGamma, Normal, RootInverseGamma
-from fmvi.model.families.base import Family, Parameter, pick, response_moments
-from fmvi.model.families.general import GeneralFamily
+from fmvi.model.exponential_family import Distributions, InverseGamma, RootInverseGamma
+from fmvi.model.families.base import Family, Parameter, response_moments
+from fmvi.model.families.expectation import Moments, Quadrature
 from fmvi.model.families.ties import Ties
 
 LARGEST_Z = 1e4  # beyond it, the gradient of a normal's log tail loses its digits
+VARIANCE = "variance"  # the conjugate site, which stands in for sigma
 
 
 class NormalFamily(Family):
-    """y | class l ~ N(mu_l, variance), with one variance or one for each class."""
-
-    name = "normal"
-    ordered_site = "mu"
-    spread_site = "variance"
-    parameters = {"mu": Parameter("mu"), "variance": Parameter("sigma", power=0.5)}
-
-    @classmethod
-    def with_regression(cls) -> type[Family]:
-        return NormalRegression
-
-    @classmethod
-    def with_intervals(cls) -> type[Family]:
-        return NormalIntervals
-
-    @classmethod
-    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
-        y, (mean, variance), ones = rows.response, response_moments(rows), rows.response.new_ones(n_components)
-        # A shared variance's rate is tiny, so that it does not inflate classes that lie far apart.
-        shape, rate = double(0.25), double(1e-6 * variance)
-        if ties is not None:
-            shape, rate = ones, ones * ties.inverse_gamma_rate(variance)
-        return {
-            "mu": Normal(ones * mean, ones * (y.max() - y.min()) ** 2),
-            "variance": InverseGamma(shape, rate),
-        }
-
-    def observation(self, draws: Mapping[str, Tensor], classes: Tensor, rows: Rows) -> Any:
-        variance = pick(draws["variance"], classes) if "variance" in self.class_sites else draws["variance"]
-        return pyro_distributions().Normal(pick(draws["mu"], classes), variance.sqrt())
-
-    def expected_log_density(self, q: Distributions, rows: Rows) -> Tensor:
-        mean, variance = (self.against_rows("mu", moment) for moment in (q["mu"].mean, q["mu"].variance))
-        precision, its_log = (self.against_rows("variance", m) for m in (q["variance"].mean, q["variance"].mean_log))
-        level = 0.5 * (its_log - LOG_TWO_PI - precision * variance)
-        return torch.addcmul(level, (rows.response - mean).square(), -0.5 * precision)
-
-    def log_predictive(self, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
-        # mu integrates out exactly, and the variance by quadrature over its normal scores.
-        mu, precision = q["mu"], q["variance"]
-        (scores,), weights = gauss_hermite(1, 16)
-        quantiles = double(special.gammaincinv(precision.shape.numpy(), special.ndtr(scores)[:, None]))
-        variance = (precision.rate / quantiles + mu.variance)[..., None]
-        level = double(weights).log()[:, None, None] - 0.5 * (LOG_TWO_PI + variance.log())
-        return torch.addcmul(level, (rows.y - mu.mean[:, None]).square(), -0.5 / variance).logsumexp(0)
-
-    def log_density(self, draws: Mapping[str, Tensor], rows: Rows) -> Tensor:
-        variance = draws["variance"].movedim(0, -1)[..., None]
-        squares = (rows.response - draws["mu"].T[..., None]).square()
-        return -0.5 * (LOG_TWO_PI + variance.log()) - squares / (2 * variance)
-
-
-class NormalRegression(GeneralFamily):
-    """y | class l ~ N(mu_l + z'slope_l, sigma²)."""
+    """y | class l ~ N(mu_l, sigma²)."""
 
     name = "normal"
     ordered_site = "mu"
@@ -81,26 +28,42 @@ class NormalRegression(GeneralFamily):
     parameters = {"mu": Parameter("mu"), "sigma": Parameter("sigma")}
     log_spread_prior = (-1.0, 2.0)
 
-    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
-        return -0.5 * (y - u).square() * (-2 * s).exp() - (s + LOG_TWO_PI / 2)
-
     def component(self, u: Tensor, s: Tensor) -> Any:
-        return pyro_distributions().Normal(u, s.exp())
+        return torch.distributions.Normal(u, s.exp())
 
-    def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> Tensor:
+        return torch.addcmul(-LOG_TWO_PI / 2 - s, (y - u).square(), (-2 * s).exp(), value=-0.5)
+
+    def expected_log_component(self, y: Tensor, parameters: Sequence[Moments], average: Quadrature) -> Tensor:
+        (u, u_variance), (s, s_variance) = parameters
+        precision = (2 * (s_variance - s)).exp()
+        return torch.addcmul(-LOG_TWO_PI / 2 - s, (y - u).square() + u_variance, precision, value=-0.5)
+
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         return normal_log_tails((y - u) * (-s).exp())
 
+    def plain_priors(self, sample: Rows, n_components: int, ties: Ties | None) -> Distributions:
+        """The variance is inverse gamma. If y is censored or rounded, that is not conjugate, and sigma is the site."""
+        priors = self.default_priors(sample, n_components, ties)
+        sigma = priors.pop("sigma")
+        variance = response_moments(sample)[1]
+        # A shared variance's rate is tiny, so that it does not inflate classes that lie far apart.
+        shape, rate = double(0.25), double(1e-6 * variance)
+        if ties is not None:
+            shape = torch.ones_like(sigma.mean)
+            rate = shape * ties.inverse_gamma_rate(variance)
+        if self.recording.options:
+            return priors | {"sigma": RootInverseGamma(sigma.mean, sigma.variance, shape, rate)}
+        return priors | {VARIANCE: InverseGamma(shape, rate)}
 
-class NormalIntervals(NormalRegression):
-    """`NormalFamily` for a y that is censored or rounded, whose updates have no closed form."""
-
-    @classmethod
-    def default_priors(cls, rows: Rows, n_components: int, ties: Ties | None) -> Distributions:
-        exact, start = (
-            NormalFamily.default_priors(rows, n_components, ties),
-            super().default_priors(rows, n_components, ties),
-        )
-        return {"mu": exact["mu"], "sigma": RootInverseGamma(**start["sigma"].tensors(), **exact["variance"].tensors())}
+    def conjugate_predictive(self, q: Distributions, rows: Rows) -> Tensor:
+        """mu integrates out exactly, and the variance by quadrature over its normal scores."""
+        mu, precision = q["mu"], q[VARIANCE]
+        (scores,), weights = gauss_hermite(1, 16)
+        quantiles = double(special.gammaincinv(precision.shape.numpy(), special.ndtr(scores)[:, None]))
+        log_sds = (precision.rate / quantiles + mu.variance).log()[..., None] / 2
+        terms = self.log_component(rows.response, mu.mean[:, None], log_sds)
+        return (terms + double(weights).log()[:, None, None]).logsumexp(0)
 
 
 def normal_log_tails(z: Tensor) -> tuple[Tensor, Tensor]:

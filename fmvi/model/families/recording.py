@@ -1,21 +1,19 @@
 """How a response was written down: censored at limits, rounded to a step, or only if it lay in a range."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from fmvi._utils.errors import InputError, positive_number
 from fmvi.data.arrays import locate
 
-LEAST_GAP = 1e-300  # between two log probabilities, so that an interval far out in a tail is unlikely, not impossible
 SLACK = 1e-6  # of a step or a limit: what storing y in a file or in float32 may have changed
 
-LogTails = Callable[[Tensor], tuple[Tensor, Tensor]]  # from y to log P(Y ≤ y) and log P(Y > y)
+Values = TypeVar("Values", np.ndarray, Tensor)
 
 
 class Recording(NamedTuple):
@@ -65,30 +63,24 @@ class Recording(NamedTuple):
                     f"y is {y[beyond][0]:g} at {locate(beyond)}, {side} the limit of {limit:g}. Correct one."
                 )
 
+    def is_exact_at(self, y: np.ndarray) -> np.ndarray:
+        """Say which recorded values stand only for themselves."""
+        return ~(self.at_lower(y) | self.at_upper(y)) & (self.resolution is None)
+
+    def at_lower(self, y: Values) -> Values:
+        """Say which values are at the lower limit."""
+        return y <= (-math.inf if self.lower is None else self.lower + SLACK * abs(self.lower))
+
+    def at_upper(self, y: Values) -> Values:
+        """Say which values are at the upper limit."""
+        return y >= (math.inf if self.upper is None else self.upper - SLACK * abs(self.upper))
+
     def apply(self, y: Tensor) -> Tensor:
         """Return exact values as they would have been written down. Steps are counted from a limit, or else from 0."""
         if self.resolution is not None:
             origin = self.lower if self.lower is not None else self.upper or 0.0
-            y = origin + ((y - origin) / self.resolution).round() * self.resolution
+            y = origin + ((y - origin) / self.resolution + 0.5).floor() * self.resolution
         return y if self.lower is None and self.upper is None else y.clamp(self.lower, self.upper)
-
-    def intervals(self, y: Tensor, least: float | None = None) -> "Intervals":
-        """Return what each recorded y stands for.
-
-        Args:
-            least: for a positive family, the y up to which all smaller values are counted in its step.
-        """
-        half, never = (self.resolution or 0.0) / 2, torch.zeros_like(y, dtype=torch.bool)
-        at_lower = never if self.lower is None else y <= self.lower + SLACK * abs(self.lower)
-        at_upper = never if self.upper is None else y >= self.upper - SLACK * abs(self.upper)
-        is_open = at_lower if least is None or not half else at_lower | (y <= least)
-        lower, upper = (y - half).masked_fill(is_open, -math.inf), (y + half).masked_fill(at_upper & ~is_open, math.inf)
-        return Intervals(
-            lower,
-            upper,
-            torch.full_like(y, self.resolution or 1.0).masked_fill(at_lower | at_upper, 1.0),
-            self.resolution is not None,
-        )
 
 
 def _ends(given: Any, what: str) -> tuple[float | None, float | None]:
@@ -99,38 +91,3 @@ def _ends(given: Any, what: str) -> tuple[float | None, float | None]:
         raise InputError(f"{what} is {given!r}, but the lower one must come first, and be below the upper.")
     lower, upper = (None if end is None or math.isinf(end) else float(end) for end in ends)
     return lower, upper
-
-
-class Intervals(NamedTuple):
-    """Observations, each of which says that y lies from `lower` to `upper`, (n,). An exact one has equal ends.
-
-    Attributes:
-        unit: (n,) the length that its probability is divided by, so that a finely rounded y has about its density.
-        are_rounded: whether any has two finite ends that differ. If not, half of the work is saved.
-    """
-
-    lower: Tensor
-    upper: Tensor
-    unit: Tensor
-    are_rounded: bool
-
-    @property
-    def is_exact(self) -> Tensor:
-        """Which observations are single values, (n,)."""
-        return self.lower == self.upper
-
-    def log_density(self, log_density: Callable[[Tensor], Tensor], log_tails: LogTails) -> Tensor:
-        """Return the log density of an exact observation, and for any other its log probability per `unit`."""
-        from_below, to_above = self.lower.isinf(), self.upper.isinf()
-        # An infinite end is given a harmless value, since its gradient would still be computed.
-        top, bottom = torch.where(to_above, self.lower, self.upper), torch.where(from_below, self.upper, self.lower)
-        below_top, above_top = log_tails(top)
-        if self.are_rounded:
-            below_bottom, above_bottom = log_tails(bottom)
-            is_low = below_top < above_bottom  # the nearer tail keeps the digits
-            whole, part = torch.where(is_low, below_top, above_bottom), torch.where(is_low, below_bottom, above_top)
-            gap = torch.where(from_below | to_above, -1.0, part - whole).clamp(max=-LEAST_GAP)
-            inside = whole + (-gap.expm1()).log()
-        else:
-            inside = log_density(top)
-        return torch.where(from_below, below_top, torch.where(to_above, above_top, inside)) - self.unit.log()

@@ -7,12 +7,10 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from fmvi._utils.imports import pyro_distributions
-from fmvi.model.families.base import Parameter
-from fmvi.model.families.general import GeneralFamily
+from fmvi.model.families.base import Family, Parameter
 
 
-class StudentTFamily(GeneralFamily):
+class StudentTFamily(Family):
     """y | class l is mu_l plus sigma times a t with `df` degrees of freedom."""
 
     name = "student_t"
@@ -22,15 +20,15 @@ class StudentTFamily(GeneralFamily):
     log_spread_prior = (-1.0, 2.0)
     default_options = {"df": 4.0}
 
-    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> Tensor:
         df = self.options["df"]
         level = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
         return (level - s) - (df + 1) / 2 * ((y - u).square() * ((-2 * s).exp() / df)).log1p()
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        return pyro_distributions().StudentT(u.new_tensor(self.options["df"]), u, s.exp())
+        return torch.distributions.StudentT(u.new_tensor(self.options["df"]), u, s.exp())
 
-    def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         df, z = self.options["df"], (y - u) * (-s).exp()
         at = z.detach()
         tails = [

@@ -8,6 +8,7 @@ import torch
 
 from fmvi.design.rows import Rows
 from fmvi.model.families.recording import Recording
+from fmvi.model.families.support import Support
 
 NARROW_SHARE = 0.1  # of the distinct values of y
 MOST_SORTED = 1 << 14
@@ -31,11 +32,12 @@ class Ties(NamedTuple):
         every = len(rows) // MOST_SORTED + 1
         values, places = np.unique(rows.response.numpy()[::every], return_inverse=True)
         counts = np.bincount(places, rows.frequencies.numpy()[::every] * every)
-        return cls(values, np.where(recording.intervals(torch.from_numpy(values)).is_exact.numpy(), counts, 1.0))
+        return cls(values, np.where(recording.is_exact_at(values), counts, 1.0))
 
-    def logs(self) -> "Ties":
-        """Return those of the logs of the values above zero."""
-        return Ties(np.log(self.values[self.values > 0]), self.counts[self.values > 0])
+    def on_scale_of(self, support: Support) -> "Ties":
+        """Return them on the scale of a family's location. Values at the support's ends have no place there."""
+        is_inside = (self.values > support.ends[0]) & (self.values < support.ends[1])
+        return Ties(support.to_location(torch.from_numpy(self.values[is_inside])).numpy(), self.counts[is_inside])
 
     def inverse_gamma_rate(self, variance: float) -> float:
         """Return the rate of a prior on a class's variance, where y as a whole has this one.

@@ -2,15 +2,14 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from fmvi._utils.imports import pyro_distributions
-from fmvi.model.families.base import Parameter
-from fmvi.model.families.general import LARGEST_LOG, GeneralFamily
+from fmvi.model.families.base import LARGEST_LOG, Family, Parameter
 from fmvi.model.families.support import ABOVE_ZERO
 
 
-class WeibullFamily(GeneralFamily):
+class WeibullFamily(Family):
     """P(the event comes after t) = exp(−(t / scale_l)^shape). So u is the log of the scale."""
 
     name = "weibull"
@@ -22,14 +21,14 @@ class WeibullFamily(GeneralFamily):
     parameters = {"scale": Parameter("scale"), "shape": Parameter("shape")}
     log_spread_prior = (0.0, 1.0)
 
-    def log_component(self, y: Tensor, u: Tensor, s: Tensor) -> Tensor:
+    def log_component(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> Tensor:
         log_hazard = _log_cumulative_hazard(y, u, s)
         return s - y.log() + log_hazard - log_hazard.exp()
 
     def component(self, u: Tensor, s: Tensor) -> Any:
-        return pyro_distributions().Weibull(u.exp(), s.exp())
+        return torch.distributions.Weibull(u.exp(), s.exp())
 
-    def log_tails(self, y: Tensor, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         hazard = _log_cumulative_hazard(y, u, s).exp()
         return (-(-hazard).expm1()).log(), -hazard
 

@@ -1,17 +1,28 @@
-"""What natural gradients and linear response need of a family's own sites."""
+"""What natural gradients and linear response need of the components' sites, from autograd's derivatives of E log f.
 
-from abc import ABC, abstractmethod
+Each site is normal on its unconstrained scale, or gamma with the moments of such a normal. The gradient in its means,
+and −2 times that in its variances, give its natural-gradient step.
+"""
+
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import as_factor
-from fmvi.guides.factors import Factors
-from fmvi.inference.objective.predictors import Derivatives
-from fmvi.model.families.base import Family
+from fmvi.guides.factors import Factors, GammaFactor
+from fmvi.inference.objective.components.first_guess import blurred, first_guess
+from fmvi.inference.objective.predictors import Derivatives, PredictorUpdate, predictor_kl, predictor_sums
+from fmvi.model.families.expectation import Moments
 from fmvi.model.predictor import LinearPredictor
+from fmvi.model.responses import Responses
+from fmvi.model.responses.outcome import Shift
+from fmvi.model.sites import spans
+
+INITIAL_STEPS = (1.0, 1.0, 0.3, 1.0)  # each is kept if it gains. A start need only be rough.
+CONJUGATE_SWEEPS = 2
 
 
 class Totals(NamedTuple):
@@ -21,11 +32,11 @@ class Totals(NamedTuple):
     curvature: Tensor
 
 
-Statistics = tuple[Tensor, Mapping[str, Derivatives | Totals]]
+Statistics = tuple[Tensor, Mapping[str, Derivatives | Totals]]  # those of the sites, and each regression's by its name
 
 
 class Curvature(NamedTuple):
-    """The derivatives of E log f in the family's f locations, which take in the slopes of any predictors by visit.
+    """The derivatives of E log f in the components' f locations, which take in the slopes of any predictors by visit.
 
     Attributes:
         scores: (f, L, n).
@@ -38,35 +49,154 @@ class Curvature(NamedTuple):
     with_means: Tensor | None = None
 
 
-class ComponentUpdates(ABC):
-    """The updates of one kind of family. Responsibilities r are (L, n), and are multiplied by the weights already.
+class ComponentUpdates:
+    """The updates of a list of responses. Responsibilities r are (L, n), and are multiplied by the weights already.
 
-    For `statistics`, they may be (L, E, n) for E fits. What it returns then has that axis first.
+    Except for `curvature`, q may have a leading axis of E fits. Then r is (L, E, n), and the statistics have that axis.
     """
 
-    def __init__(self, family: Family, predictors: Sequence[LinearPredictor]) -> None:
-        self.family, self.predictors, self.predictor = family, predictors, next(iter(predictors), None)
+    def __init__(self, responses: Responses, predictors: Sequence[LinearPredictor]) -> None:
+        self.responses = responses
+        self.predictors = predictors
 
     def evaluate(self, q: Factors, rows: Rows) -> tuple[Tensor, Callable[[Tensor], Statistics]]:
-        """Return E log f, and what gives the `statistics` for any r. The two may share their work."""
-        return self.family.expected_log_density(q, rows), lambda r: self.statistics(q, r, rows)
+        """Return E log f, and a function that gives the sums over subjects that `targets` needs, for any one r."""
+        values = self.responses.under(q, rows)
+        is_differentiated = torch.is_grad_enabled() and any(
+            moment.requires_grad for moments in values.values() for moment in moments
+        )
+        for site, moments in values.items():
+            own = moments if is_differentiated else map(Tensor.detach, moments)
+            values[site] = type(moments)(*map(Tensor.requires_grad_, own))
+        leaves = [moment for moments in values.values() for moment in moments]
+        with torch.enable_grad():
+            log_density = self.responses.log_density_of(values, rows)
+        fits = q[self.responses.ordered_site].mean.shape[:-1]
 
-    @abstractmethod
-    def statistics(self, q: Factors, r: Tensor, rows: Rows) -> Statistics:
-        """Return the sums over subjects that `targets` needs, and the derivatives in any predictor, by its name."""
+        def statistics(r: Tensor) -> Statistics:
+            weights = r.detach().transpose(0, 1) if fits else r.detach()[None]
+            found = torch.autograd.grad(
+                log_density, leaves, weights, retain_graph=is_differentiated, materialize_grads=True
+            )
+            by_site = dict(zip(values, zip(found[::2], found[1::2], strict=True), strict=True))
+            of_sites = [part.reshape(*fits, -1) for site in self.responses.priors for part in by_site[site]]
+            of_slopes: dict[str, Derivatives | Totals] = {}
+            for predictor in self.predictors:
+                by_mean, by_variance = (part if fits else part[0] for part in by_site[predictor.site])
+                sums = by_mean, -2 * by_variance
+                if not isinstance(values[predictor.site], Shift):
+                    sums = Totals(*sums)
+                elif predictor.role.is_by_visit:
+                    sums = Totals(*predictor_sums(predictor, q, rows, sums))
+                of_slopes[predictor.role.name] = sums
+            return torch.cat(of_sites, dim=-1), of_slopes
 
-    @abstractmethod
+        result = log_density if is_differentiated else log_density.detach()
+        return result.transpose(0, 1) if fits else result[0], statistics
+
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
-        """Return where a natural-gradient step of size 1 takes each of the family's sites, with the others held."""
+        """Return where a natural-gradient step of size 1 takes each of the sites, with the others held."""
+        priors, targets = self.responses.priors, {}
+        sums = iter(statistics.split([prior.mean.numel() for prior in priors.values() for _ in range(2)], dim=-1))
+        for site, prior in priors.items():
+            factor = q[site]
+            gradient = next(sums).reshape_as(factor.mean)
+            curvature = -2 * next(sums).reshape_as(factor.mean)
+            if isinstance(factor, GammaFactor):
+                # These are the derivatives in E log x and in −E x, which a conjugate update adds to the prior.
+                shape = prior.shape + (gradient + curvature).clamp(min=0)
+                targets[site] = type(factor)(shape, torch.addcdiv(prior.rate, curvature, factor.mean))
+                continue
+            of_prior = prior.pull(factor)
+            gradient, precision = gradient + of_prior[0], curvature + of_prior[1]
+            if self.responses.is_conjugate:
+                targets[site] = type(factor)(torch.addcdiv(factor.mean, gradient, precision), 1 / precision)
+            else:
+                targets[site] = factor.damped_newton_step(precision, gradient)
+        return targets
 
-    @abstractmethod
+    @torch.enable_grad()
     def curvature(self, q: Factors, r: Tensor, rows: Rows) -> Curvature:
-        """Return what linear response needs."""
+        """Return what linear response needs.
 
+        Each class gets its own copy of the sites, so that one backward pass differentiates an entry in all the classes.
+        """
+        responses = self.responses
+        sites = [*responses.priors, *(each.site for each in self.predictors if each.role.is_by_visit)]
+        places = spans({site: q[site] for site in sites})
+        size = places[sites[-1]].stop
+        scores, information, with_means = r.new_zeros((size, *r.shape)), r.new_zeros((size, size)), None
+        with torch.no_grad():
+            values = responses.under(q, rows)
+        for block in responses.blocks:
+            classes = torch.arange(block.point_masses, responses.n_classes, device=r.device)
+            leaves, positions = [], []
+            for site in block.sites.values():
+                mean, variance = values[site]
+                if site in places:
+                    mean = mean if site in responses.priors else q[site].mean[None]
+                    entries = torch.arange(places[site].start, places[site].stop, device=r.device)
+                    positions.append(entries.view(mean.shape[1:]).expand(len(classes), -1))
+                leaves.append(mean.detach().expand(1, len(classes), -1).clone().requires_grad_())
+                values[site] = (Moments if site in places else Shift)(leaves[-1], variance)
+            entries, weights = torch.cat(positions, dim=1), r[None, classes].detach().requires_grad_()
+            log_density = block.log_density(values, rows, by_weights=True)
+            gradient = torch.cat(
+                torch.autograd.grad(log_density, leaves[: len(positions)], weights, create_graph=True), -1
+            )
+            if len(leaves) > len(positions):  # the last is each subject's shift
+                with_means = r.new_zeros((size, len(classes), len(rows)))
+            for column, entry in enumerate(entries.T):
+                score, *seconds = torch.autograd.grad(
+                    gradient[..., column].sum(), [weights, *leaves], retain_graph=True, materialize_grads=True
+                )
+                scores[entry, classes] = score[0]
+                second = torch.cat(seconds[: len(positions)], dim=-1)[0]
+                information.index_put_((entry[:, None].expand_as(entries), entries), -second, accumulate=True)
+                if with_means is not None:
+                    with_means[entry, classes - block.point_masses] = -seconds[-1][0]
+        return Curvature(scores, (information + information.T) / 2, with_means)
+
+    @torch.no_grad()
     def fit_to(self, r: Tensor, rows: Rows) -> Factors:
         """Return the components' factors, fitted roughly to given responsibilities."""
-        q = {site: as_factor(prior) for site, prior in self.family.priors.items()}
-        statistics, _ = self.statistics(q, r, rows)
-        for _sweep in range(3):
-            q = self.targets(q, statistics)
+        r = blurred(r) if self.responses.has_records else r
+        q = first_guess(self.responses, self.predictors, r, rows)
+        if self.responses.is_conjugate:
+            for _ in range(CONJUGATE_SWEEPS):
+                q = self.targets(q, self.evaluate(q, rows)[1](r)[0])
+            return q
+        height, targets = self._height_and_targets(q, r, rows)
+        for step in INITIAL_STEPS:
+            moved = {site: factor.toward(targets[site], step) for site, factor in q.items()}
+            reached, next_targets = self._height_and_targets(moved, r, rows)
+            gains = reached > height
+            height = torch.where(gains, reached, height)
+            q, targets = _where(gains, moved, q), _where(gains, next_targets, targets)
         return q
+
+    def _height_and_targets(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Factors]:
+        """Return the components' part of each fit's ELBO, and where a step takes all their factors."""
+        log_density, statistics = self.evaluate(q, rows)
+        of_sites, of_slopes = statistics(r)
+        height = (r * log_density.clamp(min=-1e12)).sum((0, -1))
+        height -= sum(q[site].kl(prior) for site, prior in self.responses.priors.items())
+        targets = self.targets(q, of_sites)
+        for predictor in self.predictors:
+            sums = of_slopes[predictor.role.name]
+            sums = sums if isinstance(sums, Totals) else predictor_sums(predictor, q, rows, sums)
+            targets |= PredictorUpdate(predictor, q, *sums).targets
+            height -= predictor_kl(predictor, q)
+        return height.nan_to_num(-torch.inf), targets
+
+
+def _where(is_chosen: Tensor, chosen: Factors, others: Factors) -> Factors:
+    """Return each fit's factors from one of two mean fields."""
+    factors = {}
+    for site, factor in chosen.items():
+        tensors = {}
+        for name, tensor in factor.tensors().items():
+            mask = is_chosen.view(is_chosen.shape + (1,) * (tensor.ndim - is_chosen.ndim))
+            tensors[name] = torch.where(mask, tensor, getattr(others[site], name))
+        factors[site] = replace(factor, **tensors)
+    return factors

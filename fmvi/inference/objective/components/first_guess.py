@@ -1,0 +1,127 @@
+"""A first guess at the components' factors, from the subjects' classes. Arrays are (fits, components, subjects)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import as_factor, predictor_factors
+from fmvi.guides.factors import Factors, GammaFactor
+from fmvi.model.families.expectation import Moments, Quadrature
+from fmvi.model.predictor import LinearPredictor
+from fmvi.model.responses import Outcome, Responses
+from fmvi.model.responses.items import LATER_ODDS, Answers
+from fmvi.model.responses.outcome import LOCATION, ROOT, SLOPES, SPREAD
+
+BLUR = 0.1  # of each subject, that a record's start spreads over the classes
+PRIOR_VISITS = 0.05  # the whole sample's mean counts as so many in each class, which keeps an empty one's in range
+LOG_NOISE = 0.2  # the variance that one visit is taken to have on a log or logit scale
+FIRST_SDS = (0.4, 0.15)  # units: of a subject's first effect and of its others. At zero they would stay there.
+GRID_SDS, GRID_POINTS, GRID_VISITS = 4.0, 25, 1024  # of the search for the spread
+
+
+def blurred(r: Tensor) -> Tensor:
+    """Return responsibilities, (L, …, n), with a little of each subject in every class.
+
+    A class that began without some level of an outcome would stay so.
+    """
+    sizes = r.sum(-1, keepdim=True)
+    return r.lerp(r.sum(0) * sizes / sizes.sum(0), BLUR)
+
+
+def first_guess(responses: Responses, predictors: Sequence[LinearPredictor], r: Tensor, rows: Rows) -> Factors:
+    """Match each component's mean, with no slopes, and search a grid for the spread. r is (L, …, n)."""
+    fits = r.shape[1:-1]
+    q = {site: as_factor(prior) for site, prior in responses.priors.items()}
+    for predictor in predictors:
+        q |= predictor_factors(predictor)
+    q = {
+        site: factor.map(lambda tensor: tensor.expand(*fits, *tensor.shape) if fits else tensor)
+        for site, factor in q.items()
+    }
+    by_fit = r.reshape(len(r), -1, r.shape[-1]).transpose(0, 1)
+    for block in responses.blocks:
+        own = by_fit[:, block.point_masses :]
+        if isinstance(block, Answers):
+            guesses = _of_answers(block, own, rows)
+        elif isinstance(q[block.sites[LOCATION]], GammaFactor):  # its update needs no guess
+            continue
+        else:
+            guesses, noise = _of_outcome(responses, block, own, rows)
+        for site, (mean, variance) in guesses.items():
+            moments = (moment.reshape_as(q[site].mean) for moment in torch.broadcast_tensors(mean, variance))
+            q[site] = type(q[site])(*moments)
+        for predictor in predictors:
+            if predictor.site == block.sites.get(SLOPES):
+                observed, slopes = block.observed(rows), q[predictor.site]
+                weights = observed.at_visits(own) * observed.is_seen / noise
+                curvature = slopes.grams(observed.z, weights if fits else weights[0])
+                precision = predictor.tree.column_precision(q[predictor.scale_site].mean)
+                q[predictor.site] = slopes.newton_step(curvature, precision, torch.zeros_like(slopes.mean))
+    return q
+
+
+def _of_answers(answers: Answers, r: Tensor, rows: Rows) -> dict[str, tuple[Tensor, Tensor]]:
+    chosen, passed = (r @ answers.counts(rows).T + 1).chunk(2, dim=-1)
+    mean, variance = (passed / chosen).log(), 1 / chosen + 1 / passed
+    spans = {LOCATION: slice(1), LATER_ODDS: slice(1, None)}
+    return {site: (mean[..., spans[use]], variance[..., spans[use]]) for use, site in answers.sites.items()}
+
+
+def _of_outcome(
+    responses: Responses, outcome: Outcome, r: Tensor, rows: Rows
+) -> tuple[dict[str, tuple[Tensor, Tensor]], Tensor]:
+    """Return a mean and a variance by site, and the variance of one visit about its location, (E, 1, 1)."""
+    observed, priors, site = outcome.observed(rows), responses.priors, outcome.sites[LOCATION]
+    seen = observed.is_seen.double()
+    sizes = seen if observed.exposure is None else seen * observed.exposure
+    totals = observed.total(torch.stack([seen, sizes, seen * observed.filled]))
+    counts, size, total = (r @ totals.T).chunk(3, dim=-1)
+    overall = total.sum(1, keepdim=True) / size.sum(1, keepdim=True).clamp(min=1e-300)
+    prior_size = PRIOR_VISITS * sizes.sum() / seen.sum().clamp(min=1)
+    means = (total + prior_size * overall) / (size + prior_size).clamp(min=1e-300)
+    n_visits = counts.sum(1, keepdim=True) + 1
+    noise = torch.full_like(n_visits, LOG_NOISE)
+    if outcome.levels:
+        last = len(outcome.levels) - 1
+        means = priors[site].mean[:, None] + (means / last).logit(1e-3) - (overall / last).logit(1e-3)
+    elif outcome.support.is_real:
+        squares = r * observed.total(seen * (observed.filled - means).square())
+        noise = squares.sum((1, 2), keepdim=True) / n_visits + 1e-12 * priors[site].variance.min()
+    else:
+        means = outcome.support.to_location(means.clamp(min=1e-6 * overall))
+    guesses = {site: (means, noise / (counts + 1))}
+
+    # The other sites start at their priors' means, and are as sure as one visit's worth a subject would make them.
+    for use, site in outcome.sites.items():
+        if use != LOCATION and site in priors and not responses.is_conjugate:
+            mean = responses.laid_out(site, priors[site].mean)
+            guesses[site] = mean, 1 / (counts + 1 if mean.shape[1] > 1 else n_visits)
+    if ROOT in outcome.sites:
+        mean, variance = guesses[outcome.sites[ROOT]]
+        sds = [FIRST_SDS[row > 0] * (row == column) for row in range(len(outcome.random)) for column in range(row + 1)]
+        guesses[outcome.sites[ROOT]] = mean + outcome.unit * mean.new_tensor(sds), variance * noise
+    if SPREAD in outcome.sites:
+        site = outcome.sites[SPREAD]
+        guesses[site] = _best_spread(responses, outcome, guesses, r, rows), guesses[site][1]
+    return guesses, noise
+
+
+def _best_spread(
+    responses: Responses, outcome: Outcome, guesses: dict[str, tuple[Tensor, Tensor]], r: Tensor, rows: Rows
+) -> Tensor:
+    """Return the log spread, (E, K or 1, 1), that suits some of the subjects best among a grid over its prior."""
+    site = outcome.sites[SPREAD]
+    every = min(len(outcome.observed(rows)) // GRID_VISITS + 1, len(rows) // GRID_POINTS + 1)
+    observed, prior = outcome.observed(rows[::every]), responses.priors[site]
+    scores = torch.linspace(-GRID_SDS, GRID_SDS, GRID_POINTS, dtype=r.dtype, device=r.device).view(-1, 1, 1, 1)
+    grid = responses.laid_out(site, prior.mean) + responses.laid_out(site, prior.variance).sqrt() * scores
+    values = {name: Moments(mean) for name, (mean, _) in guesses.items()} | {site: Moments(grid)}
+    parameters = outcome.parameters(values, values[outcome.sites[LOCATION]])
+    log_likelihood = observed.total(observed.log_likelihood(parameters, Quadrature(1))).nan_to_num(
+        -1e100, neginf=-1e100
+    )
+    fits = every * (r[..., ::every] * log_likelihood).sum(-1, keepdim=True)
+    heights = (fits if grid.shape[2] > 1 else fits.sum(2, keepdim=True)) - scores.square() / 2
+    return grid.expand_as(heights).gather(0, heights.argmax(0, keepdim=True))[0]
