@@ -12,7 +12,6 @@ from fmvi._utils.writing import require_writable
 from fmvi.inference.board import write_run
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.model.assembly import Assembled, Source
 from fmvi.reference.cavi import fit_cavi
@@ -34,7 +33,7 @@ def fit_svi(source: Source, options: Options) -> Estimate:
     if not options.needs_trainer:
         source = source.for_process()
         if not source.specification.in_blocks:
-            return fit_directly(LBFGS.begin, "svi", source, options)
+            return fit_directly("svi", source, options)
     from fmvi.trainers.svi import train_mixture
 
     estimate = train_mixture(source, options)

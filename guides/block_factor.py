@@ -43,6 +43,11 @@ class BlockFactor(Factor):
         """The diagonal of the covariance, (classes, P)."""
         return _joined(part.variance for part in self.parts)
 
+    @cached_property
+    def second_moment(self) -> Tensor:
+        """E β², (classes, P)."""
+        return torch.addcmul(self.variance, self.mean, self.mean)
+
     def independent(self, mean: Tensor, precision: Tensor) -> Self:
         """Return a factor of this form with a diagonal precision, (classes, P)."""
         return replace(self, mean=mean, root=_joined(p.sqrt().diag_embed() for p in self.blocks.vectors(precision)))
@@ -116,9 +121,10 @@ class BlockFactor(Factor):
             map(GaussianFactor.from_coordinates, self.blocks.vectors(location), self.blocks.matrices(spread))
         )
 
-    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
-        by_mean, by_spread = zip(*(part.gradient(other) for part, other in self._with(target)), strict=True)
-        return _joined(by_mean), _joined(by_spread)
+    def spread_gradient(self, curvature: Tensor, prior: Tensor) -> Tensor:
+        """Return the ELBO's gradient in the spread, where its `newton_step` would have these two parts."""
+        pieces = self.blocks.matrices(curvature), self.blocks.vectors(prior)
+        return _joined(map(GaussianFactor.spread_gradient, self.parts, *pieces))
 
     def target(self, by_location: Tensor, by_spread: Tensor) -> Self:
         pieces = self.blocks.vectors(by_location), self.blocks.matrices(by_spread)

@@ -72,6 +72,11 @@ def side_by_side(fits: Sequence[Factors]) -> Factors:
     return {site: joined([q[site] for q in fits]) for site in fits[0]}
 
 
+def selected(q: Factors, fits: Any) -> Factors:
+    """Return one of the fits that are `side_by_side`, or some of them."""
+    return {site: factor.map(lambda tensor: tensor[fits]) for site, factor in q.items()}
+
+
 def independent_covariance(q: Factors) -> Tensor:
     """Return the covariance of the locations under the mean field itself."""
     return torch.block_diag(*(factor.location_covariance() for factor in q.values()))
@@ -87,8 +92,9 @@ def expected_gate(specification: Specification, q: Factors, x: Matrix, at_mean: 
     nodes, weights = specification.rule_tensors
     beta = q[specification.gate.site]
     if not at_mean:
-        mean, variance = (moment.movedim(-2, 0).flatten(1) for moment in beta.project(x))
-        return specification.link.expect(mean, variance, nodes.to(x.dtype), weights.to(x.dtype))
+        dtype = nodes.dtype if x.dtype == torch.float64 else x.dtype  # the narrower of the two
+        mean, variance = (moment.movedim(-2, 0).flatten(1).to(dtype) for moment in beta.project(x))
+        return specification.link.expect(mean, variance, nodes.to(dtype), weights.to(dtype))
     eta = row_products(x, beta.mean.to(x.dtype)).to(x.dtype).movedim(-2, 0).flatten(1)
     return specification.link.expect(eta, torch.zeros_like(eta), eta.new_zeros((len(nodes), 1)), eta.new_ones(1))
 

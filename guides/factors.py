@@ -41,12 +41,8 @@ class Factor(ExponentialFamily):
         """Invert `coordinates`."""
 
     @abstractmethod
-    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
-        """Return the gradient of −KL(self ‖ target) in the coordinates."""
-
-    @abstractmethod
     def target(self, by_location: Tensor, by_spread: Tensor) -> Self:
-        """Invert `gradient`. The target is damped, so that even a noisy gradient gives a proper distribution."""
+        """Return the target that a gradient in the coordinates implies, damped so that it is a proper distribution."""
 
     @abstractmethod
     def location_covariance(self) -> Tensor:
@@ -88,6 +84,7 @@ class NormalFactor(Normal, Factor):
         return cls(location, spread.exp())
 
     def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
+        """Return the gradient of −KL(self ‖ target) in the coordinates."""
         return (target.mean - self.mean) / target.variance, 0.5 * (1 - self.variance / target.variance)
 
     def target(self, by_location: Tensor, by_spread: Tensor) -> Self:
@@ -120,18 +117,11 @@ class LogNormalFactor(LogNormal, NormalFactor):
 class GammaFactor(Gamma, Factor):
     """Independent gammas."""
 
-    def expected_log_density(self, shape: Tensor, rate: Tensor, log_rate: Tensor) -> Tensor:
-        """Return E log Gamma(x; shape, rate), given the expectations of a random rate and of its log."""
-        return shape * log_rate - shape.lgamma() + (shape - 1) * self.mean_log - rate * self.mean
-
-    def entropy(self) -> Tensor:
-        """Return each entry's entropy."""
-        return -self.expected_log_density(self.shape, self.rate, self.rate.log())
-
     def kl(self, prior: Gamma) -> Tensor:
-        return -summed_like(
-            prior, self.entropy() + self.expected_log_density(prior.shape, prior.rate, prior.rate.log())
-        )
+        """Return KL(self ‖ prior), summed over the prior's entries."""
+        logs = (self.shape - prior.shape) * self.shape.digamma() + prior.shape * self.rate.log()
+        own = logs - self.shape.lgamma() - self.shape + prior.rate * self.mean
+        return summed_like(prior, own - prior.log_normaliser)
 
     def prior_information(self, prior: Gamma) -> Tensor:
         return (prior.rate * self.mean).flatten().diag()
@@ -147,6 +137,7 @@ class GammaFactor(Gamma, Factor):
         return cls(spread.exp(), (spread - location).exp())
 
     def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
+        """Return the gradient of −KL(self ‖ target) in the coordinates."""
         by_log_shape = (target.shape - self.shape) * (self.shape * self.shape.polygamma(1) - 1)
         return target.shape - target.rate * self.mean, by_log_shape
 

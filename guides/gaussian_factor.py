@@ -56,6 +56,11 @@ class GaussianFactor(Factor):
         return self.scale.square().sum(-1)
 
     @cached_property
+    def second_moment(self) -> Tensor:
+        """E β², (classes, P)."""
+        return torch.addcmul(self.variance, self.mean, self.mean)
+
+    @cached_property
     def blocks(self) -> Blocks:
         """As for a `BlockFactor`: it has one block."""
         return Blocks.of(self.mean.shape[-1:])
@@ -75,7 +80,11 @@ class GaussianFactor(Factor):
 
     def damped_newton_step(self, curvature: Tensor, prior: Tensor, gradient: Tensor) -> Self:
         """Take a `newton_step`, but raise the precision where it is far below the present one."""
-        return self._damped(self.scale.mT @ (curvature + prior.diag_embed()) @ self.scale, gradient)
+        precision = curvature + prior.diag_embed()
+        # Eigenvectors cost ten times this test, but on a device its answer would have to be waited for.
+        if precision.is_cpu and not torch.linalg.cholesky_ex(precision - KEPT_PRECISION * self.precision).info.any():
+            return self.from_newton_step(self.mean, precision, gradient)
+        return self._damped(self.scale.mT @ precision @ self.scale, gradient)
 
     def grams(self, x: Matrix, weights: Tensor) -> Tensor:
         """Return X' diag(w) X in float64, shaped as `root`, for each class's weights."""
@@ -108,7 +117,7 @@ class GaussianFactor(Factor):
 
     def entropy(self) -> Tensor:
         """Return the entropy, summed over the classes."""
-        return (0.5 * (1 + LOG_TWO_PI) - self._diagonal.log()).sum((-2, -1))
+        return 0.5 * (1 + LOG_TWO_PI) * self.mean.shape[-2:].numel() - self._diagonal.log().sum((-2, -1))
 
     def pull_toward_mean(self, value: Tensor) -> Tensor:
         """Return minus the gradient of the log density."""
@@ -120,18 +129,18 @@ class GaussianFactor(Factor):
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
         # Each row is divided by its diagonal, so that no coordinate grows with n.
-        return self.mean, (self.root / self._diagonal.unsqueeze(-1)).tril(-1) + self._diagonal.log().diag_embed()
+        return self.mean, _with_diagonal(self.root / self._diagonal.unsqueeze(-1), self._diagonal.log())
 
     @classmethod
     def from_coordinates(cls, location: Tensor, spread: Tensor) -> Self:
         diagonal = spread.diagonal(dim1=-2, dim2=-1).exp()
-        return cls(location, spread.tril(-1) * diagonal.unsqueeze(-1) + diagonal.diag_embed())
+        return cls(location, _with_diagonal(spread.tril() * diagonal.unsqueeze(-1), diagonal))
 
-    def gradient(self, target: Self) -> tuple[Tensor, Tensor]:
-        whitened = self.scale.mT @ target.root
-        by_root = (self.scale @ whitened @ whitened.mT - self.scale).tril()
-        by_spread = (by_root * self._diagonal.unsqueeze(-1)).tril(-1) + (by_root * self.root).sum(-1).diag_embed()
-        return -target.pull_toward_mean(self.mean), by_spread
+    def spread_gradient(self, curvature: Tensor, prior: Tensor) -> Tensor:
+        """Return the ELBO's gradient in the spread, where its `newton_step` would have these two parts."""
+        pulled = self.scale.mT @ (curvature + prior.diag_embed()) @ self.scale
+        by_root = (self.scale @ pulled - self.scale).tril()
+        return _with_diagonal(by_root * self._diagonal.unsqueeze(-1), torch.linalg.vecdot(by_root, self.root))
 
     def target(self, by_location: Tensor, by_spread: Tensor) -> Self:
         below = by_spread.tril(-1) / self._diagonal.unsqueeze(-1)
@@ -151,6 +160,12 @@ class GaussianFactor(Factor):
         root = self.root @ vectors * values.clamp(min=KEPT_PRECISION).sqrt().unsqueeze(-2)
         return self.from_newton_step(self.mean, root @ root.mT, gradient)
 
-    @property
+    @cached_property
     def _diagonal(self) -> Tensor:
         return self.root.diagonal(dim1=-2, dim2=-1)
+
+
+def _with_diagonal(matrices: Tensor, diagonal: Tensor) -> Tensor:
+    """Overwrite the diagonal of some new matrices, and return them."""
+    matrices.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
+    return matrices

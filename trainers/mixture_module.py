@@ -1,7 +1,7 @@
 """The Lightning module of a mixture: its start, its predictions, and the estimate that it ends with."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -30,7 +30,6 @@ from fmvi.inference.conclusion import conclude, mean_field_posterior
 from fmvi.inference.diagnostics import diagnosed
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import Start
 from fmvi.inference.options import Options
 from fmvi.inference.record import Record
@@ -140,7 +139,7 @@ class MixtureModule(ElboModule):
 
     def find_start(self) -> Start:
         """Return the best restart."""
-        return start_of(partial(LBFGS.begin, device=self._trained_on), self.problem, self.options)[0]
+        return start_of(self.problem, self.options, self._trained_on)._replace(state=None)
 
     @torch.no_grad()
     def factors(self) -> Factors:

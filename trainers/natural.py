@@ -5,7 +5,6 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
-from fmvi.guides.factors import Factors
 from fmvi.trainers.batches import Batches
 from fmvi.trainers.natural_gradient import NaturalGradient
 from fmvi.trainers.steps import Steps
@@ -13,7 +12,7 @@ from fmvi.trainers.steps import Steps
 from fmvi._utils.errors import InputError
 from fmvi.design.rows import Rows
 from fmvi.inference.objective.changed import is_our_model
-from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.objective.elbo import Elbo, Objective
 from fmvi.inference.optimisation.base import Optimum, default_tolerance
 from fmvi.model.exponential_family import moved_to
 
@@ -24,13 +23,6 @@ from fmvi.model.exponential_family import moved_to
 STEP_GAINS = {250_000: 2.5, 1_000_000: 5.0}
 # Batches grow so that the step size settles at this. The first steps are then cheap, and the later ones few.
 STEADY_STEP = 0.8
-# A pass over many rows is expensive, so the prior's scales are updated several times between passes, and the Hessian is
-# used to save some.
-ROWS_A_SWEEP, NEWTON_ROWS = 8192, 16384
-MAX_SWEEPS = 12
-# A pass over many curves is expensive too. On 300 and 500 of them, 6 sweeps save a third to two thirds of the passes.
-# With more, the blocks drift too far from each other.
-VALUES_A_SWEEP, BLOCK_SWEEPS = 1 << 21, 6
 DEVICE_SHARE = 0.5  # of a GPU's free memory, that the rows may take
 
 
@@ -59,12 +51,7 @@ class NaturalSteps(Steps):
             raise InputError("Natural gradients cannot follow a changed model. Train it with fmvi.trainers.train.")
         self._dtype = torch.float64 if module.trainer.precision == "64-true" else None
         tolerance = module.options.tolerance or default_tolerance(module.n_subjects)
-        gate = module.problem.specification.gate
-        n_rows = module.batches.n_rows
-        sweeps = min(1 + n_rows // ROWS_A_SWEEP, MAX_SWEEPS)
-        if gate.in_blocks:
-            sweeps = max(sweeps, min(n_rows * gate.width // VALUES_A_SWEEP, BLOCK_SWEEPS))
-        return NaturalGradient(module.guide, tolerance=tolerance, sweeps=sweeps, newton=n_rows >= NEWTON_ROWS)
+        return NaturalGradient(module.guide, tolerance=tolerance)
 
     def take(self, batch: Rows) -> None:
         module = self.module
@@ -78,9 +65,10 @@ class NaturalSteps(Steps):
             optimizer.param_groups[0]["lr"] = 1.0
             # Half precision would drown the small gains that the line search compares.
             with torch.autocast(module.device.type, enabled=False):
-                elbo = step(self._evaluate_guide)
-            module.last = optimizer.best
-            module.record(batch, elbo.value, optimizer.step_size)
+                elbo = step(self._objective)
+                elbo = self._back_to_a_better_start() or elbo
+            module.last = optimizer.run.best
+            module.record(batch, elbo.value, float(optimizer.run.state.progress.step_size))
             if optimizer.finished:
                 module.finish()
         if module.logs_metrics:
@@ -88,10 +76,9 @@ class NaturalSteps(Steps):
 
     def optimum(self) -> Optimum:
         optimizer = self.module.optimizer
-        if optimizer.best is None:  # the whole sample has not been seen at these parameters
-            optimizer.param_groups[0]["lr"] = 1.0
-            optimizer.step(lambda: self._evaluate(self.module.factors()))
-        return optimizer.optimum()
+        if optimizer.run is None and not optimizer.resume(self._objective()):
+            optimizer.begin(self._objective())
+        return optimizer.run.optimum()
 
     def _minibatch_step_size(self) -> float:
         batches = self.module.batches
@@ -109,25 +96,24 @@ class NaturalSteps(Steps):
         specification = self.module.problem.specification
         return Elbo.at(specification, self.module.guide.factors(), batch, self._minibatch_dtype, specification.coarse)
 
-    @torch.no_grad()
-    def _evaluate(self, q: Factors) -> Elbo:
-        return Elbo.at(self.module.problem.specification, q, self.module.batches.rows, self._dtype)
+    def _objective(self) -> Objective:
+        return Objective(self.module.problem.specification, self.module.batches.rows, self._dtype)
 
     @torch.no_grad()
-    def _evaluate_guide(self) -> Elbo:
-        """Return the whole sample's ELBO. Just after the minibatches, go back to the start if that is better.
+    def _back_to_a_better_start(self) -> Elbo | None:
+        """Just after the minibatches, go back to the start if that is better, and return its ELBO.
 
         Small minibatches can diverge, or wander off from a start that had already seen every row.
         """
         module = self.module
         start = module.start
-        elbo = self._evaluate(module.guide.factors())
+        reached = module.optimizer.run.elbo
         is_first = 0 < len(module.history) == module.batches.minibatch_steps
-        is_doubtful = is_first and (start.n_rows >= module.batches.n_rows or elbo.value == -math.inf)
-        if is_doubtful and self._evaluate(moved_to(start.q, module.device)).value > elbo.value:
-            module.guide.set_factors(start.q)
-            return self._evaluate(module.guide.factors())
-        return elbo
+        is_doubtful = is_first and (start.n_rows >= module.batches.n_rows or reached == -math.inf)
+        if not is_doubtful or self._objective()(moved_to(start.q, module.device)).value <= reached:
+            return None
+        module.guide.set_factors(start.q)
+        return module.optimizer.begin(self._objective()).best
 
 
 def _step_gain(n_rows: int) -> float:

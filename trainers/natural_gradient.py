@@ -1,10 +1,8 @@
 """Natural gradients as a torch optimiser."""
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from typing import Any, TypeGuard
+from typing import Any
 
 import torch
 from fmvi.guides.factors import Factors
@@ -12,17 +10,18 @@ from fmvi.guides.mean_field import MeanFieldGuide
 from torch import Tensor
 
 from fmvi._utils.errors import InputError, positive_number, whole_number
-from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.base import Optimum
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.objective.elbo import Elbo, Objective
+from fmvi.inference.optimisation import ascent
+from fmvi.inference.optimisation.run import Run
 
 
 class _NotExact(Exception):
     """The closure gave a minibatch's ELBO, which cannot judge a proposal. The step must then be a plain one."""
 
 
-def _is_exact(result: object) -> TypeGuard[Elbo]:
-    return isinstance(result, Elbo) and result.is_exact
+def _is_exact(result: object) -> bool:
+    """Say whether a closure has returned the whole sample's ELBO, or that as a function for a `Run` to evaluate."""
+    return isinstance(result, Objective) or (isinstance(result, Elbo) and result.is_exact)
 
 
 def _is_same(now: Tensor, then: Tensor) -> bool:
@@ -65,129 +64,126 @@ class NaturalGradient(torch.optim.Optimizer):
         super().__init__(guide.parameters(), {"lr": lr})
         self.guide, self.sweeps, self.newton = guide, whole_number(sweeps, "sweeps", least=1), newton
         self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
-        self._lbfgs: LBFGS | None = None
+        self._run: Run | None = None
         self._versions: list[int] = []
         self._left_at: list[Tensor] = []  # the parameters after the last accelerated step
 
     @property
-    def lbfgs(self) -> LBFGS | None:
+    def run(self) -> Run | None:
         """The accelerated optimisation, once it has begun. It is forgotten if something else changes the guide."""
-        parameters = self.param_groups[0]["params"]
         # Comparing values would make the host wait for a device. There, torch's own count of changes is asked first.
-        if parameters[0].device.type != "cpu" and self._versions == [each._version for each in parameters]:
-            return self._lbfgs
-        if self._lbfgs is not None and not all(map(_is_same, parameters, self._left_at)):
+        if self._parameters[0].device.type != "cpu" and self._versions == [each._version for each in self._parameters]:
+            return self._run
+        if self._run is not None and not all(map(_is_same, self._parameters, self._left_at)):
             self._forget()
-        return self._lbfgs
+        return self._run
 
     @property
     def finished(self) -> bool:
         """Whether accelerated steps have ended, and will change nothing more."""
-        return self._saved.get("finished", False) if self.lbfgs is None else self.lbfgs.finished
-
-    @property
-    def best(self) -> Elbo | None:
-        """The whole sample's ELBO at the guide's parameters, if accelerated steps have left them there."""
-        return None if self.lbfgs is None else self.lbfgs.best
-
-    @property
-    def step_size(self) -> float:
-        """The length of the last accelerated step."""
-        assert self.lbfgs is not None
-        return self.lbfgs.step_size
-
-    def optimum(self) -> Optimum:
-        """Return what accelerated steps have reached."""
-        assert self.lbfgs is not None
-        return self.lbfgs.optimum()
+        return self._saved.get("finished", False) if self.run is None else self.run.finished
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what the closure last returned."""
-        if (lbfgs := self.lbfgs) is not None and closure is not None:
+        if closure is None:
+            self._plain_step(None)
+            return None
+        closure = torch.enable_grad()(closure)
+        if self.run is not None:
             with suppress(_NotExact):
-                return self._accelerated_step(lbfgs, closure)
-        result = None if closure is None else torch.enable_grad()(closure)()
+                return self._accelerated_step(self.run, closure)
+        result = closure()
         if self.tolerance is None or not _is_exact(result):
             self._plain_step(result)
             return result
-        lbfgs, is_resumed = self.begin_lbfgs(result), self._saved_at(result)
-        self._remember(lbfgs)
-        # On resuming, the closure has only repeated the last step's evaluation.
-        return self._accelerated_step(lbfgs, closure) if is_resumed and closure is not None else result
+        if self.resume(result):  # that has only repeated the last step's evaluation
+            assert self._run is not None
+            return self._accelerated_step(self._run, closure)
+        return self.begin(result).best
 
-    def begin_lbfgs(self, elbo: Elbo) -> LBFGS:
-        """Return the accelerated optimisation at the guide's present ELBO, with all that earlier steps have learned."""
+    @torch.no_grad()
+    def begin(self, result: Elbo | Objective) -> Run:
+        """Begin accelerated steps at the guide's present parameters."""
         assert self.tolerance is not None
-        lbfgs = LBFGS(
-            elbo, partial(Elbo.at, elbo.specification, rows=elbo.rows), self.tolerance, self.sweeps, self.newton
-        )
-        if self._saved_at(elbo):
-            lbfgs.load_state(self._saved)
-        return lbfgs
+        if isinstance(result, Objective):
+            run = Run.of(result, self.guide.factors(), self.tolerance)
+        else:
+            settings = ascent.Settings(self.tolerance, self.sweeps)
+            objective = Objective(result.specification, result.rows)
+            run = Run(objective, ascent.init(result, settings), settings, self.newton)
+        self._remember(run)
+        return run
+
+    @torch.no_grad()
+    def resume(self, result: Elbo | Objective) -> bool:
+        """Say whether a loaded `state_dict` ended at these parameters, and if so take up its accelerated steps."""
+        if self.tolerance is None or "run" not in self._saved:
+            return False
+        objective = result if isinstance(result, Objective) else Objective(result.specification, result.rows)
+        run = Run.resumed(objective, self.guide.factors(), self.tolerance, self._saved["run"])
+        if not abs(run.best.value - run.elbo) <= self.tolerance:
+            return False
+        self._remember(run)
+        return True
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        self._lbfgs = None
+        self._run = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {
-            "guide": self.guide,
-            "sweeps": self.sweeps,
-            "newton": self.newton,
-            "tolerance": self.tolerance,
-            "_lbfgs": None,
-            "_left_at": [],
-            "_versions": [],
-        }
+        kept = {name: getattr(self, name) for name in ("guide", "sweeps", "newton", "tolerance")}
+        return super().__getstate__() | kept | {"_run": None, "_left_at": [], "_versions": []}
+
+    @property
+    def _parameters(self) -> list[Tensor]:
+        return self.param_groups[0]["params"]
 
     @property
     def _saved(self) -> dict[str, Any]:
         """What `state_dict` keeps. It concerns all parameters, and is filed under the first, as torch's LBFGS does."""
-        return self.state[self.param_groups[0]["params"][0]]
+        return self.state[self._parameters[0]]
 
-    def _saved_at(self, elbo: Elbo) -> bool:
-        """Say whether the saved state belongs to the parameters that have this ELBO."""
-        return abs(self._saved.get("elbo", math.inf) - elbo.value) <= (self.tolerance or 0)
-
-    def _remember(self, lbfgs: LBFGS) -> None:
-        self._lbfgs, self._left_at = lbfgs, [parameter.clone() for parameter in self.param_groups[0]["params"]]
-        self._versions = [parameter._version for parameter in self.param_groups[0]["params"]]
-        self._saved.update(lbfgs.state(), elbo=lbfgs.elbo, finished=lbfgs.finished)
+    def _remember(self, run: Run) -> None:
+        self._run = run
+        self._left_at = [parameter.clone() for parameter in self._parameters]
+        self._versions = [parameter._version for parameter in self._parameters]
+        self._saved.update(run=run.state_dict(), finished=run.finished)
 
     def _forget(self) -> None:
-        self._lbfgs = None
+        self._run = None
         self._saved.clear()
 
     def _plain_step(self, result: Any) -> None:
-        lr, guide = self.param_groups[0]["lr"], self.guide
+        lr = self.param_groups[0]["lr"]
         self._forget()
         if isinstance(result, Elbo):
-            guide.set_factors(result.natural_step(lr))
+            self.guide.set_factors(result.natural_step(lr))
             return
-        q = guide.factors()
+        q = self.guide.factors()
         # The parameters hold the gradient of a loss, which is minus the ELBO.
-        targets = {site: q[site].target(-location, -spread) for site, (location, spread) in guide.gradients().items()}
-        guide.set_factors({site: q[site].toward(target, lr) for site, target in targets.items()})
+        gradients = self.guide.gradients().items()
+        targets = {site: q[site].target(-location, -spread) for site, (location, spread) in gradients}
+        self.guide.set_factors({site: q[site].toward(target, lr) for site, target in targets.items()})
 
-    def _accelerated_step(self, lbfgs: LBFGS, closure: Callable[[], Any]) -> Any:
-        result = before = lbfgs.best
+    def _accelerated_step(self, run: Run, closure: Callable[[], Any]) -> Elbo:
+        before = run.best
+        trials: list[Elbo] = []
 
         def evaluate(q: Factors) -> Elbo:
-            nonlocal result
             self.guide.set_factors(q)
-            result = torch.enable_grad()(closure)()
+            result = closure()
             if not _is_exact(result):
                 raise _NotExact
-            return result
+            trials.append(run.objective(self.guide.factors()) if isinstance(result, Objective) else result)
+            return trials[-1]
 
+        run.settings = run.settings._replace(rate=self.param_groups[0]["lr"])
         try:
-            lbfgs.evaluate, lbfgs.scale = evaluate, self.param_groups[0]["lr"]
-            lbfgs.step()
+            run.step(evaluate)
         finally:
-            lbfgs.evaluate = partial(Elbo.at, before.specification, rows=before.rows)
-            if lbfgs.best is before:
-                for parameter, value in zip(self.param_groups[0]["params"], self._left_at, strict=True):
+            if run.best is before:
+                for parameter, value in zip(self._parameters, self._left_at, strict=True):
                     parameter.copy_(value)
-        self._remember(lbfgs)
-        return result
+        self._remember(run)
+        return trials[-1] if trials else run.best

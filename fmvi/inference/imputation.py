@@ -26,11 +26,10 @@ from fmvi.design.imputer import Conditional, Imputer
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import independent_covariance
 from fmvi.inference.conclusion import conclude
-from fmvi.inference.direct import run_to_the_end
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Findings
 from fmvi.inference.optimisation.base import default_tolerance
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.run import Run
 from fmvi.inference.options import Options
 from fmvi.linalg.dense import flatten
 from fmvi.model.assembly import Assembled
@@ -126,8 +125,8 @@ def _with_rows(problem: Assembled, places: np.ndarray, new: Rows) -> Assembled:
 def _fit(problem: Assembled, earlier: Estimate) -> Estimate:
     assert earlier.training is not None
     tolerance = max(TOLERANCE, default_tolerance(problem.rows.n_subjects))
-    run = LBFGS.begin(problem.specification, problem.rows, earlier.training.optimum.q, tolerance)
-    return conclude(problem, run_to_the_end(run), {}, pd.DataFrame({"elbo": run.trace}))
+    run = Run.at(problem.specification, problem.rows, earlier.training.optimum.q, tolerance)
+    return conclude(problem, run.finish(), {}, pd.DataFrame({"elbo": run.trace}))
 
 
 def _pooled(first: Estimate, fits: list[Estimate], encoder: Encoder) -> Estimate:

@@ -15,7 +15,7 @@ from fmvi.design.term import LevelTerm, Term
 from fmvi.guides.factorisation import point_estimate, prior_factors
 from fmvi.guides.factors import Factors, GammaFactor
 from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.restarts import Begin, Run, Start, find_start, with_spreads
+from fmvi.inference.optimisation.restarts import Start, find_start, is_poor, with_spreads
 from fmvi.inference.options import Options
 from fmvi.linalg.dense import double
 from fmvi.model.assembly import Assembled
@@ -23,17 +23,17 @@ from fmvi.model.predictor import LinearPredictor
 from fmvi.posteriors.base import Posterior
 
 
-def start_of(begin: Begin[Run], problem: Assembled, options: Options) -> tuple[Start, Run | None]:
-    """Return the start that the options ask for: an earlier fit, the best restart, or the better of the two."""
+def start_of(problem: Assembled, options: Options, device: torch.device | str = "cpu") -> Start:
+    """Return the best restart, or an earlier fit. If that is poor, or restarts are asked for, the better of the two."""
     _, _, specification, rows = problem
     if options.init is None:
-        return find_start(begin, specification, rows, options.restarts, options.seed)
+        return find_start(specification, rows, options.restarts, options.seed, device)
     earlier = Start(factors_like(options.init.encoder, options.init.posterior, problem), rows.n_rows, [])
-    if options.restarts is None:
-        return earlier, None
-    starts = [(earlier, None), find_start(begin, specification, rows, options.restarts, options.seed)]
+    if options.restarts is None and not is_poor(specification, rows, earlier.q):
+        return earlier
+    starts = [earlier, find_start(specification, rows, options.restarts, options.seed, device)]
     with torch.no_grad():
-        return max(starts, key=lambda start: Elbo.at(specification, start[0].q, rows).value)
+        return max(starts, key=lambda start: Elbo.at(specification, start.q, rows).value)
 
 
 @torch.no_grad()

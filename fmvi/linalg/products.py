@@ -1,7 +1,4 @@
-"""The matrix products that a step spends its time on.
-
-BLAS shares one tall, thin product badly between threads. A batch of shorter panels is up to twice as fast.
-"""
+"""The matrix products that a step spends its time on."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -14,9 +11,8 @@ from torch import Tensor
 
 from fmvi.linalg.indexed import IndexedMatrix, Matrix, dense_part
 
-PANELS = 8
-FEWEST_ROWS = 1024
-MOST_COLUMNS = 256
+PANELS = 8  # BLAS shares one tall, thin product badly between threads, and a batch of shorter ones well
+PANEL_COLUMNS = 256
 CACHED_VALUES = 1 << 21  # 8 MB of float32
 
 
@@ -40,45 +36,33 @@ def row_products(x: Matrix, vectors: Tensor) -> Tensor:
     if isinstance(x, IndexedMatrix):
         of_levels, width = x.level_products(vectors), x.dense.shape[1]
         return of_levels + row_products(x.dense, vectors[..., :width]) if width else of_levels
-    if len(x) < FEWEST_ROWS or not vectors.numel() or vectors.ndim != 2:
-        return vectors @ x.T
-    panels, split = _panels(x)
-    head = torch.bmm(vectors.expand(PANELS, -1, -1), panels.mT).transpose(0, 1).flatten(1)
-    return head if split == len(x) else torch.cat([head, vectors @ x[split:].T], dim=1)
+    return vectors @ x.T
 
 
 def weighted_sums(x: Matrix, weights: Tensor) -> Tensor:
     """Return X'w in float64, (…, P), for x (n, P) and some rows of weights (…, n)."""
     if isinstance(x, IndexedMatrix):
         return torch.cat([weighted_sums(x.dense, weights), x.level_sums(weights)], dim=-1)
-    if len(x) < FEWEST_ROWS or not weights.numel() * x.numel() or weights.ndim != 2:
-        return (weights @ x).double()
-    panels, split = _panels(x)
-    head = torch.bmm(weights[:, :split].unflatten(1, (PANELS, -1)).transpose(0, 1), panels).double().sum(0)
-    return head if split == len(x) else head + weights[:, split:] @ x[split:]
+    return (weights @ x).double()
 
 
 def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
     """Return the length of each row of x M, (k, n), for x (n, P) and k matrices (k, P, P)."""
-    if not _is_tall(x) or not len(matrices):
-        return torch.linalg.vector_norm(x @ matrices, dim=-1)
-    panels, split = _panels(x)
-    norms = [
-        torch.linalg.vector_norm(torch.bmm(panels, matrix.expand(PANELS, -1, -1)), dim=-1).flatten()
-        for matrix in matrices.contiguous()
-    ]
-    head = torch.stack(norms)
-    return head if split == len(x) else torch.cat([head, row_norms(x[split:], matrices)], dim=1)
+    products = x @ matrices.transpose(0, 1).flatten(1)
+    return torch.linalg.vector_norm(products.view(len(x), *matrices.shape[:2]), dim=-1).T.contiguous()
 
 
 def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     """Return X' diag(w) X in float64, (k, P, P), for x (n, P) and k rows of weights (k, n)."""
-    if not _is_tall(x) or not len(weights):
+    n, width = x.shape
+    if len(weights) > width:  # the rows' outer products are then the smaller thing to form
+        return (weights @ (x.unsqueeze(2) * x.unsqueeze(1)).flatten(1)).view(-1, width, width).double()
+    if n < PANELS * 128 or width > PANEL_COLUMNS or not len(weights):
         return (x.T @ (weights.unsqueeze(-1) * x)).double()
-    panels, split = _panels(x)
+    split = n - n % PANELS
+    panels = x[:split].reshape(PANELS, split // PANELS, width)
     grams = [torch.bmm((panels * w[:split].reshape(PANELS, -1, 1)).mT, panels).double().sum(0) for w in weights]
-    head = torch.stack(grams)
-    return head if split == len(x) else head + weighted_grams(x[split:], weights[:, split:])
+    return torch.stack(grams) + weighted_grams(x[split:], weights[:, split:])
 
 
 def paired_grams(xs: Sequence[Tensor], counts: Sequence[int], weights: Tensor) -> Tensor:
@@ -122,13 +106,3 @@ def times_grams(xs: Sequence[Matrix], weights: Tensor, vectors: Sequence[Tensor]
         for total, x, pull in zip(totals, chunks, pulls.split(counts, dim=1), strict=True):
             total += weighted_sums(x, pull.flatten(0, 1)).view_as(total)
     return totals
-
-
-def _is_tall(x: Tensor) -> bool:
-    return x.shape[0] >= FEWEST_ROWS and 0 < x.shape[1] <= MOST_COLUMNS
-
-
-def _panels(x: Tensor) -> tuple[Tensor, int]:
-    """Return as many rows as fill equal panels, (panels, rows, P), and their number."""
-    split = len(x) - len(x) % PANELS
-    return x[:split].reshape(PANELS, -1, x.shape[1]), split

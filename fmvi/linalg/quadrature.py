@@ -35,6 +35,15 @@ def rule_for_elbo(n_dimensions: int, n_rows: float, n_columns: int) -> Rule:
     return sign_balanced(n_dimensions, 32 if coarse else 128)
 
 
+def rule_for_restarts(rule: Rule) -> Rule:
+    """Return a cheaper rule in float32, where there are several dimensions. It serves to tell optima apart."""
+    n_dimensions = len(rule.nodes)
+    if n_dimensions <= 1:
+        return rule
+    cheap = gauss_hermite(2, 4) if n_dimensions == 2 else sign_balanced(n_dimensions, 16)
+    return Rule(*(part.astype(np.float32) for part in cheap))
+
+
 @cache
 def gauss_hermite(n_dimensions: int, n_nodes: int) -> Rule:
     """Return the product of Gauss–Hermite rules."""
@@ -55,7 +64,7 @@ def sign_balanced(n_dimensions: int, n_nodes: int) -> Rule:
 
     hadamard = linalg.hadamard(1 << (n_dimensions - 1).bit_length())[:, :n_dimensions]
     signs = np.vstack([hadamard, -hadamard])
-    n_sizes = max(n_nodes // len(signs), 4)
+    n_sizes = max(n_nodes // len(signs), min(n_nodes // 8, 4))
     uniform = qmc.Sobol(n_dimensions, rng=0).random(n_sizes)
     # Each size is the root mean square of a half-normal within one of equally likely strata.
     edges = special.ndtri(0.5 + 0.5 * np.arange(n_sizes) / n_sizes)

@@ -96,6 +96,10 @@ class Gamma(ExponentialFamily):
         return self.mean / self.rate
 
     @cached_property
+    def log_normaliser(self) -> Tensor:
+        return self.shape * self.rate.log() - self.shape.lgamma()
+
+    @cached_property
     def mean_log(self) -> Tensor:
         return self.shape.digamma() - self.rate.log()
 

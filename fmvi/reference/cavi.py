@@ -6,7 +6,6 @@ from fmvi.inference.conclusion import conclude
 from fmvi.inference.direct import fit_directly
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.optimisation.base import Optimum, default_tolerance
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.relabelling import is_ordered, put_in_order
 from fmvi.inference.options import Options
 from fmvi.inference.warm_start import start_of
@@ -21,10 +20,10 @@ def fit_cavi(source: Source, options: Options) -> Estimate:
     """Return the optimum that coordinate ascent reaches from the start that all engines share."""
     _, _, specification, rows = problem = source.for_process()
     if not is_conjugate(specification):
-        return fit_directly(LBFGS.begin, "cavi", problem, options)
+        return fit_directly("cavi", problem, options)
     model = read_model(specification, rows)
     tolerance = options.tolerance or default_tolerance(rows.n_subjects)
-    start, _ = start_of(LBFGS.begin, problem, options)
+    start = start_of(problem, options)
     q = start.q
     for _ in range(RELABELLINGS):
         point, trace, converged = ascend(model, read_factors(q), tolerance)

@@ -14,7 +14,6 @@ from fmvi.inference.diagnostics.chains import chain_diagnostics, chain_warnings
 from fmvi.inference.direct import optimise
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.options import Options
 from fmvi.inference.record import Record
 from fmvi.model.assembly import Source
@@ -40,7 +39,7 @@ def fit_gibbs(source: Source, options: Options) -> Estimate:
             "For exact draws, run Pyro's NUTS on Mixture.prepare's model, and pass it to to_fit."
         )
     model = read_model(specification, _repeated(rows))
-    optimum, _ = optimise(LBFGS.begin, problem, options)
+    optimum, _ = optimise(problem, options)
     rng = np.random.default_rng(options.seed)
     start, _ = mean_field_posterior(specification, optimum.q).draw_with_density(options.chains or DEFAULT_CHAINS, rng)
     if model.ordered_site:

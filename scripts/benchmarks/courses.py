@@ -21,9 +21,9 @@ import pandas as pd
 import torch
 
 import fmvi
-from fmvi.inference.optimisation.initialisation import initial_classes
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.initialisation import factors_for_classes, initial_classes
 from fmvi.inference.optimisation.restarts import ON_SUBSAMPLE, SUBSAMPLE_ROWS
+from fmvi.inference.optimisation.run import Run
 from fmvi.inference.optimisation.subsample import subsample_of
 from fmvi.model.assembly import assemble
 from fmvi.posteriors.sampled import log_terms
@@ -60,13 +60,14 @@ def ours(model: fmvi.Mixture, data: fmvi.Data) -> tuple[list[Trace], float]:
     starts = initial_classes(specification, sample, N_STARTS, rng)
     share = (time.perf_counter() - began) / len(starts)
     for start in starts:
-        origin: Any = start
-        spent, trace = share, Trace()
+        began = time.perf_counter()
+        origin = factors_for_classes(specification, sample, start)
+        spent, trace = share + time.perf_counter() - began, Trace()
         for own in [sample, rows] if len(sample) < len(rows) else [rows]:
-            began, run = time.perf_counter(), LBFGS.begin(specification, own, origin, ON_SUBSAMPLE.tolerance)
-            while not run.stopped:
+            began, run = time.perf_counter(), Run.at(specification, own, origin, ON_SUBSAMPLE.tolerance)
+            while not run.finished:
                 run.step()
-                spent, origin = spent + time.perf_counter() - began, run.q
+                spent, origin = spent + time.perf_counter() - began, run.best.q
                 values = {site: factor.typical_value()[None].numpy() for site, factor in origin.items()}
                 terms = torch.cat([*log_terms(specification.family, specification.link, values, rows)], dim=2)
                 trace.append((spent, float(terms.logsumexp(0).mean())))

@@ -22,7 +22,7 @@ from fmvi.trainers.trainer import run_trainer
 import fmvi
 from fmvi._utils.workers import own_threads
 from fmvi.data.data import altered
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.objective.elbo import Objective
 from fmvi.inference.optimisation.restarts import find_start
 from fmvi.inference.options import Options
 from fmvi.model.assembly import assemble
@@ -56,7 +56,7 @@ def floor(train: fmvi.Data, convert: Callable[[np.ndarray], Any], join: Callable
 def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], object]]:
     """Return the same start and steps, on rows that are already projected: under Lightning, and in a bare loop."""
     problem = assemble(model, train)
-    start, _ = find_start(LBFGS.begin, problem.specification, problem.rows, None, 0)
+    start = find_start(problem.specification, problem.rows, None, 0)
 
     @own_threads()
     def under_lightning() -> MixtureModule:
@@ -70,17 +70,15 @@ def loops(model: fmvi.Mixture, train: fmvi.Data) -> dict[str, Callable[[], objec
 
     @own_threads()
     def bare() -> None:
-        guide, elbo = MeanFieldGuide(done.model, start.q), fmvi.ClosedFormELBO()
+        guide = MeanFieldGuide(done.model, start.q)
         on_minibatch = fmvi.ClosedFormELBO(problem.rows.x.dtype, first_order=True)
-        optimizer = NaturalGradient(
-            guide, tolerance=done.optimizer.tolerance, sweeps=done.optimizer.sweeps, newton=True
-        )
+        optimizer = NaturalGradient(guide, tolerance=done.optimizer.tolerance)
         for batch, step in zip(done.batches.rest_of_epoch(0), done.history, strict=False):
             optimizer.param_groups[0]["lr"] = step["step_size"]
             optimizer.step(partial(on_minibatch.evaluate, done.model, guide, batch))
         optimizer.param_groups[0]["lr"] = 1.0
         while not optimizer.finished:
-            optimizer.step(partial(elbo.evaluate, done.model, guide, problem.rows))
+            optimizer.step(partial(Objective, problem.specification, problem.rows))
 
     return {"Lightning": under_lightning, "bare loop": bare}
 

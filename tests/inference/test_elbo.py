@@ -109,4 +109,4 @@ def test_gradient_in_coordinates_equals_autograd(family):
         free = [tensor.clone().requires_grad_() for tensor in factor.coordinates()]
         q = evaluation.q | {site: factor.from_coordinates(*free)}
         expected = torch.autograd.grad(differentiable_elbo(guide.specification, q, problem.rows), free)
-        torch.testing.assert_close(factor.gradient(evaluation.targets[site]), expected)
+        torch.testing.assert_close(evaluation.gradients()[site], expected)

@@ -8,9 +8,10 @@ from helpers import evaluate, near_optimum, sample
 from variants import VARIANTS, variant
 
 import fmvi
-from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.initialisation import initial_classes
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.objective.elbo import Elbo, Objective
+from fmvi.inference.optimisation import ascent
+from fmvi.inference.optimisation.initialisation import factors_for_classes, initial_classes
+from fmvi.inference.optimisation.secants import Point, Secants
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -35,10 +36,36 @@ def test_runs_in_step_go_where_they_go_alone():
     problem = fmvi.Mixture(n_classes=3).prepare(sample(200, n_classes=3)[0])
     specification = problem.model().specification
     starts = initial_classes(specification, problem.rows, 4, np.random.default_rng(0))
-    together, alone = ([LBFGS.begin(specification, problem.rows, start, 0.01) for start in starts] for _ in range(2))
-    for _ in range(12):
-        LBFGS.step_all(together)
-        for run in alone:
-            run.step()
-    for ours, theirs in zip(together, alone, strict=True):
-        np.testing.assert_allclose(ours.trace, theirs.trace, atol=1e-6)
+    objective, settings = Objective(specification, problem.rows), ascent.Settings(0.01)
+
+    def elbos_from(classes):
+        state, trace = ascent.init(objective(factors_for_classes(specification, problem.rows, classes)), settings), []
+        for _ in range(15):  # after which a refused step costs a fit its oldest secant only if others move
+            state = ascent.step(state, objective, settings)
+            trace.append(state.progress.elbo)
+        return np.array(trace).T
+
+    together = elbos_from(np.stack(starts))
+    is_refused = np.diff(together) == 0
+    assert (is_refused.any(axis=0) & ~is_refused.all(axis=0)).any()  # some fits stay while others move
+    np.testing.assert_allclose(together, [elbos_from(start) for start in starts], atol=1e-5)
+
+
+def test_the_secants_give_the_direction_of_the_textbook_bfgs_update(monkeypatch):
+    monkeypatch.setattr("fmvi.inference.optimisation.secants.LENGTH", 4)
+    rng = np.random.default_rng(0)
+    hessian = np.diag([1, 2, 5, 0.3, -9.0, 1])
+    plain = np.diag(rng.random(6) + 0.5)
+    positions = rng.normal(size=(12, 6))
+    points = [Point(*map(torch.from_numpy, (x, -hessian @ x, -plain @ hessian @ x))) for x in positions]
+    secants = Secants.none(points[0].position)
+    bends = [float(secants.add(old, new)) for old, new in zip(points, points[1:], strict=False)]
+    assert min(bends[-4:]) < 0 < max(bends[-4:])
+
+    inverse = plain
+    for move in np.diff(positions, axis=0)[-4:]:
+        drop = hessian @ move
+        if move @ drop > 0:
+            left = np.eye(6) - np.outer(move, drop) / (move @ drop)
+            inverse = left @ inverse @ left.T + np.outer(move, move) / (move @ drop)
+    np.testing.assert_allclose(secants.direction(points[-1]), inverse @ points[-1].gradient.numpy())

@@ -7,10 +7,11 @@ from helpers import evaluate, small_problem
 from torch.autograd.functional import hessian
 
 import fmvi
-from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.objective.elbo import Elbo, Objective
+from fmvi.inference.optimisation import ascent
 from fmvi.inference.optimisation.newton import newton_correction
 from fmvi.inference.optimisation.restarts import find_start
+from fmvi.inference.optimisation.run import Run
 from fmvi.linalg.dense import flatten, unflatten
 
 
@@ -39,9 +40,10 @@ def test_overlapping_classes_reach_the_same_optimum_in_fewer_steps():
     data = fmvi.Data(rng.normal(1.5 * classes, 1.0 + classes), {f"x{k}": column for k, column in enumerate(x.T)})
     problem, runs = fmvi.Mixture(n_classes=3, prior="normal", variance="by_class").prepare(data), []
     specification = problem.guide().specification
-    first = Elbo.at(specification, find_start(LBFGS.begin, specification, problem.rows, None, 0)[0].q, problem.rows)
+    objective, settings = Objective(specification, problem.rows), ascent.Settings(1e-3)
+    first = objective(find_start(specification, problem.rows, None, 0).q)
     for newton in (False, True):
-        runs.append(run := LBFGS(first, lambda q: Elbo.at(specification, q, problem.rows), 1e-3, newton=newton))
+        runs.append(run := Run(objective, ascent.init(first, settings), settings, newton))
         while not run.finished:
             run.step()
     assert runs[1].elbo == pytest.approx(runs[0].elbo, abs=0.05)

@@ -12,8 +12,8 @@ import fmvi
 from fmvi.inference.covariance.block_response import block_response
 from fmvi.inference.covariance.linear_response import linear_response
 from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.lbfgs import LBFGS
 from fmvi.inference.optimisation.restarts import find_start
+from fmvi.inference.optimisation.run import Run
 from fmvi.model.assembly import assemble
 from fmvi.model.program import MixtureModel
 
@@ -30,11 +30,9 @@ def problem():
 
 @pytest.fixture(scope="module")
 def optimum(problem):
-    run = LBFGS.begin(*problem, find_start(LBFGS.begin, *problem, 1, 0)[0].q, 1e-10)
-    while not run.finished:
-        run.step()
-    assert run.converged
-    return run.q
+    optimum = Run.at(*problem, find_start(*problem, 1, 0).q, 1e-10).finish()
+    assert optimum.converged
+    return optimum.q
 
 
 def test_its_prior_shrinks_an_idle_curve(optimum):

@@ -9,9 +9,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.mixture import GaussianMixture
 
 import fmvi
-from fmvi.inference.direct import run_to_the_end
 from fmvi.inference.optimisation import restarts
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.relabelling import is_ordered
 from fmvi.model.assembly import assemble
 from fmvi.selection.held_out import fit_without
 
@@ -125,8 +124,8 @@ def test_restarts_that_stop_on_one_ridge_do_not_go_on_to_larger_subsamples(monke
     rng, sizes = np.random.default_rng(0), []
     classes = rng.choice(3, 40_000, p=[0.7, 0.22, 0.08])
     data = fmvi.Data(rng.normal(np.array([0, 2.5, 8])[classes], np.array([1, 2, 5])[classes]))
-    compared = restarts._compared
-    monkeypatch.setattr(restarts, "_compared", lambda *given: sizes.append(len(given[2])) or compared(*given))
+    race = restarts.race
+    monkeypatch.setattr(restarts, "race", lambda *given: sizes.append(len(given[0].rows)) or race(*given))
     fit = fmvi.Mixture(n_classes=3, variance="by_class").fit(data, "svi")
     assert sizes == [2048]
     np.testing.assert_allclose(fit.class_shares, [0.7, 0.22, 0.08], atol=0.03)
@@ -136,18 +135,29 @@ def test_restarts_that_stop_on_one_ridge_do_not_go_on_to_larger_subsamples(monke
 def test_restarts_are_ranked_with_their_classes_in_order():
     """With a middle class first, the gate's prior suits meats better, by nats that the final sorting takes away."""
     model, data = fmvi.Mixture(n_classes=4), fmvi.examples.meats()
-    _, winner = restarts.find_start(LBFGS.begin, *assemble(model, data)[2:], None, 1)
-    assert winner.is_ordered
-    assert winner.elbo < model.fit(data, seed=1).elbo + 1e-3
+    _, _, specification, rows = assemble(model, data)
+    start = restarts.find_start(specification, rows, None, 1)
+    assert is_ordered(specification, start.q)
 
 
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
 def test_following_each_path_once_saves_steps_and_loses_nothing(monkeypatch):
-    arguments = LBFGS.begin, *assemble(fmvi.Mixture(n_classes=4), fmvi.examples.meats())[2:], None, 1
-    start, winner = restarts.find_start(*arguments)
-    monkeypatch.setattr(restarts, "_has_joined", lambda *_: False)
-    slow_start, slow_winner = restarts.find_start(*arguments)
-    assert len(start.traces) == len(slow_start.traces)
-    assert sum(map(len, start.traces)) < sum(map(len, slow_start.traces))
-    for run in (winner, slow_winner):
-        run.tolerance, run.stopped = 1e-5, False
-    assert run_to_the_end(winner).elbo == pytest.approx(run_to_the_end(slow_winner).elbo, abs=0.01)
+    model, data = fmvi.Mixture(n_classes=4), fmvi.examples.meats()
+    fit = model.fit(data, seed=1)
+    monkeypatch.setattr("fmvi.inference.optimisation.race.is_near", lambda *_: False)
+    slow = model.fit(data, seed=1)
+    traces, slow_traces = (each.estimate.record.restarts for each in (fit, slow))
+    assert len(traces) == len(slow_traces)
+    assert sum(map(len, traces)) < sum(map(len, slow_traces))
+    assert fit.elbo == pytest.approx(slow.elbo, abs=0.01)
+
+
+@pytest.mark.parametrize(("n", "guide"), [(300, None), (300, "blocks"), (9000, None)])
+def test_a_poor_init_falls_back_on_restarts_and_a_good_one_needs_none(n, guide):
+    data, model = sample(n, n_classes=3, gap=6)[0], fmvi.Mixture(n_classes=3)
+    expected = model.fit(data, guide=guide)
+    in_other_units = model.fit(fmvi.Data(data.y * 10 + 500, data.scalars, data.curves), guide=guide)
+    fit = model.fit(data, init=in_other_units, guide=guide)
+    assert fit.elbo == pytest.approx(expected.elbo, abs=0.05)
+    assert len(fit.estimate.record.restarts) > 1
+    assert not model.fit(data[10:], init=expected, guide=guide).estimate.record.restarts

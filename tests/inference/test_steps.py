@@ -11,9 +11,10 @@ from variants import variant
 import fmvi
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.objective.predictors import PredictorUpdate
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.initialisation import factors_for_classes
 from fmvi.inference.optimisation.relabelling import put_in_order
 from fmvi.inference.optimisation.restarts import find_start
+from fmvi.inference.optimisation.run import Run
 from fmvi.inference.optimisation.subsample import subsample_of
 from fmvi.model.assembly import assemble
 from fmvi.model.sites import components
@@ -32,7 +33,7 @@ def test_a_start_from_a_subsample_has_the_whole_samples_spreads():
     data = sample(20_000)[0]
     model = fmvi.Mixture(prior="normal", gate=["age"])
     _, _, specification, rows = assemble(model, data)
-    (start, _), optimum = find_start(LBFGS.begin, specification, rows, None, 0), model.fit(data).estimate.posterior.q
+    start, optimum = find_start(specification, rows, None, 0), model.fit(data).estimate.posterior.q
     assert start.n_rows < 3000
     for site in ("mu", "beta"):
         torch.testing.assert_close(start.q[site].variance, optimum[site].variance, rtol=0.2, atol=0)
@@ -76,13 +77,13 @@ def test_relabelling_takes_each_classs_slopes_along():
 
 
 def test_an_optimum_that_sorting_lowers_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr("fmvi.inference.optimisation.base.MAX_RELABELLINGS", 0)
+    monkeypatch.setattr("fmvi.inference.optimisation.run.MAX_RELABELLINGS", 0)
     data, classes = sample(200, n_classes=3)
     _, _, specification, rows = assemble(fmvi.Mixture(n_classes=3, link="probit"), data)
-    run = LBFGS.begin(specification, rows, np.array([2, 0, 1])[classes], 1e-3)
+    run = Run.at(specification, rows, factors_for_classes(specification, rows, np.array([2, 0, 1])[classes]), 1e-3)
     while not run.finished:
         run.step()
-    assert run.converged
+    assert run.state.progress.converged
     optimum = run.optimum()
     assert (optimum.q["mu"].mean.diff() > 0).all()
     assert not optimum.converged

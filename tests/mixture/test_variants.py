@@ -38,7 +38,7 @@ def test_gradient_and_hessian_equal_autograds(name):
         free = [tensor.clone().requires_grad_() for tensor in factor.coordinates()]
         moved = Elbo.at(specification, evaluation.q | {site: factor.from_coordinates(*free)}, rows[:100])
         expected = torch.autograd.grad(sum(moved.parts.values()), free)
-        torch.testing.assert_close(factor.gradient(evaluation.targets[site]), expected, atol=1e-6, rtol=1e-6)
+        torch.testing.assert_close(evaluation.gradients()[site], expected, atol=1e-6, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", VARIANTS)

@@ -132,7 +132,7 @@ def test_the_elbo_is_pyros_and_its_derivatives_are_autograds(name):
         expected = torch.autograd.grad(
             Elbo.at(specification, q | {site: factor.from_coordinates(*free)}, rows).total, free
         )
-        torch.testing.assert_close(factor.gradient(found.targets[site]), expected, atol=1e-3, rtol=1e-4)
+        torch.testing.assert_close(found.gradients()[site], expected, atol=1e-3, rtol=1e-4)
 
     def moved(change):
         parts = zip(components(q).items(), change.split([f.mean.numel() for f in components(q).values()]), strict=True)

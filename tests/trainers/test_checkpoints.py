@@ -10,13 +10,13 @@ from helpers import StopAt, assert_identical, exit_status, sample
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import fmvi
-from fmvi.inference.optimisation import lbfgs
+from fmvi.inference.optimisation import run
 
 
 @pytest.mark.parametrize(("ending", "every", "status"), [("SIGKILL", 0, -9), ("SIGTERM", 1000, 143)])
 @pytest.mark.parametrize("step", [5, 11])
 def test_a_killed_process_resumes(tmp_path, ending, every, status, step):
-    fit = partial(fmvi.Mixture().fit, sample(600, gap=2)[0], batch_size=80)
+    fit = partial(fmvi.Mixture().fit, sample(600, gap=2)[0], batch_size=80, tolerance=1e-9)
     kill = StopAt(step, getattr(signal, ending))
     assert exit_status(partial(fit, checkpoint=tmp_path / "run", checkpoint_every=every, callbacks=[kill])) == status
     assert len(fmvi.load(tmp_path / "run").history) == step
@@ -37,15 +37,16 @@ def test_sigterm_with_no_checkpoint_is_a_failure_too_and_the_users_handler_still
 def test_each_call_has_its_own_max_epochs_and_a_model_checkpoint_keeps_its_own_file(data, tmp_path):
     for steps in (4, 5, 6):
         theirs = ModelCheckpoint(tmp_path / f"{steps}")
+        options = {"batch_size": 50, "restarts": 1, "max_epochs": 1, "checkpoint": tmp_path / "run"}
         with pytest.warns(fmvi.FitWarning, match="not converged"):
-            fit = fmvi.Mixture().fit(data, batch_size=50, max_epochs=1, checkpoint=tmp_path / "run", callbacks=[theirs])
+            fit = fmvi.Mixture().fit(data, callbacks=[theirs], **options)
         assert len(fit.history) == len(torch.load(theirs.best_model_path)["fmvi"]["history"]["step"]) == steps
 
 
 @pytest.mark.parametrize("guide", ["mean_field", "blocks"])
 def test_ctrl_c_saves_and_the_same_call_goes_on(tmp_path, guide):
     data, model, path = sample(600, gap=2)[0], fmvi.Mixture(), tmp_path / "run"
-    options = {"batch_size": 150, "minibatch_epochs": 2, "guide": guide}
+    options = {"batch_size": 150, "minibatch_epochs": 2, "guide": guide, "tolerance": 1e-9}
     for step in (3, 6, 8, 12):
         with pytest.raises(KeyboardInterrupt):
             model.fit(data, checkpoint=path, callbacks=[StopAt(step)], **options)
@@ -102,8 +103,8 @@ def test_a_change_to_any_input_is_noticed(tmp_path):
 
 
 def test_a_fit_that_takes_newton_steps_resumes_exactly(tmp_path, monkeypatch):
-    corrections, correct = [], lbfgs.newton_correction
-    monkeypatch.setattr(lbfgs, "newton_correction", lambda elbo: corrections.append(1) or correct(elbo))
+    corrections, correct = [], run.newton_correction
+    monkeypatch.setattr(run, "newton_correction", lambda elbo: corrections.append(1) or correct(elbo))
     rng = np.random.default_rng(0)
     x = rng.normal(size=17_000)
     data, model = fmvi.Data(rng.normal(1.5 * (rng.logistic(x) > 0)), {"x": x}), fmvi.Mixture()

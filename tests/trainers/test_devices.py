@@ -23,7 +23,6 @@ from variants import variant
 import fmvi
 from fmvi.inference.covariance import information
 from fmvi.inference.objective import elbo
-from fmvi.inference.optimisation import lbfgs
 
 
 class OnlyOn(TorchDispatchMode):
@@ -97,24 +96,10 @@ def test_the_start_the_anchor_and_the_intervals_of_a_large_fit_are_on_the_device
     here = fit()
     watched(elbo, "_chunk_sums")
     watched(information, "chunk_information")
-    monkeypatch.setattr(
-        "fmvi.inference.optimisation.lbfgs.factors_for_classes", unwatched(lbfgs.factors_for_classes, devices)
-    )
     with SecondDevice():
         there = fit(**on_second_device())
     assert devices == {"_chunk_sums": {DEVICE}, "chunk_information": {DEVICE}}
     pd.testing.assert_frame_equal(there.summary(), here.summary(), rtol=1e-5)
-
-
-def unwatched(function, devices):
-    """The first guess at the factors is made on the CPU, from a subsample."""
-
-    def call(*arguments):
-        result = function(*arguments)
-        devices.clear()
-        return result
-
-    return call
 
 
 def test_the_played_device_refuses_what_a_real_one_does():

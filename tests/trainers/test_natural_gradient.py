@@ -41,7 +41,7 @@ def test_the_gradient_of_a_guide_in_blocks_gives_its_target_too(data):
     problem = fmvi.Mixture().prepare(data, guide="blocks")
     elbo = evaluate(problem.guide(), problem.rows)
     beta, target = elbo.q["beta"], elbo.targets["beta"]
-    torch.testing.assert_close(beta.target(*beta.gradient(target)).tensors(), target.tensors())
+    torch.testing.assert_close(beta.target(*elbo.gradients()["beta"]).tensors(), target.tensors())
 
 
 def test_it_follows_pyros_own_noisy_gradients(data, fit):
@@ -122,7 +122,7 @@ def test_a_guide_that_diverges_is_reported_as_diverged(data):
         list(guide.parameters())[-1].fill_(torch.nan)
     optimizer = NaturalGradient(guide, tolerance=1e-6)
     optimizer.step(closure(problem, guide))
-    assert optimizer.lbfgs.elbo == -np.inf
+    assert optimizer.run.elbo == -np.inf
     with pytest.raises(fmvi.InputError, match="diverged"):
         problem.to_fit(guide)
 

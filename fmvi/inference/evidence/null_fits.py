@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from fmvi.design.rows import Rows
 from fmvi.design.unobserved import unobserved
 from fmvi.guides.factorisation import point_estimate, predictor_factors
 from fmvi.inference.covariance.expansion import Covariate, Expansion
-from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.objective.elbo import Objective
+from fmvi.inference.optimisation import ascent
 from fmvi.inference.optimisation.restarts import with_spreads
+from fmvi.inference.optimisation.run import Run
 from fmvi.linalg.dense import flatten
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.exponential_family import moved_to
@@ -112,8 +113,8 @@ class NullFits:
         own = _with_precision(self.predictor, precision)
         specification, columns = whole.specification.with_predictors(own), self._columns_to_fit(precision)
         run = self._optimised(precision, rows, columns)
-        q = {site: factor.map(Tensor.cpu) for site, factor in run.q.items()}
-        slopes = {site: factor.gradient(run.best.targets[site])[0].cpu() for site, factor in run.q.items()}
+        q = {site: factor.map(Tensor.cpu) for site, factor in run.best.q.items()}
+        slopes = {site: by_location.cpu() for site, (by_location, _) in run.best.gradients().items()}
         if columns is not None:
             like, fitted = whole.q[own.site], q[own.site]
             q[own.site] = wide = like.independent(torch.zeros_like(like.mean), precision)
@@ -133,7 +134,7 @@ class NullFits:
         is_plain = not (own.in_blocks or own.role.is_by_visit) and own.elicited is None
         return columns if is_plain and 0 < len(columns) <= own.width / 2 else None
 
-    def _optimised(self, precision: Tensor, rows: Rows, columns: Tensor | None) -> LBFGS:
+    def _optimised(self, precision: Tensor, rows: Rows, columns: Tensor | None) -> Run:
         """Go from the whole fit to the optimum under another precision, with all the predictor's columns or some."""
         whole, own, gate = self.whole, self.predictor, self.whole.specification.gate
         like, fitted = whole.q[own.site], slice(None) if columns is None else columns
@@ -153,11 +154,12 @@ class NullFits:
         specification = whole.specification.with_predictors(own := _with_precision(own, precision[:, fitted]))
         q = whole.q | predictor_factors(own) | {own.site: start}
         q = with_spreads(specification, q, rows, [own]) if stepped is None else q | {own.site: stepped}
-        evaluate, device = partial(Elbo.at, specification, rows=rows), whole.device or "cpu"
+        device = whole.device or "cpu"
+        objective = Objective(specification, rows)
         if curvature is not None:
-            evaluate = partial(evaluate, first_order=True, curvature=curvature.to(device))
-        tolerance = TOLERANCE * whole.n_subjects**0.5
-        run = LBFGS(evaluate(moved_to(q, device)), evaluate, tolerance, newton=specification.coarse)
+            objective = replace(objective, first_order=True, curvature=curvature.to(device))
+        settings = ascent.Settings(TOLERANCE * whole.n_subjects**0.5)
+        run = Run(objective, ascent.init(objective(moved_to(q, device)), settings), settings, specification.coarse)
         for _ in range(MAX_STEPS):
             if run.stopped:
                 break

@@ -1,28 +1,31 @@
 """The ELBO and its natural gradient in closed form, from sums over subjects."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import expected_gate
-from fmvi.guides.factors import Factors
+from fmvi.guides.factorisation import expected_gate, selected
+from fmvi.guides.factors import Factor, Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.components.base import Totals
 from fmvi.inference.objective.predictors import Coupling, Derivatives, PredictorUpdate, predictor_kl
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import full_precision, weighted_sums
+from fmvi.model.links.base import ExpectedGate
 from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
 CHUNK_NODE_VALUES = 1 << 19  # rows × quadrature nodes × classes: a chunk's work stays in the cache
 CHUNK_DESIGN_VALUES = 1 << 22
 CHUNK_FAMILY_VALUES = 1 << 20
+CURVATURE_ROWS, CURVATURE_ROWS_A_COLUMN = 4096, 64
 DEVICE_CHUNKS = 16  # a GPU takes this many at once
 
 
@@ -64,12 +67,13 @@ class Elbo:
         Args:
             dtype: of the matrix products. Choosing it reads a value from the device.
             first_order: take the gate's variances to first order only, which saves half of the products.
-            curvature: with `first_order`, a gate's curvature to use in place of the rows' own. That saves the rest.
+            curvature: a gate's curvature to use in place of the rows' own, which saves the other half.
             weights: (…, n) what each fit multiplies the rows' own weights by. A fold leaves some out with 0.
         """
         q, specification = _same_in_all_processes(q, rows.processes), specification.to(q["beta"].mean.device)
         dtype, predictors = dtype or q["beta"].product_dtype(rows.x), specification.predictors
-        sums, curvatures = _torch_sums(specification, q, rows, dtype, first_order, curvature is None, weights)
+        stride = _curvature_stride(specification, rows, first_order) if curvature is None else 0
+        sums, curvatures = _sums(specification, q, rows, dtype, first_order, stride, weights)
         sums = dict(zip(sums, rows.processes.add_up([*_scaled(sums, rows.n_total / len(rows)).values()]), strict=True))
         if curvature is not None:
             sums["beta curvature"] = curvature
@@ -81,11 +85,21 @@ class Elbo:
         }
         return cls(specification, q, sums, rows, couplings)
 
-    def __getitem__(self, fit: int) -> "Elbo":
-        q = {site: factor.map(lambda tensor: tensor[fit]) for site, factor in self.q.items()}
-        one = replace(self, q=q, sums={name: value[fit] for name, value in self.sums.items()})
-        vars(one)["total"] = self.total[fit]  # which was worked out for all at once
-        return one
+    def __getitem__(self, fits: Any) -> "Elbo":
+        return replace(self, q=selected(self.q, fits), sums={name: value[fits] for name, value in self.sums.items()})
+
+    def where(self, mask: Tensor, other: "Elbo") -> "Elbo":
+        """Return this ELBO for the fits in a mask, (fits,), and the other for the rest."""
+
+        def chosen(ours: Tensor, theirs: Tensor) -> Tensor:
+            return torch.where(mask.view(-1, *[1] * (ours.ndim - 1)), ours, theirs)
+
+        def merged(ours: Factor, theirs: Factor) -> Factor:
+            tensors = iter(theirs.tensors().values())
+            return ours.map(lambda tensor: chosen(tensor, next(tensors)))
+
+        q = {site: merged(factor, other.q[site]) for site, factor in self.q.items()}
+        return replace(self, q=q, sums={name: chosen(value, other.sums[name]) for name, value in self.sums.items()})
 
     @property
     def shape(self) -> torch.Size:
@@ -117,15 +131,30 @@ class Elbo:
         return torch.stack([*self.parts.values()]).sum(0)
 
     @cached_property
+    def values(self) -> np.ndarray:
+        """Each fit's ELBO in nats, the same in all processes. It is −∞ if the arithmetic failed."""
+        values = self.rows.processes.agree(self.total.detach()).cpu().numpy()
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    @property
     def value(self) -> float:
-        """The ELBO in nats, the same in all processes. It is −∞ if the arithmetic failed."""
-        value = float(self.rows.processes.agree(self.total.detach()))
-        return value if math.isfinite(value) else -math.inf
+        """That of a single fit."""
+        return float(self.values)
+
+    @cached_property
+    def class_sizes(self) -> np.ndarray:
+        """Σ r, (…, L), the same in all processes."""
+        return self.rows.processes.agree(self.sums["class_sizes"].detach()).cpu().numpy()
 
     @cached_property
     def targets(self) -> Factors:
         """Where a natural-gradient step of size 1 takes each factor."""
         return self._merged(self._family_targets, lambda update: update.targets)
+
+    def gradients(self) -> dict[str, tuple[Tensor, Tensor]]:
+        """Return the gradient in each factor's two coordinates."""
+        of_family = {site: self.q[site].gradient(target) for site, target in self._family_targets.items()}
+        return self._merged(of_family, PredictorUpdate.gradients)
 
     def natural_step(self, size: float) -> Factors:
         """Return q after a natural-gradient step."""
@@ -164,13 +193,38 @@ class Elbo:
         return self.q | of_family | {site: f for update in self._updates for site, f in of_predictor(update).items()}
 
 
-def _torch_sums(
+@dataclass(frozen=True)
+class Objective:
+    """The ELBO of one sample, as a function of the factors. The attributes are the arguments of `Elbo.at`."""
+
+    specification: Specification
+    rows: Rows
+    dtype: torch.dtype | None = None
+    first_order: bool = False
+    curvature: Tensor | None = None
+
+    def __call__(self, q: Factors) -> Elbo:
+        return Elbo.at(self.specification, q, self.rows, self.dtype, self.first_order, self.curvature)
+
+
+def _curvature_stride(specification: Specification, rows: Rows, first_order: bool) -> int:
+    """Return k, such that every k-th row gives the gate's curvature.
+
+    A large sample's minibatch has its curvature only to set the length of a step, so some of its rows will do.
+    """
+    if not first_order or len(rows) == rows.n_total or specification.gate.in_blocks:
+        return 1
+    enough = max(CURVATURE_ROWS, CURVATURE_ROWS_A_COLUMN * specification.gate.width)
+    return max(len(rows) // enough, 1)
+
+
+def _sums(
     specification: Specification,
     q: Factors,
     rows: Rows,
     dtype: torch.dtype,
     first_order: bool,
-    with_curvature: bool,
+    stride: int,
     weights: Tensor | None,
 ) -> tuple[dict[str, Tensor], dict[str, list[Tensor]]]:
     """Return the sums over this process's rows, and each chunk's h for the predictors that are in blocks."""
@@ -186,7 +240,7 @@ def _torch_sums(
         chunk = chunk.replace(x=chunk.x.to(dtype))
         if weights is not None:
             chunk = chunk.replace(weights=chunk.weighted(weights.split(size, -1)[number].to(specification.device)))
-        own, derivatives = _chunk_sums(specification, q, chunk, first_order, with_curvature)
+        own, derivatives = _chunk_sums(specification, q, chunk, first_order, stride)
         sums = {name: value + sums[name] for name, value in own.items()} if sums else own
         for name, kept in curvatures.items():
             kept.append(derivatives[name][1])
@@ -194,20 +248,18 @@ def _torch_sums(
 
 
 def _chunk_sums(
-    specification: Specification, q: Factors, rows: Rows, first_order: bool, with_curvature: bool
+    specification: Specification, q: Factors, rows: Rows, first_order: bool, stride: int
 ) -> tuple[dict[str, Tensor], dict[str, Derivatives]]:
-    gate, dtype = expected_gate(specification, q, rows.x, at_mean=first_order), rows.x.dtype
+    """Return the sums over some rows. Every `stride`-th gives the gate's curvature, and with 0 none does."""
+    gate = expected_gate(specification, q, rows.x, at_mean=first_order)
     log_density, statistics = updates_for(specification).evaluate(q, rows)
     # A finite stand-in for log 0 makes 0 × log 0 vanish.
     log_density = rows.restricted(log_density).clamp(min=-1e300)  # (L, …, n)
     log_gate = gate.log_probabilities.double().view_as(log_density)
     log_r = (log_gate + log_density).log_softmax(0)
     r = log_r.exp()
-    g, h = gate.derivatives(r.flatten(1).to(dtype))
-    if first_order and with_curvature:
-        h = gate.curvature(r.flatten(1).to(dtype))[1].diagonal().T
-    g, h = (rows.weighted(each.unflatten(1, r.shape[1:])).movedim(0, -2) for each in (g, h))
-    r, derivatives = rows.weighted(r), {specification.gate.role.name: (g, h.to(dtype))}
+    derivatives = {specification.gate.role.name: gate_derivatives(gate, r, rows, first_order and stride > 0)}
+    r = rows.weighted(r)
     parts = [_inner(r, log_density), _inner(r, log_gate), -_inner(r, log_r)]
     sums = {"class_sizes": r.sum(-1).movedim(0, -1), "parts": torch.stack(parts, dim=-1)}
     sums["response"], of_response = statistics(r)
@@ -223,9 +275,23 @@ def _chunk_sums(
         if predictor.in_blocks and not predictor.role.is_concave:  # conjugate gradients need a concave surface
             derivatives[name] = g, h.clamp(min=0)
         sums[f"{predictor.site} gradient"] = weighted_sums(x, g)
-        if with_curvature or predictor is not specification.gate:
+        if predictor is not specification.gate:
             sums[f"{predictor.site} curvature"] = q[predictor.site].grams(x, h)
+        elif stride:
+            some = slice(None, None, stride)
+            grams = q[predictor.site].grams(x[some], h[..., some])
+            sums[f"{predictor.site} curvature"] = grams if stride == 1 else grams * (len(x) / len(x[some]))
     return sums, derivatives
+
+
+def gate_derivatives(gate: ExpectedGate, r: Tensor, rows: Rows, at_mean: bool) -> Derivatives:
+    """Return the gate's weighted g and h, (…, L − 1, n), for responsibilities (L, …, n)."""
+    flat = r.flatten(1).to(gate.log_probabilities.dtype)
+    g, h = gate.derivatives(flat)
+    if at_mean:
+        h = gate.curvature(flat)[1].diagonal().T
+    g, h = (rows.weighted(each.view(len(g), *r.shape[1:])).movedim(0, -2).to(rows.x.dtype) for each in (g, h))
+    return g, h
 
 
 def _inner(r: Tensor, values: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """A linear predictor's part of the ELBO, and its natural-gradient updates. The gate and the regressions share them."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -68,9 +69,6 @@ class PredictorUpdate:
     Args:
         coupling: for a factor in blocks, what ties the blocks' means together. They are then solved for jointly,
             since steps that ignore each other diverge on correlated curves.
-
-    Attributes:
-        targets: where a natural-gradient step of size 1 takes each of the two factors.
     """
 
     def __init__(
@@ -88,12 +86,22 @@ class PredictorUpdate:
             gradient = gradient + elicited.gradient(self.beta.mean)
             curvature = curvature + self.beta.grams(elicited.contrasts, elicited.precisions)
         self.gradient, self.curvature = gradient, curvature
-        self._target = self._newton_step(self.scales)
-        self.targets = self._by_site(self._target, best_scales(self.tree, self.beta, self.scales))
+
+    @cached_property
+    def targets(self) -> Factors:
+        """Where a natural-gradient step of size 1 takes each of the two factors."""
+        return self._by_site(self._newton_step(self.scales), best_scales(self.tree, self.beta, self.scales))
+
+    def gradients(self) -> dict[str, tuple[Tensor, Tensor]]:
+        """Return the ELBO's gradient in each of the two factors' coordinates."""
+        prior = self._precision(self.scales)
+        by_mean = torch.addcmul(self.gradient, prior, self.beta.mean, value=-1)
+        of_beta = by_mean, self.beta.spread_gradient(self.curvature, prior)
+        return self._by_site(of_beta, self.scales.gradient(best_scales(self.tree, self.beta, self.scales)))
 
     def natural_step(self, size: float) -> Factors:
         """Return the two factors after a natural-gradient step."""
-        beta = self.beta.toward(self._target, size)
+        beta = self.beta.toward(self.targets[self.predictor.site], size)
         if self.coupling is not None:
             prior = self._precision(self.scales)
             shift = solve(
@@ -108,12 +116,15 @@ class PredictorUpdate:
 
     def settled_targets(self, sweeps: int) -> Factors:
         """Return `targets` after the coefficients and their scales have adjusted to each other `sweeps` times."""
-        beta, scales, mean = self._target, self.scales, self.beta.mean
+        beta, scales, mean = self.beta, self.scales, self.beta.mean
         if self.coupling is None:
-            for _ in range(sweeps if self.tree.n_nodes else 0):
+            if not self.tree.n_nodes:
+                return self.targets
+            for _ in range(sweeps):
                 scales = mackay_update(self.tree, beta, scales)
                 beta = self._newton_step(scales)
             return self._by_site(beta, scales)
+        beta = self._newton_step(scales)
         assert isinstance(beta, BlockFactor)
         # Solve for the means together, let each block adjust to its scales with the others held, and solve again.
         beta = solved = self._solved(beta, scales, mean, self.gradient)
@@ -129,7 +140,7 @@ class PredictorUpdate:
 
     def _newton_step(self, scales: GammaFactor) -> Coefficients:
         prior = self._precision(scales)
-        gradient = self.gradient - prior * self.beta.mean
+        gradient = torch.addcmul(self.gradient, prior, self.beta.mean, value=-1)
         step = self.beta.newton_step if self.predictor.role.is_concave else self.beta.damped_newton_step
         return step(self.curvature, prior, gradient)
 
@@ -150,5 +161,5 @@ class PredictorUpdate:
     def _precision(self, scales: GammaFactor) -> Tensor:
         return self.tree.column_precision(scales.mean)
 
-    def _by_site(self, beta: Coefficients, scales: GammaFactor) -> Factors:
+    def _by_site(self, beta: Any, scales: Any) -> dict[str, Any]:
         return {self.predictor.site: beta, self.predictor.scale_site: scales}

@@ -7,27 +7,26 @@ from fmvi.guides.factorisation import Coefficients
 from fmvi.guides.factors import GammaFactor
 from fmvi.guides.gaussian_factor import GaussianFactor
 from fmvi.linalg.dense import block_diagonal, identity_like
-from fmvi.linalg.quadrature import LOG_TWO_PI
-from fmvi.model.priors.tree import PrecisionTree, node_values
+from fmvi.model.priors.tree import PrecisionTree
 
 
 def tree_kl(tree: PrecisionTree, beta: Coefficients, nodes: GammaFactor) -> Tensor:
     """Return the KL divergence of q(β) q(nodes) from the prior."""
-    log_precision = tree.precision.log() + node_values(nodes.mean_log, tree.node_of_column, absent=0.0)
-    squares = tree.column_precision(nodes.mean) * (beta.mean.square() + beta.variance)
-    kl = 0.5 * (LOG_TWO_PI + squares - log_precision).sum((-2, -1)) - beta.entropy()
-    if not tree.n_nodes:
-        return kl
-    log_rate = tree.rate.log() + node_values(nodes.mean_log, tree.parent, absent=0.0)
-    of_nodes = nodes.entropy() + nodes.expected_log_density(tree.shape, tree.node_rate(nodes.mean), log_rate)
-    return kl - of_nodes.sum((-2, -1))
+    squares = torch.linalg.vecdot(tree.column_precision(nodes.mean), beta.second_moment)
+    kl = 0.5 * squares - tree.log_normaliser
+    if tree.n_nodes:
+        # Each node's E log appears with its conditional's shape A, less 1. This adds the node's entropy to that.
+        shape = tree.posterior_shape
+        logs = (shape - nodes.shape) * nodes.shape.digamma() - shape * nodes.rate.log()
+        kl = kl + (tree.node_rate(nodes.mean) * nodes.mean - logs - nodes.shape - nodes.shape.lgamma()).sum(-1)
+    return kl.sum(-1) - beta.entropy()
 
 
 def best_scales(tree: PrecisionTree, beta: Coefficients, nodes: GammaFactor) -> GammaFactor:
     """Return the best factor for each node, with β and the other nodes held."""
     if not tree.n_nodes:
         return nodes
-    squares = tree.sum_over_columns(tree.precision * (beta.mean.square() + beta.variance) / 2)
+    squares = tree.sum_over_columns(tree.precision * beta.second_moment / 2)
     return GammaFactor(tree.posterior_shape.expand_as(squares), squares + tree.rate_from_nodes(nodes.mean))
 
 

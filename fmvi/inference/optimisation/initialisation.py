@@ -9,10 +9,11 @@ from scipy import optimize
 
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import point_estimate, prior_factors
+from fmvi.guides.factorisation import expected_gate, point_estimate, prior_factors, side_by_side
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
-from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.objective.elbo import gate_derivatives
+from fmvi.inference.objective.predictors import PredictorUpdate, predictor_sums
 from fmvi.inference.optimisation.record_starts import record_starts
 from fmvi.inference.optimisation.regression_starts import regression_starts
 from fmvi.linalg.collinear import least_squares
@@ -47,16 +48,28 @@ def initial_classes(
 
 
 def factors_for_classes(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
-    """Return factors fitted roughly to the given classes, (n,)."""
-    q = prior_factors(specification) | _components_for_classes(specification, rows, classes)
-    # One Newton step from a gate that is almost surely flat, with every subject's class taken as known.
-    q["beta"] = point_estimate(q["beta"], torch.zeros_like(q["beta"].mean))
-    known = Elbo.at(specification, q, rows.replace(labels=torch.from_numpy(classes)))
-    return q | {"beta": known.settled_targets(0)["beta"]}
+    """Return factors fitted roughly to the given classes, (n,), or those of several fits to theirs, (fits, n)."""
+    fits = classes.shape[:-1]
+    priors = prior_factors(specification)
+    q = {site: prior.map(lambda tensor: tensor.expand(fits + tensor.shape)) for site, prior in priors.items()}
+    q |= _components_for_classes(specification, rows, classes)
+
+    # The gate takes one Newton step from flat, with every subject's class taken as known.
+    flat = point_estimate(q["beta"], torch.zeros_like(q["beta"].mean))
+    gate = expected_gate(specification, {"beta": flat}, rows.x, at_mean=True)
+    known = _one_hot(specification, classes)
+    sums = predictor_sums(specification.gate, q, rows, gate_derivatives(gate, known, rows, at_mean=True))
+    return q | {"beta": PredictorUpdate(specification.gate, q | {"beta": flat}, *sums).targets["beta"]}
+
+
+def _one_hot(specification: Specification, classes: np.ndarray) -> torch.Tensor:
+    return double(np.eye(specification.family.n_classes))[:, classes]
 
 
 def _components_for_classes(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
-    r = rows.weighted(double(np.eye(specification.family.n_classes))[:, classes])
+    if classes.ndim > 1:
+        return side_by_side([_components_for_classes(specification, rows, own) for own in classes])
+    r = rows.weighted(_one_hot(specification, classes))
     return updates_for(specification).fit_to(r, rows)
 
 

@@ -16,7 +16,7 @@ from fmvi.model.sites import n_locations, spans, without_scales
 
 MOST_LOCATIONS = 2000  # beyond which the eigenvectors take seconds
 ROWS_A_LOCATION, FEWEST_ROWS = 200, 32768  # in the subsample that gives the curvature
-LONGEST_STRETCH = 300.0  # of the natural-gradient step, in any direction
+LONGEST_STRETCH = 30.0  # of the plain step, in any direction. With 300, most steps overshoot on 5 classes of flights.
 
 
 def can_correct(elbo: Elbo) -> bool:

@@ -36,7 +36,7 @@ def regression_starts(
     shares = rng.dirichlet(np.full(n_classes, 4.0), N_STARTS).cumsum(axis=1)
     classes = (cut.argsort().argsort()[:, None] >= n * shares[:, :-1, None]).sum(axis=1)
     r = 0.9 * (classes[:, None] == np.arange(n_classes)[:, None]) + 0.1 / n_classes
-    ends, heights = _left_out_em(*map(double, (y, z, ridge, gate, r)), by_class)
+    ends, heights = _left_out_em(double(y), double(z), double(ridge), double(gate), double(r), by_class)
     kept: list[np.ndarray] = []
     for own in ends.argmax(1)[heights.nan_to_num(-torch.inf).argsort(descending=True, stable=True)].numpy():
         if len(kept) == N_KEPT:

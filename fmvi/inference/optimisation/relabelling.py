@@ -4,26 +4,30 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fmvi.guides.factors import Factors
 from fmvi.model.specification import Specification
 
+MAX_RELABELLINGS = 3  # classes with the same mean could swap for ever
 TIE = 0.01  # posterior sds
 MODERATE_PREDICTOR = 1.5
 
 
-def is_ordered(specification: Specification, q: Factors) -> bool:
-    """Say whether the classes' means increase, or need not."""
+def are_ordered(specification: Specification, q: Factors) -> np.ndarray:
+    """Say for each fit whether its classes' means increase, or need not. Ties count, or sorting would never end."""
     factor = q[specification.family.ordered_site]
-    return not specification.ordered or are_ordered(factor.mean, factor.variance)
+    mean = factor.mean.detach().cpu().numpy()
+    slack = TIE * np.sqrt(factor.variance.detach().cpu().numpy())
+    rises = np.diff(mean) > -np.minimum(slack[..., 1:], slack[..., :-1])
+    return rises.all(axis=-1) | (not specification.ordered)
 
 
-def are_ordered(mean: Any, variance: Any) -> bool:
-    """Say so of arrays or tensors. Ties count: sorting them by rounding would never end."""
-    rise, slack = mean[1:] - mean[:-1], TIE * variance**0.5
-    return bool(((rise > -slack[1:]) & (rise > -slack[:-1])).all())
+def is_ordered(specification: Specification, q: Factors) -> bool:
+    """Say the same of one fit."""
+    return bool(are_ordered(specification, q))
 
 
 def put_in_order(specification: Specification, q: Factors) -> Factors:

@@ -3,25 +3,25 @@
 Each restart splits the sorted y into classes at different points, and is optimised on a subsample. The best wins.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from fmvi._utils.process_group import SINGLE_PROCESS
-from fmvi._utils.workers import in_parallel
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import class_logits, point_estimate, prior_factors
+from fmvi.guides.factorisation import class_logits, point_estimate, prior_factors, selected, side_by_side
 from fmvi.guides.factors import Factors
-from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.optimisation.base import SAME_CLASSES, Optimisation
-from fmvi.inference.optimisation.initialisation import initial_classes
+from fmvi.inference.objective.elbo import Elbo, Objective
+from fmvi.inference.optimisation.ascent import State
+from fmvi.inference.optimisation.initialisation import factors_for_classes, initial_classes
+from fmvi.inference.optimisation.race import Finisher, StoppingRule, is_near, race
 from fmvi.inference.optimisation.ranking import CLOSE_NATS
 from fmvi.inference.optimisation.subsample import subsample_of
 from fmvi.linalg.indexed import IndexedMatrix, dense_part
+from fmvi.linalg.quadrature import rule_for_restarts
 from fmvi.model.exponential_family import moved_to
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.specification import Specification
@@ -31,30 +31,9 @@ ROWS_A_COLUMN = 20  # twice the usual ten events for each coefficient
 MOST_SUBSAMPLE_VALUES = 1 << 25  # beyond it, the best restarts go on with the whole sample where it lies
 EXTRA_VALUES = 32  # what putting a row in a first class takes
 FEWEST_MEMBERS = 5  # of each class, in a subsample that can be trusted
-MAX_STEPS = 60  # restarts need only be ranked, and the winner goes on
-FEWEST_STEPS = 6  # before a restart may be abandoned, and between two looks at its classes
 FEWEST_ROWS = 3.0  # that can show a spread, as Kish's effective number
 APART_NATS = 8.0  # between a row's likeliest class and the next. A spike gains about 4.
 WILD = 8.0  # times as far from a column's median as nine tenths of its values are
-
-Run = TypeVar("Run", bound=Optimisation)
-Origin = Factors | np.ndarray  # factors, or a class for each subject
-Begin = Callable[[Specification, Rows, Origin, float], Run]  # an engine's `Optimisation.begin`
-
-
-class StoppingRule(NamedTuple):
-    """When a restart stops.
-
-    Attributes:
-        tolerance: when this many nats are left to gain.
-        patience: when this many times what seems left would still not bring it close to the best.
-        same_optimum: when the KL divergence between its components and the best's is below this.
-    """
-
-    tolerance: float
-    patience: float
-    same_optimum: float
-
 
 ON_WHOLE_SAMPLE = StoppingRule(tolerance=0.02, patience=100, same_optimum=0.01)
 # A subsample's own optimum is not worth finding closely.
@@ -64,75 +43,92 @@ ON_SUBSAMPLE = StoppingRule(tolerance=0.5, patience=20, same_optimum=0.5)
 class Start(NamedTuple):
     """The best restart's factors, the number of rows that they have seen, and other optima that came close.
 
-    `traces` has each restart's ELBO at each of its steps, on the sample where they were first compared.
+    Attributes:
+        traces: each restart's ELBO at each of its steps, on the sample where they were first compared.
+        state: the optimiser's, if the best restart ran on all the rows.
     """
 
     q: Factors
     n_rows: int
     alternatives: list[Factors]
     traces: Sequence[list[float]] = ()
+    state: State | None = None
 
 
 @torch.no_grad()
 def find_start(
-    begin: Begin[Run],
-    specification: Specification,
-    rows: Rows,
-    restarts: int | None,
-    seed: int,
-) -> tuple[Start, Run | None]:
-    """Return the best of up to `restarts` starts, and if it ran on all the rows, its optimisation so far.
+    specification: Specification, rows: Rows, restarts: int | None, seed: int, device: torch.device | str = "cpu"
+) -> Start:
+    """Return the best of up to `restarts` starts, which run on a device. All processes find the same one.
 
     If a subsample cannot choose between the best, or hardly holds one of the classes, they go on with a larger one.
-    A new restart joins them there, since a rare class may only now have been drawn. All processes find the same start.
+    A new restart joins them there, since a rare class may only now have been drawn.
     """
     if specification.in_blocks:
-        return _start_in_blocks(begin, specification, rows, restarts, seed), None
-    rng, n_subjects, width = np.random.default_rng(seed), rows.n_subjects, rows.x.shape[1]
+        return _start_in_blocks(specification, rows, restarts, seed, device)
+    rng = np.random.default_rng(seed)
+    n_subjects, width = rows.n_subjects, rows.x.shape[1]
     sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
-    starts: list[Origin] = [*initial_classes(specification, sample, restarts, rng)]
+    starts = _fresh_starts(specification, sample, restarts, rng)
 
-    traces: list[list[float]] = []
-    while len(sample) < rows.n_rows:
-        runs, own = _compared(begin, specification, sample, starts, ON_SUBSAMPLE)
-        best, traces = _one_a_hill(begin, sample, _best_of(runs, ON_SUBSAMPLE)), traces or own
+    first_traces: list[list[float]] = []
+    while len(sample) < rows.n_rows and sample is not rows:
+        objective = _objective(specification, sample, device)
+        finishers, traces = race(objective, moved_to(side_by_side(starts), device), ON_SUBSAMPLE)
+        first_traces = first_traces or traces
+        best = [finisher.state.best for finisher in _one_a_hill(objective, _best_of(finishers, ON_SUBSAMPLE))]
         if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
-            q = best[0].for_larger_sample(n_subjects / sample.n_subjects)
-            return Start(moved_to(q, "cpu"), len(sample), [], traces), None
+            return Start(_for_larger_sample(best[0], n_subjects), len(sample), [], first_traces)
         is_last = 4 * len(sample) * (width + EXTRA_VALUES) > MOST_SUBSAMPLE_VALUES
-        larger = rows if is_last else subsample_of(rows, 4 * len(sample))
-        starts = [run.for_larger_sample(larger.n_subjects / sample.n_subjects) for run in best]
-        starts += [] if is_last else initial_classes(specification, larger, 1, rng)
-        sample = larger
-        if is_last:
-            break
-    if (
-        specification.has_slips
-        and rows.processes.size == 1
-        and 0.5 < (is_tame := _is_tame(specification, sample)).double().mean() < 1
-    ):
+        sample = rows if is_last else subsample_of(rows, 4 * len(sample))
+        starts = [_for_larger_sample(elbo, sample.n_subjects) for elbo in best]
+        if not is_last:
+            starts += _fresh_starts(specification, sample, 1, rng)
+
+    if specification.has_slips and rows.processes.size == 1:
         # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
-        tame = sample[is_tame].as_shard(SINGLE_PROCESS)
-        starts.append(find_start(begin, replace(specification, has_slips=False), tame, restarts, seed)[0].q)
-    runs, own = _compared(begin, specification, sample, starts, ON_WHOLE_SAMPLE)
-    traces = traces or own
-    winner, *others = _best_of([run for run in runs if not _has_a_spike(run, sample)] or runs, ON_WHOLE_SAMPLE)
-    return Start(moved_to(winner.q, "cpu"), rows.n_rows, [moved_to(other.q, "cpu") for other in others], traces), winner
+        is_usual = _has_no_outlier(specification, sample)
+        if 0.5 < is_usual.double().mean() < 1:
+            usual = sample[is_usual].as_shard(SINGLE_PROCESS)
+            starts.append(find_start(replace(specification, has_slips=False), usual, restarts, seed, device).q)
+    objective = _objective(specification, sample, device)
+    finishers, traces = race(objective, moved_to(side_by_side(starts), device), ON_WHOLE_SAMPLE)
+    sound = [finisher for finisher in finishers if not _has_a_spike(specification, finisher.q, sample)]
+    best_first = _best_of(sound or finishers, ON_WHOLE_SAMPLE)
+    q, *alternatives = (moved_to(finisher.q, "cpu") for finisher in best_first)
+    return Start(q, rows.n_rows, alternatives, first_traces or traces, best_first[0].state)
 
 
-def _has_a_spike(run: Optimisation, rows: Rows) -> bool:
+def _fresh_starts(
+    specification: Specification, rows: Rows, count: int | None, rng: np.random.Generator
+) -> list[Factors]:
+    classes = np.stack(initial_classes(specification, rows, count, rng))
+    q = factors_for_classes(specification, rows, classes)
+    return [selected(q, k) for k in range(len(classes))]
+
+
+def _objective(specification: Specification, rows: Rows, device: torch.device | str) -> Objective:
+    specification = replace(specification, rule=rule_for_restarts(specification.rule))
+    return Objective(specification, rows.to(device) if rows.x.numel() <= MOST_SUBSAMPLE_VALUES else rows)
+
+
+def _for_larger_sample(elbo: Elbo, n_subjects: float) -> Factors:
+    return moved_to(elbo.with_spreads_of_larger_sample(n_subjects / elbo.rows.n_subjects), "cpu")
+
+
+def _has_a_spike(specification: Specification, q: Factors, rows: Rows) -> bool:
     """Say whether a class with its own spread has closed in on a heavy row or two that lie among the others."""
-    family = run.specification.family
+    family = specification.family
     if rows.weights is None or family.spread_site not in family.class_sites or family.n_components < 2:
         return False
-    logits = class_logits(run.specification, moved_to(run.q, "cpu"), rows).clamp(min=-1e100)
+    logits = class_logits(specification, moved_to(q, "cpu"), rows).clamp(min=-1e100)
     shares, (first, second) = rows.weighted(logits.softmax(0))[family.point_masses :], logits.topk(2, dim=0).values
     sizes, squares, margins = rows.processes.add_up([shares.sum(1), shares.square().sum(1), shares @ (first - second)])
     is_spike = (sizes > 1) & (sizes**2 < FEWEST_ROWS * squares) & (margins < APART_NATS * sizes)
     return bool(is_spike.any())
 
 
-def _is_tame(specification: Specification, rows: Rows) -> torch.Tensor:
+def _has_no_outlier(specification: Specification, rows: Rows) -> torch.Tensor:
     """Say which rows have no design column that is far out, (n,)."""
     columns = torch.cat(
         [dense_part(each.role.columns(rows)).double() for each in specification.row_predictors.values()], 1
@@ -142,19 +138,41 @@ def _is_tame(specification: Specification, rows: Rows) -> torch.Tensor:
     return ((deviations <= WILD * usual) | (usual == 0)).all(1)
 
 
-def _start_in_blocks(
-    begin: Begin[Optimisation], specification: Specification, rows: Rows, restarts: int | None, seed: int
-) -> Start:
-    """Compare restarts on few columns, since a subsample for all of them would cost as much as the fit.
+@torch.no_grad()
+def is_poor(specification: Specification, rows: Rows, q: Factors) -> bool:
+    """Say whether a plain split of y leads to a clearly better optimum than the classes that q gives the subjects."""
+    if specification.family.n_components < 2:
+        return False
+    sample = subsample_of(rows, SUBSAMPLE_ROWS[0])
+    given = class_logits(specification, q, sample).argmax(0).numpy()
+    specification, sample = _narrowed(specification, sample, [specification.gate, *_in_blocks(specification)])
+    (plain,) = initial_classes(specification, sample, 1, np.random.default_rng(0))
+    starts = factors_for_classes(specification, sample, np.stack([given, plain]))
+    (best, *others), traces = race(_objective(specification, sample, "cpu"), starts, ON_SUBSAMPLE)
+    return any(other.trace is traces[0] and other.merit < best.merit - CLOSE_NATS for other in others)
+
+
+def _in_blocks(specification: Specification) -> list[LinearPredictor]:
+    return [predictor for predictor in specification.predictors.values() if predictor.in_blocks]
+
+
+def _narrowed(specification: Specification, rows: Rows, wide: list[LinearPredictor]) -> tuple[Specification, Rows]:
+    """Return the model and its rows with few columns for some predictors.
 
     Given the classes, a concave predictor has one optimum, so it keeps only its intercept. Others keep what is dense.
     """
-    wide = [predictor for predictor in specification.predictors.values() if predictor.in_blocks]
-    narrow = rows
     for role in (predictor.role for predictor in wide):
-        narrow = role.with_columns(narrow, dense_part(role.columns(rows))[:, : 1 if role.is_concave else None])
-    plain = specification.with_predictors(*(each.narrowed(each.role.columns(narrow).shape[1]) for each in wide))
-    start, q = find_start(begin, plain, narrow, restarts, seed)[0], prior_factors(specification)
+        rows = role.with_columns(rows, dense_part(role.columns(rows))[:, : 1 if role.is_concave else None])
+    return specification.with_predictors(*(each.narrowed(each.role.columns(rows).shape[1]) for each in wide)), rows
+
+
+def _start_in_blocks(
+    specification: Specification, rows: Rows, restarts: int | None, seed: int, device: torch.device | str
+) -> Start:
+    """Compare restarts on few columns, since a subsample for all of them would cost as much as the fit."""
+    wide = _in_blocks(specification)
+    start = find_start(*_narrowed(specification, rows, wide), restarts, seed, device)
+    q = prior_factors(specification)
     winner = dict(start.q)
     for predictor in wide:
         mean, _ = winner.pop(predictor.site).mean, winner.pop(predictor.scale_site)
@@ -177,67 +195,19 @@ def with_spreads(specification: Specification, q: Factors, rows: Rows, predictor
     return q
 
 
-def _compared(
-    begin: Begin[Run], specification: Specification, rows: Rows, starts: list[Origin], rule: StoppingRule
-) -> tuple[list[Run], list[list[float]]]:
-    """Optimise from each start. Return the runs that did not join a better one on the way, and the traces of all.
-
-    Where a step is dear, the first runs alone, so that the others can be abandoned as soon as they cannot win.
-    """
-    begun: list[Run] = []
-    runs: list[Run] = []
-    while len(begun) < len(starts):
-        running = [begin(specification, rows, starts[len(begun)], rule.tolerance)]
-        count = running[0].at_once if runs or running[0].stride > 1 else 1
-        running += in_parallel(
-            lambda start: begin(specification, rows, start, rule.tolerance),
-            starts[len(begun) :][1:count],
-            alone=not running[0].is_compiled,
-        )
-        begun, runs = begun + running, runs + running
-        for step in range(0, MAX_STEPS - 1, stride := runs[0].stride):
-            if step and step % FEWEST_STEPS == 0:
-                for run in running:
-                    run.sort_early()
-                joined = [run for run in running if _has_joined(run, runs, rule)]
-                runs, running = ([run for run in own if run not in joined] for own in (runs, running))
-            best = max(runs, key=lambda run: run.merit) if runs[1:] else runs[0]
-            if not (running := [run for run in running if not (run.finished or _cannot_win(run, best, rule, step))]):
-                break
-            best.step_all(running, min(stride, MAX_STEPS - 1 - step))
-    return runs, [[*run.trace] for run in begun]
+def _best_of(finishers: list[Finisher], rule: StoppingRule) -> list[Finisher]:
+    """Return the first, and then those that came close to it at other optima."""
+    winner, *others = finishers
+    close = [other for other in others if other.elbo > winner.elbo - CLOSE_NATS]
+    return [winner, *(other for other in close if not is_near(other.q, winner.q, rule.same_optimum))]
 
 
-def _has_joined(run: Run, runs: list[Run], rule: StoppingRule) -> bool:
-    """Say whether a better run is on the same path, so that only one need follow it."""
-    sizes = run.class_sizes
-    is_alike = np.abs(np.array([other.class_sizes for other in runs]) - sizes).mean(axis=1) < SAME_CLASSES * sizes.sum()
-    return any(other.elbo > run.elbo and run.is_near(other, rule.same_optimum) for other in compress(runs, is_alike))
-
-
-def _best_of(runs: list[Run], rule: StoppingRule) -> list[Run]:
-    """Return the best optimisation, then those that came close to it at other optima."""
-    runs = sorted(runs, key=lambda run: run.merit, reverse=True)
-    close = [run for run in runs[1:] if run.elbo > runs[0].elbo - CLOSE_NATS]
-    return [runs[0], *(run for run in close if not run.is_near(runs[0], rule.same_optimum))]
-
-
-def _one_a_hill(begin: Begin[Run], rows: Rows, runs: list[Run]) -> list[Run]:
-    """Drop each run that no valley parts from a better one. Where classes overlap, runs stop far apart on a ridge."""
-    kept: list[Run] = []
-    for run in runs:
-        halfway = (begin(run.specification, rows, _between(run.q, other.q), 0.0).elbo for other in kept)
-        kept += [] if any(elbo > run.elbo - run.tolerance for elbo in halfway) else [run]
+def _one_a_hill(objective: Objective, finishers: list[Finisher]) -> list[Finisher]:
+    """Drop each that no valley parts from a better one. Where classes overlap, restarts stop far apart on a ridge."""
+    kept = finishers[:1]
+    for finisher in finishers[1:]:
+        better = torch.stack([other.state.point.position for other in kept])
+        halfway = finisher.state.coordinates.factors((finisher.state.point.position + better) / 2)
+        if objective(halfway).values.max() <= finisher.elbo - ON_SUBSAMPLE.tolerance:
+            kept.append(finisher)
     return kept
-
-
-def _between(first: Factors, second: Factors) -> Factors:
-    pairs = {site: zip(factor.coordinates(), second[site].coordinates(), strict=True) for site, factor in first.items()}
-    return {site: first[site].from_coordinates(*((a + b) / 2 for a, b in pairs[site])) for site in first}
-
-
-def _cannot_win(run: Optimisation, best: Optimisation, rule: StoppingRule, step: int) -> bool:
-    if run.elbo >= best.elbo:
-        return False
-    is_hopeless = step >= FEWEST_STEPS and run.elbo + rule.patience * run.gap + CLOSE_NATS < best.merit
-    return is_hopeless or run.is_near(best, rule.same_optimum)

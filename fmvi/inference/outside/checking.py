@@ -4,7 +4,7 @@ import torch
 
 from fmvi.guides.factors import Factors
 from fmvi.inference.optimisation.base import Optimum, default_tolerance, noisy_tolerance
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.run import Run
 from fmvi.model.assembly import Assembled
 
 CHECKED_STEPS = 10
@@ -14,7 +14,7 @@ CHECKED_STEPS = 10
 def optimum_after(problem: Assembled, q: Factors, n_steps: int) -> Optimum:
     """Return where some steps on the whole sample lead from q, with the classes in order. With 0, that is q itself."""
     _, _, specification, rows = problem
-    run = LBFGS.begin(specification, rows, q, default_tolerance(rows.n_subjects))
+    run = Run.at(specification, rows, q, default_tolerance(rows.n_subjects))
     for _ in range(n_steps):
         run.step()
     return run.optimum()

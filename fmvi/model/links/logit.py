@@ -5,6 +5,8 @@ from torch import Tensor
 
 from fmvi.model.links.base import ExpectedGate, Link
 
+LEAST_LOG_ODDS = -60.0  # against the likeliest class. Smaller odds add nothing, and are slow to compute with.
+
 
 class Logit(Link):
     """p = softmax(0, η₁, …): each η is the log odds of its class against class 0."""
@@ -23,12 +25,14 @@ class Logit(Link):
         eta = torch.addcmul(mean.unsqueeze(1), sd.unsqueeze(1), nodes.unsqueeze(2))  # (L − 1, Q, n)
         if len(eta) == 1:
             # log(1 + eᵑ), in the operations that torch vectorises best
-            log_normaliser, p = eta[0].clamp(min=0) - eta[0].abs().sigmoid().log(), eta.sigmoid()
+            log_normaliser = eta[0].clamp(min=0) - eta[0].abs().sigmoid().log()
+            p = eta.sigmoid()
         else:
-            top = eta.amax(0).clamp(min=0) if len(eta) else eta.sum(0)
-            odds = (eta - top).exp()
-            total = odds.sum(0) + (-top).exp()
-            log_normaliser, p = top + total.log(), odds / total
+            top = eta.detach().amax(0).clamp_(min=0) if len(eta) else eta.sum(0)
+            odds = eta.sub_(top).clamp_(min=LEAST_LOG_ODDS).exp_()
+            total = odds.sum(0) + top.neg().clamp_(min=LEAST_LOG_ODDS).exp_()
+            log_normaliser = top + total.log()
+            p = odds / total
 
         def derivatives(responsibilities: Tensor) -> tuple[Tensor, Tensor]:
             mean_p, by_sd = (torch.stack([weights.expand_as(nodes), weights * nodes], dim=1) @ p).unbind(1)

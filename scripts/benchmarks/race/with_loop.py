@@ -6,7 +6,7 @@ import torch
 
 from fmvi.engines import needs_watching
 from fmvi.inference.optimisation.base import default_tolerance
-from fmvi.inference.optimisation.lbfgs import LBFGS
+from fmvi.inference.optimisation.run import Run
 from race.watch import Watch
 from race.with_fmvi import estimate_of, prepared, start_of
 from race.work import Work
@@ -21,7 +21,7 @@ def run(work: Work, watch: Watch, seed: int) -> None:
     problem = prepared(work)
     first = start_of(work, problem)
     watch.restart()
-    ascent = LBFGS.begin(problem.specification, problem.rows, first, default_tolerance(len(work.y)))
+    ascent = Run.at(problem.specification, problem.rows, first, default_tolerance(len(work.y)))
     while not ascent.finished:
         ascent.step()
-        watch(lambda: estimate_of(ascent.q))
+        watch(lambda: estimate_of(ascent.best.q))

@@ -1,0 +1,139 @@
+"""Optimise several starts side by side, and drop each as soon as it has converged, cannot win or has joined another."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fmvi.guides.factorisation import selected, side_by_side
+from fmvi.guides.factors import Factors
+from fmvi.inference.objective.elbo import Objective
+from fmvi.inference.optimisation import ascent
+from fmvi.inference.optimisation.ascent import Settings, State
+from fmvi.inference.optimisation.ranking import CLOSE_NATS, merit
+from fmvi.inference.optimisation.relabelling import MAX_RELABELLINGS, are_ordered, put_in_order
+from fmvi.model.sites import components
+
+MAX_STEPS = 60  # restarts need only be ranked, and the winner goes on
+FEWEST_STEPS = 6  # before a restart may be abandoned
+STEPS_A_LOOK = 3  # at the restarts' order, and at which of them may be dropped
+SAME_CLASSES = 0.003  # the mean absolute difference between two restarts' shares
+MOST_VALUES = 1 << 20  # in the factors of all the restarts that run at once
+
+
+class StoppingRule(NamedTuple):
+    """When a restart stops.
+
+    Attributes:
+        tolerance: when this many nats are left to gain.
+        patience: when this many times what seems left would still not bring it close to the best.
+        same_optimum: when the KL divergence between its components and a better one's is below this.
+    """
+
+    tolerance: float
+    patience: float
+    same_optimum: float
+
+
+class Finisher(NamedTuple):
+    """Where one restart ended, and its ELBO at each of its steps."""
+
+    state: State
+    trace: list[float]
+
+    @property
+    def q(self) -> Factors:
+        return self.state.best.q
+
+    @property
+    def elbo(self) -> float:
+        return float(self.state.progress.elbo)
+
+    @property
+    def merit(self) -> float:
+        """What restarts are ranked by."""
+        best = self.state.best
+        return merit(self.elbo, best.class_sizes, best.specification.family.point_masses)
+
+
+def is_near(q: Factors, other: Factors, nats: float) -> bool:
+    """Say whether two fits have come to one optimum: whether their components' KL divergence is below `nats`."""
+    return sum(float(factor.kl(other[site])) for site, factor in components(q).items()) < nats
+
+
+def race(objective: Objective, starts: Factors, rule: StoppingRule) -> tuple[list[Finisher], list[list[float]]]:
+    """Return the restarts that did not join a better one on the way, best first, and the traces of all."""
+    tensors = [tensor for factor in starts.values() for tensor in factor.tensors().values()]
+    at_once = max(MOST_VALUES // sum(tensor[0].numel() for tensor in tensors), 1)
+    traces: list[list[float]] = [[] for _ in tensors[0]]
+    finishers: list[Finisher] = []
+    for first in range(0, len(traces), at_once):
+        heat = slice(first, first + at_once)
+        finishers += _heat(objective, selected(starts, heat), traces[heat], finishers, rule)
+    return sorted(finishers, key=lambda finisher: finisher.merit, reverse=True), traces
+
+
+def _heat(
+    objective: Objective, starts: Factors, traces: list[list[float]], earlier: Sequence[Finisher], rule: StoppingRule
+) -> list[Finisher]:
+    """Run as many restarts as fit in memory, and add to their traces."""
+    settings, finishers = Settings(rule.tolerance), list[Finisher]()
+    state = ascent.init(objective(starts), settings)
+    relabellings = np.zeros(len(traces), dtype=int)
+    for step in range(1, MAX_STEPS + 1):
+        for trace, elbo in zip(traces, state.progress.elbo.tolist(), strict=True):
+            trace.append(elbo)
+        if step % STEPS_A_LOOK == 0 or state.progress.stopped.all():
+            # The ELBO depends on which class is first, so restarts are ranked with theirs in order.
+            is_sorted = _out_of_order(state) & (relabellings < MAX_RELABELLINGS - 1)
+            if is_sorted.any():
+                relabellings += is_sorted
+                state = _sorted(objective, state, is_sorted, settings)
+            has_joined, has_ended = _verdicts(state, [*earlier, *finishers], rule, step)
+            finishers += [Finisher(state[k], traces[k]) for k in np.flatnonzero(has_ended & ~has_joined).tolist()]
+            goes_on = np.flatnonzero(~(has_joined | has_ended)).tolist()
+            if not goes_on:
+                break
+            if len(goes_on) < len(traces):
+                state, relabellings, traces = state[goes_on], relabellings[goes_on], [traces[k] for k in goes_on]
+        state = ascent.step(state, objective, settings)
+    return finishers
+
+
+def _verdicts(
+    state: State, finishers: Sequence[Finisher], rule: StoppingRule, step: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Say which restarts are on the path of a better one, and which have ended, both (fits,)."""
+    progress, q, sizes = state.progress, state.best.q, state.best.class_sizes
+    elbos = np.append(progress.elbo, [finisher.elbo for finisher in finishers])
+    all_sizes = np.vstack([sizes, *(finisher.state.best.class_sizes for finisher in finishers)])
+
+    def factors(k: int) -> Factors:
+        return selected(components(q), k) if k < len(sizes) else finishers[k - len(sizes)].q
+
+    # Only a restart with a higher ELBO and nearly the same shares is worth comparing with.
+    distances = np.abs(sizes[:, None] - all_sizes).mean(axis=2)
+    is_rival = (distances < SAME_CLASSES * sizes[0].sum()) & (elbos > progress.elbo[:, None])
+    has_joined = np.zeros(len(sizes), dtype=bool)
+    for k in np.flatnonzero(is_rival.any(axis=1)).tolist():
+        nearest = int(np.where(is_rival[k], distances[k], np.inf).argmin())
+        has_joined[k] = is_near(factors(k), factors(nearest), rule.same_optimum)
+
+    point_masses = state.best.specification.family.point_masses
+    to_beat = max(merit(elbo, own, point_masses) for elbo, own in zip(elbos, all_sizes, strict=True))
+    is_hopeless = (step >= FEWEST_STEPS) & (progress.elbo + rule.patience * progress.gap + CLOSE_NATS < to_beat)
+    has_ended = progress.stopped | is_hopeless
+    # The leader will have to go on in any case, and that costs next to nothing while others are running.
+    has_ended[progress.elbo.argmax()] &= (has_joined | has_ended).all()
+    return has_joined, has_ended | (step == MAX_STEPS)
+
+
+def _out_of_order(state: State) -> np.ndarray:
+    return ~are_ordered(state.best.specification, state.best.q)
+
+
+def _sorted(objective: Objective, state: State, which: np.ndarray, settings: Settings) -> State:
+    """Return the state with the classes of some restarts in order. Those begin afresh."""
+    fits = [selected(state.best.q, k) for k in range(len(which))]
+    q = [put_in_order(state.best.specification, q) if moves else q for q, moves in zip(fits, which, strict=True)]
+    return ascent.reevaluated(state, objective(side_by_side(q)), settings, afresh=which)
