@@ -19,7 +19,7 @@ from torch.autograd.functional import hessian
 import fmvi
 from fmvi.design.design import MAX_TERM_COLUMNS, Design, learn_terms
 from fmvi.design.projection import Subjects
-from fmvi.inference.covariance import linear_response
+from fmvi.inference.covariance.information import Information
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.objective.predictors import predictor_kl
 from fmvi.model.sites import spans
@@ -118,7 +118,7 @@ def assert_hessian_equals_autograds(specification, q, rows):
         return total
 
     expected = -hessian(elbo, torch.cat([factor.coordinates()[0].flatten() for factor in q.values()]))
-    torch.testing.assert_close(linear_response.negative_hessian(specification, q, rows), expected, atol=1e-3, rtol=1e-4)
+    torch.testing.assert_close(Information(specification, q, rows).matrix(), expected, atol=1e-3, rtol=1e-4)
 
 
 class StopAt(Callback):

@@ -26,7 +26,8 @@ from fmvi._utils.errors import InputError
 from fmvi.data.data import Data
 from fmvi.design.rows import Rows
 from fmvi.inference.board import check_validation, details, log_density_sums, write_summary
-from fmvi.inference.conclusion import conclude, mean_field_posterior
+from fmvi.inference.conclusion import conclude
+from fmvi.inference.covariance.linear_response import mean_field_posterior
 from fmvi.inference.diagnostics import diagnosed
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.objective.elbo import Elbo

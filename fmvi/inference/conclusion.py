@@ -9,29 +9,18 @@ import torch
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import InputError
-from fmvi.guides.factors import Factors
-from fmvi.inference.covariance.block_response import block_response
-from fmvi.inference.covariance.information import data_information
-from fmvi.inference.covariance.linear_response import linear_response
-from fmvi.inference.covariance.robust import excess_spreads, robust_response
+from fmvi.inference.covariance.information import Information
+from fmvi.inference.covariance.linear_response import linear_response, mean_field_posterior
+from fmvi.inference.covariance.robust import robust_response
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.base import Optimum
 from fmvi.inference.record import Record
 from fmvi.model.assembly import Assembled
-from fmvi.model.exponential_family import moved_to
-from fmvi.model.specification import Specification
-from fmvi.posteriors.blocks import BlockPosterior
 from fmvi.posteriors.variational import VariationalPosterior
 
 MORE_STEPS = "Allow more steps with ", Remedy("max_epochs"), ", or a looser ", Remedy("tolerance"), "."
-
-
-def mean_field_posterior(specification: Specification, q: Factors) -> VariationalPosterior:
-    """Return the posterior that has the factors' own spreads."""
-    kind = BlockPosterior if specification.in_blocks else VariationalPosterior
-    return kind(specification.family, specification.link, q)
 
 
 def conclude(
@@ -49,10 +38,7 @@ def conclude(
             f"Training diverged. Use a larger {Remedy('batch_size')}, and look for wild values in the covariates."
         )
     posterior: VariationalPosterior
-    if specification.in_blocks:
-        in_blocks, failure = block_response(specification, q, problem.rows)
-        posterior = in_blocks.widened(excess_spreads(problem, q, device)) if problem.rows.needs_sandwich else in_blocks
-    elif problem.rows.needs_sandwich:
+    if problem.rows.needs_sandwich:
         posterior, failure, effect = robust_response(problem, q, device)
         if posterior.q is not q and not specification.coarse:  # tempering has moved it, maybe far
             sizes = Elbo.at(specification, posterior.q, problem.rows).sums["class_sizes"]
@@ -60,12 +46,7 @@ def conclude(
     elif optimum.covariance is not None:
         posterior = replace(mean_field_posterior(specification, q), covariance=optimum.covariance)
     else:
-        posterior, failure = linear_response(
-            specification,
-            q,
-            problem.rows,
-            data_information(specification, moved_to(q, device or "cpu"), problem.rows),
-        )
+        posterior, failure = linear_response(Information(specification, q, problem.rows, device))
     warnings = filter(None, [_unfinished(optimum, len(history), interrupted), failure])
     converged = optimum.converged and not interrupted
     record = Record(

@@ -33,9 +33,9 @@ def cholesky(precision: Tensor) -> Tensor:
 
 
 def positive_part(matrix: Tensor, least: float = 0.0) -> Tensor:
-    """Return a symmetric matrix with its eigenvalues raised to `least`."""
+    """Return symmetric matrices with their eigenvalues raised to `least`."""
     values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp(min=least)) @ vectors.T
+    return (vectors * values.clamp(min=least)[..., None, :]) @ vectors.mT
 
 
 def raised_to(matrix: Tensor, least: Tensor) -> Tensor:

@@ -1,8 +1,7 @@
 """What `Fit` asks of a posterior, whichever engine made it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from torch import Tensor
@@ -16,22 +15,6 @@ from fmvi.posteriors.marginals import Marginals
 from fmvi.storage.migrations import State
 
 Draws = dict[str, np.ndarray]  # values of each site
-
-
-class Excess(NamedTuple):
-    """Independent noise to add to m of the locations of `fmvi.model.sites`: `root`, (m, D), times standard normals."""
-
-    positions: np.ndarray
-    root: np.ndarray
-
-    @staticmethod
-    def draw(parts: Iterable["Excess"], n_draws: int, size: int) -> np.ndarray:
-        """Return draws of all the noise, (n_draws, size), which are the same at each call."""
-        # A spawned stream is independent of whichever seed later draws from the widened posterior.
-        rng, noise = np.random.default_rng(0).spawn(1)[0], np.zeros((n_draws, size))
-        for positions, root in parts:
-            noise[:, positions] += rng.normal(size=(n_draws, root.shape[1])) @ root.T
-        return noise
 
 
 class Posterior(ABC):

@@ -14,13 +14,14 @@ from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factorisation import independent_covariance
 from fmvi.guides.factors import Factors
 from fmvi.linalg.collinear import svd
-from fmvi.linalg.dense import cholesky, double
+from fmvi.linalg.dense import cholesky, double, positive_part
 from fmvi.model.links.base import Link
 from fmvi.model.responses import Responses
 from fmvi.model.roles import Role
 from fmvi.model.sites import n_locations, positions_of, spans, without_scales
-from fmvi.posteriors.base import Draws, Excess
+from fmvi.posteriors.base import Draws
 from fmvi.posteriors.marginals import Marginals, entry_marginals, normal_marginals
+from fmvi.posteriors.revision import Revision, revised_offsets
 from fmvi.posteriors.variational import VariationalPosterior
 from fmvi.storage.migrations import State
 
@@ -53,20 +54,20 @@ class BlockPosterior(VariationalPosterior):
                 sd[:, row] = np.linalg.norm(mixing @ (contrast[used[0] : used[-1] + 1] @ root), axis=1)
         return normal_marginals(joint.mean, sd.ravel())
 
-    def widened(self, excess: list[Excess]) -> "BlockPosterior":
-        """Return the posterior with noise added to its locations."""
+    def revised(self, revisions: list[Revision]) -> Self:
         covariances = [self._covariance[None].clone(), *(root @ root.mT for root in self._block_roots)]
         runs = [torch.arange(len(self._covariance), device="cpu")[None], *block_positions(self.q, _in_blocks(self.q))]
-        n_draws, size = self._offsets.shape
-        for positions, root in excess:
-            place, padded = np.full(size, len(root)), double(np.pad(root, [(0, 1), (0, 0)]))
-            place[positions] = np.arange(len(root))
-            for total, run in zip(covariances, runs, strict=True):
-                places = torch.from_numpy(place)[run]
-                touched = (places < len(root)).any(1)
-                total[touched] += padded[places[touched]] @ padded[places[touched]].mT
-        offsets = self._offsets + double(Excess.draw(excess, n_draws, size))
-        return replace(self, covariance=covariances[0][0], roots=[*map(cholesky, covariances[1:])], offsets=offsets)
+        for positions, *both in revisions:
+            place = positions.new_full(self._offsets.shape[1:], -1)  # the last, where the padding is
+            place[positions] = torch.arange(len(positions), device="cpu")
+            before, after = (torch.nn.functional.pad(each, (0, 1, 0, 1)) for each in both)
+            for covariance, run in zip(covariances, runs, strict=True):
+                is_touched = (place[run] >= 0).any(1)
+                entries = place[run[is_touched], None], place[run[is_touched]][:, None]
+                covariance[is_touched] = after[entries] + _excess(covariance[is_touched], before[entries])
+        roots = [cholesky(covariance) for covariance in covariances[1:]]
+        offsets = revised_offsets(self._offsets, revisions)
+        return replace(self, covariance=covariances[0][0], roots=roots, offsets=offsets)
 
     def mean_field(self) -> "BlockPosterior":
         return BlockPosterior(self.family, self.link, self.q)
@@ -173,6 +174,13 @@ def with_variances_of(roots: list[Tensor], q: Factors, offsets: Tensor) -> Tenso
         if width == 1:
             ratios[places] = torch.linalg.vector_norm(root, dim=2) / sds[places]
     return offsets.mul_(ratios)
+
+
+def _excess(covariances: Tensor, least: Tensor) -> Tensor:
+    """Return how far some covariances exceed others. Where draws have made one fall short, it is nothing."""
+    sd = covariances.diagonal(0, 1, 2).sqrt()
+    units = sd[:, None] * sd[..., None]
+    return positive_part((covariances - least) / units) * units
 
 
 def _in_blocks(q: Factors) -> list[str]:

@@ -19,8 +19,9 @@ from fmvi.model.links import Link
 from fmvi.model.responses import Responses
 from fmvi.model.roles import Role
 from fmvi.model.sites import components, is_slope, spans_of_sizes
-from fmvi.posteriors.base import Draws, Excess, Posterior, choose_draws, merge_chains
+from fmvi.posteriors.base import Draws, Posterior, choose_draws, merge_chains
 from fmvi.posteriors.marginals import Marginals, sample_marginals
+from fmvi.posteriors.revision import Revision, revised_offsets
 from fmvi.storage.migrations import State
 
 PREDICTION_DRAWS = 2000  # predictions average over at most this many, evenly spaced
@@ -67,12 +68,13 @@ class SampledPosterior(Posterior):
     def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
         return sample_marginals(unit * merge_chains(self.draws)[role.scale_site][..., node] ** -0.5)
 
-    def widened(self, excess: list[Excess]) -> "SampledPosterior":
-        """Return the draws with noise added to their locations."""
+    def widened(self, revisions: list[Revision]) -> "SampledPosterior":
+        """Return the draws with noise added where revisions add variance. They are never drawn closer."""
         # A sampler keeps its sites in an order of its own.
         sites = [*self.family.priors, *filter(is_slope, self.draws), "beta"]
         positions, draws = spans_of_sizes({site: self.draws[site][0, 0].size for site in sites}), dict(self.draws)
-        noise = Excess.draw(excess, math.prod(draws[sites[0]].shape[:2]), positions[sites[-1]].stop)
+        zeros = np.zeros((math.prod(draws[sites[0]].shape[:2]), positions[sites[-1]].stop))
+        noise = revised_offsets(torch.from_numpy(zeros), revisions).numpy()
         for site, span in positions.items():
             own, power = noise[:, span].reshape(draws[site].shape), _log_power(self.family, site)
             draws[site] = draws[site] * np.exp(own / power) if power else draws[site] + own

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -23,6 +23,7 @@ from fmvi.model.sites import components, positions_of, spans, without_scales
 from fmvi.posteriors.base import Draws, Posterior
 from fmvi.posteriors.gate_average import log_mean_probabilities
 from fmvi.posteriors.marginals import Marginals, entry_marginals, factor_marginals, normal_marginals
+from fmvi.posteriors.revision import Revision
 from fmvi.storage.migrations import State
 
 DEFAULT_DRAWS = 1000
@@ -127,6 +128,14 @@ class VariationalPosterior(Posterior):
             draws[site] = np.where(kept[span], values, 1.0).reshape(n_draws, *self.q[site].mean.shape)
             log_density += densities[:, kept[span]].sum(axis=1)
         return draws, log_density
+
+    def revised(self, revisions: list[Revision]) -> Self:
+        """Return the posterior with parts of its covariance changed. The plain mean field's are replaced."""
+        covariance = independent_covariance(self.q) if self.covariance is None else self.covariance.clone()
+        for positions, before, after in revisions:
+            entries = positions[:, None], positions
+            covariance[entries] = after + (covariance[entries] - before if self.is_local else 0.0)
+        return replace(self, covariance=covariance)
 
     def mean_field(self) -> "VariationalPosterior":
         return VariationalPosterior(self.family, self.link, self.q)

@@ -8,8 +8,8 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.sampling import is_whole
 from fmvi.design.rows import Rows
-from fmvi.inference.conclusion import mean_field_posterior
-from fmvi.inference.covariance.robust import excess_spreads
+from fmvi.inference.covariance.linear_response import mean_field_posterior
+from fmvi.inference.covariance.robust import untempered_revisions
 from fmvi.inference.diagnostics.chains import chain_diagnostics, chain_warnings
 from fmvi.inference.direct import optimise
 from fmvi.inference.estimate import Estimate
@@ -72,7 +72,7 @@ def fit_gibbs(source: Source, options: Options) -> Estimate:
     )
     posterior = SampledPosterior(family, specification.link, draws)
     if rows.needs_sandwich:
-        posterior = posterior.widened(excess_spreads(problem, optimum.q))
+        posterior = posterior.widened(untempered_revisions(problem, optimum.q))
     # All chains start in one mode, so only the restarts can tell of another.
     training = Training(problem, optimum._replace(class_sizes=class_sizes), posterior, optimum.q)
     return Estimate(problem.encoder, posterior, record, training)

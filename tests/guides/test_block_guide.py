@@ -11,8 +11,7 @@ from helpers import evaluate, pyro_elbo, sample
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import fmvi
-from fmvi.inference.covariance.block_response import Information
-from fmvi.inference.covariance.linear_response import negative_hessian
+from fmvi.inference.covariance.information import Information
 from fmvi.inference.covariance.scale_response import ScaleResponse
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.model.sites import spans
@@ -61,16 +60,13 @@ def test_products_and_blocks_of_the_information_are_the_dense_hessians():
         fit.estimate.posterior.q,
     )
     full = specification.with_predictors(replace(specification.gate, in_blocks=False))
-    dense, size = negative_hessian(full, as_full(q), rows), spans(q)["shrinkage"].start
+    dense, size = Information(full, as_full(q), rows).matrix(), spans(q)["shrinkage"].start
     expected = dense[:size, :size] - dense[:size, size:] @ torch.linalg.solve(dense[size:, size:], dense[size:, :size])
-    information, scales = (
-        Information(specification, q, rows),
-        {"gate": [ScaleResponse(specification.gate.tree, q["beta"], q["shrinkage"], c) for c in (0, 1)]},
-    )
-    torch.testing.assert_close(information.times(torch.eye(size).double(), scales), expected)
-    places = information.split(torch.arange(size)[None])
-    for run, positions in zip(information.diagonal_blocks(scales), places, strict=True):
-        torch.testing.assert_close(run, expected[positions, positions.mT])
+    information = Information(specification, q, rows)
+    scales, identity = ScaleResponse(information), torch.eye(size).double()
+    torch.testing.assert_close(information.times(identity) - scales.times(identity), expected)
+    for places, run in information.diagonal_blocks:
+        torch.testing.assert_close(run - scales.diagonal_blocks(places), expected[places[..., None], places[:, None]])
 
 
 @pytest.mark.parametrize(("family", "options"), [("normal", {}), ("zimp", {"batch_size": 250})])

@@ -8,7 +8,7 @@ from scipy import special
 from torch.autograd.functional import hessian
 
 import fmvi
-from fmvi.inference.covariance import linear_response
+from fmvi.inference.covariance.information import Information
 from fmvi.linalg.dense import double
 
 
@@ -74,20 +74,20 @@ def test_bands_and_probability_intervals_are_nearer_gibbs_than_the_mean_fields_a
 
 
 def test_a_failed_correction_says_so_and_keeps_the_mean_field(data, monkeypatch):
-    negative_hessian = linear_response.negative_hessian
-    monkeypatch.setattr(linear_response, "negative_hessian", lambda *arguments: -negative_hessian(*arguments))
+    matrix = Information.matrix
+    monkeypatch.setattr(Information, "matrix", lambda information: -matrix(information))
     with pytest.warns(fmvi.FitWarning, match="linear response failed"):
         fit = fmvi.Mixture().fit(data)
     assert fit.summary().equals(fit.mean_field().summary())
 
 
 def test_a_failure_in_the_scales_alone_keeps_the_rest_of_the_correction(data, fit, monkeypatch):
-    def spoiled(*arguments, negative_hessian=linear_response.negative_hessian):
-        information = negative_hessian(*arguments)
+    def spoiled(operator, matrix=Information.matrix):
+        information = matrix(operator)
         information[-1, -1] = -1
         return information
 
-    monkeypatch.setattr(linear_response, "negative_hessian", spoiled)
+    monkeypatch.setattr(Information, "matrix", spoiled)
     with pytest.warns(fmvi.FitWarning, match="leave out the uncertainty in the prior's learned scales"):
         partly = fmvi.Mixture().fit(data)
     np.testing.assert_allclose(partly.summary()["sd"].iloc[:3], fit.summary()["sd"].iloc[:3], rtol=0.01)

@@ -38,4 +38,6 @@ def test_the_averaged_information_is_a_sum_over_the_rows():
     xs = [own.role.columns(averaged.rows) for own in averaged.predictors.values() for _ in range(own.count)]
     jacobians = torch.stack([torch.block_diag(*row) for row in zip(*xs, strict=True)])
     expected = (jacobians.mT @ averaged.by_row.information @ jacobians).sum(0)
-    torch.testing.assert_close(averaged.whole.data[-len(expected) :, -len(expected) :], expected)
+    torch.testing.assert_close(
+        next(averaged.panels(averaged.precision, {})).data[-len(expected) :, -len(expected) :], expected
+    )

@@ -9,7 +9,7 @@ from fmvi.guides.mean_field import MeanFieldGuide
 from helpers import assert_hessian_equals_autograds, pyro_elbo, sample
 
 import fmvi
-from fmvi.inference.covariance.block_response import block_response
+from fmvi.inference.covariance.information import Information
 from fmvi.inference.covariance.linear_response import linear_response
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.inference.optimisation.restarts import find_start
@@ -57,7 +57,7 @@ def test_its_intervals_are_the_same_when_the_gate_is_in_blocks(problem, optimum)
     # The gate's two columns are one block.
     beta = BlockFactor(optimum["beta"].mean, optimum["beta"].root.flatten(1), specification.gate.blocks)
     in_blocks = specification.with_predictors(replace(specification.gate, in_blocks=True))
-    full = linear_response(specification, optimum, rows)[0]
-    blocks = block_response(in_blocks, optimum | {"beta": beta}, rows)[0]
+    full = linear_response(Information(specification, optimum, rows))[0]
+    blocks = linear_response(Information(in_blocks, optimum | {"beta": beta}, rows))[0]
     arguments = specification.predictors["mean"].role, np.eye(9), np.eye(2)
     np.testing.assert_allclose(*(each.marginals(*arguments).sd for each in (blocks, full)), rtol=0.005)

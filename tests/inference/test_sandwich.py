@@ -15,7 +15,7 @@ import fmvi
 from fmvi.data.data import altered
 from fmvi.design import groups as design_groups
 from fmvi.inference.covariance.expansion import Expansion
-from fmvi.inference.covariance.linear_response import negative_hessian
+from fmvi.inference.covariance.information import Information
 from fmvi.inference.covariance.sandwich import floored, sandwich_covariance, score_variance
 
 FLAT = fmvi.Mixture(prior=fmvi.NormalPrior(100))
@@ -23,6 +23,12 @@ FLAT = fmvi.Mixture(prior=fmvi.NormalPrior(100))
 
 def widths(table):
     return (table["upper"] - table["lower"]).to_numpy()
+
+
+def whole_panel(training):
+    _, encoder, specification, rows = training.problem
+    expansion = Expansion(encoder.designs, specification, training.q, rows)
+    return next(expansion.panels(expansion.precision, {}))
 
 
 def independent(data):
@@ -143,6 +149,23 @@ def test_every_engine_and_guide_follows_them(farm, options, short_autograd):
     assert list(fit.importance().query("verdict == 'active'").index) == ["age"]
 
 
+def repeated_curves():
+    index = np.arange(300).repeat(3)
+    return altered(fmvi.simulate.many_curves(300, 6, n_active=2).data[index], groups=index)
+
+
+@pytest.mark.parametrize("draw", [partial(survey, 0), partial(herds, 1, risk=1.5), repeated_curves])
+def test_crossing_into_blocks_changes_neither_the_estimates_nor_the_intervals(draw):
+    data = draw()
+    full, blocks = (fmvi.Mixture().fit(data, guide=guide) for guide in ("mean_field", "blocks"))
+    ratios = blocks.summary()["sd"] / full.summary()["sd"]
+    assert ratios.pop("intercept[1]") == pytest.approx(1, abs=3 * 0.06)  # it spans the blocks, so 128 draws give it
+    np.testing.assert_allclose(ratios, 1, atol=0.05)
+    assert np.abs(blocks.predict_proba(data) - full.predict_proba(data)).mean() < 0.01
+    ours, theirs = (np.diff(fit.probability_interval(data), axis=0).mean() for fit in (blocks, full))
+    assert ours == pytest.approx(theirs, rel=0.05)
+
+
 def test_the_order_the_labels_the_batches_and_the_blocks_do_not_matter(farm, monkeypatch):
     data, fit, _ = farm
     data = altered(data, groups=[f"herd {number}" for number in data.groups])[
@@ -212,7 +235,7 @@ def test_a_firm_priors_own_information_is_in_the_bread_and_in_the_meat(effect):
     problem = model.fit(independent(data)).estimate.training.problem
     q = model.fit(independent(data)).estimate.training.q
     expansion = Expansion(problem.encoder.designs, problem.specification, q, problem.rows)
-    hessian = negative_hessian(problem.specification, q, problem.rows).numpy()
+    hessian = Information(problem.specification, q, problem.rows).matrix().numpy()
     # The locations are two means, a log precision, the intercept and two slopes.
     of_family = [0.05**-2, np.ptp(data.y) ** -2, 1e-6 * data.y.var() * float(q["variance"].mean)]
     prior, of_slopes = np.diag([*of_family, 0.01, 100, 100]), np.diag([0, 0, 0, 0, 100, 100])
@@ -221,23 +244,23 @@ def test_a_firm_priors_own_information_is_in_the_bread_and_in_the_meat(effect):
     bread = np.linalg.inv(hessian + (effect - 1) * of_slopes)
     expected = bread @ (t_squared * scores.T @ scores + prior + (effect**2 - 1) * of_slopes) @ bread
     effects = torch.tensor([1, 1, 1, 1, effect, effect]).double()
-    found = sandwich_covariance(expansion.whole, expansion.precision, torch.from_numpy(scores.T @ scores), effects)
+    panel, precision = next(expansion.panels(expansion.precision, {})), expansion.precision
+    variance = torch.from_numpy(scores.T @ scores)
+    found = sandwich_covariance(panel, panel.covariance(precision * effects), precision * effects**2, variance)
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
 
 
 def test_a_groups_score_is_corrected_as_the_jackknife_of_a_mean_is():
     y, groups = np.random.default_rng(0).normal(size=(2, 400))[0], np.arange(400) % 20
     training = fmvi.Mixture(n_classes=1).fit(fmvi.Data(y, groups=groups)).estimate.training
-    _, encoder, specification, rows = training.problem
-    panel = Expansion(encoder.designs, specification, training.q, rows).whole
+    panel = whole_panel(training)
     covariance = panel.covariance(panel.expansion.precision)
     found = (covariance @ score_variance(panel, covariance).corrected @ covariance)[0, 0]
     assert float(found) == pytest.approx(19 * np.var([y[groups != k].mean() for k in range(20)]), rel=0.005)
 
 
 def test_the_floor_holds_for_every_function_of_a_curve(fit):
-    _, encoder, specification, rows = fit.estimate.training.problem
-    panel = Expansion(encoder.designs, specification, fit.estimate.training.q, rows).whole
+    panel = whole_panel(fit.estimate.training)
     least, own = panel.covariance(panel.expansion.precision), [*panel.places.values()][-1]
     raised = floored(panel, least / 4, least)
     assert len(own) == 16

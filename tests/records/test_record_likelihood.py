@@ -11,7 +11,7 @@ from pyro.infer import Predictive
 from scipy import special, stats
 
 import fmvi
-from fmvi.inference.covariance.linear_response import negative_hessian
+from fmvi.inference.covariance.information import Information
 from fmvi.inference.diagnostics.pareto import log_weights
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.model.sites import components, n_locations
@@ -141,7 +141,7 @@ def test_the_elbo_is_pyros_and_its_derivatives_are_autograds(name):
         }
 
     size = n_locations(components(q))
-    information = negative_hessian(specification, q, rows)[:size, :size]
+    information = Information(specification, q, rows).matrix()[:size, :size]
     steps = (
         1e-2
         * torch.randn(3, size, generator=torch.Generator().manual_seed(0)).double()

@@ -21,7 +21,7 @@ from torch.utils._pytree import tree_leaves
 from variants import variant
 
 import fmvi
-from fmvi.inference.covariance import information
+from fmvi.inference.covariance import louis
 from fmvi.inference.objective import elbo
 
 
@@ -95,7 +95,7 @@ def test_the_start_the_anchor_and_the_intervals_of_a_large_fit_are_on_the_device
     fit = partial(fmvi.Mixture(terms={"x": fmvi.Linear(4)}).fit, sample(17_000, gap=2)[0], "svi", restarts=1)
     here = fit()
     watched(elbo, "_chunk_sums")
-    watched(information, "chunk_information")
+    watched(louis, "chunk_information")
     with SecondDevice():
         there = fit(**on_second_device())
     assert devices == {"_chunk_sums": {DEVICE}, "chunk_information": {DEVICE}}
@@ -234,8 +234,8 @@ def test_a_whole_sample_step_waits_for_the_device_only_a_few_times(monkeypatch):
 def test_the_passes_for_groups_and_tests_are_on_the_device(data, monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1e9, 1e9))
     grouped, devices = fmvi.Data(data.y, data.scalars, groups=np.arange(200) // 2), set()
-    here, original = fmvi.Mixture().fit(grouped, "svi").importance(), information.chunk_information
-    monkeypatch.setattr(information, "chunk_information", lambda *a: devices.add(a[2].x.device) or original(*a))
+    here, original = fmvi.Mixture().fit(grouped, "svi").importance(), louis.chunk_information
+    monkeypatch.setattr(louis, "chunk_information", lambda *a: devices.add(a[2].x.device) or original(*a))
     with SecondDevice():
         there = fmvi.Mixture().fit(grouped, **on_second_device()).importance()
     assert devices == {DEVICE}

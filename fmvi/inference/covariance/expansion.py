@@ -1,7 +1,4 @@
-"""The log likelihood to second order about a fit, with each row's part. Sandwiches and score tests start from it.
-
-Long vectors have an entry for each location but the priors' scales: the family's f, then each predictor's coefficients.
-"""
+"""The information operator by covariates, and dense panels of it. Sandwiches and score tests work on those."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy
@@ -18,20 +15,17 @@ from fmvi.design.groups import Index, Units
 from fmvi.design.rows import Rows
 from fmvi.design.spreads import covariate_columns
 from fmvi.guides.factors import Factors
-from fmvi.inference.covariance.information import data_information, family_information, joined, output_spans
+from fmvi.inference.covariance.information import Information
 from fmvi.inference.covariance.levels import Levels
+from fmvi.inference.covariance.louis import output_spans
 from fmvi.linalg.dense import double, positive_part
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import paired_grams, weighted_sums
-from fmvi.model.exponential_family import moved_to
-from fmvi.model.predictor import LinearPredictor
-from fmvi.model.sites import positions_of
 from fmvi.model.specification import Specification
 
 CORE_COEFFICIENTS = 2000  # a panel's Cholesky factor then takes a fraction of a second
 PANEL_COLUMNS = 256  # the fewest that a later panel adds, so that a small core does not make many passes
 DETERMINED = 0.5  # coefficients' worth that the data settle, below which a covariate is left out of the core
-CHUNK_VALUES = 1 << 22
 
 Result = TypeVar("Result")
 
@@ -57,15 +51,8 @@ class Covariate(NamedTuple):
         return self.stop - self.start
 
 
-class Expansion:
-    """The derivatives of the whole sample's log likelihood at the factors q. Its pass is taken on any `device`.
-
-    `lost` is as for `data_information`.
-
-    Attributes:
-        positions: of each site's entries in a long vector.
-        coefficients, precision: long vectors of q's means, and of their prior's precision. The family's entries are 0.
-    """
+class Expansion(Information):
+    """The log likelihood to second order about a fit, with each row's part, and the columns of each covariate."""
 
     _average: Tensor | None = None  # every subject's information in the outputs, if it is `averaged`
 
@@ -78,35 +65,15 @@ class Expansion:
         device: torch.device | None = None,
         lost: float = 1.0,
     ) -> None:
-        self.device = device
-        self.designs, self.specification, self.q, self.rows = designs, specification, q, rows
-        self.predictors, self.data = (
-            specification.predictors,
-            data_information(specification, moved_to(q, device or "cpu"), rows, keep_rows=True, lost=lost),
-        )
-        assert self.data.by_row is not None
-        self.by_row, self.n_subjects = self.data.by_row, rows.n_subjects
-        self.positions = positions_of({site: factor.mean.shape for site, factor in q.items()})
-        self.coefficients = self.vector({name: q[each.site].mean for name, each in self.predictors.items()})
-        self.precision = self.precision_under(q)
+        super().__init__(specification, q, rows, device, keep_rows=True, lost=lost)
+        self.designs = designs
+        self.n_subjects = rows.n_subjects
         self.covariates: list[Covariate] = []
         for predictor, own in self.predictors.items():
             design, indexed = designs[predictor], {term.name for term in designs[predictor].indexed}
             for name, span in covariate_columns(design).items() if own.count else ():
                 span, kinds = own.role.in_site(span), (name in design.random_effects, name in indexed)
                 self.covariates.append(Covariate(predictor, name, span.start, span.stop, *kinds))
-
-    def vector(self, values: Mapping[str, Tensor]) -> Tensor:
-        """Return a long vector from some predictors' values for their coefficients. The rest is 0."""
-        vector = self.data.between.new_zeros(sum(self.data.between.shape))
-        for name, own in values.items():
-            vector[self.positions[self.predictors[name].site]] = own
-        return vector
-
-    def precision_under(self, q: Factors) -> Tensor:
-        """Return the long vector of the prior's precision, at some learned scales."""
-        predictors = self.predictors.items()
-        return self.vector({name: each.tree.column_precision(q[each.scale_site].mean) for name, each in predictors})
 
     def places(self, covariate: Covariate) -> np.ndarray:
         """Return where a covariate's coefficients are in a long vector, output by output."""
@@ -116,11 +83,6 @@ class Expansion:
     def units(self) -> Units:
         """The groups, or the subjects."""
         return Units(self.rows)
-
-    @cached_property
-    def whole(self) -> "Panel":
-        """The panel of all the columns."""
-        return self.panel(self.covariates, self.covariates, self.precision)
 
     @cached_property
     def determined(self) -> dict[Covariate, float]:
@@ -173,20 +135,21 @@ class Expansion:
         """
         weights, total, data = self.rows.frequencies, self.rows.processes.add_up, self.data
         average = positive_part(total([self.by_row.information.sum(0).double()])[0] / self.n_subjects)
-        between, first = [], len(data.family)
+        between = []
         for own in self.specification.row_predictors.values():
             x, intercepts = own.role.columns(self.rows), self.positions[own.role.sites[0]]
             sums = sum(
                 weighted_sums(x[rows], weights[rows].to(x.dtype)) for rows in self.chunks(dense_part(x).shape[1])
             )
             of_outputs = (
-                data.family[:, intercepts] if own.role.first_column else data.between[:, intercepts[:, 0] - first]
+                data.family[:, intercepts]
+                if own.role.first_column
+                else data.between[:, intercepts[:, 0] - self.n_family]
             )
             between.append((of_outputs[..., None] * total([sums])[0] / self.n_subjects).flatten(1))
         other = copy(self)
-        vars(other).pop("whole", None)
-        other.by_row = self.by_row._replace(information=(weights[:, None, None] * average).to(self.by_row.scores))
-        other.data = data._replace(between=torch.cat(between, dim=1), coefficients=None, by_row=other.by_row)
+        by_row = self.by_row._replace(information=(weights[:, None, None] * average).to(self.by_row.scores))
+        other.data = data._replace(between=torch.cat(between, dim=1), coefficients=None, by_row=by_row)
         other._average = average
         return other
 
@@ -202,29 +165,18 @@ class Expansion:
         stated = 0.0 if own.elicited is None else own.elicited.gradient(self.q[own.site].mean)
         return self.vector({predictor: self.rows.processes.add_up([sums])[0] + stated})
 
-    def chunks(self, width: int) -> list[slice]:
-        """Return spans of this process's rows, for work that takes `width` values a row."""
-        size = max(CHUNK_VALUES // max(width, 1), 2048)
-        return [slice(start, start + size) for start in range(0, len(self.rows), size)]
-
     def panel(self, covariates: Sequence[Covariate], own: Sequence[Covariate], precision: Tensor) -> "Panel":
         """Return the panel of the intercepts and some dense covariates. Indexed ones follow, under this `precision`."""
-        f, columns, quadratics = len(self.data.family), {}, []
+        columns = {}
+        positions = [np.arange(self.n_family)]
         for name, predictor in self.specification.row_predictors.items():
             chosen = [np.arange(each.start, each.stop) for each in covariates if each.predictor == name]
             columns[name] = np.sort(np.concatenate([np.arange(1 - predictor.role.first_column), *chosen]))
-            quadratics += [*_elicited_information(predictor, columns[name])]
-        among = (self.positions[self.predictors[name].site][:, its].ravel() for name, its in columns.items())
-        positions = np.concatenate([np.arange(f), *among])
-        places = {each: torch.from_numpy(np.searchsorted(positions, self.places(each))) for each in covariates}
-        kept = positions[f:] - f
-        grams = self._grams(columns) if self.data.coefficients is None else self.data.coefficients[kept][:, kept]
-        data = joined(self.data.family, self.data.between[:, kept], grams)
-        fixed = torch.block_diag(family_information(self.specification, self.q), *quadratics)
-        for predictor in (each for each in self.predictors.values() if each.role.is_by_visit):
-            at = torch.from_numpy(self.positions[predictor.site].ravel())
-            fixed[at[:, None], at] += torch.block_diag(*_elicited_information(predictor, np.arange(predictor.width)))
-        panel = Panel(self, torch.from_numpy(positions), columns, places, own, data, fixed)
+            positions.append(self.positions[predictor.site][:, columns[name]].ravel())
+        kept = torch.from_numpy(np.concatenate(positions))
+        places = {each: torch.searchsorted(kept, torch.from_numpy(self.places(each))) for each in covariates}
+        data = self.data_matrix(kept, self._grams(columns) if self.data.coefficients is None else None)
+        panel = Panel(self, kept, columns, places, own, data, self.fixed_prior(kept))
         return panel.with_levels(precision) if any(each.is_indexed for each in self.covariates) else panel
 
     def columns(self, columns: Mapping[str, np.ndarray], rows: Index) -> list[Tensor]:
@@ -257,13 +209,6 @@ def _some_columns(x: Tensor, columns: np.ndarray) -> Tensor:
     return torch.cat([x[:, :0], *(x[:, run[0] : run[-1] + 1] for run in runs if len(run))], dim=1)
 
 
-def _elicited_information(predictor: LinearPredictor, columns: np.ndarray) -> Tensor:
-    if (elicited := predictor.elicited) is None:
-        return double(np.zeros((predictor.count, len(columns), len(columns))))
-    contrasts = elicited.contrasts[:, columns]
-    return (contrasts.T * elicited.precisions[:, None]) @ contrasts
-
-
 class Panel(NamedTuple):
     """An expansion in K locations: the family's, and the coefficients of some dense columns. Other dense ones are held.
 
@@ -288,16 +233,24 @@ class Panel(NamedTuple):
     follow: Tensor = double(0.0)
 
     @property
-    def n_family(self) -> int:
-        """f."""
-        return len(self.expansion.data.family)
+    def own_places(self) -> Tensor:
+        """Which of its locations it answers for. The core answers for the family and the intercepts too."""
+        if len(self.own) == len(self.places):
+            return torch.arange(len(self.positions), device="cpu")
+        return torch.cat([self.places[each] for each in self.own])
+
+    def long_vector(self, move: Tensor) -> Tensor:
+        """Return a move of its locations, (K,), as a long vector in which any indexed terms follow."""
+        vector = move.new_zeros(self.expansion.size).index_copy(0, self.positions, move)
+        if self.levels is not None:
+            vector[self.levels.positions] = -move @ self.follow
+        return vector
 
     def with_levels(self, precision: Tensor) -> "Panel":
         """Return the panel in which the indexed terms' coefficients stay at their best as its locations move."""
-        expansion, specification, rows = self.expansion, self.expansion.specification, self.expansion.rows
-        levels = Levels(specification, expansion.q, rows, expansion.by_row.information, precision)
+        levels = Levels(self.expansion, precision)
         units = torch.nn.functional.one_hot(self.positions, len(precision)).double()
-        cross = expansion.data.times(specification, rows, units)[:, levels.positions]
+        cross = self.expansion.data_times(units)[:, levels.positions]
         follow = levels.solve(cross)
         data = self.data + follow @ (levels.times(follow) - 2 * cross).T
         fixed = self.fixed + (follow * levels.precision) @ follow.T
@@ -348,5 +301,5 @@ class Panel(NamedTuple):
     def _by_predictor(self, vectors: Tensor) -> list[Tensor]:
         """Split (S, K) into each predictor's (S, outputs, columns)."""
         shapes = [(self.expansion.predictors[name].count, len(own)) for name, own in self.columns.items()]
-        pieces = vectors[:, self.n_family :].split([count * width for count, width in shapes], dim=1)
+        pieces = vectors[:, self.expansion.n_family :].split([count * width for count, width in shapes], dim=1)
         return [piece.unflatten(1, shape) for piece, shape in zip(pieces, shapes, strict=True)]

@@ -1,172 +1,181 @@
-"""The data's information in the global locations, from one pass over the rows.
+"""Minus the ELBO's Hessian in the global locations, as one operator.
 
-With each q(class) at its best, that is the complete-data information less the variance of the complete-data score
-(Louis, 1982). The locations are the family's f, and then each predictor's coefficients, C in all. A row depends on
-those only through the predictors' m outputs. The slopes of a predictor by visit count among the family's f.
+Linear response inverts it, and sandwiches and score tests multiply it with the subjects' scores. It is the data's part,
+from `data_information`, plus the priors'.
+
+A *long vector* has an entry for each location but the priors' scales: the family's f, then the coefficients.
 """
 
-import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Mapping
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fmvi._utils.workers import in_parallel
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import expected_gate, expected_log_density, independent_covariance
 from fmvi.guides.factors import Factors
-from fmvi.inference.objective.components import updates_for
-from fmvi.linalg.dense import double
+from fmvi.inference.covariance.louis import RowDerivatives, data_information, output_spans
+from fmvi.inference.objective.shrinkage import tree_information
+from fmvi.linalg.dense import block_diagonal
 from fmvi.linalg.indexed import dense_part
-from fmvi.linalg.products import full_precision, paired_grams, times_grams, weighted_sums
-from fmvi.model.sites import components, n_locations, spans, spans_of_sizes
+from fmvi.linalg.products import times_grams
+from fmvi.model.exponential_family import moved_to
+from fmvi.model.sites import n_locations, positions_of
 from fmvi.model.specification import Specification
+from fmvi.posteriors.blocks import block_positions
 
-CHUNK_ROWS = 32768
-SHARED_ROWS, CHUNKS_AT_ONCE = 16384, 8  # that threads take turns at, on the CPU
-CHUNK_VALUES = 1 << 21  # so that a chunk's work stays near the cache
-LARGEST_SCORE = 1e30  # only a class that a subject cannot be in gives more
+CHUNK_VALUES = 1 << 22  # of the rows, at a time
 
 
-class RowDerivatives(NamedTuple):
-    """Each row's weighted scores in the family's locations, (n, f), and the outputs, (n, m), and its W, (n, m, m)."""
-
-    family: Tensor
-    scores: Tensor
-    information: Tensor
-
-
-class DataInformation(NamedTuple):
-    """What one pass over the rows gives.
-
-    Attributes:
-        family: (f, f) the information in the family's locations.
-        between: (f, C) that between them and the coefficients.
-        coefficients: (C, C) that in the coefficients. It is not formed if any predictor is in blocks.
-    """
-
-    family: Tensor
-    between: Tensor
-    coefficients: Tensor | None
-    by_row: RowDerivatives | None
-
-    def times(self, specification: Specification, rows: Rows, vectors: Tensor) -> Tensor:
-        """Return its product with vectors, (S, f + C), from the rows' own derivatives."""
-        assert self.by_row is not None
-        predictors = specification.row_predictors.values()
-        first, rest = vectors.split(self.between.shape, dim=1)
-        pieces = rest.split([each.count * each.width for each in predictors], dim=1)
-        products = times_grams(
-            [each.role.columns(rows) for each in predictors],
-            self.by_row.information,
-            [piece.unflatten(1, (each.count, each.width)) for each, piece in zip(predictors, pieces, strict=True)],
-        )
-        (product,) = rows.processes.add_up([torch.cat([each.flatten(1) for each in products], dim=1)])
-        return torch.cat([first @ self.family + rest @ self.between.T, product + first @ self.between], dim=1)
-
-
-def output_spans(specification: Specification) -> dict[str, slice]:
-    """Return each predictor's places among the m outputs."""
-    return spans_of_sizes({name: predictor.count for name, predictor in specification.row_predictors.items()})
-
-
-def family_information(specification: Specification, q: Factors) -> Tensor:
-    """Return the information in the priors of the family's sites, (f, f). It is 0 for any slopes among the f."""
-    own = torch.block_diag(*(q[site].prior_information(prior) for site, prior in specification.family.priors.items()))
-    return torch.nn.functional.pad(own, (0, n_locations(_head(specification, q)) - len(own)) * 2)
-
-
-def _head(specification: Specification, q: Factors) -> Factors:
-    """Return the factors of the first f locations."""
-    later = [predictor.site for predictor in specification.row_predictors.values()]
-    return {site: factor for site, factor in components(q).items() if site not in later}
-
-
-def joined(family: Tensor, between: Tensor, coefficients: Tensor) -> Tensor:
-    """Return the symmetric matrix that has these parts."""
-    return torch.cat([torch.cat([family, between], dim=1), torch.cat([between.T, coefficients], dim=1)])
-
-
-@torch.no_grad()
-@full_precision()
-def data_information(
-    specification: Specification, q: Factors, rows: Rows, keep_rows: bool = False, lost: float = 1.0
-) -> DataInformation:
-    """Take one pass over the rows of all processes, on the device of q. The sums come back to the CPU.
+class Information:
+    """The operator at the factors q, which are on the CPU. Making it takes one pass over the rows, on any `device`.
 
     Args:
-        lost: the share of the score's variance that is taken off. With 0, the classes count as known.
+        keep_rows: keep each row's scores and curvature. A guide in blocks always does, since it forms no whole matrix.
+        lost: as for `data_information`.
+
+    Attributes:
+        positions: of each site's entries among the locations.
+        size: the length of a long vector.
     """
-    beta = q[specification.gate.site]
-    specification, predictors = specification.to(beta.mean.device), specification.row_predictors.values()
-    counts, n_family = [each.count for each in predictors], n_locations(_head(specification, q))
-    values_a_row = (specification.n_gates + 1) * max(
-        n_family, sum(counts), len(specification.rule.weights), specification.family.cost(rows)
-    )
-    width = sum(dense_part(each.role.columns(rows)).shape[1] for each in predictors)
-    size = max(min(CHUNK_ROWS, CHUNK_VALUES // values_a_row, 2 * CHUNK_VALUES // width), 64)
-    dtype, size = beta.product_dtype(rows.x), min(size, SHARED_ROWS) if specification.device.type == "cpu" else size
 
-    @torch.no_grad()
-    def of_chunk(chunk: Rows) -> tuple[list[Tensor], list[Tensor]]:
-        chunk = chunk.replace(x=chunk.x.to(dtype).contiguous())
-        own, between, observed, scores = chunk_information(specification, q, chunk, lost)
-        xs = [dense_part(each.role.columns(chunk)) for each in predictors]
-        grams = double(0.0) if specification.in_blocks else paired_grams(xs, counts, observed)
-        return [own, between, grams], [
-            part.cpu() for part in (*scores(), observed.permute(2, 0, 1))
-        ] if keep_rows else []
+    def __init__(
+        self,
+        specification: Specification,
+        q: Factors,
+        rows: Rows,
+        device: torch.device | None = None,
+        keep_rows: bool = False,
+        lost: float = 1.0,
+    ) -> None:
+        self.specification = specification
+        self.predictors = specification.predictors
+        self.q = q
+        self.rows = rows
+        self.device = device
+        keep_rows = keep_rows or specification.in_blocks
+        self.data = data_information(specification, moved_to(q, device or "cpu"), rows, keep_rows, lost)
+        self.n_family = len(self.data.family)
+        self.size = sum(self.data.between.shape)
+        self.positions = positions_of({site: factor.mean.shape for site, factor in q.items()})
 
-    sums, kept, chunks = [double(0.0)] * 3, [], rows.chunks_on(specification.device, size)
-    at_once = CHUNKS_AT_ONCE if specification.device.type == "cpu" else 1
-    while some := [*itertools.islice(chunks, at_once)]:
-        for parts, of_rows in in_parallel(of_chunk, some, fewest=2):
-            sums = [total + part for total, part in zip(sums, parts, strict=True)]
-            kept += [of_rows] * keep_rows
-    own, between, grams = (total.cpu() for total in rows.processes.add_up(sums))
-    by_row = RowDerivatives(*map(torch.cat, zip(*kept, strict=True))) if kept else None
-    return DataInformation(own, between, None if specification.in_blocks else grams, by_row)
+    @property
+    def by_row(self) -> RowDerivatives:
+        """Each row's scores and curvature."""
+        assert self.data.by_row is not None
+        return self.data.by_row
 
+    def vector(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Return a long vector from some predictors' values for their coefficients. The rest is 0."""
+        vector = self.data.family.new_zeros(self.size)
+        for name, own in values.items():
+            vector[self.positions[self.predictors[name].site]] = own
+        return vector
 
-def chunk_information(
-    specification: Specification, q: Factors, rows: Rows, lost: float = 1.0
-) -> tuple[Tensor, Tensor, Tensor, Callable[[], tuple[Tensor, Tensor]]]:
-    """Return a chunk's `family` and `between`, its rows' W, (m, m, n), and what gives their two kinds of scores."""
-    dtype, family = rows.x.dtype, specification.family
-    # With many rows the gate's variances hardly change the curvature, and cost half of the pass.
-    gate = expected_gate(specification, q, rows.x, at_mean=specification.coarse)
-    r = (gate.log_probabilities + expected_log_density(specification, q, rows)).softmax(0)
-    of_family = updates_for(specification).curvature(q, rows.weighted(r), rows)
-    gate_scores, complete = gate.curvature(r.to(dtype))
-    # Scores in units of each location's sd stay within float32's range, whatever the units of y. The means' do not.
-    sd = independent_covariance(_head(specification, q)).diagonal().sqrt()
-    r = r.to(dtype) if of_family.with_means is None else r
-    raw = (of_family.scores * sd[:, None, None]).to(r.dtype).clamp(-LARGEST_SCORE, LARGEST_SCORE)
-    scores, in_outputs = (s - (r * s).sum(1, keepdim=True) for s in (raw, gate_scores))
-    complete, own = rows.weighted(complete.to(r.dtype)), spans(q)[family.ordered_site]
-    if of_family.with_means is not None:  # a component's mean moves with its own location
-        in_outputs = torch.cat([scores[own] / sd[own, None, None], in_outputs])
-        complete = torch.nn.functional.pad(complete, (0, 0, family.n_components, 0, family.n_components, 0))
-        complete[own, own] = of_family.with_means[own]
-    counted = rows.weighted(r) * lost
-    weighted = counted * scores
-    between = -(weighted[:, None] * in_outputs).sum(2)
-    if of_family.with_means is not None:
-        between[:, own] += of_family.with_means * sd[:, None, None]
-    xs = {name: predictor.role.columns(rows) for name, predictor in specification.row_predictors.items()}
-    sums = [
-        weighted_sums(xs[name], between[:, at].to(xs[name].dtype)) for name, at in output_spans(specification).items()
-    ]
+    @cached_property
+    def coefficients(self) -> Tensor:
+        """The long vector of the coefficients' means."""
+        return self.vector({name: self.q[each.site].mean for name, each in self.predictors.items()})
 
-    def row_scores() -> tuple[Tensor, Tensor]:
-        first = rows.weighted((r * raw).sum(1)).T / sd
-        of_gate = rows.weighted(gate.derivatives(r.to(dtype))[0]).T
-        return first, of_gate if of_family.with_means is None else torch.cat([first[:, own], of_gate], dim=1)
+    @cached_property
+    def precision(self) -> Tensor:
+        """The long vector of the precision that their priors' trees give them."""
+        return self.precision_under(self.q)
 
-    return (
-        of_family.information - (weighted.flatten(1) @ scores.flatten(1).T) / torch.outer(sd, sd),
-        torch.cat([each.flatten(1) for each in sums], dim=1) / sd[:, None],
-        complete - ((counted * in_outputs)[:, None] * in_outputs).sum(2),
-        row_scores,
-    )
+    def precision_under(self, q: Factors) -> Tensor:
+        """Return that precision at other learned scales."""
+        predictors = self.predictors.items()
+        return self.vector({name: each.tree.column_precision(q[each.scale_site].mean) for name, each in predictors})
+
+    def fixed_prior(self, positions: Tensor) -> Tensor:
+        """Return the information in the family's and the elicited priors, (…, K, K), at some positions, (…, K)."""
+        loadings = self._elicited[positions]
+        return self._family_prior[positions].diag_embed() + loadings @ loadings.mT
+
+    def data_matrix(self, positions: Tensor, grams: Tensor | None = None) -> Tensor:
+        """Return the data's information, (K, K), in the family's locations and then some coefficients.
+
+        Args:
+            grams: its part among those coefficients, which a guide in blocks has not formed.
+        """
+        family, between, coefficients, _ = self.data
+        kept = positions[self.n_family :] - self.n_family
+        if grams is None:
+            assert coefficients is not None
+            grams = coefficients[kept][:, kept]
+        return torch.cat([torch.cat([family, between[:, kept]], dim=1), torch.cat([between[:, kept].T, grams], dim=1)])
+
+    def matrix(self) -> Tensor:
+        """Return the whole operator, with the priors' scales after the other locations. It must not be in blocks."""
+        everything = torch.arange(self.size, device="cpu")
+        matrix = self.data_matrix(everything) + self.fixed_prior(everything)
+        matrix = torch.nn.functional.pad(matrix, (0, n_locations(self.q) - self.size) * 2)
+        for predictor in self.predictors.values():
+            sites = predictor.site, predictor.scale_site
+            index = torch.from_numpy(np.append(*(self.positions[site] for site in sites)))
+            matrix[index[:, None], index] += tree_information(predictor.tree, *(self.q[site] for site in sites))
+        return matrix
+
+    def data_times(self, vectors: Tensor) -> Tensor:
+        """Return the product of the data's information with long vectors, (S, size), from the rows' own curvature."""
+        family, between, _, _ = self.data
+        predictors = self.specification.row_predictors.values()
+        products = times_grams(
+            [each.role.columns(self.rows) for each in predictors],
+            self.by_row.information,
+            [vectors[:, self.positions[each.site]] for each in predictors],
+        )
+        (product,) = self.rows.processes.add_up([torch.cat([each.flatten(1) for each in products], dim=1)])
+        first, rest = vectors.split(between.shape, dim=1)
+        return torch.cat([first @ family + rest @ between.T, product + first @ between], dim=1)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Return the operator's product with long vectors, while the priors' scales are held."""
+        of_elicited = vectors @ self._elicited @ self._elicited.T
+        return self.data_times(vectors) + vectors * (self.precision + self._family_prior) + of_elicited
+
+    @cached_property
+    def diagonal_blocks(self) -> list[tuple[Tensor, Tensor]]:
+        """Its runs of diagonal blocks, (count, K, K), each after their positions, (count, K).
+
+        The family's block is first. The others follow the guide's, each with all of its predictor's outputs.
+        """
+        runs = [(torch.arange(self.n_family, device="cpu")[None], self.data.family[None])]
+        for name, outputs in output_spans(self.specification).items():
+            predictor = self.predictors[name]
+            if not predictor.count:
+                continue
+            beta = self.q[predictor.site]
+            x = predictor.role.columns(self.rows)
+            weights = self.by_row.information[:, outputs, outputs].flatten(1)
+            chunks = (beta.grams(x[rows].to(weights), weights[rows].T) for rows in self.chunks(dense_part(x).shape[1]))
+            grams = self.rows.processes.add_up([sum(chunks)])[0].reshape(predictor.count, predictor.count, -1)
+            for places, run in zip(block_positions(self.q, [predictor.site]), beta.blocks.matrices(grams), strict=True):
+                runs.append((places, run.permute(2, 0, 3, 1, 4).reshape(*places.shape, -1)))
+        return [(places, run + self.fixed_prior(places) + self.precision[places].diag_embed()) for places, run in runs]
+
+    def chunks(self, width: int) -> list[slice]:
+        """Return spans of this process's rows, for work that takes `width` values a row."""
+        size = max(CHUNK_VALUES // max(width, 1), 512)
+        return [slice(start, start + size) for start in range(0, len(self.rows), size)]
+
+    @cached_property
+    def _family_prior(self) -> Tensor:
+        """The long vector of the information in the priors of the family's sites, which is diagonal."""
+        priors = self.specification.priors.items()
+        diagonal = torch.cat([self.q[site].prior_information(prior).diagonal() for site, prior in priors])
+        return torch.nn.functional.pad(diagonal, (0, self.size - len(diagonal)))
+
+    @cached_property
+    def _elicited(self) -> Tensor:
+        """A, (size, combinations), for which AA' is the information in the elicited priors."""
+        columns = self.data.family.new_zeros((self.size, 0))
+        for predictor in self.predictors.values():
+            if predictor.elicited is not None:
+                blocks = predictor.elicited.contrasts.T * predictor.elicited.precisions.sqrt()[:, None]
+                loadings = block_diagonal(blocks)
+                placed = loadings.new_zeros((self.size, loadings.shape[1]))
+                placed[self.positions[predictor.site].ravel()] = loadings
+                columns = torch.cat([columns, placed], dim=1)
+        return columns

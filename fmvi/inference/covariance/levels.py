@@ -4,14 +4,11 @@ import torch
 from torch import Tensor
 
 from fmvi.design.groups import Index
-from fmvi.design.rows import Rows
-from fmvi.guides.factors import Factors
+from fmvi.inference.covariance.information import Information
 from fmvi.linalg.conjugate_gradients import solve
 from fmvi.linalg.dense import flatten
 from fmvi.linalg.indexed import columns_between, dense_part
 from fmvi.linalg.products import row_products, times_grams, weighted_sums
-from fmvi.model.sites import positions_of
-from fmvi.model.specification import Specification
 
 TOLERANCE = 1e-8  # of conjugate gradients. What is built on their solutions is off by about that share.
 
@@ -24,17 +21,19 @@ class Levels:
         precision: (W,) of their prior. It is raised where a level's likelihood curves upward, which counts as flat.
     """
 
-    def __init__(
-        self, specification: Specification, q: Factors, rows: Rows, weights: Tensor, precision: Tensor
-    ) -> None:
-        self._processes, self._weights, self._xs, positions = rows.processes, weights, [], []
-        places = positions_of({site: factor.mean.shape for site, factor in q.items()})
-        for predictor in specification.row_predictors.values():
+    def __init__(self, information: Information, precision: Tensor) -> None:
+        rows = information.rows
+        self._processes = rows.processes
+        self._weights = information.by_row.information
+        self._xs = []
+        positions = []
+        for predictor in information.specification.row_predictors.values():
             x = predictor.role.columns(rows)
-            self._xs.append(columns_between(x, dense_part(x).shape[1], predictor.width))
-            positions.append(torch.from_numpy(places[predictor.site][:, dense_part(x).shape[1] :]))
+            n_dense = dense_part(x).shape[1]
+            self._xs.append(columns_between(x, n_dense, predictor.width))
+            positions.append(torch.from_numpy(information.positions[predictor.site][:, n_dense:]))
         self._shapes, self.positions = [each.shape for each in positions], flatten(positions)
-        own = weights.diagonal(dim1=1, dim2=2).T.split([count for count, _ in self._shapes])
+        own = self._weights.diagonal(dim1=1, dim2=2).T.split([count for count, _ in self._shapes])
         squares = [weighted_sums(x.to(w).square(), w) for x, w in zip(self._xs, own, strict=True)]
         diagonal = rows.processes.add_up([flatten(squares)])[0]
         self.precision = precision[self.positions] - diagonal.clamp(max=0)

@@ -4,71 +4,60 @@ A mean field ignores that the classes, the components and the gate move together
 for it is the inverse of the ELBO's negative Hessian in the global locations, with each q(class) at its best.
 """
 
-from functools import partial
-
-import numpy as np
 import torch
-from torch import Tensor
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
-from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import independent_covariance
 from fmvi.guides.factors import Factors
-from fmvi.inference.covariance.information import DataInformation, data_information, family_information, joined
-from fmvi.inference.objective.predictors import predictor_information
-from fmvi.model.sites import n_locations, spans, without_scales
+from fmvi.inference.covariance.information import Information
+from fmvi.inference.covariance.lanczos_inverse import lanczos_inverse
+from fmvi.model.sites import n_locations
 from fmvi.model.specification import Specification
+from fmvi.posteriors.blocks import BlockPosterior
 from fmvi.posteriors.variational import VariationalPosterior
+
+SCALES_HELD = (
+    "The intervals leave out the uncertainty in the prior's learned scales, because the ELBO's Hessian is "
+    "not negative definite in them. Check them with "
+)
+NO_RESPONSE = (
+    "The intervals are the plain mean field's, and too narrow: linear response failed, because the ELBO's "
+    "Hessian is not negative definite. Try fewer classes, or "
+)
+
+
+def mean_field_posterior(specification: Specification, q: Factors) -> VariationalPosterior:
+    """Return the posterior that has the factors' own spreads."""
+    kind = BlockPosterior if specification.in_blocks else VariationalPosterior
+    return kind(specification.family, specification.link, q)
 
 
 @torch.no_grad()
-def linear_response(
-    specification: Specification, q: Factors, rows: Rows, data: DataInformation | None = None
-) -> tuple[VariationalPosterior, Diagnostic | None]:
-    """Return the posterior with honest spreads, and what went wrong if anything did. `data` saves a pass."""
-    information = negative_hessian(specification, q, rows, data)
-    posterior = partial(VariationalPosterior, specification.family, specification.link, q)
-    if (covariance := _inverse(information)) is not None:
-        return posterior(covariance), None
-    held = n_locations(without_scales(q))
-    if held < len(information) and (covariance := _inverse(information[:held, :held])) is not None:
-        return posterior(torch.block_diag(covariance, independent_covariance(q)[held:, held:])), scales_held()
-    return posterior(), no_response()
+def linear_response(information: Information) -> tuple[VariationalPosterior, Diagnostic | None]:
+    """Return the posterior with honest spreads, and what went wrong if anything did."""
+    invert = lanczos_inverse if information.specification.in_blocks else _cholesky_inverse
+    has_scales = n_locations(information.q) > information.size
+    gibbs = Remedy("method", "gibbs")
+    posterior = invert(information, has_scales)
+    if posterior is not None:
+        return posterior, None
+    posterior = invert(information, False) if has_scales else None
+    if posterior is not None:
+        return posterior, Diagnostic(Code.SCALES_HELD, SCALES_HELD, gibbs, ".")
+    posterior = mean_field_posterior(information.specification, information.q)
+    return posterior, Diagnostic(Code.NARROW_INTERVALS, NO_RESPONSE, gibbs, ".")
 
 
-def scales_held() -> Diagnostic:
-    """Return the warning that the response is that of a model whose prior's scales are known."""
-    found = (
-        "The intervals leave out the uncertainty in the prior's learned scales, because the ELBO's Hessian is "
-        "not negative definite in them. Check them with "
-    )
-    return Diagnostic(Code.SCALES_HELD, found, Remedy("method", "gibbs"), ".")
-
-
-def no_response() -> Diagnostic:
-    """Return the warning that linear response failed."""
-    found = (
-        "The intervals are the plain mean field's, and too narrow: linear response failed, because the ELBO's "
-        "Hessian is not negative definite. Try fewer classes, or "
-    )
-    return Diagnostic(Code.NARROW_INTERVALS, found, Remedy("method", "gibbs"), ".")
-
-
-def negative_hessian(
-    specification: Specification, q: Factors, rows: Rows, data: DataInformation | None = None
-) -> Tensor:
-    """Return minus the ELBO's Hessian in the locations of `fmvi.model.sites`."""
-    (own, between, coefficients, _), positions = data or data_information(specification, q, rows), spans(q)
-    assert coefficients is not None
-    information = joined(own + family_information(specification, q), between, coefficients)
-    information = torch.nn.functional.pad(information, (0, n_locations(q) - len(information)) * 2)
-    for predictor in specification.predictors.values():
-        index = torch.from_numpy(np.r_[positions[predictor.site], positions[predictor.scale_site]])
-        information[index[:, None], index] += predictor_information(predictor, q)
-    return information
-
-
-def _inverse(information: Tensor) -> Tensor | None:
-    root, failed = torch.linalg.cholesky_ex(information)
-    covariance = None if failed else torch.cholesky_inverse(root)
-    return covariance if covariance is not None and covariance.isfinite().all() else None
+def _cholesky_inverse(information: Information, with_scales: bool) -> VariationalPosterior | None:
+    matrix = information.matrix()
+    size = len(matrix) if with_scales else information.size
+    root, failed = torch.linalg.cholesky_ex(matrix[:size, :size])
+    if failed:
+        return None
+    covariance = torch.cholesky_inverse(root)
+    if not covariance.isfinite().all():
+        return None
+    if size < len(matrix):
+        covariance = torch.block_diag(covariance, independent_covariance(information.q)[size:, size:])
+    specification = information.specification
+    return VariationalPosterior(specification.family, specification.link, information.q, covariance)

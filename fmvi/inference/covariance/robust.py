@@ -1,19 +1,22 @@
-"""Give any engine's posterior the spreads that groups or sampling weights call for."""
+"""Give any engine's posterior the spreads that groups or sampling weights call for.
+
+The sandwich is worked out on panels of the information. A full covariance is one panel, and a guide in blocks has
+several. Nothing else differs between the two.
+"""
 
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from fmvi._utils.advice import Diagnostic
-from fmvi.guides.factorisation import independent_covariance
 from fmvi.guides.factors import Factors
-from fmvi.inference.covariance.expansion import Expansion
+from fmvi.inference.covariance.expansion import Expansion, Panel
 from fmvi.inference.covariance.linear_response import linear_response
 from fmvi.inference.covariance.sandwich import floored, for_few_groups, sandwich_covariance, score_variance
 from fmvi.inference.covariance.tempering import design_effects, tempered_step
-from fmvi.linalg.dense import cholesky
 from fmvi.model.assembly import Assembled
-from fmvi.posteriors.base import Excess
+from fmvi.posteriors.revision import Revision
 from fmvi.posteriors.variational import VariationalPosterior
 
 
@@ -27,46 +30,53 @@ def robust_response(
     """
     _, encoder, specification, rows = problem
     expansion = Expansion(encoder.designs, specification, q, rows, device)
-    panel = expansion.whole
-    held = panel.covariance(expansion.precision)
-    variance = score_variance(panel, held)
-    effects, common = design_effects(expansion, held, variance.raw)
-    posterior, failure = linear_response(specification, q, rows, expansion.data)
-    if (effects > 1).any() and (moved := tempered_step(expansion, effects)) is not None:
-        q = moved
-    else:
+    posterior, failure = linear_response(expansion)
+    sandwiches = map(Sandwich, expansion.panels(expansion.precision, expansion.determined))
+    core = next(sandwiches)
+    effects, common = design_effects(core.panel, core.held, core.variance.raw)
+    moved = tempered_step(core.panel, effects) if (effects > 1).any() else None
+    if moved is None:
+        moved = q
         effects = torch.ones_like(effects)
-
-    precision = expansion.precision_under(q)
-    # The least variance is that of as many independent subjects, with no sampling weights.
-    independent = panel._replace(
-        data=panel.data * (rows.processes.total(float(rows.repeats.sum())) / expansion.n_subjects)
-    )
-    sandwich = sandwich_covariance(panel, precision, variance.corrected, effects)
-    sandwich = floored(panel, sandwich, independent.covariance(precision))
-    sandwich = for_few_groups(panel, sandwich, panel.covariance(precision * effects), variance)
-
-    # What the uncertainty in the prior's scales added to the covariance stays.
-    size, covariance = len(held), independent_covariance(q) if posterior.covariance is None else posterior.covariance
-    covariance[:size, :size] = sandwich + (0 if posterior.covariance is None else covariance[:size, :size] - held)
-    return replace(posterior, q=q, covariance=covariance), failure, common
+    precision = expansion.precision_under(moved)
+    revisions = [core.revision(precision, effects), *(each.revision(precision, effects) for each in sandwiches)]
+    return replace(posterior, q=moved).revised(revisions), failure, common
 
 
 @torch.no_grad()
-def excess_spreads(problem: Assembled, q: Factors, device: torch.device | None = None) -> list[Excess]:
-    """Return the sandwich's excess over the inverse Hessian, for a posterior that has no one covariance to replace."""
+def untempered_revisions(problem: Assembled, q: Factors) -> list[Revision]:
+    """Return the sandwiches about an optimum, for a posterior that is made of draws."""
     _, encoder, specification, rows = problem
-    expansion = Expansion(encoder.designs, specification, q, rows, device)
-    found: list[Excess] = []
-    for panel in expansion.panels(expansion.precision, expansion.determined):
-        precision = expansion.precision[panel.positions]
-        held = panel.covariance(precision)
-        sandwich = sandwich_covariance(panel, precision, (variance := score_variance(panel, held)).corrected)
-        excess = for_few_groups(panel, sandwich, held, variance) - held
-        own = torch.cat([panel.places[each] for each in panel.own]) if found else torch.ones_like(precision).bool()
-        root = cholesky(held[own][:, own])
-        half = torch.linalg.solve_triangular(root, excess[own][:, own], upper=False)
-        values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(root, half.T, upper=False))
-        kept = values > 1e-3
-        found.append(Excess(panel.positions[own].numpy(), (root @ vectors[:, kept] * values[kept].sqrt()).numpy()))
-    return found
+    expansion = Expansion(encoder.designs, specification, q, rows)
+    precision = expansion.precision
+    panels = expansion.panels(precision, expansion.determined)
+    return [Sandwich(panel).revision(precision, torch.ones_like(precision)) for panel in panels]
+
+
+class Sandwich:
+    """One panel's sandwich.
+
+    Attributes:
+        held: the inverse of its information, with the prior's scales held.
+        variance: of its score, between the groups.
+    """
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        self.held = panel.covariance(panel.expansion.precision[panel.positions])
+        self.variance = score_variance(panel, self.held)
+
+    def revision(self, precision: Tensor, effects: Tensor) -> Revision:
+        """Return the change to the locations that it answers for, under long vectors of a prior and design effects."""
+        panel = self.panel
+        rows = panel.expansion.rows
+        precision = precision[panel.positions]
+        effects = effects[panel.positions]
+        # The least variance is that of as many independent subjects, with no sampling weights.
+        share = rows.processes.total(float(rows.repeats.sum())) / panel.expansion.n_subjects
+        independent = panel._replace(data=panel.data * share).covariance(precision)
+        bread = panel.covariance(precision * effects)
+        sandwich = sandwich_covariance(panel, bread, precision * effects**2, self.variance.corrected)
+        sandwich = for_few_groups(panel, floored(panel, sandwich, independent), bread, self.variance)
+        own = panel.own_places
+        return Revision(panel.positions[own], self.held[own][:, own], sandwich[own][:, own])

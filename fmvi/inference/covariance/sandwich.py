@@ -66,10 +66,9 @@ def design_effect(between_units: Tensor, between_subjects: Tensor, covariance: T
     return max(seen / expected, 1.0) if expected > 0 else 1.0
 
 
-def sandwich_covariance(panel: Panel, precision: Tensor, variance: Tensor, effects: Tensor | float = 1.0) -> Tensor:
-    """Return the covariance of a fit whose prior `precision`, (K,), was multiplied by design `effects`."""
-    bread = panel.covariance(precision * effects)
-    meat = variance * student_inflation(panel.expansion.units.count) + panel.fixed + (precision * effects**2).diag()
+def sandwich_covariance(panel: Panel, bread: Tensor, prior_variance: Tensor, variance: Tensor) -> Tensor:
+    """Return H⁻¹ (J + Λ) H⁻¹, from H⁻¹, the diagonal of the trees' part of Λ, and J."""
+    meat = variance * student_inflation(panel.expansion.units.count) + panel.fixed + prior_variance.diag()
     return bread @ meat @ bread
 
 
@@ -96,7 +95,7 @@ def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
 def summary_rows(panel: Panel) -> Tensor:
     """Return the family's locations, and the intercepts and scalars in the user's units that the panel has, (R, K)."""
     expansion, positions = panel.expansion, panel.positions.numpy()
-    rows = [np.eye(panel.n_family, len(positions))]
+    rows = [np.eye(panel.expansion.n_family, len(positions))]
     for name, predictor in expansion.predictors.items():
         contrasts = expansion.designs[name].scalar_contrasts()[1]
         for own in predictor.role.coefficients(expansion.positions):
@@ -123,7 +122,7 @@ def for_few_groups(panel: Panel, covariance: Tensor, bread: Tensor, variance: Sc
     Each gets at least CR2's variance under a t whose degrees of freedom are the effective number of groups that
     inform it (Bell and McCaffrey, 2002). CR2 is about the geometric mean of the plain variance and the jackknife's.
     """
-    expansion, rows = panel.expansion, summary_rows(panel)[panel.n_family :]
+    expansion, rows = panel.expansion, summary_rows(panel)[panel.expansion.n_family :]
     if expansion.rows.groups is None or not len(rows):
         return covariance
     moves, weights, sums = bread @ rows.T, expansion.rows.frequencies, double(np.zeros((2, len(rows))))
@@ -158,7 +157,7 @@ def without_leverage(panel: Panel, block: Block, scores: Tensor, covariance: Ten
 
     The series is cut after one term, and its tail is taken as geometric. That is exact if I_g has rank one.
     """
-    expansion, f, moves = panel.expansion, panel.n_family, scores @ covariance
+    expansion, f, moves = panel.expansion, panel.expansion.n_family, scores @ covariance
     shares = block.totals(lambda rows, _: expansion.rows.frequencies[rows, None]) / expansion.n_subjects
     pulls = block.totals(partial(_times_information, panel, torch.nn.functional.pad(moves[:, f:], (f, 0))))
     # Of the information that involves the family's locations, a unit is taken to hold its share.
@@ -171,4 +170,4 @@ def without_leverage(panel: Panel, block: Block, scores: Tensor, covariance: Ten
 
 def _times_information(panel: Panel, moves: Tensor, rows: Index, places: Index) -> Tensor:
     pulls = (panel.expansion.by_row.information[rows] * panel.own_outputs(rows, moves[places])[:, None]).sum(2)
-    return panel.pulled_back(rows, pulls.new_zeros((len(pulls), panel.n_family)), pulls)
+    return panel.pulled_back(rows, pulls.new_zeros((len(pulls), panel.expansion.n_family)), pulls)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from fmvi.design.groups import Index, group_sizes
 from fmvi.inference.covariance.expansion import Covariate, Expansion, Panel
-from fmvi.inference.covariance.information import output_spans
+from fmvi.inference.covariance.louis import output_spans
 from fmvi.inference.covariance.sandwich import SMALL_LEVERAGE, unit_scores, without_leverage
 from fmvi.inference.evidence.flips import N_FLIPS, Flips, Statistic
 from fmvi.inference.evidence.null_fits import LEFT_OUT, NullFit

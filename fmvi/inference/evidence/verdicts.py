@@ -177,7 +177,7 @@ class Search:
 
     def _has_many_units(self, expansion: Expansion) -> bool:
         settled = sum(count for each, count in expansion.determined.items() if not each.is_random)
-        return self._agreed(self.flips.n_units >= UNITS_A_COEFFICIENT * (settled + len(expansion.data.family)))
+        return self._agreed(self.flips.n_units >= UNITS_A_COEFFICIENT * (settled + expansion.n_family))
 
     def _obstacle(self, null: NullFit, name: str) -> str:
         others = [

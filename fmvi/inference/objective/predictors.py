@@ -11,9 +11,8 @@ from fmvi.design.rows import Rows
 from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factorisation import Coefficients
 from fmvi.guides.factors import Factors, GammaFactor
-from fmvi.inference.objective.shrinkage import best_scales, mackay_update, tree_information, tree_kl
+from fmvi.inference.objective.shrinkage import best_scales, mackay_update, tree_kl
 from fmvi.linalg.conjugate_gradients import solve
-from fmvi.linalg.dense import block_diagonal
 from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import times_grams, weighted_sums
 from fmvi.model.predictor import LinearPredictor
@@ -39,15 +38,6 @@ def predictor_sums(
     """Return the data's gradient X'g, and their curvature X' diag(h) X or the blocks of it that the factor has."""
     (g, h), x = derivatives, predictor.role.columns(rows)
     return weighted_sums(x, g), q[predictor.site].grams(x, h)
-
-
-def predictor_information(predictor: LinearPredictor, q: Factors) -> Tensor:
-    """Return the prior's part of the ELBO's negative Hessian, in the coefficients and then in the scales."""
-    information = tree_information(predictor.tree, q[predictor.site], q[predictor.scale_site])
-    if predictor.elicited is not None:
-        size = q[predictor.site].mean.numel()
-        information[:size, :size] += block_diagonal(predictor.elicited.quadratic)
-    return information
 
 
 class Coupling(NamedTuple):

@@ -7,8 +7,7 @@ them. Where classes overlap, that share is near 1 in many directions at once, wh
 import torch
 from torch import Tensor
 
-from fmvi.inference.covariance.information import data_information
-from fmvi.inference.covariance.linear_response import negative_hessian
+from fmvi.inference.covariance.information import Information
 from fmvi.inference.objective.elbo import Elbo
 from fmvi.linalg.dense import cholesky
 from fmvi.model.exponential_family import moved_to
@@ -36,8 +35,8 @@ def newton_correction(elbo: Elbo) -> Tensor:
     stride = max(elbo.rows.n_rows // max(ROWS_A_LOCATION * size, FEWEST_ROWS), 1)
     some = elbo.rows[::stride]
     some = some.replace(weights=some.frequencies * (len(elbo.rows) / len(some)))
-    data = data_information(elbo.specification, elbo.q, some)
-    whitened = root.T @ negative_hessian(elbo.specification.to(root.device), q, some, data)[:size, :size] @ root
+    information = Information(elbo.specification.to(root.device), q, some, elbo.specification.device)
+    whitened = root.T @ information.matrix()[:size, :size] @ root
     kept, directions = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
     correction = root @ directions * (1 / kept.abs().clamp(1 / LONGEST_STRETCH, 1.0) - 1).sqrt()
     return elbo.rows.processes.synchronise([correction.to(elbo.specification.device)])[0]

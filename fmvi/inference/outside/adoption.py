@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
-from fmvi.inference.covariance.robust import excess_spreads
+from fmvi.inference.covariance.robust import untempered_revisions
 from fmvi.inference.diagnostics.chains import chain_diagnostics, chain_warnings
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.findings import Training
@@ -45,7 +45,7 @@ def adopted(outside: Outside, problem: Assembled, converged: bool | None) -> Est
 
     optimum = optimum_after(problem, factors_like(encoder, posterior, problem), STEPS)
     if rows.needs_sandwich:
-        posterior = posterior.widened(excess_spreads(problem, optimum.q))
+        posterior = posterior.widened(untempered_revisions(problem, optimum.q))
     some = rows[:: len(rows) // 2048 + 1]  # which give each share to 0.01
     sizes = some.weighted(posterior.log_joint(some).softmax(0)).sum(1).numpy()
     optimum = optimum._replace(class_sizes=sizes * rows.n_subjects / sizes.sum())
