@@ -140,7 +140,7 @@ class Mixture(Definition):
                 SIGTERM save it and raise. With no checkpoint, Ctrl-C returns the fit so far.
             checkpoint_every: (SVI) seconds between saves. The default is 30.
             init: an earlier fit to start from. It needs the same family, classes and link. Its subjects and covariates
-                may differ. There are then no restarts, unless `restarts` asks for some, and the better start is taken.
+                may differ. Restarts are then run only if it proves poor, or if `restarts` asks for some.
             trainer_options: (SVI) passed to Lightning's `Trainer`, such as `accelerator`, `devices`, `strategy`,
                 `callbacks`, `logger` and `max_epochs`.
         """

@@ -150,7 +150,10 @@ class NetworkSteps(Steps):
         """Return each row's weighted log density, with the gate at its mean."""
         specification = self.module.problem.specification.to(self.module.device)
         log_gate = expected_gate(specification, q, rows.x, at_mean=True).log_probabilities
-        return rows.weighted((log_gate + expected_log_density(specification, q, rows)).logsumexp(0))
+        log_joint = specification.family.given_entry(
+            lambda some: log_gate + expected_log_density(specification, q, some), rows
+        )
+        return rows.weighted(log_joint.logsumexp(0))
 
     @torch.no_grad()
     def _check(self, every: int) -> None:

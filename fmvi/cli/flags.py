@@ -70,6 +70,7 @@ column_flags = _group(
     ("--subjects COLUMN", str, "Rows that share it are one subject's visits, and have one class."),
     ("--event COLUMN[=VALUE]", str, "1 or yes where the event happened at the time y, or that value: 'vital=Dead'."),
     ("--censored COLUMN", str, "The opposite: 1 or yes where follow-up ended before the event."),
+    ("--entry COLUMN", str, "When follow-up began, on the clock of y, if those with an earlier event were never seen."),
     ("--id COLUMN", str, "Names each subject."),
     ("--scalar COLUMN", [str], "A number, or text as categories. Several: 'lab_*' or 'age..height'."),
     ("--categorical COLUMN", [str], "A scalar whose values are categories, even if they are numbers."),

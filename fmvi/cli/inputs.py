@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 NAMED = ("id", "curve_id", "time", "split", "average", *(part for part in VECTORS if part != "y"))
 KEPT_OF_FORMAT = ("na", "keep_case", "recode", "comment", "time_zone")
-OF_TRAINING = ("id", "weights", "labels", "groups", "sampling_weights")  # columns that other subjects may lack
+OF_TRAINING = ("id", "weights", "labels", "groups", "sampling_weights", "entry")  # columns that other subjects may lack
 
 
 def format_of(settings: Settings) -> Format:

@@ -10,14 +10,14 @@ import pandas as pd
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector, locate, positions
 from fmvi.data.curves import Curves
-from fmvi.data.events import read_censored
+from fmvi.data.events import read_censored, read_entry
 from fmvi.data.foreign import as_pandas, functional_parts, is_functional, is_irregular
 from fmvi.data.groups import group_keys, read_groups
 from fmvi.data.scalars import Column, read_scalars
 
 UNKNOWN_LABEL = -1
 LARGEST_AMOUNT = 1e15
-VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored")
+VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored", "entry")
 SOLE_OUTCOME = "y"  # the name of a response that was given none
 
 
@@ -40,6 +40,8 @@ class Data:
             An outcome that is the same at all of a subject's visits, for every subject, is one observation.
         event: (n,) true where the event happened at the time y, and false where follow-up ended first.
         censored: (n,) the opposite of `event`. Give either, and `data.censored` holds it.
+        entry: (n,) when each subject came under observation, on the clock of y. Those whose event came sooner never
+            reached the data.
 
     Attributes:
         outcomes: each outcome's column, by name. A lone numeric one is also `y`, which is otherwise None.
@@ -69,11 +71,15 @@ class Data:
         subjects: Any = None,
         censored: Any = None,
         event: Any = None,
+        entry: Any = None,
     ) -> None:
         scalars = as_pandas(scalars)
         self.y, self._named = _read_response(y, has_gaps=subjects is not None)
         self.subjects: np.ndarray | None = read_groups(subjects, "subjects")
         self.censored: np.ndarray | None = read_censored(censored, event, self.subjects, self.outcomes.values())
+        self.entry: np.ndarray | None = read_entry(entry, self.subjects, self.outcomes.values())
+        if self.entry is not None and self.censored is None:
+            self.censored = np.zeros(len(self.entry), dtype=bool)
         self.scalars: dict[str, Column] = read_scalars(scalars)
         self.curves: dict[str, Curves] = _read_curves(curves)
         self.weights: np.ndarray | None = _read_amounts(weights, "weights")
@@ -85,8 +91,8 @@ class Data:
             raise InputError(f"{min(shared)!r} names both a scalar and a curve. Rename one.")
 
         lengths = {name: len(vector) for name, vector in self._vectors().items()}
-        if event is not None:
-            lengths["event"] = lengths.pop("censored")
+        if censored is None and self.censored is not None:
+            lengths["entry" if event is None else "event"] = lengths.pop("censored")
         lengths |= {f"outcome {name!r}": len(column) for name, column in self._named.items()}
         lengths |= {f"scalar {name!r}": len(column) for name, column in self.scalars.items()}
         lengths |= {f"curve {name!r}": len(curve) for name, curve in self.curves.items()}

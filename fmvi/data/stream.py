@@ -70,6 +70,7 @@ class Stream:
         subjects: str | None = None,
         censored: str | None = None,
         event: str | None = None,
+        entry: str | None = None,
     ) -> "Stream":
         """Return the rows of Parquet files, or of a folder of them. Arguments name the columns.
 
@@ -83,7 +84,7 @@ class Stream:
 
         vectors = {"y": y, "weights": weights, "exposure": exposure, "labels": labels}
         vectors |= {"groups": groups, "sampling_weights": sampling_weights, "subjects": subjects}
-        vectors |= {"censored": censored, "event": event}
+        vectors |= {"censored": censored, "event": event, "entry": entry}
         row_groups = read_parquet(paths, vectors, scalars, curves or {}, grids or {})
         return Stream.join(Stream(read, length) for read, length in row_groups)
 

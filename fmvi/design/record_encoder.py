@@ -17,7 +17,7 @@ from fmvi.data.repeats import changes_within_subjects, once_for_each_subject
 from fmvi.data.scalars import as_categories, is_missing
 from fmvi.design.design import Design
 from fmvi.design.scalars import numeric_column
-from fmvi.design.visits import CENSORED, EFFECTS, EXPOSURE, OUTCOMES, REGRESSORS, Visits
+from fmvi.design.visits import CENSORED, EFFECTS, ENTRY, EXPOSURE, OUTCOMES, REGRESSORS, Visits
 from fmvi.linalg.indexed import dense_part
 from fmvi.storage.migrations import State
 
@@ -149,6 +149,8 @@ class RecordEncoder:
             columns[EXPOSURE] = table.exposure.clip(min=NO_EXPOSURE)
         if table.censored is not None:
             columns[CENSORED] = table.censored
+        if table.entry is not None:
+            columns[ENTRY] = table.entry
         for number, outcome in enumerate(self.outcomes):
             if outcome.regression is not None:
                 chunks: list[np.ndarray] = [

@@ -10,7 +10,7 @@ from torch import Tensor
 from fmvi.data.records import runs
 
 # The names of the columns. The last three are followed by an outcome's number.
-OUTCOMES, EXPOSURE, CENSORED = "outcomes", "exposure", "censored"
+OUTCOMES, EXPOSURE, CENSORED, ENTRY = "outcomes", "exposure", "censored", "entry"
 REGRESSORS, COMMON, EFFECTS = "regressors", "common", "effects"
 
 

@@ -68,6 +68,9 @@ class MixtureModel:
         specification = self.specification.to(rows.x.device)
         family = specification.family
         with subject_plate(rows):
+            at_entry = None if rows.y is None else family.at_entry(rows)
+            if at_entry is not None:
+                pyro.factor("entry", -rows.weighted(log_joint(specification, draws, at_entry).logsumexp(0)))
             if rows.y is not None and rows.weights is not None:
                 # Pyro would raise each term of the sum over classes to the weight, and not the sum.
                 pyro.factor("y", rows.weights * log_joint(specification, draws, rows).logsumexp(0))

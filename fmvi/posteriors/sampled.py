@@ -138,4 +138,7 @@ def log_terms(family: Responses, link: Link, draws: Draws, rows: Rows) -> Iterat
     cost = 1 if rows.y is None else family.cost(rows)
     for chunk in rows.chunks(max(CHUNK_VALUES // (len(values["beta"]) * family.n_classes * cost), 1)):
         terms = link.predicted(row_products(chunk.x.double(), values["beta"].transpose(0, 1)))
-        yield terms if chunk.y is None else chunk.restricted(terms + family.log_density(values, chunk))
+        if chunk.y is None:
+            yield terms
+            continue
+        yield chunk.restricted(family.given_entry(lambda some: terms + family.log_density(values, some), chunk))  # noqa: B023

@@ -54,7 +54,8 @@ class VariationalPosterior(Posterior):
     def log_joint(self, rows: Rows) -> Tensor:
         # The gate's correlation with the components changes a prediction by O(1/n), and is left out.
         root = self._root(*components(self.q))
-        return self.log_gate(rows.x) + self.family.log_predictive(self._marginal_factors, root, rows)
+        log_gate, q = self.log_gate(rows.x), self._marginal_factors
+        return self.family.given_entry(lambda some: log_gate + self.family.log_predictive(q, root, some), rows)
 
     def component_marginals(self, site: str) -> Marginals:
         return factor_marginals(self._marginal_factors[site], self.family.parameters[site].power)

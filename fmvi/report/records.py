@@ -85,19 +85,32 @@ def survival(analysis: Analysis) -> pd.DataFrame:
         record.values(visits)[:, events[0].number],
         np.zeros(len(visits), bool) if visits.censored is None else visits.censored,
     )
-    from scipy import stats  # it is slow to import
-
+    entry = np.full(len(visits), -np.inf) if visits.entry is None else visits.entry
     t = np.linspace(min(y.min(), 0), y.max(), SURVIVAL_POINTS)
-    curve = stats.ecdf(stats.CensoredData.right_censored(y, censored)).sf
-    share = curve.evaluate(t)
-    # Greenwood's variance
-    times, events_then = np.unique(y[~censored], return_counts=True)
-    at_risk = len(y) - np.searchsorted(np.sort(y), times)
-    sums = np.append(0, np.cumsum(events_then / (at_risk * (at_risk - events_then).clip(min=1))))
-    error = 1.96 * share * np.sqrt(sums[np.searchsorted(times, t, side="right")])
+    share, error = _kaplan_meier(y, censored, entry, frequencies_of(visits), t)
     fitted = analysis.fit.survival(visits[:: len(visits) // SURVIVAL_ROWS + 1], t).mean(axis=0)
     ends = {"lower": (share - error).clip(0, 1), "upper": (share + error).clip(0, 1)}
     return pd.DataFrame({"t": t, "kaplan_meier": share, **ends, "fitted": fitted})
+
+
+def _kaplan_meier(
+    y: np.ndarray, censored: np.ndarray, entry: np.ndarray, weights: np.ndarray, t: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share with no event by each t, and 1.96 of Greenwood's standard errors."""
+    times, places = np.unique(y[~censored], return_inverse=True)
+    events = np.bincount(places, weights[~censored], len(times))
+
+    def count_before(values: np.ndarray) -> np.ndarray:
+        order = np.argsort(values)
+        return np.append(0.0, weights[order].cumsum())[np.searchsorted(values[order], times)]
+
+    # A subject whose event came at its very entry was at risk of that.
+    at_risk = count_before(np.minimum(entry, np.nextafter(y, -np.inf))) - count_before(y)
+    at_risk = at_risk.clip(min=np.maximum(events, 1e-300))
+    reached = np.searchsorted(times, t, side="right")
+    share = np.append(1.0, np.cumprod(1 - events / at_risk))[reached]
+    variance = np.append(0.0, np.cumsum(events / (at_risk * (at_risk - events).clip(min=1))))[reached]
+    return share, 1.96 * share * np.sqrt(variance)
 
 
 def plot_courses(analysis: Analysis, name: str, ax: Axes, outcome: str | None = None) -> Axes:

@@ -77,7 +77,7 @@ def survival_of(
     if is_positive and (times < 0).any():
         raise InputError(f"t holds {times.min():g}, but a time cannot be below zero.")
     rows = data.own_visits() if isinstance(data, Records) else data
-    rows = altered(rows, y=np.ones(len(rows)), censored=np.ones(len(rows)), subjects=None, labels=None)
+    rows = altered(rows, y=np.ones(len(rows)), censored=np.ones(len(rows)), entry=None, subjects=None, labels=None)
     start = events[0].family.options.get("least", 0.0 if is_positive else -np.inf)
     return np.column_stack(
         [

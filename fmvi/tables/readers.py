@@ -82,6 +82,7 @@ def read_data(
     subjects: str | None = None,
     censored: str | None = None,
     event: str | None = None,
+    entry: str | None = None,
     time: str = "t",
     time_origin: str | None = None,
     skip_missing_y: bool = False,
@@ -99,6 +100,7 @@ def read_data(
         scalars: names, patterns such as "lab_*", or ranges such as "age..height".
         event: a column that is 1 or yes where the event happened at the time y, or "vital=Dead" for another value.
         censored: a column that says the opposite.
+        entry: when each subject came under observation, if some did so late.
         curves: for each, a pattern such as "milk_*", a range such as "850..1050", or a `WideCurve`, `LongCurve` or
             `ColumnCurve`. Or a template for many, such as "{name}_{t}", or a list of templates.
         id, curve_id: names the subjects, in their own table and in those of curves. The second is the first by default.
@@ -121,7 +123,8 @@ def read_data(
     grids = {} if grid is None else grid if isinstance(grid, Mapping) else {"*": grid}
     layout = Layout(None, scalars, named, id, categorical, weights, exposure, labels, origins, subjects=subjects)
     layout = replace(layout, groups=groups, sampling_weights=sampling_weights, curve_id=curve_id, grids=grids)
-    layout = with_response(replace(layout, censored=censored, event=event, time=time, split=split, average=average), y)
+    layout = replace(layout, censored=censored, event=event, entry=entry)
+    layout = with_response(replace(layout, time=time, split=split, average=average), y)
     reading = read_subjects(path, layout, Format.of(options, inspect.signature(read_data).parameters))
     given = {"time": time != "t", "time_origin": time_origin, "skip_missing_y": skip_missing_y, "curve_id": curve_id}
     refuse_idle_reading(reading, _stated(given | {"average": average} | options), is_training=y is not None)

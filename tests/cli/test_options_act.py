@@ -69,6 +69,14 @@ def test_a_run_keeps_what_marks_an_event():
     assert f"{N - DIED.sum()} events" in run("inspect --config run/settings.toml --censored status").stdout
 
 
+def test_a_run_allows_for_late_entry_and_new_subjects_need_none():
+    TABLE.assign(joined=TABLE["days"] / 2).to_csv("late.csv", index=False)
+    run("fit late.csv --y days --event status --entry joined --family weibull --classes 1 --folds 0")
+    expected = fmvi.Mixture("weibull", 1).fit(fmvi.Data(TABLE["days"], event=DIED, entry=TABLE["days"] / 2))
+    assert fmvi.load("run/fit.fmvi").elbo == pytest.approx(expected.elbo)
+    assert len(run("predict run a.csv").stdout.splitlines()) == N + 1
+
+
 def test_an_event_is_read_by_its_number_or_its_label():
     labels = {"status12": {1: "Alive", 2: "Dead"}}
     pyreadstat.write_sav(TABLE[["days", "status12"]], "a.sav", variable_value_labels=labels)

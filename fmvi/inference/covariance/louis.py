@@ -107,7 +107,21 @@ def data_information(
 def chunk_information(
     specification: Specification, q: Factors, rows: Rows, lost: float = 1.0
 ) -> tuple[Tensor, Tensor, Tensor, Callable[[], tuple[Tensor, Tensor]]]:
-    """Return a chunk's `family` and `between`, its rows' W, (m, m, n), and what gives their two kinds of scores."""
+    """Return a chunk's `family` and `between`, its rows' W, (m, m, n), and what gives their two kinds of scores.
+
+    Under delayed entry, the log likelihood is the subjects' own less what it was at their entry, and so is all this.
+    """
+    *parts, scores = _louis(specification, q, rows, lost)
+    at_entry = specification.family.at_entry(rows)
+    if at_entry is None:
+        return *parts, scores  # type: ignore[return-value]
+    *parts_then, scores_then = _louis(specification, q, at_entry, 1.0)
+    return *map(torch.sub, parts, parts_then), lambda: tuple(map(torch.sub, scores(), scores_then()))  # type: ignore[return-value]
+
+
+def _louis(
+    specification: Specification, q: Factors, rows: Rows, lost: float
+) -> tuple[Tensor, Tensor, Tensor, Callable[[], tuple[Tensor, Tensor]]]:
     dtype, family = rows.x.dtype, specification.family
     # With many rows the gate's variances hardly change the curvature, and cost half of the pass.
     gate = expected_gate(specification, q, rows.x, at_mean=specification.coarse)

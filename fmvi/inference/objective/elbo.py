@@ -15,6 +15,7 @@ from fmvi.guides.factorisation import expected_gate, selected
 from fmvi.guides.factors import Factor, Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.components.base import Totals
+from fmvi.inference.objective.entry import entry_term
 from fmvi.inference.objective.predictors import Coupling, Derivatives, PredictorUpdate, predictor_kl
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import full_precision, weighted_sums
@@ -258,17 +259,25 @@ def _chunk_sums(
     log_gate = gate.log_probabilities.double().view_as(log_density)
     log_r = (log_gate + log_density).log_softmax(0)
     r = log_r.exp()
-    derivatives = {specification.gate.role.name: gate_derivatives(gate, r, rows, first_order and stride > 0)}
+    derivatives: dict[str, Any] = {
+        specification.gate.role.name: gate_derivatives(gate, r, rows, first_order and stride > 0)
+    }
     r = rows.weighted(r)
     parts = [_inner(r, log_density), _inner(r, log_gate), -_inner(r, log_r)]
     sums = {"class_sizes": r.sum(-1).movedim(0, -1), "parts": torch.stack(parts, dim=-1)}
-    sums["response"], of_response = statistics(r)
-    for name, own in of_response.items():
-        if isinstance(own, Totals):
-            site = specification.predictors[name].site
-            sums[f"{site} gradient"], sums[f"{site} curvature"] = own
-        else:
-            derivatives[name] = own
+    sums["response"], of_slopes = statistics(r)
+    derivatives |= of_slopes
+    at_entry = specification.family.at_entry(rows)
+    if at_entry is not None:
+        entry = entry_term(specification, q, at_entry, first_order)
+        sums["parts"] = sums["parts"] + torch.nn.functional.pad(entry.total[..., None], (0, 2))
+        sums["response"] = sums["response"] + entry.of_responses[0]
+        for name, added in {specification.gate.role.name: entry.of_gate, **entry.of_responses[1]}.items():
+            pair = tuple(map(torch.add, derivatives[name], added))
+            derivatives[name] = Totals(*pair) if isinstance(added, Totals) else pair
+    for name in [name for name, own in derivatives.items() if isinstance(own, Totals)]:
+        site = specification.predictors[name].site
+        sums[f"{site} gradient"], sums[f"{site} curvature"] = derivatives.pop(name)
     for name, (g, h) in derivatives.items():
         predictor = specification.predictors[name]
         x = predictor.role.columns(rows)

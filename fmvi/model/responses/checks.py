@@ -8,12 +8,14 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import locate
 from fmvi.data.data import Data, response_of
+from fmvi.data.events import check_entry
 from fmvi.data.records import Records, by_subject
 from fmvi.design.encoder import Encoder
+from fmvi.design.visits import CENSORED
 from fmvi.model.families import Family
 from fmvi.model.responses.outcome import Outcome
 
-NEEDS_EVENTS = "event or censored is for the times of events, and this model has none. Fit one with them."
+NEEDS_EVENTS = "event, censored or entry is for the times of events, and this model has none. Fit one with them."
 
 
 def check_single(outcomes: Sequence[Outcome], encoder: Encoder, data: Data, purpose: str) -> None:
@@ -57,6 +59,8 @@ def check_values(outcomes: Mapping[str, tuple[Family, np.ndarray]], records: Rec
             check_y(family, y, visits.exposure if family.support.is_count else None)
         except InputError as error:
             raise InputError(f"In the outcome {name!r}: {error}" if len(visits.outcomes) > 1 else str(error)) from error
+        if visits.entry is not None and (family.is_event or CENSORED in family.options):
+            check_entry(y, visits.entry, visits.subjects)
         if family.point_masses:
             is_seen = ~np.isnan(y)
             is_there = is_seen & (visits.censored is not None and visits.censored) if family.is_event else y == 0

@@ -1,7 +1,7 @@
 """A model's list of responses. They are independent given the class, so their log densities add."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import reduce
 from typing import Any, Self
@@ -14,7 +14,7 @@ from fmvi._utils.errors import registered
 from fmvi.data.data import SOLE_OUTCOME, Data
 from fmvi.design.encoder import Encoder
 from fmvi.design.rows import Rows
-from fmvi.design.visits import OUTCOMES, REGRESSORS
+from fmvi.design.visits import CENSORED, ENTRY, OUTCOMES, REGRESSORS, Visits
 from fmvi.linalg.dense import double
 from fmvi.model.exponential_family import Distributions, Gamma, InverseGamma, moved_to
 from fmvi.model.families import FAMILIES, Family
@@ -202,6 +202,39 @@ class Responses:
         for site, span in spans(q).items():
             draws[site] = Moments(self.laid_out(site, q[site].mean + offsets[:, span].view(-1, *q[site].mean.shape)))
         return self.log_density_at(draws, rows).logsumexp(0) - math.log(len(offsets))
+
+    def at_entry(self, rows: Rows) -> Rows | None:
+        """Return the subjects as they were on entering the study, or None if no entry is delayed.
+
+        All that is known of them is that their events had not yet come. The likelihood of that is the chance of being
+        in the sample, which divides each subject's own.
+        """
+        visits = rows.visits
+        if visits is None or ENTRY not in visits.columns:
+            return None
+
+        def censored_at_entry() -> tuple[Visits, dict[Any, Any]]:
+            columns = dict(visits.columns)
+            entry = columns.pop(ENTRY)
+            times = torch.full_like(columns[OUTCOMES], torch.nan)
+            for outcome in self.outcomes:
+                if outcome.is_event:
+                    is_late = (entry > outcome.support.ends[0]) & outcome.observed(rows).is_seen
+                    times[:, outcome.number] = entry.where(is_late, torch.nan)
+            columns |= {OUTCOMES: times, CENSORED: torch.ones_like(columns[CENSORED])}
+            return Visits(visits.counts, columns), {}
+
+        then, memo = rows.remembered(ENTRY, censored_at_entry)
+        at_entry = rows.replace(visits=then, labels=None)
+        at_entry.memo = memo
+        return at_entry
+
+    def given_entry(self, log_joint: Callable[[Rows], Tensor], rows: Rows) -> Tensor:
+        """Return log p(class, y), (L, …, n), given that each subject entered, from a function that ignores entry."""
+        at_entry = self.at_entry(rows)
+        if at_entry is None:
+            return log_joint(rows)
+        return log_joint(rows) - log_joint(at_entry).logsumexp(0)
 
     def observed(self, rows: Rows) -> Tensor | None:
         """Return the value of the Pyro site `y`. A record is (visits, outcomes), with NaN where it is unobserved."""

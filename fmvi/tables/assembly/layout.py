@@ -9,7 +9,7 @@ from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError
 from fmvi.data.arrays import as_vector
 
-VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored", "event")
+VECTORS = ("y", "weights", "exposure", "labels", "groups", "sampling_weights", "subjects", "censored", "event", "entry")
 LABELS = ("groups", "subjects")  # the vectors that are not numbers
 BY_CURVE = ("origins", "known_times")
 UNSAVED = ("levels", "grids", "of_a_fit", "split")
@@ -138,6 +138,7 @@ class Layout:
     average: Sequence[str] = ()
     event: str | None = None
     event_value: str | None = None
+    entry: str | None = None
 
     def __post_init__(self) -> None:
         for part in ("scalars", "categorical", "random_effects", "outcomes", "by_visit", "split", "average"):

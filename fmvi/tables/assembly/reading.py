@@ -187,7 +187,7 @@ def _as_far_as_there(layout: Layout, table: Table, optional: Collection[str], sp
     if "y" not in optional or replace(layout, **absent).y is not None or layout.by_visit:
         return replace(layout, **absent)
     scalars = [name for name in layout.scalars if name not in spare or table.has(name)]
-    return replace(replace(layout, **absent), censored=None, event=None, scalars=scalars)
+    return replace(replace(layout, **absent), censored=None, event=None, entry=None, scalars=scalars)
 
 
 def _has_columns(curve: Curve, table: Table) -> bool:
