@@ -55,8 +55,9 @@ class Mixture(Definition):
             covariate.
         variance: "shared", or "by_class" for a spread in each class.
         regress: the scalars and curves that shift each component's mean. With one class, that is a regression.
+        common: the scalars that shift every component's mean by the same slope, such as a treatment's.
         gate: the covariates that drive the class probabilities. The default is all of the data's, but for those
-            in `regress` or `random` that change from visit to visit.
+            in `regress`, `common` or `random` that change from visit to visit.
         missing: a missing scalar gets its training mean. "indicator" adds a dummy for having been missing, "mean"
             does not, and "refuse" raises an error instead. "impute" draws it many times from the other covariates and
             y, which removes the bias of those two, and widens the intervals by what is unknown.
@@ -180,7 +181,7 @@ def _refuse_idle_arguments(model: Definition) -> None:
         refuse_idle("random_covariance", f"It is the covariance of the effects in {Remedy('random')}, which has none.")
     if model.variance == "by_class" and all(response.variance == "shared" for response in responses.values()):
         refuse_idle("variance", "No outcome that takes it has a spread.")
-    for argument in ("regress", "random", "limits", "resolution", "truncated", "family_options"):
+    for argument in ("regress", "common", "random", "limits", "resolution", "truncated", "family_options"):
         if getattr(model, argument) and all(model.is_stated_for(outcome, argument) for outcome in outcomes):
             refuse_idle(argument, "Every outcome's own options override it.")
 

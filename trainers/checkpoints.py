@@ -15,7 +15,7 @@ from lightning.pytorch.plugins import CheckpointIO
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.writing import require_writable
 from fmvi.design.rows import OF_VISITS, PARTS
-from fmvi.design.visits import EFFECTS, REGRESSORS
+from fmvi.design.visits import COMMON, EFFECTS, REGRESSORS
 from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.linalg.products import weighted_sums
 from fmvi.model.assembly import Assembled
@@ -44,7 +44,7 @@ def fingerprint(problem: Assembled, settings: dict[str, Any], batches: Batches, 
     digests = {
         name: hashlib.sha256(part.contiguous().numpy().data).hexdigest()
         for name, part in rows.tensors().items()
-        if name.removeprefix(OF_VISITS).split()[0] not in ("x", "z", REGRESSORS, EFFECTS)
+        if name.removeprefix(OF_VISITS).split()[0] not in ("x", "z", REGRESSORS, COMMON, EFFECTS)
     }
     of_extras = [digests.pop(name, None) for name in rows.tensors() if name not in PARTS]
     return {

@@ -128,9 +128,7 @@ class NetworkSteps(Steps):
                     terms[place] = replace(term, module=trained[term.name], has_seen_y=True, keeps_curves=False)
             return replace(design, terms=terms, centre=centre, gain=gain)
 
-        encoder = self.module.problem.encoder
-        regression = None if encoder.regression is None else present(encoder.regression)
-        return replace(encoder, design=present(encoder.design), regression=regression)
+        return self.module.problem.encoder.with_designs(present)
 
     def _with_features(self, rows: Rows) -> Rows:
         """Return the rows with the networks' present features in their columns."""
@@ -138,12 +136,16 @@ class NetworkSteps(Steps):
         _, encoder, specification, _ = module.problem
         for name, network, scaler in zip(self.recipes, module.networks, module.scalers, strict=True):
             scaler.momentum = max(STEP_SIZE, 1 / (len(module.history) + 1))  # a plain mean of the first batches
-            features = scaler(network(rows.extras[f"curve {name}"].to(dtype_of(network))).double())
+            # A curve that is not the gate's has been kept only by visit, since it may change between visits.
+            key = f"curve {name}"
+            curves = rows.extras[key] if key in rows.extras or rows.visits is None else rows.visits.columns[key]
+            features = scaler(network(curves.to(dtype_of(network))).double())
             for predictor, design in encoder.designs.items():
                 if name in design.networks:
                     role = specification.predictors[predictor].role
+                    own = role.by_row(rows, features.T).T if key in rows.extras else features
                     span = role.in_site(design.span_of(design.networks[name]))
-                    rows = role.with_columns(rows, with_dense_columns(role.columns(rows), span, features))
+                    rows = role.with_columns(rows, with_dense_columns(role.columns(rows), span, own))
         return rows
 
     def _log_densities(self, q: Factors, rows: Rows) -> Tensor:

@@ -157,6 +157,7 @@ model_flags = _group(
     ("--random-covariance KIND", str, "Of those effects: shared (the default) or by_class."),
     ("--variance KIND", str, "shared (the default) or by_class."),
     ("--regress NAME", [str], "A scalar or a curve that shifts each class's mean. '*' is all."),
+    ("--common NAME", [str], "A scalar that shifts every class's mean by the same slope."),
     ("--gate NAME", [str], "A covariate that drives the class probabilities. The default is all. '' is none."),
     ("--missing HOW", str, "For a missing scalar: indicator (the default), mean, impute or refuse."),
     ("--skip-missing-y", bool, "Fit without the subjects that have no response."),

@@ -45,12 +45,12 @@ def layout_of(settings: Settings) -> Layout:
     own = [
         name
         for _, _, options in families_of(settings)
-        for key in ("regress", "random")
+        for key in ("regress", "common", "random")
         for name in options.get(key, "").split()
     ]
     regress = [
         name
-        for name in (*settings.get("regress", []), *settings.get("random", []), *own)
+        for name in (*settings.get("regress", []), *settings.get("common", []), *settings.get("random", []), *own)
         if name not in ("intercept", *derived)
     ]
     layout = Layout(

@@ -32,7 +32,7 @@ def run_inspect(settings: Settings) -> None:
     """Print what the flags would read, or if they name no column, what the file holds."""
     if "data" not in settings:
         raise InputError("fmvi inspect needs a table: fmvi inspect cows.csv.")
-    if settings.keys() & {*NAMED, *CURVE_FLAGS, "y", "visits", "scalar", "categorical", "regress"}:
+    if settings.keys() & {*NAMED, *CURVE_FLAGS, "y", "visits", "scalar", "categorical", "regress", "common"}:
         reading = read_subjects(settings["data"], layout_of(settings), format_of(settings))
         refuse_idle_reading(reading, settings, is_training=bool(reading.outcomes))
         say(*account(reading), "", *_first_values(reading), err=False)

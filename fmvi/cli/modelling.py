@@ -52,7 +52,7 @@ def model_of(settings: Settings, data: Data) -> Mixture:
         )
         arguments["prior"] = PRIORS[kind](**options)
     arguments |= {name: _ends(settings[name].split(",")) for name in ("limits", "truncated") if name in settings}
-    for part in settings.keys() & {"gate", "regress"}:
+    for part in settings.keys() & {"gate", "regress", "common"}:
         named = (own for name in settings[part] if name for own in _fitting(name, [*data.scalars, *data.curves]))
         arguments[part] = [*dict.fromkeys(named)]
     pairs = (split_pair(spec, "--family-option", "df=7") for spec in settings.get("family_option", []))
@@ -62,7 +62,7 @@ def model_of(settings: Settings, data: Data) -> Mixture:
             data,
             None
             if "gate" not in arguments or not isinstance(arguments.get("family", ""), str)
-            else arguments["gate"] + arguments.get("regress", []),
+            else arguments["gate"] + arguments.get("regress", []) + arguments.get("common", []),
         ),
         parameter_priors=dict(map(_parameter_prior, settings.get("parameter_prior", []))),
         probability_priors=[_probability_prior(spec, data) for spec in settings.get("probability_prior", [])],
@@ -121,7 +121,7 @@ def _family(settings: Settings, data: Data) -> str | dict[str, Response]:
             words = text.split()
             own[key] = (
                 words
-                if key in ("regress", "random")
+                if key in ("regress", "common", "random")
                 else _ends(words)
                 if key in ("limits", "truncated")
                 else literal(text)

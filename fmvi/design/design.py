@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fmvi._utils.errors import InputError, registered
 from fmvi._utils.memory import IN_MEMORY, ArrayCache
@@ -209,6 +210,10 @@ class Design:
             if given and (term.name in given or given == term.sources):
                 term.reader(data)(slice(0, 1), raw[:, span])
         return (raw[0] - self.centre) * self.gain
+
+    def kept_curves(self, data: Data) -> dict[str, Tensor]:
+        """Return the inputs of the networks that are yet to be trained, under their names in `Rows`."""
+        return {f"curve {name}": term.curves_of(data) for name, term in self.networks.items() if term.keeps_curves}
 
     def scalar_contrasts(self) -> tuple[list[str], np.ndarray]:
         """Return the names of the intercept and the scalars' coefficients, and their map from β, (names, P)."""

@@ -1,7 +1,7 @@
 """From `Data` to `Rows`: the gate's design, the design of the components' regressions, and the response."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,15 @@ class Encoder:
         """The networks' terms, by name. A curve has one network, in whichever predictors it acts."""
         return {name: term for design in self.designs.values() for name, term in design.networks.items()}
 
+    def with_designs(self, change: Callable[[Design], Design]) -> "Encoder":
+        """Return the encoder with each predictor's design changed."""
+        record = self.record
+        if record is not None:
+            outcomes = [replace(own, regression=own.regression and change(own.regression)) for own in record.outcomes]
+            record = replace(record, outcomes=outcomes)
+        regression = self.regression and change(self.regression)
+        return replace(self, design=change(self.design), regression=regression, record=record)
+
     def take_modules(self, modules: Mapping[str, torch.nn.Module]) -> None:
         """Give a loaded encoder's networks their code."""
         for design in self.designs.values():
@@ -140,7 +149,8 @@ class Encoder:
     @property
     def scalar_levels(self) -> dict[str, Any]:
         """Each scalar's categories, or None for a numeric one."""
-        terms = [term for design in self.designs.values() for term in design.terms]
+        common = [outcome.common for outcome in self.record.outcomes if outcome.common] if self.record else []
+        terms = [term for design in (*self.designs.values(), *common) for term in design.terms]
         by = [factor for term in terms for factor in term.factors if factor.name != term.name]
         scalars = [
             term for term in terms if term.domain is None and term.kind != "missing" and term.name in term.sources
@@ -176,7 +186,7 @@ class Encoder:
             "sampling_weights": data.sampling_weights,
         }
         tensors = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
-        extras = {f"curve {name}": term.curves_of(data) for name, term in self.networks.items() if term.keeps_curves}
+        extras = self.design.kept_curves(data) | ({} if self.regression is None else self.regression.kept_curves(data))
         visits = self.record.visits(data) if self.record is not None and isinstance(data, Records) else None
         design = self.regression
         z = None if design is None else columns_between(design.rows(data), 1, design.width).contiguous()

@@ -1,7 +1,7 @@
 """From subjects' records to `Visits`: how each outcome and its covariates are read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from fmvi.data.repeats import changes_within_subjects, once_for_each_subject
 from fmvi.data.scalars import as_categories, is_missing
 from fmvi.design.design import Design
 from fmvi.design.scalars import numeric_column
-from fmvi.design.visits import CENSORED, EFFECTS, ENTRY, EXPOSURE, OUTCOMES, REGRESSORS, Visits
+from fmvi.design.visits import CENSORED, COMMON, EFFECTS, ENTRY, EXPOSURE, OUTCOMES, REGRESSORS, Visits
 from fmvi.linalg.indexed import dense_part
 from fmvi.storage.migrations import State
 
@@ -36,6 +36,7 @@ class OutcomeEncoder:
         random: what each subject has an effect of its own in: "intercept", and numeric scalars.
         scaling: (q, q) the map from those q columns to centred and scaled ones.
         is_once: whether a subject has one observation of it, which a table may repeat at each visit.
+        common: the design of the scalars whose slopes the classes share.
     """
 
     name: str
@@ -45,6 +46,7 @@ class OutcomeEncoder:
     random: list[str]
     scaling: np.ndarray
     is_once: bool
+    common: Design | None = None
 
     def values(self, visits: Data, is_sole: bool) -> np.ndarray:
         """Return its number in each row, or NaN where it is unobserved or only repeats a subject's one observation."""
@@ -96,12 +98,13 @@ class OutcomeEncoder:
 
     def state(self) -> State:
         """Return all that `from_state` needs."""
-        return vars(self) | {"regression": None if self.regression is None else self.regression.state()}
+        return {name: part.state() if isinstance(part, Design) else part for name, part in vars(self).items()}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild a saved one."""
-        return replace(cls(**state), regression=state["regression"] and Design.from_state(state["regression"]))
+        designs: State = {name: Design.from_state(part) for name, part in state.items() if isinstance(part, dict)}
+        return cls(**state | designs)
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,8 @@ class RecordEncoder:
     def visits(self, records: Records, dtype: type = np.float64) -> Visits:
         """Return the subjects' visits, with the covariates in this dtype.
 
-        Beside the outcomes, (N, J), each has its regressors, (N, R), and the columns of its subject effects, (N, q).
+        Beside the outcomes, (N, J), each has the columns of its regression, of its common slopes and of its subject
+        effects. The curves of a network that is yet to be trained are kept too.
         """
         table, places = records.visits, records.places
         if len(places) < len(table):
@@ -152,13 +156,16 @@ class RecordEncoder:
         if table.entry is not None:
             columns[ENTRY] = table.entry
         for number, outcome in enumerate(self.outcomes):
-            if outcome.regression is not None:
-                chunks: list[np.ndarray] = [
-                    dense_part(x).numpy()[:, 1:].astype(dtype) for _, x in outcome.regression.chunks(table)
-                ]
-                columns[f"{REGRESSORS} {number}"] = np.concatenate(chunks)
+            for name, design in {REGRESSORS: outcome.regression, COMMON: outcome.common}.items():
+                if design is not None:
+                    chunks: list[np.ndarray] = [
+                        dense_part(x).numpy()[:, 1:].astype(dtype) for _, x in design.chunks(table)
+                    ]
+                    columns[f"{name} {number}"] = np.concatenate(chunks)
             if outcome.random:
                 columns[f"{EFFECTS} {number}"] = (outcome.effect_columns(table) @ outcome.scaling).astype(dtype)
+        for design in self.designs.values():
+            columns |= {name: curves.numpy() for name, curves in design.kept_curves(table).items()}
         tensors = {name: torch.from_numpy(column[places]) for name, column in columns.items()}
         return Visits(torch.from_numpy(records.counts.copy()), tensors)
 

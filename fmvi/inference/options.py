@@ -92,7 +92,7 @@ class Options:
             "n_sampled": rows.sampling_weights is not None and rows.n_rows,
         }
         given: dict[str, Any] = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
-        given |= {"truncated": model.truncated and [*model.truncated], "random": model.random}
+        given |= {"truncated": model.truncated and [*model.truncated], "random": model.random, "common": model.common}
         given |= {"random_covariance": model.random and model.random_covariance}
         family = problem.specification.family
         if family.has_records:

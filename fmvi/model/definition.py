@@ -32,6 +32,7 @@ class Response:
     family: str = "normal"
     _: KW_ONLY
     regress: Sequence[str] | None = None
+    common: Sequence[str] | None = None
     random: Sequence[str] | None = None
     variance: str | None = None
     random_covariance: str | None = None
@@ -64,6 +65,7 @@ class Definition:
         truncated: tuple[float | None, float | None] | None = None,
         random: Sequence[str] = (),
         random_covariance: str = "shared",
+        common: Sequence[str] = (),
     ) -> None:
         self.family = family = dict(family) if isinstance(family, Mapping) else family
         if family == {}:
@@ -101,6 +103,7 @@ class Definition:
         self.truncated = None if least is None and most is None else (least, most)
         self.random = [*dict.fromkeys(_list_of(str, random, "random must list 'intercept' or scalars' names."))]
         self.random_covariance = random_covariance
+        self.common = [*dict.fromkeys(_list_of(str, common, "common must be a list of scalars' names."))]
         if isinstance(family, str):
             self._check_family(kind)
         else:
@@ -153,7 +156,7 @@ class Definition:
             not isinstance(self.family, str)
             or self.family_class.has_levels
             or self.family_class.is_event
-            or bool(self.random)
+            or bool(self.random or self.common)
         )
 
     def responses(self, outcomes: Sequence[str]) -> dict[str, "Definition"]:
@@ -195,11 +198,17 @@ class Definition:
             look_up(kind.default_options, name, f"option of the {family} family:")
         if self.recording.options:
             self._check_recording(kind)
-        if family == "categorical" and (self.regress or self.random):
+        if family == "categorical" and (self.regress or self.common or self.random):
             raise InputError(
-                "A categorical outcome takes no regress or random. Use 'ordinal', which serves two levels too, or give "
-                "them only to the other outcomes, with fmvi.Response."
+                "A categorical outcome takes no regress, common or random. Use 'ordinal', which serves two levels "
+                "too, or give them only to the other outcomes, with fmvi.Response."
             )
+        for name in self.common:
+            if name in self.regress:
+                raise InputError(
+                    f"{name!r} is in both {Remedy('common')} and {Remedy('regress')}. Keep it in the first for one slope "
+                    "that all the classes share, or in the second for a slope in each."
+                )
         if self.random and family == "student_t":
             raise InputError(
                 f"Under student_t, a subject's own effects can have several modes. Use {Remedy('family', 'normal')}."

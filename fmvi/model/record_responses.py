@@ -10,7 +10,7 @@ from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, weights_of
 from fmvi.design.record_encoder import NO_EXPOSURE, OutcomeEncoder, RecordEncoder
 from fmvi.design.rows import Rows
-from fmvi.design.visits import CENSORED
+from fmvi.design.visits import CENSORED, COMMON
 from fmvi.linalg.dense import double
 from fmvi.model.definition import Definition
 from fmvi.model.exponential_family import Distributions, Normal
@@ -24,6 +24,7 @@ from fmvi.model.sites import SLOPE
 
 # The prior sd of each entry of the effects' root, in units. All of a real y's variance is 1 unit².
 ROOT_SD, LOG_ROOT_SD = 1.0, 1.5
+COMMON_SD = 2.5  # units for one sd of a scalar, as for a slope in `regress`
 ODDS_SITES = {LOCATION: "first_log_odds", LATER_ODDS: "log_odds"}
 
 
@@ -51,6 +52,9 @@ def record_responses(
             "random": encoder.random,
             "scaling": encoder.scaling.tolist(),
         }
+        if encoder.common is not None:
+            labels, contrasts = encoder.common.scalar_contrasts()
+            fields["common"] = [*zip(labels[1:], contrasts.diagonal()[1:].tolist(), strict=True)]
         if encoder.is_nominal:
             sites = {use: site for use, site in ODDS_SITES.items() if site in odds_priors}
             fields["span"] = [n_odds, n_odds + family.n_levels - 1]
@@ -97,6 +101,9 @@ def _priors(family: Family, encoder: OutcomeEncoder, model: Definition, seen: Ro
     priors = family.default_priors(
         seen, count, Ties.of(seen, family.recording) if model.variance == "by_class" else None
     )
+    if encoder.common is not None:
+        mean = seen.response.new_zeros((1, encoder.common.width - 1))
+        priors[COMMON] = Normal(mean, mean + (COMMON_SD * family.unit(seen)) ** 2)
     if encoder.random:
         n_entries = len(encoder.random) * (len(encoder.random) + 1) // 2
         mean = seen.response.new_zeros((count if model.random_covariance == "by_class" else 1, n_entries))

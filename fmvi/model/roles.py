@@ -94,6 +94,10 @@ class Role(ABC):
         """Return how much each row of its `columns` counts."""
         return rows.frequencies
 
+    def by_row(self, rows: Rows, values: Tensor) -> Tensor:
+        """Return the subjects' values, (…, n), for each row of its `columns`."""
+        return values
+
     def by_subject(self, rows: Rows, values: Tensor) -> Tensor:
         """Return each subject's sum of values that go with the rows of its `columns`."""
         return values
@@ -236,8 +240,11 @@ class Means(Role):
     def weights(self, rows: Rows) -> Tensor:
         if rows.visits is None:
             return rows.frequencies
+        return self.by_row(rows, rows.frequencies) * self.outcome.observed(rows).is_seen
+
+    def by_row(self, rows: Rows, values: Tensor) -> Tensor:
         observed = self.outcome.observed(rows)
-        return observed.at_visits(rows.frequencies) * observed.is_seen
+        return observed.at_visits(values).expand(*values.shape[:-1], len(observed))
 
     def by_subject(self, rows: Rows, values: Tensor) -> Tensor:
         return self.outcome.observed(rows).total(values)

@@ -20,7 +20,6 @@ from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, each_batch, shard_of
 from fmvi.data.wide import listed
 from fmvi.design.design import Design, covariates_of, learn_terms
-from fmvi.design.network import Network
 from fmvi.design.projection import FLOAT32_FROM, Subjects, width_of
 from fmvi.design.random_effect import RandomEffect
 from fmvi.design.record_encoder import INTERCEPT, OutcomeEncoder, RecordEncoder
@@ -133,7 +132,12 @@ class Survey:
 
     @property
     def _of_means(self) -> list[str]:
-        return [name for model in self.models.values() for name in (*model.regress, *model.random) if name != INTERCEPT]
+        return [
+            name
+            for model in self.models.values()
+            for name in (*model.regress, *model.common, *model.random)
+            if name != INTERCEPT
+        ]
 
     @property
     def _gate(self) -> list[str]:
@@ -149,21 +153,20 @@ class Survey:
 
     def _drop_visit_terms_of_constant_outcomes(self) -> None:
         """An outcome that is observed once takes neither the mixture's subject effects nor what changes by visit."""
-        dropped: dict[str, list[tuple[str, str]]] = {}
+        dropped = []
         for name, model in self.models.items():
-            if name in self._constant:
-                dropped[name] = [("regress", covariate) for covariate in model.regress if self._varies(covariate)]
-                dropped[name] += [("random", effect) for effect in model.random]
-                model.regress = [covariate for covariate in model.regress if not self._varies(covariate)]
-                model.random = []
-        for name, terms in dropped.items():
-            for argument, term in terms:
-                is_used = any(term in getattr(model, argument) for model in self.models.values())
-                if not is_used or self._definition.is_stated_for(name, argument):
-                    raise InputError(
-                        f"{name!r} is the same at all of a subject's visits, so it is one observation, and cannot have "
-                        f"{term!r} in {Remedy(argument)}. Leave that out."
-                    )
+            for argument in ("regress", "common", "random") if name in self._constant else ():
+                terms = getattr(model, argument)
+                kept = [term for term in terms if argument != "random" and not self._varies(term)]
+                dropped += [(name, argument, term) for term in terms if term not in kept]
+                setattr(model, argument, kept)
+        for name, argument, term in dropped:
+            is_used = any(term in getattr(model, argument) for model in self.models.values())
+            if not is_used or self._definition.is_stated_for(name, argument):
+                raise InputError(
+                    f"{name!r} is the same at all of a subject's visits, so it is one observation, and cannot have "
+                    f"{term!r} in {Remedy(argument)}. Leave that out."
+                )
 
     def _batches(self) -> Iterator[Records]:
         return each_batch(self._data, by_subject)
@@ -201,10 +204,8 @@ class Survey:
         for model in self.models.values():
             for name in model.regress:
                 look_up(covariates, name, "covariate in regress:")
-                if isinstance(model.terms.get(name), Network):
-                    raise InputError(
-                        f"A network cannot move the means of visits or of several outcomes. Keep {name!r} to the gate."
-                    )
+            for name in model.common:
+                look_up(covariates, name, "covariate in common:")
             for name in model.random:
                 look_up({INTERCEPT: None} | dict.fromkeys(self.sample.scalars), name, "scalar in random:")
             if model.random and max(counts.max(initial=0) for counts in self._counts) < 2:
@@ -222,23 +223,15 @@ class Survey:
             look_up(dict.fromkeys([*self._gate, *self._of_means]), name, "covariate in terms:")
 
     def _outcome_encoder(self, name: str, model: Definition) -> OutcomeEncoder:
-        design, levels = None, self._levels(name, model) if model.family_class.has_levels else None
-        if terms := learn_terms(
-            self.sample, model.terms, model.prior.learns_smoothness, model.missing, model.regress, 0
-        ):
-            if width_of(terms) == 1:
-                raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
-            if model.n_classes * (width_of(terms) - 1) > MAX_SLOPES:
-                raise InputError(f"regress makes more than {MAX_SLOPES:,} slopes for {name!r}. Use fewer covariates.")
-            design = Design.unscaled(terms, model.missing).scaled_to(Subjects.of(self.sample))[0]
         own = OutcomeEncoder(
             name,
-            levels,
+            self._levels(name, model) if model.family_class.has_levels else None,
             model.family == "categorical",
-            design,
+            self._design(model, "regress"),
             model.random,
             np.eye(len(model.random)),
             is_once=name in self._constant,
+            common=self._design(model, "common"),
         )
         if model.random:
             columns, weights = own.effect_columns(self.sample), weights_of(self.sample)
@@ -250,6 +243,24 @@ class Survey:
                 raise InputError(f"{model.random[flat.argmax()]!r} never changes. Leave it out of {Remedy('random')}.")
             own.scaling[:] = (own.scaling - np.outer(is_intercept, centre)) / sizes
         return own
+
+    def _design(self, model: Definition, argument: str) -> Design | None:
+        """Return that of the covariates that an outcome's `regress` or `common` names, if it names any."""
+        names = getattr(model, argument)
+        terms = learn_terms(self.sample, model.terms, model.prior.learns_smoothness, model.missing, names, 0)
+        if not terms:
+            return None
+        if width_of(terms) == 1:
+            raise InputError(f"{names[0]!r} is the same for every subject. Leave it out of {argument}.")
+        if (model.n_classes if argument == "regress" else 1) * (width_of(terms) - 1) > MAX_SLOPES:
+            raise InputError(f"{argument} makes more than {MAX_SLOPES:,} slopes for an outcome. Use fewer covariates.")
+        for term in terms:
+            if argument == "common" and len(term.labels) != term.width:
+                raise InputError(
+                    f"{Remedy('common')} takes numbers and categories, whose slopes are rows of the summary. Put "
+                    f"{term.name!r} in {Remedy('regress')}."
+                )
+        return Design.unscaled(terms, model.missing).scaled_to(Subjects.of(self.sample))[0]
 
     def _levels(self, name: str, model: Definition) -> list[str]:
         column = self._column(name, self._every_level)

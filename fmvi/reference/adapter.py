@@ -32,6 +32,8 @@ def uncovered_part(family: Responses, link: str) -> str | None:
             return part
         if outcome.family.options:
             return f"limits, a resolution, truncation or censoring in {part}"
+        if outcome.common:
+            return f"common slopes in {part}"
         if name != "normal" and (outcome.random or SLOPES in outcome.sites):
             return f"regressions or subject effects in {part}"
     return None

@@ -178,10 +178,13 @@ class Search:
             name for name in covariates if not isinstance(model.terms.get(name), RandomEffect | LogExposure)
         ]
         self.family, self.randoms = model.family if isinstance(model.family, str) else AS_GIVEN, [tuple(model.random)]
-        self.has_records = isinstance(data, Records) or (model.needs_records and not model.family_class.is_event)
+        self.has_records = isinstance(data, Records) or (
+            model.needs_records and not model.family_class.is_event and not model.common
+        )
         self._is_joint = self.has_records or model.needs_records or data.censored is not None
         if self.has_records:
             self.regress, self.randoms = _within_subjects(model, by_subject(data))
+        self.regress = [name for name in self.regress if name not in model.common]
         # Zeros are a class too, unless the family has no form without them.
         self.fewest = 1 if model.without_point_mass else 1 + model.family_class.point_masses
         self.scored: dict[Form, Scored] = {}
@@ -330,7 +333,7 @@ class Search:
     def _mixture(self, form: Form) -> Mixture:
         regress, arguments = self.regress if form.regression else [], vars(self.model) | self._recording()
         gate = [] if form.n_classes == 1 else self.model.gate
-        used = [*regress, *(covariates_of(self.data, self.model.terms) if gate is None else gate)]
+        used = [*regress, *self.model.common, *(covariates_of(self.data, self.model.terms) if gate is None else gate)]
         used += [] if self.family != AS_GIVEN else self.model.terms  # an outcome's own regression may need any
         changes: dict[str, Any] = {"random": form.random, "n_classes": form.n_classes, "regress": regress, "gate": gate}
         changes |= {"variance": "by_class" if form.by_class else "shared"}

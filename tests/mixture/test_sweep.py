@@ -47,8 +47,7 @@ def is_allowed(case):
         return False
     return kind is None or not (
         (case.get("variance") == "by_class" and not kind.spread_site)
-        or recording == ("limits" if family in COUNTS else "exposure")
-        or (recording == "truncated" and (kind.point_masses or family == "binomial"))
+        or (recording == "exposure" and family not in COUNTS)
     )
 
 
@@ -94,7 +93,7 @@ def model_and_data(case, seed):
         y = rng.normal(5.0 * rank) if family in ("normal", "student_t") else rng.gamma(20, 4.0**rank) * (rank >= 0)
     if case["recording"] == "limits":
         y = y.round(1).clip(max=(top := np.quantile(y, 0.95).round()))
-        arguments |= {"limits": (None, top), "resolution": 0.1}
+        arguments |= {"limits": (None, top), "resolution": None if family in COUNTS else 0.1}
     arguments |= {"truncated": (None, y.max() + 1)} if case["recording"] == "truncated" else {}
 
     sampling = {"groups": herd, "weights": 1 + herd % 3, "sampling_weights": 1 + herd % 2}

@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from helpers import without_rendering
+from pyro import poutine
 from scipy import stats
 
 import fmvi
@@ -51,7 +52,7 @@ class NoCdf(Gumbel):
 @pytest.fixture(autouse=True)
 def _registered():
     with patch.dict(FAMILIES):
-        for family in (Gumbel, Cauchy, LogLaplace, NoCdf):
+        for family in (Gumbel, Cauchy, LogLaplace, NoCdf, Beta, SkewNormal, LearnedT):
             register(family)
         yield
 
@@ -170,3 +171,128 @@ def test_a_censored_time_that_is_truncated_from_above_ends_by_then():
     data = fmvi.Data(np.minimum(time, end), event=time <= end)
     fit = fmvi.Mixture("weibull", 1, truncated=(None, 12)).fit(data)
     assert estimates(fit, "scale[0]", "shape") == pytest.approx([9, 1.5], rel=0.06)
+
+
+class Beta(GeneralFamily):
+    """It names no support, and torch has no cdf for it."""
+
+    name, ordered_site, spread_site = "beta", "logit_mean", "size"
+    parameters = {"logit_mean": Parameter("logit_mean"), "size": Parameter("size")}
+
+    def component(self, u, s):
+        return dist.Beta(u.sigmoid() * s.exp(), (-u).sigmoid() * s.exp())
+
+
+class SkewNormalDistribution(dist.TorchDistribution):
+    arg_constraints, support = {}, dist.constraints.real
+
+    def __init__(self, location, scale, skew):
+        self.location, self.scale, self.skew = torch.broadcast_tensors(location, scale, skew)
+        super().__init__(self.location.shape)
+
+    def log_prob(self, y):
+        normal = dist.Normal(self.location, self.scale)
+        return np.log(2) + normal.log_prob(y) + torch.special.log_ndtr(self.skew * (y - self.location) / self.scale)
+
+    def sample(self, sample_shape=()):
+        first, second = torch.randn((2, *sample_shape, *self.batch_shape), dtype=torch.float64)
+        return self.location + self.scale * (self.skew * first.abs() + second) / (1 + self.skew**2).sqrt()
+
+
+class SkewNormal(Gumbel):
+    name, log_spread_prior = "skew_normal", (-1.0, 2.0)
+    parameters = Gumbel.parameters | {"skew": Parameter("skew", prior=(0, 5))}
+
+    def component(self, u, s, skew):
+        return SkewNormalDistribution(u, s.exp(), skew)
+
+
+class LearnedT(Gumbel):
+    name = "learned_t"
+    parameters = Gumbel.parameters | {"df": Parameter("df", is_positive=True, prior=(2, 1))}
+
+    def component(self, u, s, log_df):
+        return dist.StudentT(log_df.exp(), u, s.exp())
+
+
+def test_a_beta_finds_its_bounds_its_classes_and_its_means():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    mean = np.where(rng.logistic(size=1000) < 1.5 * x, 0.8, 0.2)
+    data = fmvi.Data(rng.beta(20 * mean, 20 * (1 - mean)), {"x": x})
+    fit = fmvi.Mixture("beta").fit(data)
+    expected = [-np.log(4), np.log(4), 20]
+    assert estimates(fit, "logit_mean[0]", "logit_mean[1]", "size") == pytest.approx(expected, rel=0.1)
+    assert fit.predict_mean(data).mean() == pytest.approx(data.y.mean(), abs=0.005)
+    with pytest.raises(fmvi.InputError, match=r"y is out of range \(1.0\) at row 1.*between 0 and 1"):
+        fit.log_likelihood(fmvi.Data([0.5, 1.0], {"x": [0.0, 0.0]}))
+
+
+@pytest.mark.parametrize(
+    ("family", "truth", "further"),
+    [
+        ("skew_normal", stats.skewnorm(4, 3, 2), "skew"),
+        ("skew_normal", stats.skewnorm(-2, 3, 2), "skew"),
+        ("learned_t", stats.t(4, 3, 2), "df"),
+    ],
+)
+def test_a_further_parameter_is_learned(family, truth, further, tmp_path):
+    data = fmvi.Data(truth.rvs(1500, np.random.default_rng(0)))
+    fmvi.Mixture(family, 1).fit(data).save(tmp_path / "fit")
+    fit, best = fmvi.load(tmp_path / "fit"), truth.dist(*truth.dist.fit(data.y))
+    assert fit.converged
+    found = fit.summary().loc[[further, "mode[0]", "scale"]]
+    assert (np.abs(found["mean"] - [*best.args]) < 0.5 * found["sd"]).all()
+    assert fit.log_likelihood(data).sum() == pytest.approx(best.logpdf(data.y).sum(), abs=0.5)
+    assert fit.predict_mean(data[:1]) == pytest.approx(best.mean(), rel=0.01)
+
+
+def test_a_component_that_lacks_a_parameter_is_refused():
+    with pytest.raises(fmvi.InputError, match="must take u, s, skew"):
+        register(type("Short", (SkewNormal,), {"component": Gumbel.component}))
+
+
+# A family's sites in their own units, and the same distribution in SciPy.
+AT_A_DRAW = {
+    "beta": ({"logit_mean": [0.0], "size": 5.0}, stats.beta(2.5, 2.5)),
+    "skew_normal": ({"mode": [0.2], "scale": 0.3, "skew": 3.0}, stats.skewnorm(3, 0.2, 0.3)),
+    "gumbel": ({"mode": [0.4], "scale": 0.2}, stats.gumbel_r(0.4, 0.2)),
+    "poisson": ({"rate": [20.0]}, stats.poisson(20)),
+    "negbin": ({"rate": [20.0], "size": 5.0}, stats.nbinom(5, 0.2)),
+    "binomial": ({"odds": [1.0]}, stats.binom(40, 0.5)),
+    "zimp": ({"rate": [20.0]}, stats.poisson(20)),
+}
+
+
+@pytest.mark.parametrize("family", AT_A_DRAW)
+@pytest.mark.parametrize("recording", ["resolution", "limits", "truncated"])
+def test_every_family_is_rounded_limited_and_truncated_as_scipy_says(family, recording):
+    draws, exact = AT_A_DRAW[family]
+    is_count, first = hasattr(exact.dist, "pmf"), int(family == "zimp")
+    y, step = (np.array([10.0, 15, 20, 25]), 5) if is_count else (np.array([0.0, 0.25, 0.5, 1.0]), 0.25)
+    if recording != "resolution":
+        y = y if is_count else np.array([0.1, 0.25, 0.5, 0.9])
+    lower, upper = None if first else y[0], y[-1]
+    below, expected = 0 if first else exact.cdf(lower - is_count), (exact.pmf if is_count else exact.pdf)(y)
+    if recording == "resolution":
+        expected = (exact.cdf(y + step / 2) - exact.cdf(y - step / 2)) / (1 if is_count else step)
+    elif recording == "limits":
+        expected[[0, -1]] = expected[0] if first else exact.cdf(lower), exact.sf(upper - is_count)
+    else:
+        expected /= exact.cdf(upper) - below
+    model = fmvi.Mixture(family, 1 + first, **{recording: step if recording == "resolution" else (lower, upper)})
+    problem = model.prepare(fmvi.Data(y, exposure=np.full(4, 40) if family == "binomial" else None))
+    given = {site: torch.tensor(value).double() for site, value in draws.items()} | {"class": torch.tensor(first)}
+    found = poutine.trace(poutine.condition(problem.model(), given)).get_trace(problem.rows).nodes["y"]["fn"]
+    np.testing.assert_allclose(found.log_prob(problem.rows.y).exp(), expected, rtol=1e-4)
+    if recording == "resolution":
+        torch.manual_seed(0)
+        shares = (found.sample((5000,)).numpy().reshape(-1, 1) == y).mean(axis=0)
+        np.testing.assert_allclose(shares, expected * (1 if is_count else step), atol=0.015)
+
+
+def test_counts_that_are_top_coded_and_rounded_give_back_their_rate():
+    y = np.random.default_rng(0).poisson(12, 2000)
+    data = fmvi.Data((np.floor(y / 5 + 0.5) * 5).clip(max=15))
+    fit = fmvi.Mixture("poisson", 1, limits=(None, 15), resolution=5).fit(data)
+    assert estimates(fit, "rate[0]") == pytest.approx([y.mean()], rel=0.01)

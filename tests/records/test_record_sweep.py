@@ -40,8 +40,10 @@ def drawn_case(seed):
                 {},
                 {"variance": "by_class"},
                 {"truncated": (None, top + 1)},
-                {} if family == "negbin" else {"limits": (None, top)},
+                {"limits": (None, top)},
             )
+        if family != "categorical" and (seed + len(responses)) % 3 == 0:
+            own["common"] = ["age"]
         responses[name] = fmvi.Response(family, **own)
     person = data.subjects - 100
     parts = one_of({}, {}, {"groups": person // 2}, {"weights": person % 3}, {"sampling_weights": 1 + person % 2})

@@ -170,3 +170,19 @@ def test_a_network_that_two_curves_share_learns_one_set_of_weights_from_both(tmp
         again = mixture.fit(data, init=loaded, max_epochs=3)
     assert len(set(again.networks.values())) == 1
     assert np.mean(again.predict_proba(new).argmax(axis=1) == IS_ILL) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
+@pytest.mark.parametrize("changes", [True, False])
+def test_a_network_moves_the_means_of_visits(changes, tmp_path):
+    """A burst raises the score by 4. The curve is new at each visit, or else the subject's own and the gate's too."""
+    person = np.arange(250).repeat(2)
+    data, has_burst, _ = bursts(0)
+    rows = np.arange(500) if changes else person
+    rng = np.random.default_rng(0)
+    y = rng.normal(4 * has_burst[rows] + rng.normal(0, 0.5, 250)[person], 0.5)
+    visits = fmvi.Data(y, curves={"motion": data.curves["motion"][rows]}, subjects=person)
+    fit = model(n_classes=1, regress=["motion"], random=["intercept"]).fit(visits)
+    fit.save(tmp_path / "fit")
+    loaded = fmvi.load(tmp_path / "fit", modules={"motion": network()})
+    assert np.mean((loaded.predict_mean(fmvi.Data(curves=NEW.curves)) > 2) == IS_ILL) > 0.9

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import expected_gate, point_estimate, prior_factors, side_by_side
+from fmvi.guides.factorisation import expected_gate, point_estimate, prior_factors
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.elbo import gate_derivatives
@@ -67,8 +67,6 @@ def _one_hot(specification: Specification, classes: np.ndarray) -> torch.Tensor:
 
 
 def _components_for_classes(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
-    if classes.ndim > 1:
-        return side_by_side([_components_for_classes(specification, rows, own) for own in classes])
     r = rows.weighted(_one_hot(specification, classes))
     return updates_for(specification).fit_to(r, rows)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
+from fmvi.design.visits import COMMON
 from fmvi.linalg.quadrature import LOG_TWO_PI
 from fmvi.model.families.expectation import Moments
 from fmvi.model.responses.effects import Effects, log_determinant, lower_triangle, posterior_scale, times_covariance
@@ -84,6 +85,10 @@ class NormalCourse(Outcome):
             mean, covariance = values[self.sites[SLOPES]]
             means.append(mean)
             blocks += [] if covariance is None else [covariance]
+        if COMMON in self.sites:
+            mean, variance = values[self.sites[COMMON]]
+            means.append(mean.expand(*location.shape[:2], -1))
+            blocks += [] if variance is None else [variance.diag_embed()]
         theta = -torch.cat(means, dim=-1)
         total: Tensor | float = 0.0
         before = 0

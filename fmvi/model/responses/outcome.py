@@ -4,8 +4,8 @@ Arrays are (E, K, N) or (E, K, n): fits or draws, components, and visits or subj
 """
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -58,6 +58,7 @@ class Outcome:
     levels: list[str]
     random: list[str]
     scaling: list[list[float]]
+    common: Sequence[tuple[str, float]] = field(default=(), kw_only=True)
 
     @property
     def point_masses(self) -> int:
@@ -126,6 +127,10 @@ class Outcome:
             slopes = values[self.sites[SLOPES]]
             mean = mean + (slopes.mean if isinstance(slopes, Shift) else row_products(observed.z, slopes.mean))
             variance = None if variance is None else variance + slopes.variance
+        if observed.common is not None:
+            slopes = values[self.sites[COMMON]]
+            mean = mean + slopes.mean @ observed.common.T
+            variance = None if variance is None else variance + slopes.variance @ observed.common.square().T
         return Moments(mean, variance)
 
     def parameters(self, values: Values, location: Moments) -> list[Moments]:
@@ -196,6 +201,8 @@ class Outcome:
     def derived(self, draws: Values) -> dict[str, Tensor]:
         """Return what summaries show beside its plain sites, by label, each (S, K or 1)."""
         shown: dict[str, Tensor] = {}
+        for place, (name, gain) in enumerate(self.common):
+            shown[f"{self.location_label}:{name}"] = gain * draws[self.sites[COMMON]].mean[..., place]
         if self.levels:
             if "gaps" in self.sites:
                 cuts = draws[self.sites["gaps"]].mean.exp().cumsum(-1)

@@ -22,7 +22,7 @@ from fmvi.model.responses.outcome import Shift
 from fmvi.model.sites import spans
 
 INITIAL_STEPS = (1.0, 1.0, 0.3, 1.0)  # each is kept if it gains. A start need only be rough.
-CONJUGATE_SWEEPS = 2
+CONJUGATE_SWEEPS = 3
 
 
 class Totals(NamedTuple):
@@ -166,6 +166,14 @@ class ComponentUpdates:
             for _ in range(CONJUGATE_SWEEPS):
                 q = self.targets(q, self.evaluate(q, rows)[1](r)[0])
             return q
+        height, q = self._climbed(q, r, rows)
+        if any(outcome.family.further and not outcome.levels for outcome in self.responses.outcomes):
+            other_height, other = self._climbed(first_guess(self.responses, self.predictors, r, rows, -1), r, rows)
+            q = _where(other_height > height, other, q)
+        return q
+
+    def _climbed(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Factors]:
+        """Take a few steps with the classes held. Return the components' part of each fit's ELBO, and the factors."""
         height, targets = self._height_and_targets(q, r, rows)
         for step in INITIAL_STEPS:
             moved = {site: factor.toward(targets[site], step) for site, factor in q.items()}
@@ -173,7 +181,7 @@ class ComponentUpdates:
             gains = reached > height
             height = torch.where(gains, reached, height)
             q, targets = _where(gains, moved, q), _where(gains, next_targets, targets)
-        return q
+        return height, q
 
     def _height_and_targets(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Factors]:
         """Return the components' part of each fit's ELBO, and where a step takes all their factors."""

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
+from fmvi.design.visits import COMMON
 from fmvi.guides.factorisation import as_factor, predictor_factors
-from fmvi.guides.factors import Factors, GammaFactor
+from fmvi.guides.factors import Factors
 from fmvi.model.families.expectation import Moments, Quadrature
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.responses import Outcome, Responses
@@ -18,6 +19,7 @@ BLUR = 0.1  # of each subject, that a record's start spreads over the classes
 PRIOR_VISITS = 0.05  # the whole sample's mean counts as so many in each class, which keeps an empty one's in range
 LOG_NOISE = 0.2  # the variance that one visit is taken to have on a log or logit scale
 FIRST_SDS = (0.4, 0.15)  # units: of a subject's first effect and of its others. At zero they would stay there.
+FURTHEST_START = 2.0  # of a further parameter from its prior's mean. Under a firmer prior it is one sd.
 GRID_SDS, GRID_POINTS, GRID_VISITS = 4.0, 25, 1024  # of the search for the spread
 
 
@@ -30,8 +32,15 @@ def blurred(r: Tensor) -> Tensor:
     return r.lerp(r.sum(0) * sizes / sizes.sum(0), BLUR)
 
 
-def first_guess(responses: Responses, predictors: Sequence[LinearPredictor], r: Tensor, rows: Rows) -> Factors:
-    """Match each component's mean, with no slopes, and search a grid for the spread. r is (L, …, n)."""
+def first_guess(
+    responses: Responses, predictors: Sequence[LinearPredictor], r: Tensor, rows: Rows, side: int = 1
+) -> Factors:
+    """Match each component's mean, with no slopes, and search a grid for the spread. r is (L, …, n).
+
+    Args:
+        side: whether a family's further parameters start above their priors' means, or with −1 below. The mean itself
+            may be a stationary point, as a skew of zero is.
+    """
     fits = r.shape[1:-1]
     q = {site: as_factor(prior) for site, prior in responses.priors.items()}
     for predictor in predictors:
@@ -40,15 +49,15 @@ def first_guess(responses: Responses, predictors: Sequence[LinearPredictor], r: 
         site: factor.map(lambda tensor: tensor.expand(*fits, *tensor.shape) if fits else tensor)
         for site, factor in q.items()
     }
+    if responses.is_conjugate:  # its updates need no guess
+        return q
     by_fit = r.reshape(len(r), -1, r.shape[-1]).transpose(0, 1)
     for block in responses.blocks:
         own = by_fit[:, block.point_masses :]
         if isinstance(block, Answers):
             guesses = _of_answers(block, own, rows)
-        elif isinstance(q[block.sites[LOCATION]], GammaFactor):  # its update needs no guess
-            continue
         else:
-            guesses, noise = _of_outcome(responses, block, own, rows)
+            guesses, noise = _of_outcome(responses, block, own, rows, side)
         for site, (mean, variance) in guesses.items():
             moments = (moment.reshape_as(q[site].mean) for moment in torch.broadcast_tensors(mean, variance))
             q[site] = type(q[site])(*moments)
@@ -70,7 +79,7 @@ def _of_answers(answers: Answers, r: Tensor, rows: Rows) -> dict[str, tuple[Tens
 
 
 def _of_outcome(
-    responses: Responses, outcome: Outcome, r: Tensor, rows: Rows
+    responses: Responses, outcome: Outcome, r: Tensor, rows: Rows, side: int
 ) -> tuple[dict[str, tuple[Tensor, Tensor]], Tensor]:
     """Return a mean and a variance by site, and the variance of one visit about its location, (E, 1, 1)."""
     observed, priors, site = outcome.observed(rows), responses.priors, outcome.sites[LOCATION]
@@ -95,13 +104,18 @@ def _of_outcome(
 
     # The other sites start at their priors' means, and are as sure as one visit's worth a subject would make them.
     for use, site in outcome.sites.items():
-        if use != LOCATION and site in priors and not responses.is_conjugate:
+        if use != LOCATION and site in priors:
             mean = responses.laid_out(site, priors[site].mean)
-            guesses[site] = mean, 1 / (counts + 1 if mean.shape[1] > 1 else n_visits)
+            if use in outcome.family.further and not outcome.levels:
+                mean = mean + side * responses.laid_out(site, priors[site].variance).sqrt().clamp(max=FURTHEST_START)
+            guesses[site] = (
+                mean,
+                (noise if use in (ROOT, COMMON) else 1) / (counts + 1 if mean.shape[1] > 1 else n_visits),
+            )
     if ROOT in outcome.sites:
         mean, variance = guesses[outcome.sites[ROOT]]
         sds = [FIRST_SDS[row > 0] * (row == column) for row in range(len(outcome.random)) for column in range(row + 1)]
-        guesses[outcome.sites[ROOT]] = mean + outcome.unit * mean.new_tensor(sds), variance * noise
+        guesses[outcome.sites[ROOT]] = mean + outcome.unit * mean.new_tensor(sds), variance
     if SPREAD in outcome.sites:
         site = outcome.sites[SPREAD]
         guesses[site] = _best_spread(responses, outcome, guesses, r, rows), guesses[site][1]
