@@ -31,7 +31,7 @@ class Engine(NamedTuple):
 def fit_svi(source: Source, options: Options) -> Estimate:
     """The SVI engine. Importing Lightning takes seconds, so the small fits of folds and of rivals go without it."""
     if not options.needs_trainer:
-        source = source.for_process()
+        source = options.problem(source)
         if not source.specification.in_blocks:
             return fit_directly("svi", source, options)
     from fmvi.trainers.svi import train_mixture
@@ -75,6 +75,11 @@ def check_method(method: str, options: Options) -> str:
     look_up({"auto": None, **ENGINES}, method, "method")
     if options.trainer:
         _check_spelling(options)
+    if options.model is not None and method == "gibbs":
+        raise InputError(
+            f"{Remedy('method', method)} does not cover an edited program. For exact draws, run Pyro's NUTS on "
+            "Mixture.prepare's model, and pass it to to_fit."
+        )
     # An option that several engines take counts as the chosen one's, and otherwise as the first's.
     engines = [*reversed(ENGINES.items()), *([(method, ENGINES[method])] if method in ENGINES else [])]
     owners = {name: key for key, engine in engines for name in engine.options if getattr(options, name) is not None}

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -34,6 +34,9 @@ from fmvi.problem import Problem
 from fmvi.results.advice import with_advice
 from fmvi.results.fit import Fit, with_warnings
 from fmvi.storage import archive
+
+if TYPE_CHECKING:
+    from fmvi.model.program import MixtureModel
 
 PREPARED_VALUES = 1 << 30  # up to 4 GB, `prepare` gives plain tensors, which any Pyro program can use
 
@@ -114,6 +117,7 @@ class Mixture(Definition):
         checkpoint: str | PathLike[str] | None = None,
         checkpoint_every: float | None = None,
         init: Fit | None = None,
+        model: "type[MixtureModel] | None" = None,
         **trainer_options: Any,
     ) -> Fit:
         """Fit the mixture. A doubtful fit warns with `FitWarning`.
@@ -142,6 +146,8 @@ class Mixture(Definition):
             checkpoint_every: (SVI) seconds between saves. The default is 30.
             init: an earlier fit to start from. It needs the same family, classes and link. Its subjects and covariates
                 may differ. Restarts are then run only if it proves poor, or if `restarts` asks for some.
+            model: a subclass of `MixtureModel` that adds factors or global sites to the Pyro program. It is fitted with
+                the same restarts, steps and corrected intervals, by any engine but Gibbs.
             trainer_options: (SVI) passed to Lightning's `Trainer`, such as `accelerator`, `devices`, `strategy`,
                 `callbacks`, `logger` and `max_epochs`.
         """
@@ -168,6 +174,7 @@ class Mixture(Definition):
             trainer=trainer_options,
             returns_on_interrupt=True,
             init=None if init is None else init.estimate,
+            model=model,
         )
         return with_warnings(fit_mixture(self, method, options, data))
 

@@ -79,11 +79,14 @@ class Problem:
         minibatch_epochs: int | None = None,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         validation: Data | Stream | None = None,
+        model: "type[MixtureModel] | None" = None,
     ) -> "MixtureModule":
         """Return the module that `Mixture.fit` trains, for a `Trainer` of your own. The arguments are that method's."""
         from fmvi.trainers.mixture_module import MixtureModule
 
-        options = Options(seed, restarts, tolerance, batch_size, minibatch_epochs, optimizer, validation=validation)
+        options = Options(
+            seed, restarts, tolerance, batch_size, minibatch_epochs, optimizer, validation=validation, model=model
+        )
         return MixtureModule(self._assembled, options)
 
     @torch.no_grad()
@@ -130,7 +133,8 @@ class Problem:
                 return self._estimate(trained.guide, model or trained.model, converged or trained.converged, seed)
         module = trained if isinstance(trained, MixtureModule) else None
         if module is not None and isinstance(module.source, Estimate):
-            return self._checked(factors_like(module.source.encoder, module.source.posterior, self._assembled))
+            q = factors_like(module.source.encoder, module.source.posterior, self._assembled)
+            return _checked(self._assembled, Options(), q)
         guide = trained if module is None else module.guide
         if hasattr(guide, "specification") and guide.specification.family is not self._assembled.specification.family:
             raise InputError("to_fit needs this problem's own lightning_module() or guide().")
@@ -140,15 +144,16 @@ class Problem:
                 estimate = fit_svi(source, module.options.unwatched())
                 return estimate if module.is_finished else estimate.not_converged(networks_unfinished())
             model = module.model
-            if is_our_model(model) and not module.is_only_loaded:
-                return module.estimate()
+            if is_our_model(model):
+                is_loaded = module.is_only_loaded
+                return _checked(module.problem, module.options, module.factors()) if is_loaded else module.estimate()
         if is_our_guide(guide) and not guide.changed_model and (model is None or is_our_model(model)):
-            return self._checked(moved_to(guide.factors(), "cpu"))
+            return _checked(self._assembled, Options(), moved_to(guide.factors(), "cpu"))
         return adopted(draws_from(guide, self._assembled, model, seed), self._assembled, converged)
 
-    def _checked(self, q: Factors) -> Estimate:
-        """Return the estimate of a mean field that something else has trained."""
-        optimum = checked_optimum(self._assembled, q)
-        settings = Options().settings(self._assembled, "svi")
-        history = pd.DataFrame({"step": [0], "elbo": [optimum.elbo]})
-        return conclude(self._assembled, optimum, settings, history)
+
+def _checked(problem: Assembled, options: Options, q: Factors) -> Estimate:
+    """Return the estimate of a mean field that something else has trained."""
+    optimum = checked_optimum(problem, q)
+    history = pd.DataFrame({"step": [0], "elbo": [optimum.elbo]})
+    return conclude(problem, optimum, options.settings(problem, "svi"), history)

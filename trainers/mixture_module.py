@@ -77,7 +77,7 @@ class MixtureModule(ElboModule):
         else:
             self.take_steps_by(NaturalSteps(self))
         if isinstance(source, Assembled):
-            self._build(source)
+            self._build(options.problem(source))
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -113,7 +113,7 @@ class MixtureModule(ElboModule):
         elif stage == "fit" or not hasattr(self, "guide"):
             self._concluded = None
             self._trained_on = self.trainer.strategy.root_device
-            self._build(self.source.for_process(process_group(self.trainer)))
+            self._build(self.options.problem(self.source, process_group(self.trainer)))
         super().setup(stage)
 
     def _build(self, problem: Assembled) -> None:

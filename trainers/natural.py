@@ -48,7 +48,7 @@ class NaturalSteps(Steps):
     def make_optimizer(self) -> NaturalGradient:
         module = self.module
         if not is_our_model(module.model):
-            raise InputError("Natural gradients cannot follow a changed model. Train it with fmvi.trainers.train.")
+            raise InputError("A module's model cannot be replaced. Pass your subclass to lightning_module, as model.")
         self._dtype = torch.float64 if module.trainer.precision == "64-true" else None
         tolerance = module.options.tolerance or default_tolerance(module.n_subjects)
         return NaturalGradient(module.guide, tolerance=tolerance)

@@ -52,6 +52,8 @@ def conclude(
     record = Record(
         settings, optimum.elbo, converged, optimum.class_sizes, history, tuple(warnings), {}, optimum.restarts
     )
+    if specification.edit is not None:
+        record = replace(record, added=specification.edit.latent_draws(posterior))
     return Estimate(
         problem.encoder, posterior, record, Training(problem, optimum, posterior, posterior.q, effect, device)
     )

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from fmvi._utils.advice import Remedy
 from fmvi._utils.errors import InputError, look_up, positive_number, whole_number
+from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi._utils.version import __version__
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.inference.estimate import Estimate
-from fmvi.model.assembly import Assembled
+from fmvi.model.assembly import Assembled, Source
 from fmvi.model.definition import Definition
 
 LEAST = {"seed": 0, "restarts": 1, "batch_size": 1, "minibatch_epochs": 0, "chains": 1, "draws": 8, "warmup": 0}
@@ -43,6 +44,7 @@ class Options:
     is_watched: bool = True
     is_checked: bool = True
     init: Estimate | None = None
+    model: type | None = None
 
     def __post_init__(self) -> None:
         for name, least in LEAST.items():
@@ -84,6 +86,15 @@ class Options:
         """Whether Lightning has yet to say where training runs, and in how many processes."""
         return bool(self.trainer.keys() & {"accelerator", "devices", "num_nodes", "strategy"})
 
+    def problem(self, source: Source, processes: ProcessGroup = SINGLE_PROCESS) -> Assembled:
+        """Return this process's share of the problem, under the edited program if there is one."""
+        problem = source.for_process(processes)
+        if self.model is None or problem.specification.edit is not None:
+            return problem
+        from fmvi.inference.editing.edit import with_edit  # which imports Pyro
+
+        return with_edit(problem, self.model)
+
     def settings(self, problem: Assembled, method: str) -> dict[str, Any]:
         """Return what `Fit.settings` shows."""
         model, rows = problem.definition, problem.rows
@@ -93,6 +104,7 @@ class Options:
         }
         given: dict[str, Any] = sampling | {"limits": model.limits and [*model.limits], "resolution": model.resolution}
         given |= {"truncated": model.truncated and [*model.truncated], "random": model.random, "common": model.common}
+        given |= {"model": self.model and self.model.__name__}
         given |= {"random_covariance": model.random and model.random_covariance}
         family = problem.specification.family
         if family.has_records:

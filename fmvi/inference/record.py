@@ -1,7 +1,7 @@
 """The record of how a fit was made."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Record:
     warnings: tuple[Diagnostic, ...]
     diagnostics: dict[str, float]
     restarts: Sequence[list[float]] = ()  # the ELBO at each step of each
+    added: dict[str, np.ndarray] = field(default_factory=dict)  # draws of the sites that an edited program adds
 
     @property
     def n_subjects(self) -> int:

@@ -37,7 +37,7 @@ class MixtureModel:
     a guide that enumerates it too gives the paper's ELBO, and one that leaves it out gives the collapsed ELBO. Rows
     with weights have no `class` site: it is summed out in `y`.
 
-    To change it, subclass it, and make yours with `problem.model(Subclass)`.
+    To change it, subclass it, and pass yours to `Mixture.fit` as `model`, or make one with `problem.model`.
 
     Args:
         ordered: truncate the prior to classes in the order of their means, for `NUTS` and `Predictive`.
@@ -59,9 +59,10 @@ class MixtureModel:
         for site, prior in family.priors.items():
             sort = self.ordered and specification.ordered and site == family.ordered_site
             draws[site] = _sample(site, (Sorted if sort else whole_event)(prior.distribution()))
-        return draws | {
-            each.site: _sample_coefficients(each) for each in specification.predictors.values() if each.count
-        }
+        draws |= {each.site: _sample_coefficients(each) for each in specification.predictors.values() if each.count}
+        if specification.edit is not None:  # a subclass's part, with its own sites integrated out
+            pyro.factor("edit", specification.edit.log_ratio(draws))
+        return draws
 
     def observe(self, draws: dict[str, Tensor], rows: Rows) -> Tensor:
         """Sample each subject's class and y, given the global sites."""
@@ -114,7 +115,8 @@ def _sample_coefficients(predictor: LinearPredictor) -> Tensor:
     location = torch.zeros_like(scale) if elicited is None else elicited.location
     coefficients = _sample(predictor.site, dist.Normal(location, scale).to_event(2))
     if elicited is not None and len(elicited.contrasts):
-        pyro.factor("elicited", elicited.log_observed(coefficients))
+        name = "elicited" if predictor.site == "beta" else f"{predictor.site}_elicited"
+        pyro.factor(name, elicited.log_observed(coefficients))
     return coefficients
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,6 +29,7 @@ class Specification:
         n_groups: how many groups the subjects are in, if they have any.
         sample_warnings: what looked doubtful in the data, before any fitting.
         has_slips: whether some of those are of wild values.
+        edit: what a subclass of the Pyro model adds to the log density, as an `inference.editing.edit.Edit`.
     """
 
     family: Responses
@@ -39,6 +41,7 @@ class Specification:
     n_groups: int | None = None
     sample_warnings: tuple[Diagnostic, ...] = ()
     has_slips: bool = False
+    edit: Any = None
 
     @property
     def priors(self) -> Distributions:

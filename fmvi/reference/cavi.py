@@ -18,8 +18,8 @@ RELABELLINGS = 3  # classes with the same mean could swap for ever
 
 def fit_cavi(source: Source, options: Options) -> Estimate:
     """Return the optimum that coordinate ascent reaches from the start that all engines share."""
-    _, _, specification, rows = problem = source.for_process()
-    if not is_conjugate(specification):
+    _, _, specification, rows = problem = options.problem(source)
+    if not is_conjugate(specification) or specification.edit is not None:
         return fit_directly("cavi", problem, options)
     model = read_model(specification, rows)
     tolerance = options.tolerance or default_tolerance(rows.n_subjects)

@@ -63,7 +63,7 @@ def _parameters(estimate: Estimate, reference: int) -> list[tuple[Marginals, lis
         found.append((part.marginals(contrasts, mixing), [f"{name}[{cls}]" for cls in classes for name in names]))
     for label, (role, marginals) in random_effect_sds(estimate, reference).items():
         found.append((marginals, [f"{label}[{cls}]" for cls in role.classes]))
-    for site, values in posterior.added.items():
+    for site, values in (posterior.added | estimate.record.added).items():
         labels = [f"{site}[{','.join(map(str, index))}]" if index else site for index in np.ndindex(values.shape[1:])]
         found.append((sample_marginals(values.reshape(len(values), -1)), labels))
     return found

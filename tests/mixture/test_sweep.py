@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pyro
 import pytest
 import torch
 from helpers import without_rendering
@@ -17,7 +18,7 @@ OPTIONS = {
     "family": (*COUNTS, "normal", "student_t", "gamma", "lognormal", "zero_gamma", "zero_lognormal"),
     "components": (1, 2, 3),
     "link": ("logit", "probit", "cloglog"),
-    "prior": ("adaptive", "normal", "cauchy"),
+    "prior": ("adaptive", "normal", "cauchy", "dense"),
     "engine": ("auto", "svi", "blocks", "gibbs"),
     "variance": ("shared", "by_class"),
     "regress": ("none", "scalar", "curve"),
@@ -26,9 +27,25 @@ OPTIONS = {
     "scalar": ("smooth", "random", "reference", "interaction"),
     "missing": ("indicator", "mean", "impute"),
     "sampling": ("plain", "groups", "weights", "sampling_weights"),
-    "knowledge": ("none", "labels", "priors"),
+    "knowledge": ("none", "labels", "priors", "program"),
     "recording": ("exact", "limits", "truncated", "exposure"),
 }
+
+
+class Correlated(fmvi.extend.Prior):
+    name = "correlated"
+
+    def cover_terms(self, design, tree):
+        for term, span in design.fixed_spans():
+            tree.cover(span, np.eye(term.width) + 0.5)
+
+
+class Shrunk(fmvi.MixtureModel):
+    def sample_parameters(self, rows):
+        draws = super().sample_parameters(rows)
+        for site, value in draws.items():
+            pyro.factor(f"small {site}", -value.square().log1p().sum() / 10)
+        return draws
 
 
 def is_allowed(case):
@@ -38,6 +55,7 @@ def is_allowed(case):
     if engine == "gibbs" and (
         family not in (None, "normal", "poisson", "zimp")
         or case.get("link") == "cloglog"
+        or case.get("knowledge") == "program"
         or recording in ("limits", "truncated")
         or case.get("sampling") == "sampling_weights"
         or (family in COUNTS and case.get("regress", "none") != "none")
@@ -116,6 +134,7 @@ def model_and_data(case, seed):
     terms |= {"watch": fmvi.LogExposure()} if case["recording"] == "exposure" else {}
     regress = {"none": [], "scalar": ["age", *([*terms][1:2])], "curve": ["x"]}[case["regress"]]
     arguments |= {name: case[name] for name in ("link", "prior", "variance", "missing")}
+    arguments |= {"prior": Correlated()} if case["prior"] == "dense" else {}
     model = fmvi.Mixture(family, n_classes, terms=terms, regress=regress, **arguments)
     return model, fmvi.Data(y, scalars, {"x": fmvi.Curves(x, grid)}, **parts)
 
@@ -133,6 +152,7 @@ def test_options_work_together(seed, tmp_path, monkeypatch):
     monkeypatch.setattr("fmvi.inference.imputation.WARMUP", 1)
     options = {"gibbs": {"draws": 40, "warmup": 20, "chains": 2}, "blocks": {"guide": "blocks"}}.get(engine, {})
     options |= {"method": "svi" if engine == "blocks" else engine, "restarts": 1}
+    options |= {"model": Shrunk} if case["knowledge"] == "program" else {}
     fit, few = model.fit(data, **options, **({} if engine == "gibbs" else {"tolerance": 0.05})), data[:12]
     assert fit.converged or engine == "gibbs", case
     fit.save(tmp_path / "fit")

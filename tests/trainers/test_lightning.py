@@ -61,7 +61,7 @@ def test_training_goes_on_from_what_was_loaded(trained, monkeypatch):
 def test_natural_gradients_refuse_a_changed_model(trained):
     module = trained[0].lightning_module()
     module.model = trained[0].model(type("Changed", (fmvi.MixtureModel,), {}))
-    with pytest.raises(fmvi.InputError, match="changed model"):
+    with pytest.raises(fmvi.InputError, match="Pass your subclass"):
         quiet_trainer().fit(module)
 
 

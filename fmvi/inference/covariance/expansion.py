@@ -163,6 +163,8 @@ class Expansion(Information):
                 [weighted_sums(x[rows].to(scores), scores[rows].T) for rows in self.chunks(dense_part(x).shape[1])]
             ).sum(0)
         stated = 0.0 if own.elicited is None else own.elicited.gradient(self.q[own.site].mean)
+        if self.specification.edit is not None:
+            stated = stated + self.specification.edit.gradient(self.q, own.site)
         return self.vector({predictor: self.rows.processes.add_up([sums])[0] + stated})
 
     def panel(self, covariates: Sequence[Covariate], own: Sequence[Covariate], precision: Tensor) -> "Panel":

@@ -89,9 +89,9 @@ class Information:
         return self.vector({name: each.tree.column_precision(q[each.scale_site].mean) for name, each in predictors})
 
     def fixed_prior(self, positions: Tensor) -> Tensor:
-        """Return the information in the family's and the elicited priors, (…, K, K), at some positions, (…, K)."""
-        loadings = self._elicited[positions]
-        return self._family_prior[positions].diag_embed() + loadings @ loadings.mT
+        """Return the information in all priors but the trees, and in any edit, (…, K, K), at positions (…, K)."""
+        loadings, weights = self._stated
+        return self._family_prior[positions].diag_embed() + loadings[positions] * weights @ loadings[positions].mT
 
     def data_matrix(self, positions: Tensor, grams: Tensor | None = None) -> Tensor:
         """Return the data's information, (K, K), in the family's locations and then some coefficients.
@@ -132,8 +132,9 @@ class Information:
 
     def times(self, vectors: Tensor) -> Tensor:
         """Return the operator's product with long vectors, while the priors' scales are held."""
-        of_elicited = vectors @ self._elicited @ self._elicited.T
-        return self.data_times(vectors) + vectors * (self.precision + self._family_prior) + of_elicited
+        loadings, weights = self._stated
+        of_stated = vectors @ loadings * weights @ loadings.T
+        return self.data_times(vectors) + vectors * (self.precision + self._family_prior) + of_stated
 
     @cached_property
     def diagonal_blocks(self) -> list[tuple[Tensor, Tensor]]:
@@ -168,8 +169,19 @@ class Information:
         return torch.nn.functional.pad(diagonal, (0, self.size - len(diagonal)))
 
     @cached_property
+    def _stated(self) -> tuple[Tensor, Tensor]:
+        """A and w, for which A diag(w) A' is the information in the elicited priors and in any edited program."""
+        loadings = self._elicited()
+        weights = loadings.new_ones(loadings.shape[1])
+        if self.specification.edit is None:
+            return loadings, weights
+        positions, information = self.specification.edit.information(self.q)
+        values, vectors = torch.linalg.eigh(information)
+        placed = vectors.new_zeros((self.size, len(values))).index_copy(0, positions, vectors)
+        return torch.cat([loadings, placed], dim=1), torch.cat([weights, values])
+
     def _elicited(self) -> Tensor:
-        """A, (size, combinations), for which AA' is the information in the elicited priors."""
+        """Return A, (size, combinations), for which AA' is the information in the elicited priors."""
         columns = self.data.family.new_zeros((self.size, 0))
         for predictor in self.predictors.values():
             if predictor.elicited is not None:

@@ -44,6 +44,10 @@ def log_weights(specification: Specification, posterior: Any, rows: Rows, n_draw
         log_p += 0.0 if predictor.elicited is None else predictor.elicited.log_factor(coefficients).numpy()
     for site, prior in family.priors.items():
         log_p += log_entry_density(prior, draws[site].reshape(n_draws, -1)).sum(axis=1)
+    if specification.edit is not None:
+        log_p += (
+            specification.edit.log_ratio({site: torch.from_numpy(own) for site, own in draws.items()}).detach().numpy()
+        )
     for chunk in rows.chunks(CHUNK_ROWS):
         terms = torch.cat([terms.logsumexp(0) for terms in log_terms(family, specification.link, draws, chunk)], dim=1)
         log_p += chunk.weighted(terms).sum(1).numpy()

@@ -68,6 +68,7 @@ class NullFits:
     def __init__(self, whole: Expansion, predictor: str) -> None:
         self.whole, self.name, self.predictor = whole, predictor, whole.predictors[predictor]
         self.covariates = [each for each in whole.covariates if each.predictor == predictor]
+        self._plain = replace(whole.specification, edit=None)  # what a user's program believes is no evidence
         self._made: dict[frozenset[Covariate], NullFit] = {}
 
     def precision(self, free: Collection[Covariate]) -> Tensor:
@@ -111,7 +112,7 @@ class NullFits:
     def _fit(self, kept: frozenset[Covariate]) -> NullFit:
         whole, precision, (rows, n_used) = self.whole, self.precision(kept), self.complete_rows(kept)
         own = _with_precision(self.predictor, precision)
-        specification, columns = whole.specification.with_predictors(own), self._columns_to_fit(precision)
+        specification, columns = self._plain.with_predictors(own), self._columns_to_fit(precision)
         run = self._optimised(precision, rows, columns)
         q = {site: factor.map(Tensor.cpu) for site, factor in run.best.q.items()}
         slopes = {site: by_location.cpu() for site, (by_location, _) in run.best.gradients().items()}
@@ -151,7 +152,7 @@ class NullFits:
         if columns is not None:
             rows = own.role.with_columns(rows, dense_part(own.role.columns(rows))[:, columns])
             own = own.narrowed(len(columns))
-        specification = whole.specification.with_predictors(own := _with_precision(own, precision[:, fitted]))
+        specification = self._plain.with_predictors(own := _with_precision(own, precision[:, fitted]))
         q = whole.q | predictor_factors(own) | {own.site: start}
         q = with_spreads(specification, q, rows, [own]) if stepped is None else q | {own.site: stepped}
         device = whole.device or "cpu"

@@ -32,11 +32,13 @@ class Changes(NamedTuple):
     Attributes:
         added: the sites that only it has, and `log_density`, the sum of theirs.
         altered: our sites that it lacks, observes, or gives another density.
+        shared: all our sites.
     """
 
     added: dict[str, Tensor]
     log_density: Tensor | float
     altered: list[str]
+    shared: list[str]
 
 
 def trace_of(program: Program, rows: Rows, values: Trace | None = None) -> Trace:
@@ -63,7 +65,7 @@ def changes(theirs: Trace, ours: Program, rows: Rows) -> Changes:
     ]
     added = {name: site for name, site in sites.items() if name not in own}
     values = {name: site["value"] for name, site in added.items() if not site["is_observed"]}
-    return Changes(values, sum(site["log_prob_sum"] for site in added.values()), altered)
+    return Changes(values, sum(site["log_prob_sum"] for site in added.values()), altered, [*own])
 
 
 def added_to_elbo(model: Program, guide: MeanFieldGuide, rows: Rows) -> Tensor | float | None:

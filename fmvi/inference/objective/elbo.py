@@ -84,7 +84,8 @@ class Elbo:
             name: Coupling(rows, predictors[name].role.columns(rows), torch.cat(kept, dim=1))
             for name, kept in curvatures.items()
         }
-        return cls(specification, q, sums, rows, couplings)
+        elbo = cls(specification, q, sums, rows, couplings)
+        return elbo if specification.edit is None else specification.edit.added_to(elbo)
 
     def __getitem__(self, fits: Any) -> "Elbo":
         return replace(self, q=selected(self.q, fits), sums={name: value[fits] for name, value in self.sums.items()})

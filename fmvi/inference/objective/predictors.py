@@ -76,6 +76,7 @@ class PredictorUpdate:
             gradient = gradient + elicited.gradient(self.beta.mean)
             curvature = curvature + self.beta.grams(elicited.contrasts, elicited.precisions)
         self.gradient, self.curvature = gradient, curvature
+        self.is_concave = predictor.role.is_concave
 
     @cached_property
     def targets(self) -> Factors:
@@ -131,7 +132,7 @@ class PredictorUpdate:
     def _newton_step(self, scales: GammaFactor) -> Coefficients:
         prior = self._precision(scales)
         gradient = torch.addcmul(self.gradient, prior, self.beta.mean, value=-1)
-        step = self.beta.newton_step if self.predictor.role.is_concave else self.beta.damped_newton_step
+        step = self.beta.newton_step if self.is_concave else self.beta.damped_newton_step
         return step(self.curvature, prior, gradient)
 
     def _solved(self, beta: BlockFactor, scales: GammaFactor, origin: Tensor, gradient: Tensor) -> BlockFactor:

@@ -163,6 +163,8 @@ def _narrowed(specification: Specification, rows: Rows, wide: list[LinearPredict
     """
     for role in (predictor.role for predictor in wide):
         rows = role.with_columns(rows, dense_part(role.columns(rows))[:, : 1 if role.is_concave else None])
+    if specification.edit is not None and any(each.site in specification.edit.sites for each in wide):
+        specification = replace(specification, edit=None)  # it needs all their columns
     return specification.with_predictors(*(each.narrowed(each.role.columns(rows).shape[1]) for each in wide)), rows
 
 

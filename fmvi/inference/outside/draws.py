@@ -23,7 +23,7 @@ from fmvi.posteriors.base import Draws
 
 GUIDE_DRAWS = 1000  # which give an sd to 3%
 CHECKED_ROWS = 64
-LOCAL_SITES = ("class", "y", "label", "elicited")
+LOCAL_SITES = ("class", "y", "label")
 
 
 class Outside(NamedTuple):
@@ -91,7 +91,7 @@ def _in_shape(values: Mapping[str, object], problem: Assembled) -> Draws:
     """Return each site as (chains, draws, …). Axes of length 1, such as `Predictive` adds, may come before its own."""
     specification, arrays = problem.specification, {}
     for site, own in values.items():
-        if site not in LOCAL_SITES:
+        if site not in LOCAL_SITES and not str(site).endswith("elicited"):
             arrays[str(site)] = double(own).detach().numpy().copy()
             if not np.isfinite(arrays[site]).all():
                 raise InputError(f"Some draws of {site!r} are not finite. Train again, with a lower learning rate.")
