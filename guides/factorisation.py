@@ -72,6 +72,11 @@ def side_by_side(fits: Sequence[Factors]) -> Factors:
     return {site: joined([q[site] for q in fits]) for site in fits[0]}
 
 
+def repeated(q: Factors, fits: tuple[int, ...]) -> Factors:
+    """Return one fit's factors as those of several that are `side_by_side`. With no axis they stay as they are."""
+    return {site: factor.map(lambda tensor: tensor.expand(fits + tensor.shape)) for site, factor in q.items()}
+
+
 def selected(q: Factors, fits: Any) -> Factors:
     """Return one of the fits that are `side_by_side`, or some of them."""
     return {site: factor.map(lambda tensor: tensor[fits]) for site, factor in q.items()}

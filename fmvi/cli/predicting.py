@@ -37,7 +37,7 @@ def predictions(
     if distances and (intervals or response):
         refuse_idle("intervals" if intervals else "response", "--distances prints the distances alone.")
     layout, form = reading_for(fit, settings)
-    optional = tuple(part for part in ("id", "y", "exposure", "subjects") if part not in settings)
+    optional = tuple(part for part in ("id", "y", "exposure", "subjects", "entry") if part not in settings)
     layout = replace(layout, weights=None, labels=None, groups=None, sampling_weights=None)
     of_gate = fit.estimate.encoder.design.sources
     spare = (

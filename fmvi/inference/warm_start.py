@@ -14,7 +14,7 @@ from fmvi.design.random_effect import RandomEffectTerm
 from fmvi.design.term import LevelTerm, Term
 from fmvi.guides.factorisation import point_estimate, prior_factors
 from fmvi.guides.factors import Factors, GammaFactor
-from fmvi.inference.objective.elbo import Elbo
+from fmvi.inference.objective.elbo import Elbo, Objective
 from fmvi.inference.optimisation.restarts import Start, find_start, is_poor, with_spreads
 from fmvi.inference.options import Options
 from fmvi.linalg.dense import double
@@ -70,7 +70,7 @@ def factors_like(encoder: Encoder, posterior: Posterior, problem: Assembled) -> 
             q[predictor.site] = replace(its, mean=mean)
         else:
             q[predictor.site], fresh = point_estimate(like, mean, predictor.unit), [*fresh, predictor]
-    return with_spreads(specification, q, problem.rows, fresh) if fresh else q
+    return with_spreads(Objective(specification, problem.rows), q, fresh) if fresh else q
 
 
 def _layout(design: Design) -> list[tuple[str, str, int]]:

@@ -102,12 +102,12 @@ def test_rules_reach_the_status_and_those_of_other_columns_leave_it_whole():
         fmvi.read_data("a.csv", "days", event="died", recode={"No": 1}, skip_missing_y=True)
 
 
-def test_restarts_beside_an_earlier_fit_rescue_a_poor_one():
+def test_an_earlier_fit_at_a_poor_optimum_is_rescued_with_restarts_or_without():
     rng, model = np.random.default_rng(0), fmvi.Mixture(variance="by_class")
     data = fmvi.Data(rng.normal(np.repeat([0, 10, 30], 60)))
     poor = model.fit(fmvi.Data(rng.normal(np.repeat([0, 20], 90), np.repeat([1, 10], 90))))
     best = model.fit(data).elbo
-    assert model.fit(data, init=poor).elbo < best - 20
+    assert model.fit(data, init=poor).elbo == pytest.approx(best, abs=0.01)
     assert model.fit(data, init=poor, restarts=4).elbo == pytest.approx(best, abs=0.01)
 
 

@@ -1,6 +1,7 @@
 """The ELBO of several fits side by side, and of several responses."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from fmvi.guides.factorisation import side_by_side
@@ -69,3 +70,19 @@ def test_the_secants_give_the_direction_of_the_textbook_bfgs_update(monkeypatch)
             left = np.eye(6) - np.outer(move, drop) / (move @ drop)
             inverse = left @ inverse @ left.T + np.outer(move, move) / (move @ drop)
     np.testing.assert_allclose(secants.direction(points[-1]), inverse @ points[-1].gradient.numpy())
+
+
+def test_null_fits_side_by_side_give_the_verdicts_of_null_fits_one_by_one(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 5))
+    y = rng.normal(4.0 * (rng.logistic(x[:, :3] @ [0.5, 0.5, 0.5]) > 0))
+    x[:40, 1] = np.nan  # so that the null fits have different rows
+    data = fmvi.Data(y, {f"x{k}": column for k, column in enumerate(x.T)})
+    shapes, init = [], ascent.init
+    monkeypatch.setattr(ascent, "init", lambda elbo, settings: shapes.append(elbo.shape) or init(elbo, settings))
+    fit = fmvi.Mixture().fit(data)
+    shapes.clear()
+    together = fit.importance()
+    assert max(map(np.prod, shapes)) > 1
+    monkeypatch.setattr("fmvi.inference.evidence.null_fits.fits_at_once", lambda q: 1)
+    pd.testing.assert_frame_equal(fmvi.Mixture().fit(data).importance(), together, rtol=0.1, atol=1e-4)

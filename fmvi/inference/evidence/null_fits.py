@@ -1,6 +1,6 @@
 """The model fitted again with only some of one predictor's covariates, which is where the others are tested."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +11,12 @@ from torch import Tensor
 
 from fmvi.design.rows import Rows
 from fmvi.design.unobserved import unobserved
-from fmvi.guides.factorisation import point_estimate, predictor_factors
+from fmvi.guides.factorisation import point_estimate, predictor_factors, repeated, selected
+from fmvi.guides.factors import Factors
 from fmvi.inference.covariance.expansion import Covariate, Expansion
 from fmvi.inference.objective.elbo import Objective
 from fmvi.inference.optimisation import ascent
+from fmvi.inference.optimisation.race import fits_at_once
 from fmvi.inference.optimisation.restarts import with_spreads
 from fmvi.inference.optimisation.run import Run
 from fmvi.linalg.dense import flatten
@@ -89,9 +91,17 @@ class NullFits:
 
     def with_only(self, kept: Collection[Covariate]) -> NullFit:
         """Return the fit that has these covariates."""
-        if (kept := frozenset(kept)) not in self._made:
-            self._made[kept] = self._fit(kept)
-        return self._made[kept]
+        self.make([kept])
+        return self._made[frozenset(kept)]
+
+    def make(self, wanted: Iterable[Collection[Covariate]]) -> None:
+        """Make the fits that have each of these sets of covariates, as many at once as pays."""
+        missing = [kept for kept in dict.fromkeys(map(frozenset, wanted)) if kept not in self._made]
+        specification = self.whole.specification
+        at_once = 1 if specification.in_blocks or specification.coarse else fits_at_once(self.whole.q)
+        for first in range(0, len(missing), at_once):
+            batch = missing[first : first + at_once]
+            self._made.update(zip(batch, self._fits(batch), strict=True))
 
     @cached_property
     def _loose(self) -> Tensor:
@@ -109,22 +119,32 @@ class NullFits:
                 precision[:, each.span] = torch.where(is_stated[:, each.span], learned, loose)
         return precision
 
-    def _fit(self, kept: frozenset[Covariate]) -> NullFit:
-        whole, precision, (rows, n_used) = self.whole, self.precision(kept), self.complete_rows(kept)
-        own = _with_precision(self.predictor, precision)
-        specification, columns = self._plain.with_predictors(own), self._columns_to_fit(precision)
-        run = self._optimised(precision, rows, columns)
-        q = {site: factor.map(Tensor.cpu) for site, factor in run.best.q.items()}
-        slopes = {site: by_location.cpu() for site, (by_location, _) in run.best.gradients().items()}
-        if columns is not None:
-            like, fitted = whole.q[own.site], q[own.site]
-            q[own.site] = wide = like.independent(torch.zeros_like(like.mean), precision)
-            wide.mean[:, columns], wide.root[:, columns[:, None], columns] = fitted.mean, fitted.root
-            slopes[own.site] = torch.zeros_like(wide.mean).index_copy(1, columns, slopes[own.site])
-        lost = 1.0 if n_used > LARGE_SAMPLE else 1 - NOISE / max(n_used**0.5, NOISE)
-        expansion = Expansion(whole.designs, specification, q, rows, whole.device, lost)
-        slope = flatten(slopes.values())[: len(expansion.precision)]
-        return NullFit(kept, expansion.averaged(), expansion, slope, n_used)
+    def _fits(self, batch: list[frozenset[Covariate]]) -> Iterator[NullFit]:
+        """Fit side by side. The fits differ in the columns that their priors leave out, and in their rows' weights."""
+        whole, site = self.whole, self.predictor.site
+        precisions = [self.precision(kept) for kept in batch]
+        samples = [self.complete_rows(kept) for kept in batch]
+        columns = self._columns_to_fit(torch.stack(precisions).amin(0))
+        if len(batch) == 1:
+            q, slopes = self._optimised(precisions[0], samples[0][0], columns)
+            ends = [(q, slopes)]
+        else:
+            weights = torch.stack([rows.frequencies for rows, _ in samples])
+            q, slopes = self._optimised(torch.stack(precisions), whole.rows.replace(weights=None), columns, weights)
+            ends = [(selected(q, k), {name: slope[k] for name, slope in slopes.items()}) for k in range(len(batch))]
+
+        for kept, precision, (rows, n_used), (q, slopes) in zip(batch, precisions, samples, ends, strict=True):
+            if columns is not None:
+                like, fitted = whole.q[site], q[site]
+                q[site] = wide = like.independent(torch.zeros_like(like.mean), precision)
+                wide.mean[:, columns] = fitted.mean
+                wide.root[:, columns[:, None], columns] = fitted.root
+                slopes[site] = torch.zeros_like(wide.mean).index_copy(1, columns, slopes[site])
+            specification = self._plain.with_predictors(_with_precision(self.predictor, precision))
+            lost = 1.0 if n_used > LARGE_SAMPLE else 1 - NOISE / max(n_used**0.5, NOISE)
+            expansion = Expansion(whole.designs, specification, q, rows, whole.device, lost)
+            slope = flatten(slopes.values())[: len(expansion.precision)]
+            yield NullFit(kept, expansion.averaged(), expansion, slope, n_used)
 
     def _is_free(self, precision: Tensor) -> Tensor:
         return precision * self.predictor.unit**2 < LEFT_OUT / 2
@@ -135,12 +155,26 @@ class NullFits:
         is_plain = not (own.in_blocks or own.role.is_by_visit) and own.elicited is None
         return columns if is_plain and 0 < len(columns) <= own.width / 2 else None
 
-    def _optimised(self, precision: Tensor, rows: Rows, columns: Tensor | None) -> Run:
-        """Go from the whole fit to the optimum under another precision, with all the predictor's columns or some."""
+    def _optimised(
+        self, precision: Tensor, rows: Rows, columns: Tensor | None, weights: Tensor | None = None
+    ) -> tuple[Factors, dict[str, Tensor]]:
+        """Go from the whole fit to the optimum under another precision, with all the predictor's columns or some.
+
+        Return the factors there, and the gradient in their locations. All may have a leading axis of fits.
+        """
         whole, own, gate = self.whole, self.predictor, self.whole.specification.gate
-        like, fitted = whole.q[own.site], slice(None) if columns is None else columns
-        mean, curvature, stepped = like.mean * self._is_free(precision), None, None
-        start = point_estimate(like, mean[:, fitted], own.unit)
+        like = whole.q[own.site]
+        fitted = slice(None) if columns is None else columns
+        mean = like.mean * self._is_free(precision)
+        if columns is not None:
+            rows = own.role.with_columns(rows, dense_part(own.role.columns(rows))[:, columns])
+            own = own.narrowed(len(columns))
+        own = _with_precision(own, precision[..., fitted])
+        objective = Objective(self._plain.with_predictors(own), rows, weights=weights)
+        q = repeated(whole.q | predictor_factors(self.predictor.narrowed(1)), precision.shape[:-2])
+        q |= {own.site: point_estimate(like, mean[..., fitted], own.unit)}
+
+        device = whole.device or "cpu"
         if whole.specification.coarse and not whole.specification.in_blocks:
             # The gate's variances then hardly matter, and the whole fit's curvature serves every step.
             learned = whole.precision[whole.positions[gate.site]]
@@ -148,24 +182,23 @@ class NullFits:
             if own.site == gate.site:
                 pull = (curvature @ (like.mean - mean)[..., None])[..., 0] + learned * like.mean - precision * mean
                 curvature = curvature[:, fitted][:, :, fitted]
-                stepped = start.newton_step(curvature, precision[:, fitted], pull[:, fitted])
-        if columns is not None:
-            rows = own.role.with_columns(rows, dense_part(own.role.columns(rows))[:, columns])
-            own = own.narrowed(len(columns))
-        specification = self._plain.with_predictors(own := _with_precision(own, precision[:, fitted]))
-        q = whole.q | predictor_factors(own) | {own.site: start}
-        q = with_spreads(specification, q, rows, [own]) if stepped is None else q | {own.site: stepped}
-        device = whole.device or "cpu"
-        objective = Objective(specification, rows)
-        if curvature is not None:
+                q[own.site] = q[own.site].newton_step(curvature, precision[:, fitted], pull[:, fitted])
+            else:
+                q = with_spreads(objective, q, [own])
             objective = replace(objective, first_order=True, curvature=curvature.to(device))
+        else:
+            q = with_spreads(objective, q, [own])
+
         settings = ascent.Settings(TOLERANCE * whole.n_subjects**0.5)
-        run = Run(objective, ascent.init(objective(moved_to(q, device)), settings), settings, specification.coarse)
+        run = Run(
+            objective, ascent.init(objective(moved_to(q, device)), settings), settings, whole.specification.coarse
+        )
         for _ in range(MAX_STEPS):
             if run.stopped:
                 break
             run.step()
-        return run
+        slopes = {site: by_location.cpu() for site, (by_location, _) in run.best.gradients().items()}
+        return moved_to(run.best.q, "cpu"), slopes
 
     def complete_rows(self, kept: Collection[Covariate]) -> tuple[Rows, float]:
         """Leave out those who lack a covariate that is allowed for. What follows it would stand in for it there."""

@@ -121,9 +121,10 @@ class Search:
             for name, test in self._tests(self.nulls.with_only(kept).for_newton(), free | kept, strong):
                 if self._agreed((is_large and test.carriers > CARRIERS) or test.statistic.bound < CERTAIN):
                     tests[name] = test
-        for name, each in self.tested.items():
-            if name not in tests:
-                tests |= self._tests(self.nulls.with_only(kept - {each}), free | kept, [each])
+        untested = [each for name, each in self.tested.items() if name not in tests]
+        self.nulls.make(kept - {each} for each in untested)
+        for each in untested:
+            tests |= self._tests(self.nulls.with_only(kept - {each}), free | kept, [each])
 
         reasons = {name: reason for name, test in tests.items() if (reason := self._obstacle(test.null, name))}
         beside = self._p_values({name: test for name, test in tests.items() if name not in reasons})

@@ -204,9 +204,10 @@ class Objective:
     dtype: torch.dtype | None = None
     first_order: bool = False
     curvature: Tensor | None = None
+    weights: Tensor | None = None
 
     def __call__(self, q: Factors) -> Elbo:
-        return Elbo.at(self.specification, q, self.rows, self.dtype, self.first_order, self.curvature)
+        return Elbo.at(self.specification, q, self.rows, self.dtype, self.first_order, self.curvature, self.weights)
 
 
 def _curvature_stride(specification: Specification, rows: Rows, first_order: bool) -> int:

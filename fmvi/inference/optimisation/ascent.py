@@ -93,11 +93,14 @@ def init(elbo: Elbo, settings: Settings) -> State:
     point = _point(elbo, coordinates.of(elbo.q), coordinates, settings)
     no = np.zeros(elbo.shape, dtype=bool)
     progress = Progress(elbo.values, np.full(elbo.shape, np.inf), np.ones(elbo.shape), no, no, no)
-    return aimed(State(elbo, point, point.plain_step, progress, Secants.none(point.position), coordinates), settings)
+    return _aimed(State(elbo, point, point.plain_step, progress, Secants.none(point.position), coordinates), settings)
 
 
 def step(state: State, evaluate: Callable[[Factors], Elbo], settings: Settings) -> State:
-    """Evaluate one proposal for each fit. Move to it if it is no lower, and otherwise shorten the next step."""
+    """Evaluate one proposal for each fit. Move to it if it is no lower, and otherwise shorten the next step.
+
+    A fit that has stopped may take more steps beside others, and still counts as stopped.
+    """
     position = _proposal(state, settings)
     trial = evaluate(state.coordinates.factors(position))
     is_accepted = (trial.values >= state.progress.elbo) & (trial.values > -np.inf)
@@ -123,15 +126,16 @@ def reevaluated(state: State, elbo: Elbo, settings: Settings, afresh: np.ndarray
     Args:
         afresh: a mask of the fits whose factors have been changed, and which forget their earlier steps.
     """
-    progress = state.progress._replace(elbo=elbo.values)
+    no = np.zeros(elbo.shape, dtype=bool)
+    progress = state.progress._replace(elbo=elbo.values, stopped=no, converged=no)
     if afresh is not None:
         _forget(state, afresh)
         progress = progress._replace(gap=np.where(afresh, np.inf, progress.gap))
     point = _point(elbo, state.coordinates.of(elbo.q), state.coordinates, settings)
-    return aimed(replace(state, best=elbo, point=point, progress=progress), settings)
+    return _aimed(replace(state, best=elbo, point=point, progress=progress), settings)
 
 
-def aimed(state: State, settings: Settings, curvature: Tensor | None = None) -> State:
+def _aimed(state: State, settings: Settings, curvature: Tensor | None = None) -> State:
     """Return the state with its next direction, and with what that says is left to gain.
 
     Args:
@@ -151,11 +155,12 @@ def aimed(state: State, settings: Settings, curvature: Tensor | None = None) -> 
     gap = np.maximum(abs(slope), abs(plain_slope)) / 2
     # One small estimate may only mean that the slow directions have not been seen yet.
     leeway = 1 if settings.tolerance < FINE_TOLERANCE else 10
-    converged = (np.maximum(gap, earlier.gap / leeway) < settings.tolerance) | (gap < settings.tolerance / 1000)
+    is_confirmed = np.maximum(gap, earlier.gap / leeway) < settings.tolerance
+    converged = earlier.converged | is_confirmed | (gap < settings.tolerance / 1000)
     is_plain = ~(slope > 0)
     longer = np.minimum(2 * np.maximum(earlier.step_size, 1.0), LONGEST_STEP)
     step_size = np.where((bend > 0) | is_plain, 1.0, longer)
-    progress = Progress(earlier.elbo, gap, step_size, is_plain, converged, converged)
+    progress = Progress(earlier.elbo, gap, step_size, is_plain, earlier.stopped | converged, converged)
     return replace(state, direction=direction, progress=progress)
 
 
@@ -180,7 +185,7 @@ def _proposal(state: State, settings: Settings) -> Tensor:
 def _moved(state: State, elbo: Elbo, values: np.ndarray, point: Point, settings: Settings) -> State:
     curvature = state.secants.add(state.point, point)
     progress = state.progress._replace(elbo=values)
-    return aimed(replace(state, best=elbo, point=point, progress=progress), settings, curvature)
+    return _aimed(replace(state, best=elbo, point=point, progress=progress), settings, curvature)
 
 
 def _shortened(progress: Progress, settings: Settings) -> Progress:
@@ -189,8 +194,8 @@ def _shortened(progress: Progress, settings: Settings) -> Progress:
     gives_up = ~progress.is_plain & (size < SHORTEST_ACCELERATED_STEP)
     size = np.where(gives_up, 0.5, size)
     is_plain = progress.is_plain | gives_up
-    converged = is_plain & (progress.gap < settings.tolerance)
-    stopped = converged | (size < SHORTEST_STEP)
+    converged = progress.converged | (is_plain & (progress.gap < settings.tolerance))
+    stopped = progress.stopped | converged | (size < SHORTEST_STEP)
     return Progress(progress.elbo, progress.gap, size, is_plain, stopped, converged)
 
 

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import expected_gate, point_estimate, prior_factors
+from fmvi.guides.factorisation import expected_gate, point_estimate, prior_factors, repeated
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.elbo import gate_derivatives
@@ -49,9 +49,7 @@ def initial_classes(
 
 def factors_for_classes(specification: Specification, rows: Rows, classes: np.ndarray) -> Factors:
     """Return factors fitted roughly to the given classes, (n,), or those of several fits to theirs, (fits, n)."""
-    fits = classes.shape[:-1]
-    priors = prior_factors(specification)
-    q = {site: prior.map(lambda tensor: tensor.expand(fits + tensor.shape)) for site, prior in priors.items()}
+    q = repeated(prior_factors(specification), classes.shape[:-1])
     q |= _components_for_classes(specification, rows, classes)
 
     # The gate takes one Newton step from flat, with every subject's class taken as known.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmvi.guides.factorisation import selected, side_by_side
+from fmvi.guides.factorisation import selected
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Objective
 from fmvi.inference.optimisation import ascent
@@ -61,11 +61,15 @@ def is_near(q: Factors, other: Factors, nats: float) -> bool:
     return sum(float(factor.kl(other[site])) for site, factor in components(q).items()) < nats
 
 
+def fits_at_once(q: Factors) -> int:
+    """Return how many fits with factors like these may run side by side."""
+    return max(MOST_VALUES // sum(tensor.numel() for factor in q.values() for tensor in factor.tensors().values()), 1)
+
+
 def race(objective: Objective, starts: Factors, rule: StoppingRule) -> tuple[list[Finisher], list[list[float]]]:
     """Return the restarts that did not join a better one on the way, best first, and the traces of all."""
-    tensors = [tensor for factor in starts.values() for tensor in factor.tensors().values()]
-    at_once = max(MOST_VALUES // sum(tensor[0].numel() for tensor in tensors), 1)
-    traces: list[list[float]] = [[] for _ in tensors[0]]
+    at_once = fits_at_once(selected(starts, 0))
+    traces: list[list[float]] = [[] for _ in starts["beta"].mean]
     finishers: list[Finisher] = []
     for first in range(0, len(traces), at_once):
         heat = slice(first, first + at_once)
@@ -85,10 +89,11 @@ def _heat(
             trace.append(elbo)
         if step % STEPS_A_LOOK == 0 or state.progress.stopped.all():
             # The ELBO depends on which class is first, so restarts are ranked with theirs in order.
-            is_sorted = _out_of_order(state) & (relabellings < MAX_RELABELLINGS - 1)
-            if is_sorted.any():
+            specification, q = state.best.specification, state.best.q
+            is_sorted = ~are_ordered(specification, q)
+            if (is_sorted & (relabellings < MAX_RELABELLINGS - 1)).any():
                 relabellings += is_sorted
-                state = _sorted(objective, state, is_sorted, settings)
+                state = ascent.reevaluated(state, objective(put_in_order(specification, q)), settings, is_sorted)
             has_joined, has_ended = _verdicts(state, [*earlier, *finishers], rule, step)
             finishers += [Finisher(state[k], traces[k]) for k in np.flatnonzero(has_ended & ~has_joined).tolist()]
             goes_on = np.flatnonzero(~(has_joined | has_ended)).tolist()
@@ -126,14 +131,3 @@ def _verdicts(
     # The leader will have to go on in any case, and that costs next to nothing while others are running.
     has_ended[progress.elbo.argmax()] &= (has_joined | has_ended).all()
     return has_joined, has_ended | (step == MAX_STEPS)
-
-
-def _out_of_order(state: State) -> np.ndarray:
-    return ~are_ordered(state.best.specification, state.best.q)
-
-
-def _sorted(objective: Objective, state: State, which: np.ndarray, settings: Settings) -> State:
-    """Return the state with the classes of some restarts in order. Those begin afresh."""
-    fits = [selected(state.best.q, k) for k in range(len(which))]
-    q = [put_in_order(state.best.specification, q) if moves else q for q, moves in zip(fits, which, strict=True)]
-    return ascent.reevaluated(state, objective(side_by_side(q)), settings, afresh=which)

@@ -8,11 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fmvi.guides.factorisation import selected, side_by_side
 from fmvi.guides.factors import Factors
+from fmvi.linalg.dense import identity_like
 from fmvi.model.specification import Specification
 
 MAX_RELABELLINGS = 3  # classes with the same mean could swap for ever
 TIE = 0.01  # posterior sds
+DIFFERENCE = 1e-3
 MODERATE_PREDICTOR = 1.5
 
 
@@ -31,7 +34,10 @@ def is_ordered(specification: Specification, q: Factors) -> bool:
 
 
 def put_in_order(specification: Specification, q: Factors) -> Factors:
-    """Relabel the classes. Where that moves class 0 of three or more, or reorders a stick, it needs fitting on."""
+    """Relabel each fit's classes. Where that moves class 0 of three or more, or reorders a stick, it must fit on."""
+    if q["beta"].mean.ndim > 2:
+        fits = ((selected(q, k), stays) for k, stays in enumerate(are_ordered(specification, q)))
+        return side_by_side([fit if stays else put_in_order(specification, fit) for fit, stays in fits])
     family, link, beta = specification.family, specification.link, q["beta"]
     ranks = q[family.ordered_site].mean.argsort(stable=True)
     order = torch.cat([ranks.new_zeros(family.point_masses), ranks + family.point_masses])
@@ -41,7 +47,8 @@ def put_in_order(specification: Specification, q: Factors) -> Factors:
 
     # The softmax's relabelling is linear. A stick's is taken as linear about the average subject.
     centre = beta.mean[:, 0].clamp(-MODERATE_PREDICTOR, MODERATE_PREDICTOR)
-    jacobian = torch.autograd.functional.jacobian(relabelled, centre)  # torch.func would take seconds to import
+    steps = DIFFERENCE * identity_like(centre)
+    jacobian = (relabelled(centre[:, None] + steps) - relabelled(centre[:, None] - steps)) / (2 * DIFFERENCE)
     mean = jacobian @ beta.mean
     mean[:, 0] += relabelled(centre) - jacobian @ centre
     # The old reference class takes over the spread of the class that replaces it.

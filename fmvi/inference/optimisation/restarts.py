@@ -184,12 +184,12 @@ def _start_in_blocks(
     # Each level of an indexed term needs its own rows.
     is_indexed = any(isinstance(predictor.role.columns(rows), IndexedMatrix) for predictor in wide)
     sample = rows if is_indexed else rows[:: len(rows) // SUBSAMPLE_ROWS[0] + 1]
-    return Start(with_spreads(specification, q, sample, wide), 0, [], start.traces)
+    return Start(with_spreads(Objective(specification, sample), q, wide), 0, [], start.traces)
 
 
-def with_spreads(specification: Specification, q: Factors, rows: Rows, predictors: list[LinearPredictor]) -> Factors:
-    """Return q with the covariances that the rows give some predictors at their present means."""
-    sums, q = Elbo.at(specification, q, rows).sums, dict(q)
+def with_spreads(objective: Objective, q: Factors, predictors: list[LinearPredictor]) -> Factors:
+    """Return q with the covariances that the data give some predictors at their present means."""
+    sums, q = objective(q).sums, dict(q)
     for predictor in predictors:
         beta, prior = q[predictor.site], predictor.tree.column_precision(q[predictor.scale_site].mean)
         curvature = sums[f"{predictor.site} curvature"]

@@ -14,7 +14,7 @@ from fmvi.inference.optimisation import ascent
 from fmvi.inference.optimisation.ascent import Progress, Settings, State
 from fmvi.inference.optimisation.base import Optimum
 from fmvi.inference.optimisation.newton import can_correct, newton_correction
-from fmvi.inference.optimisation.relabelling import MAX_RELABELLINGS, is_ordered, put_in_order
+from fmvi.inference.optimisation.relabelling import MAX_RELABELLINGS, are_ordered, put_in_order
 from fmvi.inference.optimisation.secants import Point, Secants
 from fmvi.model.exponential_family import moved_to
 from fmvi.model.specification import Specification
@@ -34,7 +34,9 @@ FAST = 3.0  # no Hessian is needed while each step divides the gap by this
 
 
 class Run:
-    """Raises the ELBO of one fit. If it stops with the classes out of order, it sorts them and goes on.
+    """Raises the ELBO of one fit, or of several side by side.
+
+    If it stops with the classes out of order, it sorts them and goes on.
 
     Args:
         objective: if it is of first order, the run climbs on that until it stops, and then on the exact ELBO.
@@ -48,7 +50,7 @@ class Run:
         self.objective = objective
         self.state = state
         self.settings = settings
-        self.newton = newton and can_correct(state.best)
+        self.newton = newton and not state.best.shape and can_correct(state.best)
         self.trace = [self.elbo]
         self.relabellings = 0
         self._newton_in = 0
@@ -80,18 +82,18 @@ class Run:
 
     @property
     def elbo(self) -> float:
-        """Its value."""
-        return float(self.state.progress.elbo)
+        """Its value, summed over any fits."""
+        return float(self.state.progress.elbo.sum())
 
     @property
     def gap(self) -> float:
         """The estimate of what is left to gain."""
-        return float(self.state.progress.gap)
+        return float(self.state.progress.gap.sum())
 
     @property
     def stopped(self) -> bool:
         """Whether no further step on the present objective will help."""
-        return bool(self.state.progress.stopped)
+        return bool(self.state.progress.stopped.all())
 
     @property
     def finished(self) -> bool:
@@ -104,10 +106,10 @@ class Run:
         if self.objective.first_order and self.stopped:
             self._make_exact()
         elif not self.stopped:
-            self._climb(evaluate or self._evaluate)
+            self._climb(evaluate or self.objective)
         elif not self.finished:
             self.relabellings += 1
-            self._sort(evaluate or self._evaluate)
+            self._sort(evaluate)
 
     def finish(self, max_steps: int = MAX_STEPS) -> Optimum:
         """Take steps until none is left, and return the `optimum`."""
@@ -123,7 +125,7 @@ class Run:
             self._make_exact()
         converged, before = bool(self.state.progress.converged), self.elbo
         if not self._is_ordered:
-            self._sort(self._evaluate)
+            self._sort()
             converged = converged and self.elbo > before - self.settings.tolerance
         return Optimum(moved_to(self.best.q, "cpu"), self.elbo, converged, self.best.class_sizes)
 
@@ -166,10 +168,7 @@ class Run:
 
     @property
     def _is_ordered(self) -> bool:
-        return is_ordered(self.best.specification, self.best.q)
-
-    def _evaluate(self, q: Factors) -> Elbo:
-        return self.objective(q)
+        return bool(are_ordered(self.best.specification, self.best.q).all())
 
     def _climb(self, evaluate: Callable[[Factors], Elbo]) -> None:
         before = self.state
@@ -179,7 +178,7 @@ class Run:
         self.trace.append(self.elbo)
         self._hold_curvature_if_near()
         self._newton_in -= 1
-        is_slow = self.gap > max(NEWTON_GAPS * self.settings.tolerance, before.progress.gap / FAST)
+        is_slow = self.gap > max(NEWTON_GAPS * self.settings.tolerance, before.progress.gap.sum() / FAST)
         if self.newton and self._newton_in <= 0 and is_slow:
             self._renew()
 
@@ -202,9 +201,10 @@ class Run:
         if self.objective.curvature is None and self.gap < NEAR_NATS and _is_steady(self.objective):
             self.objective = replace(self.objective, curvature=self.best.sums["beta curvature"])
 
-    def _sort(self, evaluate: Callable[[Factors], Elbo]) -> None:
+    def _sort(self, evaluate: Callable[[Factors], Elbo] | None = None) -> None:
         self.objective = replace(self.objective, curvature=None)
-        self.state = ascent.init(evaluate(put_in_order(self.best.specification, self.best.q)), self.settings)
+        q = put_in_order(self.best.specification, self.best.q)
+        self.state = ascent.init((evaluate or self.objective)(q), self.settings)
         self.trace = [self.elbo]
 
 
