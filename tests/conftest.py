@@ -22,6 +22,13 @@ def fit(data):
 
 
 @pytest.fixture
+def rough_start(monkeypatch):
+    """Stop the restarts after a step. On a small sample they would otherwise leave the trainer nothing to do."""
+    for name in ("MAX_STEPS", "STEPS_A_LOOK"):
+        monkeypatch.setattr(f"fmvi.inference.optimisation.race.{name}", 1)
+
+
+@pytest.fixture
 def short_autograd(monkeypatch):
     """Let training by autograd end in a quarter of the steps, which more particles a step make up for.
 

@@ -56,7 +56,7 @@ def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     """Return X' diag(w) X in float64, (k, P, P), for x (n, P) and k rows of weights (k, n)."""
     n, width = x.shape
     if len(weights) > width:  # the rows' outer products are then the smaller thing to form
-        return (weights @ (x.unsqueeze(2) * x.unsqueeze(1)).flatten(1)).view(-1, width, width).double()
+        return (weights @ (x.unsqueeze(2) * x.unsqueeze(1)).flatten(1)).view(len(weights), width, width).double()
     if n < PANELS * 128 or width > PANEL_COLUMNS or not len(weights):
         return (x.T @ (weights.unsqueeze(-1) * x)).double()
     split = n - n % PANELS

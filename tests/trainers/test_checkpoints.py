@@ -12,6 +12,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 import fmvi
 from fmvi.inference.optimisation import run
 
+pytestmark = pytest.mark.usefixtures("rough_start")
+
 
 @pytest.mark.parametrize(("ending", "every", "status"), [("SIGKILL", 0, -9), ("SIGTERM", 1000, 143)])
 @pytest.mark.parametrize("step", [5, 11])

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 import fmvi
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning:lightning"), pytest.mark.usefixtures("rough_start")]
 ADAM = partial(torch.optim.Adam, lr=0.01)
 
 
@@ -25,8 +25,8 @@ def problem(overlapping):
     return fmvi.Mixture().prepare(overlapping)
 
 
-@pytest.fixture(scope="module")
-def unbroken(problem):
+@pytest.fixture
+def unbroken(problem, rough_start):
     return trained(problem)
 
 

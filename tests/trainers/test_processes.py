@@ -173,6 +173,7 @@ def test_indexed_terms_give_one_processs_fit_and_tests(has_groups):
     np.testing.assert_allclose(*(np.log(fit.importance().sort_index()["p_value"]) for fit in (one, two)), atol=0.05)
 
 
+@pytest.mark.usefixtures("rough_start")
 def test_a_step_exchanges_no_pickled_object(monkeypatch, tmp_path):
     class Forbidding(Callback):
         def on_train_batch_start(self, trainer, module, *_):

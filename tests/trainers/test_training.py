@@ -55,12 +55,10 @@ def test_autograd_from_a_cold_start_reaches_the_natural_gradients_optimum(family
 
 
 @pytest.mark.usefixtures("short_autograd")
-def test_fit_by_autograd_goes_from_a_rough_start_to_the_defaults_optimum(data, monkeypatch):
+def test_fit_by_autograd_goes_from_a_rough_start_to_the_defaults_optimum(data, request):
     model = fmvi.Mixture(prior="normal", terms={"x": fmvi.Linear(5)})
     fit = model.fit(data)
-    monkeypatch.setattr(
-        "fmvi.inference.optimisation.restarts.MAX_STEPS", 1
-    )  # or the restarts would already end at the optimum
+    request.getfixturevalue("rough_start")
     other = model.fit(data, optimizer=partial(torch.optim.Adam, lr=0.1))
     assert other.history["elbo"][0] < fit.elbo - 3
     assert other.elbo == pytest.approx(fit.elbo, abs=0.1)
@@ -99,6 +97,7 @@ def test_a_diverging_optimiser_is_an_error(data):
 
 
 @pytest.mark.parametrize("options", [{"max_steps": 2}, {"max_epochs": 0}, {"optimizer": ADAM, "max_steps": 2}])
+@pytest.mark.usefixtures("rough_start")
 def test_a_fit_cut_short_is_not_called_converged(data, fit, options):
     with pytest.warns(fmvi.FitWarning, match="not converged"):
         short = fmvi.Mixture().fit(data, batch_size=20, **options)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
@@ -127,7 +128,9 @@ class Run:
         if not self._is_ordered:
             self._sort()
             converged = converged and self.elbo > before - self.settings.tolerance
-        return Optimum(moved_to(self.best.q, "cpu"), self.elbo, converged, self.best.class_sizes)
+        # The factors are views into one vector. BLAS rounds by alignment, and a loaded copy must give the same bits.
+        q = {site: factor.map(torch.clone) for site, factor in moved_to(self.best.q, "cpu").items()}
+        return Optimum(q, self.elbo, converged, self.best.class_sizes)
 
     def state_dict(self) -> dict[str, Any]:
         """Return what it has learned beyond its best factors, as numbers and tensors."""
