@@ -143,7 +143,7 @@ class NetworkSteps(Steps):
             for predictor, design in encoder.designs.items():
                 if name in design.networks:
                     role = specification.predictors[predictor].role
-                    own = role.by_row(rows, features.T).T if key in rows.extras else features
+                    own = features[role.subjects(rows)] if key in rows.extras else features
                     span = role.in_site(design.span_of(design.networks[name]))
                     rows = role.with_columns(rows, with_dense_columns(role.columns(rows), span, own))
         return rows

@@ -18,7 +18,7 @@ from fmvi.design.domain import Domain
 from fmvi.design.imputer import Imputer
 from fmvi.design.integral import CurveTerm
 from fmvi.design.network import NetworkTerm
-from fmvi.design.record_encoder import INTERCEPT, NO_EXPOSURE, RecordEncoder
+from fmvi.design.record_encoder import INTERCEPT, NO_EXPOSURE, RecordEncoder, predictor_name
 from fmvi.design.rows import Rows
 from fmvi.linalg.indexed import columns_between
 from fmvi.storage.migrations import State
@@ -31,9 +31,9 @@ class Encoder:
     """All that a fit learned about reading its subjects.
 
     Attributes:
-        regression: the design of the covariates that shift the components, if any do.
+        regression: the design of the covariates that shift the components, if any do. It has a row for each subject.
         needs_exposure: whether the training counts had exposures.
-        record: if subjects may have several visits or outcomes, how those are read. It then has any regressions.
+        record: if subjects may have several visits or outcomes, how those are read. It has the regressions by visit.
         imputer: the model of the scalars that were imputed in training, if any were.
     """
 
@@ -46,8 +46,9 @@ class Encoder:
     @property
     def designs(self) -> dict[str, Design]:
         """Each predictor's design, by name."""
-        of_means = {} if self.regression is None else {"mean": self.regression}
-        return {"gate": self.design} | (of_means if self.record is None else self.record.designs)
+        names = [""] if self.record is None else self.record.names
+        of_first = {} if self.regression is None else {predictor_name(names[0], len(names)): self.regression}
+        return {"gate": self.design} | of_first | ({} if self.record is None else self.record.designs)
 
     def subjects_of(self, data: Data) -> Data:
         """Return the data with a row for each subject."""
@@ -60,7 +61,7 @@ class Encoder:
                 )
             return data
         records = by_subject(data)
-        for name in self.design.sources:
+        for name in self.design.sources + ([] if self.regression is None else self.regression.sources):
             records.require_constant(name)
         return records
 

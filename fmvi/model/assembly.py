@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmvi._utils.advice import Diagnostic
 from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import IN_MEMORY, ArrayCache
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
@@ -36,14 +37,12 @@ from fmvi.linalg.quadrature import is_coarse, rule_for_elbo
 from fmvi.model.checks import check_groups, check_sample, check_subjects
 from fmvi.model.definition import Definition
 from fmvi.model.elicitation import with_elicited_priors
-from fmvi.model.families.ties import Ties
 from fmvi.model.layout import FULL, MAX_COEFFICIENTS, MAX_SLOPES, Layout, check_size
 from fmvi.model.links import LINKS
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.normal import NormalPrior
-from fmvi.model.record_responses import record_responses
-from fmvi.model.responses import Responses
-from fmvi.model.roles import Gate, Means, roles_of
+from fmvi.model.response_priors import record_responses, single_response
+from fmvi.model.roles import Means, roles_of
 from fmvi.model.specification import Specification
 from fmvi.model.survey import Survey
 
@@ -97,28 +96,40 @@ def assemble(
     processes: ProcessGroup = SINGLE_PROCESS,
 ) -> Assembled:
     """Set the model up for its sample."""
-    if not definition.needs_records and not _has_records(data, processes):
-        return _assemble_rows(definition, data, layout, cache, processes)
-    # The gate sees one row for each subject, and so is set up as for any other model.
-    survey = Survey(definition, data)
-    _, encoder, specification, rows = _assemble_rows(survey.gate_model(), survey.subjects(), layout, cache, processes)
-    encoder = replace(encoder, needs_exposure=survey.sample.exposure is not None, record=(record := survey.encoder()))
-    rows = rows.replace(visits=survey.visits(record, cache, processes))
-    family = record_responses(survey.models, record, survey.sample, rows.n_subjects, survey.censored)
-    predictors = {}
-    for name, role in roles_of(family, specification.link).items():
+    if definition.needs_records or _has_records(data, processes):
+        survey = Survey(definition, data)
+        projected = _project(survey.subject_model(), survey.subjects(), layout, cache, processes)
+        record = survey.encoder()
+        encoder = replace(projected.encoder, needs_exposure=survey.sample.exposure is not None, record=record)
+        rows = projected.rows.replace(visits=survey.visits(record, cache, processes))
+        family = record_responses(survey.models, encoder, survey.sample, rows.n_subjects, survey.censored)
+        warnings = survey.warnings(projected.warnings)
+    else:
+        projected = _project(definition, data, layout, cache, processes)
+        encoder, rows, warnings = projected.encoder, projected.rows, tuple(projected.warnings)
+        family = single_response(definition, projected.sample)
+
+    link, predictors = LINKS[definition.link], {}
+    for name, role in roles_of(family, link).items():
+        design = encoder.designs[name]
         if isinstance(role, Means):
-            prior = definition.prior if encoder.designs[name].graded else SLOPE_PRIOR
-            predictors[name] = LinearPredictor.of(role, encoder.designs[name], prior, role.outcome.unit)
+            prior = definition.prior if design.graded else SLOPE_PRIOR
+            predictors[name] = LinearPredictor.of(role, design, prior, role.outcome.unit, design.n_indexed > 0)
         else:
-            predictors[name] = replace(specification.gate, role=role)
-    labels = np.zeros(0) if rows.labels is None else rows.labels.numpy()
-    specification = replace(
-        specification,
+            predictors[name] = LinearPredictor.of(
+                role, design, definition.prior, 1.0, projected.in_blocks and role.count > 0
+            )
+    n_subjects, width = rows.n_subjects, encoder.design.width
+    specification = Specification(
         family=family,
+        link=link,
         predictors=predictors,
-        ordered=processes.largest(float(np.max(labels, initial=-1))) < family.point_masses,
-        sample_warnings=survey.warnings(specification.sample_warnings),
+        rule=rule_for_elbo(definition.n_classes - 1 if link.is_joint else 1, n_subjects, width),
+        ordered=processes.largest(-1.0 if rows.labels is None else float(rows.labels.max())) < family.point_masses,
+        coarse=is_coarse(n_subjects, width),
+        n_groups=projected.n_groups,
+        sample_warnings=warnings,
+        has_slips=projected.has_slips,
     )
     specification = with_elicited_priors(
         specification, encoder, definition.parameter_priors, definition.probability_priors
@@ -126,10 +137,22 @@ def assemble(
     return Assembled(definition, encoder, specification, rows)
 
 
-def _assemble_rows(
+class _Projected(NamedTuple):
+    """A row for each of this process's subjects, and a sample that stands for all of them, with no gate's columns."""
+
+    encoder: Encoder
+    rows: Rows
+    sample: Rows
+    in_blocks: bool
+    n_groups: int | None
+    warnings: list[Diagnostic]
+    has_slips: bool
+
+
+def _project(
     definition: Definition, data: Data | Stream, layout: Layout, cache: ArrayCache, processes: ProcessGroup
-) -> Assembled:
-    """Do so where each row is a subject with one response."""
+) -> _Projected:
+    """Learn the terms of data that have a row for each subject, and make the design rows."""
     kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
     # Bases and priors are learned from a sample, which for a stream takes a first pass.
     check, scanned = partial(check_subjects, family=definition.make_family(), n_classes=n_classes), None
@@ -179,38 +202,7 @@ def _assemble_rows(
     warnings += dependence_warnings(spread, rows.n_rows, sorted(set(used)), random) + slips
     terms = [term for design in encoder.designs.values() for term in design.terms]
     warnings += dict.fromkeys([*coarse_warnings(terms), *domain_warnings(terms)])
-    specification = _specify(definition, encoder, of_sample, rows.n_subjects, in_blocks)
-    specification = replace(specification, n_groups=n_groups, sample_warnings=tuple(warnings), has_slips=bool(slips))
-    return Assembled(definition, encoder, specification, rows)
-
-
-def _specify(
-    definition: Definition, encoder: Encoder, sample: Rows, n_subjects: float, in_blocks: bool
-) -> Specification:
-    kind, link, width = definition.make_family(), LINKS[definition.link], encoder.design.width
-    ties = Ties.of(sample, definition.recording) if definition.variance == "by_class" else None
-    design = encoder.regression
-    priors_for = kind.plain_priors if design is None else kind.default_priors
-    family = Responses.single(
-        kind, priors_for(sample, definition.n_classes - kind.point_masses, ties), design is not None
-    )
-    predictors = {}
-    if design is not None:
-        role, prior = Means(family, link, family.outcomes[0]), definition.prior if design.graded else SLOPE_PRIOR
-        predictors[role.name] = LinearPredictor.of(role, design, prior, kind.unit(sample), design.n_indexed > 0)
-    gate = Gate(family, link)
-    predictors[gate.name] = LinearPredictor.of(
-        gate, encoder.design, definition.prior, 1.0, in_blocks and gate.count > 0
-    )
-    specification = Specification(
-        family=family,
-        link=link,
-        predictors=predictors,
-        rule=rule_for_elbo(definition.n_classes - 1 if link.is_joint else 1, n_subjects, width),
-        ordered=sample.labels is None or not (sample.labels >= kind.point_masses).any(),
-        coarse=is_coarse(n_subjects, width),
-    )
-    return with_elicited_priors(specification, encoder, definition.parameter_priors, definition.probability_priors)
+    return _Projected(encoder, rows, of_sample, in_blocks, n_groups, warnings, bool(slips))
 
 
 def _has_records(data: Data | Stream, processes: ProcessGroup) -> bool:

@@ -206,8 +206,8 @@ class Definition:
         for name in self.common:
             if name in self.regress:
                 raise InputError(
-                    f"{name!r} is in both {Remedy('common')} and {Remedy('regress')}. Keep it in the first for one slope "
-                    "that all the classes share, or in the second for a slope in each."
+                    f"{name!r} is in both {Remedy('common')} and {Remedy('regress')}. Keep it in the first for one "
+                    "slope that all the classes share, or in the second for a slope in each."
                 )
         if self.random and family == "student_t":
             raise InputError(

@@ -94,13 +94,10 @@ class Role(ABC):
         """Return how much each row of its `columns` counts."""
         return rows.frequencies
 
-    def by_row(self, rows: Rows, values: Tensor) -> Tensor:
-        """Return the subjects' values, (…, n), for each row of its `columns`."""
-        return values
-
-    def by_subject(self, rows: Rows, values: Tensor) -> Tensor:
-        """Return each subject's sum of values that go with the rows of its `columns`."""
-        return values
+    def subjects(self, rows: Rows) -> Tensor | slice:
+        """Return the subject of each row of its `columns`, as an index."""
+        subject = rows.visits.subject if self.is_by_visit and rows.visits is not None else None
+        return slice(None) if subject is None else subject
 
     @abstractmethod
     def with_columns(self, rows: Rows, columns: Matrix) -> Rows:
@@ -190,7 +187,8 @@ class Means(Role):
         self.outcome = outcome
         self.site = outcome.sites[SLOPES]
         self.name = predictor_name(outcome.name, len(family.outcomes))
-        self.is_by_visit = family.has_records
+        self._column = f"{REGRESSORS} {outcome.number}"
+        self.is_by_visit = outcome.is_by_visit
 
     @property
     def classes(self) -> np.ndarray:
@@ -228,29 +226,22 @@ class Means(Role):
         return self.classes, np.eye(self.count)
 
     def columns(self, rows: Rows) -> Matrix:
-        columns = rows.z if rows.visits is None else rows.visits.columns[f"{REGRESSORS} {self.outcome.number}"]
+        columns = rows.visits.columns[self._column] if self.is_by_visit and rows.visits is not None else rows.z
         assert columns is not None
         return columns
 
     def with_columns(self, rows: Rows, columns: Matrix) -> Rows:
-        if rows.visits is None:
-            return rows.replace(z=columns)
-        return rows.replace(visits=rows.visits.with_column(f"{REGRESSORS} {self.outcome.number}", dense_part(columns)))
+        if self.is_by_visit and rows.visits is not None:
+            return rows.replace(visits=rows.visits.with_column(self._column, dense_part(columns)))
+        return rows.replace(z=columns)
 
     def weights(self, rows: Rows) -> Tensor:
-        if rows.visits is None:
-            return rows.frequencies
-        return self.by_row(rows, rows.frequencies) * self.outcome.observed(rows).is_seen
-
-    def by_row(self, rows: Rows, values: Tensor) -> Tensor:
-        observed = self.outcome.observed(rows)
-        return observed.at_visits(values).expand(*values.shape[:-1], len(observed))
-
-    def by_subject(self, rows: Rows, values: Tensor) -> Tensor:
-        return self.outcome.observed(rows).total(values)
+        weights = rows.frequencies[self.subjects(rows)]
+        return weights * self.outcome.observed(rows).is_seen if self.is_by_visit else weights
 
 
 def roles_of(family: Responses, link: Link) -> dict[str, Role]:
     """Return a model's predictors, by name and in the order of their sites."""
     means = [Means(family, link, outcome) for outcome in family.outcomes if SLOPES in outcome.sites]
+    means.sort(key=lambda role: not role.is_by_visit)
     return {role.name: role for role in (*means, Gate(family, link))}

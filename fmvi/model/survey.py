@@ -1,6 +1,7 @@
 """A first look at subjects' records: what the gate may use, how the outcomes are read, and their tensors."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -24,9 +25,11 @@ from fmvi.design.projection import FLOAT32_FROM, Subjects, width_of
 from fmvi.design.random_effect import RandomEffect
 from fmvi.design.record_encoder import INTERCEPT, OutcomeEncoder, RecordEncoder
 from fmvi.design.surface import Surface
+from fmvi.design.term import LevelTerm
 from fmvi.design.visits import Visits
 from fmvi.model.definition import Definition
 from fmvi.model.layout import MAX_SLOPES
+from fmvi.model.predictor import SCALAR_COLUMNS
 from fmvi.model.responses.checks import check_values
 
 MOST_SCHEDULED, N_POINTS = 20, 50
@@ -74,11 +77,13 @@ class Survey:
         self._drop_visit_terms_of_constant_outcomes()
         self._check_names()
 
-    def gate_model(self) -> Definition:
-        """Return a plain model that has this one's gate."""
-        model, gate = self._definition, self._gate
-        terms = {name: recipe for name, recipe in model.terms.items() if name in gate}
-        return Definition("normal", model.n_classes, model.link, model.prior, terms, gate=gate, missing=model.missing)
+    def subject_model(self) -> Definition:
+        """Return a plain model that has this one's predictors with a row for each subject."""
+        model, gate, regress = self._definition, self._gate, self._by_subject
+        terms = {name: recipe for name, recipe in model.terms.items() if name in gate + regress}
+        return Definition(
+            "normal", model.n_classes, model.link, model.prior, terms, gate=gate, regress=regress, missing=model.missing
+        )
 
     def subjects(self) -> Data | Stream:
         """Return a row for each subject, for that model."""
@@ -146,6 +151,21 @@ class Survey:
         varying = [name for name in self._covariates if self._varies(name)]
         kept = (name for name in self._covariates if name not in varying or (is_needed and name not in self._of_means))
         return [*kept] if gate is None else gate
+
+    @cached_property
+    def _by_subject(self) -> list[str]:
+        """The first outcome's `regress`, if it has a scalar with many levels and nothing that changes between visits.
+
+        It then takes a row for each subject, as a single y's does, and so that scalar can be indexed.
+        """
+        model = next(iter(self.models.values()))
+        scalars = [name for name in model.regress if name in self.sample.scalars]
+        if any(map(self._varies, model.regress)):
+            return []
+        terms = learn_terms(self.sample, model.terms, False, model.missing, scalars, 0)
+        return (
+            model.regress if any(isinstance(term, LevelTerm) and term.width > SCALAR_COLUMNS for term in terms) else []
+        )
 
     def _varies(self, covariate: str) -> bool:
         """Say whether a covariate, or a factor of an interaction, changes within some subject."""
@@ -227,7 +247,7 @@ class Survey:
             name,
             self._levels(name, model) if model.family_class.has_levels else None,
             model.family == "categorical",
-            self._design(model, "regress"),
+            None if self._by_subject and name == next(iter(self.models)) else self._design(model, "regress"),
             model.random,
             np.eye(len(model.random)),
             is_once=name in self._constant,

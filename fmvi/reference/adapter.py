@@ -104,7 +104,7 @@ def _outcome(specification: Specification, outcome: Outcome, rows: Rows) -> list
     slopes = None
     for regression in specification.predictors.values():
         if regression.site == outcome.sites.get(SLOPES):
-            slopes = _predictor(regression, rows, is_seen)
+            slopes = _predictor(regression, rows, is_seen if outcome.is_by_visit else subject)
     effects = None if observed.w is None else observed.w.numpy()[is_seen]
     precision = sites[PRECISION if PRECISION in sites else SPREAD]
     return [Normal(sites[LOCATION], precision, subject, y, slopes, sites.get(ROOT), effects)]

@@ -239,7 +239,8 @@ class Fit:
         A coefficient such as `age[1]` is the change in class 1's linear predictor for one unit of the scalar. Under
         the logit link that is its log odds against the reference. The intercept is the predictor where every
         covariate is zero. A row such as `mu:age[1]` or `log_rate:age[1]` is a regression in the component, and
-        one with no class, such as `mu:arm`, is a `common` slope. One such as `sd(herd)[1]` is the sd of a random effect.
+        one with no class, such as `mu:arm`, is a `common` slope. One such as `sd(herd)[1]` is the sd of a random
+        effect.
 
         Args:
             interval: "central", or "hpd" for the shortest one.

@@ -1,5 +1,7 @@
 """A record's likelihood and its ELBO, against SciPy, brute force, Pyro, autograd and the other engines."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pyro
 import pytest
@@ -9,11 +11,16 @@ from helpers import evaluate, near_optimum, pyro_elbo
 from people import CONJUGATE, RECORDS, people, record_model
 from pyro.infer import Predictive
 from scipy import special, stats
+from torch.overrides import TorchFunctionMode
 
 import fmvi
+from fmvi.data.data import altered
+from fmvi.design.rows import Rows
 from fmvi.inference.covariance.information import Information
 from fmvi.inference.diagnostics.pareto import log_weights
+from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.elbo import Elbo
+from fmvi.model.exponential_family import moved_to
 from fmvi.model.sites import components, n_locations
 
 
@@ -207,3 +214,54 @@ def test_gibbs_names_nuts_for_the_rest(name):
     model, data, _ = record_model(name, 20)
     with pytest.raises(fmvi.InputError, match="does not cover .* NUTS .* to_fit"):
         model.fit(data, "gibbs")
+
+
+def test_one_long_record_costs_only_its_own_visits():
+    rng = np.random.default_rng(0)
+    person = np.arange(300).repeat([5000] + [4] * 299)
+    t, level = rng.random(len(person)), rng.normal(1, 0.3, 300)
+    data = fmvi.Data(rng.poisson(np.exp(level[person] + 0.3 * t)), {"t": t}, subjects=person)
+    model = fmvi.Mixture("poisson", 1, regress=["t"], random=["intercept"])
+    assert sum(part.nbytes for part in model.prepare(data).rows.tensors().values()) < 40 * len(data)
+    with LargestTensor() as largest:
+        fit = model.fit(data)
+    assert largest.size < 300 * 5000 / 10
+    found = fit.summary().loc[["log_rate:t[0]", "sd(intercept)"]]
+    assert (np.abs(found["mean"] - 0.3) < 3 * found["sd"]).all()
+
+
+class LargestTensor(TorchFunctionMode):
+    size = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if isinstance(result, torch.Tensor):
+            self.size = max(self.size, result.numel())
+        return result
+
+
+@pytest.mark.parametrize("name", [*RECORDS, "recorded"])
+def test_a_device_gives_the_same_pass_and_is_never_read(name):
+    """Observations are masked there, where the CPU selects them."""
+    if name == "recorded":
+        data = people({"dose": "gamma", "days": "poisson"}, 30)[0]
+        y = {"dose": data.outcomes["dose"].round().clip(max=8), "days": data.outcomes["days"].clip(1, 9)}
+        families = {
+            "dose": fmvi.Response("gamma", resolution=1, limits=(None, 8), regress=["week"]),
+            "days": fmvi.Response("poisson", limits=(None, 9), truncated=(1, None)),
+        }
+        model, data = fmvi.Mixture(families, gate=[]), altered(data, y=y)
+    else:
+        model, data, _ = record_model(name, 30)
+    problem, guide = near_optimum(model, data)
+    updates, q, rows = updates_for(guide.specification), guide.factors(), Rows.replace(problem.rows)
+    with torch.no_grad():
+        log_density, statistics = updates.evaluate(q, rows)
+        expected = log_density, statistics(log_density.softmax(0))
+        # A tensor on the meta device has no values, so any reading of one raises.
+        on_meta = updates_for(guide.specification.to(torch.device("meta")))
+        shapes, statistics = on_meta.evaluate(moved_to(q, "meta"), rows.to("meta"))
+        assert statistics(shapes)[0].shape == expected[1][0].shape
+        with patch("torch.jit.is_tracing", return_value=True):  # which masks as a device does
+            log_density, statistics = updates.evaluate(q, rows.replace(memo={}))
+        torch.testing.assert_close((log_density, statistics(log_density.softmax(0))), expected)

@@ -206,7 +206,8 @@ class NullFits:
         is_lacking = np.zeros(len(rows), dtype=bool)
         for each in kept:
             if not each.is_random and (own := unobserved(design, each.name, role.columns(rows))) is not None:
-                is_lacking |= role.by_subject(rows, role.weights(rows) * torch.from_numpy(own)).numpy() > 0
+                subjects = torch.arange(len(rows), device="cpu")[role.subjects(rows)].numpy()
+                is_lacking[subjects[own & (role.weights(rows).numpy() > 0)]] = True
         n_used = rows.processes.total(float(rows.repeats.numpy() @ ~is_lacking))
         if not rows.processes.total(int(is_lacking.sum())):
             return rows, n_used

@@ -73,7 +73,7 @@ def _features(outcome: Outcome, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     if outcome.support.is_positive:
         y = np.log(y + 0.5 * y[y > 0].min(initial=1e150) * (outcome.support.has_zero or not y.all()))
         y = y if observed.exposure is None else y - np.log(observed.exposure.numpy().clip(min=1e-3))
-    z = np.zeros((len(y), 0)) if observed.z is None else dense_part(observed.z).numpy()
+    z = np.zeros((len(y), 0)) if observed.z is None or not outcome.is_by_visit else dense_part(observed.z).numpy()
     columns = np.column_stack([np.ones(len(y)), z, *([] if observed.common is None else [observed.common.numpy()])])
     residuals = y - columns @ least_squares(columns[seen], y[seen])
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from fmvi.design.rows import Rows
 from fmvi.design.visits import COMMON
+from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.quadrature import LOG_TWO_PI
 from fmvi.model.families.expectation import Moments
 from fmvi.model.responses.effects import Effects, log_determinant, lower_triangle, posterior_scale, times_covariance
@@ -41,6 +42,8 @@ class NormalCourse(Outcome):
 
     def slope_moments(self, factor: Any, rows: Rows) -> Moments:
         """It needs the slopes' covariance, (E, K, R, R), since a subject's residuals are not independent."""
+        if not self.is_by_visit:
+            return super().slope_moments(factor, rows)
         shape = factor.mean.shape[-2:]
         return Moments(factor.mean.reshape(-1, *shape), (factor.scale @ factor.scale.mT).reshape(-1, *shape, shape[1]))
 
@@ -48,8 +51,16 @@ class NormalCourse(Outcome):
         sums, (theta, covariance) = self._sums(rows), self._coefficients(values)
         second_moment = theta[..., None] * theta[..., None, :] + covariance
         squares = second_moment.flatten(-2) @ sums.cc  # E e'e
-        pulls = (second_moment @ sums.cw.flatten(1)).unflatten(-1, sums.cw.shape[1:])
+        pulls = _pulls(second_moment, sums)
         products = (pulls[..., None, :] * sums.cw[:, None]).sum(-4)  # E W'e e'W
+        if not self.is_by_visit:  # each of a subject's residuals is less by the same d
+            d, d_variance = self.shift(values, self.observed(rows))
+            d_square = d.square() if d_variance is None else d.square() + d_variance
+            squares = squares + d_square * sums.counts - 2 * d * (theta @ sums.cc[len(sums.cw) : 2 * len(sums.cw)])
+            half = (d_square[:, :, None] / 2 * sums.cw[1] - d[:, :, None] * _pulls(theta, sums))[
+                ..., None, :
+            ] * sums.cw[1]
+            products = products + half + half.transpose(-3, -2)
 
         log_sd = values[self.sites[SPREAD]]
         points = _sigma_points(log_sd, values[self.sites[ROOT]])
@@ -65,8 +76,10 @@ class NormalCourse(Outcome):
         """At a draw of the sites they are normal. One node serves, since its mean is linear in them."""
         sums, log_sd = self._sums(rows), values[self.sites[SPREAD]]
         root, scale = self._root_and_scale(_sigma_points(log_sd, values[self.sites[ROOT]])[0], sums)
-        theta = self._coefficients(values)[0] * (-log_sd.mean).exp()
-        mode = times_covariance(scale, root.mT @ (theta @ sums.cw.flatten(1)).unflatten(-1, sums.cw.shape[1:]))
+        pulls = _pulls(self._coefficients(values)[0], sums)
+        if not self.is_by_visit:
+            pulls = pulls - self.shift(values, self.observed(rows)).mean[:, :, None] * sums.cw[1]
+        mode = times_covariance(scale, root.mT @ (pulls * (-log_sd.mean[..., None]).exp()))
         return Effects(mode[None], torch.zeros_like(mode[None, ..., 0, :]), scale)
 
     def _root_and_scale(self, points: Tensor, sums: SubjectSums) -> tuple[Tensor, Tensor]:
@@ -81,7 +94,7 @@ class NormalCourse(Outcome):
         location, variance = values[self.sites[LOCATION]]
         means = [torch.full_like(location, -1.0), location - self.filler]
         blocks = [] if variance is None else [torch.cat([0 * variance, variance], dim=-1).diag_embed()]
-        if SLOPES in self.sites:
+        if SLOPES in self.sites and self.is_by_visit:
             mean, covariance = values[self.sites[SLOPES]]
             means.append(mean)
             blocks += [] if covariance is None else [covariance]
@@ -103,16 +116,20 @@ class NormalCourse(Outcome):
             observed = self.observed(rows)
             assert observed.w is not None
             # y is taken about a typical value, so that its squares keep their digits.
-            own = [observed.filled[None] - self.filler, torch.ones_like(observed.filled[None])]
-            c = (
-                torch.cat(own + [z.T for z in (observed.z, observed.common) if isinstance(z, Tensor)])
-                * observed.is_seen
-            )
+            columns = [observed.filled[None] - self.filler, torch.ones_like(observed.filled[None])]
+            for z in (observed.z if self.is_by_visit else None, observed.common):
+                columns += [] if z is None else [dense_part(z).T]
+            c = torch.cat(columns) * observed.is_seen
             w = observed.w.T * observed.is_seen
             cc, cw, ww = (torch.stack([observed.total(row * b) for row in a]) for a, b in ((c, c), (c, w), (w, w)))
             return SubjectSums(cc[1, 1], cc.flatten(0, 1), cw, ww.flatten(0, 1))
 
         return rows.remembered((self, SubjectSums), sums)
+
+
+def _pulls(theta: Tensor, sums: SubjectSums) -> Tensor:
+    """Return W'e, (…, q, n), for residuals with the coefficients θ, (…, D)."""
+    return (theta @ sums.cw.flatten(1)).unflatten(-1, sums.cw.shape[1:])
 
 
 def _sigma_points(*sites: Moments) -> Tensor:

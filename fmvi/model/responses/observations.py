@@ -66,8 +66,8 @@ class Observations:
         filler: a value that y could take.
         has_gaps: whether y may be unobserved at all.
         censored: where follow-up ended before the event.
-        z, common, w: the columns of its regression, (N, R), of the slopes that the classes share, (N, C), and of its
-            subject effects, (N, q).
+        z, common, w: the columns of its regression, (N or n, R), of the slopes that the classes share, (N, C), and of
+            its subject effects, (N, q).
     """
 
     family: Family
@@ -190,18 +190,19 @@ class Observations:
 
     def _range(self, half: float) -> tuple[float | None, float | None]:
         """Return the ends of the exact values that reach the sample. An end that rules nothing out is None."""
-        (lowest, highest), recording = self.family.support.ends, self.family.recording
-        least = -math.inf if recording.least is None else recording.least
-        most = math.inf if recording.most is None else recording.most
-        if self.family.support.is_count:
-            least, most = math.ceil(max(least, 0)), most if math.isinf(most) else math.floor(most)
-        return least - half if least - half > lowest else None, most + half if most + half < highest else None
+        support, (*_, least, most) = self.family.support, self.family.recording
+        if least is not None:
+            least = (math.ceil(least) if support.is_count else least) - half
+        if most is not None:
+            most = (math.floor(most) if support.is_count else most) + half
+        if least is not None and least <= support.ends[0]:
+            least = None
+        if most is not None and most >= support.ends[1]:
+            most = None
+        return least, most
 
     def _kind(self, mask: Tensor, lower: End, upper: End) -> Kind:
         """Return the observations that a mask picks out."""
-        is_open = lower is None or upper is None
-        ends = [end for end in (lower, upper) if isinstance(end, float)]
-        span = ends[0] if is_open and ends else ends[1] - ends[0] if ends[1:] else self.family.recording.resolution
         can_select = mask.device.type == "cpu" and not torch.jit.is_tracing()
         places = mask.nonzero()[:, 0] if can_select and not mask.all() else None
 
@@ -213,7 +214,9 @@ class Observations:
 
         first = picked(lower)
         second = first if upper is lower else picked(upper)
-        n_counts = math.ceil(span or 0) if self.family.support.is_count else 0
+        # Counts are summed over a step, or between fixed ends, or from 0 up to the only end.
+        fixed = [0.0, *(end for end in (lower, upper) if isinstance(end, float))]
+        n_counts = math.ceil(fixed[-1] - fixed[-2] if fixed[1:] else self.family.recording.resolution or 0)
         return Kind(places, None if can_select else mask, first, second, _at(self.exposure, places), n_counts)
 
 

@@ -31,7 +31,7 @@ Values = Mapping[str, Moments]  # each site's unconstrained values, (E, K or 1, 
 
 
 class Shift(Moments):
-    """What a regression adds to each visit's location, (E, K, N). It can stand in for the slopes."""
+    """What a regression adds to the location in each of its rows, (E, K, N or n). It can stand in for the slopes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,7 @@ class Outcome:
         unit: the size of an ordinary change in its location.
         levels, random, scaling: as an `OutcomeEncoder` has them.
         common: for each slope that the classes share, its name and its gain from the scaled column to the user's.
+        is_by_visit: whether its regression has a row for each visit. If not, it reads `Rows.z`, which may be indexed.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Outcome:
     random: list[str]
     scaling: list[list[float]]
     common: Sequence[tuple[str, float]] = field(default=(), kw_only=True)
+    is_by_visit: bool = field(default=True, kw_only=True)
 
     @property
     def point_masses(self) -> int:
@@ -124,14 +126,21 @@ class Outcome:
         """Return each visit's location, with no subject effects, (E, K, N or 1)."""
         mean, variance = values[self.sites[LOCATION]]
         if observed.z is not None:
-            slopes = values[self.sites[SLOPES]]
-            mean = mean + (slopes.mean if isinstance(slopes, Shift) else row_products(observed.z, slopes.mean))
-            variance = None if variance is None else variance + slopes.variance
+            shift = self.shift(values, observed)
+            shift = shift if self.is_by_visit else Shift(*map(observed.at_visits, shift))
+            mean = mean + shift.mean
+            variance = None if variance is None else variance + shift.variance
         if observed.common is not None:
             slopes = values[self.sites[COMMON]]
             mean = mean + slopes.mean @ observed.common.T
             variance = None if variance is None else variance + slopes.variance @ observed.common.square().T
         return Moments(mean, variance)
+
+    def shift(self, values: Values, observed: Observations) -> Moments:
+        """Return what its regression adds, whether the values hold that already or hold the slopes."""
+        slopes = values[self.sites[SLOPES]]
+        assert observed.z is not None
+        return slopes if isinstance(slopes, Shift) else Shift(row_products(observed.z, slopes.mean), slopes.variance)
 
     def parameters(self, values: Values, location: Moments) -> list[Moments]:
         """Return the arguments of the family's `component`."""
@@ -235,6 +244,7 @@ class Outcome:
             return Observations(self.family, len(rows), None, rows.y, self.filler, exposure=rows.exposure, z=z)
         columns = rows.visits.columns
         z, common, w = (columns.get(f"{name} {self.number}") for name in (REGRESSORS, COMMON, EFFECTS))
+        z = z if self.is_by_visit else rows.z
         return Observations(
             self.family,
             len(rows),

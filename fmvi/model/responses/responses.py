@@ -78,7 +78,7 @@ class Responses:
                     self.parameters[site] = parameter._replace(label=block.prefix + parameter.label)
 
     @classmethod
-    def single(cls, family: Family, priors: Distributions, has_regression: bool) -> Self:
+    def single(cls, family: Family, priors: Distributions, has_regression: bool, unit: float = 1.0) -> Self:
         """Return the list of one y for each subject."""
         uses = {family.ordered_site: LOCATION, family.spread_site: SPREAD}
         sites = {
@@ -90,7 +90,7 @@ class Responses:
         filler = (
             0.0 if family.support.is_count else float(family.support.from_location(priors[sites[LOCATION]].mean[0]))
         )
-        return cls(priors, [Outcome(SOLE_OUTCOME, family, sites, filler, 0, "", 1.0, [], [], [])])
+        return cls(priors, [Outcome(SOLE_OUTCOME, family, sites, filler, 0, "", unit, [], [], [], is_by_visit=False)])
 
     @property
     def has_records(self) -> bool:

@@ -144,7 +144,8 @@ class ComponentUpdates:
             gradient = torch.cat(
                 torch.autograd.grad(log_density, leaves[: len(positions)], weights, create_graph=True), -1
             )
-            if len(leaves) > len(positions):  # the last is each subject's shift
+            has_shift = len(leaves) > len(positions)  # then the last is each subject's
+            if has_shift:
                 with_means = r.new_zeros((size, len(classes), len(rows)))
             for column, entry in enumerate(entries.T):
                 score, *seconds = torch.autograd.grad(
@@ -153,7 +154,7 @@ class ComponentUpdates:
                 scores[entry, classes] = score[0]
                 second = torch.cat(seconds[: len(positions)], dim=-1)[0]
                 information.index_put_((entry[:, None].expand_as(entries), entries), -second, accumulate=True)
-                if with_means is not None:
+                if has_shift and with_means is not None:
                     with_means[entry, classes - block.point_masses] = -seconds[-1][0]
         return Curvature(scores, (information + information.T) / 2, with_means)
 

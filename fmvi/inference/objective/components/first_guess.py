@@ -65,6 +65,7 @@ def first_guess(
             if predictor.site == block.sites.get(SLOPES):
                 observed, slopes = block.observed(rows), q[predictor.site]
                 weights = observed.at_visits(own) * observed.is_seen / noise
+                weights = weights if block.is_by_visit else observed.total(weights)
                 curvature = slopes.grams(observed.z, weights if fits else weights[0])
                 precision = predictor.tree.column_precision(q[predictor.scale_site].mean)
                 q[predictor.site] = slopes.newton_step(curvature, precision, torch.zeros_like(slopes.mean))

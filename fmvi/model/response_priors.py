@@ -1,4 +1,4 @@
-"""Make the list of a record's responses, with priors that suit a sample of visits."""
+"""Make a model's list of responses, with priors that suit a sample."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,6 +8,7 @@ import torch
 
 from fmvi._utils.errors import InputError
 from fmvi.data.data import Data, weights_of
+from fmvi.design.encoder import Encoder
 from fmvi.design.record_encoder import NO_EXPOSURE, OutcomeEncoder, RecordEncoder
 from fmvi.design.rows import Rows
 from fmvi.design.visits import CENSORED, COMMON
@@ -28,10 +29,21 @@ COMMON_SD = 2.5  # units for one sd of a scalar, as for a slope in `regress`
 ODDS_SITES = {LOCATION: "first_log_odds", LATER_ODDS: "log_odds"}
 
 
+def single_response(model: Definition, sample: Rows) -> Responses:
+    """Return the list of one y for each subject."""
+    family = model.make_family()
+    ties = Ties.of(sample, family.recording) if model.variance == "by_class" else None
+    priors_for = family.plain_priors if sample.z is None else family.default_priors
+    priors = priors_for(sample, model.n_classes - family.point_masses, ties)
+    return Responses.single(family, priors, sample.z is not None, family.unit(sample))
+
+
 def record_responses(
-    models: Mapping[str, Definition], record: RecordEncoder, sample: Data, n_subjects: float, censored: Collection[str]
+    models: Mapping[str, Definition], reading: Encoder, sample: Data, n_subjects: float, censored: Collection[str]
 ) -> Responses:
     """Return the responses of outcomes that each have a model of their own. Some may be `censored`."""
+    record = reading.record
+    assert record is not None
     outcomes, priors, values = [], dict[str, Any](), record.values(sample)
     odds_priors = _odds_priors(record, next(iter(models.values())).n_classes)
     n_odds = 0
@@ -51,6 +63,7 @@ def record_responses(
             "levels": encoder.levels or [],
             "random": encoder.random,
             "scaling": encoder.scaling.tolist(),
+            "is_by_visit": number > 0 or reading.regression is None,
         }
         if encoder.common is not None:
             labels, contrasts = encoder.common.scalar_contrasts()
@@ -64,7 +77,7 @@ def record_responses(
             uses = {family.ordered_site: LOCATION, family.spread_site: SPREAD, "effects_root": ROOT}
             sites = {uses.get(site, site): site + suffix for site in own}
             priors |= {site + suffix: prior for site, prior in own.items()}
-            if encoder.regression is not None:
+            if encoder.regression is not None or not fields["is_by_visit"]:
                 sites[SLOPES] = SLOPE + suffix
         outcomes.append(make_outcome(family.name, options, sites=sites, **fields))
     return Responses(priors | odds_priors, outcomes, n_subjects)
