@@ -102,7 +102,7 @@ def _check_spelling(options: Options) -> None:
     own = [
         field.name
         for field in fields(options)
-        if field.name not in ("trainer", "is_checked", "is_watched", "returns_on_interrupt")
+        if field.name not in ("trainer", "is_checked", "is_watched", "start", "returns_on_interrupt")
     ]
     refuse_unknown_options(options.trainer, ["method", *own])
 

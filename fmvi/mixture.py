@@ -193,14 +193,16 @@ def _refuse_idle_arguments(model: Definition) -> None:
             refuse_idle(argument, "Every outcome's own options override it.")
 
 
-def fit_mixture(model: Definition, method: str, options: Options, data: Data | Stream) -> Fit:
-    """Do the work of `Mixture.fit`, but leave its warnings in the fit."""
+def fit_mixture(
+    model: Definition, method: str, options: Options, data: Data | Stream, problem: Assembled | None = None
+) -> Fit:
+    """Do the work of `Mixture.fit`, but leave its warnings in the fit. The data may have been assembled already."""
     check_imputable(model, method, options, data)
     method = check_method(method, options)
 
     # Data → Rows. If Lightning chooses the devices, each of its processes does this for its own shard as it starts.
     layout = _layout(options) if method in ("auto", "svi") and model.missing != "impute" else FULL
-    source: Source = Unassembled(model, data, layout, ArrayCache(options.cache_dir))
+    source: Source = problem or Unassembled(model, data, layout, ArrayCache(options.cache_dir))
     if not options.chooses_devices:
         source = source.for_process()
 
@@ -232,7 +234,7 @@ def fit_mixture(model: Definition, method: str, options: Options, data: Data | S
 def _estimated(run: Callable[[Source, Options], Estimate], source: Source, options: Options) -> Estimate:
     """A small sample may need a second fit: if its subjects depend on each other, and if it has lost a class."""
     first = estimate = run(source, options)
-    again = replace(options, checkpoint=None, checkpoint_every=None, init=None)
+    again = replace(options, checkpoint=None, checkpoint_every=None, init=None, start=None)
     if (tempered := counting_less(first)) is not None:
         again = options.unwatched()
         estimate = run(tempered, again)

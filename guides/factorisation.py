@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from fmvi.guides.block_factor import BlockFactor
-from fmvi.guides.factors import Factor, Factors, GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
+from fmvi.guides.factors import Factors, GammaFactor, InverseGammaFactor, LogNormalFactor, NormalFactor
 from fmvi.guides.gaussian_factor import GaussianFactor
 from torch import Tensor
 
@@ -15,7 +15,7 @@ from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import double
 from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import row_products
-from fmvi.model.exponential_family import Distributions, ExponentialFamily, RootInverseGamma
+from fmvi.model.exponential_family import Distributions, ExponentialFamily, RootInverseGamma, stacked
 from fmvi.model.links.base import ExpectedGate
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.sites import scale_site_of
@@ -64,12 +64,7 @@ def prior_factors(specification: Specification) -> Factors:
 
 def side_by_side(fits: Sequence[Factors]) -> Factors:
     """Return several fits' factors as one mean field, whose parameters have a leading axis with an entry for each."""
-
-    def joined(factors: list[Factor]) -> Factor:
-        columns = zip(*(factor.tensors().values() for factor in factors), strict=True)
-        return factors[0].map(lambda _: torch.stack(next(columns)))
-
-    return {site: joined([q[site] for q in fits]) for site in fits[0]}
+    return {site: stacked([q[site] for q in fits]) for site in fits[0]}
 
 
 def repeated(q: Factors, fits: tuple[int, ...]) -> Factors:

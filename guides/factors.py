@@ -17,7 +17,6 @@ from fmvi.model.exponential_family import (
     InverseGamma,
     LogNormal,
     Normal,
-    summed_like,
 )
 
 LONGEST_LOG_MOVE = 2.0
@@ -64,8 +63,8 @@ class NormalFactor(Normal, Factor):
     """Independent normals."""
 
     def kl(self, prior: Normal) -> Tensor:
-        """Return KL(self ‖ prior), summed over the prior's entries."""
-        return -summed_like(prior, 0.5 * (1 + LOG_TWO_PI + self.variance.log()) + prior.expected_log_density(self))
+        """Return each entry's KL(self ‖ prior)."""
+        return -0.5 * (1 + LOG_TWO_PI + self.variance.log()) - prior.expected_log_density(self)
 
     def prior_information(self, prior: Normal) -> Tensor:
         """Return the Hessian of `kl` in the flattened location."""
@@ -118,10 +117,10 @@ class GammaFactor(Gamma, Factor):
     """Independent gammas."""
 
     def kl(self, prior: Gamma) -> Tensor:
-        """Return KL(self ‖ prior), summed over the prior's entries."""
+        """Return each entry's KL(self ‖ prior)."""
         logs = (self.shape - prior.shape) * self.shape.digamma() + prior.shape * self.rate.log()
         own = logs - self.shape.lgamma() - self.shape + prior.rate * self.mean
-        return summed_like(prior, own - prior.log_normaliser)
+        return own - prior.log_normaliser
 
     def prior_information(self, prior: Gamma) -> Tensor:
         return (prior.rate * self.mean).flatten().diag()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fmvi._utils.imports import pyro_distributions
 from fmvi.linalg.blocks import Blocks
-from fmvi.linalg.dense import block_diagonal, cholesky, identity_like
+from fmvi.linalg.dense import block_diagonal, cholesky, identity_like, positive_part
 from fmvi.linalg.indexed import Matrix, dense_part
 from fmvi.linalg.products import row_norms, row_products, weighted_grams
 from fmvi.linalg.quadrature import LOG_TWO_PI
@@ -80,11 +80,7 @@ class GaussianFactor(Factor):
 
     def damped_newton_step(self, curvature: Tensor, prior: Tensor, gradient: Tensor) -> Self:
         """Take a `newton_step`, but raise the precision where it is far below the present one."""
-        precision = curvature + prior.diag_embed()
-        # Eigenvectors cost ten times this test, but on a device its answer would have to be waited for.
-        if precision.is_cpu and not torch.linalg.cholesky_ex(precision - KEPT_PRECISION * self.precision).info.any():
-            return self.from_newton_step(self.mean, precision, gradient)
-        return self._damped(self.scale.mT @ precision @ self.scale, gradient)
+        return self._damped(self.scale.mT @ (curvature + prior.diag_embed()) @ self.scale, gradient)
 
     def grams(self, x: Matrix, weights: Tensor) -> Tensor:
         """Return X' diag(w) X in float64, shaped as `root`, for each class's weights."""
@@ -156,9 +152,8 @@ class GaussianFactor(Factor):
         return NormalFactor(self.mean, self.variance).with_location_variance(variance)
 
     def _damped(self, whitened_precision: Tensor, gradient: Tensor) -> Self:
-        values, vectors = torch.linalg.eigh(whitened_precision.nan_to_num(0.0, 0.0, 0.0))
-        root = self.root @ vectors * values.clamp(min=KEPT_PRECISION).sqrt().unsqueeze(-2)
-        return self.from_newton_step(self.mean, root @ root.mT, gradient)
+        raised = positive_part(whitened_precision.nan_to_num(0.0, 0.0, 0.0), KEPT_PRECISION)
+        return self.from_newton_step(self.mean, self.root @ raised @ self.root.mT, gradient)
 
     @cached_property
     def _diagonal(self) -> Tensor:

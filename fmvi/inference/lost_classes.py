@@ -38,7 +38,7 @@ def with_even_shares(estimate: Estimate) -> Assembled | None:
 def keeping_classes(lost: Estimate, even: Estimate) -> Estimate:
     """Return the fit under even shares if it keeps every class at little cost, and otherwise the one that lost one."""
     # A small class that holds some subjects may be real, and is given up less readily than an empty one.
-    to_beat = merit(lost.record.elbo, lost.record.class_sizes, lost.posterior.family.point_masses)
+    to_beat = float(merit(lost.record.elbo, lost.record.class_sizes, lost.posterior.family.point_masses))
     if (
         has_lost_a_class(even)
         or not even.record.converged

@@ -12,6 +12,7 @@ from fmvi._utils.version import __version__
 from fmvi.data.data import Data
 from fmvi.data.stream import Stream
 from fmvi.inference.estimate import Estimate
+from fmvi.inference.optimisation.restarts import Start
 from fmvi.model.assembly import Assembled, Source
 from fmvi.model.definition import Definition
 
@@ -44,6 +45,7 @@ class Options:
     is_watched: bool = True
     is_checked: bool = True
     init: Estimate | None = None
+    start: Start | None = None  # that has been found already
     model: type | None = None
 
     def __post_init__(self) -> None:
@@ -134,7 +136,9 @@ class Options:
         """Return the options for fitting again afresh, with no logs, validation or callbacks."""
         watchers = {"callbacks", "logger", "enable_checkpointing", "default_root_dir", "profiler"}
         trainer = {name: value for name, value in self.trainer.items() if name not in watchers}
-        unused: dict[str, Any] = dict.fromkeys(("validation", "log_dir", "checkpoint", "checkpoint_every", "init"))
+        unused: dict[str, Any] = dict.fromkeys(
+            ("validation", "log_dir", "checkpoint", "checkpoint_every", "init", "start")
+        )
         return replace(self, **unused, trainer=trainer, returns_on_interrupt=False, is_watched=False)
 
 

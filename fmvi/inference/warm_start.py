@@ -26,6 +26,8 @@ from fmvi.posteriors.base import Posterior
 def start_of(problem: Assembled, options: Options, device: torch.device | str = "cpu") -> Start:
     """Return the best restart, or an earlier fit. If that is poor, or restarts are asked for, the better of the two."""
     _, _, specification, rows = problem
+    if options.start is not None:
+        return options.start
     if options.init is None:
         return find_start(specification, rows, options.restarts, options.seed, device)
     earlier = Start(factors_like(options.init.encoder, options.init.posterior, problem), rows.n_rows, [])

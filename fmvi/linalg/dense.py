@@ -32,10 +32,18 @@ def cholesky(precision: Tensor) -> Tensor:
     return root
 
 
-def positive_part(matrix: Tensor, least: float = 0.0) -> Tensor:
+def positive_part(matrices: Tensor, least: float = 0.0) -> Tensor:
     """Return symmetric matrices with their eigenvalues raised to `least`."""
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp(min=least)[..., None, :]) @ vectors.mT
+
+    def raised(some: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(some)
+        return (vectors * values.clamp(min=least).unsqueeze(-2)) @ vectors.mT
+
+    if not matrices.is_cpu or matrices.ndim == 2:
+        return raised(matrices)
+    # Eigenvectors cost ten times this test, but on a device its answer would have to be waited for.
+    is_low = torch.linalg.cholesky_ex(matrices - least * identity_like(matrices)).info > 0
+    return matrices.index_put((is_low,), raised(matrices[is_low])) if is_low.any() else matrices
 
 
 def raised_to(matrix: Tensor, least: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -148,9 +148,10 @@ class RootInverseGamma(LogNormal):
         return self.rate * (2 * (q.variance - q.mean)).exp()
 
 
-def summed_like(prior: "Normal | Gamma", values: Tensor) -> Tensor:
-    """Return the sum over a site's own axes, which leaves any leading axis of fits."""
-    return values.sum(tuple(range(-prior.mean.ndim, 0))) if prior.mean.ndim else values
+def stacked(distributions: Sequence[Any]) -> Any:
+    """Return distributions of one kind as one, whose parameters have a leading axis with an entry for each."""
+    columns = zip(*(distribution.tensors().values() for distribution in distributions), strict=True)
+    return distributions[0].map(lambda _: torch.stack(next(columns)))
 
 
 def moved_to(distributions: Distributions, device: torch.device | str) -> Distributions:

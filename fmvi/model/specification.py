@@ -1,6 +1,6 @@
 """A model made concrete for one sample: what the Pyro programs and every engine are built from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fmvi._utils.advice import Diagnostic
 from fmvi.linalg.quadrature import Rule
-from fmvi.model.exponential_family import Distributions
+from fmvi.model.exponential_family import Distributions, stacked
 from fmvi.model.links import Link
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.responses import Responses
@@ -29,6 +29,7 @@ class Specification:
         n_groups: how many groups the subjects are in, if they have any.
         sample_warnings: what looked doubtful in the data, before any fitting.
         has_slips: whether some of those are of wild values.
+        has_fits: whether its priors have a leading axis of fits.
         edit: what a subclass of the Pyro model adds to the log density, as an `inference.editing.edit.Edit`.
     """
 
@@ -41,6 +42,7 @@ class Specification:
     n_groups: int | None = None
     sample_warnings: tuple[Diagnostic, ...] = ()
     has_slips: bool = False
+    has_fits: bool = False
     edit: Any = None
 
     @property
@@ -66,6 +68,32 @@ class Specification:
     def with_predictors(self, *predictors: LinearPredictor) -> "Specification":
         """Return the specification with some predictors replaced."""
         return replace(self, predictors={**self.predictors, **{each.role.name: each for each in predictors}})
+
+    @staticmethod
+    def side_by_side(fits: Sequence["Specification"]) -> "Specification":
+        """Return models that differ only in the parameters of their priors as one, which `has_fits`."""
+        first = fits[0]
+        priors = {site: stacked([fit.priors[site] for fit in fits]) for site in first.priors}
+        precisions = {
+            name: torch.stack([fit.predictors[name].tree.precision.expand(own.count, -1) for fit in fits])
+            for name, own in first.predictors.items()
+        }
+        return first._with_priors(priors, precisions)
+
+    def of_fits(self, fits: Any) -> "Specification":
+        """Return the specification of one of its fits, or of some. If it has no such axis, that is itself."""
+        if not self.has_fits:
+            return self
+        priors = {site: prior.map(lambda tensor: tensor[fits]) for site, prior in self.priors.items()}
+        return self._with_priors(priors, {name: own.tree.precision[fits] for name, own in self.predictors.items()})
+
+    def _with_priors(self, priors: Distributions, precisions: Mapping[str, Tensor]) -> "Specification":
+        predictors = {
+            name: replace(own, tree=replace(own.tree, precision=precisions[name]))
+            for name, own in self.predictors.items()
+        }
+        has_fits = precisions[Gate.name].ndim > 2
+        return replace(self, family=self.family.with_priors(priors), predictors=predictors, has_fits=has_fits)
 
     @property
     def n_gates(self) -> int:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from fmvi._utils.errors import InputError, beyond_the_range
-from fmvi._utils.progress import progress
 from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
 from fmvi.data.units import Sampling
 from fmvi.results.fit import Fit
 from fmvi.results.scores import predictions_of
-from fmvi.selection.held_out import fit_without, make_folds
+from fmvi.selection.folds import fit_folds
+from fmvi.selection.held_out import make_folds
 
 MOST_FOR_FOLDS = 20_000  # rows. A larger sample is fitted once more, without
 MOST_HELD_OUT = 10_000
@@ -53,8 +53,10 @@ def by_fitting_again(fit: Fit, data: Data, folds: int, rng: np.random.Generator,
     if fit.procedure is None:
         raise InputError("A loaded fit cannot be fitted again without some of its subjects. Give it a test set.")
     whole, samplings, parts, predictions = Sampling.of(data), [], [], []
-    for held in progress([*_held_frequencies(data, folds, rng)], "Cross-validating"):
-        (other, subjects), rows = fit_without(fit.procedure, data, held), np.flatnonzero(held)
+    parts_held = np.array([*_held_frequencies(data, folds, rng)])
+    fits = fit_folds(fit.procedure, data, parts_held, "Cross-validating")
+    for held, (other, subjects) in zip(parts_held, fits, strict=True):
+        rows = np.flatnonzero(held)
         scored = _some_of(np.arange(len(rows)), rng)
         samplings.append(whole.take(rows[scored], held[rows[scored]] / whole.repeats[rows[scored]]))
         parts.append((*_scores(other, subjects[scored], rng), np.array([other.converged])))

@@ -1,6 +1,5 @@
 """Each subject's log predictive density, as if it had been left out of the fit."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,28 +7,23 @@ import pandas as pd
 import torch
 
 from fmvi._utils.advice import Remedy
-from fmvi._utils.errors import FoldError, InputError, beyond_the_range, whole_number
-from fmvi._utils.progress import progress
-from fmvi._utils.sharing import shared
+from fmvi._utils.errors import InputError, beyond_the_range, whole_number
 from fmvi._utils.workers import own_threads_if
-from fmvi.data.data import Data, altered, frequencies_of, response_of, weights_of
+from fmvi.data.data import Data, frequencies_of, response_of, weights_of
 from fmvi.data.groups import group_keys
-from fmvi.data.records import Records, with_visits
 from fmvi.data.sampling import is_whole
 from fmvi.inference.diagnostics.pareto import smoothed
-from fmvi.inference.optimisation.base import default_tolerance
 from fmvi.inference.options import Procedure
-from fmvi.mixture import fit_mixture
 from fmvi.model.assembly import is_small
 from fmvi.model.definition import MAX_CLASSES
 from fmvi.posteriors.base import merge_chains
 from fmvi.posteriors.sampled import log_terms
 from fmvi.results.fit import Fit
+from fmvi.selection.folds import fit_folds, in_fold
 
 N_DRAWS = 2000
 CHUNK_ROWS = 512
 LARGEST_K = 0.7  # beyond it, importance sampling needs too many draws (Vehtari and others, 2024)
-FOLD_TOLERANCE = 0.005  # nats: a fold only predicts, and ties between models are 4 nats wide
 
 
 class HeldOut(NamedTuple):
@@ -70,32 +64,12 @@ def by_importance_sampling(fit: Fit, data: Data, seed: int) -> HeldOut:
 def by_cross_validation(procedure: Procedure, data: Data, n_folds: int, seed: int) -> HeldOut:
     """Fit without each fold in turn."""
     frequencies, total, converged = frequencies_of(data), np.zeros(len(data)), True
-    for number, held in enumerate(progress(make_folds(data, n_folds, np.random.default_rng(seed)), "Folds")):
-        try:
-            fit, others = fit_without(procedure, data, held)
-            with own_threads_if(is_small(others)):
-                total[held > 0] += held[held > 0] * fit.log_likelihood(others)
-        except InputError as error:
-            raise FoldError(f"With fold {number} held out: {error}") from error
+    folds = make_folds(data, n_folds, np.random.default_rng(seed))
+    for number, (held, (fit, others)) in enumerate(zip(folds, fit_folds(procedure, data, folds, "Folds"), strict=True)):
+        with in_fold(number), own_threads_if(is_small(others)):
+            total[held > 0] += held[held > 0] * fit.log_likelihood(others)
         converged &= fit.converged
     return HeldOut(total / np.where(frequencies > 0, frequencies, 1.0), 0.0, converged)
-
-
-def fit_without(procedure: Procedure, data: Data, held: np.ndarray) -> tuple[Fit, Data]:
-    """Return the fit to all but the `held` part of each row's frequency, (n,), and the rows that have such a part."""
-    (kept, others), (model, method, options) = _split(data, held.astype(float).tobytes()), procedure
-    if options.tolerance is None and not options.by_autograd:
-        options = replace(options, tolerance=max(FOLD_TOLERANCE, default_tolerance(len(kept))))
-    return fit_mixture(model, method, replace(options, is_checked=False), kept), others
-
-
-@shared
-def _split(data: Data, held_bytes: bytes) -> tuple[Data, Data]:
-    """A held-out row is gone from the training data, so its y can reach no start, scale or basis."""
-    held = np.frombuffer(held_bytes)
-    left = frequencies_of(data) - held
-    kept = data[held == 0] if data.weights is None else altered(data, weights=left)[left > 0]
-    return kept, _without_new_categories(data, (left > 0) & (weights_of(data) > 0))[held > 0]
 
 
 def check_search(data: Data, folds: int | None, max_classes: int) -> None:
@@ -139,17 +113,3 @@ def _folds_of_groups(groups: np.ndarray, weights: np.ndarray, n_folds: int, rng:
         raise InputError(f"{np.count_nonzero(sizes)} groups cannot make {n_folds} folds. Use fewer folds.")
     turns = np.argsort(np.argsort(-sizes * rng.uniform(1, 1.25, len(sizes)))) % (2 * n_folds)
     return np.minimum(turns, 2 * n_folds - 1 - turns)[codes]
-
-
-def _without_new_categories(data: Data, is_trained_on: np.ndarray) -> Data:
-    """Return the data with the categories that training never saw as missing values."""
-    scalars = {
-        name: column.set_categories(column[is_trained_on].remove_unused_categories().categories)
-        for name, column in data.scalars.items()
-        if isinstance(column, pd.Categorical)
-    }
-    data = altered(data, scalars=data.scalars | scalars)
-    if isinstance(data, Records):
-        is_seen = np.isin(np.arange(len(data.visits)), data[is_trained_on].places)
-        return with_visits(data, _without_new_categories(data.visits, is_seen))
-    return data

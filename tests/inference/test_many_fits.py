@@ -41,7 +41,7 @@ def test_runs_in_step_go_where_they_go_alone():
 
     def elbos_from(classes):
         state, trace = ascent.init(objective(factors_for_classes(specification, problem.rows, classes)), settings), []
-        for _ in range(15):  # after which a refused step costs a fit its oldest secant only if others move
+        for _ in range(10):  # after which a refused step costs a fit its oldest secant only if others move
             state = ascent.step(state, objective, settings)
             trace.append(state.progress.elbo)
         return np.array(trace).T

@@ -30,7 +30,7 @@ def test_a_fit_on_the_kept_columns_is_the_fit_with_the_others_held_at_zero(n, mo
         with monkeypatch.context() as patch:
             patch.setattr(NullFits, "_columns_to_fit", lambda *_: None)
             wide = NullFits(whole, name).with_only(kept).expansion.q
-        assert sum(float(factor.kl(wide[site])) for site, factor in narrow.items()) < 0.01
+        assert sum(float(factor.kl(wide[site]).sum()) for site, factor in narrow.items()) < 0.01
 
 
 def test_the_averaged_information_is_a_sum_over_the_rows():

@@ -12,7 +12,7 @@ import fmvi
 from fmvi.inference.optimisation import restarts
 from fmvi.inference.optimisation.relabelling import is_ordered
 from fmvi.model.assembly import assemble
-from fmvi.selection.held_out import fit_without
+from fmvi.selection.folds import fit_folds
 
 
 @pytest.mark.parametrize("column", ["eruptions", "waiting"])
@@ -115,7 +115,7 @@ def test_a_fold_starts_from_the_fit_but_learns_nothing_from_its_held_out_respons
     model = fmvi.Mixture(n_classes=3)
     alone = model.fit(data[~is_held])
     for whole in (data, fmvi.Data(y + 0.01 * data.y, data.scalars, data.curves)):
-        fold = fit_without(model.fit(whole).procedure, data, is_held * 1.0)[0]
+        fold = next(fit_folds(model.fit(whole).procedure, data, is_held[None] * 1.0, ""))[0]
         assert fold.elbo == pytest.approx(alone.elbo, abs=1e-3)
         np.testing.assert_allclose(fold.log_likelihood(data[is_held]), alone.log_likelihood(data[is_held]), atol=0.003)
 

@@ -8,7 +8,9 @@ from helpers import sample
 import fmvi
 from fmvi._utils.sharing import sharing
 from fmvi.data.data import altered
-from fmvi.selection.held_out import by_cross_validation, fit_without
+from fmvi.inference.optimisation import ascent
+from fmvi.selection.folds import fit_folds
+from fmvi.selection.held_out import by_cross_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmvi.FitWarning")
 
@@ -44,7 +46,9 @@ def test_changing_them_changes_no_bit_of_the_folds_fit(options, weighted):
     wholes = [fmvi.Mixture(**options).fit(data, restarts=3) for data in samples]
     assert wholes[0].estimate.encoder.design.width < wholes[1].estimate.encoder.design.width
     part = held * (1.0 if weights is None else weights)
-    first, second = (fit_without(fit.procedure, data, part)[0] for fit, data in zip(wholes, samples, strict=True))
+    first, second = (
+        next(fit_folds(fit.procedure, data, part[None], ""))[0] for fit, data in zip(wholes, samples, strict=True)
+    )
     assert first.history.equals(second.history)
     assert first.estimate.record.restarts == second.estimate.record.restarts
     assert torch.equal(first.estimate.posterior.covariance, second.estimate.posterior.covariance)
@@ -59,3 +63,35 @@ def test_candidates_that_share_their_work_score_as_they_do_alone():
         together = [by_cross_validation(procedure, data, 3, 0).log_density for procedure in procedures]
     for procedure, scores in zip(procedures, together, strict=True):
         np.testing.assert_array_equal(by_cross_validation(procedure, data, 3, 0).log_density, scores)
+
+
+@pytest.mark.parametrize(
+    ("options", "parts"),
+    [
+        ({"n_classes": 3}, {}),
+        ({"regress": ["age"], "variance": "by_class"}, {"weights": np.arange(200) % 4}),
+        ({"family": "student_t", "link": "probit"}, {"sampling_weights": np.arange(200) % 3}),
+    ],
+)
+def test_folds_side_by_side_predict_as_they_do_one_by_one(options, parts, monkeypatch):
+    data = altered(sample(200, n_classes=options.get("n_classes", 2))[0], **parts)
+    procedure, widths, init = fmvi.Mixture(**options).fit(data).procedure, [], ascent.init
+    monkeypatch.setattr(ascent, "init", lambda elbo, settings: widths.append(elbo.shape) or init(elbo, settings))
+    together = by_cross_validation(procedure, data, 4, 0)
+    assert (4,) in widths
+    monkeypatch.setattr("fmvi.selection.folds._may_share", lambda *_: False)
+    alone = by_cross_validation(procedure, data, 4, 0)
+    assert together.converged
+    np.testing.assert_allclose(together.log_density, alone.log_density, atol=0.1)
+    assert together.log_density.sum() == pytest.approx(alone.log_density.sum(), abs=0.3)
+
+
+def test_a_fold_beside_others_takes_nothing_from_its_held_out_responses():
+    data = sample(200, n_classes=3)[0]
+    folds = (np.arange(200) % 4 == np.arange(4)[:, None]) * 1.0
+    procedure = fmvi.Mixture(n_classes=3, terms={"x": fmvi.Linear(5)}).fit(data).procedure
+    wild = altered(data, y=np.where(folds[2] > 0, 1000 * data.y[::-1], data.y))
+    first, second = ([fit for fit, _ in fit_folds(procedure, own, folds, "")] for own in (data, wild))
+    assert first[2].elbo == pytest.approx(second[2].elbo, abs=0.01)
+    assert first[1].elbo > second[1].elbo + 100
+    np.testing.assert_allclose(first[2].predict_proba(data), second[2].predict_proba(data), atol=0.01)

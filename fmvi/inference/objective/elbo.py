@@ -88,7 +88,8 @@ class Elbo:
         return elbo if specification.edit is None else specification.edit.added_to(elbo)
 
     def __getitem__(self, fits: Any) -> "Elbo":
-        return replace(self, q=selected(self.q, fits), sums={name: value[fits] for name, value in self.sums.items()})
+        sums = {name: value[fits] for name, value in self.sums.items()}
+        return replace(self, specification=self.specification.of_fits(fits), q=selected(self.q, fits), sums=sums)
 
     def where(self, mask: Tensor, other: "Elbo") -> "Elbo":
         """Return this ELBO for the fits in a mask, (fits,), and the other for the rest."""
@@ -117,14 +118,13 @@ class Elbo:
     def parts(self) -> dict[str, Tensor]:
         """The terms that add up to the ELBO, in nats."""
         (response, gate, entropy), q, specification = self.sums["parts"].unbind(-1), self.q, self.specification
-        kls = [q[site].kl(prior) for site, prior in specification.priors.items()]
-        *kls, gate_kl = kls + [predictor_kl(predictor, q) for predictor in specification.predictors.values()]
+        *of_slopes, of_gate = [predictor_kl(predictor, q) for predictor in specification.predictors.values()]
         return {
             "response": response,
             "gate": gate,
             "class_entropy": entropy,
-            "minus_kl_components": -torch.stack(kls).sum(0),
-            "minus_kl_gate": -gate_kl,
+            "minus_kl_components": -sum(of_slopes, updates_for(specification).kl(q)),
+            "minus_kl_gate": -of_gate,
         }
 
     @cached_property
@@ -208,6 +208,10 @@ class Objective:
 
     def __call__(self, q: Factors) -> Elbo:
         return Elbo.at(self.specification, q, self.rows, self.dtype, self.first_order, self.curvature, self.weights)
+
+    def __getitem__(self, fits: Any) -> "Objective":
+        weights = None if self.weights is None else self.weights[fits]
+        return replace(self, specification=self.specification.of_fits(fits), weights=weights)
 
 
 def _curvature_stride(specification: Specification, rows: Rows, first_order: bool) -> int:

@@ -123,7 +123,7 @@ def _identified(specification: Specification, rows: Rows, classes: np.ndarray) -
     # Cost, in nats, of calling group k component j. Where nothing else decides, the order is kept.
     costs = 1e-6 * np.subtract.outer(entries, entries) ** 2
     for site, k, j in itertools.product(class_sites, entries, entries):
-        costs[k, j] += float(q[site].select([k]).kl(priors[site].select([j])))
+        costs[k, j] += float(q[site].select([k]).kl(priors[site].select([j])).sum())
     if rows.labels is not None:
         log_density = rows.weighted(family.expected_log_density(q, rows)[first:].clamp(min=-1e12))
         costs -= (log_density @ (rows.labels[:, None] == torch.from_numpy(np.array(entries)) + first).double()).numpy()

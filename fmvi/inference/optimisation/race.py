@@ -36,10 +36,11 @@ class StoppingRule(NamedTuple):
 
 
 class Finisher(NamedTuple):
-    """Where one restart ended, and its ELBO at each of its steps."""
+    """Where one restart ended, its ELBO at each of its steps, and the fold that it is for."""
 
     state: State
     trace: list[float]
+    fold: int
 
     @property
     def q(self) -> Factors:
@@ -53,12 +54,12 @@ class Finisher(NamedTuple):
     def merit(self) -> float:
         """What restarts are ranked by."""
         best = self.state.best
-        return merit(self.elbo, best.class_sizes, best.specification.family.point_masses)
+        return float(merit(self.elbo, best.class_sizes, best.specification.family.point_masses))
 
 
 def is_near(q: Factors, other: Factors, nats: float) -> bool:
     """Say whether two fits have come to one optimum: whether their components' KL divergence is below `nats`."""
-    return sum(float(factor.kl(other[site])) for site, factor in components(q).items()) < nats
+    return sum(float(factor.kl(other[site]).sum()) for site, factor in components(q).items()) < nats
 
 
 def fits_at_once(q: Factors) -> int:
@@ -66,22 +67,34 @@ def fits_at_once(q: Factors) -> int:
     return max(MOST_VALUES // sum(tensor.numel() for factor in q.values() for tensor in factor.tensors().values()), 1)
 
 
-def race(objective: Objective, starts: Factors, rule: StoppingRule) -> tuple[list[Finisher], list[list[float]]]:
-    """Return the restarts that did not join a better one on the way, best first, and the traces of all."""
+def race(
+    objective: Objective, starts: Factors, rule: StoppingRule, folds: np.ndarray | None = None
+) -> tuple[list[Finisher], list[list[float]]]:
+    """Return the restarts that did not join a better one on the way, best first, and the traces of all.
+
+    Args:
+        folds: each start's fold, if there are several. It is compared only with the others of that fold.
+    """
     at_once = fits_at_once(selected(starts, 0))
     traces: list[list[float]] = [[] for _ in starts["beta"].mean]
+    folds = np.zeros(len(traces), dtype=int) if folds is None else folds
     finishers: list[Finisher] = []
     for first in range(0, len(traces), at_once):
         heat = slice(first, first + at_once)
-        finishers += _heat(objective, selected(starts, heat), traces[heat], finishers, rule)
+        _run_heat(objective[heat], selected(starts, heat), traces[heat], folds[heat], finishers, rule)
     return sorted(finishers, key=lambda finisher: finisher.merit, reverse=True), traces
 
 
-def _heat(
-    objective: Objective, starts: Factors, traces: list[list[float]], earlier: Sequence[Finisher], rule: StoppingRule
-) -> list[Finisher]:
-    """Run as many restarts as fit in memory, and add to their traces."""
-    settings, finishers = Settings(rule.tolerance), list[Finisher]()
+def _run_heat(
+    objective: Objective,
+    starts: Factors,
+    traces: list[list[float]],
+    folds: np.ndarray,
+    finishers: list[Finisher],
+    rule: StoppingRule,
+) -> None:
+    """Run as many restarts as fit in memory. Add to their traces, and to the finishers."""
+    settings = Settings(rule.tolerance)
     state = ascent.init(objective(starts), settings)
     relabellings = np.zeros(len(traces), dtype=int)
     for step in range(1, MAX_STEPS + 1):
@@ -94,40 +107,44 @@ def _heat(
             if (is_sorted & (relabellings < MAX_RELABELLINGS - 1)).any():
                 relabellings += is_sorted
                 state = ascent.reevaluated(state, objective(put_in_order(specification, q)), settings, is_sorted)
-            has_joined, has_ended = _verdicts(state, [*earlier, *finishers], rule, step)
-            finishers += [Finisher(state[k], traces[k]) for k in np.flatnonzero(has_ended & ~has_joined).tolist()]
+
+            has_joined, has_ended = _verdicts(state, folds, finishers, rule, step)
+            for k in np.flatnonzero(has_ended & ~has_joined).tolist():
+                finishers.append(Finisher(state[k], traces[k], folds[k]))
             goes_on = np.flatnonzero(~(has_joined | has_ended)).tolist()
             if not goes_on:
-                break
+                return
             if len(goes_on) < len(traces):
-                state, relabellings, traces = state[goes_on], relabellings[goes_on], [traces[k] for k in goes_on]
+                state, objective = state[goes_on], objective[goes_on]
+                relabellings, folds, traces = relabellings[goes_on], folds[goes_on], [traces[k] for k in goes_on]
         state = ascent.step(state, objective, settings)
-    return finishers
 
 
 def _verdicts(
-    state: State, finishers: Sequence[Finisher], rule: StoppingRule, step: int
+    state: State, folds: np.ndarray, finishers: Sequence[Finisher], rule: StoppingRule, step: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Say which restarts are on the path of a better one, and which have ended, both (fits,)."""
-    progress, q, sizes = state.progress, state.best.q, state.best.class_sizes
+    progress, sizes = state.progress, state.best.class_sizes
+    # These have an entry for each that is running, and then for each finisher.
     elbos = np.append(progress.elbo, [finisher.elbo for finisher in finishers])
     all_sizes = np.vstack([sizes, *(finisher.state.best.class_sizes for finisher in finishers)])
+    merits = merit(elbos, all_sizes, state.best.specification.family.point_masses)
+    is_rival = folds[:, None] == np.append(folds, [finisher.fold for finisher in finishers])
+    is_better = is_rival & (elbos > progress.elbo[:, None])
 
     def factors(k: int) -> Factors:
-        return selected(components(q), k) if k < len(sizes) else finishers[k - len(sizes)].q
+        return selected(components(state.best.q), k) if k < len(sizes) else finishers[k - len(sizes)].q
 
-    # Only a restart with a higher ELBO and nearly the same shares is worth comparing with.
-    distances = np.abs(sizes[:, None] - all_sizes).mean(axis=2)
-    is_rival = (distances < SAME_CLASSES * sizes[0].sum()) & (elbos > progress.elbo[:, None])
-    has_joined = np.zeros(len(sizes), dtype=bool)
-    for k in np.flatnonzero(is_rival.any(axis=1)).tolist():
-        nearest = int(np.where(is_rival[k], distances[k], np.inf).argmin())
-        has_joined[k] = is_near(factors(k), factors(nearest), rule.same_optimum)
+    # Only one with nearly the same shares is worth comparing with.
+    distances = np.where(is_better, np.abs(sizes[:, None] - all_sizes).mean(axis=2), np.inf)
+    has_joined = distances.min(axis=1) < SAME_CLASSES * sizes.sum(axis=1)
+    for k in np.flatnonzero(has_joined).tolist():
+        has_joined[k] = is_near(factors(k), factors(int(distances[k].argmin())), rule.same_optimum)
 
-    point_masses = state.best.specification.family.point_masses
-    to_beat = max(merit(elbo, own, point_masses) for elbo, own in zip(elbos, all_sizes, strict=True))
+    to_beat = np.where(is_rival, merits, -np.inf).max(axis=1)
     is_hopeless = (step >= FEWEST_STEPS) & (progress.elbo + rule.patience * progress.gap + CLOSE_NATS < to_beat)
     has_ended = progress.stopped | is_hopeless
-    # The leader will have to go on in any case, and that costs next to nothing while others are running.
-    has_ended[progress.elbo.argmax()] &= (has_joined | has_ended).all()
+    # A leader will have to go on in any case, and that costs next to nothing while others are running.
+    if not (has_joined | has_ended).all():
+        has_ended &= is_better.any(axis=1)
     return has_joined, has_ended | (step == MAX_STEPS)

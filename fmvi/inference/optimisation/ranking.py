@@ -1,5 +1,7 @@
 """The one rule by which two optima are compared, whether they come from restarts or from `lost_classes`."""
 
+from typing import Any
+
 import numpy as np
 
 CLOSE_NATS = 3.0  # an optimum this near the best is at most 20 times less probable
@@ -15,16 +17,16 @@ def is_nearly_empty(class_sizes: np.ndarray) -> np.ndarray:
     return class_sizes < min(NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE * class_sizes.sum())
 
 
-def count_empty(class_sizes: np.ndarray, point_masses: int) -> int:
-    """Return the number of components that hold no subject."""
-    return int((class_sizes[point_masses:] < EMPTY_SUBJECTS).sum())
+def count_empty(class_sizes: np.ndarray, point_masses: int) -> Any:
+    """Return each fit's number of components that hold no subject."""
+    return (class_sizes[..., point_masses:] < EMPTY_SUBJECTS).sum(axis=-1)
 
 
-def merit(elbo: float, class_sizes: np.ndarray, point_masses: int) -> float:
-    """Return the ELBO, less a charge for each empty component.
+def merit(elbo: float | np.ndarray, class_sizes: np.ndarray, point_masses: int) -> np.ndarray:
+    """Return each fit's ELBO, less a charge for each empty component.
 
     The ELBO is loose where classes overlap and tight where one is empty, so alone it gives up real classes too soon.
     """
     n_empty = count_empty(class_sizes, point_masses)
-    is_last = n_empty > 0 and len(class_sizes) - point_masses - n_empty < 2
+    is_last = (n_empty > 0) & (class_sizes.shape[-1] - point_masses - n_empty < 2)
     return elbo - EMPTY_NATS * (n_empty - is_last) - LAST_EMPTY_NATS * is_last

@@ -57,12 +57,14 @@ def _left_out_em(y: Tensor, z: Tensor, ridge: Tensor, axes: Tensor, r: Tensor, b
     heights = r.new_zeros(len(r))
     moving = torch.arange(len(r), device=r.device)
     logits = torch.zeros_like(r)
+    outer = (z[:, :, None] * z[:, None, :]).flatten(1)
     pooled = -1 if by_class else (-2, -1)
     for _ in range(EM_STEPS):
-        root = torch.linalg.cholesky_ex(ridge + (z.T * r[..., None, :]) @ z).L
-        whitened = torch.linalg.solve_triangular(root, identity_like(root), upper=False) @ z.T  # (starts, K, P, n)
-        residuals = y - ((whitened @ (r * y)[..., None]).mT @ whitened)[..., 0, :]
-        leverage = whitened.square().sum(-2)
+        root = torch.linalg.cholesky_ex(ridge + (r @ outer).unflatten(-1, ridge.shape)).L
+        inverse_root = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
+        covariance = inverse_root.mT @ inverse_root
+        residuals = y - (covariance @ ((r * y) @ z)[..., None])[..., 0] @ z.T
+        leverage = (covariance.flatten(-2) @ outer.T).clamp(min=0)
         inflation = 1 / (1 - r * leverage).clamp(min=1e-6)  # of a residual, when its subject is left out
         widening = 1 + leverage * inflation  # and of its variance
         squares = (residuals * inflation).square() / widening

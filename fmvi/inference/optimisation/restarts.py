@@ -69,7 +69,7 @@ def find_start(
     rng = np.random.default_rng(seed)
     n_subjects, width = rows.n_subjects, rows.x.shape[1]
     sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
-    starts = _fresh_starts(specification, sample, restarts, rng)
+    starts = fresh_starts(specification, sample, restarts, rng)
 
     first_traces: list[list[float]] = []
     while len(sample) < rows.n_rows and sample is not rows:
@@ -83,7 +83,7 @@ def find_start(
         sample = rows if is_last else subsample_of(rows, 4 * len(sample))
         starts = [_for_larger_sample(elbo, sample.n_subjects) for elbo in best]
         if not is_last:
-            starts += _fresh_starts(specification, sample, 1, rng)
+            starts += fresh_starts(specification, sample, 1, rng)
 
     if specification.has_slips and rows.processes.size == 1:
         # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
@@ -93,23 +93,34 @@ def find_start(
             starts.append(find_start(replace(specification, has_slips=False), usual, restarts, seed, device).q)
     objective = _objective(specification, sample, device)
     finishers, traces = race(objective, moved_to(side_by_side(starts), device), ON_WHOLE_SAMPLE)
-    sound = [finisher for finisher in finishers if not _has_a_spike(specification, finisher.q, sample)]
+    return best_start(specification, sample, finishers, first_traces or traces)
+
+
+def best_start(specification: Specification, rows: Rows, finishers: list[Finisher], traces: list[list[float]]) -> Start:
+    """Return the start that restarts on all the rows have found."""
+    sound = [finisher for finisher in finishers if not _has_a_spike(specification, finisher.q, rows)]
     best_first = _best_of(sound or finishers, ON_WHOLE_SAMPLE)
     q, *alternatives = (moved_to(finisher.q, "cpu") for finisher in best_first)
-    return Start(q, rows.n_rows, alternatives, first_traces or traces, best_first[0].state)
+    return Start(q, rows.n_rows, alternatives, traces, best_first[0].state)
 
 
-def _fresh_starts(
+def fresh_starts(
     specification: Specification, rows: Rows, count: int | None, rng: np.random.Generator
 ) -> list[Factors]:
+    """Return factors that are fitted roughly to up to `count` different splits of the subjects."""
     classes = np.stack(initial_classes(specification, rows, count, rng))
     q = factors_for_classes(specification, rows, classes)
     return [selected(q, k) for k in range(len(classes))]
 
 
+def for_restarts(objective: Objective) -> Objective:
+    """Return the objective with a cheaper quadrature rule."""
+    specification = objective.specification
+    return replace(objective, specification=replace(specification, rule=rule_for_restarts(specification.rule)))
+
+
 def _objective(specification: Specification, rows: Rows, device: torch.device | str) -> Objective:
-    specification = replace(specification, rule=rule_for_restarts(specification.rule))
-    return Objective(specification, rows.to(device) if rows.x.numel() <= MOST_SUBSAMPLE_VALUES else rows)
+    return for_restarts(Objective(specification, rows.to(device) if rows.x.numel() <= MOST_SUBSAMPLE_VALUES else rows))
 
 
 def _for_larger_sample(elbo: Elbo, n_subjects: float) -> Factors:

@@ -107,17 +107,21 @@ class Run:
         if self.objective.first_order and self.stopped:
             self._make_exact()
         elif not self.stopped:
-            self._climb(evaluate or self.objective)
+            self._ascend(evaluate or self.objective)
         elif not self.finished:
             self.relabellings += 1
             self._sort(evaluate)
 
-    def finish(self, max_steps: int = MAX_STEPS) -> Optimum:
-        """Take steps until none is left, and return the `optimum`."""
+    def climb(self, max_steps: int = MAX_STEPS) -> None:
+        """Take steps until none is left."""
         for _ in range(max_steps):
             if self.finished:
                 break
             self.step()
+
+    def finish(self, max_steps: int = MAX_STEPS) -> Optimum:
+        """Do so, and return the `optimum`."""
+        self.climb(max_steps)
         return self.optimum()
 
     def optimum(self) -> Optimum:
@@ -173,7 +177,7 @@ class Run:
     def _is_ordered(self) -> bool:
         return bool(are_ordered(self.best.specification, self.best.q).all())
 
-    def _climb(self, evaluate: Callable[[Factors], Elbo]) -> None:
+    def _ascend(self, evaluate: Callable[[Factors], Elbo]) -> None:
         before = self.state
         self.state = ascent.step(before, evaluate, self.settings)
         if self.state.best is before.best:
@@ -206,8 +210,10 @@ class Run:
 
     def _sort(self, evaluate: Callable[[Factors], Elbo] | None = None) -> None:
         self.objective = replace(self.objective, curvature=None)
-        q = put_in_order(self.best.specification, self.best.q)
-        self.state = ascent.init((evaluate or self.objective)(q), self.settings)
+        self.state = replace(self.state, correction=None)
+        specification, q = self.best.specification, self.best.q
+        elbo = (evaluate or self.objective)(put_in_order(specification, q))
+        self.state = ascent.reevaluated(self.state, elbo, self.settings, afresh=~are_ordered(specification, q))
         self.trace = [self.elbo]
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-LENGTH = 15  # secants, within the usual 3 to 20
+LENGTH = 10  # secants, within the usual 3 to 20
 MOST_VALUES = 1 << 25  # fewer secants are kept when the covariance is large
 
 
@@ -54,8 +54,8 @@ class Secants:
         slot = self.count % self.inverse.shape[-1]
         self.count += 1
         torch.sub(new.position, old.position, out=self.moves[..., slot, :])
-        torch.sub(old.plain_step, new.plain_step, out=self.step_drops[..., slot, :])
-        drop = torch.sub(old.gradient, new.gradient, out=self.gradient_drops[..., slot, :])
+        torch.sub(old.plain_step, new.plain_step, out=self.step_drops[..., slot, :]).nan_to_num_(0.0, 0.0, 0.0)
+        drop = torch.sub(old.gradient, new.gradient, out=self.gradient_drops[..., slot, :]).nan_to_num_(0.0, 0.0, 0.0)
         products = drop.unsqueeze(-2) @ self.moves.mT  # (…, 1, M)
         curvature = products[..., slot]
 
@@ -70,8 +70,7 @@ class Secants:
 
     def forget(self, fits: Tensor) -> None:
         """Empty the memory of the fits in a mask, (…,)."""
-        for tensor in (self.moves, self.gradient_drops, self.step_drops, self.inverse):
-            tensor.masked_fill_(fits[..., None, None], 0.0)
+        self.inverse.masked_fill_(fits[..., None, None], 0.0)
 
     def direction(self, point: Point, correct: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """Return the quasi-Newton step, (…, D).

@@ -50,6 +50,7 @@ class Responses:
 
     def __init__(self, priors: Distributions, outcomes: Sequence[Outcome], n_subjects: float | None = None) -> None:
         self.priors = priors
+        self.shapes = {site: prior.mean.shape for site, prior in priors.items()}
         self.outcomes = outcomes
         self.n_subjects = n_subjects
         items = [outcome for outcome in outcomes if isinstance(outcome, Item)]
@@ -102,7 +103,7 @@ class Responses:
         return self.with_priors(moved_to(self.priors, device))
 
     def with_priors(self, priors: Distributions) -> Self:
-        """Return it with other priors of the same kinds."""
+        """Return it with other priors of the same kinds, which may have a leading axis of fits."""
         responses = copy(self)
         responses.priors = priors
         return responses
@@ -153,7 +154,7 @@ class Responses:
 
     def laid_out(self, site: str, values: Tensor) -> Tensor:
         """Return a site's values, with any leading axes, as (E, K or 1, m)."""
-        shape = self.priors[site].mean.shape if site in self.priors else values.shape[-2:]
+        shape = self.shapes.get(site, values.shape[-2:])
         return values.reshape(-1, *(*shape, 1, 1)[:2])
 
     def log_density_of(self, values: Values, rows: Rows) -> Tensor:

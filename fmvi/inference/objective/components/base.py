@@ -94,10 +94,16 @@ class ComponentUpdates:
         result = log_density if is_differentiated else log_density.detach()
         return result.transpose(0, 1) if fits else result[0], statistics
 
+    def kl(self, q: Factors) -> Tensor:
+        """Return each fit's KL divergence of the sites' factors from their priors."""
+        fits = q[self.responses.ordered_site].mean.shape[:-1]
+        entries = [q[site].kl(prior).reshape(*fits, -1) for site, prior in self.responses.priors.items()]
+        return torch.cat(entries, dim=-1).sum(-1)
+
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
         """Return where a natural-gradient step of size 1 takes each of the sites, with the others held."""
         priors, targets = self.responses.priors, {}
-        sums = iter(statistics.split([prior.mean.numel() for prior in priors.values() for _ in range(2)], dim=-1))
+        sums = iter(statistics.split([shape.numel() for shape in self.responses.shapes.values() for _ in range(2)], -1))
         for site, prior in priors.items():
             factor = q[site]
             gradient = next(sums).reshape_as(factor.mean)
@@ -189,7 +195,7 @@ class ComponentUpdates:
         log_density, statistics = self.evaluate(q, rows)
         of_sites, of_slopes = statistics(r)
         height = (r * log_density.clamp(min=-1e12)).sum((0, -1))
-        height -= sum(q[site].kl(prior) for site, prior in self.responses.priors.items())
+        height -= self.kl(q)
         targets = self.targets(q, of_sites)
         for predictor in self.predictors:
             sums = of_slopes[predictor.role.name]
