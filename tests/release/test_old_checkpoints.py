@@ -85,7 +85,8 @@ def test_an_outcome_that_was_counted_at_each_visit_goes_on_counted_once(tmp_path
     np.testing.assert_allclose(fit.summary(), fresh.summary(), atol=0.01)
 
 
-def test_a_network_goes_on_from_its_weights(tmp_path):
+def test_a_network_goes_on_from_its_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr("fmvi.trainers.networks.PATIENCE", 3)
     model, data = with_network()
     path = shutil.copy(FIXTURES / "version_5_network.checkpoint", tmp_path)
     before = fmvi.load(path, modules=model.modules)

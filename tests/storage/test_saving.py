@@ -216,9 +216,9 @@ CHANGES = {
 def test_a_wrong_array_is_refused_or_in_an_earlier_release_s_file_still_makes_a_fit(name, change, path, tmp_path):
     source = path if name is None else FIXTURES / f"{name}.fmvi"
     loaded = []
-    for member in zipfile.ZipFile(source).namelist():
-        if member.endswith(".npy") and (array := np.load(io.BytesIO(zipfile.ZipFile(source).read(member)))).size:
-            wrong = as_bytes(CHANGES[change](array))
+    for member, array in np.load(source).items():
+        if isinstance(array, np.ndarray) and array.size:
+            member, wrong = f"{member}.npy", as_bytes(CHANGES[change](array))
             with contextlib.suppress(fmvi.InputError):
                 loaded.append((member, fmvi.load(rewritten(source, tmp_path / "wrong", member, lambda _, w=wrong: w))))
     assert name is not None or not loaded
@@ -237,4 +237,4 @@ def test_a_wrong_document_gives_only_input_errors(place, value, tmp_path_factory
 
     wrong = rewritten(FIXTURES / "version_4.fmvi", tmp_path_factory.getbasetemp() / "wrong", "fit.json", change)
     with contextlib.suppress(fmvi.InputError):
-        assert fmvi.load(wrong).n_classes == fmvi.load(FIXTURES / "version_4.fmvi").n_classes
+        assert fmvi.load(wrong).n_classes == 2
