@@ -1,5 +1,7 @@
 """Coordinate ascent to convergence. It is as slow as EM where classes overlap, so its sweeps are extrapolated."""
 
+from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +11,8 @@ from fmvi.reference.updates import MeanField, Point, evaluate, updated
 
 MAX_CYCLES = 2000  # a guard against a fit that never ends. Ordinary ones take tens.
 HALVINGS = 12
-WINDOW = 4  # cycles, whose whole gain must be below the tolerance
+WINDOW = 6  # cycles, whose whole gain must be below the tolerance
+MEMORY = 20  # sweeps that an extrapolation draws on
 
 
 @np.errstate(all="ignore")  # an extrapolation may leave the domain. Its ELBO is then NaN, and it is refused.
@@ -17,41 +20,40 @@ def ascend(model: Model, start: MeanField, tolerance: float) -> tuple[Point, lis
     """Return the last point, the ELBO at the start and after each cycle, and whether it converged."""
     point = evaluate(model, start)
     trace = [point.elbo]
+    sweeps: deque[tuple[MeanField, MeanField]] = deque(maxlen=MEMORY)
     for _ in range(MAX_CYCLES):
-        reached = _cycle(model, point)
+        reached = _sweep(model, point)
         if not reached.elbo > point.elbo:  # at the optimum that is rounding, and otherwise a failure
             return point, trace, reached.elbo > point.elbo - tolerance
+        sweeps.append((point.q, reached.q))
         point = reached
+        with suppress(np.linalg.LinAlgError):
+            point = max(reached, evaluate(model, _extrapolated(model, sweeps)), key=lambda each: each.elbo)
         trace.append(point.elbo)
         if len(trace) > WINDOW and point.elbo - trace[-1 - WINDOW] < tolerance:
             return point, trace, True
     return point, trace, False
 
 
-def _cycle(model: Model, start: Point) -> Point:
-    """Take two sweeps, and go on along their path if that gains more: SQUAREM (Varadhan and Roland, 2008)."""
-    first = _sweep(model, start)
-    second = _sweep(model, first)
-    # The gate's means, and the logs of the rates of its scales, have no units.
-    path = [np.append(p.q[model.gate.site][0], np.log(p.q[model.gate.scale_site][1])) for p in (start, first, second)]
-    length = np.linalg.norm(path[1] - path[0]) / np.linalg.norm(np.diff(path, 2, axis=0))
-    while 1.5 < length < np.inf:
-        q = {}
-        for site in start.q:
-            pairs = zip(start.q[site], first.q[site], second.q[site], strict=True)
-            q[site] = tuple(a + 2 * length * (b - a) + length**2 * (c - 2 * b + a) for a, b, c in pairs)
-        with suppress(np.linalg.LinAlgError):
-            third = _sweep(model, evaluate(model, q), halvings=1)
-            if third.elbo > second.elbo:
-                return third
-        length /= 3
-    return second
+def _extrapolated(model: Model, sweeps: Sequence[tuple[MeanField, MeanField]]) -> MeanField:
+    """Return the mixture of some sweeps' ends whose steps most nearly cancel (Anderson, 1965)."""
+    # The steps are measured in the gate's means and in the logs of its scales' rates, which have no units.
+    ends = [[np.append(q[model.gate.site][0], np.log(q[model.gate.scale_site][1])) for q in sweep] for sweep in sweeps]
+    steps = np.diff(ends, axis=1)[:, 0]
+    products = steps @ steps.T
+    shares = np.linalg.solve(products + 1e-10 * np.diag(products.diagonal()), np.ones(len(steps)))
+    shares /= shares.sum()
+    q = {}
+    for site in sweeps[0][1]:
+        parameters = zip(*(end[site] for _, end in sweeps), strict=True)
+        q[site] = tuple(np.tensordot(shares, values, 1) for values in parameters)
+    return q
 
 
-def _sweep(model: Model, point: Point, halvings: int = HALVINGS) -> Point:
+def _sweep(model: Model, point: Point) -> Point:
     """Update every factor. The gate's step is halved until the ELBO does not fall."""
     reached = point._replace(elbo=-np.inf)
-    for step in 0.5 ** np.arange(halvings):
+    for step in 0.5 ** np.arange(HALVINGS):
         with suppress(np.linalg.LinAlgError):
             reached = evaluate(model, updated(model, point, step))
         if reached.elbo >= point.elbo:

@@ -134,6 +134,7 @@ def _gate_kl(gate: Predictor, q: MeanField, scale: np.ndarray) -> float:
 
 def _gamma_kl(a: np.ndarray, b: np.ndarray, a0: np.ndarray, b0: np.ndarray, log_b0: np.ndarray) -> float:
     """Return Σ KL(Gamma(a, b) ‖ Gamma(a0, b0)), averaged over a prior rate with the means b0 and log_b0."""
+    a = np.where(a > 0, a, np.nan)  # log Γ is finite there too, but that is no distribution
     by_shape = (a - a0) * special.digamma(a) - special.gammaln(a) + special.gammaln(a0)
     return np.sum(by_shape + a0 * (np.log(b) - log_b0) + a * (b0 / b - 1))
 

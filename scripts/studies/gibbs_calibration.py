@@ -5,6 +5,7 @@ prior. If the sampler is exact and has mixed, the rank of each true value among 
 """
 
 import argparse
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +43,11 @@ def ranks(family: str, link: str, n_sets: int) -> np.ndarray:
         joint = Predictive(MixtureModel(specification, ordered=True), num_samples=2 * n_sets, parallel=True)
         drawn = {site: value.squeeze(1).numpy() for site, value in joint(rows.without_y()).items() if site != "class"}
     y = torch.from_numpy(drawn.pop("y")[:n_sets]).double()
-    model = read_model(specification, rows.replace(y=y))
+    # Each chain has one set's responses.
+    models = [read_model(specification, rows.replace(y=own)) for own in y]
+    parts = ["y"] if family == "normal" else ["events", "constant"]
+    stacked: Any = {part: np.stack([getattr(model.responses[0], part) for model in models]) for part in parts}
+    model = models[0]._replace(responses=[models[0].responses[0]._replace(**stacked)])
     sampler = Sampler(model, {site: value[n_sets:] for site, value in drawn.items()}, rng)
     below = {site: np.zeros(value[:n_sets].shape, dtype=int) for site, value in drawn.items()}
     for kept in range(N_RANKS - 1):
