@@ -1,5 +1,6 @@
 """The information operator by covariates, and dense panels of it. Sandwiches and score tests work on those."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
@@ -21,6 +22,7 @@ from fmvi.inference.covariance.louis import output_spans
 from fmvi.linalg.dense import double, positive_part
 from fmvi.linalg.indexed import dense_part
 from fmvi.linalg.products import paired_grams, weighted_sums
+from fmvi.model.predictor import LinearPredictor
 from fmvi.model.specification import Specification
 
 CORE_COEFFICIENTS = 2000  # a panel's Cholesky factor then takes a fraction of a second
@@ -70,10 +72,13 @@ class Expansion(Information):
         self.n_subjects = rows.n_subjects
         self.covariates: list[Covariate] = []
         for predictor, own in self.predictors.items():
-            design, indexed = designs[predictor], {term.name for term in designs[predictor].indexed}
-            for name, span in covariate_columns(design).items() if own.count else ():
-                span, kinds = own.role.in_site(span), (name in design.random_effects, name in indexed)
-                self.covariates.append(Covariate(predictor, name, span.start, span.stop, *kinds))
+            design = designs[predictor]
+            indexed = {term.name for term in design.indexed}
+            if own.count:
+                for name, columns in covariate_columns(design).items():
+                    span = own.role.in_site(columns)
+                    kinds = name in design.random_effects, name in indexed
+                    self.covariates.append(Covariate(predictor, name, span.start, span.stop, *kinds))
 
     def places(self, covariate: Covariate) -> np.ndarray:
         """Return where a covariate's coefficients are in a long vector, output by output."""
@@ -116,16 +121,19 @@ class Expansion(Information):
     def _panel_covariates(
         self, wanted: Mapping[Covariate, float], among: Collection[Covariate] | None
     ) -> Iterator[tuple[list[Covariate], list[Covariate]]]:
-        dense, room = [each for each in self.covariates if not each.is_indexed], CORE_COEFFICIENTS
+        """Yield each panel's covariates, and those of them that it answers for."""
+        dense = [each for each in self.covariates if not each.is_indexed]
         core = [each for each in dense if each.is_random or not self.predictors[each.predictor].in_blocks]
-        for each in sorted((each for each in dense if each not in core), key=lambda each: -wanted.get(each, 0.0)):
-            if wanted.get(each, 0.0) >= DETERMINED and len(self.places(each)) <= room:
-                core, room = [*core, each], room - len(self.places(each))
+        room = CORE_COEFFICIENTS
+        for each in sorted(dense, key=lambda each: -wanted.get(each, 0.0)):
+            if each not in core and wanted.get(each, 0.0) >= DETERMINED and len(self.places(each)) <= room:
+                core.append(each)
+                room -= len(self.places(each))
         yield core, core
         others = [each for each in dense if each not in core and (among is None or each in among)]
         numbers = np.cumsum([each.width for each in others]) // max(sum(each.width for each in core), PANEL_COLUMNS)
         for number in np.unique(numbers):
-            own = [each for each, its in zip(others, numbers, strict=True) if its == number]
+            own = [*itertools.compress(others, numbers == number)]
             yield core + own, own
 
     def averaged(self) -> "Expansion":
@@ -133,39 +141,32 @@ class Expansion(Information):
 
         A row's own depends on its y, and in a mixture is often negative.
         """
-        weights, total, data = self.rows.frequencies, self.rows.processes.add_up, self.data
-        average = positive_part(total([self.by_row.information.sum(0).double()])[0] / self.n_subjects)
+        weights = self.rows.frequencies
+        average = positive_part(self.total([self.by_row.information.sum(0).double()]) / self.n_subjects)
+        with_family = torch.cat([self.data.family, self.data.between], dim=1)
         between = []
-        for own in self.specification.row_predictors.values():
-            x, intercepts = own.role.columns(self.rows), self.positions[own.role.sites[0]]
-            sums = sum(
-                weighted_sums(x[rows], weights[rows].to(x.dtype)) for rows in self.chunks(dense_part(x).shape[1])
-            )
-            of_outputs = (
-                data.family[:, intercepts]
-                if own.role.first_column
-                else data.between[:, intercepts[:, 0] - self.n_family]
-            )
-            between.append((of_outputs[..., None] * total([sums])[0] / self.n_subjects).flatten(1))
+        for predictor in self.specification.row_predictors.values():
+            intercepts = predictor.role.coefficients(self.positions)[:, 0]
+            means = self._column_sums(predictor, weights[None]) / self.n_subjects
+            between.append((with_family[:, intercepts, None] * means).flatten(1))
         other = copy(self)
         by_row = self.by_row._replace(information=(weights[:, None, None] * average).to(self.by_row.scores))
-        other.data = data._replace(between=torch.cat(between, dim=1), coefficients=None, by_row=by_row)
+        other.data = self.data._replace(between=torch.cat(between, dim=1), coefficients=None, by_row=by_row)
         other._average = average
         return other
 
     def gradient(self, predictor: str) -> Tensor:
         """Return the long vector of the data's and the elicited gradient in one predictor's coefficients."""
-        if (own := self.predictors[predictor]).role.is_by_visit:
-            sums = self.by_row.family.sum(0).double()[self.positions[own.site]]
+        own = self.predictors[predictor]
+        if own.role.is_by_visit:
+            sums = self.total([self.by_row.family.sum(0).double()[self.positions[own.site]]])
         else:
-            x, scores = own.role.columns(self.rows), self.by_row.scores[:, output_spans(self.specification)[predictor]]
-            sums = torch.stack(
-                [weighted_sums(x[rows].to(scores), scores[rows].T) for rows in self.chunks(dense_part(x).shape[1])]
-            ).sum(0)
-        stated = 0.0 if own.elicited is None else own.elicited.gradient(self.q[own.site].mean)
+            sums = self._column_sums(own, self.by_row.scores[:, output_spans(self.specification)[predictor]].T)
+        if own.elicited is not None:
+            sums = sums + own.elicited.gradient(self.q[own.site].mean)
         if self.specification.edit is not None:
-            stated = stated + self.specification.edit.gradient(self.q, own.site)
-        return self.vector({predictor: self.rows.processes.add_up([sums])[0] + stated})
+            sums = sums + self.specification.edit.gradient(self.q, own.site)
+        return self.vector({predictor: sums})
 
     def panel(self, covariates: Sequence[Covariate], own: Sequence[Covariate], precision: Tensor) -> "Panel":
         """Return the panel of the intercepts and some dense covariates. Indexed ones follow, under this `precision`."""
@@ -183,30 +184,45 @@ class Expansion(Information):
 
     def columns(self, columns: Mapping[str, np.ndarray], rows: Index) -> list[Tensor]:
         """Return some rows of some dense columns of each predictor."""
-        xs = (dense_part(self.predictors[name].role.columns(self.rows)) for name in columns)
-        xs = (x[rows] if isinstance(rows, slice) else x.index_select(0, rows) for x in xs)
-        pairs = zip(xs, columns.values(), strict=True)
-        return [(x if len(own) == x.shape[1] else _some_columns(x, own)).to(self.by_row.scores) for x, own in pairs]
+        parts = []
+        for name, own in columns.items():
+            x = dense_part(self.predictors[name].role.columns(self.rows))
+            x = x[rows] if isinstance(rows, slice) else x.index_select(0, rows)
+            parts.append(_some_columns(x, own).to(self.by_row.scores))
+        return parts
 
     def _grams(self, columns: Mapping[str, np.ndarray]) -> Tensor:
-        counts, widths = [self.predictors[name].count for name in columns], [*map(len, columns.values())]
+        """Return the data's information among the coefficients of some columns."""
+        counts = [self.predictors[name].count for name in columns]
+        widths = [len(own) for own in columns.values()]
+
+        def summed(n_outputs: list[int], weights: Tensor) -> Tensor:
+            chunks = self.chunks(sum(widths))
+            return self.total(
+                paired_grams(self.columns(columns, rows), n_outputs, weights[..., rows]) for rows in chunks
+            )
+
         if self._average is None:
-            return self._paired_grams(columns, counts, self.by_row.information.permute(1, 2, 0))
+            return summed(counts, self.by_row.information.permute(1, 2, 0))
         # One matrix then serves all the pairs of a predictor's outputs.
-        weights = self.rows.frequencies.expand(len(counts), len(counts), -1)
-        grams, spans = self._paired_grams(columns, [1] * len(counts), weights), np.cumsum([0, *widths])
-        column = np.concatenate([*map(np.tile, map(np.arange, spans, spans[1:]), counts)])
+        grams = summed([1] * len(counts), self.rows.frequencies.expand(len(counts), len(counts), -1))
+        by_predictor = np.split(np.arange(sum(widths)), np.cumsum(widths))
+        column = np.concatenate([*map(np.tile, by_predictor, counts)])
         output = np.arange(sum(counts)).repeat(np.repeat(widths, counts))
         return grams[column][:, column] * self._average[output][:, output]
 
-    def _paired_grams(self, columns: Mapping[str, np.ndarray], counts: list[int], weights: Tensor) -> Tensor:
-        chunks = self.chunks(sum(map(len, columns.values())))
-        total = sum(paired_grams(self.columns(columns, rows), counts, weights[..., rows]) for rows in chunks)
-        return self.rows.processes.add_up([total])[0]
+    def _column_sums(self, predictor: LinearPredictor, weights: Tensor) -> Tensor:
+        """Return X'w, (k, P), for a predictor's columns and some weights, (k, n)."""
+        x = predictor.role.columns(self.rows)
+        chunks = self.chunks(dense_part(x).shape[1])
+        weights = weights.to(self.by_row.scores)
+        return self.total(weighted_sums(x[rows].to(weights), weights[:, rows]) for rows in chunks)
 
 
 def _some_columns(x: Tensor, columns: np.ndarray) -> Tensor:
     """Copy them by runs of neighbours, which is several times as fast as one by one."""
+    if len(columns) == x.shape[1]:
+        return x
     runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
     return torch.cat([x[:, :0], *(x[:, run[0] : run[-1] + 1] for run in runs if len(run))], dim=1)
 

@@ -6,7 +6,7 @@ from `data_information`, plus the priors'.
 A *long vector* has an entry for each location but the priors' scales: the family's f, then the coefficients.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -126,7 +126,7 @@ class Information:
             self.by_row.information,
             [vectors[:, self.positions[each.site]] for each in predictors],
         )
-        (product,) = self.rows.processes.add_up([torch.cat([each.flatten(1) for each in products], dim=1)])
+        product = self.total([torch.cat([each.flatten(1) for each in products], dim=1)])
         first, rest = vectors.split(between.shape, dim=1)
         return torch.cat([first @ family + rest @ between.T, product + first @ between], dim=1)
 
@@ -151,7 +151,7 @@ class Information:
             x = predictor.role.columns(self.rows)
             weights = self.by_row.information[:, outputs, outputs].flatten(1)
             chunks = (beta.grams(x[rows].to(weights), weights[rows].T) for rows in self.chunks(dense_part(x).shape[1]))
-            grams = self.rows.processes.add_up([sum(chunks)])[0].reshape(predictor.count, predictor.count, -1)
+            grams = self.total(chunks).reshape(predictor.count, predictor.count, -1)
             for places, run in zip(block_positions(self.q, [predictor.site]), beta.blocks.matrices(grams), strict=True):
                 runs.append((places, run.permute(2, 0, 3, 1, 4).reshape(*places.shape, -1)))
         return [(places, run + self.fixed_prior(places) + self.precision[places].diag_embed()) for places, run in runs]
@@ -160,6 +160,10 @@ class Information:
         """Return spans of this process's rows, for work that takes `width` values a row."""
         size = max(CHUNK_VALUES // max(width, 1), 512)
         return [slice(start, start + size) for start in range(0, len(self.rows), size)]
+
+    def total(self, parts: Iterable[Tensor]) -> Tensor:
+        """Add up some sums over this process's rows, and then over the processes."""
+        return self.rows.processes.add_up([sum(parts)])[0]
 
     @cached_property
     def _family_prior(self) -> Tensor:

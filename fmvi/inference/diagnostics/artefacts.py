@@ -13,16 +13,14 @@ from fmvi.data.rounding import rounding_step
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import expected_gate, expected_log_density
 from fmvi.inference.diagnostics.one_group import negative_binomial, normal_and_skewed
+from fmvi.inference.diagnostics.scores import checked_rows, unexplained
 from fmvi.inference.findings import Training
-from fmvi.inference.optimisation.subsample import gathered
-from fmvi.linalg.collinear import least_squares
 from fmvi.linalg.products import row_products
 from fmvi.model.families.base import exposure_of
 from fmvi.model.families.ties import larger_neighbours
 from fmvi.model.responses import Responses
 from fmvi.model.sites import SLOPE
 
-CHECKED_ROWS = 2048  # so that the checks cost the same at any n
 FEWEST_ROWS = 30  # with fewer, a normal and a skewed group differ by less than the margins below
 FEW_VALUES = 7  # the longest common rating scale
 HEAP_SUBJECTS = 5  # fewer ties than this arise by chance
@@ -82,11 +80,6 @@ def artefacts(training: Training) -> list[Diagnostic]:
         p, r = log_p.softmax(0).numpy()[:, kept], sample.r[1:, kept]
         sample, columns = _Sample(sample.y[kept], weights[kept], p, r, log_density), columns[kept]
     return _one_group(sample, columns, family) if len(sample.y) >= FEWEST_ROWS else []
-
-
-def checked_rows(rows: Rows) -> Rows:
-    """Return a few thousand evenly spaced rows, the same in all processes."""
-    return gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
 
 
 def _tied_values(family: Responses, rows: Rows) -> Diagnostic | None:
@@ -191,11 +184,10 @@ def _trend_within_classes(sample: _Sample, index: np.ndarray) -> float:
     """Return the z of a score test for a slope on the index in the means, with the fitted parameters projected out."""
     y, weights, p, r, _ = sample
     means = (r * weights) @ y / (r @ weights + 1e-9)
-    residuals, index = r * (y - means[:, None]) / y.std(), (index - index.mean()) / (index.std() or 1.0)
-    squares = (residuals * (y - means[:, None])).sum(axis=0)
-    fitted = np.vstack(
-        [residuals, (squares - np.average(squares, weights=weights)) / y.std(), r - p, (r - p) * index]
-    ).T
-    scores, root = residuals.sum(axis=0) * index, np.sqrt(weights)
-    scores = scores - fitted @ least_squares(fitted * root[:, None], scores * root, 1e-8)
+    deviations = (y - means[:, None]) / y.std()
+    residuals = r * deviations
+    squares = (residuals * deviations).sum(axis=0)
+    index = index - index.mean()
+    fitted = np.vstack([residuals, squares - np.average(squares, weights=weights), r - p, (r - p) * index]).T
+    scores = unexplained((residuals.sum(axis=0) * index)[:, None], fitted, weights)[:, 0]
     return float(weights @ scores / np.sqrt(weights @ scores**2 + 1e-300))

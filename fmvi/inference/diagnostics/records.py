@@ -10,9 +10,9 @@ from scipy import special
 
 from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi.design.rows import Rows
+from fmvi.inference.diagnostics.scores import checked_rows
 from fmvi.inference.evidence.score_tests import holm
 from fmvi.inference.findings import Training
-from fmvi.inference.optimisation.subsample import gathered
 from fmvi.linalg.collinear import svd
 from fmvi.linalg.dense import double
 from fmvi.model.families.expectation import Moments
@@ -83,7 +83,7 @@ def outcomes_depend(training: Training) -> Iterator[Diagnostic]:
     family, rows = training.posterior.family, training.problem.rows
     if len(family.outcomes) < 2 or family.n_classes < 2:
         return
-    rows = gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
+    rows = checked_rows(rows, CHECKED_ROWS)
     table = dependence_table(training.posterior, rows.replace(x=rows.x.double()))
     if count := int((table["p_value"] < WARNED_LEVEL).sum()):
         first, second, correlation, p_value = table.iloc[0]
@@ -100,7 +100,7 @@ def short_follow_up(training: Training) -> Iterator[Diagnostic]:
     family, rows, q = training.posterior.family, training.problem.rows, training.optimum.q
     for outcome in family.outcomes:
         if outcome.is_event and outcome.point_masses:
-            some = gathered(rows[:: rows.n_rows // CHECKED_ROWS + 1])
+            some = checked_rows(rows, CHECKED_ROWS)
             observed, values = outcome.observed(some), family.under(q, some)
             times = observed.filled[observed.is_seen & observed.is_at_point_mass]
             end = times.quantile(LAST_FOLLOW_UP) if len(times) else observed.filled.max()

@@ -15,7 +15,7 @@ from fmvi.data.data import Data, weights_of
 from fmvi.data.sampling import spaced_rows
 from fmvi.design.linear import LinearTerm
 from fmvi.design.rows import Rows
-from fmvi.inference.diagnostics.omitted import LEVEL, Scores
+from fmvi.inference.diagnostics.scores import LEVEL, Scores
 from fmvi.inference.findings import Training
 from fmvi.linalg.collinear import orthonormal_basis
 from fmvi.linalg.indexed import dense_part
