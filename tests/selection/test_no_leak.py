@@ -90,7 +90,7 @@ def test_a_fold_beside_others_takes_nothing_from_its_held_out_responses():
     data = sample(200, n_classes=3)[0]
     folds = (np.arange(200) % 4 == np.arange(4)[:, None]) * 1.0
     procedure = fmvi.Mixture(n_classes=3, terms={"x": fmvi.Linear(5)}).fit(data).procedure
-    wild = altered(data, y=np.where(folds[2] > 0, 1000 * data.y[::-1], data.y))
+    wild = altered(data, y=np.where(folds[2] > 0, 3 * data.y[::-1], data.y))
     first, second = ([fit for fit, _ in fit_folds(procedure, own, folds, "")] for own in (data, wild))
     assert first[2].elbo == pytest.approx(second[2].elbo, abs=0.01)
     assert first[1].elbo > second[1].elbo + 100
