@@ -112,10 +112,13 @@ def posterior_scale(information: Tensor) -> Tensor:
     """Return the upper triangular S for which S S' = (I + information)⁻¹, by Gram–Schmidt in that inner product."""
     identity = torch.eye(information.shape[-2], dtype=information.dtype, device=information.device)[..., None]
     columns: list[Tensor] = []
-    for column, precision in zip(identity, (information + identity).unbind(-3), strict=True):
+    for place, (column, row) in enumerate(zip(identity, information.unbind(-3), strict=True)):
+        squared_length = 1 + row[..., place : place + 1, :]
         for earlier in columns:
-            column = column - earlier * (earlier * precision).sum(-2, keepdim=True)
-        columns.append(column * (column * precision).sum(-2, keepdim=True).clamp(min=0.5).rsqrt())
+            along = (earlier * row).sum(-2, keepdim=True)
+            column = column - earlier * along
+            squared_length = squared_length - along.square()
+        columns.append(column * squared_length.rsqrt())
     return torch.stack(columns, dim=-2)
 
 

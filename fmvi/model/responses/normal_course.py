@@ -86,8 +86,9 @@ class NormalCourse(Outcome):
         """Return C / σ, (…, q, q), and the `Effects.scale`, (…, q, q, n), at values of log σ and of C's entries."""
         size = len(self.random)
         root = lower_triangle(points[..., 1:] * (-points[..., :1]).exp(), size)
-        pairs = (root[..., :, None, :, None] * root[..., None, :, None, :]).flatten(-4, -3).flatten(-2)  # its ⊗ square
-        return root, posterior_scale((pairs.mT @ sums.ww).unflatten(-2, (size, size)))
+        pairs = root.mT[..., :, None, :, None] * root.mT[..., None, :, None, :]  # the ⊗ square of its transpose
+        information = pairs.reshape(-1, size**2) @ sums.ww
+        return root, posterior_scale(information.view(*root.shape, sums.ww.shape[1]))
 
     def _coefficients(self, values: Values) -> tuple[Tensor, Tensor | float]:
         """Return the mean of θ, (E, K, D), and its covariance. That is 0 at a draw."""
