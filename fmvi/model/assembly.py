@@ -25,20 +25,18 @@ from fmvi.design.curve_warnings import domain_warnings
 from fmvi.design.design import Design, covariates_of, learn_terms
 from fmvi.design.encoder import Encoder
 from fmvi.design.network import Network
-from fmvi.design.projection import Subjects, width_of
+from fmvi.design.projection import Subjects
 from fmvi.design.random_effect import RandomEffect
 from fmvi.design.refinement import coarse_warnings
 from fmvi.design.row_cache import RowCache
 from fmvi.design.rows import Rows
-from fmvi.design.scalars import Categories
-from fmvi.design.surface import Surface
-from fmvi.design.term import Term
 from fmvi.linalg.quadrature import is_coarse, rule_for_elbo
-from fmvi.model.checks import check_groups, check_sample, check_subjects
+from fmvi.model.checks import check_groups, check_names, check_sample, check_subjects
 from fmvi.model.definition import Definition
 from fmvi.model.elicitation import with_elicited_priors
 from fmvi.model.layout import FULL, MAX_COEFFICIENTS, MAX_SLOPES, Layout, check_size
 from fmvi.model.links import LINKS
+from fmvi.model.outcome_encoders import slope_terms
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.priors.normal import NormalPrior
 from fmvi.model.response_priors import record_responses, single_response
@@ -153,16 +151,14 @@ def _project(
     definition: Definition, data: Data | Stream, layout: Layout, cache: ArrayCache, processes: ProcessGroup
 ) -> _Projected:
     """Learn the terms of data that have a row for each subject, and make the design rows."""
-    kind, n_classes, missing = definition.family_class, definition.n_classes, definition.missing
+    family, n_classes, missing = definition.make_family(), definition.n_classes, definition.missing
     # Bases and priors are learned from a sample, which for a stream takes a first pass.
-    check, scanned = partial(check_subjects, family=definition.make_family(), n_classes=n_classes), None
+    check, scanned = partial(check_subjects, family=family, n_classes=n_classes), None
     random = [name for name, recipe in definition.terms.items() if isinstance(recipe, RandomEffect)]
     if isinstance(data, Stream) or processes.size > 1 or _is_expensive_to_copy(data):
         shard = shard_of(data, processes.rank, processes.size)
-        ranged = [name for name, recipe in definition.terms.items() if isinstance(recipe, Surface)]
-        by = [getattr(recipe, "by", None) for recipe in definition.terms.values()]
-        chosen = [name for name, recipe in definition.terms.items() if isinstance(recipe, Categories)]
-        scanned = scan(shard, len(data), ranged, check, processes, [*random, *filter(None, by), *chosen])
+        ranged, levelled = definition.scanned_names()
+        scanned = scan(shard, len(data), ranged, check, processes, levelled)
         _check_shards(min(processes.gather(scanned.n_own)), scanned.n_rows, processes)
         subjects = Subjects(list, scanned.sample, scanned.n_own, scanned.n_rows)
         far = scanned.far_values
@@ -171,14 +167,15 @@ def _project(
         far = far_values(data)
         subjects = Subjects.of(counted(data))  # a weight of 0 is as no repeats of a row
     sample = subjects.sample
-    check_sample(sample, kind, n_classes)
+    check_sample(sample, family, n_classes)
     _check_names(definition, sample)
     most_columns = min(REFINED_VALUES // subjects.n_rows, MAX_COEFFICIENTS // (n_classes - 1)) if n_classes > 1 else 0
     smoothness = definition.prior.learns_smoothness
     terms = layout.terms(
         "gate", learn_terms(sample, definition.terms, smoothness, missing, definition.gate, most_columns)
     )
-    slopes = layout.terms("mean", _regression_terms(definition, sample, subjects.n_rows))
+    most_slopes = min(REFINED_VALUES // (2 * subjects.n_rows), MAX_SLOPES // (n_classes - family.point_masses))
+    slopes = layout.terms("mean", slope_terms(definition, "regress", sample, most_slopes))
     in_blocks, indexed = layout.choose(definition, terms, slopes, sample, subjects.n_rows)
     terms = [term for term in terms if n_classes > 1 or term.name not in indexed]  # one class has no use for them
     regression = Design.unscaled(slopes, missing, indexed).scaled_to(Subjects.of(sample))[0] if slopes else None
@@ -236,20 +233,8 @@ def _is_expensive_to_copy(data: Data) -> bool:
 
 
 def _check_names(model: Definition, data: Data) -> None:
-    covariates = dict.fromkeys(covariates_of(data, model.terms))
-    for argument, names in {"gate": model.gate or [], "regress": model.regress}.items():
-        for name in names:
-            look_up(covariates, name, f"covariate in {argument}:")
+    covariates = covariates_of(data, model.terms)
+    check_names(model, covariates)
     used = dict.fromkeys([*(covariates if model.gate is None else model.gate), *model.regress])
     for name, recipe in model.terms.items():
         look_up(used, name, "curve in terms:" if isinstance(recipe, CurveOptions | Network) else "scalar in terms:")
-
-
-def _regression_terms(model: Definition, data: Data, n_rows: int) -> list[Term]:
-    most = min(REFINED_VALUES // (2 * n_rows), MAX_SLOPES // (model.n_classes - model.family_class.point_masses))
-    terms = learn_terms(
-        data, model.terms, model.prior.learns_smoothness, model.missing, model.regress, most, sharpens=True
-    )
-    if terms and width_of(terms) == 1:
-        raise InputError(f"{model.regress[0]!r} is the same for every subject. Leave it out of regress.")
-    return terms

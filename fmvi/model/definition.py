@@ -10,6 +10,9 @@ from fmvi._utils.errors import InputError, look_up, positive_number, whole_numbe
 from fmvi.data.data import SOLE_OUTCOME
 from fmvi.design.design import MISSING
 from fmvi.design.network import Network
+from fmvi.design.random_effect import RandomEffect
+from fmvi.design.scalars import Categories
+from fmvi.design.surface import Surface
 from fmvi.design.term import Recipe
 from fmvi.model.elicitation import ProbabilityPrior, read_parameter_priors
 from fmvi.model.families import FAMILIES, Family
@@ -123,6 +126,13 @@ class Definition:
     def modules(self) -> dict[str, Any]:
         """The torch module of each network, by name."""
         return {name: term.module for name, term in self.terms.items() if isinstance(term, Network)}
+
+    def scanned_names(self) -> tuple[list[str], list[str]]:
+        """Return the curves whose ranges, and the scalars whose every level, a stream's first pass must note."""
+        terms = self.terms.items()
+        ranged = [name for name, recipe in terms if isinstance(recipe, Surface)]
+        levelled = [name for name, recipe in terms if isinstance(recipe, RandomEffect | Categories)]
+        return ranged, levelled + [recipe.by for _, recipe in terms if getattr(recipe, "by", None)]  # type: ignore[attr-defined]
 
     def with_terms(self, terms: Mapping[str, Recipe]) -> Self:
         """Return the model with some terms replaced."""

@@ -13,6 +13,7 @@ from fmvi.design.record_encoder import NO_EXPOSURE, OutcomeEncoder, RecordEncode
 from fmvi.design.rows import Rows
 from fmvi.design.visits import CENSORED, COMMON
 from fmvi.linalg.dense import double
+from fmvi.model.checks import check_spread
 from fmvi.model.definition import Definition
 from fmvi.model.exponential_family import Distributions, Normal
 from fmvi.model.families import Family
@@ -32,9 +33,8 @@ ODDS_SITES = {LOCATION: "first_log_odds", LATER_ODDS: "log_odds"}
 def single_response(model: Definition, sample: Rows) -> Responses:
     """Return the list of one y for each subject."""
     family = model.make_family()
-    ties = Ties.of(sample, family.recording) if model.variance == "by_class" else None
     priors_for = family.plain_priors if sample.z is None else family.default_priors
-    priors = priors_for(sample, model.n_classes - family.point_masses, ties)
+    priors = priors_for(sample, model.n_classes - family.point_masses, _ties(model, sample))
     return Responses.single(family, priors, sample.z is not None, family.unit(sample))
 
 
@@ -90,37 +90,38 @@ def _observed(name: str, y: np.ndarray, sample: Data, family: Family) -> Rows:
         raise InputError(f"Outcome {name!r} is never observed, so no classes can be found in it. Leave it out.")
     y, exposure = y[is_seen], None
     if sample.exposure is not None and family.support.is_count:
-        exposure = double(sample.exposure[is_seen].clip(min=NO_EXPOSURE))
-    if not (np.ptp(y) or (y[0] and exposure is not None and exposure.std())):
-        raise InputError(
-            f"Outcome {name!r} is {y[0]:g} wherever it is observed, so no classes can be found in it. Leave it out."
-        )
-    if not 1e-60 < max(np.ptp(y), exposure is not None) < 1e60:
-        raise InputError(f"Outcome {name!r} spans {np.ptp(y):g}, which is too extreme. Change its units.")
+        exposure = sample.exposure[is_seen].clip(min=NO_EXPOSURE)
+    check_spread(f"Outcome {name!r}", y, exposure, family)
     x = torch.empty((len(y), 0), device="cpu")
-    return Rows(x, double(y), weights=double(weights_of(sample)[is_seen]), exposure=exposure)
+    return Rows(
+        x,
+        double(y),
+        weights=double(weights_of(sample)[is_seen]),
+        exposure=None if exposure is None else double(exposure),
+    )
+
+
+def _ties(model: Definition, sample: Rows) -> Ties | None:
+    return Ties.of(sample, model.recording) if model.variance == "by_class" else None
 
 
 def _filler(family: Family, seen: Rows) -> float:
     if family.has_levels or family.support.is_count:
         return 0.0
-    if family.support.bounds:
-        return sum(family.support.bounds) / 2
-    return float(seen.response[seen.response != 0].median())
+    lowest, highest = family.support.ends
+    return float(seen.response[(seen.response > lowest) & (seen.response < highest)].median())
 
 
 def _priors(family: Family, encoder: OutcomeEncoder, model: Definition, seen: Rows) -> Distributions:
     count = model.n_classes - family.point_masses
-    priors = family.default_priors(
-        seen, count, Ties.of(seen, family.recording) if model.variance == "by_class" else None
-    )
+    priors = family.default_priors(seen, count, _ties(model, seen))
     if encoder.common is not None:
         mean = seen.response.new_zeros((1, encoder.common.width - 1))
         priors[COMMON] = Normal(mean, mean + (COMMON_SD * family.unit(seen)) ** 2)
     if encoder.random:
         n_entries = len(encoder.random) * (len(encoder.random) + 1) // 2
         mean = seen.response.new_zeros((count if model.random_covariance == "by_class" else 1, n_entries))
-        sd = ROOT_SD * family.unit(seen) if family.support.is_real and not family.has_levels else LOG_ROOT_SD
+        sd = ROOT_SD * family.unit(seen) if family.support.is_real else LOG_ROOT_SD
         priors["effects_root"] = Normal(mean, mean + sd**2)
     return priors
 

@@ -1,6 +1,7 @@
 """A first look at subjects' records: what the gate may use, how the outcomes are read, and their tensors."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,29 +12,26 @@ from fmvi._utils.advice import Code, Diagnostic, Remedy
 from fmvi._utils.errors import InputError, look_up
 from fmvi._utils.memory import ArrayCache
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
-from fmvi.data.arrays import locate
 from fmvi.data.data import SOLE_OUTCOME, Data, is_weighted, response_of, weights_of
 from fmvi.data.records import Records, by_subject, numbers_of, without_visits
 from fmvi.data.repeats import ConstantOutcomes, nearly_constant, repeated_times
-from fmvi.data.scalars import Column, as_categories, is_missing
+from fmvi.data.scalars import Column, is_missing
 from fmvi.data.scan import counted, scan
 from fmvi.data.slips import far_values, slip_warnings
 from fmvi.data.stream import Stream, each_batch, shard_of
 from fmvi.data.wide import listed
-from fmvi.design.design import Design, covariates_of, learn_terms
-from fmvi.design.projection import FLOAT32_FROM, Subjects, width_of
-from fmvi.design.random_effect import RandomEffect
+from fmvi.design.design import covariates_of, learn_terms
+from fmvi.design.projection import FLOAT32_FROM
 from fmvi.design.record_encoder import INTERCEPT, OutcomeEncoder, RecordEncoder
-from fmvi.design.surface import Surface
 from fmvi.design.term import LevelTerm
 from fmvi.design.visits import Visits
+from fmvi.model.checks import check_labels, check_names
 from fmvi.model.definition import Definition
-from fmvi.model.layout import MAX_SLOPES
+from fmvi.model.outcome_encoders import outcome_encoder
 from fmvi.model.predictor import SCALAR_COLUMNS
 from fmvi.model.responses.checks import check_values
 
 MOST_SCHEDULED, N_POINTS = 20, 50
-MOST_LEVELS = 100  # of an outcome. With more, it is hardly one of levels.
 
 
 class Survey:
@@ -59,10 +57,9 @@ class Survey:
         self._repeats = repeated_times(first, ~is_missing(self._column(next(iter(self.models)), first.visits)))
         for name in self.models:
             self._repeats += nearly_constant(name, numbers_of(self._column(name, first.visits)), first.visits)
-        if isinstance(records := self._data, Stream):
-            terms = definition.terms.items()
-            ranged = [name for name, recipe in terms if isinstance(recipe, Surface)]
-            whole = [name for name, recipe in terms if isinstance(recipe, RandomEffect)]
+        records = self._data
+        if isinstance(records, Stream):
+            ranged, whole = definition.scanned_names()
             whole += [f"outcome {name}" for name, model in self.models.items() if model.family_class.has_levels]
             scanned = scan(
                 records, len(records), ranged, lambda batch: self._note(by_subject(batch)), SINGLE_PROCESS, whole
@@ -95,7 +92,14 @@ class Survey:
         """Return how the outcomes and their covariates are read."""
         scalars = (pair for pair in self.sample.scalars.items() if pair[0] in self._of_means)
         points = [[name, _points_of(own)] for name, own in scalars if isinstance(own, np.ndarray)]
-        return RecordEncoder([self._outcome_encoder(name, model) for name, model in self.models.items()], points)
+        outcomes: list[OutcomeEncoder] = []
+        for name, model in self.models.items():
+            if self._by_subject and not outcomes:
+                model = copy(model)
+                model.regress = []
+            column = self._column(name, self._every_level)
+            outcomes.append(outcome_encoder(name, model, column, self.sample, name in self._constant))
+        return RecordEncoder(outcomes, points)
 
     def visits(self, record: RecordEncoder, cache: ArrayCache, processes: ProcessGroup) -> Visits:
         """Return the visits of this process's subjects, without those whose weight is zero."""
@@ -127,10 +131,10 @@ class Survey:
         far = {key: own for key, own in self._far.items() if key[0] != "outcome" or key[1] in self.models}
         found = [warning for warning in of_gate if warning.code not in (Code.WILD_VALUE, Code.MISSING_CODE)]
         found += self._repeats + slip_warnings(far, [*self._gate, *self._of_means])
-        if count := self._n_unobserved:
+        if self._n_unobserved:
             note = (
-                f"No outcome was observed for {count:,} of the subjects. They are kept, and their classes are "
-                "predicted from their covariates alone. If that is a mistake, check "
+                f"No outcome was observed for {self._n_unobserved:,} of the subjects. They are kept, and their "
+                "classes are predicted from their covariates alone. If that is a mistake, check "
             )
             found.append(Diagnostic(Code.NO_OUTCOME, note, Remedy("y"), "."))
         return tuple(found)
@@ -207,12 +211,7 @@ class Survey:
         check_values({name: (own.make_family(), values[name]) for name, own in numeric.items()}, records)
         for name, numbers in values.items():
             self._constant.note(name, numbers, records.visits)
-        if records.labels is not None and records.labels.max(initial=-1) >= self._definition.n_classes:
-            beyond = np.asarray(records.visits.labels) >= self._definition.n_classes
-            raise InputError(
-                f"labels holds a class too high at {locate(beyond)}. Number them from 0, or raise "
-                f"{Remedy('n_classes')}."
-            )
+        check_labels(records.visits, self._definition.n_classes)
         is_seen = np.asarray(~np.isnan([*values.values()]).all(axis=0))
         self._n_unobserved += int((~records.in_any_visit(is_seen)).sum())
         self._n_subjects += len(records)
@@ -220,12 +219,8 @@ class Survey:
         self._varying = dict.fromkeys(records.varying, records) | self._varying
 
     def _check_names(self) -> None:
-        covariates = dict.fromkeys(self._covariates)
         for model in self.models.values():
-            for name in model.regress:
-                look_up(covariates, name, "covariate in regress:")
-            for name in model.common:
-                look_up(covariates, name, "covariate in common:")
+            check_names(model, self._covariates)
             for name in model.random:
                 look_up({INTERCEPT: None} | dict.fromkeys(self.sample.scalars), name, "scalar in random:")
             if model.random and max(counts.max(initial=0) for counts in self._counts) < 2:
@@ -242,67 +237,12 @@ class Survey:
         for name in self._definition.terms:
             look_up(dict.fromkeys([*self._gate, *self._of_means]), name, "covariate in terms:")
 
-    def _outcome_encoder(self, name: str, model: Definition) -> OutcomeEncoder:
-        own = OutcomeEncoder(
-            name,
-            self._levels(name, model) if model.family_class.has_levels else None,
-            model.family == "categorical",
-            None if self._by_subject and name == next(iter(self.models)) else self._design(model, "regress"),
-            model.random,
-            np.eye(len(model.random)),
-            is_once=name in self._constant,
-            common=self._design(model, "common"),
-        )
-        if model.random:
-            columns, weights = own.effect_columns(self.sample), weights_of(self.sample)
-            is_intercept = np.array(model.random) == INTERCEPT
-            # Without a level of its own, a subject's slope turns about zero, and so is not centred.
-            centre = np.average(columns, axis=0, weights=weights) * ~is_intercept * is_intercept.any()
-            sizes = np.sqrt(np.average((columns - centre) ** 2, axis=0, weights=weights))
-            if (flat := ~(sizes > 1e-12 * np.abs(centre))).any():
-                raise InputError(f"{model.random[flat.argmax()]!r} never changes. Leave it out of {Remedy('random')}.")
-            own.scaling[:] = (own.scaling - np.outer(is_intercept, centre)) / sizes
-        return own
-
-    def _design(self, model: Definition, argument: str) -> Design | None:
-        """Return that of the covariates that an outcome's `regress` or `common` names, if it names any."""
-        names = getattr(model, argument)
-        terms = learn_terms(self.sample, model.terms, model.prior.learns_smoothness, model.missing, names, 0)
-        if not terms:
-            return None
-        if width_of(terms) == 1:
-            raise InputError(f"{names[0]!r} is the same for every subject. Leave it out of {argument}.")
-        if (model.n_classes if argument == "regress" else 1) * (width_of(terms) - 1) > MAX_SLOPES:
-            raise InputError(f"{argument} makes more than {MAX_SLOPES:,} slopes for an outcome. Use fewer covariates.")
-        for term in terms:
-            if argument == "common" and len(term.labels) != term.width:
-                raise InputError(
-                    f"{Remedy('common')} takes numbers and categories, whose slopes are rows of the summary. Put "
-                    f"{term.name!r} in {Remedy('regress')}."
-                )
-        return Design.unscaled(terms, model.missing).scaled_to(Subjects.of(self.sample))[0]
-
-    def _levels(self, name: str, model: Definition) -> list[str]:
-        column = self._column(name, self._every_level)
-        levels = [*as_categories(column).remove_unused_categories().categories]
-        if not 2 <= len(levels) <= MOST_LEVELS:
-            raise InputError(
-                f"Outcome {name!r} has {len(levels):,} levels, but {model.family} takes 2 to {MOST_LEVELS}. Leave it "
-                f"out, or use another {Remedy('family')}."
-            )
-        if model.family == "ordinal" and isinstance(column, pd.Categorical) and not column.ordered and len(levels) > 2:
-            if np.isnan(numbers := pd.to_numeric(np.array(levels), errors="coerce")).any():
-                raise InputError(
-                    f"The levels of {name!r} have no order: {listed(levels)}. Give them one with {Remedy('order')}."
-                )
-            levels = [levels[place] for place in np.argsort(numbers)]
-        return levels
-
 
 def _times_to_events(models: Mapping[str, Definition]) -> list[str]:
     """Return the outcomes whose family is for events, or else the only one that could be censored."""
     kinds = {name: model.family_class for name, model in models.items() if not model.family_class.has_levels}
-    if events := [name for name, kind in kinds.items() if kind.is_event]:
+    events = [name for name, kind in kinds.items() if kind.is_event]
+    if events:
         return events
     continuous = [name for name, kind in kinds.items() if not kind.support.is_count and not kind.point_masses]
     if not continuous:

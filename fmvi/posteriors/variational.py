@@ -164,7 +164,9 @@ class VariationalPosterior(Posterior):
     @cached_property
     def _covariance(self) -> Tensor:
         """That of the first locations, which take in all but the priors' scales."""
-        return independent_covariance(without_scales(self.q)) if self.covariance is None else self.covariance
+        return (
+            independent_covariance(without_scales(self.q)) if self.covariance is None else self.covariance.contiguous()
+        )
 
     @cached_property
     def _positions(self) -> dict[str, np.ndarray]:

@@ -118,7 +118,7 @@ def _named(fits: Any, data: Data) -> dict[Any, Candidate]:
         counted = {
             (
                 kind.has_levels or kind.support.is_count,
-                bool(kind.point_masses and not (kind.support.is_count or kind.is_event)),
+                kind().has_mass_at_zero,
             )
             for kind in kinds
         }

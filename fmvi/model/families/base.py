@@ -133,6 +133,11 @@ class Family(ABC):
         return [Moments(u, variance), *others]
 
     @property
+    def has_mass_at_zero(self) -> bool:
+        """Whether class 0 is the zeros of a continuous y, which no component can give."""
+        return bool(self.point_masses) and not self.support.is_count and not self.is_event
+
+    @property
     def further(self) -> list[str]:
         """The names of its parameters beyond the location and the spread."""
         return [site for site in self.parameters if site not in (self.ordered_site, self.spread_site)]
@@ -180,7 +185,7 @@ class Family(ABC):
 
     def unit(self, sample: Rows) -> float:
         """Return the size of an ordinary change in u: the sd of a real y, and otherwise 1."""
-        return response_moments(sample)[1] ** 0.5 if self.support.is_real and not self.has_levels else 1.0
+        return response_moments(sample)[1] ** 0.5 if self.support.is_real else 1.0
 
 
 @contextmanager

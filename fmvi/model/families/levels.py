@@ -14,6 +14,7 @@ from fmvi.linalg.dense import double
 from fmvi.model.exponential_family import Distributions, LogNormal, Normal
 from fmvi.model.families.base import LOG_SCALE, Family, Parameter
 from fmvi.model.families.expectation import Moments, Quadrature
+from fmvi.model.families.support import LEVELS
 from fmvi.model.families.tails import log_complement
 from fmvi.model.families.ties import Ties
 
@@ -21,6 +22,7 @@ from fmvi.model.families.ties import Ties
 class LevelledFamily(Family):
     """Its `mean` is its levels' probabilities, (…, levels). Its one further parameter is a vector."""
 
+    support = LEVELS
     has_levels = True
 
     def component(self, u: Tensor, s: Tensor, *further: Tensor) -> Any:

@@ -29,11 +29,11 @@ class StudentTFamily(Family):
         return torch.distributions.StudentT(u.new_tensor(self.options["df"]), u, s.exp())
 
     def log_tails(self, y: Tensor, u: Tensor, s: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+        if u.device.type != "cpu":  # SciPy would wait for the device
+            return super().log_tails(y, u, s)
         df, z = self.options["df"], (y - u) * (-s).exp()
         at = z.detach()
-        tails = [
-            torch.from_numpy(special.stdtr(df, sign * at.cpu().numpy())).to(at).clamp(min=1e-100) for sign in (1, -1)
-        ]
+        tails = [torch.from_numpy(special.stdtr(df, sign * at.numpy())).clamp(min=1e-100) for sign in (1, -1)]
         # Torch has no t distribution function. Its Taylor series about the same point gives the first two derivatives.
         density, change = self.log_component(at, at.new_zeros(()), at.new_zeros(())).exp(), z - at
         gain = density * change * (1 - (df + 1) * at / (df + at.square()) * change / 2)

@@ -34,7 +34,7 @@ class Support(NamedTuple):
     @property
     def is_real(self) -> bool:
         """Whether u is on the scale of y itself."""
-        return not self.is_positive and self.bounds is None
+        return not (self.is_positive or self.bounds or self == LEVELS)
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -101,6 +101,7 @@ def between(lower: float, upper: float) -> Support:
 
 
 REAL = Support(False, False, "real numbers")
+LEVELS = Support(False, False, "levels")  # their positions. Their location is a logit.
 POSITIVE = Support(True, False, "values of zero or more")
 ABOVE_ZERO = Support(True, False, "values above zero", has_zero=False)
 SUCCESSES = Support(True, True, "whole numbers of successes", has_trials=True)

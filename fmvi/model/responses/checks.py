@@ -65,7 +65,7 @@ def check_values(outcomes: Mapping[str, tuple[Family, np.ndarray]], records: Rec
             is_seen = ~np.isnan(y)
             is_there = is_seen & (visits.censored is not None and visits.censored) if family.is_event else y == 0
             rules_out_first = rules_out_first | records.in_any_visit(is_seen & ~is_there)
-            if not (family.support.is_count or family.is_event):
+            if family.has_mass_at_zero:
                 needs_first = needs_first | records.in_any_visit(is_there)
     if records.labels is not None:
         needs_first = needs_first | (records.labels == 0)

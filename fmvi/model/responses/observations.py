@@ -133,14 +133,9 @@ class Observations:
         """Turn the components' log densities, (E, K, n), into the classes', (E, L, n)."""
         if not self.family.point_masses:
             return log_density
-        if self.has_mass_at_zero:
+        if self.family.has_mass_at_zero:
             log_density = log_density + self._ruled_out[1]
         return torch.cat([self._ruled_out[0].expand(len(log_density), 1, -1), log_density], dim=1)
-
-    @property
-    def has_mass_at_zero(self) -> bool:
-        """Whether class 0 is the zeros of a continuous y, which no component can give."""
-        return bool(self.family.point_masses) and not self.family.support.is_count and not self.family.is_event
 
     @cached_property
     def _ruled_out(self) -> Tensor:
@@ -151,12 +146,12 @@ class Observations:
     @cached_property
     def _kinds(self) -> list[Kind]:
         support, recording, y = self.family.support, self.family.recording, self.filled
-        if not (self.has_gaps or self.has_mass_at_zero or recording.options):
+        if not (self.has_gaps or self.family.has_mass_at_zero or recording.options):
             return [Kind(None, None, y, y, self.exposure, 0)]
         step = recording.resolution or 0.0
         half = (step or support.is_count) / 2
         least, most = self._range(half)
-        is_seen = self.is_seen & (y != 0) if self.has_mass_at_zero else self.is_seen
+        is_seen = self.is_seen & (y != 0) if self.family.has_mass_at_zero else self.is_seen
 
         # An observation is of the first kind whose condition it meets.
         cases: list[tuple[Tensor, End, End, float]] = []
@@ -173,7 +168,7 @@ class Observations:
             cases.append((is_seen, (y - half).clamp(min=0), y + half, 0.0))
         else:
             # A component's y is never rounded to a point mass, so its first step takes in all that lies below.
-            is_first = y - half <= support.ends[0] + 0.75 * step * self.has_mass_at_zero
+            is_first = y - half <= support.ends[0] + 0.75 * step * self.family.has_mass_at_zero
             if not support.is_real:
                 cases.append((is_first, None, y + half, math.log(step)))
             if support.bounds:

@@ -167,7 +167,7 @@ class Outcome:
         else:
             nodes, log_weights, _ = self.effects(draws, earlier)
             weights = log_weights.softmax(0)
-        if self.support.is_real and not self.levels:  # the mean is linear in the effects
+        if self.support.is_real:  # the mean is linear in the effects
             return self.family.mean(*self._arguments(draws, observed, (weights[..., None, :] * nodes).sum(0)))
         total = weights.new_zeros(())
         for u, weight in zip(nodes, observed.at_visits(weights), strict=True):
@@ -203,7 +203,7 @@ class Outcome:
                     break
                 y = torch.where(is_outside, drawn(), y)
             y = y.clamp(recording.least, recording.most)
-        if observed.has_mass_at_zero and recording.resolution:  # a component's y is never rounded to the point mass
+        if self.family.has_mass_at_zero and recording.resolution:  # a component's y is never rounded to the point mass
             y = y.clamp(min=recording.resolution)
         return y.where(components >= 0, torch.inf if self.is_event else 0.0)
 
