@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pyro.ops.stats
@@ -85,7 +86,9 @@ exp(1.0)
     assert list(tmp_path.rglob("*.nbc"))
 
 
-def test_threads_change_no_draw(data):
+def test_threads_change_no_draw(data, request):
+    # The limit below does not reach the BLAS that is built into torch, which would keep two threads for later tests.
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     fits = []
     for n_threads in (1, 2):
         with threadpool_limits(n_threads), pytest.warns(fmvi.FitWarning, match="R-hat"):
