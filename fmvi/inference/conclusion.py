@@ -32,7 +32,10 @@ def conclude(
     device: torch.device | None = None,
 ) -> Estimate:
     """Return the estimate of a variational engine, with intervals by linear response, whose pass a `device` takes."""
-    specification, q, failure, effect = problem.specification, optimum.q, None, 1.0
+    specification = problem.specification
+    q = optimum.q
+    failure = None
+    effect = 1.0
     if not np.isfinite(optimum.elbo):
         raise InputError(
             f"Training diverged. Use a larger {Remedy('batch_size')}, and look for wild values in the covariates."

@@ -50,8 +50,12 @@ class BlockPosterior(VariationalPosterior):
         sd = joint.sd.reshape(len(mixing), len(contrasts)).copy()
         for row, contrast in enumerate(contrasts):
             used = np.flatnonzero(contrast)
-            if used.size and (root := self._root_in_block(role, slice(used[0], used[-1] + 1))) is not None:
-                sd[:, row] = np.linalg.norm(mixing @ (contrast[used[0] : used[-1] + 1] @ root), axis=1)
+            if not used.size:
+                continue
+            span = slice(used[0], used[-1] + 1)
+            root = self._root_in_block(role, span)
+            if root is not None:
+                sd[:, row] = np.linalg.norm(mixing @ (contrast[span] @ root), axis=1)
         return normal_marginals(joint.mean, sd.ravel())
 
     def revised(self, revisions: list[Revision]) -> Self:
@@ -85,15 +89,14 @@ class BlockPosterior(VariationalPosterior):
         return replace(plain, roots=[double(root) for root in state["roots"]], offsets=double(state["offsets"]))
 
     def _independent_draws(self, n_draws: int, rng: np.random.Generator) -> Draws:
-        root, sd, offsets = (
-            cholesky(self._covariance).numpy(),
-            self._covariance.diagonal().sqrt().numpy(),
-            self._offsets,
-        )
+        root = cholesky(self._covariance).numpy()
+        sd = self._covariance.diagonal().sqrt().numpy()
+        offsets = self._offsets
         # The first sites keep their own covariance exactly, and follow the joint draws in their ties to the others.
         left, _, right = svd(np.linalg.solve(root, offsets[:, : len(sd)].numpy().T))
         noise, own = (rng.normal(size=(n_draws, size)) for size in (len(offsets), len(sd)))
-        scores, draws = (noise @ (left @ right).T + own - own @ left @ left.T) @ root.T / sd, {}
+        scores = (noise @ (left @ right).T + own - own @ left @ left.T) @ root.T / sd
+        draws = {}
         for site, span in spans(without_scales(self.q)).items():
             factor = self._marginal_factors[site]
             if site in _in_blocks(self.q):
@@ -146,11 +149,13 @@ class BlockPosterior(VariationalPosterior):
 
     def _root_in_block(self, role: Role, span: slice) -> np.ndarray | None:
         """Return C, (outputs, columns, D), with CC' the covariance of some columns, if one block holds them all."""
-        sites, beta = _in_blocks(self.q), self.q[role.site]
+        sites = _in_blocks(self.q)
+        beta = self.q[role.site]
         own = role.in_site(slice(*span.indices(role.first_column + beta.mean.shape[1])))
         if role.site not in sites or own.start < 0:
             return None
-        if (place := beta.blocks.holding(own.start, max(own.stop - 1, own.start))) is None:
+        place = beta.blocks.holding(own.start, max(own.stop - 1, own.start))
+        if place is None:
             return None
         run, block, start = place
         run += sum(len(self.q[site].blocks.runs) for site in sites[: sites.index(role.site)])

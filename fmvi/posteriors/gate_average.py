@@ -24,7 +24,8 @@ def log_mean_probabilities(link: Link, mean: Tensor, root: Tensor) -> Tensor:
     tiers = torch.bucketize(width, limits)
     for tier in tiers.unique().tolist():
         nodes, weights = map(double, _rule(n_gates, tier))
-        size, is_own = max(CHUNK_NODE_VALUES // nodes.numel(), 1), tiers == tier
+        size = max(CHUNK_NODE_VALUES // nodes.numel(), 1)
+        is_own = tiers == tier
         for rows in is_own.nonzero()[:, 0].split(size):
             eta = mean[:, rows, None] + root[rows].transpose(0, 1) @ nodes
             result[:, rows] = (link.predicted(eta) + weights.log()).logsumexp(2)

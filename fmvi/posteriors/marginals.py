@@ -33,7 +33,8 @@ class Marginals(NamedTuple):
         n_candidates = look_up({"central": 1, "hpd": 401}, kind, "interval")
         below = (1 - level) * (np.arange(n_candidates) + 0.5) / n_candidates
         lower, upper = np.split(self.quantiles(np.concatenate([below, below + level])), 2)
-        shortest, entries = (upper - lower).argmin(axis=0), np.arange(lower.shape[1])
+        shortest = (upper - lower).argmin(axis=0)
+        entries = np.arange(lower.shape[1])
         return lower[shortest, entries], upper[shortest, entries]
 
 
@@ -53,7 +54,8 @@ def sample_marginals(draws: np.ndarray) -> Marginals:
 
     def quantiles(p: np.ndarray) -> np.ndarray:
         # This is `np.quantile`, but a whole sort is several times faster than its partial ones.
-        ordered, places = np.sort(draws, axis=0), p * (len(draws) - 1)
+        ordered = np.sort(draws, axis=0)
+        places = p * (len(draws) - 1)
         below = places.astype(int).clip(max=len(draws) - 2)
         return ordered[below] + (places - below)[:, None] * (ordered[below + 1] - ordered[below])
 
@@ -95,15 +97,20 @@ def factor_marginals(factor: ExponentialFamily, power: float) -> Marginals:
     first, second = _parameters(factor)
     if isinstance(factor, LogNormal):
         # A class that the data hardly determine can have moments beyond float64's range.
-        mean, variance = power * first, (power**2 * second).clip(max=LARGEST_LOG_VARIANCE)
-        logs, expected = normal_marginals(mean, np.sqrt(variance)), np.exp(mean + variance / 2)
+        mean = power * first
+        variance = (power**2 * second).clip(max=LARGEST_LOG_VARIANCE)
+        logs = normal_marginals(mean, np.sqrt(variance))
+        expected = np.exp(mean + variance / 2)
         return Marginals(expected, expected * np.sqrt(np.expm1(variance)), lambda p: np.exp(logs.quantiles(p)))
     if isinstance(factor, Normal):
         return normal_marginals(first, np.sqrt(second))
     assert isinstance(factor, Gamma)
-    shape, rate, power = first, second, -power if isinstance(factor, InverseGamma) else power
+    shape = first
+    rate = second
+    power = -power if isinstance(factor, InverseGamma) else power
     # E xᵖ = Γ(shape + p) / (Γ(shape) rateᵖ)
-    mean, square = special.poch(shape, power), special.poch(shape, 2 * power)
+    mean = special.poch(shape, power)
+    square = special.poch(shape, 2 * power)
     return Marginals(
         mean / rate**power,
         np.sqrt((square - mean**2).clip(min=0)) / rate**power,

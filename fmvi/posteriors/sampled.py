@@ -72,11 +72,13 @@ class SampledPosterior(Posterior):
         """Return the draws with noise added where revisions add variance. They are never drawn closer."""
         # A sampler keeps its sites in an order of its own.
         sites = [*self.family.priors, *filter(is_slope, self.draws), "beta"]
-        positions, draws = spans_of_sizes({site: self.draws[site][0, 0].size for site in sites}), dict(self.draws)
+        positions = spans_of_sizes({site: self.draws[site][0, 0].size for site in sites})
+        draws = dict(self.draws)
         zeros = np.zeros((math.prod(draws[sites[0]].shape[:2]), positions[sites[-1]].stop))
         noise = revised_offsets(torch.from_numpy(zeros), revisions).numpy()
         for site, span in positions.items():
-            own, power = noise[:, span].reshape(draws[site].shape), _log_power(self.family, site)
+            own = noise[:, span].reshape(draws[site].shape)
+            power = _log_power(self.family, site)
             draws[site] = draws[site] * np.exp(own / power) if power else draws[site] + own
         return replace(self, draws=draws)
 
@@ -124,7 +126,8 @@ def coefficients_of(role: Role, draws: Draws) -> np.ndarray:
 
 
 def _locations(family: Responses, site: str, values: np.ndarray) -> np.ndarray:
-    return power * np.log(values) if (power := _log_power(family, site)) else values
+    power = _log_power(family, site)
+    return power * np.log(values) if power else values
 
 
 def _log_power(family: Responses, site: str) -> int:

@@ -45,8 +45,10 @@ class Scales(NamedTuple):
     @classmethod
     def above(cls, tree: PrecisionTree, nodes: Tensor, columns: slice) -> "Scales":
         """Return the part of a tree, whose nodes have these means, that lies above some columns."""
-        parent, lowest = np.append(tree.parent.numpy(), tree.n_nodes), tree.node_of_column[columns].numpy()
-        is_kept, reached = np.zeros(len(parent), dtype=bool), lowest
+        parent = np.append(tree.parent.numpy(), tree.n_nodes)
+        lowest = tree.node_of_column[columns].numpy()
+        is_kept = np.zeros(len(parent), dtype=bool)
+        reached = lowest
         while not is_kept[reached].all():
             is_kept[reached], reached = True, parent[reached]
         kept = np.flatnonzero(is_kept[:-1])
@@ -75,7 +77,8 @@ class Scales(NamedTuple):
     def draw(self, nodes: np.ndarray, beta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the nodes from their gamma conditionals, given the coefficients."""
         one_hot = np.eye(len(self.shape) + 1)[:, :-1]
-        columns, parents = one_hot[self.node_of_column], one_hot[self.parent]
+        columns = one_hot[self.node_of_column]
+        parents = one_hot[self.parent]
         squares = (self.precision * beta.reshape(len(beta), *self.precision.shape) ** 2 / 2) @ columns
         gammas = rng.standard_gamma(self.shape + columns.sum(axis=0) / 2, nodes.shape).clip(min=1e-30)
         for parity in (0, 1):
@@ -108,9 +111,11 @@ class ScaleMixture:
     @cached_property
     def draws(self) -> np.ndarray:
         """(S, L − 1, w), which are the same each time."""
-        rng, size = np.random.default_rng(0), len(self.score)
+        rng = np.random.default_rng(0)
+        size = len(self.score)
         n_chains = 1 << int(np.log2(np.clip(SWEEP_WORK / size**3, *CHAINS)))
-        nodes, kept = np.tile(self.scales.start, (n_chains, 1, 1)), []
+        nodes = np.tile(self.scales.start, (n_chains, 1, 1))
+        kept = []
         values, axes = np.linalg.eigh(self.variance)
         noise = (axes * np.sqrt(values.clip(min=0))) @ axes.T / self.design_effect
         for sweep in range(WARMUP_SWEEPS + KEPT_SWEEPS):
@@ -118,7 +123,8 @@ class ScaleMixture:
             proposal = self.scales.stretch(nodes, rng)
             (root, mean, height), (new_root, new_mean, new_height) = map(self._given, (nodes, proposal))
             accepted = torch.from_numpy(rng.exponential(size=n_chains) > height - new_height)[:, None, None]
-            root, mean = torch.where(accepted, new_root, root), torch.where(accepted, new_mean, mean)
+            root = torch.where(accepted, new_root, root)
+            mean = torch.where(accepted, new_mean, mean)
             nodes = np.where(accepted.numpy(), proposal, nodes)
             if sweep >= WARMUP_SWEEPS:
                 # Perturbing the score and the prior, and solving, gives the sandwich's covariance.
@@ -142,7 +148,8 @@ class ScaleMixture:
 
     def _given(self, nodes: np.ndarray) -> tuple[Tensor, Tensor, np.ndarray]:
         """Return the root of β's precision, its mean, and the log posterior of the nodes with β integrated out."""
-        prior, score = double(self.scales.column_precision(nodes)), double(self.score / self.design_effect)[:, None]
+        prior = double(self.scales.column_precision(nodes))
+        score = double(self.score / self.design_effect)[:, None]
         root = cholesky(double(self.information / self.design_effect) + prior.diag_embed())
         mean = torch.cholesky_solve(score.expand(len(root), -1, -1), root)
         evidence = ((mean * score).sum((1, 2)) + prior.log().sum(1)) / 2 - root.diagonal(0, 1, 2).log().sum(1)

@@ -54,7 +54,8 @@ class VariationalPosterior(Posterior):
     def log_joint(self, rows: Rows) -> Tensor:
         # The gate's correlation with the components changes a prediction by O(1/n), and is left out.
         root = self._root(*components(self.q))
-        log_gate, q = self.log_gate(rows.x), self._marginal_factors
+        log_gate = self.log_gate(rows.x)
+        q = self._marginal_factors
         return self.family.given_entry(lambda some: log_gate + self.family.log_predictive(q, root, some), rows)
 
     def component_marginals(self, site: str) -> Marginals:
@@ -79,7 +80,8 @@ class VariationalPosterior(Posterior):
 
     def random_effect_sd(self, role: Role, node: int, columns: slice, gain: float, unit: float) -> Marginals:
         # Each level informs the log precision as far as the data, and not the prior, settle its effect.
-        scales, variance = self.q[role.scale_site], self._marginal_factors[role.site].variance
+        scales = self.q[role.scale_site]
+        variance = self._marginal_factors[role.site].variance
         precision = scales.mean[:, node] / unit**2
         determined = (1 - (precision * gain**2)[:, None] * variance[:, role.in_site(columns)]).clamp(min=0)
         information = (1 + determined.square().sum(1)) / 2 if self.is_local else scales.shape[:, node]
@@ -95,7 +97,8 @@ class VariationalPosterior(Posterior):
 
     def class_means(self) -> tuple[np.ndarray, np.ndarray]:
         site = self.family.ordered_site
-        marginals, span = factor_marginals(self._marginal_factors[site], 1.0), spans(self.q)[site]
+        marginals = factor_marginals(self._marginal_factors[site], 1.0)
+        span = spans(self.q)[site]
         correlation = (
             np.eye(len(marginals.sd)) if self.covariance is None else _correlation(self.covariance[span, span])
         )
@@ -115,11 +118,13 @@ class VariationalPosterior(Posterior):
             kept_nodes: by site, a mask of a prior's nodes, (G,). The others are left out of the density, and set to 1.
         """
         covariance = independent_covariance(self.q) if self.covariance is None else self.covariance
-        positions, kept = spans(self.q), np.ones(len(covariance), dtype=bool)
+        positions = spans(self.q)
+        kept = np.ones(len(covariance), dtype=bool)
         for site, mask in (kept_nodes or {}).items():
             kept[positions[site]] = np.tile(mask, len(self.q[site].mean))
         root = cholesky(double(_correlation(covariance[kept][:, kept]))).numpy()
-        noise, scores = rng.normal(size=(n_draws, len(root))), np.zeros((n_draws, len(kept)))
+        noise = rng.normal(size=(n_draws, len(root)))
+        scores = np.zeros((n_draws, len(kept)))
         scores[:, kept] = noise @ root.T
         log_density = 0.5 * (scores**2).sum(axis=1) - 0.5 * (noise**2).sum(axis=1) - np.log(root.diagonal()).sum()
 
@@ -187,7 +192,8 @@ class VariationalPosterior(Posterior):
 
     def _root_of_role(self, role: Role) -> Tensor:
         """Return the `_root` of a predictor's coefficients, (outputs, P, D)."""
-        root, places = self._root(*role.sites), positions_of({site: self.q[site].mean.shape for site in role.sites})
+        root = self._root(*role.sites)
+        places = positions_of({site: self.q[site].mean.shape for site in role.sites})
         rows = role.coefficients(places)
         return root[rows] if role.first_column else root.view(*rows.shape, root.shape[1])
 

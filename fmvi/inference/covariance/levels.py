@@ -32,7 +32,8 @@ class Levels:
             n_dense = dense_part(x).shape[1]
             self._xs.append(columns_between(x, n_dense, predictor.width))
             positions.append(torch.from_numpy(information.positions[predictor.site][:, n_dense:]))
-        self._shapes, self.positions = [each.shape for each in positions], flatten(positions)
+        self._shapes = [each.shape for each in positions]
+        self.positions = flatten(positions)
         own = self._weights.diagonal(dim1=1, dim2=2).T.split([count for count, _ in self._shapes])
         squares = [weighted_sums(x.to(w).square(), w) for x, w in zip(self._xs, own, strict=True)]
         diagonal = rows.processes.add_up([flatten(squares)])[0]

@@ -41,7 +41,9 @@ def score_variance(panel: Panel, covariance: Tensor) -> ScoreVariance:
     size = len(covariance) - sum(len(own) for covariate, own in panel.places.items() if covariate.is_random)
     if panel.expansion.specification.in_blocks:  # where most coefficients are settled by their prior
         size = min(size, int((covariance * panel.data).sum()) + 1)
-    is_corrected, raw, corrected = units.largest_share * size > SMALL_LEVERAGE, double(0.0), double(0.0)
+    is_corrected = units.largest_share * size > SMALL_LEVERAGE
+    raw = double(0.0)
+    corrected = double(0.0)
     power = 0.5 if any(covariate.is_random for covariate in panel.expansion.covariates) else 1.0
     for block, scores in unit_scores(panel, units):
         raw = raw + _squares(block, scores)
@@ -77,7 +79,8 @@ def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
 
     Raising it in every direction would turn a sandwich's noise into intervals that are always too wide.
     """
-    covariance, expansion = covariance.clone(), panel.expansion
+    covariance = covariance.clone()
+    expansion = panel.expansion
     for covariate, own in panel.places.items():
         if covariate.is_random:
             covariance[own, own] = torch.maximum(covariance[own, own], least[own, own])
@@ -94,7 +97,8 @@ def floored(panel: Panel, covariance: Tensor, least: Tensor) -> Tensor:
 
 def summary_rows(panel: Panel) -> Tensor:
     """Return the family's locations, and the intercepts and scalars in the user's units that the panel has, (R, K)."""
-    expansion, positions = panel.expansion, panel.positions.numpy()
+    expansion = panel.expansion
+    positions = panel.positions.numpy()
     rows = [np.eye(panel.expansion.n_family, len(positions))]
     for name, predictor in expansion.predictors.items():
         contrasts = expansion.designs[name].scalar_contrasts()[1]
@@ -110,7 +114,8 @@ def with_variances(covariance: Tensor, model: Tensor, rows: Tensor, least: Tenso
     """Raise the variances of some contrasts, (R, K), to at least these, along the `model`'s regression on each."""
     covariance = covariance.clone()
     for row, variance in zip(rows, least, strict=True):
-        if (shortfall := variance - row @ covariance @ row) > 0:
+        shortfall = variance - row @ covariance @ row
+        if shortfall > 0:
             along = model @ row
             covariance.addr_(along, along, alpha=float(shortfall / (row @ along) ** 2))
     return (covariance + covariance.T) / 2
@@ -122,10 +127,13 @@ def for_few_groups(panel: Panel, covariance: Tensor, bread: Tensor, variance: Sc
     Each gets at least CR2's variance under a t whose degrees of freedom are the effective number of groups that
     inform it (Bell and McCaffrey, 2002). CR2 is about the geometric mean of the plain variance and the jackknife's.
     """
-    expansion, rows = panel.expansion, summary_rows(panel)[panel.expansion.n_family :]
+    expansion = panel.expansion
+    rows = summary_rows(panel)[panel.expansion.n_family :]
     if expansion.rows.groups is None or not len(rows):
         return covariance
-    moves, weights, sums = bread @ rows.T, expansion.rows.frequencies, double(np.zeros((2, len(rows))))
+    moves = bread @ rows.T
+    weights = expansion.rows.frequencies
+    sums = double(np.zeros((2, len(rows))))
     for block in expansion.units.blocks(len(bread) + len(rows) * expansion.by_row.scores.shape[1]):
         shares = block.totals(lambda own, _: panel.outputs(own, moves).square().sum(1) * weights[own, None])
         sums += torch.stack([shares.sum(0), shares.square().sum(0)])
@@ -157,7 +165,9 @@ def without_leverage(panel: Panel, block: Block, scores: Tensor, covariance: Ten
 
     The series is cut after one term, and its tail is taken as geometric. That is exact if I_g has rank one.
     """
-    expansion, f, moves = panel.expansion, panel.expansion.n_family, scores @ covariance
+    expansion = panel.expansion
+    f = panel.expansion.n_family
+    moves = scores @ covariance
     shares = block.totals(lambda rows, _: expansion.rows.frequencies[rows, None]) / expansion.n_subjects
     pulls = block.totals(partial(_times_information, panel, torch.nn.functional.pad(moves[:, f:], (f, 0))))
     # Of the information that involves the family's locations, a unit is taken to hold its share.

@@ -52,7 +52,8 @@ def diagnosed(estimate: Estimate, data: Data | None = None) -> Estimate:
     With the training `data`, whose curves the rows do not hold, a fit that has no other fault is checked for
     `richer_terms` too.
     """
-    if (training := estimate.training) is None:
+    training = estimate.training
+    if training is None:
         return estimate
     found: list[Diagnostic] = []
     for fault, check in DIAGNOSTICS.items():

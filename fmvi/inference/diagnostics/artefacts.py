@@ -47,18 +47,21 @@ class _Sample(NamedTuple):
 @torch.no_grad()
 def artefacts(training: Training) -> list[Diagnostic]:
     """Return the first doubt that applies. Known labels settle that the classes are real."""
-    (_, _, specification, rows), q = training.problem, training.optimum.q
+    _, _, specification, rows = training.problem
+    q = training.optimum.q
     family = specification.family
     if rows.labels is not None or rows.n_rows < FEWEST_ROWS or family.has_records:
         return []
     rows = checked_rows(rows)
-    if doubt := _tied_values(family, rows):
+    doubt = _tied_values(family, rows)
+    if doubt:
         return [doubt]
     if family.n_components == 1 or family.support.has_trials or family.recording.options:
         return []
     log_gate = expected_gate(specification, q, rows.x).log_probabilities.double()
     log_p = log_gate.log_softmax(0)
-    log_joint, weights = log_p + expected_log_density(specification, q, rows), rows.frequencies.numpy()
+    log_joint = log_p + expected_log_density(specification, q, rows)
+    weights = rows.frequencies.numpy()
     weights = weights / max(weights.mean(), 1.0)
     sample = _Sample(
         rows.response.numpy(),
@@ -77,13 +80,16 @@ def artefacts(training: Training) -> list[Diagnostic]:
     if family.point_masses:  # the zeros are known, so the question is of the others
         kept, log_p, log_joint = sample.y > 0, log_p[1:], log_joint[1:] - log_p[1:].logsumexp(0)
         log_density = (weights * kept) @ log_joint.logsumexp(0).nan_to_num(neginf=0.0).numpy()
-        p, r = log_p.softmax(0).numpy()[:, kept], sample.r[1:, kept]
-        sample, columns = _Sample(sample.y[kept], weights[kept], p, r, log_density), columns[kept]
+        p = log_p.softmax(0).numpy()[:, kept]
+        r = sample.r[1:, kept]
+        sample = _Sample(sample.y[kept], weights[kept], p, r, log_density)
+        columns = columns[kept]
     return _one_group(sample, columns, family) if len(sample.y) >= FEWEST_ROWS else []
 
 
 def _tied_values(family: Responses, rows: Rows) -> Diagnostic | None:
-    y, recording = rows.response.numpy(), family.recording
+    y = rows.response.numpy()
+    recording = family.recording
     values, counts = np.unique(y, return_counts=True)
     if len(values) <= 2 and family.n_classes > 1 and (rows.exposure is None or (rows.exposure == 1).all()):
         found = (
@@ -108,7 +114,8 @@ def _tied_values(family: Responses, rows: Rows) -> Diagnostic | None:
     if not heaps.size or len(values) <= FEW_VALUES:
         return None
     place = heaps[counts[heaps].argmax()]
-    value, share = _plain(values[place]), counts[place] / len(y)
+    value = _plain(values[place])
+    share = counts[place] / len(y)
     found = f"y has a heap at {value:g}, which holds {share:.0%} of the subjects and distorts the classes."
     if place not in (0, len(values) - 1):
         check = "Check that it is not a default or a code, and if y was rounded, pass its"
@@ -135,10 +142,8 @@ def _one_group_of_counts(
     if single < sample.log_density + CLOSE_NATS or single < _overdispersed(sample, exposure, zero_log_odds is not None):
         return []
     found = "The classes may be slices of one spread-out group, which describes y better. Try "
-    one, also = (
-        _one("negbin") if zero_log_odds is None else _one("zinb", 2),
-        WITH_REGRESSION if columns[:, 1:].any() else (),
-    )
+    one = _one("negbin") if zero_log_odds is None else _one("zinb", 2)
+    also = WITH_REGRESSION if columns[:, 1:].any() else ()
     return [Diagnostic(Code.ONE_GROUP, found, *one, *also, *OR_CHOOSE)]
 
 

@@ -24,10 +24,13 @@ def chain_diagnostics(draws: Draws) -> tuple[float, float]:
         return np.inf, 0.0
     # Each chain's halves count as two, so that a drift shows (Vehtari and others, 2021).
     half = values.shape[1] // 2
-    halves, r_hats, sizes = np.concatenate([values[:, :half], values[:, -half:]]), [], []
+    halves = np.concatenate([values[:, :half], values[:, -half:]])
+    r_hats = []
+    sizes = []
     for some in np.array_split(halves, halves.size // DIAGNOSED_VALUES + 1, axis=2):
         if some.size:
-            bulk, tails = _normal_scores(some), _normal_scores(np.abs(some - np.median(some, axis=(0, 1))))
+            bulk = _normal_scores(some)
+            tails = _normal_scores(np.abs(some - np.median(some, axis=(0, 1))))
             r_hats.append(torch.maximum(gelman_rubin(bulk), gelman_rubin(tails)).max())
             size = effective_sample_size(bulk)
             sizes.append(torch.where(size > 0, size, bulk[..., 0].numel()).min())  # a few draws can seem antithetic
@@ -53,7 +56,8 @@ def effective_sample_size(draws: torch.Tensor) -> torch.Tensor:
 def _normal_scores(values: np.ndarray) -> torch.Tensor:
     """Return the normal quantiles of each parameter's ranks among all its draws, (chains, draws, parameters)."""
     flat = np.ascontiguousarray(values.reshape(-1, values.shape[2]).T)
-    scores, n = np.empty_like(flat), flat.shape[1]
+    scores = np.empty_like(flat)
+    n = flat.shape[1]
     np.put_along_axis(scores, flat.argsort(axis=1), special.ndtri((np.arange(n) + 5 / 8) / (n + 1 / 4)), axis=1)
     return torch.from_numpy(scores.T.reshape(values.shape))
 

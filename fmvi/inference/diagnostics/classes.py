@@ -29,8 +29,10 @@ def classes_alike(training: Training) -> Iterator[Diagnostic]:
     """Name the neighbouring classes that neither the fit nor labels tell apart."""
     if training.problem.rows.labels is not None:
         return
-    posterior, empty = training.posterior, is_nearly_empty(training.optimum.class_sizes)
-    family, (means, covariance) = posterior.family, posterior.class_means()
+    posterior = training.posterior
+    empty = is_nearly_empty(training.optimum.class_sizes)
+    family = posterior.family
+    means, covariance = posterior.class_means()
     # A point mass has the mean 0, with no uncertainty.
     order = np.append(np.arange(family.point_masses), family.point_masses + means.argsort(kind="stable"))
     for pair in itertools.pairwise(order):
@@ -56,12 +58,16 @@ def _sds_apart(contrasts: np.ndarray, means: np.ndarray, covariance: np.ndarray)
 
 def _differ_otherwise(training: Training, difference: np.ndarray) -> bool:
     """Say whether two components differ in their spreads, or in a coefficient that each has of its own."""
-    posterior, (_, encoder, specification, _) = training.posterior, training.problem
+    posterior = training.posterior
+    _, encoder, specification, _ = training.problem
     if difference.sum():  # one is a point mass
         return False
-    family, whole, apart = posterior.family, np.pad(difference, (posterior.family.point_masses, 0)), list[float]()
+    family = posterior.family
+    whole = np.pad(difference, (posterior.family.point_masses, 0))
+    apart = list[float]()
     for site in (site for site in family.class_sites if site != family.ordered_site):
-        size, entries = len(family.classes_of(site)), family.priors[site].mean[0].numel()
+        size = len(family.classes_of(site))
+        entries = family.priors[site].mean[0].numel()
         apart.append(_sds_apart(np.kron(whole[-size:], np.eye(entries)), *posterior.location_moments(site)))
     for name, predictor in specification.predictors.items():
         if not predictor.role.has_reference:
@@ -73,10 +79,12 @@ def _differ_otherwise(training: Training, difference: np.ndarray) -> bool:
 
 def restarts_disagree(training: Training) -> Iterator[Diagnostic]:
     """Say so if another start fitted about as well, but with other classes or with one of them empty."""
-    (_, _, specification, rows), optimum = training.problem, training.optimum
+    _, _, specification, rows = training.problem
+    optimum = training.optimum
     if not optimum.alternatives:
         return
-    sample, moved = rows[:: max(len(rows) // COMPARED_ROWS, 1)], 0.0
+    sample = rows[:: max(len(rows) // COMPARED_ROWS, 1)]
+    moved = 0.0
     best, *others = (
         class_logits(specification, q, sample).softmax(0).numpy() for q in (optimum.q, *optimum.alternatives)
     )

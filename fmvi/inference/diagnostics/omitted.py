@@ -18,7 +18,8 @@ LEAST_DOUBT = 0.005  # with less, the classes are plain to see, and a shift with
 def omitted_terms(training: Training) -> Iterator[Diagnostic]:
     """Name the gate's covariates that also shift y within the classes, and say so if the zeros follow the exposure."""
     definition, encoder, specification, rows = training.problem
-    family, design = specification.family, encoder.design
+    family = specification.family
+    design = encoder.design
     has_exposure = family.point_masses and rows.exposure is not None
     has_exposure = has_exposure and not any(isinstance(term, LogExposureTerm) for term in design.terms)
     if family.has_records or not specification.n_gates or rows.n_rows < FEWEST_ROWS:

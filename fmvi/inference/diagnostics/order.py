@@ -23,13 +23,15 @@ def has_own_spreads(family: Responses) -> bool:
 
 def against_y(posterior: Posterior, rows: Rows, n_subjects: int) -> np.ndarray:
     """Say which subjects lie far beyond every class's mean, and yet are likeliest in another than the nearest, (n,)."""
-    family, first = posterior.family, posterior.family.point_masses
+    family = posterior.family
+    first = posterior.family.point_masses
     draws = posterior.exact_draws(63, np.random.default_rng(0))
     typical = {site: torch.from_numpy(own).median(0, keepdim=True).values for site, own in draws.items()}
     found = []
     for chunk in rows.chunks(CHUNK_ROWS):
         chunk = chunk.replace(z=None if chunk.z is None else chunk.z.double())
-        y, means = chunk.response, family.outcomes[0].mean(family.at(typical), chunk)[0].expand(-1, len(chunk))
+        y = chunk.response
+        means = family.outcomes[0].mean(family.at(typical), chunk)[0].expand(-1, len(chunk))
         height, likeliest = family.log_density(typical, chunk)[first:, 0].max(0)
         centre = means.gather(0, likeliest[None])[0]
         peak = family.log_density(typical, chunk.replace(y=centre.round() if family.support.is_count else centre))
@@ -56,5 +58,6 @@ def class_against_y(training: Training) -> Iterator[Diagnostic]:
     if has_own_spreads(training.posterior.family):
         rows = training.problem.rows
         own = rows.response.numpy()[against_y(training.posterior, rows, rows.n_rows)]
-        if (y := np.concatenate(rows.processes.gather(own))).size:
+        y = np.concatenate(rows.processes.gather(own))
+        if y.size:
             yield against_y_warning(y)

@@ -19,7 +19,8 @@ CHUNK_ROWS = 1024
 
 def importance_check(estimate: Estimate) -> dict[str, float]:
     """Return the Pareto k by name, if it can be had. That takes a pass over the rows for each draw."""
-    training, posterior = estimate.training, estimate.posterior
+    training = estimate.training
+    posterior = estimate.posterior
     # Under groups or sampling weights, the model's own posterior is not the aim. Nor is it after imputation.
     if (
         training is None
@@ -33,11 +34,10 @@ def importance_check(estimate: Estimate) -> dict[str, float]:
 
 def log_weights(specification: Specification, posterior: Any, rows: Rows, n_draws: int = N_DRAWS) -> np.ndarray:
     """Return log p(y, θ) − log q(θ) for draws from q. The classes, and the prior's leaves, are summed out."""
-    family, kept = (
-        specification.family,
-        {each.scale_site: ~each.tree.is_leaf.numpy() for each in specification.predictors.values()},
-    )
-    (draws, log_q), log_p = posterior.draw_with_density(n_draws, np.random.default_rng(0), kept), np.zeros(n_draws)
+    family = specification.family
+    kept = {each.scale_site: ~each.tree.is_leaf.numpy() for each in specification.predictors.values()}
+    draws, log_q = posterior.draw_with_density(n_draws, np.random.default_rng(0), kept)
+    log_p = np.zeros(n_draws)
     for predictor in specification.predictors.values():
         coefficients = torch.from_numpy(draws[predictor.site])
         log_p += predictor.tree.log_marginal(coefficients, torch.from_numpy(draws[predictor.scale_site])).numpy()
@@ -66,7 +66,8 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     This is the smoothing of Vehtari and others (2024). ArviZ has it too, but takes far longer to import than a small
     fit takes to run.
     """
-    logs, n_draws = log_ratios - log_ratios.max(axis=1, keepdims=True), log_ratios.shape[1]
+    logs = log_ratios - log_ratios.max(axis=1, keepdims=True)
+    n_draws = log_ratios.shape[1]
     n = math.ceil(min(0.2 * n_draws, 3 * math.sqrt(n_draws)))
     places = np.argsort(logs, axis=1)[:, -n - 1 :]
     largest = np.exp(np.take_along_axis(logs, places, axis=1))
@@ -80,7 +81,8 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _generalised_pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return Zhang and Stephens's (2009) shape and scale for each sorted row, (n, 1). A weak prior draws k to 0.5."""
     n = excess.shape[1]
-    quartile, n_grid = excess[:, [int(n / 4 + 0.5) - 1]], 30 + math.isqrt(n)
+    quartile = excess[:, [int(n / 4 + 0.5) - 1]]
+    n_grid = 30 + math.isqrt(n)
     thetas = 1 / excess[:, -1:] + (1 - np.sqrt(n_grid / (np.arange(n_grid) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-thetas[..., None] * excess[:, None]).mean(axis=2)
     theta = np.vecdot(special.softmax(n * (np.log(-thetas / shapes) - shapes - 1), axis=1), thetas)[:, None]

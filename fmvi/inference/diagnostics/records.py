@@ -41,7 +41,8 @@ def dependence_table(posterior: Posterior, rows: Rows) -> pd.DataFrame:
     family = posterior.family
     r, p = (logs.softmax(0).numpy() for logs in (posterior.log_joint(rows), posterior.log_gate(rows.x)))
     scores, places = _scores(family, posterior, rows)
-    nuisance, weights = np.vstack([(r * scores).sum(1), (r - p)[1:]]).T, rows.frequencies.numpy()
+    nuisance = np.vstack([(r * scores).sum(1), (r - p)[1:]]).T
+    weights = rows.frequencies.numpy()
     own = []
     for outcome in family.outcomes:
         entries = np.hstack(
@@ -53,9 +54,11 @@ def dependence_table(posterior: Posterior, rows: Rows) -> pd.DataFrame:
         )
         entries = entries[:, slice(*outcome.span)][:, :MOST_ODDS] if isinstance(outcome, Item) else entries
         own.append(scores[entries].sum(0))  # (entries, L, n)
-    root, repeats = np.sqrt(weights)[:, None], rows.repeats.numpy().clip(min=1e-300)
+    root = np.sqrt(weights)[:, None]
+    repeats = rows.repeats.numpy().clip(min=1e-300)
     left, values, _ = svd(root * nuisance / np.linalg.norm(root * nuisance, axis=0).clip(min=1e-300))
-    basis, found = left[:, values > 1e-4], []
+    basis = left[:, values > 1e-4]
+    found = []
     units = None if rows.groups is None else pd.factorize(rows.groups.numpy())[0]
     for (j, first), (k, second) in itertools.combinations(enumerate(own), 2):
         products = root * np.einsum("ln,aln,bln->nab", r, first, second).reshape(len(rows), -1)
@@ -80,12 +83,14 @@ def dependence_table(posterior: Posterior, rows: Rows) -> pd.DataFrame:
 
 def outcomes_depend(training: Training) -> Iterator[Diagnostic]:
     """Name the pair of outcomes that depends most clearly on each other within the classes."""
-    family, rows = training.posterior.family, training.problem.rows
+    family = training.posterior.family
+    rows = training.problem.rows
     if len(family.outcomes) < 2 or family.n_classes < 2:
         return
     rows = checked_rows(rows, CHECKED_ROWS)
     table = dependence_table(training.posterior, rows.replace(x=rows.x.double()))
-    if count := int((table["p_value"] < WARNED_LEVEL).sum()):
+    count = int((table["p_value"] < WARNED_LEVEL).sum())
+    if count:
         first, second, correlation, p_value = table.iloc[0]
         found = (
             f"{first!r} and {second!r} still depend on each other within the classes (correlation {correlation:.2f}, "
@@ -97,11 +102,14 @@ def outcomes_depend(training: Training) -> Iterator[Diagnostic]:
 
 def short_follow_up(training: Training) -> Iterator[Diagnostic]:
     """Say so if many of the uncured would have had no event by the end of follow-up."""
-    family, rows, q = training.posterior.family, training.problem.rows, training.optimum.q
+    family = training.posterior.family
+    rows = training.problem.rows
+    q = training.optimum.q
     for outcome in family.outcomes:
         if outcome.is_event and outcome.point_masses:
             some = checked_rows(rows, CHECKED_ROWS)
-            observed, values = outcome.observed(some), family.under(q, some)
+            observed = outcome.observed(some)
+            values = family.under(q, some)
             times = observed.filled[observed.is_seen & observed.is_at_point_mass]
             end = times.quantile(LAST_FOLLOW_UP) if len(times) else observed.filled.max()
             parameters = outcome.parameters(values, values[outcome.sites[LOCATION]])
@@ -121,10 +129,8 @@ def _scores(family: Responses, posterior: Posterior, rows: Rows) -> tuple[np.nda
     """
     draws = posterior.exact_draws(N_DRAWS, np.random.default_rng(0))
     values = {site: own for site, (own, _) in family.at({site: double(own) for site, own in draws.items()}).items()}
-    places, flat = (
-        positions_of({site: own.shape[1:] for site, own in values.items()}),
-        torch.cat([own.reshape(N_DRAWS, -1) for own in values.values()], dim=1),
-    )
+    places = positions_of({site: own.shape[1:] for site, own in values.items()})
+    flat = torch.cat([own.reshape(N_DRAWS, -1) for own in values.values()], dim=1)
     means = {
         site: double(posterior.location_moments(site)[0]) if site in family.priors else own.mean(0).flatten()
         for site, own in values.items()

@@ -58,17 +58,22 @@ def richer_terms(training: Training, data: Data) -> Iterator[Diagnostic]:
     if not terms or encoder.record is not None or not encoder.design.width < MOST_ROWS:
         return
     most = min(MOST_ROWS, MOST_VALUES // sum(term.domain.shape[0] for term in terms.values()))
-    if len(chosen := np.unique(spaced_rows(weights_of(data), most))) < FEWEST_ROWS:
+    chosen = np.unique(spaced_rows(weights_of(data), most))
+    if len(chosen) < FEWEST_ROWS:
         return
-    scores = Scores(training, rows := encoder.rows(some := data[chosen]))
+    some = data[chosen]
+    rows = encoder.rows(some)
+    scores = Scores(training, rows)
     for name, term in terms.items():
-        values, found = term.domain.whole(term.domain.find(some)), []
+        values = term.domain.whole(term.domain.find(some))
+        found = []
         kinds = [*FEATURES][: 1 + (values.shape[1] >= FEWEST_POINTS)]
         features = {kind: FEATURES[kind](values) for kind in kinds}
         for part, design in encoder.designs.items():
             if name not in design.curves or (part == "gate" and not specification.n_gates):
                 continue
-            span, x = design.span_of(design.functions[name]), rows.x if part == "gate" else rows.z
+            span = design.span_of(design.functions[name])
+            x = rows.x if part == "gate" else rows.z
             assert x is not None
             first = design.width - x.shape[1]
             own = orthonormal_basis(dense_part(x).numpy()[:, span.start - first : span.stop - first], NEGLIGIBLE)
@@ -96,5 +101,6 @@ def _test(scores: np.ndarray, rows: Rows) -> tuple[float, float]:
         codes = np.unique(rows.groups.numpy(), return_inverse=True)[1]
         scores = np.column_stack([np.bincount(codes, column) for column in scores.T])
     axes = orthonormal_basis(scores, NEGLIGIBLE)
-    statistic, df = float(np.square(axes.sum(axis=0)).sum()), max(axes.shape[1], 1)
+    statistic = float(np.square(axes.sum(axis=0)).sum())
+    df = max(axes.shape[1], 1)
     return float(special.chdtrc(df, statistic)), (statistic - df) / 2

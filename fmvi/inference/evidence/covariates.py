@@ -60,7 +60,8 @@ def gather_evidence(
 ) -> dict[str, Evidence]:
     """Return the evidence on each of a predictor's covariates. It takes a few passes over the rows."""
     definition, encoder, specification, rows = problem
-    design, own = encoder.designs[predictor], specification.predictors[predictor]
+    design = encoder.designs[predictor]
+    own = specification.predictors[predictor]
     if not own.count or not spreads:
         return {}
     expansion = Expansion(encoder.designs, specification, q, rows, device)
@@ -71,7 +72,8 @@ def gather_evidence(
     fixed = [each for each in search.nulls.covariates if each.width and not each.is_random]
 
     def of_panel(panel: Panel) -> list[tuple[Covariate, float, ScaleMixture | None, bool]]:
-        model, found = LinearisedModel(panel, precision, predictor), []
+        model = LinearisedModel(panel, precision, predictor)
+        found = []
         scores = {each: model.score(each) for each in panel.own if each in fixed}
         for each, seen in score_variances(panel, model.covariance, scores).items():
             likelihood = _likelihood(expansion, each, scores[each], seen)
@@ -91,7 +93,8 @@ def gather_evidence(
     strong = [each for each, *_, is_strong in found if is_strong]
     if encoder.imputer is not None:  # these rows have means in place of the missing values
         rest = {}
-    verdicts, negligible = search.verdicts(rows.processes.gather(strong)[0]), own.role.negligible * own.unit
+    verdicts = search.verdicts(rows.processes.gather(strong)[0])
+    negligible = own.role.negligible * own.unit
     return {name: Evidence(verdicts.get(name, Verdict()), negligible, *rest.get(name, ())) for name in spreads}
 
 
@@ -112,7 +115,8 @@ def score_variances(panel: Panel, covariance: Tensor, scores: dict[Covariate, Sc
     """Return the variances of several covariates' scores, in one pass."""
     if not scores:
         return {}
-    expansion, are_dependent = panel.expansion, panel.expansion.rows.needs_sandwich
+    expansion = panel.expansion
+    are_dependent = panel.expansion.rows.needs_sandwich
     # Between very many subjects, it is the information.
     is_large = expansion.n_subjects > LARGE_SAMPLE and expansion.specification.coarse
     raw = corrected = between = panel.data
@@ -130,7 +134,9 @@ def score_variances(panel: Panel, covariance: Tensor, scores: dict[Covariate, Sc
 
 def _likelihood(expansion: Expansion, covariate: Covariate, score: Score, seen: Variances) -> ScaleMixture:
     """Return a covariate's Gaussian likelihood, with the scales of its prior."""
-    predictor, places, effect = expansion.predictors[covariate.predictor], expansion.places(covariate), 1.0
+    predictor = expansion.predictors[covariate.predictor]
+    places = expansion.places(covariate)
+    effect = 1.0
     # A mixture's observed information can be negative, and then a wide prior would have no end of evidence.
     variance = information = raised_to(score.information, seen.between_subjects / 2)
     value = score.value + (information - score.information) @ expansion.coefficients[places]
@@ -151,7 +157,8 @@ def _chance_of_effect(likelihood: ScaleMixture, spread: np.ndarray, comparisons:
     # Each direction has its own design effect. Under groups, a curve's smooth shapes often have far the largest.
     axes_of_scores = classes @ axes
     effects = (np.vecdot(axes_of_scores.T @ likelihood.variance, axes_of_scores.T) / values.clip(min=1e-12)).clip(min=1)
-    values, score = values / effects, likelihood.score @ axes_of_scores / effects
+    values = values / effects
+    score = likelihood.score @ axes_of_scores / effects
     metric = axes.T @ np.kron(np.eye(len(comparisons)), spread) @ axes  # effect² = β' metric β
     priors = EFFECTS[:, None] ** 2 / metric.trace()
     variances = 1 / (values.clip(min=0) + 1 / priors)

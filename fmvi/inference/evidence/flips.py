@@ -33,12 +33,14 @@ class Flips:
     """
 
     def __init__(self, rows: Rows) -> None:
-        self.n_units, processes = Units(rows).count, rows.processes
+        self.n_units = Units(rows).count
+        processes = rows.processes
         if rows.groups is None:  # a row of weight 3 is three subjects, each with a sign of its own
             self._pieces = rows.repeats.numpy().round().clip(1, max(MOST_PIECES // rows.n_rows, 1)).astype(int)
             counts = processes.gather(int(self._pieces.sum()))
         else:
-            self._pieces, counts = np.ones(int(self.n_units), int), [int(self.n_units)]
+            self._pieces = np.ones(int(self.n_units), int)
+            counts = [int(self.n_units)]
         self._starts = sum(counts[: processes.rank] if rows.groups is None else []) + self._pieces.cumsum()
         self._starts -= self._pieces
         self.size = min(sum(counts), MOST_UNITS)
@@ -77,10 +79,13 @@ class Statistic:
     """
 
     def __init__(self, lengths: np.ndarray, shares: np.ndarray, variances: np.ndarray) -> None:
-        self.observed, self.shares, self.variances = lengths[0], shares, variances
+        self.observed = lengths[0]
+        self.shares = shares
+        self.variances = variances
         # A cube root is nearly normal. That only puts tests on one scale: the flips hold whatever the scale is.
         roots = np.cbrt(lengths)
-        centre, sd = roots[1:].mean(axis=0), roots[1:].std(axis=0)
+        centre = roots[1:].mean(axis=0)
+        sd = roots[1:].std(axis=0)
         z = (roots - centre) / np.where(sd > 1e-4 * centre, sd, np.inf)
         self.sizes = np.logaddexp.reduce(np.log(shares) - special.log_ndtr(-z.astype(float)), axis=1)
 
@@ -104,7 +109,8 @@ class PValues(NamedTuple):
 def p_values(statistics: Mapping[str, Statistic], flips: Flips) -> dict[str, PValues]:
     """Return each covariate's, in the order of their evidence. One that no flip reaches gets its `bound`, if less."""
     names = sorted(statistics, key=lambda name: -statistics[name].sizes[0])
-    found, largest = {}, np.full(N_FLIPS, -math.inf)
+    found = {}
+    largest = np.full(N_FLIPS, -math.inf)
     for count, name in enumerate(reversed(names), start=1):
         own = statistics[name]
         largest = np.maximum(largest, own.sizes[1:])

@@ -52,7 +52,8 @@ class Kernel(NamedTuple):
             return cls(mixing, np.ones((1, len(classes) * len(spread))), np.ones(1))
         decay = np.pad(np.bincount(octaves)[octaves] ** -0.5, (0, len(spread) - len(octaves)), constant_values=1.0)
         variances, modes = np.linalg.eigh(spread * np.outer(decay, decay))
-        shares, rank = variances.clip(min=0) / max(variances.max(), 1e-300), np.arange(len(spread))[::-1]
+        shares = variances.clip(min=0) / max(variances.max(), 1e-300)
+        rank = np.arange(len(spread))[::-1]
         weights = np.array([(rank < count) * (shares > 1e-12) / (shares + FAINTEST_MODE) for count in SHARES])
         return cls(np.kron(classes, decay[:, None] * modes), np.tile(weights, len(classes)), np.r_[*SHARES.values()])
 
@@ -83,25 +84,33 @@ class LinearisedModel:
     """
 
     def __init__(self, panel: Panel, precision: Tensor, predictor: str, slope: Tensor | None = None) -> None:
-        expansion, self.panel, self.precision = panel.expansion, panel, precision[panel.positions]
-        own, self._outputs = expansion.predictors[predictor], output_spans(expansion.specification).get(predictor)
-        point, gradient = expansion.vector({predictor: expansion.q[own.site].mean}), expansion.gradient(predictor)
+        expansion = panel.expansion
+        self.panel = panel
+        self.precision = precision[panel.positions]
+        own = expansion.predictors[predictor]
+        self._outputs = output_spans(expansion.specification).get(predictor)
+        point = expansion.vector({predictor: expansion.q[own.site].mean})
+        gradient = expansion.gradient(predictor)
         if slope is not None:
             gradient = gradient + slope.index_fill(0, torch.from_numpy(expansion.positions[own.site].ravel()), 0.0)
         self._point = point[panel.positions]
         self._gradient = gradient[panel.positions]
         if panel.levels is not None:
             rest = (gradient - precision * point)[panel.levels.positions]
-            self._gradient, self._level_step = self._gradient - panel.follow @ rest, panel.levels.solve(rest[None])
+            self._gradient = self._gradient - panel.follow @ rest
+            self._level_step = panel.levels.solve(rest[None])
 
         # A prior mean that was elicited for a coefficient is no evidence for it.
         stated = {predictor: own.elicited.anchor * own.elicited.location} if own.elicited else {}
-        self._stated, self.covariance = expansion.vector(stated)[panel.positions], panel.covariance(self.precision)
+        self._stated = expansion.vector(stated)[panel.positions]
+        self.covariance = panel.covariance(self.precision)
 
     def score(self, covariate: Covariate) -> Score:
         """Return the score of one of the panel's covariates, where its own coefficients are zero."""
-        panel, own = self.panel, self.panel.places[covariate]
-        projection, others = panel.projection(self.covariance, own), self.precision.index_fill(0, own, 0.0)
+        panel = self.panel
+        own = self.panel.places[covariate]
+        projection = panel.projection(self.covariance, own)
+        others = self.precision.index_fill(0, own, 0.0)
         from_priors = projection.T @ (panel.fixed @ projection + others[:, None] * projection)
         information = projection.T @ panel.data @ projection + from_priors
         value = (self._gradient - others * self._point) @ projection + information @ self._point[own]
@@ -109,7 +118,9 @@ class LinearisedModel:
 
     def residuals(self, rows: Index) -> Tensor:
         """Return some rows' scores in the predictor's outputs at the solution, (B, outputs)."""
-        by_row, levels, own = self.panel.expansion.by_row, self.panel.levels, self._outputs
+        by_row = self.panel.expansion.by_row
+        levels = self.panel.levels
+        own = self._outputs
         change = self.panel.outputs(rows, self.covariance @ (self._gradient - self.precision * self._point)[:, None])
         change = change if levels is None else change + levels.outputs(rows, self._level_step).to(change)
         return by_row.scores[rows][:, own] - (by_row.information[rows][:, own, own] * change[:, own].mT).sum(2)
@@ -119,19 +130,22 @@ class Flipped(NamedTuple):
     """A score as observed and then under each flip, (1 + flips, w), with its variance and its information.
 
     Attributes:
-        carriers: the effective number of units that its variance comes from, if the fit has the covariate.
+        effective_units: the effective number of units that its variance comes from, if the fit has the covariate.
     """
 
     values: np.ndarray
     variance: np.ndarray
     information: np.ndarray
-    carriers: float = 0.0
+    effective_units: float = 0.0
 
     def statistic(self, kernel: Kernel) -> Statistic:
         """Return its lengths under a kernel."""
-        values, variance, (modes, weights, shares) = self.values, self.variance, kernel
+        values = self.values
+        variance = self.variance
+        modes, weights, shares = kernel
         if modes is not None:
-            values, variance = values @ modes, modes.T @ variance @ modes
+            values = values @ modes
+            variance = modes.T @ variance @ modes
         return Statistic(
             np.square(values) @ weights.T, shares, variance * np.sqrt(weights[:, None] * weights[..., None])
         )
@@ -170,35 +184,44 @@ def flipped_scores(
 
 def _flipped(null: NullFit, covariate: Covariate, score: Score, units: Tensor, sums: Tensor, unit: Tensor) -> Flipped:
     """Add the priors' noise to the flipped `sums` of the units' scores, which are in this `unit`."""
-    rng, noise = np.random.default_rng(int(null.expansion.places(covariate)[0])), score.from_priors
-    variance, carriers = units.T @ units + noise, 0.0
+    rng = np.random.default_rng(int(null.expansion.places(covariate)[0]))
+    noise = score.from_priors
+    variance = units.T @ units + noise
+    effective_units = 0.0
     if covariate in null.kept:  # what the fit has hidden counts as the part of one unit
         hidden = positive_part(score.information - variance)
-        variance, noise = variance + hidden, noise + hidden
+        variance = variance + hidden
+        noise = noise + hidden
         inverse = torch.linalg.pinv(variance, rtol=1e-6, hermitian=True)
         parts = torch.cat([((units @ inverse) * units).sum(1), (inverse * hidden).sum()[None]])
-        carriers = float((parts.sum() ** 2 / parts.square().sum()).nan_to_num())
-    scale, (sizes, axes) = float(variance.trace()) ** 0.5 or 1.0, torch.linalg.eigh(noise)
+        effective_units = float((parts.sum() ** 2 / parts.square().sum()).nan_to_num())
+    scale = float(variance.trace()) ** 0.5 or 1.0
+    sizes, axes = torch.linalg.eigh(noise)
     root = (axes * sizes.clamp(min=0).sqrt() / scale)[:, sizes > 1e-9 * scale**2].float().numpy()
     flipped = (sums * (unit / scale).float()).numpy()
     flipped += rng.standard_normal((N_FLIPS, root.shape[1]), np.float32) @ root.T
     values = np.vstack([score.value.numpy() / scale, flipped])
-    return Flipped(values, variance.numpy() / scale**2, score.information.numpy(), carriers)
+    return Flipped(values, variance.numpy() / scale**2, score.information.numpy(), effective_units)
 
 
 def level_statistic(null: NullFit, precision: Tensor, covariate: Covariate, flips: Flips) -> Statistic:
     """Return the statistic of an indexed covariate that the null fit lacks. Its scores are a sparse matrix."""
-    expansion, precision, rows = null.expansion, precision.clone(), null.expansion.rows
-    predictor, indexed = expansion.predictors[covariate.predictor], expansion.designs[covariate.predictor].indexed
+    expansion = null.expansion
+    precision = precision.clone()
+    rows = null.expansion.rows
+    predictor = expansion.predictors[covariate.predictor]
+    indexed = expansion.designs[covariate.predictor].indexed
     precision[expansion.places(covariate)] = LEFT_OUT / predictor.unit**2
     model = LinearisedModel(
         next(expansion.panels(precision, _wanted(null, precision), [])), precision, covariate.predictor, null.slope
     )
     residuals = torch.cat([model.residuals(some) for some in expansion.chunks(len(model.precision))]).double().numpy()
     residuals = residuals @ np.linalg.inv(predictor.role.comparisons)
-    x, place = predictor.role.columns(rows), [term.name for term in indexed].index(covariate.name)
+    x = predictor.role.columns(rows)
+    place = [term.name for term in indexed].index(covariate.name)
     assert isinstance(x, IndexedMatrix)
-    (n, count), levels = residuals.shape, x.levels[:, place].numpy()
+    n, count = residuals.shape
+    levels = x.levels[:, place].numpy()
     units = np.arange(n) if rows.groups is None else group_sizes(rows)[0].numpy()
     repeats = rows.repeats.numpy() if rows.groups is None else np.ones(int(flips.n_units))
     places = units.repeat(count), (levels[:, None] * count + np.arange(count)).ravel()
@@ -219,7 +242,8 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 def _wanted(null: NullFit, precision: Tensor) -> dict[Covariate, float]:
     """Return the weights with which a panel's core has all that is projected out."""
-    expansion, wanted = null.expansion, dict(null.expansion.determined)
+    expansion = null.expansion
+    wanted = dict(null.expansion.determined)
     for each in expansion.covariates:
         if each.width and precision[expansion.places(each)[0]] < expansion.precision[expansion.places(each)[0]]:
             wanted[each] = np.inf
@@ -228,7 +252,9 @@ def _wanted(null: NullFit, precision: Tensor) -> dict[Covariate, float]:
 
 def _pooled_scores(fitted: Expansion, covariates: list[Covariate], flips: Flips, power: float) -> Tensor:
     """Return the pooled units' scores, (size, K), `without_leverage`, since the fit leans towards each unit."""
-    units, first, panel = fitted.units, 0, fitted.panel(covariates, [], fitted.precision)
+    units = fitted.units
+    first = 0
+    panel = fitted.panel(covariates, [], fitted.precision)
     covariance = panel.covariance(fitted.precision[panel.positions])
     has_leverage = units.largest_share * float((covariance * panel.data).sum()) > SMALL_LEVERAGE
     pooled = np.zeros((flips.size, len(covariance)))

@@ -35,15 +35,18 @@ def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarra
     if not has_stretches(term):
         return None
     assert isinstance(term.plain, LinearTerm)
-    (cells, ends), n_categories = _cells(term.plain), len(term.by_levels) or 1
-    n_cells, n_functions = cells.shape[1], scores.values.shape[1] // term.plain.width
+    cells, ends = _cells(term.plain)
+    n_categories = len(term.by_levels) or 1
+    n_cells = cells.shape[1]
+    n_functions = scores.values.shape[1] // term.plain.width
     # From here on, a function has one weight for each cell.
     to_cells = np.kron(np.eye(n_functions), cells)
     values, axes = np.linalg.eigh(to_cells.T @ scores.information @ to_cells)
     root = axes * np.sqrt(values.clip(min=0))
     # The rest of the curve is held in bins, which become finer as the sample grows.
     bin_cells = int(np.ceil(n_cells / max(np.sqrt(n_units) / 2, 2)))
-    rows, directions = [], []
+    rows = []
+    directions = []
     # No window reaches across a hole.
     edges = [0, *breaks_in(ends[:, 0], term.holes).tolist(), n_cells]
     spans = [(low + first, low + stop) for low, high in itertools.pairwise(edges) for first, stop in _spans(high - low)]
@@ -51,7 +54,8 @@ def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarra
         for first, stop in spans:
             distance = np.arange(n_cells) - np.arange(n_cells).clip(first, stop - 1)
             bins = np.sign(distance) * -(-np.abs(distance) // bin_cells)
-            members = np.kron(np.eye(n_functions), bins[:, None] == (labels := np.unique(bins)))
+            labels = np.unique(bins)
+            members = np.kron(np.eye(n_functions), bins[:, None] == labels)
             own = function * len(labels) + np.searchsorted(labels, 0)
             rest = np.delete(members, own, axis=1)
             direction = members[:, own] - rest @ least_squares(root.T @ rest, root.T @ members[:, own], 1e-7)
@@ -71,8 +75,10 @@ def windows_of(term: FunctionTerm, scores: Flipped, n_units: float) -> np.ndarra
 
 def narrowest(windows: np.ndarray, alpha: float) -> np.ndarray:
     """Return the significant windows that hold no other, and of those that overlap, the most significant."""
-    windows, chosen = windows[windows[:, P_VALUE] < alpha], list[int]()
-    first, last = windows[:, T_FROM], windows[:, T_TO]
+    windows = windows[windows[:, P_VALUE] < alpha]
+    chosen = list[int]()
+    first = windows[:, T_FROM]
+    last = windows[:, T_TO]
     holds = _is_alike(windows) & (first[:, None] <= first) & (last <= last[:, None])
     overlaps = _is_alike(windows) & _overlap(windows)
     for place in np.flatnonzero(holds.sum(axis=1) == 1).tolist():  # they are in the order of their evidence
@@ -109,7 +115,8 @@ def _overlap(windows: np.ndarray) -> np.ndarray:
 
 def _cells(term: LinearTerm) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients that come nearest to integrating over each cell, (width, cells), and its ends in t."""
-    (grid,), (projection,) = term.domain.axes, term.integral.projections
+    (grid,) = term.domain.axes
+    (projection,) = term.integral.projections
     # Cubic splines have three more functions than pieces, and a cell needs a piece.
     count = min(max(term.width - 3, min(term.width, 3)), MOST_CELLS)
     places = np.arange(len(grid))
@@ -118,7 +125,8 @@ def _cells(term: LinearTerm) -> tuple[np.ndarray, np.ndarray]:
         places = np.unique(
             (term.domain.units[0] * count).astype(int).clip(max=count - 1) + pieces, return_inverse=True
         )[1]
-    is_in, root = places[:, None] == np.arange(places.max() + 1), np.sqrt(term.domain.weights)[:, None]
+    is_in = places[:, None] == np.arange(places.max() + 1)
+    root = np.sqrt(term.domain.weights)[:, None]
     ends = np.array([grid[own][[0, -1]] for own in is_in.T])
     return least_squares(projection / root, is_in * root), ends
 

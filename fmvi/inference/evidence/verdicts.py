@@ -30,7 +30,9 @@ FEWEST_UNITS = 6  # with fewer, no p-value can be below 0.05
 # One Newton step from a fit with a covariate can stand in for its null fit, given so many units for each coefficient
 # that the data settle. Its p-value must then be bounded by `CERTAIN`, or else the sample be large, with that many units
 # to carry its score.
-UNITS_A_COEFFICIENT, CERTAIN, CARRIERS = 5.0, 1e-8, 40.0
+UNITS_A_COEFFICIENT = 5.0
+CERTAIN = 1e-8
+EFFECTIVE_UNITS = 40.0
 NEARLY_ALL = 0.9  # of a large sample, who must have every covariate if all are to be kept
 WITH_WINDOWS = 0.5  # the p-value below which a curve is searched for stretches
 ALL_OTHERS = "all the others"
@@ -62,21 +64,26 @@ class Test(NamedTuple):
     null: NullFit
     free: frozenset[Covariate]
     scores: Flipped | None
-    carriers: float = 0.0
+    effective_units: float = 0.0
 
 
 class Search:
     """The tests of one predictor's covariates."""
 
     def __init__(self, whole: Expansion, predictor: str, spreads: Spreads, prior: Prior) -> None:
-        self.nulls, self.flips, self.design = NullFits(whole, predictor), Flips(whole.rows), whole.designs[predictor]
-        self.whole, self.predictor, design = whole, self.nulls.predictor, self.design
+        self.nulls = NullFits(whole, predictor)
+        self.flips = Flips(whole.rows)
+        self.design = whole.designs[predictor]
+        self.whole = whole
+        self.predictor = self.nulls.predictor
+        design = self.design
         constant = design.constant_terms
         varying = [each for each in self.nulls.covariates if each.name not in constant and each.width]
         self.tested = {each.name: each for each in varying if each.name not in design.untested}
         self.always = {each for each in varying if each.is_random or each.name in design.untested}
         self._fixed = [each for each in self.tested.values() if not each.is_random]
-        graded, none = design.graded if prior.learns_smoothness else {}, np.zeros(0, int)
+        graded = design.graded if prior.learns_smoothness else {}
+        none = np.zeros(0, int)
         self.kernels = {
             each: Kernel.of(
                 spreads[name], self.predictor.role.comparisons, graded[name].octaves if name in graded else none
@@ -100,7 +107,8 @@ class Search:
                 f"{self.flips.n_units:.0f} {self._units} are too few for any test. It takes {FEWEST_UNITS} or more."
             )
             return dict.fromkeys(self.tested, Verdict(withheld=reason))
-        fixed, alone = self._fixed, self.alone
+        fixed = self._fixed
+        alone = self.alone
         rivals = {self.tested[name] for name, p in alone.items() if p.unadjusted < RIVAL_LEVEL}
         free = self._projected(rivals)
         kept = self.always | {self.tested[name] for name, p in [*alone.items()][:1] if p.adjusted < LEVEL}
@@ -116,20 +124,23 @@ class Search:
             found = [self.tested[name] for name, p in self._p_values(tests).items() if p.adjusted < LEVEL]
             if not found or self._room_taken(kept) > NO_ROOM:
                 break
-            kept, count = kept | set(found[:count]), 2 * count
+            kept = kept | set(found[:count])
+            count = 2 * count
         if is_large or (strong and self._has_many_units(self.nulls.with_only(kept).expansion)):
             for name, test in self._tests(self.nulls.with_only(kept).for_newton(), free | kept, strong):
-                if self._agreed((is_large and test.carriers > CARRIERS) or test.statistic.bound < CERTAIN):
+                if self._agreed(
+                    (is_large and test.effective_units > EFFECTIVE_UNITS) or test.statistic.bound < CERTAIN
+                ):
                     tests[name] = test
         untested = [each for name, each in self.tested.items() if name not in tests]
         self.nulls.make(kept - {each} for each in untested)
         for each in untested:
             tests |= self._tests(self.nulls.with_only(kept - {each}), free | kept, [each])
 
-        reasons = {name: reason for name, test in tests.items() if (reason := self._obstacle(test.null, name))}
-        beside = self._p_values({name: test for name, test in tests.items() if name not in reasons})
+        reasons = {name: self._obstacle(test.null, name) for name, test in tests.items()}
+        beside = self._p_values({name: test for name, test in tests.items() if not reasons[name]})
         verdicts = in_parallel(
-            lambda name: self._verdict(name, tests[name], beside.get(name), alone.get(name), reasons.get(name, "")),
+            lambda name: self._verdict(name, tests[name], beside.get(name), alone.get(name), reasons[name]),
             [*tests],
         )
         return dict(zip(tests, verdicts, strict=True))
@@ -141,9 +152,10 @@ class Search:
         precision[null.expansion.positions[self.predictor.site]] = self.nulls.precision(free)
 
         def test_of(each: Covariate, scores: Flipped) -> tuple[str, Test]:
-            statistic, is_curve = scores.statistic(self.kernels[each]), each.name in self.design.curves
+            statistic = scores.statistic(self.kernels[each])
+            is_curve = each.name in self.design.curves
             may_matter = is_curve and np.mean(statistic.sizes >= statistic.sizes[0]) < WITH_WINDOWS
-            return each.name, Test(statistic, null, free, scores if may_matter else None, scores.carriers)
+            return each.name, Test(statistic, null, free, scores if may_matter else None, scores.effective_units)
 
         yield from flipped_scores(null, precision, {own for own in tested if not own.is_indexed}, self.flips, test_of)
         for each in (each for each in tested if each.is_indexed):
@@ -171,7 +183,8 @@ class Search:
 
     def _is_large(self) -> bool:
         """Say whether there are hundreds of subjects for each column, so that the whole fit cannot follow noise."""
-        whole, rows = self.whole, self.whole.rows
+        whole = self.whole
+        rows = self.whole.rows
         if not is_coarse(whole.n_subjects, self.predictor.width) or whole.n_subjects <= LARGE_SAMPLE:
             return False
         return self.nulls.complete_rows(self._fixed)[1] > NEARLY_ALL * rows.processes.total(float(rows.repeats.sum()))
@@ -186,7 +199,8 @@ class Search:
         ]
         if null.n_used < FEWEST_UNITS:
             return f"Only {null.n_used:.0f} subjects have all of {_listed(others)}. Leave out the most incomplete."
-        columns, n_units = sum(self.columns[each] for each in others), min(self.flips.n_units, null.n_used)
+        columns = sum(self.columns[each] for each in others)
+        n_units = min(self.flips.n_units, null.n_used)
         if columns > NO_ROOM * n_units:
             return (
                 f"Allowing for {_listed(others)} takes about {columns:.0f} free columns, and there are only "
@@ -197,7 +211,8 @@ class Search:
     def _verdict(self, name: str, test: Test, p: PValues | None, alone: PValues | None, withheld: str) -> Verdict:
         others = [each for each in self.columns if each.name != name]
         free = [each for each in others if each in test.free]
-        beside, p = ALL_OTHERS if free == others else _listed(free), p or PValues(1.0, 1.0)
+        beside = ALL_OTHERS if free == others else _listed(free)
+        p = p or PValues(1.0, 1.0)
         windows = None
         if test.scores is not None and p.adjusted < WITH_WINDOWS:
             windows = windows_of(self.design.functions[name], test.scores, self.flips.n_units)
