@@ -107,7 +107,8 @@ class Forecast:
     def _log_shares(self, draws: Draws, rows: Rows, earlier: Rows | None) -> Tensor:
         """Return each draw's log probabilities of the classes, (L, S, n), given any earlier visits."""
         terms = log_terms(self._responses, self._estimate.posterior.link, draws, rows if earlier is None else earlier)
-        return torch.cat([*terms], dim=2).log_softmax(0)
+        log_shares = torch.cat([*terms], dim=2)
+        return log_shares if earlier is None else log_shares.log_softmax(0)
 
     def _replicated(
         self, draws: Draws, repeats: int, rng: np.random.Generator, reduce: Callable[[np.ndarray], np.ndarray]

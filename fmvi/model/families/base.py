@@ -121,7 +121,7 @@ class Family(ABC):
                 with torch.random.fork_rng(devices=[]):
                     torch.default_generator.manual_seed(0)
                     mean = sum(distribution.sample() for _ in range(MEAN_DRAWS)) / MEAN_DRAWS
-        return mean.where(mean.isfinite(), self.support.from_location(u))
+        return mean if mean.sum().isfinite() else mean.where(mean.isfinite(), self.support.from_location(u))
 
     def with_exposure(self, parameters: Sequence[Moments], exposure: Tensor | None) -> list[Moments]:
         """Return the parameters of observations that have these exposures."""

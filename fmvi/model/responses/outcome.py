@@ -14,6 +14,7 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.design.visits import CENSORED, COMMON, EFFECTS, EXPOSURE, OUTCOMES, REGRESSORS
 from fmvi.linalg.products import row_products
+from fmvi.linalg.quadrature import ROWS_A_COLUMN
 from fmvi.model.families import Family
 from fmvi.model.families.base import unvalidated
 from fmvi.model.families.expectation import Moments, Quadrature, hermite_rule
@@ -23,7 +24,10 @@ from fmvi.model.responses.observations import Observations
 
 # The uses of an outcome's sites, beside `COMMON`. Those of a family's further parameters are their own names.
 LOCATION, SPREAD, PRECISION, ROOT, SLOPES = "location", "spread", "precision", "root", "slopes"
-MANY_ROWS = 20_000  # with more, the parameters vary so little that 3 nodes serve for each, in place of 5
+# With many rows, or with enough for the family and its slopes, the parameters vary so little that 3 nodes serve
+# for each in place of 5. Just past that, it moved eight ELBOs by under 10⁻⁵ nat, or by up to 0.2 where a class was
+# nearly empty.
+MANY_ROWS, ROWS_A_FAMILY = 20_000, 1000
 PRIOR_NODES = 7  # for each effect of a subject of whom nothing is known
 REDRAWS = 200  # a class with less of its mass in range than this finds has nearly all of that at the range's end
 
@@ -106,7 +110,9 @@ class Outcome:
         if self.random:
             return self.effects(values, rows).log_weights.logsumexp(0)
         parameters = self.parameters(values, self.location(values, observed))
-        n_nodes = 3 if rows.n_rows > MANY_ROWS or len(self.family.parameters) > 2 else 5
+        n_slopes = 0 if observed.z is None else observed.z.shape[1]
+        is_narrow = rows.n_rows > min(MANY_ROWS, ROWS_A_FAMILY + ROWS_A_COLUMN * n_slopes)
+        n_nodes = 3 if is_narrow or len(self.family.parameters) > 2 else 5
         return observed.total(observed.log_likelihood(parameters, Quadrature(n_nodes, by_weights)))
 
     def effects(self, values: Values, rows: Rows) -> Effects:
@@ -187,13 +193,20 @@ class Outcome:
             if earlier is not None:
                 effects = self.effects(draws, earlier)
                 u = effects.mean + (effects.scale * u[..., None, :, :]).sum(-2)
-        location, *others = self._arguments(draws, observed, u)
+        arguments = self._arguments(draws, observed, u)
         components = observed.at_visits(classes).expand(-1, -1, len(observed)) - self.point_masses
+        chosen = components.clamp(min=0)[:, :, None]
+        shape = (*classes.shape[:2], arguments[0].shape[-2], len(observed))
+        if self.levels:  # a parameter may be a vector, so every component is drawn, and then one is chosen
+            arguments[0] = arguments[0].expand(shape)
+        else:
+            arguments = [argument.expand(shape).gather(2, chosen) for argument in arguments]
         with unvalidated():
-            exact = self.family.component(location.expand(*classes.shape[:2], -1, len(observed)), *others)
+            exact = self.family.component(*arguments)
 
         def drawn() -> Tensor:
-            return recording.apply(exact.sample().double().gather(2, components.clamp(min=0)[:, :, None])[:, :, 0])
+            y = exact.sample().double()
+            return recording.apply(y.gather(2, chosen) if self.levels else y)[:, :, 0]
 
         y = drawn()
         if recording.is_truncated:
