@@ -64,10 +64,10 @@ def test_a_fit_recovers_the_truth_and_survives_saving(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_minibatches_alone_go_from_a_rough_start_to_near_the_optimum(name, monkeypatch):
+def test_minibatches_alone_go_from_a_rough_start_to_near_the_optimum(name, request):
     model, data, _ = variant(name, 1000)
     optimum = model.fit(data, "svi", restarts=1, tolerance=0.01).elbo
-    monkeypatch.setattr("fmvi.inference.optimisation.restarts.MAX_STEPS", 1)
+    request.getfixturevalue("rough_start")
     rough = partial(model.fit, data, restarts=1, batch_size=250, minibatch_epochs=4)
     with pytest.warns(fmvi.FitWarning):
         start, fit = rough(max_epochs=0), rough(max_epochs=4)
