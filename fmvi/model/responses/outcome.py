@@ -19,7 +19,7 @@ from fmvi.model.families import Family
 from fmvi.model.families.base import unvalidated
 from fmvi.model.families.expectation import Moments, Quadrature, hermite_rule
 from fmvi.model.families.support import Support
-from fmvi.model.responses.effects import NODES, Effects, adaptive_quadrature, lower_triangle
+from fmvi.model.responses.effects import MODE_STEPS, NODES, Effects, adaptive_quadrature, lower_triangle
 from fmvi.model.responses.observations import Observations
 
 # The uses of an outcome's sites, beside `COMMON`. Those of a family's further parameters are their own names.
@@ -89,7 +89,7 @@ class Outcome:
 
     def cost(self) -> int:
         """Return about how many values its density takes at one visit."""
-        return 4 * (NODES[len(self.random)] ** len(self.random) + 10) if self.random else 9
+        return 9 * (NODES[len(self.random)] ** len(self.random) + MODE_STEPS if self.random else 1)
 
     def observed(self, rows: Rows) -> Observations:
         """Return its part of the rows."""
