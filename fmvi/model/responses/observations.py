@@ -30,6 +30,7 @@ class Kind(NamedTuple):
         places: their positions among the N visits, or None for all of them.
         mask: (N,) stands in for `places` on a device, where finding those would wait for it.
         n_counts: for counts, how many probabilities make up an interval, or what lies below an open one.
+        repeats: if the ends are only those of the distinct intervals, which of them each observation has.
         log_unit: what their log probability is reduced by, so that a finely rounded y has about its density.
         sign: −1 for the range that y is truncated to, whose probability divides the likelihood.
     """
@@ -40,6 +41,7 @@ class Kind(NamedTuple):
     upper: Tensor | None
     exposure: Tensor | None
     n_counts: int
+    repeats: Tensor | None = None
     log_unit: float = 0.0
     sign: int = 1
 
@@ -49,7 +51,8 @@ class Kind(NamedTuple):
         parameters = family.with_exposure([location, *parameters[1:]], self.exposure)
         if self.lower is not self.upper:
             mass = _log_mass_of_counts if family.support.is_count else _log_mass
-            return self.sign * average(partial(mass, family, self), parameters) - self.log_unit
+            log_mass = self.sign * average(partial(mass, family, self), parameters) - self.log_unit
+            return _at(log_mass, self.repeats)
         assert self.lower is not None
         if location.variance is None:
             return family.log_component(self.lower, *(parameter.mean for parameter in parameters))
@@ -200,19 +203,25 @@ class Observations:
         """Return the observations that a mask picks out."""
         can_select = mask.device.type == "cpu" and not torch.jit.is_tracing()
         places = mask.nonzero()[:, 0] if can_select and not mask.all() else None
+        distinct, repeats = places, None
+        is_alike = all(part is None for part in (self.exposure, self.z, self.common, self.w))
+        if can_select and is_alike and lower is not upper:  # a rounded y has few values, and each needs its tails once
+            every = mask.nonzero()[:, 0]
+            values, repeats = self.filled[every].unique(return_inverse=True)
+            distinct = every.new_zeros(len(values)).scatter_(0, repeats, every)
 
         def picked(end: End) -> Tensor | None:
             if not isinstance(end, Tensor):
                 return None if end is None else self.filled.new_full((), end)
             # An observation that is masked still has a gradient, so it needs a harmless value.
-            return _at(end, places) if can_select else end.where(mask, self.filler)
+            return _at(end, distinct) if can_select else end.where(mask, self.filler)
 
         first = picked(lower)
         second = first if upper is lower else picked(upper)
         # Counts are summed over a step, or between fixed ends, or from 0 up to the only end.
         fixed = [0.0, *(end for end in (lower, upper) if isinstance(end, float))]
         n_counts = math.ceil(fixed[-1] - fixed[-2] if fixed[1:] else self.family.recording.resolution or 0)
-        return Kind(places, None if can_select else mask, first, second, _at(self.exposure, places), n_counts)
+        return Kind(places, None if can_select else mask, first, second, _at(self.exposure, places), n_counts, repeats)
 
 
 def _at(values: Tensor | None, places: Tensor | None) -> Tensor:
