@@ -100,7 +100,7 @@ def _run_heat(
     for step in range(1, MAX_STEPS + 1):
         for trace, elbo in zip(traces, state.progress.elbo.tolist(), strict=True):
             trace.append(elbo)
-        if step % STEPS_A_LOOK == 0 or state.progress.stopped.all():
+        if step % STEPS_A_LOOK == 0 or step == MAX_STEPS or state.progress.stopped.all():
             # The ELBO depends on which class is first, so restarts are ranked with theirs in order.
             specification, q = state.best.specification, state.best.q
             is_sorted = ~are_ordered(specification, q)

@@ -35,7 +35,7 @@ FEWEST_ROWS = 3.0  # that can show a spread, as Kish's effective number
 APART_NATS = 8.0  # between a row's likeliest class and the next. A spike gains about 4.
 WILD = 8.0  # times as far from a column's median as nine tenths of its values are
 
-ON_WHOLE_SAMPLE = StoppingRule(tolerance=0.02, patience=100, same_optimum=0.01)
+ON_WHOLE_SAMPLE = StoppingRule(tolerance=0.02, patience=20, same_optimum=0.01)
 # A subsample's own optimum is not worth finding closely.
 ON_SUBSAMPLE = StoppingRule(tolerance=0.5, patience=20, same_optimum=0.5)
 
