@@ -110,11 +110,11 @@ def assert_hessian_equals_autograds(specification, q, rows):
         # Let each predictor's covariance follow its prior's scales, under the data's curvature at the optimum.
         for predictor in specification.predictors.values():
             site, elicited = predictor.site, predictor.elicited
-            curvature = sums[f"{site} curvature"] + (0 if elicited is None else elicited.quadratic)
+            curvature = sums.predictors[site].curvature + (0 if elicited is None else elicited.quadratic)
             prior = predictor.tree.column_precision(moved[predictor.scale_site].mean).diag_embed()
             following = GaussianFactor(moved[site].mean, torch.linalg.cholesky(curvature + prior))
             total = total + predictor_kl(predictor, moved) - predictor_kl(predictor, moved | {site: following})
-            total = total - following.trace_with(sums[f"{site} curvature"]) / 2
+            total = total - following.trace_with(sums.predictors[site].curvature) / 2
         return total
 
     expected = -hessian(elbo, torch.cat([factor.coordinates()[0].flatten() for factor in q.values()]))

@@ -220,7 +220,7 @@ class MixtureModule(ElboModule):
     def log_details(self, elbo: Elbo) -> None:
         """Log a subject's worth of the ELBO's parts, and the `details` of the factors."""
         metrics = {f"elbo_parts/{name}": float(part) / self.n_subjects for name, part in elbo.parts.items()}
-        metrics |= details(self.problem, elbo.q, elbo.sums["class_sizes"].cpu().numpy())
+        metrics |= details(self.problem, elbo.q, elbo.class_sizes)
         self.log_dict(metrics, batch_size=len(elbo.rows))
 
     def configure_callbacks(self) -> list[Callback]:
@@ -268,7 +268,7 @@ class MixtureModule(ElboModule):
         estimate = self.snapshot().with_record(history=self.history_table())
         if self.last is None:
             return estimate
-        return estimate.with_record(elbo=self.last.value, class_sizes=self.last.sums["class_sizes"].cpu().numpy())
+        return estimate.with_record(elbo=self.last.value, class_sizes=self.last.class_sizes)
 
     @cached_property
     def _fingerprint(self) -> State:

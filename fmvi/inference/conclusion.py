@@ -44,7 +44,7 @@ def conclude(
     if problem.rows.needs_sandwich:
         posterior, failure, effect = robust_response(problem, q, device)
         if posterior.q is not q and not specification.coarse:  # tempering has moved it, maybe far
-            sizes = Elbo.at(specification, posterior.q, problem.rows).sums["class_sizes"]
+            sizes = Elbo.at(specification, posterior.q, problem.rows).sums.class_sizes
             optimum = optimum._replace(class_sizes=sizes.detach().numpy())
     elif optimum.covariance is not None:
         posterior = replace(mean_field_posterior(specification, q), covariance=optimum.covariance)

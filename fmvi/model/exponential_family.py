@@ -35,9 +35,10 @@ class ExponentialFamily(ABC):
         """Return the parameters by name."""
         return {field.name: value for field in fields(self) if isinstance(value := getattr(self, field.name), Tensor)}
 
-    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """Return the distribution with each of its parameters changed."""
-        return replace(self, **{name: change(tensor) for name, tensor in self.tensors().items()})
+    def map(self, change: Callable[..., Tensor], *others: Self) -> Self:
+        """Return the distribution with each of its parameters changed, given that parameter of any others too."""
+        names = self.tensors()
+        return replace(self, **{name: change(*(getattr(each, name) for each in (self, *others))) for name in names})
 
     def select(self, classes: Any) -> Self:
         """Return the distribution with its classes reordered. One that all classes share is unchanged."""
@@ -150,8 +151,7 @@ class RootInverseGamma(LogNormal):
 
 def stacked(distributions: Sequence[Any]) -> Any:
     """Return distributions of one kind as one, whose parameters have a leading axis with an entry for each."""
-    columns = zip(*(distribution.tensors().values() for distribution in distributions), strict=True)
-    return distributions[0].map(lambda _: torch.stack(next(columns)))
+    return distributions[0].map(lambda *parts: torch.stack(parts), *distributions[1:])
 
 
 def moved_to(distributions: Distributions, device: torch.device | str) -> Distributions:

@@ -83,7 +83,7 @@ class PhaseClock(Callback):
             "GFLOP_a_second": flops / 1e9 / seconds,
             "rows_GB": sum(rows.processes.gather(sum(part.nbytes for part in rows.tensors().values()))) / 1e9,
             "model_rows_GB": n * (4 * width + 8) / 1e9,
-            "exchanged_kB": sum(part.nbytes for part in elbo.sums.values()) / 1e3,
+            "exchanged_kB": sum(part.nbytes for part in elbo.sums.tensors()) / 1e3,
             "model_exchanged_kB": 8 * count * (entries + width) / 1e3,
         }
 

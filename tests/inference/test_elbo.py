@@ -45,8 +45,8 @@ def test_minibatch_elbo_and_statistics_are_unbiased(family):
     batches = [evaluate(guide, problem.rows[torch.tensor(rows)]) for rows in itertools.combinations(range(9), 3)]
     assert np.std([batch.value for batch in batches]) > 0.5
     assert np.mean([batch.value for batch in batches]) == pytest.approx(whole.value, rel=1e-12)
-    for name, expected in whole.sums.items():
-        torch.testing.assert_close(torch.stack([batch.sums[name] for batch in batches]).mean(0), expected)
+    means = batches[0].sums.map(lambda *values: torch.stack(values).mean(0), *(batch.sums for batch in batches[1:]))
+    torch.testing.assert_close(means.tensors(), whole.sums.tensors())
 
 
 def natural_parameters(factor):

@@ -22,7 +22,7 @@ def test_each_entry_is_the_fit_of_its_own_parameters_and_weights(name, monkeypat
     specification, rows, fits = guide.specification, problem.rows, [guide.factors()]
     fits += [evaluate(guide, rows).natural_step(size) for size in (0.3, 0.8)]
     weights = torch.from_numpy(np.random.default_rng(0).integers(3, size=(3, len(rows)))).double()
-    monkeypatch.setattr("fmvi.inference.objective.elbo.CHUNK_ROWS", 256)
+    monkeypatch.setattr("fmvi.inference.objective.sums.CHUNK_ROWS", 256)
     together = Elbo.at(specification, side_by_side(fits), rows, weights=weights)
     for k, q in enumerate(fits):
         repeated = rows[torch.arange(len(rows)).repeat_interleave(weights[k].long())]

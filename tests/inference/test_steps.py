@@ -10,7 +10,7 @@ from variants import variant
 
 import fmvi
 from fmvi.inference.objective.elbo import Elbo
-from fmvi.inference.objective.predictors import PredictorUpdate
+from fmvi.inference.objective.predictors import PredictorUpdate, Totals
 from fmvi.inference.optimisation.initialisation import factors_for_classes
 from fmvi.inference.optimisation.relabelling import put_in_order
 from fmvi.inference.optimisation.restarts import find_start
@@ -56,7 +56,9 @@ def test_a_step_in_blocks_moves_correlated_curves_means_as_a_newton_step_on_all_
     with torch.no_grad():
         elbo = Elbo.at(problem.model().specification, q, problem.rows)
         x, prior = problem.rows.x, elbo.specification.gate.tree.precision
-        newton = torch.linalg.solve(x.T * elbo.couplings["gate"].h[0] @ x + prior.diag(), elbo.sums["beta gradient"][0])
+        newton = torch.linalg.solve(
+            x.T * elbo.couplings["gate"].h[0] @ x + prior.diag(), elbo.sums.predictors["beta"].gradient[0]
+        )
         assert (x @ (elbo.natural_step(1.0)["beta"].mean[0] - newton)).norm() < 0.05 * (x @ newton).norm()
 
 
@@ -64,7 +66,7 @@ def test_where_the_likelihood_is_not_concave_a_regressions_step_keeps_a_quarter_
     problem, guide = near_optimum(*variant("regression", 60)[:2])
     elbo = evaluate(guide, problem.rows)
     slope = elbo.q["slope"]
-    update = PredictorUpdate(guide.specification.predictors["mean"], elbo.q, 0 * slope.mean, -slope.precision)
+    update = PredictorUpdate(guide.specification.predictors["mean"], elbo.q, Totals(0 * slope.mean, -slope.precision))
     torch.testing.assert_close(update.targets["slope"].precision, slope.precision / 4)
 
 

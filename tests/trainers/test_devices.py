@@ -22,7 +22,7 @@ from variants import variant
 
 import fmvi
 from fmvi.inference.covariance import louis
-from fmvi.inference.objective import elbo
+from fmvi.inference.objective import sums
 
 
 class OnlyOn(TorchDispatchMode):
@@ -94,11 +94,11 @@ def test_the_start_the_anchor_and_the_intervals_of_a_large_fit_are_on_the_device
 
     fit = partial(fmvi.Mixture(terms={"x": fmvi.Linear(4)}).fit, sample(17_000, gap=2)[0], "svi", restarts=1)
     here = fit()
-    watched(elbo, "_chunk_sums")
+    watched(sums, "chunk_sums")
     watched(louis, "chunk_information")
     with SecondDevice():
         there = fit(**on_second_device())
-    assert devices == {"_chunk_sums": {DEVICE}, "chunk_information": {DEVICE}}
+    assert devices == {"chunk_sums": {DEVICE}, "chunk_information": {DEVICE}}
     pd.testing.assert_frame_equal(there.summary(), here.summary(), rtol=1e-5)
 
 
@@ -259,14 +259,14 @@ def test_a_copy_to_the_host_is_never_left_unfinished():
 
 
 def test_a_users_coarse_products_do_not_reach_the_elbo(data, monkeypatch, request):
-    problem, seen, original = fmvi.Mixture().prepare(data), [], elbo._chunk_sums
+    problem, seen, original = fmvi.Mixture().prepare(data), [], sums.chunk_sums
     guide = problem.guide()
     request.addfinalizer(
         partial(setattr, matmul := torch.backends.cuda.matmul, "fp32_precision", matmul.fp32_precision)
     )
     matmul.fp32_precision = "tf32"
     monkeypatch.setattr(
-        elbo, "_chunk_sums", lambda *a: seen.append(torch.backends.cuda.matmul.fp32_precision) or original(*a)
+        sums, "chunk_sums", lambda *a: seen.append(torch.backends.cuda.matmul.fp32_precision) or original(*a)
     )
     fmvi.ClosedFormELBO().loss(problem.model(), guide, problem.rows)
     assert (seen, torch.backends.cuda.matmul.fp32_precision) == (["ieee"], "tf32")

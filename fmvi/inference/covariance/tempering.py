@@ -94,5 +94,5 @@ def tempered_step(panel: Panel, effects: Tensor) -> Factors | None:
     if expansion.specification.coarse and agree(squares / curvatures[0][:, 0, 0, 0].sum()) < SHORT_STEP**2:
         return moved
     expected_gain = step @ gradient - move @ panel.data @ move / 2
-    after, before = (Elbo.at(expansion.specification, each, expansion.rows).sums["parts"].sum() for each in (moved, q))
+    after, before = (Elbo.at(expansion.specification, each, expansion.rows).sums.parts.sum() for each in (moved, q))
     return moved if agree(abs(after - before - expected_gain) - SURPRISE * abs(expected_gain)) < 0.5 else None

@@ -49,7 +49,9 @@ class Edit(EditedProgram):
 
     def added_to(self, elbo: Elbo) -> EditedElbo:
         """Return the edited program's ELBO, from the plain one's."""
-        return EditedElbo(elbo.specification, elbo.q, elbo.sums | self._sums(elbo.q), elbo.rows, elbo.couplings)
+        return EditedElbo(
+            elbo.specification, elbo.q, elbo.sums._replace(edit=self._sums(elbo.q)), elbo.rows, elbo.couplings
+        )
 
     def gradient(self, q: Factors, site: str) -> Tensor | float:
         """Return the term's gradient in the means of some coefficients."""

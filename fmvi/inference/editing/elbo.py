@@ -23,7 +23,7 @@ class EditedElbo(Elbo):
 
     @cached_property
     def parts(self) -> dict[str, Tensor]:
-        return super().parts | {"edit": self.sums["edit"]}
+        return super().parts | {"edit": self._edit["edit"]}
 
     @cached_property
     def targets(self) -> Factors:
@@ -62,11 +62,15 @@ class EditedElbo(Elbo):
         return {site: self.q[site].target(*gradients[site]) for site in self._other_sites}
 
     @property
+    def _edit(self) -> Any:
+        return self.sums.edit
+
+    @property
     def _other_sites(self) -> list[str]:
         return [site for site in self.specification.edit.sites if not isinstance(self.q[site], Coefficients)]
 
     def _derivatives(self, site: str) -> tuple[Tensor, Tensor]:
-        return self.sums[f"{site} edit gradient"], self.sums[f"{site} edit spread"]
+        return self._edit[f"{site} edit gradient"], self._edit[f"{site} edit spread"]
 
 
 class _EditedCoupling(NamedTuple):

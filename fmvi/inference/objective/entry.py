@@ -5,7 +5,7 @@ A subject is in the sample only because its event had not come by its entry. So 
 The expectation of its log takes each log S_l at its mean under q, and the gate's predictors by quadrature.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,22 +13,17 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
-from fmvi.inference.objective.components.base import Statistics
-from fmvi.inference.objective.predictors import Derivatives
 from fmvi.linalg.quadrature import rule_for_elbo
 from fmvi.model.specification import Specification
 
 
-class EntryTerm(NamedTuple):
-    """Minus the log chance of entering, summed over some rows, (…,), with its derivatives."""
+def entry_term(
+    specification: Specification, q: Factors, at_entry: Rows, at_mean: bool
+) -> tuple[Tensor, Tensor, dict[str, Any]]:
+    """Return what some subjects, as they were `at_entry`, add to the pass. With `at_mean`, the gate has no variance.
 
-    total: Tensor
-    of_gate: Derivatives
-    of_responses: Statistics
-
-
-def entry_term(specification: Specification, q: Factors, at_entry: Rows, at_mean: bool) -> EntryTerm:
-    """Return the term of some subjects as they were `at_entry`. With `at_mean`, the gate has no variance."""
+    That is its three parts, the statistics of the components' sites, and each predictor's derivatives by name.
+    """
     log_survival, statistics = updates_for(specification).evaluate(q, at_entry)
     moments = [moment.movedim(-2, 0).double() for moment in q["beta"].project(at_entry.x)]  # (L − 1, …, n)
     rule = rule_for_elbo(specification.n_gates, at_entry.n_rows, specification.gate.width)
@@ -44,4 +39,6 @@ def entry_term(specification: Specification, q: Factors, at_entry: Rows, at_mean
         total = -at_entry.weighted(log_chance).sum(-1)
         by_mean, by_variance, by_survival = torch.autograd.grad(total.sum(), leaves, retain_graph=is_differentiated)
     g, h = (part.movedim(0, -2).to(at_entry.x.dtype) for part in (by_mean, -2 * by_variance))
-    return EntryTerm(total if is_differentiated else total.detach(), (g, h), statistics(by_survival))
+    parts = torch.nn.functional.pad(total[..., None] if is_differentiated else total.detach()[..., None], (0, 2))
+    of_sites, of_slopes = statistics(by_survival)
+    return parts, of_sites, {**of_slopes, specification.gate.role.name: (g, h)}

@@ -10,16 +10,31 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.guides.block_factor import BlockFactor
 from fmvi.guides.factorisation import Coefficients
-from fmvi.guides.factors import Factors, GammaFactor
+from fmvi.guides.factors import KEPT_PRECISION, Factors, GammaFactor, NormalFactor
 from fmvi.inference.objective.shrinkage import best_scales, mackay_update, tree_kl
 from fmvi.linalg.conjugate_gradients import solve
+from fmvi.linalg.dense import positive_part
 from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import times_grams, weighted_sums
 from fmvi.model.predictor import LinearPredictor
 
+LEAST_LEFT = 1e-4  # the share of an intercept's precision that its slopes are taken to leave it
 MINIBATCH_SOLVER_STEPS = 4  # a fixed few, since testing for the end would wait for the device
 
 Derivatives = tuple[Tensor, Tensor]  # g = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance of a linear predictor, each (…, count, n)
+
+
+class Totals(NamedTuple):
+    """The data's pull on a predictor's coefficients, summed over the rows.
+
+    Attributes:
+        gradient, curvature: X'g, and X' diag(h) X or the blocks of it that the factor has.
+        with_intercept: X'h, the curvature between a regression's slopes and its intercept, which is another site.
+    """
+
+    gradient: Tensor
+    curvature: Tensor
+    with_intercept: Tensor | None = None
 
 
 def predictor_kl(predictor: LinearPredictor, q: Factors) -> Tensor:
@@ -33,11 +48,19 @@ def predictor_kl(predictor: LinearPredictor, q: Factors) -> Tensor:
 
 
 def predictor_sums(
-    predictor: LinearPredictor, q: Factors, rows: Rows, derivatives: Derivatives
-) -> tuple[Tensor, Tensor]:
-    """Return the data's gradient X'g, and their curvature X' diag(h) X or the blocks of it that the factor has."""
-    (g, h), x = derivatives, predictor.role.columns(rows)
-    return weighted_sums(x, g), q[predictor.site].grams(x, h)
+    predictor: LinearPredictor, q: Factors, rows: Rows, derivatives: Derivatives, stride: int = 1
+) -> Totals:
+    """Return the rows' totals. Every `stride`-th row gives the curvature, and with 0 there is none."""
+    g, h = derivatives
+    x = predictor.role.columns(rows)
+    curvature: Any = None
+    if stride == 1:
+        curvature = q[predictor.site].grams(x, h)
+    elif stride:
+        some = x[::stride]
+        curvature = q[predictor.site].grams(some, h[..., ::stride]) * (len(x) / len(some))
+    has_intercept = predictor.role.first_column and not predictor.in_blocks
+    return Totals(weighted_sums(x, g), curvature, weighted_sums(x, h) if has_intercept else None)
 
 
 class Coupling(NamedTuple):
@@ -65,12 +88,13 @@ class PredictorUpdate:
         self,
         predictor: LinearPredictor,
         q: Factors,
-        gradient: Tensor,
-        curvature: Tensor,
+        totals: Totals,
         coupling: Coupling | None = None,
     ) -> None:
         self.predictor, self.tree, self.coupling = predictor, predictor.tree, coupling
         self.beta, self.scales = q[predictor.site], q[predictor.scale_site]
+        gradient, curvature, self.with_intercept = totals
+        self.intercept = q[predictor.role.sites[0]]
         # From here on, these include all but the zero-centred prior.
         if (elicited := predictor.elicited) is not None:
             gradient = gradient + elicited.gradient(self.beta.mean)
@@ -105,16 +129,41 @@ class PredictorUpdate:
             beta = replace(beta, mean=self.beta.mean + shift)
         return self._by_site(beta, self.scales.toward(self.targets[self.predictor.scale_site], size))
 
-    def settled_targets(self, sweeps: int) -> Factors:
-        """Return `targets` after the coefficients and their scales have adjusted to each other `sweeps` times."""
-        beta, scales, mean = self.beta, self.scales, self.beta.mean
-        if self.coupling is None:
-            if not self.tree.n_nodes:
-                return self.targets
-            for _ in range(sweeps):
+    def settled_targets(self, sweeps: int, of_responses: Factors) -> Factors:
+        """Return `targets` after the coefficients and their scales have adjusted to each other `sweeps` times.
+
+        Args:
+            of_responses: the targets of the components' sites. A regression's intercept is among them, and may move.
+        """
+        if self.coupling is not None:
+            return self._settled_in_blocks(sweeps)
+        beta, scales, intercept = self.beta, self.scales, {}
+        for sweep in range(sweeps if self.tree.n_nodes else 1):
+            # MacKay's update wants the best coefficients. A lone sweep makes do with the present ones.
+            if sweep or sweeps == 1:
                 scales = mackay_update(self.tree, beta, scales)
-                beta = self._newton_step(scales)
-            return self._by_site(beta, scales)
+            beta = self._bold_newton_step(scales)
+            if self.with_intercept is not None:
+                site = self.predictor.role.sites[0]
+                beta, intercept[site] = self._jointly(beta, of_responses[site])
+        return self._by_site(beta, scales) | intercept
+
+    def _jointly(self, slopes: Any, intercept: NormalFactor) -> tuple[Coefficients, NormalFactor]:
+        """Turn the separate Newton steps of the slopes and the intercept into one, by the Schur complement.
+
+        A class's regressors need not be centred, and separate steps then zigzag.
+        """
+        assert self.with_intercept is not None
+        cross = self.with_intercept
+        along = torch.cholesky_solve(cross.unsqueeze(-1), slopes.root).squeeze(-1)
+        pulled = torch.linalg.vecdot(cross, slopes.mean - self.beta.mean) * intercept.variance
+        left = (1 - torch.linalg.vecdot(cross, along) * intercept.variance).clamp(min=LEAST_LEFT)
+        move = (intercept.mean - self.intercept.mean - pulled) / left
+        moved = replace(slopes, mean=slopes.mean - along * move.unsqueeze(-1))
+        return moved, replace(intercept, mean=self.intercept.mean + move)
+
+    def _settled_in_blocks(self, sweeps: int) -> Factors:
+        scales, mean = self.scales, self.beta.mean
         beta = self._newton_step(scales)
         assert isinstance(beta, BlockFactor)
         # Solve for the means together, let each block adjust to its scales with the others held, and solve again.
@@ -134,6 +183,15 @@ class PredictorUpdate:
         gradient = torch.addcmul(self.gradient, prior, self.beta.mean, value=-1)
         step = self.beta.newton_step if self.is_concave else self.beta.damped_newton_step
         return step(self.curvature, prior, gradient)
+
+    def _bold_newton_step(self, scales: GammaFactor) -> Coefficients:
+        """Take a step that a line search guards. Its precision follows the scales however far they have moved."""
+        prior, curvature = self._precision(scales), self.curvature
+        if not self.is_concave:  # the data may then cancel only part of the prior's precision
+            root = prior.sqrt()
+            unit = root.unsqueeze(-1) * root.unsqueeze(-2)
+            curvature = positive_part((curvature / unit).nan_to_num(0.0, 0.0, 0.0), KEPT_PRECISION - 1) * unit
+        return self.beta.newton_step(curvature, prior, torch.addcmul(self.gradient, prior, self.beta.mean, value=-1))
 
     def _solved(self, beta: BlockFactor, scales: GammaFactor, origin: Tensor, gradient: Tensor) -> BlockFactor:
         """Return `beta` with the means of a whole Newton step from `origin`, where the data have this gradient."""

@@ -35,6 +35,8 @@ def mackay_update(tree: PrecisionTree, beta: Coefficients, nodes: GammaFactor) -
 
     A coefficient counts only as far as the data determine it. `beta` must be the best factor under `nodes`.
     """
+    if not tree.n_nodes:
+        return nodes
     mean = nodes.mean
     determined = (1 - tree.column_precision(mean) * beta.variance).clamp(min=0)
     shape = tree.shape_from_nodes + tree.sum_over_columns(determined / 2)

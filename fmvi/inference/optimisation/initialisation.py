@@ -12,8 +12,8 @@ from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import expected_gate, point_estimate, prior_factors, repeated
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
-from fmvi.inference.objective.elbo import gate_derivatives
 from fmvi.inference.objective.predictors import PredictorUpdate, predictor_sums
+from fmvi.inference.objective.sums import gate_derivatives
 from fmvi.inference.optimisation.record_starts import record_starts
 from fmvi.inference.optimisation.regression_starts import regression_starts
 from fmvi.linalg.collinear import least_squares
@@ -57,7 +57,7 @@ def factors_for_classes(specification: Specification, rows: Rows, classes: np.nd
     gate = expected_gate(specification, {"beta": flat}, rows.x, at_mean=True)
     known = _one_hot(specification, classes)
     sums = predictor_sums(specification.gate, q, rows, gate_derivatives(gate, known, rows, at_mean=True))
-    return q | {"beta": PredictorUpdate(specification.gate, q | {"beta": flat}, *sums).targets["beta"]}
+    return q | {"beta": PredictorUpdate(specification.gate, q | {"beta": flat}, sums).targets["beta"]}
 
 
 def _one_hot(specification: Specification, classes: np.ndarray) -> torch.Tensor:

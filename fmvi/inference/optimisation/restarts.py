@@ -203,7 +203,7 @@ def with_spreads(objective: Objective, q: Factors, predictors: list[LinearPredic
     sums, q = objective(q).sums, dict(q)
     for predictor in predictors:
         beta, prior = q[predictor.site], predictor.tree.column_precision(q[predictor.scale_site].mean)
-        curvature = sums[f"{predictor.site} curvature"]
+        curvature = sums.predictors[predictor.site].curvature
         q[predictor.site] = beta.independent(beta.mean, prior).damped_newton_step(curvature, prior, 0 * beta.mean)
     return q
 

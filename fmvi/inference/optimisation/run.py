@@ -206,7 +206,7 @@ class Run:
 
     def _hold_curvature_if_near(self) -> None:
         if self.objective.curvature is None and self.gap < NEAR_NATS and _is_steady(self.objective):
-            self.objective = replace(self.objective, curvature=self.best.sums["beta curvature"])
+            self.objective = replace(self.objective, curvature=self.best.gate_curvature)
 
     def _sort(self, evaluate: Callable[[Factors], Elbo] | None = None) -> None:
         self.objective = replace(self.objective, curvature=None)
@@ -220,7 +220,7 @@ class Run:
 def _with_own_curvature(objective: Objective, q: Factors) -> tuple[Objective, Elbo]:
     """Return the objective with the gate's curvature held at what it is at q, and its value there."""
     elbo = replace(objective, curvature=None)(q)
-    return replace(objective, curvature=elbo.sums["beta curvature"]), elbo
+    return replace(objective, curvature=elbo.gate_curvature), elbo
 
 
 def _is_steady(objective: Objective) -> bool:

@@ -5,8 +5,7 @@ and −2 times that in its variances, give its natural-gradient step.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors, GammaFactor
 from fmvi.inference.objective.components.first_guess import blurred, first_guess
-from fmvi.inference.objective.predictors import Derivatives, PredictorUpdate, predictor_kl, predictor_sums
+from fmvi.inference.objective.predictors import Derivatives, PredictorUpdate, Totals, predictor_kl, predictor_sums
 from fmvi.model.families.expectation import Moments
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.responses import Responses
@@ -22,14 +21,8 @@ from fmvi.model.responses.outcome import Shift
 from fmvi.model.sites import spans
 
 INITIAL_STEPS = (1.0, 1.0, 0.3, 1.0)  # each is kept if it gains. A start need only be rough.
+INITIAL_SWEEPS = 6  # between a regression's slopes and their prior's scales, in each of those
 CONJUGATE_SWEEPS = 3
-
-
-class Totals(NamedTuple):
-    """The data's gradient and curvature in a predictor's coefficients, already summed over the rows."""
-
-    gradient: Tensor
-    curvature: Tensor
 
 
 Statistics = tuple[Tensor, Mapping[str, Derivatives | Totals]]  # those of the sites, and each regression's by its name
@@ -83,11 +76,11 @@ class ComponentUpdates:
             of_slopes: dict[str, Derivatives | Totals] = {}
             for predictor in self.predictors:
                 by_mean, by_variance = (part if fits else part[0] for part in by_site[predictor.site])
-                sums = by_mean, -2 * by_variance
+                sums: Any = by_mean, -2 * by_variance
                 if not isinstance(values[predictor.site], Shift):
                     sums = Totals(*sums)
                 elif predictor.role.is_by_visit:
-                    sums = Totals(*predictor_sums(predictor, q, rows, sums))
+                    sums = predictor_sums(predictor, q, rows, sums)
                 of_slopes[predictor.role.name] = sums
             return torch.cat(of_sites, dim=-1), of_slopes
 
@@ -200,18 +193,15 @@ class ComponentUpdates:
         for predictor in self.predictors:
             sums = of_slopes[predictor.role.name]
             sums = sums if isinstance(sums, Totals) else predictor_sums(predictor, q, rows, sums)
-            targets |= PredictorUpdate(predictor, q, *sums).targets
+            targets |= PredictorUpdate(predictor, q, sums).settled_targets(INITIAL_SWEEPS, targets)
             height -= predictor_kl(predictor, q)
         return height.nan_to_num(-torch.inf), targets
 
 
 def _where(is_chosen: Tensor, chosen: Factors, others: Factors) -> Factors:
     """Return each fit's factors from one of two mean fields."""
-    factors = {}
-    for site, factor in chosen.items():
-        tensors = {}
-        for name, tensor in factor.tensors().items():
-            mask = is_chosen.view(is_chosen.shape + (1,) * (tensor.ndim - is_chosen.ndim))
-            tensors[name] = torch.where(mask, tensor, getattr(others[site], name))
-        factors[site] = replace(factor, **tensors)
-    return factors
+
+    def picked(ours: Tensor, theirs: Tensor) -> Tensor:
+        return torch.where(is_chosen.view(is_chosen.shape + (1,) * (ours.ndim - is_chosen.ndim)), ours, theirs)
+
+    return {site: factor.map(picked, others[site]) for site, factor in chosen.items()}
