@@ -196,12 +196,21 @@ def unvalidated() -> Iterator[None]:
     the device. The switch is global, so threads take turns.
     """
     with _VALIDATION_LOCK:
-        was_validated = Distribution._validate_args
+        was_validated = _is_validating()
         Distribution.set_default_validate_args(False)
         try:
             yield
         finally:
             Distribution.set_default_validate_args(was_validated)
+
+
+def _is_validating() -> bool:
+    """Say whether torch checks its distributions. It has a public switch for that, but no way to read it."""
+    try:
+        torch.distributions.Exponential(torch.zeros((), device="cpu"))
+    except ValueError:
+        return True
+    return False
 
 
 def response_moments(rows: Rows) -> tuple[float, float]:

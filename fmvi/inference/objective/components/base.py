@@ -17,7 +17,7 @@ from fmvi.inference.objective.predictors import Derivatives, PredictorUpdate, To
 from fmvi.model.families.expectation import Moments
 from fmvi.model.predictor import LinearPredictor
 from fmvi.model.responses import Responses
-from fmvi.model.responses.outcome import Shift
+from fmvi.model.responses.outcome import LOCATION, SLOPES, Shift
 from fmvi.model.sites import spans
 
 INITIAL_STEPS = (1.0, 1.0, 0.3, 1.0)  # each is kept if it gains. A start need only be rough.
@@ -124,38 +124,44 @@ class ComponentUpdates:
         sites = [*responses.priors, *(each.site for each in self.predictors if each.role.is_by_visit)]
         places = spans({site: q[site] for site in sites})
         size = places[sites[-1]].stop
-        scores, information, with_means = r.new_zeros((size, *r.shape)), r.new_zeros((size, size)), None
+        scores = r.new_zeros((size, *r.shape))
+        half = r.new_zeros((size, size))  # of the information, which is this plus its transpose
+        with_means = None
         with torch.no_grad():
             values = responses.under(q, rows)
         for block in responses.blocks:
             classes = torch.arange(block.point_masses, responses.n_classes, device=r.device)
-            leaves, positions = [], []
-            for site in block.sites.values():
-                mean, variance = values[site]
+            leaves, positions, shifts = [], [], []
+            for use in sorted(block.sites, key=lambda use: use not in (LOCATION, SLOPES)):
+                site = block.sites[use]
+                mean = q[site].mean[None] if use == SLOPES and site in places else values[site].mean
+                leaf = mean.detach().expand(1, len(classes), -1).clone().requires_grad_()
+                values[site] = (Moments if site in places else Shift)(leaf, values[site].variance)
                 if site in places:
-                    mean = mean if site in responses.priors else q[site].mean[None]
                     entries = torch.arange(places[site].start, places[site].stop, device=r.device)
                     positions.append(entries.view(mean.shape[1:]).expand(len(classes), -1))
-                leaves.append(mean.detach().expand(1, len(classes), -1).clone().requires_grad_())
-                values[site] = (Moments if site in places else Shift)(leaves[-1], variance)
-            entries, weights = torch.cat(positions, dim=1), r[None, classes].detach().requires_grad_()
+                    leaves.append(leaf)
+                else:
+                    shifts.append(leaf)
+                    with_means = r.new_zeros((size, len(classes), len(rows)))
+            weights = r[None, classes].detach().requires_grad_()
             log_density = block.log_density(values, rows, by_weights=True)
-            gradient = torch.cat(
-                torch.autograd.grad(log_density, leaves[: len(positions)], weights, create_graph=True), -1
-            )
-            has_shift = len(leaves) > len(positions)  # then the last is each subject's
-            if has_shift:
-                with_means = r.new_zeros((size, len(classes), len(rows)))
-            for column, entry in enumerate(entries.T):
-                score, *seconds = torch.autograd.grad(
-                    gradient[..., column].sum(), [weights, *leaves], retain_graph=True, materialize_grads=True
-                )
-                scores[entry, classes] = score[0]
-                second = torch.cat(seconds[: len(positions)], dim=-1)[0]
-                information.index_put_((entry[:, None].expand_as(entries), entries), -second, accumulate=True)
-                if has_shift and with_means is not None:
-                    with_means[entry, classes - block.point_masses] = -seconds[-1][0]
-        return Curvature(scores, (information + information.T) / 2, with_means)
+            gradients = torch.autograd.grad(log_density, leaves, weights, create_graph=True)
+
+            # The Hessian is symmetric, so a site is differentiated only in itself and in those before it. The location
+            # and the slopes come first, since they then leave most of the graph out.
+            for count, (gradient, entries) in enumerate(zip(gradients, positions, strict=True), 1):
+                others = torch.cat(positions[:count], dim=1)
+                for own, entry in zip(gradient.unbind(-1), entries.T, strict=True):
+                    score, *seconds = torch.autograd.grad(
+                        own.sum(), [weights, *leaves[:count], *shifts], retain_graph=True, materialize_grads=True
+                    )
+                    scores[entry, classes] = score[0]
+                    second = torch.cat([*seconds[: count - 1], seconds[count - 1] / 2], dim=-1)[0]
+                    half.index_put_((entry[:, None].expand_as(others), others), -second, accumulate=True)
+                    if shifts and with_means is not None:
+                        with_means[entry, classes - block.point_masses] = -seconds[-1][0]
+        return Curvature(scores, half + half.T, with_means)
 
     @torch.no_grad()
     def fit_to(self, r: Tensor, rows: Rows) -> Factors:
