@@ -12,7 +12,7 @@ from fmvi._utils.imports import pyro_distributions
 from fmvi.linalg.blocks import Blocks
 from fmvi.linalg.dense import block_diagonal, cholesky, identity_like, positive_part
 from fmvi.linalg.indexed import Matrix, dense_part
-from fmvi.linalg.products import row_norms, row_products, weighted_grams
+from fmvi.linalg.products import row_products, squared_norms, weighted_grams
 from fmvi.linalg.quadrature import LOG_TWO_PI
 
 if TYPE_CHECKING:
@@ -99,8 +99,8 @@ class GaussianFactor(Factor):
 
     def project(self, x: Matrix) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
-        norms = row_norms(dense_part(x), self.scale.flatten(0, -3).to(x.dtype)).unflatten(0, self.mean.shape[:-1])
-        return row_products(x, self.mean.to(x.dtype)), norms.square()
+        variance = squared_norms(dense_part(x), self.scale.flatten(0, -3).to(x.dtype)).unflatten(0, self.mean.shape[:-1])
+        return row_products(x, self.mean.to(x.dtype)), variance
 
     def distribution(self) -> "Distribution":
         return pyro_distributions().MultivariateNormal(self.mean, precision_matrix=self.precision)

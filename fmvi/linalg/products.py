@@ -1,8 +1,12 @@
-"""The matrix products that a step spends its time on."""
+"""The matrix products that a step spends its time on.
+
+Torch has no triangular or symmetric product. Taking the columns in bands skips most of the half that those would.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +17,8 @@ from fmvi.linalg.indexed import IndexedMatrix, Matrix, dense_part
 
 PANELS = 8  # BLAS shares one tall, thin product badly between threads, and a batch of shorter ones well
 PANEL_COLUMNS = 256
+MANY_ROWS = 1024  # with fewer, one call is faster than panels or bands
+BAND_COLUMNS, MOST_BANDS = 40, 8
 CACHED_VALUES = 1 << 21  # 8 MB of float32
 
 
@@ -46,10 +52,14 @@ def weighted_sums(x: Matrix, weights: Tensor) -> Tensor:
     return (weights @ x).double()
 
 
-def row_norms(x: Tensor, matrices: Tensor) -> Tensor:
-    """Return the length of each row of x M, (k, n), for x (n, P) and k matrices (k, P, P)."""
-    products = x @ matrices.transpose(0, 1).flatten(1)
-    return torch.linalg.vector_norm(products.view(len(x), *matrices.shape[:2]), dim=-1).T.contiguous()
+def squared_norms(x: Tensor, triangles: Tensor) -> Tensor:
+    """Return the squared length of each row of x S, (k, n), for x (n, P) and k upper triangular S, (k, P, P)."""
+    squares = []
+    for band in _bands(x):
+        products = x[:, : band.stop] @ triangles[:, : band.stop, band].transpose(0, 1).flatten(1)
+        products = products.view(len(x), len(triangles), band.stop - band.start)
+        squares.append(torch.linalg.vector_norm(products, dim=-1).square())
+    return reduce(torch.add, squares).T.contiguous()
 
 
 def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
@@ -57,12 +67,23 @@ def weighted_grams(x: Tensor, weights: Tensor) -> Tensor:
     n, width = x.shape
     if len(weights) > width:  # the rows' outer products are then the smaller thing to form
         return (weights @ (x.unsqueeze(2) * x.unsqueeze(1)).flatten(1)).view(len(weights), width, width).double()
-    if n < PANELS * 128 or width > PANEL_COLUMNS or not len(weights):
+    if n < MANY_ROWS:
         return (x.T @ (weights.unsqueeze(-1) * x)).double()
-    split = n - n % PANELS
-    panels = x[:split].reshape(PANELS, split // PANELS, width)
-    grams = [torch.bmm((panels * w[:split].reshape(PANELS, -1, 1)).mT, panels).double().sum(0) for w in weights]
-    return torch.stack(grams) + weighted_grams(x[split:], weights[:, split:])
+    count = PANELS if width <= PANEL_COLUMNS else 1
+    split = n - n % count
+    panels = x[:split].reshape(count, split // count, width)
+    grams = weighted_grams(x[split:], weights[:, split:])
+    for number, row_weights in enumerate(weights[:, :split]):
+        weighted = panels * row_weights.reshape(count, -1, 1)
+        for band in _bands(x):
+            grams[number, band, : band.stop] += (weighted[..., band].mT @ panels[..., : band.stop]).double().sum(0)
+    return grams.tril() + grams.tril(-1).mT
+
+
+def _bands(x: Tensor) -> list[slice]:
+    n, width = x.shape
+    count = 1 if n < MANY_ROWS else min(max(width // BAND_COLUMNS, 1), MOST_BANDS)
+    return [slice(width * number // count, width * (number + 1) // count) for number in range(count)]
 
 
 def paired_grams(xs: Sequence[Tensor], counts: Sequence[int], weights: Tensor) -> Tensor:

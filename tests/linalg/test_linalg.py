@@ -7,7 +7,7 @@ from scipy import linalg
 
 from fmvi.linalg import collinear
 from fmvi.linalg.lanczos import times_power
-from fmvi.linalg.products import row_norms, row_products, weighted_grams, weighted_sums
+from fmvi.linalg.products import row_products, squared_norms, weighted_grams, weighted_sums
 from fmvi.linalg.quadrature import sign_balanced
 
 
@@ -17,8 +17,7 @@ def test_panelled_products_equal_the_plain_ones(n, p):
     x, matrices, weights = (torch.tensor(rng.normal(size=shape)) for shape in [(n, p), (2, p, p), (2, n)])
     torch.testing.assert_close(row_products(x, matrices[:, 0]), matrices[:, 0] @ x.T)
     torch.testing.assert_close(weighted_sums(x, weights), weights @ x)
-    torch.testing.assert_close(row_norms(x, matrices.triu()), (x @ matrices.triu()).norm(dim=2))
-    torch.testing.assert_close(row_norms(x, matrices), torch.einsum("np,kpq->knq", x, matrices).norm(dim=2))
+    torch.testing.assert_close(squared_norms(x, matrices.triu()), (x @ matrices.triu()).square().sum(2))
     torch.testing.assert_close(weighted_grams(x, weights), x.T * weights[:, None] @ x)
 
 

@@ -10,13 +10,14 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Objective
 from fmvi.inference.optimisation import ascent
 from fmvi.inference.optimisation.ascent import Settings, State
+from fmvi.inference.optimisation.base import is_small
 from fmvi.inference.optimisation.ranking import CLOSE_NATS, merit
 from fmvi.inference.optimisation.relabelling import MAX_RELABELLINGS, are_ordered, put_in_order
 from fmvi.model.sites import components
 
 MAX_STEPS = 60  # restarts need only be ranked, and the winner goes on
 FEWEST_STEPS = 6  # before a restart may be abandoned
-STEPS_A_LOOK = 3  # at the restarts' order, and at which of them may be dropped
+STEPS_A_LOOK = 3  # at the restarts' order, and at which may be dropped, where a step is as cheap as a look
 SAME_CLASSES = 0.003  # the mean absolute difference between two restarts' shares
 MOST_VALUES = 1 << 20  # in the factors of all the restarts that run at once
 
@@ -97,10 +98,11 @@ def _run_heat(
     settings = Settings(rule.tolerance)
     state = ascent.init(objective(starts), settings)
     relabellings = np.zeros(len(traces), dtype=int)
+    steps_a_look = STEPS_A_LOOK if is_small(objective.rows) else 1
     for step in range(1, MAX_STEPS + 1):
         for trace, elbo in zip(traces, state.progress.elbo.tolist(), strict=True):
             trace.append(elbo)
-        if step % STEPS_A_LOOK == 0 or step == MAX_STEPS or state.progress.stopped.all():
+        if step % steps_a_look == 0 or step == MAX_STEPS or state.progress.stopped.all():
             # The ELBO depends on which class is first, so restarts are ranked with theirs in order.
             specification, q = state.best.specification, state.best.q
             is_sorted = ~are_ordered(specification, q)

@@ -30,6 +30,7 @@ VALUES_A_SWEEP, MOST_BLOCK_SWEEPS = 1 << 21, 6
 # A Hessian costs about two steps. These were tuned on the flights with 3 and 4 classes, where they cut the steps to a
 # half or a third. From the best restart they reach the same optimum.
 NEWTON_EVERY = 8  # steps, at the most
+FIRST_NEWTON = 4  # steps to wait while the gate is at its mean, since those cost a tenth of a Hessian
 NEWTON_GAPS = 10.0  # tolerances that must be left to gain
 FAST = 3.0  # no Hessian is needed while each step divides the gap by this
 
@@ -54,7 +55,7 @@ class Run:
         self.newton = newton and not state.best.shape and can_correct(state.best)
         self.trace = [self.elbo]
         self.relabellings = 0
-        self._newton_in = 0
+        self._newton_in = FIRST_NEWTON if objective.first_order else 0
 
     @classmethod
     def at(cls, specification: Specification, rows: Rows, q: Factors, tolerance: float) -> "Run":
