@@ -99,7 +99,9 @@ class GaussianFactor(Factor):
 
     def project(self, x: Matrix) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
-        variance = squared_norms(dense_part(x), self.scale.flatten(0, -3).to(x.dtype)).unflatten(0, self.mean.shape[:-1])
+        variance = squared_norms(dense_part(x), self.scale.flatten(0, -3).to(x.dtype)).unflatten(
+            0, self.mean.shape[:-1]
+        )
         return row_products(x, self.mean.to(x.dtype)), variance
 
     def distribution(self) -> "Distribution":

@@ -148,6 +148,7 @@ def test_every_model_option_is_a_setting(here):
         term = ["*=surface,knots=0.5 1,n-basis-x=5,standardise,span=own", "age=smooth,n_basis=7"]
         variance = "by_class"
         regress = "age"
+        common = "dose"
         gate = ["age", "x", "site"]
         missing = "mean"
         parameter-prior = ["site=b[1]=0,2"]
@@ -165,6 +166,7 @@ def test_every_model_option_is_a_setting(here):
         {"x": fmvi.Surface(n_basis_x=5, knots=[0.5, 1], standardise=True, span="own"), "age": fmvi.Smooth(7)},
         variance="by_class",
         regress=["age"],
+        common=["dose"],
         gate=["age", "x", "site"],
         missing="mean",
         parameter_priors={"site=b[1]": (0, 2)},

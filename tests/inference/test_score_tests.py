@@ -150,11 +150,14 @@ def test_bands_are_about_as_wide_as_gibbss_and_are_made_only_when_asked_for():
     np.testing.assert_array_equal(fit.weight_function("x1")["mean"], local.weight_function("x1")["mean"])
 
 
-@pytest.mark.parametrize(("n_active", "seed"), [(0, 21), (0, 39), (3, 49)])
-def test_a_small_sample_keeps_its_classes_and_says_how(n_active, seed):
+@pytest.mark.parametrize(
+    ("n_active", "seed", "how"),
+    [(0, 21, "favours even shares"), (0, 39, "evidence for this many classes is weak"), (3, 49, "favours even shares")],
+)
+def test_a_small_sample_keeps_its_classes_and_says_how(n_active, seed, how):
     with pytest.warns(fmvi.FitWarning) as caught:
         fit = fmvi.Mixture().fit(fmvi.simulate.eeg(96, n_active, seed=seed).data)
-    assert any("favours even shares" in str(warning.message) for warning in caught)
+    assert any(how in str(warning.message) for warning in caught)
     np.testing.assert_allclose(fit.summary()["mean"][:2], [0.9, 11.5], atol=2)
 
 

@@ -76,7 +76,7 @@ def find_start(
         objective = _objective(specification, sample, device)
         finishers, traces = race(objective, moved_to(side_by_side(starts), device), ON_SUBSAMPLE)
         first_traces = first_traces or traces
-        best = [finisher.state.best for finisher in _one_a_hill(objective, _best_of(finishers, ON_SUBSAMPLE))]
+        best = [finisher.state.best for finisher in _best_of(objective, finishers, ON_SUBSAMPLE)]
         if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
             return Start(_for_larger_sample(best[0], n_subjects), len(sample), [], first_traces)
         is_last = 4 * len(sample) * (width + EXTRA_VALUES) > MOST_SUBSAMPLE_VALUES
@@ -99,7 +99,8 @@ def find_start(
 def best_start(specification: Specification, rows: Rows, finishers: list[Finisher], traces: list[list[float]]) -> Start:
     """Return the start that restarts on all the rows have found."""
     sound = [finisher for finisher in finishers if not _has_a_spike(specification, finisher.q, rows)]
-    best_first = _best_of(sound or finishers, ON_WHOLE_SAMPLE)
+    objective = _objective(specification, rows, finishers[0].q["beta"].mean.device)
+    best_first = _best_of(objective, sound or finishers, ON_WHOLE_SAMPLE)
     q, *alternatives = (moved_to(finisher.q, "cpu") for finisher in best_first)
     return Start(q, rows.n_rows, alternatives, traces, best_first[0].state)
 
@@ -208,19 +209,17 @@ def with_spreads(objective: Objective, q: Factors, predictors: list[LinearPredic
     return q
 
 
-def _best_of(finishers: list[Finisher], rule: StoppingRule) -> list[Finisher]:
-    """Return the first, and then those that came close to it at other optima."""
-    winner, *others = finishers
-    close = [other for other in others if other.elbo > winner.elbo - CLOSE_NATS]
-    return [winner, *(other for other in close if not is_near(other.q, winner.q, rule.same_optimum))]
+def _best_of(objective: Objective, finishers: list[Finisher], rule: StoppingRule) -> list[Finisher]:
+    """Return the first, and then those that came close to it at other optima.
 
-
-def _one_a_hill(objective: Objective, finishers: list[Finisher]) -> list[Finisher]:
-    """Drop each that no valley parts from a better one. Where classes overlap, restarts stop far apart on a ridge."""
+    Where classes overlap, restarts stop far apart on one ridge. So a valley must part each from every better one.
+    """
     kept = finishers[:1]
     for finisher in finishers[1:]:
+        if finisher.elbo < kept[0].elbo - CLOSE_NATS or is_near(finisher.q, kept[0].q, rule.same_optimum):
+            continue
         better = torch.stack([other.state.point.position for other in kept])
         halfway = finisher.state.coordinates.factors((finisher.state.point.position + better) / 2)
-        if objective(halfway).values.max() <= finisher.elbo - ON_SUBSAMPLE.tolerance:
+        if objective(halfway).values.max() <= min(finisher.elbo, kept[0].elbo) - rule.tolerance:
             kept.append(finisher)
     return kept
