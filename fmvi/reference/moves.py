@@ -73,6 +73,11 @@ def move_gate(
 ) -> None:
     """Move a gate's coefficients and their scales, given its design as X', (P, n), and the classes' densities."""
     n_gates = len(state.beta)
+    # A start may be so far out that the probit's likelihood underflows, and no slice would lead out of that.
+    likelihood = gate_likelihood(state.beta, columns, density, is_softmax)
+    while log_likelihood(likelihood, likelihood.eta, 0.0) == -np.inf:
+        _add(state.beta.ravel(), -0.5, state.beta.ravel())
+        likelihood = gate_likelihood(state.beta, columns, density, is_softmax)
     for turn in range(n_gates + (n_gates > 1)):  # each class alone, and then all together
         first = turn % n_gates
         last = min(turn + 1, n_gates)

@@ -10,7 +10,7 @@ import pyro.ops.stats
 import pytest
 import torch
 from fmvi.trainers.autograd import isolated_pyro
-from geweke import model_of, smallest_p_value
+from geweke import draw_prior, model_of, smallest_p_value, with_new_data
 from helpers import PRIORS, sample
 from pyro.infer import MCMC, NUTS
 from scipy import signal, stats
@@ -20,6 +20,7 @@ import fmvi
 from fmvi._utils.imports import import_arviz
 from fmvi.inference.diagnostics.chains import chain_diagnostics, effective_sample_size
 from fmvi.reference.likelihood import exp
+from fmvi.reference.sampler import Sampler
 
 SMALLEST_P = 0.01 / 500  # Bonferroni's, for all the statistics of all the cases here
 
@@ -62,6 +63,14 @@ def test_the_history_has_the_likelihood_that_the_core_gives_to_the_draws(model, 
     fit = model.fit(data := data(), "gibbs", restarts=1, chains=1, warmup=0, draws=8)
     by_draw = fit.to_arviz(data).log_likelihood["y"].to_numpy().sum(-1)
     np.testing.assert_allclose(fit.history["log_likelihood"], by_draw[0], rtol=1e-6)
+
+
+def test_a_chain_leaves_a_start_at_which_the_likelihood_underflows():
+    model, rng = model_of("zimp", "normal", "probit"), np.random.default_rng(0)
+    start = draw_prior(model, 20, rng)
+    model = with_new_data(model, start, rng)
+    start["beta"] *= -1000
+    assert Sampler(model, start, rng).run(40).log_likelihood[:, -1].min() > -100
 
 
 def test_the_vectorised_exponential_has_twelve_digits():
