@@ -35,7 +35,7 @@ class BlockFactor(Factor):
 
     @cached_property
     def parts(self) -> list[GaussianFactor]:
-        """Each run of blocks, as a batch of Gaussians."""
+        """Each run of blocks that have one width, as a batch of Gaussians with means (classes, count, width)."""
         return list(map(GaussianFactor, self.blocks.vectors(self.mean), self.blocks.matrices(self.root)))
 
     @cached_property
@@ -92,9 +92,8 @@ class BlockFactor(Factor):
 
     def times_precision(self, vectors: Tensor) -> Tensor:
         """Return the precision times a vector for each class, (classes, P)."""
-        return _joined(
-            (p.precision @ v[..., None]) for p, v in zip(self.parts, self.blocks.vectors(vectors), strict=True)
-        )
+        pairs = zip(self.parts, self.blocks.vectors(vectors), strict=True)
+        return _joined(part.precision @ v[..., None] for part, v in pairs)
 
     def times_covariance(self, vectors: Tensor) -> Tensor:
         """Return the covariance times a vector for each class, (classes, P)."""
@@ -117,9 +116,8 @@ class BlockFactor(Factor):
         return self.mean, _joined(part.coordinates()[1] for part in self.parts)
 
     def from_coordinates(self, location: Tensor, spread: Tensor) -> Self:  # type: ignore[override]
-        return self._of(
-            map(GaussianFactor.from_coordinates, self.blocks.vectors(location), self.blocks.matrices(spread))
-        )
+        pieces = self.blocks.vectors(location), self.blocks.matrices(spread)
+        return self._of(map(GaussianFactor.from_coordinates, *pieces))
 
     def spread_gradient(self, curvature: Tensor, prior: Tensor) -> Tensor:
         """Return the ELBO's gradient in the spread, where its `newton_step` would have these two parts."""

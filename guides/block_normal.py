@@ -15,7 +15,8 @@ class BlockNormal(TorchDistribution):
     has_rsample = True
 
     def __init__(self, factor: Any) -> None:
-        self.blocks, self.parts = factor.blocks, [part.distribution() for part in factor.parts]
+        self.blocks = factor.blocks
+        self.parts = [part.distribution() for part in factor.parts]
         super().__init__(event_shape=factor.mean.shape, validate_args=False)
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:

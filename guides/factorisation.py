@@ -1,6 +1,7 @@
 """The whole mean field: which factor each site gets, each subject's q(class), and the factors as plain arrays."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ def as_factor(prior: ExponentialFamily) -> Any:
 
 def predictor_factors(predictor: LinearPredictor) -> Factors:
     """Return factors for a predictor's coefficients and scales that match its prior, with the scales at their start."""
-    tree, shape = predictor.tree, predictor.tree.posterior_shape.repeat(predictor.count, 1)
+    tree = predictor.tree
+    shape = tree.posterior_shape.repeat(predictor.count, 1)
     scales = GammaFactor(shape, shape / tree.start)
     precision = tree.column_precision(scales.mean)
     mean = torch.zeros_like(precision) if predictor.elicited is None else predictor.elicited.location
@@ -75,6 +77,16 @@ def repeated(q: Factors, fits: tuple[int, ...]) -> Factors:
 def selected(q: Factors, fits: Any) -> Factors:
     """Return one of the fits that are `side_by_side`, or some of them."""
     return {site: factor.map(lambda tensor: tensor[fits]) for site, factor in q.items()}
+
+
+def where_fits(mask: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
+    """Return `ours` for the fits in a mask, (fits,) or (), and `theirs` for the rest. Both are (fits, …) or (…)."""
+    return torch.where(mask.view(mask.shape + (1,) * (ours.ndim - mask.ndim)), ours, theirs)
+
+
+def where_factors(mask: Tensor, ours: Factors, theirs: Factors) -> Factors:
+    """Return each fit's factors from one of two mean fields, as `where_fits` chooses."""
+    return {site: factor.map(partial(where_fits, mask), theirs[site]) for site, factor in ours.items()}
 
 
 def independent_covariance(q: Factors) -> Tensor:

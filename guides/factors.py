@@ -19,8 +19,9 @@ from fmvi.model.exponential_family import (
     Normal,
 )
 
-LONGEST_LOG_MOVE = 2.0
-KEPT_PRECISION = 0.25  # a damped step keeps at least this share, since a log density need not be concave
+LONGEST_LOG_MOVE = 2.0  # of a log-normal factor's mean, in one natural-gradient step
+# A log density need not be concave, so a damped step keeps at least this share of a factor's precision.
+KEPT_PRECISION = 0.25
 
 
 class Factor(ExponentialFamily):
@@ -71,9 +72,9 @@ class NormalFactor(Normal, Factor):
         return prior.pull(self)[1].flatten().diag()
 
     def toward(self, target: Self, step: float) -> Self:
-        pull = step / target.variance
-        variance = 1 / ((1 - step) / self.variance + pull)
-        return type(self)(self.mean + pull * variance * (target.mean - self.mean), variance)
+        added_precision = step / target.variance
+        variance = 1 / ((1 - step) / self.variance + added_precision)
+        return type(self)(self.mean + added_precision * variance * (target.mean - self.mean), variance)
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
         return self.mean, self.variance.log()
@@ -119,8 +120,8 @@ class GammaFactor(Gamma, Factor):
     def kl(self, prior: Gamma) -> Tensor:
         """Return each entry's KL(self ‖ prior)."""
         logs = (self.shape - prior.shape) * self.shape.digamma() + prior.shape * self.rate.log()
-        own = logs - self.shape.lgamma() - self.shape + prior.rate * self.mean
-        return own - prior.log_normaliser
+        unnormalised = logs - self.shape.lgamma() - self.shape + prior.rate * self.mean
+        return unnormalised - prior.log_normaliser
 
     def prior_information(self, prior: Gamma) -> Tensor:
         return (prior.rate * self.mean).flatten().diag()

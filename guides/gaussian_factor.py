@@ -99,9 +99,8 @@ class GaussianFactor(Factor):
 
     def project(self, x: Matrix) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of x'β for each row of x, both (classes, n), in x's dtype."""
-        variance = squared_norms(dense_part(x), self.scale.flatten(0, -3).to(x.dtype)).unflatten(
-            0, self.mean.shape[:-1]
-        )
+        scales = self.scale.flatten(0, -3).to(x.dtype)
+        variance = squared_norms(dense_part(x), scales).unflatten(0, self.mean.shape[:-1])
         return row_products(x, self.mean.to(x.dtype)), variance
 
     def distribution(self) -> "Distribution":
@@ -136,8 +135,8 @@ class GaussianFactor(Factor):
 
     def spread_gradient(self, curvature: Tensor, prior: Tensor) -> Tensor:
         """Return the ELBO's gradient in the spread, where its `newton_step` would have these two parts."""
-        pulled = self.scale.mT @ (curvature + prior.diag_embed()) @ self.scale
-        by_root = (self.scale @ pulled - self.scale).tril()
+        whitened_precision = self.scale.mT @ (curvature + prior.diag_embed()) @ self.scale
+        by_root = (self.scale @ whitened_precision - self.scale).tril()
         return _with_diagonal(by_root * self._diagonal.unsqueeze(-1), torch.linalg.vecdot(by_root, self.root))
 
     def target(self, by_location: Tensor, by_spread: Tensor) -> Self:

@@ -48,7 +48,8 @@ class JointGaussianGuide(Guide):
         mean, root = self.moments()
         factors: Factors = {}
         for site, (kind, shape) in self._kinds.items():
-            location, rows = mean[self._spans[site]].view(shape), root[self._spans[site]]
+            location = mean[self._spans[site]].view(shape)
+            rows = root[self._spans[site]]
             variance = rows.square().sum(1).view(shape)
             if kind is GaussianFactor:
                 by_class = rows.view(*shape, len(root))
@@ -67,7 +68,8 @@ class JointGaussianGuide(Guide):
             location = locations[..., self._spans[site]]
             if not location.shape[-1]:
                 continue
-            value, log_jacobian = location, torch.zeros_like(location)
+            value = location
+            log_jacobian = torch.zeros_like(location)
             if kind.log_power:
                 log_jacobian = kind.log_power * location
                 value = log_jacobian.exp()

@@ -32,7 +32,7 @@ class MeanFieldGuide(Guide):
         collapsed: always leave the class out, so that `TraceEnum_ELBO` sums it out inside the model.
     """
 
-    # The model that `ClosedFormELBO` last paired it with, if that was not ours. In a list, torch takes it for no part.
+    # The model that `ClosedFormELBO` last paired it with, if not ours. The list keeps it from being a submodule.
     changed_model: list[Callable[[Rows], object]] | None = None
 
     def __init__(self, model: MixtureModel, start: Factors | None = None, *, collapsed: bool = False) -> None:
@@ -61,7 +61,8 @@ class MeanFieldGuide(Guide):
     def set_factors(self, factors: Factors) -> None:
         """Overwrite the parameters of these sites."""
         for site, factor in factors.items():
-            (location, spread), unit = factor.coordinates(), self._buffers.get(f"{site}_unit")
+            location, spread = factor.coordinates()
+            unit = self._buffers.get(f"{site}_unit")
             location = location if unit is None else (location.to(unit.device) - unit[0]) / unit[1]
             for name, value in zip(_parameter_names(site), (location, spread), strict=True):
                 self._parameters[name].copy_(value)
@@ -70,16 +71,15 @@ class MeanFieldGuide(Guide):
         """Return the parameters' `grad`, by site, as gradients in the coordinates of that site's factor."""
         gradients = {}
         for site in self._builders:
-            parameters, unit = (
-                (self._parameters[name] for name in _parameter_names(site)),
-                self._buffers.get(f"{site}_unit"),
-            )
+            parameters = [self._parameters[name] for name in _parameter_names(site)]
+            unit = self._buffers.get(f"{site}_unit")
             by_location, by_spread = (torch.zeros_like(p) if p.grad is None else p.grad for p in parameters)
             gradients[site] = by_location if unit is None else by_location / unit[1], by_spread
         return gradients
 
     def forward(self, rows: Rows) -> None:
-        rows, q = as_rows(rows), self.factors()
+        rows = as_rows(rows)
+        q = self.factors()
         draws = {site: pyro.sample(site, whole_event(q[site].distribution())) for site in q if q[site].mean.numel()}
         if rows.y is None or self.collapsed:
             return
@@ -92,7 +92,8 @@ class MeanFieldGuide(Guide):
                 pyro.sample("class", dist.Categorical(logits=logits.T), infer={"enumerate": "parallel"})
                 return
             # The model has summed the class out. The paper's ELBO is lower by KL(q(class) ‖ p(class | y)).
-            exact, log_r = log_joint(specification, draws, rows).log_softmax(0).movedim(0, -2), logits.log_softmax(0)
+            exact = log_joint(specification, draws, rows).log_softmax(0).movedim(0, -2)
+            log_r = logits.log_softmax(0)
             gap = (log_r.exp() * (log_r - exact).masked_fill(log_r.isinf(), 0.0)).sum(-2)
             pyro.factor("class_gap", rows.weights * gap, has_rsample=True)
 

@@ -62,7 +62,9 @@ class NaturalGradient(torch.optim.Optimizer):
         if positive_number(lr, "lr") > 1:
             raise InputError(f"lr must be at most 1, not {lr!r}: it is a share of the way to each factor's best value.")
         super().__init__(guide.parameters(), {"lr": lr})
-        self.guide, self.sweeps, self.newton = guide, whole_number(sweeps, "sweeps", least=1), newton
+        self.guide = guide
+        self.sweeps = whole_number(sweeps, "sweeps", least=1)
+        self.newton = newton
         self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
         self._run: Run | None = None
         self._versions: list[int] = []
@@ -72,7 +74,8 @@ class NaturalGradient(torch.optim.Optimizer):
     def run(self) -> Run | None:
         """The accelerated optimisation, once it has begun. It is forgotten if something else changes the guide."""
         # Comparing values would make the host wait for a device. There, torch's own count of changes is asked first.
-        if self._parameters[0].device.type != "cpu" and self._versions == [each._version for each in self._parameters]:
+        is_on_device = self._parameters[0].device.type != "cpu"
+        if is_on_device and self._versions == [parameter._version for parameter in self._parameters]:
             return self._run
         if self._run is not None and not all(map(_is_same, self._parameters, self._left_at)):
             self._forget()
@@ -97,7 +100,7 @@ class NaturalGradient(torch.optim.Optimizer):
         if self.tolerance is None or not _is_exact(result):
             self._plain_step(result)
             return result
-        if self.resume(result):  # that has only repeated the last step's evaluation
+        if self.resume(result):  # the closure has only repeated the saved run's last evaluation, so a step is still due
             assert self._run is not None
             return self._accelerated_step(self._run, closure)
         return self.begin(result).best

@@ -41,7 +41,7 @@ class Results:
 
 
 @contextmanager
-def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int = ROOM_BYTES) -> Iterator[Results]:
+def new_results(out: Path, overwrite: bool, inputs: Iterable[Path]) -> Iterator[Results]:
     """Claim the folder, and yield a place to write in."""
     for left in filter(Path.is_dir, abandoned(out)):
         _clear_away(left, out)
@@ -53,7 +53,7 @@ def new_results(out: Path, overwrite: bool, inputs: Iterable[Path], n_bytes: int
     if not all(map(_is_result, _listed(out))):
         raise InputError(f"The results would replace {out / MANIFEST}, which fmvi did not write. Choose another --out.")
     is_new = not out.exists()
-    require_writable(out, "the results", n_bytes)
+    require_writable(out, "the results", ROOM_BYTES)
     work, results = out / partial_name(), None
     try:
         results = Results(out, work)

@@ -28,9 +28,12 @@ FOLD_TOLERANCE = 0.005  # nats: a fold only predicts, and ties between models ar
 
 
 def fit_folds(procedure: Procedure, data: Data, folds: np.ndarray, label: str) -> Iterator[tuple[Fit, Data]]:
-    """Yield the fit to all but each fold's part of the rows' frequencies, (folds, n), and the rows with such a part.
+    """Yield each fold's fit to the rest of the data, and the rows that it holds out.
 
     Small folds that choose the same terms share the first one's columns, and are optimised side by side.
+
+    Args:
+        folds: (folds, n), how much of each row's frequency each fold holds out.
     """
     model, method, options = procedure
     if options.tolerance is None and not options.by_autograd:
@@ -83,8 +86,8 @@ def _side_by_side(procedure: Procedure, data: Data, folds: np.ndarray) -> dict[i
         rows = encoder.rows(data[is_used]).replace(weights=None)
         counted = (subjects[number][weights_of(subjects[number]) > 0] for number in numbers)
         problems = [
-            prepared[number][0]._replace(encoder=encoder, rows=encoder.rows(own))
-            for number, own in zip(numbers, counted, strict=True)
+            prepared[number][0]._replace(encoder=encoder, rows=encoder.rows(kept))
+            for number, kept in zip(numbers, counted, strict=True)
         ]
         weights = rows.x.new_zeros((len(numbers), len(rows)), dtype=torch.float64)
         weights[torch.from_numpy(is_kept[:, is_used])] = torch.cat([problem.rows.frequencies for problem in problems])
@@ -107,7 +110,10 @@ def _form_of(problem: Assembled) -> Hashable | None:
 
 @shared
 def _split(data: Data, held_bytes: bytes) -> tuple[Data, Data]:
-    """A held-out row is gone from the training data, so its y can reach no start, scale or basis."""
+    """Return the training data and the held-out rows, given the held-out frequencies as hashable bytes.
+
+    A held-out row is gone from the training data, so its y can reach no start, scale or basis.
+    """
     held = np.frombuffer(held_bytes)
     left = frequencies_of(data) - held
     kept = data[held == 0] if data.weights is None else altered(data, weights=left)[left > 0]

@@ -49,9 +49,8 @@ class Edit(EditedProgram):
 
     def added_to(self, elbo: Elbo) -> EditedElbo:
         """Return the edited program's ELBO, from the plain one's."""
-        return EditedElbo(
-            elbo.specification, elbo.q, elbo.sums._replace(edit=self._sums(elbo.q)), elbo.rows, elbo.couplings
-        )
+        sums = elbo.sums._replace(edit=self._sums(elbo.q))
+        return EditedElbo(elbo.specification, elbo.q, sums, elbo.rows, elbo.couplings)
 
     def gradient(self, q: Factors, site: str) -> Tensor | float:
         """Return the term's gradient in the means of some coefficients."""
@@ -77,7 +76,7 @@ class Edit(EditedProgram):
         covariance. Those of any other site are the gradients in its factor's two coordinates.
         """
         read = moved_to({site: q[site] for site in self.sites}, "cpu")
-        moments = {site: [each.detach().requires_grad_() for each in _moments(read[site])] for site in read}
+        moments = {site: [moment.detach().requires_grad_() for moment in _moments(read[site])] for site in read}
         locations = {site: _locations(read[site], moments[site], self._noise[site]) for site in read}
         term = self._at_locations(read, locations).mean(0)
         leaves = [leaf for pair in moments.values() for leaf in pair]
@@ -96,7 +95,7 @@ class Edit(EditedProgram):
         _, gradients = self._locations_and_gradients(q, self._noise)
         is_read = gradients.any(0)
         noise = self._mirrored_noise(max(2 * self._n_pairs, 2 * int(is_read.sum())))
-        offsets, gradients = (each[:, is_read] for each in self._locations_and_gradients(q, noise))
+        offsets, gradients = (draws[:, is_read] for draws in self._locations_and_gradients(q, noise))
         offsets = offsets - offsets.mean(0)
         scale = offsets.norm(dim=0)
         offsets = offsets / scale
@@ -109,8 +108,8 @@ class Edit(EditedProgram):
         """Return draws of the read sites' locations, and the log ratio's gradient at each, both (S, entries)."""
         locations = {site: _locations(q[site], _moments(q[site]), noise[site]).requires_grad_() for site in self.sites}
         gradients = _gradients(self._at_locations(q, locations), [*locations.values()])
-        draws = torch.cat([each.detach().reshape(len(each), -1) for each in locations.values()], dim=1)
-        return draws, torch.cat([each.reshape(len(each), -1) for each in gradients], dim=1)
+        draws = torch.cat([drawn.detach().reshape(len(drawn), -1) for drawn in locations.values()], dim=1)
+        return draws, torch.cat([gradient.reshape(len(gradient), -1) for gradient in gradients], dim=1)
 
     def _at_locations(self, q: Factors, locations: Values) -> Tensor:
         """Return the log ratio, (S, …), at draws of the locations, each (S, …, *its site's shape)."""

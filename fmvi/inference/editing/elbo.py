@@ -67,6 +67,7 @@ class EditedElbo(Elbo):
 
     @property
     def _other_sites(self) -> list[str]:
+        """The sites that the edit reads, apart from coefficients."""
         return [site for site in self.specification.edit.sites if not isinstance(self.q[site], Coefficients)]
 
     def _derivatives(self, site: str) -> tuple[Tensor, Tensor]:
@@ -86,5 +87,5 @@ class _EditedCoupling(NamedTuple):
 
     def times(self, vectors: Tensor) -> Any:
         pairs = zip(self.blocks.matrices(self.curvature), self.blocks.vectors(vectors), strict=True)
-        products = [(matrices @ own[..., None]).flatten(1) for matrices, own in pairs]
+        products = [(matrices @ pieces[..., None]).flatten(1) for matrices, pieces in pairs]
         return self.of_data.times(vectors) + torch.cat(products, dim=1)

@@ -34,7 +34,7 @@ def draw(log_density: LogDensity, start: Tensor, generator: torch.Generator) -> 
     noise = torch.randn((CANDIDATES, *mode.shape), generator=generator, dtype=mode.dtype, device="cpu")
     widening = WIDENING ** (1 / mode.shape[1])
     candidates = mode + widening * torch.linalg.solve_triangular(root.mT, noise[..., None], upper=True)[..., 0]
-    log_weights = torch.stack([log_density(each) for each in candidates]) + noise.square().sum(-1) / 2
+    log_weights = torch.stack([log_density(candidate) for candidate in candidates]) + noise.square().sum(-1) / 2
     chosen = torch.multinomial(log_weights.nan_to_num(-1e300).softmax(0).T, 1, generator=generator)
     return candidates.take_along_dim(chosen[None], dim=0)[0]
 

@@ -60,7 +60,8 @@ class EditedProgram:
         except RuntimeError:
             self.is_vectorised = False
             read = self._sites_read()
-            self.sites = [site for site in self.point if site in read or not is_scale(site)]  # for any other branch
+            # A branch that was not taken may read other sites.
+            self.sites = [site for site in self.point if site in read or not is_scale(site)]
         if any(map(is_scale, self.sites)):
             raise InputError(
                 f"The class in {Remedy('model')} depends on the scales that the prior learns. Use "
@@ -68,7 +69,7 @@ class EditedProgram:
             )
 
     def log_ratio(self, values: Values) -> Tensor:
-        """Return it, (…,), for draws of the `sites` that have the same leading axes."""
+        """Return the log ratio, (…,), for draws of the `sites` that have the same leading axes."""
         first = self.sites[0]
         axes = values[first].shape[: values[first].ndim - self.point[first].ndim]
         flat = {site: values[site].cpu().reshape(-1, *self.point[site].shape) for site in self.sites}

@@ -30,7 +30,8 @@ class Changes(NamedTuple):
     """How a program differs from ours.
 
     Attributes:
-        added: the sites that only it has, and `log_density`, the sum of theirs.
+        added: the values of the latent sites that only it has.
+        log_density: the sum over all the sites that only it has, observed ones included.
         altered: our sites that it lacks, observes, or gives another density.
         shared: all our sites.
     """
@@ -55,17 +56,17 @@ def changes(theirs: Trace, ours: Program, rows: Rows) -> Changes:
     latent = theirs.copy()
     for name in (name for name, site in sites.items() if site["is_observed"]):
         latent.remove_node(name)
-    own = {name: site for name, site in trace_of(ours, rows, latent).nodes.items() if site["type"] == "sample"}
+    our_sites = {name: site for name, site in trace_of(ours, rows, latent).nodes.items() if site["type"] == "sample"}
     altered = [
         name
-        for name, site in own.items()
+        for name, site in our_sites.items()
         if name not in sites
         or site["is_observed"] != sites[name]["is_observed"]
         or not torch.allclose(site["log_prob_sum"], sites[name]["log_prob_sum"].double(), rtol=1e-9, atol=1e-6)
     ]
-    added = {name: site for name, site in sites.items() if name not in own}
+    added = {name: site for name, site in sites.items() if name not in our_sites}
     values = {name: site["value"] for name, site in added.items() if not site["is_observed"]}
-    return Changes(values, sum(site["log_prob_sum"] for site in added.values()), altered, [*own])
+    return Changes(values, sum(site["log_prob_sum"] for site in added.values()), altered, [*our_sites])
 
 
 def added_to_elbo(model: Program, guide: MeanFieldGuide, rows: Rows) -> Tensor | float | None:

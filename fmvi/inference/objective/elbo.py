@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fmvi._utils.process_group import SINGLE_PROCESS, ProcessGroup
 from fmvi.design.rows import Rows
-from fmvi.guides.factorisation import selected
+from fmvi.guides.factorisation import selected, where_factors, where_fits
 from fmvi.guides.factors import Factors
 from fmvi.inference.objective.components import updates_for
 from fmvi.inference.objective.predictors import Coupling, PredictorUpdate, predictor_kl
@@ -19,6 +19,7 @@ from fmvi.inference.objective.sums import PassSettings, Sums, sum_rows
 from fmvi.linalg.products import full_precision
 from fmvi.model.specification import Specification
 
+# The fewest rows of a minibatch that give the gate's curvature: in all, and for each column.
 CURVATURE_ROWS, CURVATURE_ROWS_A_COLUMN = 4096, 64
 
 
@@ -86,21 +87,17 @@ class Elbo:
 
     def where(self, mask: Tensor, other: "Elbo") -> "Elbo":
         """Return this ELBO for the fits in a mask, (fits,), and the other for the rest."""
-
-        def chosen(ours: Tensor, theirs: Tensor) -> Tensor:
-            return torch.where(mask.view(-1, *[1] * (ours.ndim - 1)), ours, theirs)
-
-        q = {site: factor.map(chosen, other.q[site]) for site, factor in self.q.items()}
-        return replace(self, q=q, sums=self.sums.map(chosen, other.sums))
+        sums = self.sums.map(partial(where_fits, mask), other.sums)
+        return replace(self, q=where_factors(mask, self.q, other.q), sums=sums)
 
     @property
     def shape(self) -> torch.Size:
-        """That of the leading axis, which one fit lacks."""
+        """(fits,), or () for a single fit."""
         return self.sums.parts.shape[:-1]
 
     @property
     def gate_curvature(self) -> Tensor:
-        """The data's X' diag(h) X in the gate."""
+        """The data's X' diag(h) X in the gate, (…, L − 1, P, P), or its blocks."""
         return self.sums.predictors["beta"].curvature
 
     @property
@@ -111,13 +108,13 @@ class Elbo:
     @cached_property
     def parts(self) -> dict[str, Tensor]:
         """The terms that add up to the ELBO, in nats."""
-        (response, gate, entropy), q, specification = self.sums.parts.unbind(-1), self.q, self.specification
-        *of_slopes, of_gate = [predictor_kl(predictor, q) for predictor in specification.predictors.values()]
+        response, gate, entropy = self.sums.parts.unbind(-1)
+        *of_slopes, of_gate = [predictor_kl(predictor, self.q) for predictor in self.specification.predictors.values()]
         return {
             "response": response,
             "gate": gate,
             "class_entropy": entropy,
-            "minus_kl_components": -sum(of_slopes, updates_for(specification).kl(q)),
+            "minus_kl_components": -sum(of_slopes, updates_for(self.specification).kl(self.q)),
             "minus_kl_gate": -of_gate,
         }
 
@@ -134,7 +131,7 @@ class Elbo:
 
     @property
     def value(self) -> float:
-        """That of a single fit."""
+        """The ELBO of a single fit, in nats."""
         return float(self.values)
 
     @cached_property
@@ -163,9 +160,11 @@ class Elbo:
 
     def with_spreads_of_larger_sample(self, ratio: float) -> Factors:
         """Return q with its means, and with the spreads that `ratio` times as many such subjects would give."""
-        targets = replace(self, sums=self.sums.map(lambda value: value * ratio)._replace(edit=self.sums.edit)).targets
+        sums = self.sums.map(lambda value: value * ratio)._replace(edit=self.sums.edit)  # an edit does not grow with n
+        targets = replace(self, sums=sums).targets
         return {
-            site: f.from_coordinates(f.coordinates()[0], targets[site].coordinates()[1]) for site, f in self.q.items()
+            site: factor.from_coordinates(factor.coordinates()[0], targets[site].coordinates()[1])
+            for site, factor in self.q.items()
         }
 
     @cached_property
@@ -180,7 +179,11 @@ class Elbo:
         ]
 
     def _merged(self, of_family: Factors, of_predictor: Callable[[PredictorUpdate], Factors]) -> Factors:
-        return self.q | of_family | {site: f for update in self._updates for site, f in of_predictor(update).items()}
+        """Return the components' entries and each predictor's together, in the order of q's sites."""
+        merged = self.q | of_family
+        for update in self._updates:
+            merged |= of_predictor(update)
+        return merged
 
 
 @dataclass(frozen=True)

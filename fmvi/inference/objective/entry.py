@@ -22,7 +22,7 @@ def entry_term(
 ) -> tuple[Tensor, Tensor, dict[str, Any]]:
     """Return what some subjects, as they were `at_entry`, add to the pass. With `at_mean`, the gate has no variance.
 
-    That is its three parts, the statistics of the components' sites, and each predictor's derivatives by name.
+    The results add to `Sums.parts`, (…, 3), to `Sums.responses`, and to each predictor's derivatives, by name.
     """
     log_survival, statistics = updates_for(specification).evaluate(q, at_entry)
     moments = [moment.movedim(-2, 0).double() for moment in q["beta"].project(at_entry.x)]  # (L − 1, …, n)

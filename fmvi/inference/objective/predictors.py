@@ -18,18 +18,19 @@ from fmvi.linalg.indexed import Matrix
 from fmvi.linalg.products import times_grams, weighted_sums
 from fmvi.model.predictor import LinearPredictor
 
-LEAST_LEFT = 1e-4  # the share of an intercept's precision that its slopes are taken to leave it
+LEAST_SCHUR_SHARE = 1e-4  # a floor on an intercept's precision with its slopes free, as a share of that with them held
 MINIBATCH_SOLVER_STEPS = 4  # a fixed few, since testing for the end would wait for the device
 
 Derivatives = tuple[Tensor, Tensor]  # g = ∂ℓ/∂mean and h = −2 ∂ℓ/∂variance of a linear predictor, each (…, count, n)
 
 
 class Totals(NamedTuple):
-    """The data's pull on a predictor's coefficients, summed over the rows.
+    """The log likelihood's derivatives in a predictor's coefficients, summed over the rows.
 
     Attributes:
-        gradient, curvature: X'g, and X' diag(h) X or the blocks of it that the factor has.
-        with_intercept: X'h, the curvature between a regression's slopes and its intercept, which is another site.
+        gradient: X'g, (…, count, P).
+        curvature: X' diag(h) X, (…, count, P, P), or the blocks of it that the factor has.
+        with_intercept: X'h, (…, count, P), the curvature between a regression's slopes and its intercept's own site.
     """
 
     gradient: Tensor
@@ -39,7 +40,8 @@ class Totals(NamedTuple):
 
 def predictor_kl(predictor: LinearPredictor, q: Factors) -> Tensor:
     """Return the KL divergence of the predictor's factors from its prior."""
-    beta, elicited = q[predictor.site], predictor.elicited
+    beta = q[predictor.site]
+    elicited = predictor.elicited
     kl = tree_kl(predictor.tree, beta, q[predictor.scale_site])
     if elicited is None:
         return kl
@@ -72,8 +74,8 @@ class Coupling(NamedTuple):
 
     def times(self, vectors: Tensor) -> Tensor:
         """Return its product with a vector for each class, (count, P)."""
-        own = times_grams([self.x], self.h.T.diag_embed(), [vectors[None]])[0][0]
-        return self.rows.processes.add_up([own * (self.rows.n_total / len(self.rows))])[0]
+        product = times_grams([self.x], self.h.T.diag_embed(), [vectors[None]])[0][0]
+        return self.rows.processes.add_up([product * (self.rows.n_total / len(self.rows))])[0]
 
 
 class PredictorUpdate:
@@ -91,15 +93,20 @@ class PredictorUpdate:
         totals: Totals,
         coupling: Coupling | None = None,
     ) -> None:
-        self.predictor, self.tree, self.coupling = predictor, predictor.tree, coupling
-        self.beta, self.scales = q[predictor.site], q[predictor.scale_site]
+        self.predictor = predictor
+        self.tree = predictor.tree
+        self.coupling = coupling
+        self.beta = q[predictor.site]
+        self.scales = q[predictor.scale_site]
         gradient, curvature, self.with_intercept = totals
         self.intercept = q[predictor.role.sites[0]]
         # From here on, these include all but the zero-centred prior.
-        if (elicited := predictor.elicited) is not None:
+        elicited = predictor.elicited
+        if elicited is not None:
             gradient = gradient + elicited.gradient(self.beta.mean)
             curvature = curvature + self.beta.grams(elicited.contrasts, elicited.precisions)
-        self.gradient, self.curvature = gradient, curvature
+        self.gradient = gradient
+        self.curvature = curvature
         self.is_concave = predictor.role.is_concave
 
     @cached_property
@@ -137,44 +144,46 @@ class PredictorUpdate:
         """
         if self.coupling is not None:
             return self._settled_in_blocks(sweeps)
-        beta, scales, intercept = self.beta, self.scales, {}
+        beta, scales = self.beta, self.scales
+        intercept = {}
         for sweep in range(sweeps if self.tree.n_nodes else 1):
             # MacKay's update wants the best coefficients. A lone sweep makes do with the present ones.
             if sweep or sweeps == 1:
                 scales = mackay_update(self.tree, beta, scales)
-            beta = self._bold_newton_step(scales)
+            beta = self._undamped_newton_step(scales)
             if self.with_intercept is not None:
                 site = self.predictor.role.sites[0]
-                beta, intercept[site] = self._jointly(beta, of_responses[site])
+                beta, intercept[site] = self._joint_step(beta, of_responses[site])
         return self._by_site(beta, scales) | intercept
 
-    def _jointly(self, slopes: Any, intercept: NormalFactor) -> tuple[Coefficients, NormalFactor]:
+    def _joint_step(self, slopes: Any, intercept: NormalFactor) -> tuple[Coefficients, NormalFactor]:
         """Turn the separate Newton steps of the slopes and the intercept into one, by the Schur complement.
 
         A class's regressors need not be centred, and separate steps then zigzag.
         """
         assert self.with_intercept is not None
         cross = self.with_intercept
-        along = torch.cholesky_solve(cross.unsqueeze(-1), slopes.root).squeeze(-1)
-        pulled = torch.linalg.vecdot(cross, slopes.mean - self.beta.mean) * intercept.variance
-        left = (1 - torch.linalg.vecdot(cross, along) * intercept.variance).clamp(min=LEAST_LEFT)
-        move = (intercept.mean - self.intercept.mean - pulled) / left
-        moved = replace(slopes, mean=slopes.mean - along * move.unsqueeze(-1))
+        solved = torch.cholesky_solve(cross.unsqueeze(-1), slopes.root).squeeze(-1)  # the slopes' covariance × X'h
+        overlap = torch.linalg.vecdot(cross, slopes.mean - self.beta.mean) * intercept.variance  # of the two steps
+        schur_share = (1 - torch.linalg.vecdot(cross, solved) * intercept.variance).clamp(min=LEAST_SCHUR_SHARE)
+        move = (intercept.mean - self.intercept.mean - overlap) / schur_share
+        moved = replace(slopes, mean=slopes.mean - solved * move.unsqueeze(-1))
         return moved, replace(intercept, mean=self.intercept.mean + move)
 
     def _settled_in_blocks(self, sweeps: int) -> Factors:
-        scales, mean = self.scales, self.beta.mean
+        scales = self.scales
+        mean = self.beta.mean
         beta = self._newton_step(scales)
         assert isinstance(beta, BlockFactor)
         # Solve for the means together, let each block adjust to its scales with the others held, and solve again.
         beta = solved = self._solved(beta, scales, mean, self.gradient)
         if not self.tree.n_nodes:
             return self._by_site(beta, scales)
-        pull = self._precision(scales) * solved.mean  # at the solution, the data's gradient balances the prior's
+        data_gradient = self._precision(scales) * solved.mean  # at the solution, it balances the prior's
         for _ in range(sweeps):
             scales = mackay_update(self.tree, beta, scales)
             prior = self._precision(scales)
-            beta = solved.newton_step(self.curvature, prior, pull - prior * solved.mean)
+            beta = solved.newton_step(self.curvature, prior, data_gradient - prior * solved.mean)
         gradient = self.gradient - self._times_hessian(beta.mean - mean, torch.zeros_like(mean))
         return self._by_site(self._solved(beta, scales, beta.mean, gradient), scales)
 
@@ -184,9 +193,10 @@ class PredictorUpdate:
         step = self.beta.newton_step if self.is_concave else self.beta.damped_newton_step
         return step(self.curvature, prior, gradient)
 
-    def _bold_newton_step(self, scales: GammaFactor) -> Coefficients:
+    def _undamped_newton_step(self, scales: GammaFactor) -> Coefficients:
         """Take a step that a line search guards. Its precision follows the scales however far they have moved."""
-        prior, curvature = self._precision(scales), self.curvature
+        prior = self._precision(scales)
+        curvature = self.curvature
         if not self.is_concave:  # the data may then cancel only part of the prior's precision
             root = prior.sqrt()
             unit = root.unsqueeze(-1) * root.unsqueeze(-2)
@@ -196,7 +206,8 @@ class PredictorUpdate:
     def _solved(self, beta: BlockFactor, scales: GammaFactor, origin: Tensor, gradient: Tensor) -> BlockFactor:
         """Return `beta` with the means of a whole Newton step from `origin`, where the data have this gradient."""
         assert self.coupling is not None
-        prior, processes = self._precision(scales), self.coupling.rows.processes
+        prior = self._precision(scales)
+        processes = self.coupling.rows.processes
         shift = solve(
             lambda v: self._times_hessian(v, prior), beta.times_covariance, gradient - prior * origin, processes
         )
@@ -204,7 +215,8 @@ class PredictorUpdate:
 
     def _times_hessian(self, vectors: Tensor, prior: Tensor) -> Tensor:
         assert self.coupling is not None
-        product, elicited = self.coupling.times(vectors) + prior * vectors, self.predictor.elicited
+        product = self.coupling.times(vectors) + prior * vectors
+        elicited = self.predictor.elicited
         return product if elicited is None else product + elicited.times_quadratic(vectors)
 
     def _precision(self, scales: GammaFactor) -> Tensor:

@@ -32,7 +32,8 @@ class ClosedFormELBO(ELBO):
 
     def __init__(self, dtype: torch.dtype | None = None, *, first_order: bool = False) -> None:
         super().__init__(max_plate_nesting=1)
-        self.dtype, self.first_order = dtype, first_order
+        self.dtype = dtype
+        self.first_order = first_order
 
     @torch.no_grad()
     def evaluate(self, model: MixtureModel, guide: MeanFieldGuide, rows: Rows) -> Elbo:
@@ -50,7 +51,8 @@ class ClosedFormELBO(ELBO):
         self._check(guide, rows)
         is_plain = is_our_model(model) and is_our_guide(guide)
         guide.changed_model = None if is_plain else [model]
-        if (added := 0.0 if is_plain else added_to_elbo(model, guide, rows)) is None:
+        added = 0.0 if is_plain else added_to_elbo(model, guide, rows)
+        if added is None:
             return self._by_pyro(model, guide, rows)
         specification = model.specification if isinstance(model, MixtureModel) else guide.specification
         return -(Elbo.at(specification, guide.factors(), rows, self.dtype, self.first_order).total + added)
@@ -79,10 +81,12 @@ class ClosedFormELBO(ELBO):
     def _by_pyro(self, model: Program, guide: MeanFieldGuide, rows: Rows) -> Tensor:
         if getattr(model, "ordered", False):
             raise InputError("A mean field cannot keep to an ordered model. Use problem.model(), or Pyro's NUTS.")
-        sites = [trace_of(program, rows).stochastic_nodes for program in (model, guide)]
-        if unguided := set(sites[0]) - {*sites[1], "class"}:
+        model_sites = trace_of(model, rows).stochastic_nodes
+        guide_sites = trace_of(guide, rows).stochastic_nodes
+        unguided = set(model_sites) - {*guide_sites, "class"}
+        if unguided:
             raise InputError(f"The model samples {min(unguided)!r}, but the guide does not. Add it to the guide.")
-        hidden = poutine.block(guide, hide=[site for site in sites[1] if site not in sites[0]])
+        hidden = poutine.block(guide, hide=[site for site in guide_sites if site not in model_sites])
         with torch.enable_grad():  # Pyro refuses a loss that has no gradient
             return TraceEnum_ELBO(max_plate_nesting=1).differentiable_loss(model, hidden, rows)
 

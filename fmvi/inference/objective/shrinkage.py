@@ -31,7 +31,7 @@ def best_scales(tree: PrecisionTree, beta: Coefficients, nodes: GammaFactor) -> 
 
 
 def mackay_update(tree: PrecisionTree, beta: Coefficients, nodes: GammaFactor) -> GammaFactor:
-    """Return an update with the fixed points of `best_scales`, which is far faster where the prior dominates.
+    """Return MacKay's update. It has the fixed points of `best_scales`, and is far faster where the prior dominates.
 
     A coefficient counts only as far as the data determine it. `beta` must be the best factor under `nodes`.
     """
@@ -52,7 +52,8 @@ def tree_information(tree: PrecisionTree, beta: GaussianFactor, nodes: GammaFact
 
     β's covariance follows the nodes. Were it held, each scale would seem known to within its prior.
     """
-    mean, precision = nodes.mean, tree.column_precision(nodes.mean)
+    mean = nodes.mean
+    precision = tree.column_precision(mean)
     one_hot = torch.cat([identity_like(mean), mean.new_zeros((1, tree.n_nodes))])
     weights = precision[..., None] * one_hot[tree.node_of_column]  # (classes, P, G)
     edges = (tree.node_rate(mean) * mean)[..., None] * one_hot[tree.parent]

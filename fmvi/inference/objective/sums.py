@@ -32,8 +32,8 @@ class Sums(NamedTuple):
     """Sums over subjects, with each one's responsibilities r at their best.
 
     Attributes:
-        class_sizes: Σ r, (L,).
-        parts: Σ r E log f, Σ r E log p and −Σ r log r.
+        class_sizes: Σ r, (…, L).
+        parts: Σ r E log f, Σ r E log p and −Σ r log r, (…, 3).
         responses: what the updates of the components' sites need.
         predictors: each one's, by its site.
         edit: what an edited program adds, which is no sum over subjects.
@@ -92,17 +92,17 @@ def sum_rows(
 def chunk_sums(
     specification: Specification, q: Factors, rows: Rows, settings: PassSettings
 ) -> tuple[Sums, dict[str, Tensor]]:
-    """Return the same for rows that are on the device."""
+    """Return what `sum_rows` does, for one chunk of rows that is on the device."""
     gate = expected_gate(specification, q, rows.x, settings.at_mean)
     log_density, statistics = updates_for(specification).evaluate(q, rows)
     log_density = rows.restricted(log_density).clamp(min=LOG_ZERO)  # (L, …, n)
     log_gate = gate.log_probabilities.double().view_as(log_density)
     log_r = (log_gate + log_density).log_softmax(0)
     r = log_r.exp()
-    counted = rows.weighted(r)
-    parts = torch.linalg.vecdot(counted, torch.stack([log_density, log_gate, -log_r])).sum(1).movedim(0, -1)
+    weighted_r = rows.weighted(r)
+    parts = torch.linalg.vecdot(weighted_r, torch.stack([log_density, log_gate, -log_r])).sum(1).movedim(0, -1)
 
-    of_sites, of_slopes = statistics(counted)
+    of_sites, of_slopes = statistics(weighted_r)
     of_gate = gate_derivatives(gate, r, rows, settings.at_mean and settings.stride > 0)
     derivatives = {**of_slopes, specification.gate.role.name: of_gate}
     at_entry = specification.family.at_entry(rows)
@@ -112,12 +112,15 @@ def chunk_sums(
 
     totals, curvatures = {}, {}
     for name, predictor in specification.predictors.items():
-        own = derivatives[name]
+        found = derivatives[name]
         if predictor.in_blocks:  # conjugate gradients need a concave surface
-            curvatures[name] = own[1] if predictor.role.is_concave else own[1].clamp(min=0)
-        stride = settings.stride if predictor is specification.gate else 1
-        totals[predictor.site] = own if isinstance(own, Totals) else predictor_sums(predictor, q, rows, own, stride)
-    return Sums(counted.sum(-1).movedim(0, -1), parts, of_sites, totals), curvatures
+            h = found[1]
+            curvatures[name] = h if predictor.role.is_concave else h.clamp(min=0)
+        if not isinstance(found, Totals):  # those of a predictor by visit come already summed
+            stride = settings.stride if predictor is specification.gate else 1
+            found = predictor_sums(predictor, q, rows, found, stride)
+        totals[predictor.site] = found
+    return Sums(weighted_r.sum(-1).movedim(0, -1), parts, of_sites, totals), curvatures
 
 
 def gate_derivatives(gate: ExpectedGate, r: Tensor, rows: Rows, at_mean: bool) -> Derivatives:
@@ -126,7 +129,7 @@ def gate_derivatives(gate: ExpectedGate, r: Tensor, rows: Rows, at_mean: bool) -
     g, h = gate.derivatives(flat)
     if at_mean:
         h = gate.curvature(flat)[1].diagonal().T
-    g, h = (rows.weighted(each.view(len(g), *r.shape[1:])).movedim(0, -2).to(rows.x.dtype) for each in (g, h))
+    g, h = (rows.weighted(part.view(len(g), *r.shape[1:])).movedim(0, -2).to(rows.x.dtype) for part in (g, h))
     return g, h
 
 

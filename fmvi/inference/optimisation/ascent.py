@@ -42,7 +42,7 @@ class Settings(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Each fit's numbers, (…,).
+    """The numbers on the host that decide each fit's next step, each (…,).
 
     Attributes:
         elbo, gap: the highest ELBO so far, and the estimate of what is left to gain.
@@ -91,9 +91,10 @@ def init(elbo: Elbo, settings: Settings) -> State:
     """Return the state of fits that start where an ELBO was evaluated."""
     coordinates = Coordinates(elbo.q, len(elbo.shape))
     point = _point(elbo, coordinates.of(elbo.q), coordinates, settings)
-    no = np.zeros(elbo.shape, dtype=bool)
-    progress = Progress(elbo.values, np.full(elbo.shape, np.inf), np.ones(elbo.shape), no, no, no)
-    return _aimed(State(elbo, point, point.plain_step, progress, Secants.none(point.position), coordinates), settings)
+    none_yet = np.zeros(elbo.shape, dtype=bool)
+    progress = Progress(elbo.values, np.full(elbo.shape, np.inf), np.ones(elbo.shape), none_yet, none_yet, none_yet)
+    state = State(elbo, point, point.plain_step, progress, Secants.none(point.position), coordinates)
+    return _with_direction(state, settings)
 
 
 def step(state: State, evaluate: Callable[[Factors], Elbo], settings: Settings) -> State:
@@ -126,40 +127,42 @@ def reevaluated(state: State, elbo: Elbo, settings: Settings, afresh: np.ndarray
     Args:
         afresh: a mask of the fits whose factors have been changed, and which forget their earlier steps.
     """
-    no = np.zeros(elbo.shape, dtype=bool)
-    progress = state.progress._replace(elbo=elbo.values, stopped=no, converged=no)
+    none_yet = np.zeros(elbo.shape, dtype=bool)
+    progress = state.progress._replace(elbo=elbo.values, stopped=none_yet, converged=none_yet)
     if afresh is not None:
         _forget(state, afresh)
         progress = progress._replace(gap=np.where(afresh, np.inf, progress.gap))
     point = _point(elbo, state.coordinates.of(elbo.q), state.coordinates, settings)
-    return _aimed(replace(state, best=elbo, point=point, progress=progress), settings)
+    return _with_direction(replace(state, best=elbo, point=point, progress=progress), settings)
 
 
-def _aimed(state: State, settings: Settings, curvature: Tensor | None = None) -> State:
+def _with_direction(state: State, settings: Settings, curvature: Tensor | None = None) -> State:
     """Return the state with its next direction, and with what that says is left to gain.
 
     Args:
         curvature: s'y of the step that led here. Where the ELBO curves upward, as near a saddle, steps grow.
     """
-    point, earlier = state.point, state.progress
-    direction = state.secants.direction(point, None if state.correction is None else _corrector(state.correction))
+    point = state.point
+    earlier = state.progress
+    correct = None if state.correction is None else _corrector(state.correction)
+    direction = state.secants.direction(point, correct)
     slopes = [torch.linalg.vecdot(point.gradient, step) for step in (direction, point.plain_step)]
     numbers = torch.stack([*slopes, torch.ones_like(slopes[0]) if curvature is None else curvature])
-    slope, plain_slope, bend = state.best.rows.processes.agree(numbers).cpu().numpy()
+    slope, plain_slope, secant_curvature = state.best.rows.processes.agree(numbers).cpu().numpy()
     is_downhill = ~(slope > 0)
     if is_downhill.any():
         _forget(state, is_downhill)
         direction = torch.where(_on_device(is_downhill, direction)[..., None], point.plain_step, direction)
         slope = np.where(is_downhill, plain_slope, slope)
 
-    gap = np.maximum(abs(slope), abs(plain_slope)) / 2
+    gap = np.maximum(abs(slope), abs(plain_slope)) / 2  # what a whole step would gain on a quadratic
     # One small estimate may only mean that the slow directions have not been seen yet.
     leeway = 1 if settings.tolerance < FINE_TOLERANCE else 10
     is_confirmed = np.maximum(gap, earlier.gap / leeway) < settings.tolerance
     converged = earlier.converged | is_confirmed | (gap < settings.tolerance / 1000)
     is_plain = ~(slope > 0)
     longer = np.minimum(2 * np.maximum(earlier.step_size, 1.0), LONGEST_STEP)
-    step_size = np.where((bend > 0) | is_plain, 1.0, longer)
+    step_size = np.where((secant_curvature > 0) | is_plain, 1.0, longer)
     progress = Progress(earlier.elbo, gap, step_size, is_plain, earlier.stopped | converged, converged)
     return replace(state, direction=direction, progress=progress)
 
@@ -170,7 +173,9 @@ def _point(elbo: Elbo, position: Tensor, coordinates: Coordinates, settings: Set
 
 
 def _proposal(state: State, settings: Settings) -> Tensor:
-    position, is_plain = state.point.position, state.progress.is_plain
+    """Return the position that each fit tries next, (…, D)."""
+    position = state.point.position
+    is_plain = state.progress.is_plain
     sizes = state.progress.step_size * settings.rate
     longest = (state.direction * state.coordinates.is_log).abs().amax(-1)
     size = torch.minimum(_on_device(sizes, position), LONGEST_LOG_STEP / longest)
@@ -183,13 +188,14 @@ def _proposal(state: State, settings: Settings) -> Tensor:
 
 
 def _moved(state: State, elbo: Elbo, values: np.ndarray, point: Point, settings: Settings) -> State:
+    """Return the state after an accepted proposal."""
     curvature = state.secants.add(state.point, point)
     progress = state.progress._replace(elbo=values)
-    return _aimed(replace(state, best=elbo, point=point, progress=progress), settings, curvature)
+    return _with_direction(replace(state, best=elbo, point=point, progress=progress), settings, curvature)
 
 
 def _shortened(progress: Progress, settings: Settings) -> Progress:
-    """Return the numbers after a proposal that was lower."""
+    """Return the progress after a rejected proposal: the line search backtracks."""
     size = np.minimum(progress.step_size / 3, 1.0)
     gives_up = ~progress.is_plain & (size < SHORTEST_ACCELERATED_STEP)
     size = np.where(gives_up, 0.5, size)

@@ -9,7 +9,7 @@ from torch import Tensor
 from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
 
-SMALL_VALUES = 1 << 15  # of a design
+SMALL_VALUES = 1 << 15  # the most entries in a small design matrix
 
 
 class Optimum(NamedTuple):
@@ -19,7 +19,7 @@ class Optimum(NamedTuple):
         class_sizes: Σ r, (L,).
         alternatives: the other optima that restarts found, if their ELBO came close.
         covariance: of all the sites' locations, from a guide that learns it.
-        restarts: the ELBO at each step of each.
+        restarts: each restart's ELBO at each of its steps.
     """
 
     q: Factors
@@ -37,7 +37,10 @@ def is_small(rows: Rows) -> bool:
 
 
 def default_tolerance(n: float) -> float:
-    """Return nats: far less than the half that one posterior sd of one parameter costs, and above float32's noise."""
+    """Return how many nats may be left to gain with n subjects.
+
+    An error of one posterior sd in one parameter costs half a nat. This is far less, but is above float32's noise.
+    """
     return float(np.clip(2e-7 * n, 1e-5, 0.05))
 
 

@@ -29,16 +29,17 @@ def optimise_folds(
         rows, weights: all the subjects, in the columns that the folds share, and each fold's weights, (folds, n).
     """
     starts = [fresh_starts(fold.specification, fold.rows, restarts, np.random.default_rng(seed)) for fold in folds]
-    fold_of_start = np.repeat(np.arange(len(folds)), [len(own) for own in starts])
+    fold_of_start = np.repeat(np.arange(len(folds)), [len(fold_starts) for fold_starts in starts])
     objective = Objective(Specification.side_by_side([fold.specification for fold in folds]), rows, weights=weights)
 
-    runners = side_by_side([q for own in starts for q in own])
-    finishers, traces = race(for_restarts(objective)[fold_of_start.tolist()], runners, ON_WHOLE_SAMPLE, fold_of_start)
+    all_starts = side_by_side([q for fold_starts in starts for q in fold_starts])
+    by_start = for_restarts(objective)[fold_of_start.tolist()]
+    finishers, traces = race(by_start, all_starts, ON_WHOLE_SAMPLE, fold_of_start)
     winners = []
     for number, fold in enumerate(folds):
-        own_traces = [trace for trace, owner in zip(traces, fold_of_start, strict=True) if owner == number]
-        own = [finisher for finisher in finishers if finisher.fold == number]
-        winners.append(best_start(fold.specification, fold.rows, own, own_traces))
+        fold_traces = [trace for trace, owner in zip(traces, fold_of_start, strict=True) if owner == number]
+        fold_finishers = [finisher for finisher in finishers if finisher.fold == number]
+        winners.append(best_start(fold.specification, fold.rows, fold_finishers, fold_traces))
 
     run = Run.of(objective, side_by_side([winner.q for winner in winners]), tolerance)
     run.climb()

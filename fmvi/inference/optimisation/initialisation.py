@@ -35,7 +35,8 @@ def initial_classes(
     The default count grows with the number of components, and is 1 where there is only one.
     """
     family = specification.family
-    usual, candidates = record_starts(family, rows, rng) if family.has_records else _by_thresholds(family, rows, rng)
+    propose = record_starts if family.has_records else _by_thresholds
+    usual, candidates = propose(family, rows, rng)
     count = usual if count is None else count
     found: dict[bytes, np.ndarray] = {}
     for classes in itertools.islice(candidates, 4 * count):
@@ -70,7 +71,7 @@ def _components_for_classes(specification: Specification, rows: Rows, classes: n
 
 
 def _by_thresholds(family: Responses, rows: Rows, rng: np.random.Generator) -> tuple[int, Iterator[np.ndarray]]:
-    """Return the usual number of starts for one response, and ever more of them."""
+    """Return the usual number of starts for one response, and an endless supply of them, each (n,)."""
     free = rows.response.numpy() != 0 if family.point_masses else np.ones(len(rows), dtype=bool)
 
     def cut(scores: np.ndarray) -> Iterator[np.ndarray]:
@@ -84,8 +85,9 @@ def _by_thresholds(family: Responses, rows: Rows, rng: np.random.Generator) -> t
         parts = _linear_response(family, rows), dense_part(rows.z).double().numpy(), dense_part(rows.x).double().numpy()
         y, z, x = (part[free] for part in parts)
         # A generator of its own leaves the other starts as they would be without these.
-        by_class, own_rng = family.spread_site in family.class_sites, np.random.default_rng(0)
-        for classes in regression_starts(y, z, x, family.n_components, by_class, own_rng):
+        regression_rng = np.random.default_rng(0)
+        by_class = family.spread_site in family.class_sites
+        for classes in regression_starts(y, z, x, family.n_components, by_class, regression_rng):
             firsts.append(np.zeros(len(rows), int))
             firsts[-1][free] = family.point_masses + classes
     return 3 * family.n_components - 3 + len(firsts), itertools.chain(firsts, main)
@@ -93,7 +95,8 @@ def _by_thresholds(family: Responses, rows: Rows, rng: np.random.Generator) -> t
 
 def _linear_response(family: Responses, rows: Rows) -> np.ndarray:
     """Return y on a scale on which its components' means are about linear."""
-    y, exposure = rows.response.numpy(), 1.0 if rows.exposure is None else rows.exposure.numpy()
+    y = rows.response.numpy()
+    exposure = 1.0 if rows.exposure is None else rows.exposure.numpy()
     if family.support.is_positive and (family.spread_site or rows.z is not None):
         return np.log(np.where(y > 0, y, 0.5 * np.minimum(exposure, 1.0)) / exposure)
     return y / exposure
@@ -105,7 +108,8 @@ def _scores(family: Responses, rows: Rows, free: np.ndarray) -> list[np.ndarray]
     if family.n_components == 1 or (rows.z is None and family.spread_site not in family.class_sites):
         return [scores]
     z = np.zeros((len(rows), 0)) if rows.z is None else dense_part(rows.z).numpy()
-    columns, root = np.column_stack([np.ones(len(z)), z]), np.sqrt(rows.frequencies.numpy() * free)
+    columns = np.column_stack([np.ones(len(z)), z])
+    root = np.sqrt(rows.frequencies.numpy() * free)  # of the weights
     residuals = scores - columns @ least_squares(columns * root[:, None], scores * root)
     others = [scores] if rows.z is not None else []
     if family.spread_site in family.class_sites:
@@ -117,8 +121,11 @@ def _scores(family: Responses, rows: Rows, free: np.ndarray) -> list[np.ndarray]
 
 def _identified(specification: Specification, rows: Rows, classes: np.ndarray) -> np.ndarray:
     """Renumber the components to agree best with the known labels and the classes' own priors."""
-    family, q = specification.family, _components_for_classes(specification, rows, classes)
-    first, entries, priors = family.point_masses, range(family.n_components), prior_factors(specification)
+    family = specification.family
+    q = _components_for_classes(specification, rows, classes)
+    priors = prior_factors(specification)
+    first = family.point_masses  # the class of the first component
+    entries = range(family.n_components)
     class_sites = [site for site in components(q) if q[site].mean.shape[:1] == (family.n_components,)]
     # Cost, in nats, of calling group k component j. Where nothing else decides, the order is kept.
     costs = 1e-6 * np.subtract.outer(entries, entries) ** 2
@@ -158,7 +165,8 @@ def _k_means(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
         if not np.diff(edges).all():
             break
         centres = values[0] + np.diff(totals[edges]) / np.diff(edges)
-        thresholds, before = (centres[1:] + centres[:-1]) / 2, thresholds
+        before = thresholds
+        thresholds = (centres[1:] + centres[:-1]) / 2
         if (thresholds == before).all():
             break
     return thresholds

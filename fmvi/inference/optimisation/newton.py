@@ -25,18 +25,20 @@ def can_correct(elbo: Elbo) -> bool:
 
 @torch.no_grad()
 def newton_correction(elbo: Elbo) -> Tensor:
-    """Return C, for which the gradient in the k locations times CC' is what Newton's step adds.
+    """Return C, (k, k), such that Newton's step in the k locations is the plain step plus CC' times the gradient.
 
     The prior's scales are held. Where the ELBO curves upward, the step goes uphill as far as if it curved downward.
     """
-    q, size = moved_to(elbo.q, "cpu"), n_locations(without_scales(elbo.q))
+    q = moved_to(elbo.q, "cpu")
+    size = n_locations(without_scales(elbo.q))
     sites = [site for site, span in spans(q).items() if span.start < size]
     root = torch.block_diag(*(cholesky(q[site].location_covariance()) for site in sites))
     stride = max(elbo.rows.n_rows // max(ROWS_A_LOCATION * size, FEWEST_ROWS), 1)
-    some = elbo.rows[::stride]
-    some = some.replace(weights=some.frequencies * (len(elbo.rows) / len(some)))
-    information = Information(elbo.specification.to(root.device), q, some, elbo.specification.device)
+    subsample = elbo.rows[::stride]
+    subsample = subsample.replace(weights=subsample.frequencies * (len(elbo.rows) / len(subsample)))
+    information = Information(elbo.specification.to(root.device), q, subsample, elbo.specification.device)
     whitened = root.T @ information.matrix()[:size, :size] @ root
+    # Each eigenvalue is the share of the information that is kept when the classes are unknown.
     kept, directions = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
     correction = root @ directions * (1 / kept.abs().clamp(1 / LONGEST_STRETCH, 1.0) - 1).sqrt()
     return elbo.rows.processes.synchronise([correction.to(elbo.specification.device)])[0]

@@ -17,8 +17,8 @@ from fmvi.model.sites import components
 
 MAX_STEPS = 60  # restarts need only be ranked, and the winner goes on
 FEWEST_STEPS = 6  # before a restart may be abandoned
-STEPS_A_LOOK = 3  # at the restarts' order, and at which may be dropped, where a step is as cheap as a look
-SAME_CLASSES = 0.003  # the mean absolute difference between two restarts' shares
+STEPS_A_LOOK = 3  # between checks of which restarts to sort or drop, on a sample so small that a check costs a step
+SAME_CLASSES = 0.003  # two restarts are compared only if their class shares differ by less, on average
 MOST_VALUES = 1 << 20  # in the factors of all the restarts that run at once
 
 
@@ -81,12 +81,12 @@ def race(
     folds = np.zeros(len(traces), dtype=int) if folds is None else folds
     finishers: list[Finisher] = []
     for first in range(0, len(traces), at_once):
-        heat = slice(first, first + at_once)
-        _run_heat(objective[heat], selected(starts, heat), traces[heat], folds[heat], finishers, rule)
+        batch = slice(first, first + at_once)
+        _run_batch(objective[batch], selected(starts, batch), traces[batch], folds[batch], finishers, rule)
     return sorted(finishers, key=lambda finisher: finisher.merit, reverse=True), traces
 
 
-def _run_heat(
+def _run_batch(
     objective: Objective,
     starts: Factors,
     traces: list[list[float]],
@@ -104,29 +104,35 @@ def _run_heat(
             trace.append(elbo)
         if step % steps_a_look == 0 or step == MAX_STEPS or state.progress.stopped.all():
             # The ELBO depends on which class is first, so restarts are ranked with theirs in order.
-            specification, q = state.best.specification, state.best.q
-            is_sorted = ~are_ordered(specification, q)
-            if (is_sorted & (relabellings < MAX_RELABELLINGS - 1)).any():
-                relabellings += is_sorted
-                state = ascent.reevaluated(state, objective(put_in_order(specification, q)), settings, is_sorted)
+            specification = state.best.specification
+            q = state.best.q
+            is_out_of_order = ~are_ordered(specification, q)
+            if (is_out_of_order & (relabellings < MAX_RELABELLINGS - 1)).any():
+                relabellings += is_out_of_order
+                relabelled = objective(put_in_order(specification, q))
+                state = ascent.reevaluated(state, relabelled, settings, afresh=is_out_of_order)
 
-            has_joined, has_ended = _verdicts(state, folds, finishers, rule, step)
+            has_joined, has_ended = _joined_and_ended(state, folds, finishers, rule, step)
             for k in np.flatnonzero(has_ended & ~has_joined).tolist():
                 finishers.append(Finisher(state[k], traces[k], folds[k]))
             goes_on = np.flatnonzero(~(has_joined | has_ended)).tolist()
             if not goes_on:
                 return
             if len(goes_on) < len(traces):
-                state, objective = state[goes_on], objective[goes_on]
-                relabellings, folds, traces = relabellings[goes_on], folds[goes_on], [traces[k] for k in goes_on]
+                state = state[goes_on]
+                objective = objective[goes_on]
+                relabellings = relabellings[goes_on]
+                folds = folds[goes_on]
+                traces = [traces[k] for k in goes_on]
         state = ascent.step(state, objective, settings)
 
 
-def _verdicts(
+def _joined_and_ended(
     state: State, folds: np.ndarray, finishers: Sequence[Finisher], rule: StoppingRule, step: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Say which restarts are on the path of a better one, and which have ended, both (fits,)."""
-    progress, sizes = state.progress, state.best.class_sizes
+    progress = state.progress
+    sizes = state.best.class_sizes
     # These have an entry for each that is running, and then for each finisher.
     elbos = np.append(progress.elbo, [finisher.elbo for finisher in finishers])
     all_sizes = np.vstack([sizes, *(finisher.state.best.class_sizes for finisher in finishers)])
@@ -146,7 +152,7 @@ def _verdicts(
     to_beat = np.where(is_rival, merits, -np.inf).max(axis=1)
     is_hopeless = (step >= FEWEST_STEPS) & (progress.elbo + rule.patience * progress.gap + CLOSE_NATS < to_beat)
     has_ended = progress.stopped | is_hopeless
-    # A leader will have to go on in any case, and that costs next to nothing while others are running.
+    # The best so far must be optimised further in any case, which costs next to nothing while others are running.
     if not (has_joined | has_ended).all():
         has_ended &= is_better.any(axis=1)
     return has_joined, has_ended | (step == MAX_STEPS)

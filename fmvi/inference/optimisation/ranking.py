@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 CLOSE_NATS = 3.0  # an optimum this near the best is at most 20 times less probable
-# What an empty component is charged, and what it is if only one is then left. A class that is one too many costs the
-# ELBO 7 to 10 nats in a few hundred subjects. A large sample's optima differ by far more.
+# The charge for an empty component, and the higher one if that leaves a single component. A class that is one too many
+# costs the ELBO 7 to 10 nats in a few hundred subjects. A large sample's optima differ by far more.
 EMPTY_NATS, LAST_EMPTY_NATS = 5.0, 10.0
 EMPTY_SUBJECTS = 0.5
 NEARLY_EMPTY_SUBJECTS, NEARLY_EMPTY_SHARE = 5.0, 0.05  # both, so that a large sample may have a rare class

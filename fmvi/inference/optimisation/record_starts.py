@@ -1,5 +1,6 @@
-"""First guesses at the classes of whole records. Classes may differ in a course's shape, or only in outcomes
-together.
+"""First guesses at the classes of whole records.
+
+Classes may differ only in the shape of a course, or only in a combination of outcomes, so no single y can sort them.
 """
 
 import itertools
@@ -22,38 +23,40 @@ LLOYD_STEPS = 8
 
 
 def record_starts(family: Responses, rows: Rows, rng: np.random.Generator) -> tuple[int, Iterator[np.ndarray]]:
-    """Return the usual number of starts, and ever more of them: clusters of the subjects' levels and shapes."""
+    """Return the usual number of starts, and an endless supply: clusters of the subjects' levels and shapes."""
     is_free = np.full(len(rows), not family.point_masses)
-    for own in family.outcomes:
-        if own.point_masses:
-            observed = own.observed(rows)
+    for outcome in family.outcomes:
+        if outcome.point_masses:
+            observed = outcome.observed(rows)
             is_free |= observed.total((observed.is_seen & ~observed.is_at_point_mass).double()).numpy() > 0
-    levels, shapes = (
-        np.hstack(parts)[is_free] for parts in zip(*(_features(own, rows) for own in family.blocks), strict=True)
-    )
-    count, features = family.n_components, np.hstack([levels, shapes])
+    by_block = [_features(block, rows) for block in family.blocks]
+    levels, shapes = (np.hstack(parts)[is_free] for parts in zip(*by_block, strict=True))
+    features = np.hstack([levels, shapes])
+    count = family.n_components
 
     def candidates() -> Iterator[np.ndarray]:
         if count == 1 or len(features) <= count:
             yield np.arange(len(features)) % count
             return
-        for own in (features, shapes, levels):
-            if own.shape[1]:
-                yield (cuts := _cut(own @ svd(own)[2][0], np.arange(1, count) / count))
-                yield _clustered(
-                    own, np.array([own[cuts == k].mean(0) if (cuts == k).any() else own[k] for k in range(count)])
-                )
+        for points in (features, shapes, levels):
+            if points.shape[1]:
+                # Cut the first principal component into equal parts, and then improve those by k-means.
+                cuts = _cut(points @ svd(points)[2][0], np.arange(1, count) / count)
+                yield cuts
+                centres = [points[cuts == k].mean(0) if (cuts == k).any() else points[k] for k in range(count)]
+                yield _clustered(points, np.array(centres))
         for turn in itertools.count():
             # Each start stresses other features, and every second one cuts along a random direction.
-            own = features * rng.exponential(size=features.shape[1])
+            points = features * rng.exponential(size=features.shape[1])
             if turn % 2:
-                yield _cut(own @ rng.normal(size=own.shape[1]), rng.dirichlet(np.full(count, 2.0)).cumsum()[:-1])
+                yield _cut(points @ rng.normal(size=points.shape[1]), rng.dirichlet(np.full(count, 2.0)).cumsum()[:-1])
             else:
-                yield _clustered(own, own[rng.choice(len(own), count, replace=False)])
+                yield _clustered(points, points[rng.choice(len(points), count, replace=False)])
 
     def numbered(clusters: np.ndarray) -> np.ndarray:
         """Number the clusters in the order of the first outcome, after any point mass."""
-        first, classes = rows.response.numpy()[is_free], np.zeros(len(rows), dtype=int)
+        first = rows.response.numpy()[is_free]
+        classes = np.zeros(len(rows), dtype=int)
         means = np.bincount(clusters, first, count) / np.bincount(clusters, minlength=count).clip(min=1)
         classes[is_free] = family.point_masses + means.argsort().argsort()[clusters]
         return classes
@@ -62,14 +65,18 @@ def record_starts(family: Responses, rows: Rows, rng: np.random.Generator) -> tu
 
 
 def _features(outcome: Outcome, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Return each subject's own levels and shapes, less the whole sample's, each with a spread of 1."""
+    """Return each subject's levels and shapes, both (n, m) and standardised.
+
+    A level is the mean of its residuals from one pooled regression. A shape is their trend along the regressors.
+    """
     if isinstance(outcome, Answers):
         chosen, passed = np.hsplit(outcome.counts(rows).T.numpy(), 2)
         reached = chosen + passed
         levels = (passed - reached * passed.sum(0) / reached.sum(0).clip(min=1)) / (reached + 0.5)
         return _standardised(levels), np.zeros((len(rows), 0))
     observed = outcome.observed(rows)
-    y, seen = observed.filled.numpy(), observed.is_seen.numpy()
+    y = observed.filled.numpy()
+    seen = observed.is_seen.numpy()
     if outcome.support.is_positive:
         y = np.log(y + 0.5 * y[y > 0].min(initial=1e150) * (outcome.support.has_zero or not y.all()))
         y = y if observed.exposure is None else y - np.log(observed.exposure.numpy().clip(min=1e-3))

@@ -28,7 +28,8 @@ def regression_starts(
     n, width = z.shape
     if not FEWEST_SLOPES <= width <= MOST_SLOPES or not 4 * n_classes < n < ROWS_A_SLOPE * width * n_classes:
         return []
-    y, gate = (y - y.mean()) / (y.std() or 1.0), _leading_axes(x)
+    y = (y - y.mean()) / (y.std() or 1.0)
+    gate = _leading_axes(x)
     z, ridge = _with_ridge(z, y)
     # Half of the starts cut y, with some noise, and the others cut the gate's columns.
     cut = rng.normal(size=(N_STARTS, gate.shape[1])) @ gate.T * np.sqrt(n / gate.shape[1])
@@ -36,14 +37,16 @@ def regression_starts(
     shares = rng.dirichlet(np.full(n_classes, 4.0), N_STARTS).cumsum(axis=1)
     classes = (cut.argsort().argsort()[:, None] >= n * shares[:, :-1, None]).sum(axis=1)
     r = 0.9 * (classes[:, None] == np.arange(n_classes)[:, None]) + 0.1 / n_classes
-    ends, heights = _left_out_em(double(y), double(z), double(ridge), double(gate), double(r), by_class)
+    ends, log_likelihoods = _left_out_em(double(y), double(z), double(ridge), double(gate), double(r), by_class)
     kept: list[np.ndarray] = []
-    for own in ends.argmax(1)[heights.nan_to_num(-torch.inf).argsort(descending=True, stable=True)].numpy():
+    best_first = log_likelihoods.nan_to_num(-torch.inf).argsort(descending=True, stable=True)
+    for guess in ends.argmax(1)[best_first].numpy():
         if len(kept) == N_KEPT:
             break
-        if len(np.unique(own)) == n_classes and all(_disagreement(own, other) > APART for other in kept):
-            kept.append(own)
-    return [np.argsort(np.argsort(np.bincount(own, y) / np.bincount(own)))[own] for own in kept]
+        if len(np.unique(guess)) == n_classes and all(_disagreement(guess, other) > APART for other in kept):
+            kept.append(guess)
+    # Each guess's classes are numbered in the order of their mean y.
+    return [np.argsort(np.argsort(np.bincount(guess, y) / np.bincount(guess)))[guess] for guess in kept]
 
 
 def _left_out_em(y: Tensor, z: Tensor, ridge: Tensor, axes: Tensor, r: Tensor, by_class: bool) -> tuple[Tensor, Tensor]:
@@ -52,9 +55,10 @@ def _left_out_em(y: Tensor, z: Tensor, ridge: Tensor, axes: Tensor, r: Tensor, b
     Args:
         z, ridge: the regressors with their constant, and the penalty matrix.
         axes: orthonormal columns that the gate's logits lie in.
+        by_class: whether each class has its own residual variance.
     """
     ends = r.clone()
-    heights = r.new_zeros(len(r))
+    log_likelihoods = r.new_zeros(len(r))
     moving = torch.arange(len(r), device=r.device)
     logits = torch.zeros_like(r)
     outer = (z[:, :, None] * z[:, None, :]).flatten(1)
@@ -75,12 +79,12 @@ def _left_out_em(y: Tensor, z: Tensor, ridge: Tensor, axes: Tensor, r: Tensor, b
             logits = logits + 2 * (r - logits.softmax(1)) @ axes @ axes.T
         log_joint = logits.log_softmax(1) - (squares / variance + (variance * widening).log()) / 2
         ends[moving] = new = log_joint.softmax(1)
-        heights[moving] = log_joint.logsumexp(1).sum(-1)
+        log_likelihoods[moving] = log_joint.logsumexp(1).sum(-1)
         goes_on = (new - r).abs().amax((-2, -1)) >= SETTLED
         moving, r, logits = moving[goes_on], new[goes_on], logits[goes_on]
         if not len(moving):
             break
-    return ends, heights
+    return ends, log_likelihoods
 
 
 def _leading_axes(x: np.ndarray) -> np.ndarray:
@@ -97,6 +101,7 @@ def _with_ridge(z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _disagreement(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the share of pairs of subjects that only one of two guesses puts in the same class (1 − Rand's index)."""
     both = np.bincount(first * (second.max() + 1) + second)
     pairs = [float(np.square(counts).sum()) for counts in (np.bincount(first), np.bincount(second), both)]
     return (pairs[0] + pairs[1] - 2 * pairs[2]) / len(first) ** 2

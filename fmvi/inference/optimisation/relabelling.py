@@ -15,8 +15,8 @@ from fmvi.model.specification import Specification
 
 MAX_RELABELLINGS = 3  # classes with the same mean could swap for ever
 TIE = 0.01  # posterior sds
-DIFFERENCE = 1e-3
-MODERATE_PREDICTOR = 1.5
+DIFFERENCE = 1e-3  # the step of a central difference
+MODERATE_PREDICTOR = 1.5  # the furthest from 0 that a relabelling is linearised at
 
 
 def are_ordered(specification: Specification, q: Factors) -> np.ndarray:
@@ -29,16 +29,20 @@ def are_ordered(specification: Specification, q: Factors) -> np.ndarray:
 
 
 def is_ordered(specification: Specification, q: Factors) -> bool:
-    """Say the same of one fit."""
+    """Return `are_ordered` for a single fit."""
     return bool(are_ordered(specification, q))
 
 
 def put_in_order(specification: Specification, q: Factors) -> Factors:
-    """Relabel each fit's classes. Where that moves class 0 of three or more, or reorders a stick, it must fit on."""
+    """Relabel each fit's classes in the order of their means.
+
+    The result needs further steps if that moves class 0 of three or more classes, or reorders a stick-breaking link.
+    """
     if q["beta"].mean.ndim > 2:
         fits = ((selected(q, k), stays) for k, stays in enumerate(are_ordered(specification, q)))
         return side_by_side([fit if stays else put_in_order(specification, fit) for fit, stays in fits])
-    family, link, beta = specification.family, specification.link, q["beta"]
+    family, link = specification.family, specification.link
+    beta = q["beta"]
     ranks = q[family.ordered_site].mean.argsort(stable=True)
     order = torch.cat([ranks.new_zeros(family.point_masses), ranks + family.point_masses])
 
@@ -61,8 +65,9 @@ def put_in_order(specification: Specification, q: Factors) -> Factors:
 
 
 def among_last(order: Any, shape: Sequence[int]) -> Any:
-    """Return an order of the classes, (…, L), as one of a site's entries. Class 0 may have none, and then stays
-    first.
+    """Turn an order of the classes, (…, L), into an order of the entries of a site that has this shape.
+
+    A point mass has no entry, and stays first.
     """
     skipped = order.shape[-1] - (shape[0] if len(shape) else 0)
     return order[..., skipped:] - skipped

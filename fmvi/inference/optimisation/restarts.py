@@ -29,11 +29,11 @@ from fmvi.model.specification import Specification
 SUBSAMPLE_ROWS = (2048, 16384)  # between these, a subsample is one row in 128
 ROWS_A_COLUMN = 20  # twice the usual ten events for each coefficient
 MOST_SUBSAMPLE_VALUES = 1 << 25  # beyond it, the best restarts go on with the whole sample where it lies
-EXTRA_VALUES = 32  # what putting a row in a first class takes
+EXTRA_VALUES = 32  # for each row beside its design, which the first guesses at the classes take
 FEWEST_MEMBERS = 5  # of each class, in a subsample that can be trusted
 FEWEST_ROWS = 3.0  # that can show a spread, as Kish's effective number
 APART_NATS = 8.0  # between a row's likeliest class and the next. A spike gains about 4.
-WILD = 8.0  # times as far from a column's median as nine tenths of its values are
+OUTLIER_RATIO = 8.0  # times as far from a column's median as nine tenths of its values are
 
 ON_WHOLE_SAMPLE = StoppingRule(tolerance=0.02, patience=20, same_optimum=0.01)
 # A subsample's own optimum is not worth finding closely.
@@ -67,7 +67,7 @@ def find_start(
     if specification.in_blocks:
         return _start_in_blocks(specification, rows, restarts, seed, device)
     rng = np.random.default_rng(seed)
-    n_subjects, width = rows.n_subjects, rows.x.shape[1]
+    width = rows.x.shape[1]
     sample = subsample_of(rows, max(int(np.clip(rows.n_rows // 128, *SUBSAMPLE_ROWS)), ROWS_A_COLUMN * width))
     starts = fresh_starts(specification, sample, restarts, rng)
 
@@ -78,7 +78,7 @@ def find_start(
         first_traces = first_traces or traces
         best = [finisher.state.best for finisher in _best_of(objective, finishers, ON_SUBSAMPLE)]
         if len(best) == 1 and best[0].class_sizes.min() >= FEWEST_MEMBERS:
-            return Start(_for_larger_sample(best[0], n_subjects), len(sample), [], first_traces)
+            return Start(_for_larger_sample(best[0], rows.n_subjects), len(sample), [], first_traces)
         is_last = 4 * len(sample) * (width + EXTRA_VALUES) > MOST_SUBSAMPLE_VALUES
         sample = rows if is_last else subsample_of(rows, 4 * len(sample))
         starts = [_for_larger_sample(elbo, sample.n_subjects) for elbo in best]
@@ -86,7 +86,7 @@ def find_start(
             starts += fresh_starts(specification, sample, 1, rng)
 
     if specification.has_slips and rows.processes.size == 1:
-        # One wild covariate can hold its coefficient at zero, or give it away. So a start is made without such rows.
+        # One outlier in a covariate can hold its coefficient at zero, so one start is made without such rows.
         is_usual = _has_no_outlier(specification, sample)
         if 0.5 < is_usual.double().mean() < 1:
             usual = sample[is_usual].as_shard(SINGLE_PROCESS)
@@ -129,12 +129,13 @@ def _for_larger_sample(elbo: Elbo, n_subjects: float) -> Factors:
 
 
 def _has_a_spike(specification: Specification, q: Factors, rows: Rows) -> bool:
-    """Say whether a class with its own spread has closed in on a heavy row or two that lie among the others."""
+    """Say whether a class with its own spread has collapsed on to a few heavily weighted rows that are no outliers."""
     family = specification.family
     if rows.weights is None or family.spread_site not in family.class_sites or family.n_components < 2:
         return False
     logits = class_logits(specification, moved_to(q, "cpu"), rows).clamp(min=-1e100)
-    shares, (first, second) = rows.weighted(logits.softmax(0))[family.point_masses :], logits.topk(2, dim=0).values
+    shares = rows.weighted(logits.softmax(0))[family.point_masses :]
+    first, second = logits.topk(2, dim=0).values
     sizes, squares, margins = rows.processes.add_up([shares.sum(1), shares.square().sum(1), shares @ (first - second)])
     is_spike = (sizes > 1) & (sizes**2 < FEWEST_ROWS * squares) & (margins < APART_NATS * sizes)
     return bool(is_spike.any())
@@ -142,12 +143,11 @@ def _has_a_spike(specification: Specification, q: Factors, rows: Rows) -> bool:
 
 def _has_no_outlier(specification: Specification, rows: Rows) -> torch.Tensor:
     """Say which rows have no design column that is far out, (n,)."""
-    columns = torch.cat(
-        [dense_part(each.role.columns(rows)).double() for each in specification.row_predictors.values()], 1
-    )
+    predictors = specification.row_predictors.values()
+    columns = torch.cat([dense_part(predictor.role.columns(rows)).double() for predictor in predictors], 1)
     deviations = (columns - columns.median(0).values).abs()
     usual = deviations.kthvalue(max(int(0.9 * len(rows)), 1), dim=0).values
-    return ((deviations <= WILD * usual) | (usual == 0)).all(1)
+    return ((deviations <= OUTLIER_RATIO * usual) | (usual == 0)).all(1)
 
 
 @torch.no_grad()
@@ -175,9 +175,10 @@ def _narrowed(specification: Specification, rows: Rows, wide: list[LinearPredict
     """
     for role in (predictor.role for predictor in wide):
         rows = role.with_columns(rows, dense_part(role.columns(rows))[:, : 1 if role.is_concave else None])
-    if specification.edit is not None and any(each.site in specification.edit.sites for each in wide):
+    if specification.edit is not None and any(predictor.site in specification.edit.sites for predictor in wide):
         specification = replace(specification, edit=None)  # it needs all their columns
-    return specification.with_predictors(*(each.narrowed(each.role.columns(rows).shape[1]) for each in wide)), rows
+    narrow = [predictor.narrowed(predictor.role.columns(rows).shape[1]) for predictor in wide]
+    return specification.with_predictors(*narrow), rows
 
 
 def _start_in_blocks(
@@ -189,7 +190,8 @@ def _start_in_blocks(
     q = prior_factors(specification)
     winner = dict(start.q)
     for predictor in wide:
-        mean, _ = winner.pop(predictor.site).mean, winner.pop(predictor.scale_site)
+        mean = winner.pop(predictor.site).mean
+        del winner[predictor.scale_site]
         mean = torch.nn.functional.pad(mean, (0, predictor.width - mean.shape[1]))
         q[predictor.site] = point_estimate(q[predictor.site], mean, predictor.unit)
     q |= winner
@@ -201,18 +203,21 @@ def _start_in_blocks(
 
 def with_spreads(objective: Objective, q: Factors, predictors: list[LinearPredictor]) -> Factors:
     """Return q with the covariances that the data give some predictors at their present means."""
-    sums, q = objective(q).sums, dict(q)
+    sums = objective(q).sums
+    q = dict(q)
     for predictor in predictors:
-        beta, prior = q[predictor.site], predictor.tree.column_precision(q[predictor.scale_site].mean)
+        beta = q[predictor.site]
+        prior = predictor.tree.column_precision(q[predictor.scale_site].mean)
         curvature = sums.predictors[predictor.site].curvature
         q[predictor.site] = beta.independent(beta.mean, prior).damped_newton_step(curvature, prior, 0 * beta.mean)
     return q
 
 
 def _best_of(objective: Objective, finishers: list[Finisher], rule: StoppingRule) -> list[Finisher]:
-    """Return the first, and then those that came close to it at other optima.
+    """Return the best finisher, and then those that came close to it at other optima.
 
-    Where classes overlap, restarts stop far apart on one ridge. So a valley must part each from every better one.
+    Where classes overlap, restarts stop far apart on one ridge. So one counts as another optimum only if the ELBO is
+    lower halfway between it and every better one.
     """
     kept = finishers[:1]
     for finisher in finishers[1:]:

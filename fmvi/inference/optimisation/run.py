@@ -23,7 +23,7 @@ from fmvi.model.specification import Specification
 MAX_STEPS = 2000  # a guard against a fit that never ends. Ordinary ones take tens of steps.
 MANY_ROWS = 16384  # with fewer, a pass is mostly overhead, and neither a Hessian nor a held curvature saves time
 NEAR_NATS = 5.0  # this near its optimum, a large sample's curvature has all but stopped changing
-# A pass over many rows or curves is dear, so the prior's scales are updated several times between two passes.
+# A pass over many rows or curves is costly, so the prior's scales are updated several times between two passes.
 ROWS_A_SWEEP, MOST_SWEEPS = 8192, 12
 # On 300 and 500 curves, 6 sweeps save a third to two thirds of the passes. With more, the blocks drift apart.
 VALUES_A_SWEEP, MOST_BLOCK_SWEEPS = 1 << 21, 6
@@ -55,7 +55,7 @@ class Run:
         self.newton = newton and not state.best.shape and can_correct(state.best)
         self.trace = [self.elbo]
         self.relabellings = 0
-        self._newton_in = FIRST_NEWTON if objective.first_order else 0
+        self._steps_until_newton = FIRST_NEWTON if objective.first_order else 0
 
     @classmethod
     def at(cls, specification: Specification, rows: Rows, q: Factors, tolerance: float) -> "Run":
@@ -64,13 +64,14 @@ class Run:
 
     @classmethod
     def of(cls, objective: Objective, q: Factors, tolerance: float, earlier: State | None = None) -> "Run":
-        """Return the same for any exact objective. It may take over what an `earlier` state at q has learned."""
-        specification, n_rows = objective.specification, objective.rows.n_rows
+        """Return a run as `at` does, on any exact objective. It may reuse the secants of an `earlier` state at q."""
+        specification = objective.specification
+        n_rows = objective.rows.n_rows
         sweeps = min(1 + n_rows // ROWS_A_SWEEP, MOST_SWEEPS)
         if specification.gate.in_blocks:
             sweeps = max(sweeps, min(n_rows * specification.gate.width // VALUES_A_SWEEP, MOST_BLOCK_SWEEPS))
         settings = Settings(tolerance, sweeps)
-        if _is_steady(objective):
+        if _can_hold_curvature(objective):
             objective, first = _with_own_curvature(replace(objective, first_order=True), q)
         else:
             first = objective(q)
@@ -84,7 +85,7 @@ class Run:
 
     @property
     def elbo(self) -> float:
-        """Its value, summed over any fits."""
+        """The highest ELBO so far in nats, summed over any fits."""
         return float(self.state.progress.elbo.sum())
 
     @property
@@ -114,14 +115,14 @@ class Run:
             self._sort(evaluate)
 
     def climb(self, max_steps: int = MAX_STEPS) -> None:
-        """Take steps until none is left."""
+        """Take steps until the run is `finished`, or `max_steps` have been taken."""
         for _ in range(max_steps):
             if self.finished:
                 break
             self.step()
 
     def finish(self, max_steps: int = MAX_STEPS) -> Optimum:
-        """Do so, and return the `optimum`."""
+        """`climb`, and return the `optimum`."""
         self.climb(max_steps)
         return self.optimum()
 
@@ -129,8 +130,9 @@ class Run:
         """Return the best factors. If they had to be sorted, they count as converged only if that cost nothing."""
         if self.objective.first_order:
             self._make_exact()
-        converged, before = bool(self.state.progress.converged), self.elbo
+        converged = bool(self.state.progress.converged)
         if not self._is_ordered:
+            before = self.elbo
             self._sort()
             converged = converged and self.elbo > before - self.settings.tolerance
         # The factors are views into one vector. BLAS rounds by alignment, and a loaded copy must give the same bits.
@@ -150,7 +152,7 @@ class Run:
             "curvature": self.objective.curvature,
             "sweeps": self.settings.sweeps,
             "newton": self.newton,
-            "counts": [self.relabellings, self._newton_in],
+            "counts": [self.relabellings, self._steps_until_newton],
         }
 
     @classmethod
@@ -171,7 +173,7 @@ class Run:
             correction=moved(saved["correction"]),
         )
         run = cls(objective, state, settings, saved["newton"])
-        run.relabellings, run._newton_in = saved["counts"]
+        run.relabellings, run._steps_until_newton = saved["counts"]
         return run
 
     @property
@@ -185,14 +187,14 @@ class Run:
             return
         self.trace.append(self.elbo)
         self._hold_curvature_if_near()
-        self._newton_in -= 1
+        self._steps_until_newton -= 1
         is_slow = self.gap > max(NEWTON_GAPS * self.settings.tolerance, before.progress.gap.sum() / FAST)
-        if self.newton and self._newton_in <= 0 and is_slow:
-            self._renew()
+        if self.newton and self._steps_until_newton <= 0 and is_slow:
+            self._renew_hessian()
 
-    def _renew(self) -> None:
+    def _renew_hessian(self) -> None:
         """Begin afresh with the Hessian, and with the present curvature in place of one that was held."""
-        self._newton_in = NEWTON_EVERY
+        self._steps_until_newton = NEWTON_EVERY
         best = self.best
         if self.objective.curvature is not None:
             self.objective, best = _with_own_curvature(self.objective, best.q)
@@ -206,7 +208,7 @@ class Run:
         self._hold_curvature_if_near()
 
     def _hold_curvature_if_near(self) -> None:
-        if self.objective.curvature is None and self.gap < NEAR_NATS and _is_steady(self.objective):
+        if self.objective.curvature is None and self.gap < NEAR_NATS and _can_hold_curvature(self.objective):
             self.objective = replace(self.objective, curvature=self.best.gate_curvature)
 
     def _sort(self, evaluate: Callable[[Factors], Elbo] | None = None) -> None:
@@ -224,7 +226,7 @@ def _with_own_curvature(objective: Objective, q: Factors) -> tuple[Objective, El
     return replace(objective, curvature=elbo.gate_curvature), elbo
 
 
-def _is_steady(objective: Objective) -> bool:
-    """Say whether the gate's variances are small and its curvature changes slowly, and a pass is dear."""
+def _can_hold_curvature(objective: Objective) -> bool:
+    """Say whether the gate's variances are small and its curvature changes slowly, and a pass is costly."""
     specification = objective.specification
     return objective.rows.n_rows >= MANY_ROWS and specification.coarse and not specification.in_blocks

@@ -60,8 +60,8 @@ class Secants:
         curvature = products[..., slot]
 
         # The inverse of a triangular matrix loses its oldest row and column, and gains a column.
-        row, column = self.inverse[..., slot, :], self.inverse[..., slot]
-        row.zero_()
+        self.inverse[..., slot, :].zero_()
+        column = self.inverse[..., slot]
         column.zero_()
         entries = (products @ self.inverse.mT).squeeze(-2)
         entries[..., slot] = -1.0
@@ -79,10 +79,10 @@ class Secants:
             correct: returns what a better preconditioner would add to the plain step of a gradient.
         """
         gradient = point.gradient.unsqueeze(-2)
-        shares = gradient @ self.moves.mT @ self.inverse.mT  # (…, 1, M)
-        step = point.plain_step.unsqueeze(-2) - shares @ self.step_drops
+        alphas = gradient @ self.moves.mT @ self.inverse.mT  # (…, 1, M), as in the two-loop recursion
+        step = point.plain_step.unsqueeze(-2) - alphas @ self.step_drops
         if correct is not None:
-            step = step + correct(gradient - shares @ self.gradient_drops)
+            step = step + correct(gradient - alphas @ self.gradient_drops)
         diagonal = self.inverse.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)  # 1 / s'y
-        wanted = (shares / diagonal).nan_to_num(0.0) - step @ self.gradient_drops.mT
+        wanted = (alphas / diagonal).nan_to_num(0.0) - step @ self.gradient_drops.mT
         return (step + wanted @ self.inverse @ self.moves).squeeze(-2)

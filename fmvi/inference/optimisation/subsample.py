@@ -14,19 +14,21 @@ MOST_LABELS = 256  # they only have to say which class is which
 
 
 def subsample_of(rows: Rows, size: int) -> Rows:
-    """Return a sample of its own, evenly spaced in the order of y, so that it has every class's share.
+    """Return about `size` rows as a whole sample, evenly spaced in the order of y so that each class has its share.
 
-    Subjects with labels are added, since they say which class is which. Under DDP all processes get the same one.
+    A sample of up to twice that size is returned whole. Subjects with labels are added, since they say which class is
+    which. Under DDP all processes get the same rows.
     """
-    n_rows, n_subjects = rows.n_rows, rows.n_subjects
-    if n_rows > 2 * size:
-        rows = _spaced(rows, round(size * float(rows.frequencies.sum()) / n_subjects), min(n_subjects / n_rows, 1.0))
+    if rows.n_rows > 2 * size:
+        local_size = round(size * float(rows.frequencies.sum()) / rows.n_subjects)  # this process's share
+        rows = _spaced(rows, local_size, min(rows.n_subjects / rows.n_rows, 1.0))
     return gathered(rows)
 
 
 def gathered(rows: Rows) -> Rows:
     """Return the rows of all processes, in each of them."""
-    if (processes := rows.processes).size == 1:
+    processes = rows.processes
+    if processes.size == 1:
         return rows
     shards = processes.gather({name: part.clone() for name, part in rows.tensors().items()})
     whole = as_rows({name: stacked([shard[name] for shard in shards]) for name in shards[0]})
@@ -34,7 +36,9 @@ def gathered(rows: Rows) -> Rows:
 
 
 def _spaced(rows: Rows, size: int, weight: float) -> Rows:
-    y, ranks = rows.response.numpy(), np.arange(size) + 0.5
+    """Return `size` rows at even quantiles of y, and some labelled ones, all with the same `weight`."""
+    y = rows.response.numpy()
+    ranks = np.arange(size) + 0.5
     if rows.weights is None:
         count = CANDIDATES * size
         pool = np.arange(len(y)) if len(y) <= count else (np.arange(count) * GOLDEN % 1 * len(y)).astype(int)

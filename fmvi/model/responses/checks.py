@@ -35,7 +35,8 @@ def check_records(outcomes: Sequence[Outcome], encoder: Encoder, data: Data, pur
         raise InputError(f"{purpose} needs the response, but the data has none of {encoder.record.names} as its y.")
     if records.visits.censored is not None and not any(outcome.is_event for outcome in outcomes):
         raise InputError(NEEDS_EVENTS)
-    check_values({own.name: (own.family, values[:, own.number]) for own in outcomes if not own.levels}, records)
+    numeric = [outcome for outcome in outcomes if not outcome.levels]
+    check_values({outcome.name: (outcome.family, values[:, outcome.number]) for outcome in numeric}, records)
     encoder.check_exposure(records, purpose)
 
 
@@ -47,13 +48,14 @@ def check_y(family: Family, y: np.ndarray, exposure: np.ndarray | None) -> None:
 
 def check_values(outcomes: Mapping[str, tuple[Family, np.ndarray]], records: Records) -> None:
     """Raise if a value of some numeric outcomes is impossible, alone or beside its subject's others."""
-    visits, supports = records.visits, [family.support for family, _ in outcomes.values()]
+    visits = records.visits
+    supports = [family.support for family, _ in outcomes.values()]
     if visits.exposure is not None and len({support.has_trials for support in supports if support.is_count}) != 1:
         raise InputError(
             "exposure must be either the counts' exposure or the binomial outcomes' trials, and the model has "
             "both or neither. Leave it out, or give a yes-or-no outcome the family 'ordinal'."
         )
-    needs_first = rules_out_first = np.zeros(len(records), dtype=bool)
+    needs_class_0 = rules_out_class_0 = np.zeros(len(records), dtype=bool)
     for name, (family, y) in outcomes.items():
         try:
             check_y(family, y, visits.exposure if family.support.is_count else None)
@@ -63,14 +65,15 @@ def check_values(outcomes: Mapping[str, tuple[Family, np.ndarray]], records: Rec
             check_entry(y, visits.entry, visits.subjects)
         if family.point_masses:
             is_seen = ~np.isnan(y)
-            is_there = is_seen & (visits.censored is not None and visits.censored) if family.is_event else y == 0
-            rules_out_first = rules_out_first | records.in_any_visit(is_seen & ~is_there)
+            is_censored = visits.censored is not None and visits.censored
+            is_at_mass = is_seen & is_censored if family.is_event else y == 0
+            rules_out_class_0 = rules_out_class_0 | records.in_any_visit(is_seen & ~is_at_mass)
             if family.has_mass_at_zero:
-                needs_first = needs_first | records.in_any_visit(is_there)
+                needs_class_0 = needs_class_0 | records.in_any_visit(is_at_mass)
     if records.labels is not None:
-        needs_first = needs_first | (records.labels == 0)
-        rules_out_first = rules_out_first | (records.labels > 0)
-    impossible = needs_first & rules_out_first
+        needs_class_0 = needs_class_0 | (records.labels == 0)
+        rules_out_class_0 = rules_out_class_0 | (records.labels > 0)
+    impossible = needs_class_0 & rules_out_class_0
     if impossible.any():
         rows = np.isin(np.arange(len(visits)), records.order[records.firsts[impossible]])
         raise InputError(

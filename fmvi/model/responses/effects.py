@@ -20,7 +20,8 @@ NODES = {1: 11, 2: 5, 3: 3, 4: 3}  # along each of so many effects. They are cen
 DIFFERENCE = 0.01  # units, over which a visit's log likelihood is differentiated
 MODE_STEPS = 30
 LAST_STEP = 1e-2  # prior sds. One more Newton step follows, which squares the error.
-LONGEST_MOVE, SHORTENING = 4.0, 0.85  # units that a step may move a location. That shrinks, so that none can cycle.
+LONGEST_MOVE = 4.0  # units that a step may move a location
+SHORTENING = 0.85  # of that limit at each step, so that Newton's method cannot cycle
 
 
 class Effects(NamedTuple):
@@ -60,7 +61,8 @@ def adaptive_quadrature(
     nodes = mode + (points @ scale.movedim(-2, 0).flatten(1)).view(-1, *mode.shape)
 
     at_visits = observed.at_visits(nodes)
-    mean, variance = location.mean + (loadings * at_visits).sum(-2), location.variance
+    mean = location.mean + (loadings * at_visits).sum(-2)
+    variance = location.variance
     if variance is not None and root.variance is not None:
         spreads = lower_triangle(root.variance, size).mT @ observed.w.square().T
         variance = variance + (spreads * at_visits.square()).sum(-2)
@@ -84,12 +86,13 @@ def _mode(
     def newton(u: Tensor) -> tuple[Tensor, Tensor]:
         below, at, above = log_visits(Moments(location + (loadings * observed.at_visits(u)).sum(-2) + offsets))
         slope = (above - below) / (2 * width)
-        bend = ((2 * at - below - above) / width**2).clamp(0, 1e12)
-        scale = posterior_scale(observed.total(products * bend[..., None, None, :]))
+        curvature = ((2 * at - below - above) / width**2).clamp(0, 1e12)
+        scale = posterior_scale(observed.total(products * curvature[..., None, None, :]))
         return times_covariance(scale, observed.total(loadings * slope[..., None, :]) - u), scale
 
     with torch.no_grad():
         squares = loadings.square().sum(-2, keepdim=True)
+        # How many units a step of length 1 in u moves a subject's typical visit.
         reach = (observed.total(squares) / observed.total(torch.ones_like(squares)).clamp(min=1)).sqrt() / unit
 
     def shortened(step: Tensor, number: int) -> Tensor:

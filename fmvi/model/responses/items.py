@@ -63,8 +63,7 @@ class Answers(Outcome):
 
 
 def _log_odds(outcome: Outcome, values: Values) -> Moments:
-    """Return those of all the items, (E, K, m)."""
-    means, variances = zip(
-        *(values[outcome.sites[use]] for use in (LOCATION, LATER_ODDS) if use in outcome.sites), strict=True
-    )
+    """Return the log odds of all the items, end to end, (E, K, m)."""
+    by_site = [values[outcome.sites[use]] for use in (LOCATION, LATER_ODDS) if use in outcome.sites]
+    means, variances = zip(*by_site, strict=True)
     return Moments(*(torch.cat(parts, dim=-1) for parts in (means, variances) if parts[0] is not None))

@@ -41,25 +41,25 @@ class NormalCourse(Outcome):
         return 1 + 2 * len(self.random)
 
     def slope_moments(self, factor: Any, rows: Rows) -> Moments:
-        """It needs the slopes' covariance, (E, K, R, R), since a subject's residuals are not independent."""
+        """Return the slopes' mean and whole covariance, (E, K, R, R), since a subject's residuals are dependent."""
         if not self.is_by_visit:
             return super().slope_moments(factor, rows)
         shape = factor.mean.shape[-2:]
         return Moments(factor.mean.reshape(-1, *shape), (factor.scale @ factor.scale.mT).reshape(-1, *shape, shape[1]))
 
     def log_density(self, values: Values, rows: Rows, by_weights: bool = False) -> Tensor:
-        sums, (theta, covariance) = self._sums(rows), self._coefficients(values)
+        sums = self._sums(rows)
+        theta, covariance = self._coefficients(values)
         second_moment = theta[..., None] * theta[..., None, :] + covariance
         squares = second_moment.flatten(-2) @ sums.cc  # E e'e
-        pulls = _pulls(second_moment, sums)
-        products = (pulls[..., None, :] * sums.cw[:, None]).sum(-4)  # E W'e e'W
-        if not self.is_by_visit:  # each of a subject's residuals is less by the same d
+        products = (_effect_sums(second_moment, sums)[..., None, :] * sums.cw[:, None]).sum(-4)  # E W'e e'W
+        if not self.is_by_visit:  # the regression takes the same d off each of a subject's residuals
             d, d_variance = self.shift(values, self.observed(rows))
             d_square = d.square() if d_variance is None else d.square() + d_variance
             squares = squares + d_square * sums.counts - 2 * d * (theta @ sums.cc[len(sums.cw) : 2 * len(sums.cw)])
-            half = (d_square[:, :, None] / 2 * sums.cw[1] - d[:, :, None] * _pulls(theta, sums))[
-                ..., None, :
-            ] * sums.cw[1]
+            w_totals = sums.cw[1]  # W'1
+            left = d_square[:, :, None] / 2 * w_totals - d[:, :, None] * _effect_sums(theta, sums)
+            half = left[..., None, :] * w_totals
             products = products + half + half.transpose(-3, -2)
 
         log_sd = values[self.sites[SPREAD]]
@@ -73,13 +73,14 @@ class NormalCourse(Outcome):
         return level + ((explaining * products).sum((-3, -2)) - squares * precision.mean(0)) / 2
 
     def effects(self, values: Values, rows: Rows) -> Effects:
-        """At a draw of the sites they are normal. One node serves, since its mean is linear in them."""
-        sums, log_sd = self._sums(rows), values[self.sites[SPREAD]]
+        """Return the effects' posterior at draws of the sites. One node serves, since y's mean is linear in them."""
+        sums = self._sums(rows)
+        log_sd = values[self.sites[SPREAD]]
         root, scale = self._root_and_scale(_sigma_points(log_sd, values[self.sites[ROOT]])[0], sums)
-        pulls = _pulls(self._coefficients(values)[0], sums)
+        effect_sums = _effect_sums(self._coefficients(values)[0], sums)
         if not self.is_by_visit:
-            pulls = pulls - self.shift(values, self.observed(rows)).mean[:, :, None] * sums.cw[1]
-        mode = times_covariance(scale, root.mT @ (pulls * (-log_sd.mean[..., None]).exp()))
+            effect_sums = effect_sums - self.shift(values, self.observed(rows)).mean[:, :, None] * sums.cw[1]
+        mode = times_covariance(scale, root.mT @ (effect_sums * (-log_sd.mean[..., None]).exp()))
         return Effects(mode[None], torch.zeros_like(mode[None, ..., 0, :]), scale)
 
     def _root_and_scale(self, points: Tensor, sums: SubjectSums) -> tuple[Tensor, Tensor]:
@@ -128,7 +129,7 @@ class NormalCourse(Outcome):
         return rows.remembered((self, SubjectSums), sums)
 
 
-def _pulls(theta: Tensor, sums: SubjectSums) -> Tensor:
+def _effect_sums(theta: Tensor, sums: SubjectSums) -> Tensor:
     """Return W'e, (…, q, n), for residuals with the coefficients θ, (…, D)."""
     return (theta @ sums.cw.flatten(1)).unflatten(-1, sums.cw.shape[1:])
 

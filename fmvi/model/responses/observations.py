@@ -46,7 +46,7 @@ class Kind(NamedTuple):
     sign: int = 1
 
     def log_likelihood(self, family: Family, parameters: Sequence[Moments], average: Quadrature) -> Tensor:
-        """Return each one's, or its expectation if the parameters have variances."""
+        """Return each observation's log likelihood, or its expectation if the parameters have variances."""
         location = Moments(*(_at(moment, self.places) for moment in parameters[0]))
         parameters = family.with_exposure([location, *parameters[1:]], self.exposure)
         if self.lower is not self.upper:
@@ -118,15 +118,17 @@ class Observations:
         return _at(values, self.subject)
 
     def log_likelihood(self, parameters: Sequence[Moments], average: Quadrature) -> Tensor:
-        """Return each visit's, (…, N), or its expectation if the parameters have variances. An unobserved y gives 0."""
+        """Return each visit's log likelihood, (…, N), or its expectation if the parameters have variances.
+
+        An unobserved y gives 0.
+        """
         parts = []
         for kind in self._kinds:
             values = kind.log_likelihood(self.family, parameters, average)
             shape = (*values.shape[:-1], len(self))
             if kind.places is not None:
-                values = values.new_zeros(shape).index_add(
-                    -1, kind.places, values.expand(*shape[:-1], len(kind.places))
-                )
+                values = values.expand(*shape[:-1], len(kind.places))
+                values = values.new_zeros(shape).index_add(-1, kind.places, values)
             elif kind.mask is not None:
                 values = values.where(kind.mask, 0.0)
             parts.append(values if values.shape == shape else values.expand(shape))
@@ -148,11 +150,13 @@ class Observations:
 
     @cached_property
     def _kinds(self) -> list[Kind]:
-        support, recording, y = self.family.support, self.family.recording, self.filled
+        """The observations, sorted into exact ones and each kind of interval."""
+        support, recording = self.family.support, self.family.recording
+        y = self.filled
         if not (self.has_gaps or self.family.has_mass_at_zero or recording.options):
             return [Kind(None, None, y, y, self.exposure, 0)]
         step = recording.resolution or 0.0
-        half = (step or support.is_count) / 2
+        half = (step or support.is_count) / 2  # of the gap between two recorded values, which for counts is 1
         least, most = self._range(half)
         is_seen = self.is_seen & (y != 0) if self.family.has_mass_at_zero else self.is_seen
 
@@ -178,7 +182,8 @@ class Observations:
                 cases.append((y + half >= support.ends[1], y - half, None, math.log(step)))
             cases.append((is_seen, y - half, y + half, math.log(step)))
 
-        kinds, is_left = [], is_seen
+        kinds = []
+        is_left = is_seen
         for condition, lower, upper, log_unit in cases:
             kinds.append(self._kind(is_left & condition, lower, upper)._replace(log_unit=log_unit))
             is_left = is_left & ~condition
@@ -188,7 +193,8 @@ class Observations:
 
     def _range(self, half: float) -> tuple[float | None, float | None]:
         """Return the ends of the exact values that reach the sample. An end that rules nothing out is None."""
-        support, (*_, least, most) = self.family.support, self.family.recording
+        support = self.family.support
+        least, most = self.family.recording.least, self.family.recording.most
         if least is not None:
             least = (math.ceil(least) if support.is_count else least) - half
         if most is not None:
@@ -203,7 +209,8 @@ class Observations:
         """Return the observations that a mask picks out."""
         can_select = mask.device.type == "cpu" and not torch.jit.is_tracing()
         places = mask.nonzero()[:, 0] if can_select and not mask.all() else None
-        distinct, repeats = places, None
+        distinct = places
+        repeats = None
         is_alike = all(part is None for part in (self.exposure, self.z, self.common, self.w))
         if can_select and is_alike and lower is not upper:  # a rounded y has few values, and each needs its tails once
             every = mask.nonzero()[:, 0]
@@ -220,7 +227,8 @@ class Observations:
         second = first if upper is lower else picked(upper)
         # Counts are summed over a step, or between fixed ends, or from 0 up to the only end.
         fixed = [0.0, *(end for end in (lower, upper) if isinstance(end, float))]
-        n_counts = math.ceil(fixed[-1] - fixed[-2] if fixed[1:] else self.family.recording.resolution or 0)
+        width = fixed[-1] - fixed[-2] if len(fixed) > 1 else self.family.recording.resolution
+        n_counts = math.ceil(width or 0)
         return Kind(places, None if can_select else mask, first, second, _at(self.exposure, places), n_counts, repeats)
 
 

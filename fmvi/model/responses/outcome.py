@@ -29,7 +29,7 @@ LOCATION, SPREAD, PRECISION, ROOT, SLOPES = "location", "spread", "precision", "
 # nearly empty.
 MANY_ROWS, ROWS_A_FAMILY = 20_000, 1000
 PRIOR_NODES = 7  # for each effect of a subject of whom nothing is known
-REDRAWS = 200  # a class with less of its mass in range than this finds has nearly all of that at the range's end
+REDRAWS = 200  # of a truncated y. One that is still out of range is put at the range's end, where most of its mass is.
 
 Values = Mapping[str, Moments]  # each site's unconstrained values, (E, K or 1, m)
 
@@ -43,8 +43,8 @@ class Outcome:
     """An outcome's distribution within the classes. Given the class and the effects, its visits are independent.
 
     Attributes:
-        sites: the site for each use.
-        filler: a value that it could take.
+        sites: the site's name for each use, such as `LOCATION`.
+        filler: a value that it could take, which stands in for an unobserved one.
         number: its place among the outcomes.
         prefix: what the names of its parameters begin with.
         unit: the size of an ordinary change in its location.
@@ -169,7 +169,8 @@ class Outcome:
             return self.family.mean(*self._arguments(draws, observed))
         if earlier is None:
             points, weights = hermite_rule(len(self.random), PRIOR_NODES, rows.x.device)
-            nodes, weights = points[:, None, None, :, None], weights.view(-1, 1, 1, 1)
+            nodes = points[:, None, None, :, None]
+            weights = weights.view(-1, 1, 1, 1)
         else:
             nodes, log_weights, _ = self.effects(draws, earlier)
             weights = log_weights.softmax(0)
@@ -186,7 +187,9 @@ class Outcome:
 
         The effects are drawn given any `earlier` visits. An event that never comes has the time ∞.
         """
-        observed, recording, u = self.observed(rows), self.family.recording, None
+        observed = self.observed(rows)
+        recording = self.family.recording
+        u = None
         if self.random:
             shape = (*classes.shape[:2], 1, len(self.random), classes.shape[2])
             u = torch.randn(shape, dtype=torch.float64, device=classes.device)
@@ -243,7 +246,7 @@ class Outcome:
         return shown
 
     def _arguments(self, draws: Values, observed: Observations, u: Tensor | None = None) -> list[Tensor]:
-        """Return those of the family's `component` at each visit, for subjects whose effects are C u."""
+        """Return the arguments of the family's `component` at each visit, for subjects whose effects are C u."""
         location = self.location(draws, observed).mean
         if u is not None and observed.w is not None:
             loadings = lower_triangle(draws[self.sites[ROOT]].mean, len(self.random)).mT @ observed.w.T

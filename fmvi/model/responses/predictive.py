@@ -11,16 +11,18 @@ from fmvi.model.responses.outcome import LOCATION, SPREAD, Outcome
 from fmvi.model.sites import SLOPE, spans
 
 N_NODES = 9
-WIDE_LOG = 0.3  # an sd of the log mean. Beyond it, or beyond σ, u takes this many nodes, for so many rows at a time:
-WIDE_NODES, WIDE_ROWS = 2000, 8
+WIDE_LOG = 0.3  # u is wide if its sd is above this on a log scale, or above σ for a real y
+WIDE_NODES, WIDE_ROWS = 2000, 8  # a wide u takes so many nodes, for so many rows at a time
 
 
 def predictive_by_quadrature(outcome: Outcome, q: Distributions, root: Tensor, rows: Rows) -> Tensor:
     """Return log E f(y) in each component, (K, n), for the arguments of `Responses.log_predictive`.
 
-    u and s are jointly normal, so u is its regression on s plus a part of its own.
+    The location u and the log spread s are jointly normal, so u is its regression on s plus an independent residual.
     """
-    site, spread_site, positions = outcome.sites[LOCATION], outcome.sites.get(SPREAD), spans(q)
+    site = outcome.sites[LOCATION]
+    spread_site = outcome.sites.get(SPREAD)
+    positions = spans(q)
     u = q[site].mean[:, None]
     to_u = root[positions[site], :, None]  # (K, D, 1 or n)
     s = q[spread_site].mean[..., None] if spread_site else u.new_zeros(())
@@ -34,8 +36,8 @@ def predictive_by_quadrature(outcome: Outcome, q: Distributions, root: Tensor, r
     shared, shared_weights = (part.view(-1, 1, 1) for part in hermite_rule(1, N_NODES if spread_site else 1, u.device))
 
     def average(n_nodes: int, rows: Rows, u: Tensor, along: Tensor, sd_u: Tensor) -> Tensor:
-        own, weights = (part.view(-1, 1, 1, 1) for part in hermite_rule(1, n_nodes, u.device))
-        parameters = [Moments(u + along * shared + sd_u * own), Moments(s + sd_s * shared)]
+        residual, weights = (part.view(-1, 1, 1, 1) for part in hermite_rule(1, n_nodes, u.device))
+        parameters = [Moments(u + along * shared + sd_u * residual), Moments(s + sd_s * shared)]
         terms = outcome.observed(rows).log_likelihood(parameters, Quadrature(1))
         return (terms + (weights * shared_weights).log()).logsumexp((0, 1))
 

@@ -42,10 +42,10 @@ class Responses:
     Attributes:
         priors: the prior of each site but the regressions' slopes, in the user's units.
         outcomes: the first orders the classes. Its family gives `point_masses`, `support` and `recording`.
-        blocks: what the log density is the sum over. All the categorical outcomes are one.
+        blocks: the outcomes whose log densities are added, with all the categorical ones as a single `Answers`.
         n_subjects: how many records it was fitted to, or None if each subject has one plain y.
-        parameters: how summaries show the sites that they show as they are.
-        spread_site: that of a plain y, if it has one.
+        parameters: the label and scale of each site that summaries show directly. `derived` gives the rest.
+        spread_site: the site of a plain y's spread, if it has one.
     """
 
     def __init__(self, priors: Distributions, outcomes: Sequence[Outcome], n_subjects: float | None = None) -> None:
@@ -80,7 +80,7 @@ class Responses:
 
     @classmethod
     def single(cls, family: Family, priors: Distributions, has_regression: bool, unit: float = 1.0) -> Self:
-        """Return the list of one y for each subject."""
+        """Return the responses of a model that has one plain y for each subject."""
         uses = {family.ordered_site: LOCATION, family.spread_site: SPREAD}
         sites = {
             PRECISION if isinstance(prior, InverseGamma) else uses.get(site, site): site
@@ -88,9 +88,8 @@ class Responses:
         }
         if has_regression:
             sites[SLOPES] = SLOPE
-        filler = (
-            0.0 if family.support.is_count else float(family.support.from_location(priors[sites[LOCATION]].mean[0]))
-        )
+        locations = priors[sites[LOCATION]].mean
+        filler = 0.0 if family.support.is_count else float(family.support.from_location(locations[0]))
         return cls(priors, [Outcome(SOLE_OUTCOME, family, sites, filler, 0, "", unit, [], [], [], is_by_visit=False)])
 
     @property
@@ -163,7 +162,7 @@ class Responses:
         return reduce(torch.add, parts)
 
     def log_density_at(self, draws: Values, rows: Rows) -> Tensor:
-        """Return the same for many draws, a few at a time."""
+        """Return `log_density_of` for many draws, (S, L, n), working on a few at a time."""
         n_draws = max(len(value.mean) for value in draws.values())
         size = max(CHUNK_VALUES // max(self.n_classes * self.cost(rows) * len(rows), 1), 1)
         parts = []
@@ -189,7 +188,8 @@ class Responses:
         Args:
             root: (k, D), whose product with standard normals has the covariance of the k locations of the components.
         """
-        outcome, q = self.outcomes[0], components(q)
+        outcome = self.outcomes[0]
+        q = components(q)
         if not (self.has_records or outcome.family.further):
             if self.is_conjugate:
                 log_density = outcome.family.conjugate_predictive(q, rows)
@@ -225,8 +225,8 @@ class Responses:
             columns |= {OUTCOMES: times, CENSORED: torch.ones_like(columns[CENSORED])}
             return Visits(visits.counts, columns), {}
 
-        then, memo = rows.remembered(ENTRY, censored_at_entry)
-        at_entry = rows.replace(visits=then, labels=None)
+        visits_at_entry, memo = rows.remembered(ENTRY, censored_at_entry)
+        at_entry = rows.replace(visits=visits_at_entry, labels=None)
         at_entry.memo = memo
         return at_entry
 
@@ -280,7 +280,10 @@ class Responses:
         """Return all but the priors that `from_state` needs."""
         state: State = {"name": self.name, "options": self.outcomes[0].family.options}
         if self.has_records:
-            outcomes = [vars(own) | {"family": own.family.name, "options": own.family.options} for own in self.outcomes]
+            outcomes = [
+                vars(outcome) | {"family": outcome.family.name, "options": outcome.family.options}
+                for outcome in self.outcomes
+            ]
             state |= {"outcomes": outcomes, "n_subjects": self.n_subjects}
         return state
 

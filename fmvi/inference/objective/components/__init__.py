@@ -6,5 +6,5 @@ from fmvi.model.specification import Specification
 
 def updates_for(specification: Specification) -> ComponentUpdates:
     """Return the updates of a model's responses."""
-    regressions = [each for each in specification.predictors.values() if each is not specification.gate]
+    regressions = [predictor for predictor in specification.predictors.values() if predictor is not specification.gate]
     return ComponentUpdates(specification.family, regressions)

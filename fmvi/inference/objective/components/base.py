@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from fmvi.design.rows import Rows
+from fmvi.guides.factorisation import where_factors
 from fmvi.guides.factors import Factors, GammaFactor
 from fmvi.inference.objective.components.first_guess import blurred, first_guess
 from fmvi.inference.objective.predictors import Derivatives, PredictorUpdate, Totals, predictor_kl, predictor_sums
@@ -53,14 +54,17 @@ class ComponentUpdates:
         self.predictors = predictors
 
     def evaluate(self, q: Factors, rows: Rows) -> tuple[Tensor, Callable[[Tensor], Statistics]]:
-        """Return E log f, and a function that gives the sums over subjects that `targets` needs, for any one r."""
+        """Return E log f, (L, …, n), and a function from r to the sums over subjects that `targets` needs.
+
+        The function is a backward pass, so it can be called only once unless q itself is being differentiated.
+        """
         values = self.responses.under(q, rows)
         is_differentiated = torch.is_grad_enabled() and any(
             moment.requires_grad for moments in values.values() for moment in moments
         )
         for site, moments in values.items():
-            own = moments if is_differentiated else map(Tensor.detach, moments)
-            values[site] = type(moments)(*map(Tensor.requires_grad_, own))
+            inputs = moments if is_differentiated else map(Tensor.detach, moments)
+            values[site] = type(moments)(*map(Tensor.requires_grad_, inputs))
         leaves = [moment for moments in values.values() for moment in moments]
         with torch.enable_grad():
             log_density = self.responses.log_density_of(values, rows)
@@ -95,9 +99,10 @@ class ComponentUpdates:
 
     def targets(self, q: Factors, statistics: Tensor) -> Factors:
         """Return where a natural-gradient step of size 1 takes each of the sites, with the others held."""
-        priors, targets = self.responses.priors, {}
+        targets = {}
+        # The statistics hold each site's derivatives in its means, and then in its variances.
         sums = iter(statistics.split([shape.numel() for shape in self.responses.shapes.values() for _ in range(2)], -1))
-        for site, prior in priors.items():
+        for site, prior in self.responses.priors.items():
             factor = q[site]
             gradient = next(sums).reshape_as(factor.mean)
             curvature = -2 * next(sums).reshape_as(factor.mean)
@@ -106,8 +111,9 @@ class ComponentUpdates:
                 shape = prior.shape + (gradient + curvature).clamp(min=0)
                 targets[site] = type(factor)(shape, torch.addcdiv(prior.rate, curvature, factor.mean))
                 continue
-            of_prior = prior.pull(factor)
-            gradient, precision = gradient + of_prior[0], curvature + of_prior[1]
+            prior_gradient, prior_curvature = prior.pull(factor)
+            gradient = gradient + prior_gradient
+            precision = curvature + prior_curvature
             if self.responses.is_conjugate:
                 targets[site] = type(factor)(torch.addcdiv(factor.mean, gradient, precision), 1 / precision)
             else:
@@ -121,7 +127,7 @@ class ComponentUpdates:
         Each class gets its own copy of the sites, so that one backward pass differentiates an entry in all the classes.
         """
         responses = self.responses
-        sites = [*responses.priors, *(each.site for each in self.predictors if each.role.is_by_visit)]
+        sites = [*responses.priors, *(predictor.site for predictor in self.predictors if predictor.role.is_by_visit)]
         places = spans({site: q[site] for site in sites})
         size = places[sites[-1]].stop
         scores = r.new_zeros((size, *r.shape))
@@ -131,7 +137,9 @@ class ComponentUpdates:
             values = responses.under(q, rows)
         for block in responses.blocks:
             classes = torch.arange(block.point_masses, responses.n_classes, device=r.device)
-            leaves, positions, shifts = [], [], []
+            leaves = []  # each site's copies, (1, classes, entries)
+            positions = []  # of those entries among the f locations
+            shifts = []  # the copies of what a regression by subject adds to the location
             for use in sorted(block.sites, key=lambda use: use not in (LOCATION, SLOPES)):
                 site = block.sites[use]
                 mean = q[site].mean[None] if use == SLOPES and site in places else values[site].mean
@@ -152,9 +160,9 @@ class ComponentUpdates:
             # and the slopes come first, since they then leave most of the graph out.
             for count, (gradient, entries) in enumerate(zip(gradients, positions, strict=True), 1):
                 others = torch.cat(positions[:count], dim=1)
-                for own, entry in zip(gradient.unbind(-1), entries.T, strict=True):
+                for derivative, entry in zip(gradient.unbind(-1), entries.T, strict=True):
                     score, *seconds = torch.autograd.grad(
-                        own.sum(), [weights, *leaves[:count], *shifts], retain_graph=True, materialize_grads=True
+                        derivative.sum(), [weights, *leaves[:count], *shifts], retain_graph=True, materialize_grads=True
                     )
                     scores[entry, classes] = score[0]
                     second = torch.cat([*seconds[: count - 1], seconds[count - 1] / 2], dim=-1)[0]
@@ -172,42 +180,34 @@ class ComponentUpdates:
             for _ in range(CONJUGATE_SWEEPS):
                 q = self.targets(q, self.evaluate(q, rows)[1](r)[0])
             return q
-        height, q = self._climbed(q, r, rows)
+        elbo, q = self._improved(q, r, rows)
         if any(outcome.family.further and not outcome.levels for outcome in self.responses.outcomes):
-            other_height, other = self._climbed(first_guess(self.responses, self.predictors, r, rows, -1), r, rows)
-            q = _where(other_height > height, other, q)
+            other_elbo, other = self._improved(first_guess(self.responses, self.predictors, r, rows, side=-1), r, rows)
+            q = where_factors(other_elbo > elbo, other, q)
         return q
 
-    def _climbed(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Factors]:
+    def _improved(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Factors]:
         """Take a few steps with the classes held. Return the components' part of each fit's ELBO, and the factors."""
-        height, targets = self._height_and_targets(q, r, rows)
+        elbo, targets = self._elbo_and_targets(q, r, rows)
         for step in INITIAL_STEPS:
             moved = {site: factor.toward(targets[site], step) for site, factor in q.items()}
-            reached, next_targets = self._height_and_targets(moved, r, rows)
-            gains = reached > height
-            height = torch.where(gains, reached, height)
-            q, targets = _where(gains, moved, q), _where(gains, next_targets, targets)
-        return height, q
+            moved_elbo, next_targets = self._elbo_and_targets(moved, r, rows)
+            gains = moved_elbo > elbo
+            elbo = torch.where(gains, moved_elbo, elbo)
+            q = where_factors(gains, moved, q)
+            targets = where_factors(gains, next_targets, targets)
+        return elbo, q
 
-    def _height_and_targets(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Factors]:
+    def _elbo_and_targets(self, q: Factors, r: Tensor, rows: Rows) -> tuple[Tensor, Factors]:
         """Return the components' part of each fit's ELBO, and where a step takes all their factors."""
         log_density, statistics = self.evaluate(q, rows)
         of_sites, of_slopes = statistics(r)
-        height = (r * log_density.clamp(min=-1e12)).sum((0, -1))
-        height -= self.kl(q)
+        elbo = (r * log_density.clamp(min=-1e12)).sum((0, -1))
+        elbo -= self.kl(q)
         targets = self.targets(q, of_sites)
         for predictor in self.predictors:
             sums = of_slopes[predictor.role.name]
             sums = sums if isinstance(sums, Totals) else predictor_sums(predictor, q, rows, sums)
             targets |= PredictorUpdate(predictor, q, sums).settled_targets(INITIAL_SWEEPS, targets)
-            height -= predictor_kl(predictor, q)
-        return height.nan_to_num(-torch.inf), targets
-
-
-def _where(is_chosen: Tensor, chosen: Factors, others: Factors) -> Factors:
-    """Return each fit's factors from one of two mean fields."""
-
-    def picked(ours: Tensor, theirs: Tensor) -> Tensor:
-        return torch.where(is_chosen.view(is_chosen.shape + (1,) * (ours.ndim - is_chosen.ndim)), ours, theirs)
-
-    return {site: factor.map(picked, others[site]) for site, factor in chosen.items()}
+            elbo -= predictor_kl(predictor, q)
+        return elbo.nan_to_num(-torch.inf), targets

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fmvi.design.rows import Rows
 from fmvi.design.visits import COMMON
-from fmvi.guides.factorisation import as_factor, predictor_factors
+from fmvi.guides.factorisation import as_factor, predictor_factors, repeated
 from fmvi.guides.factors import Factors
 from fmvi.model.families.expectation import Moments, Quadrature
 from fmvi.model.predictor import LinearPredictor
@@ -15,7 +15,7 @@ from fmvi.model.responses import Outcome, Responses
 from fmvi.model.responses.items import LATER_ODDS, Answers
 from fmvi.model.responses.outcome import LOCATION, ROOT, SLOPES, SPREAD
 
-BLUR = 0.1  # of each subject, that a record's start spreads over the classes
+BLUR = 0.1  # the share of each subject that a record's start spreads over all the classes
 PRIOR_VISITS = 0.05  # the whole sample's mean counts as so many in each class, which keeps an empty one's in range
 LOG_NOISE = 0.2  # the variance that one visit is taken to have on a log or logit scale
 FIRST_SDS = (0.4, 0.15)  # units: of a subject's first effect and of its others. At zero they would stay there.
@@ -45,26 +45,24 @@ def first_guess(
     q = {site: as_factor(prior) for site, prior in responses.priors.items()}
     for predictor in predictors:
         q |= predictor_factors(predictor)
-    q = {
-        site: factor.map(lambda tensor: tensor.expand(*fits, *tensor.shape) if fits else tensor)
-        for site, factor in q.items()
-    }
+    q = repeated(q, fits)
     if responses.is_conjugate:  # its updates need no guess
         return q
     by_fit = r.reshape(len(r), -1, r.shape[-1]).transpose(0, 1)
     for block in responses.blocks:
-        own = by_fit[:, block.point_masses :]
+        block_r = by_fit[:, block.point_masses :]
         if isinstance(block, Answers):
-            guesses = _of_answers(block, own, rows)
+            guesses = _of_answers(block, block_r, rows)
         else:
-            guesses, noise = _of_outcome(responses, block, own, rows, side)
+            guesses, noise = _of_outcome(responses, block, block_r, rows, side)
         for site, (mean, variance) in guesses.items():
             moments = (moment.reshape_as(q[site].mean) for moment in torch.broadcast_tensors(mean, variance))
             q[site] = type(q[site])(*moments)
         for predictor in predictors:
             if predictor.site == block.sites.get(SLOPES):
-                observed, slopes = block.observed(rows), q[predictor.site]
-                weights = observed.at_visits(own) * observed.is_seen / noise
+                observed = block.observed(rows)
+                slopes = q[predictor.site]
+                weights = observed.at_visits(block_r) * observed.is_seen / noise
                 weights = weights if block.is_by_visit else observed.total(weights)
                 curvature = slopes.grams(observed.z, weights if fits else weights[0])
                 precision = predictor.tree.column_precision(q[predictor.scale_site].mean)
@@ -73,8 +71,10 @@ def first_guess(
 
 
 def _of_answers(answers: Answers, r: Tensor, rows: Rows) -> dict[str, tuple[Tensor, Tensor]]:
+    """Return a mean and a variance by site, from the counts of those who chose each level and who passed it."""
     chosen, passed = (r @ answers.counts(rows).T + 1).chunk(2, dim=-1)
-    mean, variance = (passed / chosen).log(), 1 / chosen + 1 / passed
+    mean = (passed / chosen).log()
+    variance = 1 / chosen + 1 / passed
     spans = {LOCATION: slice(1), LATER_ODDS: slice(1, None)}
     return {site: (mean[..., spans[use]], variance[..., spans[use]]) for use, site in answers.sites.items()}
 
@@ -83,7 +83,9 @@ def _of_outcome(
     responses: Responses, outcome: Outcome, r: Tensor, rows: Rows, side: int
 ) -> tuple[dict[str, tuple[Tensor, Tensor]], Tensor]:
     """Return a mean and a variance by site, and the variance of one visit about its location, (E, 1, 1)."""
-    observed, priors, site = outcome.observed(rows), responses.priors, outcome.sites[LOCATION]
+    observed = outcome.observed(rows)
+    priors = responses.priors
+    site = outcome.sites[LOCATION]
     seen = observed.is_seen.double()
     sizes = seen if observed.exposure is None else seen * observed.exposure
     totals = observed.total(torch.stack([seen, sizes, seen * observed.filled]))
@@ -103,16 +105,15 @@ def _of_outcome(
         means = outcome.support.to_location(means.clamp(min=1e-6 * overall))
     guesses = {site: (means, noise / (counts + 1))}
 
-    # The other sites start at their priors' means, and are as sure as one visit's worth a subject would make them.
+    # The other sites start at their priors' means, with variances that fall as one over the number of visits.
     for use, site in outcome.sites.items():
         if use != LOCATION and site in priors:
             mean = responses.laid_out(site, priors[site].mean)
             if use in outcome.family.further and not outcome.levels:
                 mean = mean + side * responses.laid_out(site, priors[site].variance).sqrt().clamp(max=FURTHEST_START)
-            guesses[site] = (
-                mean,
-                (noise if use in (ROOT, COMMON) else 1) / (counts + 1 if mean.shape[1] > 1 else n_visits),
-            )
+            visit_variance = noise if use in (ROOT, COMMON) else 1
+            sample_size = counts + 1 if mean.shape[1] > 1 else n_visits  # a class's, or all if they share the site
+            guesses[site] = mean, visit_variance / sample_size
     if ROOT in outcome.sites:
         mean, variance = guesses[outcome.sites[ROOT]]
         sds = [FIRST_SDS[row > 0] * (row == column) for row in range(len(outcome.random)) for column in range(row + 1)]
@@ -126,17 +127,17 @@ def _of_outcome(
 def _best_spread(
     responses: Responses, outcome: Outcome, guesses: dict[str, tuple[Tensor, Tensor]], r: Tensor, rows: Rows
 ) -> Tensor:
-    """Return the log spread, (E, K or 1, 1), that suits some of the subjects best among a grid over its prior."""
+    """Return the log spread, (E, K or 1, 1), that is most probable on a grid over its prior, given a subsample."""
     site = outcome.sites[SPREAD]
-    every = min(len(outcome.observed(rows)) // GRID_VISITS + 1, len(rows) // GRID_POINTS + 1)
-    observed, prior = outcome.observed(rows[::every]), responses.priors[site]
+    stride = min(len(outcome.observed(rows)) // GRID_VISITS + 1, len(rows) // GRID_POINTS + 1)
+    observed = outcome.observed(rows[::stride])
+    prior = responses.priors[site]
     scores = torch.linspace(-GRID_SDS, GRID_SDS, GRID_POINTS, dtype=r.dtype, device=r.device).view(-1, 1, 1, 1)
     grid = responses.laid_out(site, prior.mean) + responses.laid_out(site, prior.variance).sqrt() * scores
     values = {name: Moments(mean) for name, (mean, _) in guesses.items()} | {site: Moments(grid)}
     parameters = outcome.parameters(values, values[outcome.sites[LOCATION]])
-    log_likelihood = observed.total(observed.log_likelihood(parameters, Quadrature(1))).nan_to_num(
-        -1e100, neginf=-1e100
-    )
-    fits = every * (r[..., ::every] * log_likelihood).sum(-1, keepdim=True)
-    heights = (fits if grid.shape[2] > 1 else fits.sum(2, keepdim=True)) - scores.square() / 2
-    return grid.expand_as(heights).gather(0, heights.argmax(0, keepdim=True))[0]
+    by_visit = observed.log_likelihood(parameters, Quadrature(1))
+    log_likelihood = observed.total(by_visit).nan_to_num(-1e100, neginf=-1e100)
+    by_class = stride * (r[..., ::stride] * log_likelihood).sum(-1, keepdim=True)
+    log_posterior = (by_class if grid.shape[2] > 1 else by_class.sum(2, keepdim=True)) - scores.square() / 2
+    return grid.expand_as(log_posterior).gather(0, log_posterior.argmax(0, keepdim=True))[0]
