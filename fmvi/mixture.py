@@ -25,7 +25,6 @@ from fmvi.inference.diagnostics import diagnosed
 from fmvi.inference.estimate import Estimate
 from fmvi.inference.imputation import check_imputable, imputed
 from fmvi.inference.lost_classes import keeping_classes, with_even_shares
-from fmvi.inference.optimisation.base import is_small
 from fmvi.inference.options import Options, Procedure
 from fmvi.model.assembly import Assembled, Source, Unassembled
 from fmvi.model.definition import Definition
@@ -220,7 +219,9 @@ def fit_mixture(
     if method == "auto":
         method = "svi"
         options = options if needs_watching(source.for_process()) else replace(options, is_watched=False)
-    with own_threads_if(isinstance(source, Assembled) and is_small(source.rows) and not options.by_autograd):
+    with own_threads_if(
+        isinstance(source, Assembled) and not source.specification.in_blocks and not options.by_autograd
+    ):
         estimate = _estimated(ENGINES[method].run, source, options)
         if model.missing == "impute" and isinstance(data, Data) and estimate.record.converged:
             estimate = imputed(estimate, data, options.seed)

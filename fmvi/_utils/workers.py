@@ -8,12 +8,14 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache
+from itertools import islice
 from typing import Any, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 FEWEST_CHUNKS = 4
+CHUNKS_AT_ONCE = 8
 
 _LOCK = threading.Lock()
 _own = threading.local()
@@ -48,6 +50,12 @@ def in_parallel(
     if errors:
         raise errors[min(errors)]
     return [results[number] for number in range(len(tasks))]
+
+
+def over_chunks(work: Callable[[Task], Result], chunks: Iterator[Task], is_cpu: bool) -> Iterator[Result]:
+    """Yield the results in order. On the CPU, threads take turns at a few chunks, and only those are in memory."""
+    while some := [*islice(chunks, CHUNKS_AT_ONCE if is_cpu else 1)]:
+        yield from in_parallel(work, some, fewest=2)
 
 
 @contextmanager

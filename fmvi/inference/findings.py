@@ -20,7 +20,7 @@ from fmvi.design.spreads import Spreads, column_spreads
 from fmvi.guides.factors import Factors
 from fmvi.inference.evidence.covariates import Evidence, gather_evidence
 from fmvi.inference.evidence.verdicts import Verdict
-from fmvi.inference.optimisation.base import Optimum, is_small
+from fmvi.inference.optimisation.base import Optimum
 from fmvi.linalg.indexed import dense_part
 from fmvi.model.assembly import Assembled
 from fmvi.posteriors.base import Posterior
@@ -103,9 +103,9 @@ class Training:
 
     def _evidence(self, predictor: str, spreads: Spreads) -> dict[str, Evidence]:
         """Test the covariates. If that fails, each has its verdict withheld, and the fit can still be saved."""
-        _, _, specification, rows = self.problem
+        specification = self.problem.specification
         failures: list[Diagnostic] = []
-        with surviving("The score tests", failures), own_threads_if(is_small(rows)):
+        with surviving("The score tests", failures), own_threads_if(not specification.in_blocks):
             return gather_evidence(self.problem, self.q, predictor, spreads, self.device)
         warnings.warn(failures[0], FitWarning, stacklevel=2)
         failed = specification.predictors[predictor]

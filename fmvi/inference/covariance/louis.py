@@ -5,13 +5,12 @@ With each q(class) at its best, that is the complete-data information less the v
 those only through the predictors' m outputs. The slopes of a predictor by visit count among the family's f.
 """
 
-import itertools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fmvi._utils.workers import in_parallel
+from fmvi._utils.workers import over_chunks
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import expected_gate, expected_log_density, independent_covariance
 from fmvi.guides.factors import Factors
@@ -24,7 +23,6 @@ from fmvi.model.specification import Specification
 
 CHUNK_ROWS = 32768
 SHARED_ROWS = 16384  # in a chunk on the CPU, where threads take turns at several
-CHUNKS_AT_ONCE = 8
 CHUNK_VALUES = 1 << 21  # so that a chunk's work stays near the cache
 LARGEST_SCORE = 1e30  # only a class that a subject cannot be in gives more
 
@@ -100,10 +98,9 @@ def data_information(
     chunks = rows.chunks_on(specification.device, max(size, 64))
     sums = [double(0.0)] * 3
     kept = []
-    while some := [*itertools.islice(chunks, CHUNKS_AT_ONCE if is_cpu else 1)]:
-        for parts, of_rows in in_parallel(of_chunk, some, fewest=2):
-            sums = [*map(torch.add, sums, parts)]
-            kept.append(of_rows)
+    for parts, of_rows in over_chunks(of_chunk, chunks, is_cpu):
+        sums = [*map(torch.add, sums, parts)]
+        kept.append(of_rows)
     family, between, grams = (total.cpu() for total in rows.processes.add_up(sums))
     by_row = RowDerivatives(*map(torch.cat, zip(*kept, strict=True))) if keep_rows else None
     return DataInformation(family, between, None if specification.in_blocks else grams, by_row)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from fmvi._utils.workers import over_chunks
 from fmvi.design.rows import Rows
 from fmvi.guides.factorisation import expected_gate
 from fmvi.guides.factors import Factors
@@ -76,15 +77,21 @@ def sum_rows(
     """Return the sums over this process's rows, and every row's h for each predictor that is in blocks, by name."""
     device = specification.device
     size = _chunk_size(specification, q, rows, settings.at_mean)
+    is_grad_enabled = torch.is_grad_enabled()  # each thread has its own
+
+    def of_chunk(numbered: tuple[int, Rows]) -> tuple[Sums, dict[str, Tensor]]:
+        number, chunk = numbered
+        with torch.set_grad_enabled(is_grad_enabled):
+            chunk = chunk.replace(x=chunk.x.to(settings.dtype))
+            if weights is not None:
+                chunk = chunk.replace(weights=chunk.weighted(weights.split(size, -1)[number].to(device)))
+            return chunk_sums(specification, q, chunk, settings)
+
     total: Sums | None = None
     curvatures = []
-    for number, chunk in enumerate(rows.chunks_on(device, size)):
-        chunk = chunk.replace(x=chunk.x.to(settings.dtype))
-        if weights is not None:
-            chunk = chunk.replace(weights=chunk.weighted(weights.split(size, -1)[number].to(device)))
-        sums, of_chunk = chunk_sums(specification, q, chunk, settings)
+    for sums, of_rows in over_chunks(of_chunk, enumerate(rows.chunks_on(device, size)), device.type == "cpu"):
         total = sums if total is None else total.map(torch.add, sums)
-        curvatures.append(of_chunk)
+        curvatures.append(of_rows)
     assert total is not None  # even an empty sample has one chunk
     return total, _mapped(lambda *parts: torch.cat(parts, dim=1), *curvatures)
 

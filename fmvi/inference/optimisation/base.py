@@ -32,7 +32,7 @@ class Optimum(NamedTuple):
 
 
 def is_small(rows: Rows) -> bool:
-    """Say whether a pass over the rows is so short that a second thread would cost it more than it saves."""
+    """Say whether a pass over the rows is so short that its time goes to calls, and not to arithmetic."""
     return rows.x.numel() <= SMALL_VALUES
 
 
