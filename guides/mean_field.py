@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -76,6 +77,11 @@ class MeanFieldGuide(Guide):
             by_location, by_spread = (torch.zeros_like(p) if p.grad is None else p.grad for p in parameters)
             gradients[site] = by_location if unit is None else by_location / unit[1], by_spread
         return gradients
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        # A site with no entries has nothing to load, so a state need not name it.
+        empty = {prefix + name: value for name, value in self._parameters.items() if not value.numel()}
+        super()._load_from_state_dict(empty | state, prefix, *others)
 
     def forward(self, rows: Rows) -> None:
         rows = as_rows(rows)

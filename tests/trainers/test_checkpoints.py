@@ -109,7 +109,7 @@ def test_a_fit_that_takes_newton_steps_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.setattr(run, "newton_correction", lambda elbo: corrections.append(1) or correct(elbo))
     rng = np.random.default_rng(0)
     x = rng.normal(size=17_000)
-    data, model = fmvi.Data(rng.normal(1.5 * (rng.logistic(x) > 0)), {"x": x}), fmvi.Mixture()
+    data, model = fmvi.Data(rng.normal(1.0 * (rng.logistic(x) > 0)), {"x": x}), fmvi.Mixture()
     unbroken = model.fit(data, "svi")
     assert corrections
     for left in (1, 2, 3):

@@ -195,6 +195,8 @@ class PredictorUpdate:
 
     def _undamped_newton_step(self, scales: GammaFactor) -> Coefficients:
         """Take a step that a line search guards. Its precision follows the scales however far they have moved."""
+        if self.predictor.in_blocks:
+            return self._newton_step(scales)
         prior = self._precision(scales)
         curvature = self.curvature
         if not self.is_concave:  # the data may then cancel only part of the prior's precision
