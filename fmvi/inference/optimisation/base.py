@@ -6,10 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from fmvi.design.rows import Rows
 from fmvi.guides.factors import Factors
-
-SMALL_VALUES = 1 << 15  # the most entries in a small design matrix
 
 
 class Optimum(NamedTuple):
@@ -29,11 +26,6 @@ class Optimum(NamedTuple):
     alternatives: Sequence[Factors] = ()
     covariance: Tensor | None = None
     restarts: Sequence[list[float]] = ()
-
-
-def is_small(rows: Rows) -> bool:
-    """Say whether a pass over the rows is so short that its time goes to calls, and not to arithmetic."""
-    return rows.x.numel() <= SMALL_VALUES
 
 
 def default_tolerance(n: float) -> float:

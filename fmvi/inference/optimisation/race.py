@@ -10,7 +10,6 @@ from fmvi.guides.factors import Factors
 from fmvi.inference.objective.elbo import Objective
 from fmvi.inference.optimisation import ascent
 from fmvi.inference.optimisation.ascent import Settings, State
-from fmvi.inference.optimisation.base import is_small
 from fmvi.inference.optimisation.ranking import CLOSE_NATS, merit
 from fmvi.inference.optimisation.relabelling import MAX_RELABELLINGS, are_ordered, put_in_order
 from fmvi.model.sites import components
@@ -18,6 +17,7 @@ from fmvi.model.sites import components
 MAX_STEPS = 60  # restarts need only be ranked, and the winner goes on
 FEWEST_STEPS = 6  # before a restart may be abandoned
 STEPS_A_LOOK = 3  # between checks of which restarts to sort or drop, on a sample so small that a check costs a step
+SMALL_VALUES = 1 << 15  # the most entries in such a sample's design matrix
 SAME_CLASSES = 0.003  # two restarts are compared only if their class shares differ by less, on average
 MOST_VALUES = 1 << 20  # in the factors of all the restarts that run at once
 
@@ -98,7 +98,7 @@ def _run_batch(
     settings = Settings(rule.tolerance)
     state = ascent.init(objective(starts), settings)
     relabellings = np.zeros(len(traces), dtype=int)
-    steps_a_look = STEPS_A_LOOK if is_small(objective.rows) else 1
+    steps_a_look = STEPS_A_LOOK if objective.rows.x.numel() <= SMALL_VALUES else 1
     for step in range(1, MAX_STEPS + 1):
         for trace, elbo in zip(traces, state.progress.elbo.tolist(), strict=True):
             trace.append(elbo)
